@@ -1,0 +1,83 @@
+"""Compilation with Numba, behind a cache that survives damage and read-only installs."""
+
+import contextlib
+import functools
+import hashlib
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import caching
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered so that they vectorise. No bound rests on the solver's arithmetic: its
+# answers are checked afterwards in strict IEEE arithmetic.
+_FASTMATH = {"reassoc", "contract", "nsz", "nnan"}
+
+_InTreeLocator: Any = getattr(caching, "InTreeCacheLocator", None) or caching._InTreeCacheLocator  # type: ignore[attr-defined]
+
+
+class _ReadOnlyLocator(_InTreeLocator):
+    """The last resort: the package's own cache, which `precompile` may have filled."""
+
+    def ensure_cache_path(self) -> None:
+        """Accept a folder that cannot be written."""
+
+
+class _CacheImplementation(caching.CompileResultCacheImpl):
+    _locator_classes = [*caching.CompileResultCacheImpl._locator_classes, _ReadOnlyLocator]  # noqa: RUF012
+
+
+class _Cache(caching.FunctionCache):
+    """Numba's cache, where a file that cannot be read or written costs only a compilation."""
+
+    _impl_class = _CacheImplementation
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        # Numba watches a function's own file, but not the files of the functions it calls.
+        return (*super()._index_key(sig, codegen), _source_digest())
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception:
+            _warn_uncached()
+
+
+@functools.cache
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+@functools.cache
+def _warn_uncached() -> None:
+    warnings.warn(
+        "socpkern cannot cache its compiled solver, so every process compiles it again. Set "
+        "NUMBA_CACHE_DIR to a writable folder, or call socpkern.precompile() when installing.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first use, without the GIL and without Numba's allocator.
+
+    With no allocator, a function that would allocate fails to compile, and slices cost nothing.
+    """
+    dispatcher: Any = numba.njit(  # type: ignore[call-overload]
+        nogil=True, error_model="numpy", fastmath=_FASTMATH, no_cfunc_wrapper=True, _nrt=False
+    )(function)
+    dispatcher._cache = _Cache(function)
+    return cast(Function, dispatcher)

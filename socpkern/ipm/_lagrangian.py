@@ -1,0 +1,66 @@
+"""Solving a structured program, and reading a lower bound off its multipliers."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.ipm._cones import lift_into, update_scaling
+from socpkern.ipm._iteration import Result, Settings, iterate
+from socpkern.ipm._structured import StructuredSystem
+
+
+def solve_structured(system: StructuredSystem, settings: Settings) -> Result:
+    """Try the plain iteration, which is faster; the embedding takes over if that fails."""
+    with np.errstate(all="ignore"):
+        plain = iterate(system, settings._replace(embedded=False))
+        if plain.status == "optimal":
+            return plain
+        second = iterate(system, settings._replace(embedded=True))
+    failed = second.status in ("max_iterations", "numerical_error")
+    kept = plain if failed and plain.status == "inaccurate" else second
+    return replace(kept, iterations=plain.iterations + second.iterations)
+
+
+class Minorant(NamedTuple):
+    """constant + gradient·x, which on the feasible set lies below the objective less its ridges.
+
+    Blocks of kind "cone" take no part, so the caller may minimise over them in closed form.
+    For an infeasible program it lies below zero on the feasible set instead.
+    """
+
+    constant: float
+    gradient: Floats
+    x: Floats  # where the squares are linearised
+    z: Floats
+
+
+def minorant(system: StructuredSystem, result: Result) -> Minorant:
+    """Return the Lagrangian at the result's multipliers. It is valid however poor they are."""
+    cones, n, weight = system.cones, system.n_core, float(result.status != "infeasible")
+    x, z = _polished(system, result) if weight else (np.zeros_like(system.q), result.z.copy())
+    lift_into(cones, z)
+    for block in system.blocks:
+        if block.kind == "cone":
+            block.of(z)[:] = 0.0
+        elif block.cap is not None:
+            np.minimum(block.of(z), weight * block.cap, out=block.of(z))
+    Px, Ax, Atz = np.empty_like(x), np.empty_like(z), np.empty_like(x)
+    system.multiply(x, z, Px, Ax, Atz)
+    squares = Px[:n] - system.reduced.ridge * x[:n]
+    kappa = system.reduced.kappa
+    smoothing = kappa @ z[cones.zero : cones.zero + len(kappa)] ** 2
+    constant = weight * system.constant - system.b @ z - 0.5 * (x[:n] @ squares + smoothing)
+    return Minorant(float(constant), weight * system.q[:n] + squares + Atz[:n], x, z)
+
+
+def _polished(system: StructuredSystem, result: Result) -> tuple[Floats, Floats]:
+    """Take the Newton step that removes the dual residual, which free variables cannot bear."""
+    x, z = result.x, result.z
+    dx, Px, Atz, dz, Ax = (np.zeros_like(like) for like in (x, x, x, z, z))
+    if update_scaling(system.cones, result.s, z) and system.factor():
+        system.multiply(x, z, Px, Ax, Atz)
+        accuracy = 1e-15 * system.units.dual
+        system.solve(-(Px + Atz + system.q), np.zeros_like(z), dx, dz, Ax, accuracy)
+    return (x + dx, z + dz) if np.isfinite(dz).all() else (x, z.copy())

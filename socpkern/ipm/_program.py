@@ -1,0 +1,163 @@
+"""A structured cone program, stated block by block."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from socpkern._types import Floats, Indices
+from socpkern.ipm._blocks import Blocks
+
+Kind = Literal["equality", "soft", "linear", "cone", "small_cones"]
+
+
+@dataclass(eq=False)
+class Variables:
+    """A run of variables. The layout sets `start`."""
+
+    size: int
+    stage: int
+    ridge: float = 0.0  # they cost ridge · ‖x‖²
+    start: int = 0
+
+    def of(self, x: Floats) -> Floats:
+        """Return this run's part of a vector over all variables."""
+        return x[self.start : self.start + self.size]
+
+
+class Link(NamedTuple):
+    """Adds coefficient · variables to a block's inputs, from `column` on."""
+
+    column: int
+    variables: Variables
+    coefficient: float = 1.0
+
+
+@dataclass(eq=False)
+class Block:
+    """Rows  value = matrix · inputs + offset.  The layout sets `start`.
+
+    By kind, the value is zero (equality), is not negative (linear), lies in one second-order
+    cone (cone, where the matrix is the identity), or in a cone for each three rows
+    (small_cones). Soft rows cost  max {−z · value − κz²/2 : 0 ≤ z ≤ cap}.
+    """
+
+    kind: Kind
+    matrix: Floats | None
+    links: Sequence[Link]
+    offset: Floats
+    repeats: Indices | None = None  # sorted; row i uses matrix[repeats[i]]
+    cap: Floats | None = None
+    kappa: Floats | None = None
+    size: float = 1.0  # the natural size of a value, in the program's unit
+    start: int = 0
+
+    def of(self, z: Floats) -> Floats:
+        """Return this block's part of a vector over all rows."""
+        return z[self.start : self.start + len(self.offset)]
+
+
+@dataclass
+class Program:
+    """Variables, rows, and an objective: ridges, soft rows, squares and a linear part.
+
+    Time is linear in the number of stages if each block links neighbouring stages and the last.
+    """
+
+    unit: float = 1.0  # the natural size of variables and rows
+    cost_unit: float = 1.0  # the objective's size at x = 0
+    small_cost: float = 1e-3  # below this objective, the gap counts as absolute
+    constant: float = 0.0
+    variables: list[Variables] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
+    squares: list[Block] = field(default_factory=list)
+    slopes: list[tuple[Floats, Sequence[Link]]] = field(default_factory=list)
+
+    def add_variables(self, size: int, stage: int, ridge: float = 0.0) -> Variables:
+        """Add a run of variables."""
+        self.variables.append(Variables(size, stage, ridge))
+        return self.variables[-1]
+
+    def add(self, block: Block) -> Block:
+        """Add rows. Blocks whose matrix is the same object share its storage."""
+        self.blocks.append(block)
+        return block
+
+    def add_square(self, matrix: Floats, links: Sequence[Link]) -> None:
+        """Add ½‖matrix · inputs‖² to the objective."""
+        self.squares.append(Block("linear", matrix, links, np.zeros(len(matrix))))
+
+    def add_slope(self, slope: Floats, links: Sequence[Link]) -> None:
+        """Add slope · inputs to the objective."""
+        self.slopes.append((slope, links))
+
+
+def lay_out_variables(program: Program) -> tuple[Indices, Indices]:
+    """Order the variables by stage; return the stages' bounds and the first that each touches."""
+    ordered = sorted((run for run in program.variables if run.size), key=lambda run: run.stage)
+    index: dict[int, int] = {}
+    bounds, position = [], 0
+    for run in ordered:
+        if run.stage not in index:
+            index[run.stage] = len(bounds)
+            bounds.append(position)
+        run.start = position
+        position += run.size
+    first = list(range(len(bounds)))
+    for block in program.blocks + program.squares:
+        stages = {index[link.variables.stage] for link in block.links if link.variables.size}
+        for stage in stages:
+            first[stage] = min(first[stage], *stages)
+    return np.array([*bounds, position], dtype=np.int64), np.array(first, dtype=np.int64)
+
+
+def pack(blocks: Sequence[Block], sign: float) -> tuple[Blocks, int]:
+    """Return the tables of sign · matrix · S for laid-out blocks, and the size of their Grams."""
+    table, links, coefficients = [], [], []
+    matrices, repeats = _Pool(np.float64), _Pool(np.int64)
+    cone = gram = 0
+    for block in blocks:
+        n_rows, first_link = len(block.offset), len(links)
+        height, width = (n_rows, n_rows) if block.matrix is None else block.matrix.shape
+        for column, run, coefficient in block.links:
+            if run.size:
+                links.append((column, run.start, run.size))
+                coefficients.append(sign * coefficient)
+        n_cones = {"cone": 1, "small_cones": n_rows // 3}.get(block.kind, 0)
+        places = matrices.place(block.matrix), repeats.place(block.repeats)
+        rest = first_link, len(links), cone if n_cones else -1, gram
+        table.append((block.start, n_rows, height, width, *places, *rest))
+        cone += n_cones
+        gram += width * width
+    packed = Blocks(
+        np.array(table, dtype=np.int64).reshape(-1, 10),
+        np.array(links, dtype=np.int64).reshape(-1, 3),
+        np.array(coefficients, dtype=np.float64),
+        matrices.joined(),
+        repeats.joined(),
+        np.zeros(max((row[3] for row in table), default=0)),
+        np.zeros(max((row[2] for row in table), default=0)),
+    )
+    return packed, gram
+
+
+class _Pool:
+    """Stores each distinct array once in a flat vector."""
+
+    def __init__(self, dtype: type) -> None:
+        self._parts: list[np.ndarray] = [np.zeros(0, dtype)]
+        self._places: dict[int, int] = {}
+        self._size = 0
+
+    def place(self, array: np.ndarray | None) -> int:
+        if array is None:
+            return -1
+        if id(array) not in self._places:
+            self._places[id(array)] = self._size
+            self._parts.append(array.ravel())
+            self._size += array.size
+        return self._places[id(array)]
+
+    def joined(self) -> np.ndarray:
+        return np.concatenate(self._parts)

@@ -1,0 +1,189 @@
+"""The structured Newton system, which every fit uses."""
+
+import math
+
+import numpy as np
+
+from socpkern._threads import parallel_map, workers
+from socpkern._types import Floats, Indices
+from socpkern.ipm import _blocks, _reduction
+from socpkern.ipm._blocks import CHUNK, HEIGHT, MATRIX, WIDTH, Blocks
+from socpkern.ipm._cones import make_cones
+from socpkern.ipm._envelope import Envelope, factor_stage, make_envelope
+from socpkern.ipm._iteration import Units
+from socpkern.ipm._jit import compiled
+from socpkern.ipm._program import Block, Program, lay_out_variables, pack
+from socpkern.ipm._vectors import clear
+
+# Relative additions to the diagonal, tried in turn when rounding breaks the factorisation.
+BOOSTS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6)
+REGULARISATION = 1e-13  # absolute, in natural units: for variables that nothing determines
+EQUALITY_WEIGHT = 1e8  # in natural units
+THREADED_WORK = 2e7  # multiplications in the Gram matrices from which threads pay
+
+_ORDER = {"equality": 0, "soft": 1, "linear": 3, "cone": 4, "small_cones": 4}
+TUNE = dict(soft=1.0, slack=1.0, mass=1.0, cone=1.0, conesize=1.0)
+
+
+class StructuredSystem:
+    """A `Program` in the solver's standard form, with its slacks eliminated from each solve."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.constant = program, program.constant
+        unit, cost = program.unit, program.cost_unit
+        self.units = Units(unit, cost / unit, program.small_cost)
+        self.matrix = make_envelope(*lay_out_variables(program))
+        self.n_core = n = int(self.matrix.bounds[-1])
+        self.blocks = sorted(
+            program.blocks, key=lambda b: _ORDER[b.kind] + (b.kind == "soft" and b.kappa is None)
+        )
+        self.cap = _join([block.cap for block in self.blocks])
+        kappa = _join([block.kappa for block in self.blocks])
+        self._lay_out_rows()
+        self.rows, gram_size = pack(self.blocks, -1.0)
+        self._grams = np.zeros(gram_size)
+        self._jobs = _share_out(self.rows)
+
+        ridge, self.q = np.zeros(n), np.concatenate([np.zeros(n), self.cap, 0.0 * kappa])
+        for run in program.variables:
+            run.of(ridge)[:] = 2.0 * run.ridge
+        for slope, links in program.slopes:
+            for column, run, coefficient in links:
+                run.of(self.q)[:] += coefficient * slope[column : column + run.size]
+        n_root = _stack(program.squares, 0)
+        self.root, gram_size = pack(program.squares, 1.0)
+        self._root_grams = np.zeros(gram_size)
+        for which, work in _share_out(self.root):
+            ones = np.ones(n_root)
+            _blocks.block_grams(self.root, which, self.cones, ones, self._root_grams, work)
+        self._diagonal = ridge + REGULARISATION * cost / unit**2
+        self._equality_weight = EQUALITY_WEIGHT * cost / unit**2
+        weights, target, row_change = np.zeros((3, len(self.b)))
+        self.reduced = _reduction.Reduced(
+            ridge, kappa, len(self.cap), weights, target, row_change, np.zeros(n), np.zeros(n_root)
+        )
+        self._passes, self._accuracy = 1, 0.0
+
+    def _lay_out_rows(self) -> None:
+        linear = [block for block in self.blocks if "cone" not in block.kind]
+        conic = self.blocks[len(linear) :]
+        linear_end = _stack(linear, 0) + len(self.cap)
+        self.b = np.zeros(_stack(conic, linear_end))
+        for block in self.blocks:
+            block.of(self.b)[:] = block.offset
+        sizes: list[int] = []
+        for block in conic:
+            count = len(block.offset)
+            sizes += [count] if block.kind == "cone" else [3] * (count // 3)
+        zero = sum(len(block.offset) for block in linear if block.kind == "equality")
+        self.cones = make_cones(zero, linear_end - zero, sizes)
+
+    def start(self) -> tuple[Floats, Floats, Floats]:
+        """Return x = 0 with balanced s and z, and make the central path pass through them.
+
+        Each block gets the same share of the gap however many rows it has, so that a fine
+        covering, whose rows nearly repeat, does not push the path away from the optimum.
+        """
+        unit, cost, cones = self.program.unit, self.program.cost_unit, self.cones
+        x, s, z = np.zeros_like(self.q), np.zeros_like(self.b), np.zeros_like(self.b)
+        n_soft, n_hard = len(self.cap), sum(block.kind != "soft" for block in self.blocks)
+        soft = slice(cones.zero, cones.zero + n_soft)
+        floors = slice(cones.starts[0] - n_soft, cones.starts[0])
+        value = self.b[soft]
+        u = 0.5 * (np.hypot(value, TUNE["soft"] * unit) + TUNE["soft"] * unit - value)
+        x[self.n_core : self.n_core + n_soft] = s[floors] = u
+        s[soft] = u + value
+        z[soft] = self.cap * u / (u + s[soft])
+        z[floors] = self.cap - z[soft]
+        for block in self.blocks:
+            if block.kind in ("equality", "soft"):
+                continue
+            stride = {"linear": 1, "small_cones": 3, "cone": len(block.offset)}[block.kind]
+            heads = block.of(s)[::stride]
+            heads[:] = (
+                np.abs(block.offset).reshape(-1, stride).sum(axis=1)
+                + block.size * unit * TUNE["conesize" if block.kind == "cone" else "slack"]
+            )
+            mass = TUNE["cone" if block.kind == "cone" else "mass"]
+            block.of(z)[::stride] = mass * cost / (n_hard * len(heads) * heads)
+        products = s * z
+        if products.any():
+            cones.share[:] = products * (np.count_nonzero(products) / products.sum())
+        return x, s, z
+
+    def multiply(self, x: Floats, z: Floats, Px: Floats, Ax: Floats, Atz: Floats) -> None:
+        """Write the three products."""
+        _reduction.slack_products(self.reduced, self.cones, x, z, Px, Atz)
+        _reduction.add_curvature(self.reduced, self.root, 1.0, x, Px)
+        _blocks.adjoint(self.rows, 1.0, z, Atz)
+        _blocks.forward(self.rows, x, Ax)
+        _reduction.add_slack_columns(self.reduced, self.cones, x, Ax)
+
+    def factor(self) -> bool:
+        """Form and factorise the reduced matrix at the current scaling."""
+        _reduction.reduced_weights(self.reduced, self.cones, self._equality_weight)
+        parallel_map(self._form_grams, self._jobs)
+        for boost in BOOSTS:
+            clear(self.matrix.values)
+            _blocks.scatter_grams(self.rows, self._grams, self.matrix)
+            if len(self._root_grams):
+                _blocks.scatter_grams(self.root, self._root_grams, self.matrix)
+            _add_diagonal(self.matrix, self._diagonal, boost)
+            # Stage by stage, so that Ctrl-C gets through.
+            if all(factor_stage(self.matrix, k) for k in range(len(self.matrix.first))):
+                return True
+        return False
+
+    def _form_grams(self, job: tuple[Indices, Floats]) -> None:
+        which, work = job
+        _blocks.block_grams(self.rows, which, self.cones, self.reduced.weights, self._grams, work)
+
+    def solve(
+        self, rx: Floats, rz: Floats, dx: Floats, dz: Floats, Adx: Floats, accuracy: float
+    ) -> None:
+        """Solve; with infinite accuracy, refine only if the last careful solve had to."""
+        if accuracy < math.inf:
+            self._accuracy = accuracy
+        wanted = self._accuracy if accuracy < math.inf or self._passes > 1 else -1.0
+        reduced, cones = self.reduced, self.cones
+        _reduction.eliminate(reduced, cones, rx, rz)
+        self._passes = _reduction.solve_reduced(
+            reduced, self.rows, self.root, self.matrix, cones, rx, dx, dz, Adx, wanted
+        )
+        _reduction.recover(reduced, cones, rx, rz, dx, dz, Adx)
+
+
+@compiled
+def _add_diagonal(matrix: Envelope, diagonal: Floats, boost: float) -> None:
+    for i in range(len(diagonal)):
+        place = matrix.origin[i] + i
+        matrix.values[place] = (1.0 + boost) * matrix.values[place] + diagonal[i]
+
+
+def _join(parts: list[Floats | None]) -> Floats:
+    return np.concatenate([np.zeros(0), *(part for part in parts if part is not None)])
+
+
+def _stack(blocks: list[Block], row: int) -> int:
+    """Give the blocks consecutive rows, and return the next free one."""
+    for block in blocks:
+        block.start = row
+        row += len(block.offset)
+    return row
+
+
+def _share_out(blocks: Blocks) -> list[tuple[Indices, Floats]]:
+    """Split the Gram matrices into jobs of similar cost, each with its own work space."""
+    table = blocks.table
+    if not len(table):
+        return []
+    cost = table[:, HEIGHT] * table[:, WIDTH] ** 2 * (table[:, MATRIX] >= 0)
+    work = 9 + CHUNK * len(blocks.inputs) + len(blocks.outputs)
+    if cost.sum() < 2 * THREADED_WORK:
+        return [(np.arange(len(table)), np.zeros(work))]
+    # Very large programs get more jobs than threads, so that Ctrl-C gets through.
+    count = min(max(workers(), int(cost.sum() // 1e10)), int(np.count_nonzero(cost)))
+    jobs: list[list[int]] = [[] for _ in range(count)]
+    for block in np.argsort(-cost):
+        min(jobs, key=lambda job: cost[job].sum()).append(int(block))
+    return [(np.array(job, dtype=np.int64), np.zeros(work)) for job in jobs]
