@@ -1,0 +1,274 @@
+"""The compact sets on which shapes hold."""
+
+from __future__ import annotations
+
+import functools
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from socpkern._checks import number_tuple, per_input, point_array, store
+from socpkern._types import EPS, Floats, Mask
+
+# Curved and slanted borders are given this relative width, so that rounding never leaves a point
+# of the region uncovered.
+BORDER = 1e-9
+
+
+class Region(ABC):
+    """The base of all regions. ``a | b`` is their `Union`."""
+
+    def __or__(self, other: Region) -> Union:
+        return Union((self, other))
+
+    def contains(self, X: ArrayLike) -> Mask:
+        """Say for each row of X whether it lies in the region."""
+        points = point_array(X, "X")
+        inside = [piece._meets(points, points) for piece in self._pieces(points.shape[1])]
+        return np.asarray(np.any(inside, axis=0))
+
+    @abstractmethod
+    def _pieces(self, n_inputs: int) -> list[Piece]:
+        """Return the convex pieces, each spelled out for this many inputs."""
+
+    @abstractmethod
+    def _standardized(self, shift: Floats, scale: Floats) -> Region:
+        """Return the region in the coordinates (x − shift) / scale."""
+
+
+class Piece(Region):
+    """A convex region."""
+
+    @property
+    @abstractmethod
+    def _bounds(self) -> tuple[Floats, Floats]:
+        """The corners of a box around it."""
+
+    @abstractmethod
+    def _meets(self, lower: Floats, upper: Floats) -> Mask:
+        """Say which boxes may meet it; never False for one that does."""
+
+    @abstractmethod
+    def _pull(self, points: Floats) -> Floats:
+        """Move the points that are outside to its border."""
+
+
+@dataclass(frozen=True)
+class Box(Piece):
+    """The points with lower ≤ x ≤ upper. Sides may be flat, and the box may be one point.
+
+    Parameters
+    ----------
+    lower, upper : float, or sequence with one float per input
+
+    Examples
+    --------
+    >>> from socpkern import Box
+    >>> Box([0, 0], [1, 2]).contains([[0.5, 2.0], [1.5, 0.0]])
+    array([ True, False])
+    """
+
+    lower: Any
+    upper: Any
+
+    def __post_init__(self) -> None:
+        lower, upper = number_tuple(self.lower, "lower"), number_tuple(self.upper, "upper")
+        if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
+            raise ValueError(f"lower has {len(lower)} entries, but upper has {len(upper)}")
+        if np.greater(lower, upper).any():
+            raise ValueError(f"lower {lower} exceeds upper {upper}")
+        store(self, lower=lower, upper=upper)
+
+    def _pieces(self, n_inputs: int) -> list[Piece]:
+        if len(self.lower) == len(self.upper) == n_inputs:
+            return [self]
+        return [Box(*(per_input(side, repr(self), n_inputs) for side in self._bounds))]
+
+    def _standardized(self, shift: Floats, scale: Floats) -> Region:
+        # Rounding is monotone, so points inside stay inside.
+        return Box(*((side - shift) / scale for side in self._pieces(len(shift))[0]._bounds))
+
+    @property
+    def _bounds(self) -> tuple[Floats, Floats]:
+        return np.array(self.lower), np.array(self.upper)
+
+    def _meets(self, lower: Floats, upper: Floats) -> Mask:
+        return np.asarray(((lower <= self.upper) & (upper >= self.lower)).all(axis=1))
+
+    def _pull(self, points: Floats) -> Floats:
+        return np.clip(points, *self._bounds)
+
+
+@dataclass(frozen=True)
+class Ball(Piece):
+    """The points with ‖(x − center) / radius‖₂ ≤ 1.
+
+    Parameters
+    ----------
+    center : float, or sequence with one float per input
+    radius : float, or sequence with one float per input (an ellipsoid)
+
+    Examples
+    --------
+    >>> from socpkern import Ball
+    >>> Ball([0, 0], 1.0).contains([[0.6, 0.6], [0.8, 0.8]])
+    array([ True, False])
+    """
+
+    center: Any
+    radius: Any
+
+    def __post_init__(self) -> None:
+        center, radius = number_tuple(self.center, "center"), number_tuple(self.radius, "radius")
+        if min(radius) <= 0.0:
+            raise ValueError(f"radius must be positive, got {self.radius!r}")
+        store(self, center=center, radius=radius)
+
+    def _spelled(self, n_inputs: int) -> tuple[Floats, Floats]:
+        return per_input(self.center, "center", n_inputs), per_input(
+            self.radius, "radius", n_inputs
+        )
+
+    def _pieces(self, n_inputs: int) -> list[Piece]:
+        return [Ball(*self._spelled(n_inputs))]
+
+    def _standardized(self, shift: Floats, scale: Floats) -> Region:
+        center, radius = self._spelled(len(shift))
+        return Ball((center - shift) / scale, radius / scale)
+
+    @property
+    def _reach(self) -> Floats:
+        return np.asarray((1.0 + BORDER) * np.array(self.radius) + 4.0 * EPS * np.abs(self.center))
+
+    @property
+    def _bounds(self) -> tuple[Floats, Floats]:
+        return self.center - self._reach, self.center + self._reach
+
+    def _meets(self, lower: Floats, upper: Floats) -> Mask:
+        nearest = np.clip(np.array(self.center), lower, upper)
+        return np.asarray(np.linalg.norm((nearest - self.center) / self._reach, axis=1) <= 1.0)
+
+    def _pull(self, points: Floats) -> Floats:
+        offsets = points - self.center
+        excess = np.linalg.norm(offsets / self.radius, axis=1, keepdims=True)
+        return np.where(excess > 1.0, self.center + offsets / np.maximum(excess, 1.0), points)
+
+
+@dataclass(frozen=True)
+class Polytope(Piece):
+    """The convex hull of some points, such as the data.
+
+    Parameters
+    ----------
+    points : array of shape (n, d)
+        Only the hull's vertices are kept. They must span all inputs, of which there are at most 6.
+
+    Examples
+    --------
+    >>> from socpkern import Polytope
+    >>> Polytope([[0, 0], [1, 0], [0, 1]]).contains([[0.2, 0.2], [0.8, 0.8]])
+    array([ True, False])
+    """
+
+    points: Any
+
+    def __post_init__(self) -> None:
+        points = point_array(self.points, "points")
+        if not points.size or points.shape[1] > 6:
+            raise ValueError(f"points must have rows and 1 to 6 inputs, got shape {points.shape}")
+        vertices = np.unique(points[_hull(points)[0]], axis=0)
+        store(self, points=tuple(map(tuple, vertices.tolist())))
+
+    def __repr__(self) -> str:
+        return f"Polytope({len(self.points)} vertices)"
+
+    def _pieces(self, n_inputs: int) -> list[Piece]:
+        point_array(self.points, "the Polytope's points", n_inputs)
+        return [self]
+
+    def _standardized(self, shift: Floats, scale: Floats) -> Region:
+        return Polytope(
+            (point_array(self.points, "the Polytope's points", len(shift)) - shift) / scale
+        )
+
+    @functools.cached_property
+    def _facets(self) -> tuple[Floats, Floats]:
+        """An inner point c, and N such that the region is N (x − c) ≤ 1."""
+        points = np.array(self.points)
+        return points.mean(axis=0), _hull(points)[1]
+
+    @property
+    def _bounds(self) -> tuple[Floats, Floats]:
+        return np.min(self.points, axis=0), np.max(self.points, axis=0)
+
+    def _meets(self, lower: Floats, upper: Floats) -> Mask:
+        center, normals = self._facets
+        meets = Box(*self._bounds)._meets(lower, upper)
+        for normal in normals:
+            meets &= (np.where(normal > 0.0, lower, upper) - center) @ normal <= 1.0 + BORDER
+        return meets
+
+    def _pull(self, points: Floats) -> Floats:
+        center, normals = self._facets
+        offsets, excess = points - center, np.ones(len(points))
+        for normal in normals:
+            excess = np.maximum(excess, offsets @ normal)
+        return np.where(excess[:, None] > 1.0, center + offsets / excess[:, None], points)
+
+
+def _hull(points: Floats) -> tuple[Any, Floats]:
+    """Return the vertices' indices, and the facets N (x − mean) ≤ 1."""
+    from scipy.spatial import ConvexHull, QhullError
+
+    flat = ValueError("points lie in a flat set, which is no Polytope; a Box may have flat sides")
+    offsets, scale = points - points.mean(axis=0), np.ptp(points, axis=0)
+    if not scale.all():
+        raise flat
+    if points.shape[1] == 1:
+        ends = [offsets.argmin(), offsets.argmax()]
+        return ends, 1.0 / offsets[ends]
+    try:
+        hull = ConvexHull(offsets / scale)
+    except QhullError:
+        raise flat from None
+    return hull.vertices, hull.equations[:, :-1] / (-hull.equations[:, -1:] * scale)
+
+
+@dataclass(frozen=True)
+class Union(Region):
+    """The points that lie in any of several regions. ``a | b`` makes one too.
+
+    Parameters
+    ----------
+    regions : sequence of Region
+
+    Examples
+    --------
+    >>> from socpkern import Box
+    >>> (Box(0, 1) | Box(2, 3)).contains([0.5, 1.5, 2.5])
+    array([ True, False,  True])
+    """
+
+    regions: Any
+
+    def __post_init__(self) -> None:
+        regions = (self.regions,) if isinstance(self.regions, Region) else tuple(self.regions)
+        if not regions:
+            raise ValueError("regions is empty")
+        store(self, regions=tuple(as_region(region, "regions") for region in regions))
+
+    def _pieces(self, n_inputs: int) -> list[Piece]:
+        return [piece for region in self.regions for piece in region._pieces(n_inputs)]
+
+    def _standardized(self, shift: Floats, scale: Floats) -> Region:
+        return Union([region._standardized(shift, scale) for region in self.regions])
+
+
+def as_region(value: object, name: str) -> Region:
+    """Check that the value is a region."""
+    if not isinstance(value, Region):
+        raise TypeError(f"{name} must be a Box, Ball, Polytope or Union, got {value!r}")
+    return value

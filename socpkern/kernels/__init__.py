@@ -1,0 +1,1 @@
+"""Kernels, their derivatives, bounds on their feature maps, and the Cholesky basis."""

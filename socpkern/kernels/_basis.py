@@ -1,0 +1,151 @@
+"""The low-rank basis: pivots by a pivoted Cholesky, then RᵀR = G + εI on them.
+
+With coefficients a = R⁻¹w, the function Σ a_p Φ_p has norm at most ‖w‖, and its values and
+derivatives are exact linear forms in w. Rank costs optimality, never the guarantee.
+"""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from socpkern._types import EPS, Floats, Indices
+from socpkern.kernels._base import Kernel
+from socpkern.kernels._functionals import KERNEL_ULPS, Expansion, Functionals, gather, map_chunks
+from socpkern.kernels._operators import Operator
+
+BATCH = 128  # candidates whose Gram matrix is pivoted at a time
+POOL = 4096  # candidates of one operator whose factor is held at a time
+GREED = 1e-3  # a pivot's residual is at least this much of the largest outside its batch
+
+
+def least_epsilon(rank: int) -> float:
+    """Return the ε, for unit functionals, that outweighs all rounding in aᵀGa."""
+    return (rank + KERNEL_ULPS) * max(rank, 1) * EPS
+
+
+class Basis:
+    """Coordinates w for the span of the pivots. `epsilon` is added to their unscaled G."""
+
+    def __init__(self, kernel: Kernel, pivots: Functionals, epsilon: float = 0.0) -> None:
+        self.kernel, self.pivots, self.rank = kernel, pivots, len(pivots)
+        gram = pivots.gram(kernel, pivots)
+        diagonal = np.einsum("ii->i", gram)
+        diagonal += np.maximum(epsilon, least_epsilon(self.rank) * diagonal)
+        self._factor = np.linalg.cholesky(gram).T
+
+    def whiten(self, gram: Floats) -> Floats:
+        """Turn inner products with the pivots, (rank, n), into linear forms in w, (n, rank)."""
+        if not gram.size:
+            return gram.T
+        return np.asarray(blas.dtrsm(1.0, self._factor, gram.T, side=1, overwrite_b=True))
+
+    def features(self, operator: Operator, points: Floats) -> Floats:
+        """Return the matrix F for which F w is Df at the points."""
+        features = np.empty((len(points), self.rank))
+
+        def fill(rows: slice) -> None:
+            features[rows] = self.whiten(self.pivots.against(self.kernel, operator, points[rows]))
+
+        map_chunks(fill, len(points), self.rank)
+        return features
+
+    def residuals(self, operator: Operator, points: Floats) -> Floats:
+        """Return ‖Φ(x)‖² − ‖F(x)‖², the part of each functional that the basis misses."""
+
+        def measure(rows: slice) -> Floats:
+            features = self.whiten(self.pivots.against(self.kernel, operator, points[rows]))
+            squares = self.kernel._norms(points[rows], operator) ** 2
+            missed = squares - np.einsum("ij,ij->i", features, features)
+            return np.asarray(np.maximum(missed, 0.0) + KERNEL_ULPS * EPS * squares)
+
+        return np.concatenate(map_chunks(measure, len(points), self.rank))
+
+    def project(self, expansion: Expansion) -> Floats:
+        """Return the (rank, Q) matrix whose columns give ⟨f, g_q⟩ as linear forms in w."""
+        inner = [expansion.evaluate(operator, points) for operator, points in self.pivots.groups]
+        return self.whiten(np.vstack([expansion.coefficients[:0], *inner])).T
+
+    def expansion(self, w: Floats) -> Expansion:
+        """Return the functions with these coordinates, one for each column."""
+        coefficients = blas.dtrsm(1.0, self._factor, w) if w.size else w
+        return Expansion(self.kernel, self.pivots, np.ascontiguousarray(coefficients))
+
+
+def extend(basis: Basis, candidates: Functionals, tol: float, max_rank: int) -> Basis:
+    """Add pivots until each candidate, scaled to unit norm, has a squared residual under tol."""
+    while True:
+        pool, complete = _shortlist(basis, candidates, tol)
+        chosen = _pivot(basis, pool, tol, max_rank) if basis.rank < max_rank else []
+        if not len(chosen):
+            return basis
+        pivots = gather(basis.pivots.groups + pool.take(np.sort(chosen)).groups)
+        basis = Basis(basis.kernel, pivots)
+        if complete:
+            return basis
+
+
+def _shortlist(basis: Basis, candidates: Functionals, tol: float) -> tuple[Functionals, bool]:
+    """Thin out large groups; also say whether every candidate that may matter is kept."""
+    groups, complete = [], True
+    for operator, points in candidates.groups:
+        if len(points) > POOL and basis.rank:
+            floor = max(tol, 2.0 * least_epsilon(basis.rank))
+            squares = basis.kernel._norms(points, operator) ** 2
+            points = points[basis.residuals(operator, points) > floor * squares]
+        if len(points) > POOL:
+            points, complete = points[_spread(len(points), POOL)], False
+        groups.append((operator, points))
+    return gather(groups), complete
+
+
+def _spread(size: int, count: int) -> Indices:
+    """Return `count` positions spread over range(size), off any period that a grid may have."""
+    if size <= count:
+        return np.arange(size)
+    steps = np.arange(count)
+    return np.unique(((steps + _jitter(count)) * (size / count)).astype(np.int64))
+
+
+def _jitter(count: int) -> Floats:
+    return np.arange(count) * 0.6180339887498949 % 1.0
+
+
+def _pivot(basis: Basis, pool: Functionals, tol: float, max_rank: int) -> Indices:
+    """Run a pivoted Cholesky on the pool's residuals, a batch at a time, never forming G."""
+    kernel, chosen = basis.kernel, np.zeros(0, dtype=np.int64)
+    norms = pool.norms(kernel)
+    # Slightly unequal scales break the ties of a symmetric grid, which rounding would otherwise
+    # break differently for data that differs only in its units.
+    scales = (1.0 - 1e-3 * _jitter(len(pool))) / np.where(norms > 0.0, norms, np.inf)
+    factor = basis.whiten(basis.pivots.gram(kernel, pool)) * scales[:, None]
+    residuals = (norms * scales) ** 2 - np.einsum("ij,ij->i", factor, factor)
+    alive = np.arange(len(pool))
+    while (rank := factor.shape[1]) < max_rank:
+        floor = max(tol, 2.0 * least_epsilon(rank))
+        keep = residuals > floor
+        alive, factor, residuals = alive[keep], factor[keep], residuals[keep]
+        if not len(alive):
+            break
+        worst = np.flatnonzero(residuals >= GREED * residuals.max())
+        batch = np.union1d(worst[_spread(len(worst), BATCH)], [np.argmax(residuals)])
+        members, scale = pool.take(alive[batch]), scales[alive[batch]]
+        gram = (
+            members.gram(kernel, members) * scale * scale[:, None] - factor[batch] @ factor[batch].T
+        )
+        if len(batch) < len(alive):
+            floor = max(floor, GREED * residuals.max())
+        lower, order, count, _ = lapack.dpstrf(gram, tol=floor, lower=True)
+        count = min(count, max_rank - rank)
+        if not count:
+            break
+        new = batch[order[:count] - 1]
+        chosen = np.concatenate([chosen, alive[new]])
+        if len(batch) == len(alive):
+            break
+        columns = pool.take(np.sort(alive[new])).gram(kernel, pool.take(alive))
+        columns = columns[np.argsort(np.argsort(new))].T * scales[alive[new]] * scales[alive, None]
+        columns -= factor @ factor[new].T
+        columns = blas.dtrsm(1.0, lower[:count, :count], columns, side=1, lower=True, trans_a=True)
+        residuals -= np.einsum("ij,ij->i", columns, columns)
+        residuals[new] = 0.0
+        factor = np.hstack([factor, columns])
+    return chosen

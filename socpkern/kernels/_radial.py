@@ -1,0 +1,186 @@
+"""Kernels of the scaled distance: Gaussian, Matérn and Laplacian."""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from socpkern._checks import real, store
+from socpkern._types import Floats
+from socpkern.kernels._base import DUAL_NORM, Bandwidth, Stationary, of_input, read_bandwidth
+from socpkern.kernels._operators import MultiIndex, Operator
+
+
+@dataclass(frozen=True)
+class _Radial(Stationary):
+    bandwidth: Bandwidth = "auto"
+
+    def __post_init__(self) -> None:
+        store(self, bandwidth=read_bandwidth(self.bandwidth))
+
+    def _rate(self, j: int) -> float:
+        """Return the factor from a difference in input j to z_j."""
+        return 1.0 / of_input(self.bandwidth, j)
+
+    def _differences(
+        self, x: Floats, y: Floats, order: MultiIndex
+    ) -> tuple[Floats, dict[int, Floats]]:
+        """Return ‖z‖², and z_j for the inputs that are differentiated."""
+        kept, squares = {}, None
+        for j, count in enumerate(order):
+            z = x[j] - y[j]
+            z *= self._rate(j)
+            if count:
+                kept[j] = z
+            square = np.square(z, out=None if count else z)
+            squares = square if squares is None else np.add(squares, square, out=squares)
+        assert squares is not None
+        return squares, kept
+
+    def _reach(self, axes: Floats, norm: float) -> Floats:
+        """Return the largest ‖z‖ in each ball."""
+        scaled = axes * [self._rate(j) for j in range(axes.shape[1])]
+        return np.asarray(np.linalg.norm(scaled, 2 if DUAL_NORM[norm] == 1 else np.inf, axis=1))
+
+
+@dataclass(frozen=True)
+class Gaussian(_Radial):
+    """k(x, y) = exp(−‖z‖² / 2), with z = (x − y) / bandwidth. It has derivatives of any order.
+
+    Parameters
+    ----------
+    bandwidth : float, sequence with one float per input, or "auto"
+
+    Examples
+    --------
+    >>> from socpkern import Gaussian
+    >>> Gaussian(2.0)([0.0], [0.0, 2.0]).round(3)
+    array([[1.   , 0.607]])
+    """
+
+    def _of_difference(self, x: Floats, y: Floats, order: MultiIndex) -> Floats:
+        values, differences = self._differences(x, y, order)
+        # The floor keeps far points out of the slow subnormal range; it errs by under 1e-130.
+        np.minimum(values, 600.0, out=values)
+        values *= -0.5
+        np.exp(values, out=values)
+        for j, z in differences.items():
+            # d^n/dz^n exp(−z²/2) = (−1)^n He_n(z) exp(−z²/2)
+            before: Floats | float = 1.0
+            hermite = z
+            for n in range(1, order[j]):
+                before, hermite = hermite, z * hermite - n * before
+            values *= hermite
+            values *= (-self._rate(j)) ** order[j]
+        return values
+
+    def _ball_eta(self, operator: Operator, centres: Floats, axes: Floats, norm: float) -> Floats:
+        if operator.order or not operator.terms:
+            return super()._ball_eta(operator, centres, axes, norm)
+        drop = -np.expm1(-0.5 * self._reach(axes, norm) ** 2)
+        return np.asarray(abs(operator.terms[0][1]) * np.sqrt(2.0 * drop))
+
+
+@dataclass(frozen=True)
+class _HalfInteger(_Radial):
+    """The Matérn kernel with ν = p + ½: a polynomial of degree p in ρ = ‖z‖, times exp(−ρ)."""
+
+    def _rate(self, j: int) -> float:
+        return math.sqrt(2.0 * self._smoothness + 1.0) * super()._rate(j)
+
+    def _of_difference(self, x: Floats, y: Floats, order: MultiIndex) -> Floats:
+        squares, z = self._differences(x, y, order)
+        # At ρ = 0 each negative power of ρ meets a higher power of z, so any tiny floor will do.
+        rho = np.clip(np.sqrt(squares), 1e-25, 300.0)
+        total = np.zeros_like(rho)
+        # With k = ψ(‖z‖²/2), each way to pair up m of the derivatives gives one term.
+        for pairs in itertools.product(*(range(order[j] // 2 + 1) for j in z)):
+            profile = _profile(int(self._smoothness), sum(order) - sum(pairs))
+            term = sum(float(factor) * rho**power for power, factor in profile.items())
+            for j, m in zip(z, pairs, strict=True):
+                ways = math.perm(order[j], 2 * m) / (math.factorial(m) * 2**m)
+                term = term * (ways * self._rate(j) ** order[j]) * z[j] ** (order[j] - 2 * m)
+            total += term
+        return np.asarray(total * np.exp(-rho))
+
+    def _modulus(
+        self, operator: Operator, lower: Floats, upper: Floats, axes: Floats, norm: float
+    ) -> Floats:
+        p, d = int(self._smoothness), axes.shape[1]
+        smooth = Operator(tuple(term for term in operator.terms if sum(term[0]) < p))
+        # The spectrum is c_p (1 + ‖ω‖²)^−(p + (d + 1)/2) and ω^2r ≤ (1 + ‖ω‖²)^p, so a derivative
+        # of order p is no rougher than c_p / c_0 times the Laplacian kernel.
+        ratio = math.prod((d + 1 + 2 * i) / (1 + 2 * i) for i in range(p))
+        size = sum(
+            abs(factor) * math.prod(self._rate(j) ** n for j, n in enumerate(index))
+            for index, factor in operator.terms
+            if sum(index) == p
+        )
+        rough = size * np.sqrt(-2.0 * ratio * np.expm1(-self._reach(axes, norm)))
+        return np.asarray(rough + super()._modulus(smooth, lower, upper, axes, norm))
+
+
+@functools.cache
+def _profile(p: int, n: int) -> dict[int, Fraction]:
+    """Return exp(ρ) (d/ρdρ)^n k as {power of ρ: factor}, exactly."""
+    if n == 0:
+        return {i: Fraction(2**i * math.comb(p, i), math.perm(2 * p, i)) for i in range(p + 1)}
+    result: dict[int, Fraction] = {}
+    for power, factor in _profile(p, n - 1).items():
+        result[power - 2] = result.get(power - 2, Fraction()) + power * factor
+        result[power - 1] = result.get(power - 1, Fraction()) - factor
+    return {power: factor for power, factor in result.items() if factor}
+
+
+@dataclass(frozen=True)
+class Matern(_HalfInteger):
+    """The Matérn kernel; for ν = 3/2, (1 + ρ) exp(−ρ) with ρ = √(2ν) ‖(x − y) / bandwidth‖.
+
+    Parameters
+    ----------
+    bandwidth : float, sequence with one float per input, or "auto"
+    nu : {1.5, 2.5, 3.5}
+        Shapes may use derivatives up to order ν − ½. They are much cheaper to certify with one
+        or two orders to spare.
+
+    Examples
+    --------
+    >>> from socpkern import Matern
+    >>> Matern(1.0, nu=1.5)([0.0], [1.0]).round(3)
+    array([[0.483]])
+    """
+
+    nu: float = 2.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        store(self, nu=real(self.nu, "nu"))
+        if self.nu not in (1.5, 2.5, 3.5):
+            raise ValueError(f"nu must be 1.5, 2.5 or 3.5 (0.5 is Laplacian), got {self.nu!r}")
+
+    @property
+    def _smoothness(self) -> float:
+        return int(self.nu)
+
+
+@dataclass(frozen=True)
+class Laplacian(_HalfInteger):
+    """k(x, y) = exp(−‖(x − y) / bandwidth‖₂). It takes shapes on values only.
+
+    Parameters
+    ----------
+    bandwidth : float, sequence with one float per input, or "auto"
+
+    Examples
+    --------
+    >>> from socpkern import Laplacian
+    >>> Laplacian(1.0)([0.0], [1.0]).round(3)
+    array([[0.368]])
+    """
+
+    @property
+    def _smoothness(self) -> float:
+        return 0
