@@ -1,0 +1,1 @@
+"""The paper's general problem: its statement, reduction, certificate and solution."""

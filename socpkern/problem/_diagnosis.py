@@ -1,0 +1,76 @@
+"""The report of a finished search, and what to change when its gap is open."""
+
+from socpkern.problem._report import Report, distance
+from socpkern.problem._search import RANK_SHARE, Incumbent, Search
+
+
+def make_report(search: Search, best: Incumbent) -> Report:
+    """Collect the certificate."""
+    statement, plan = search.statement, best.plan
+    objective, ridge = best.fit.objective, statement.regularizer
+    lower = min(search.lower, objective)
+    uncovered = [
+        each.name
+        for each, own in zip(statement.inequalities, plan.uses, strict=True)
+        if any(plan.sites[index].cover is None for index in own)
+    ]
+    buffers = [site.tightened.eta for site in plan.sites]
+    return Report(
+        status="optimal" if search.gap <= search.options.gap_tol else "suboptimal",
+        objective=objective,
+        lower_bound=lower,
+        gap=search.gap,
+        distance_bound=distance(objective - lower, ridge.lambda_f),
+        bias_distance_bound=distance(objective - lower, ridge.lambda_b),
+        rank=best.rank,
+        n_points=plan.n_points,
+        eta=max((float(eta.max()) for eta in buffers if eta is not None), default=0.0),
+        covering_free=tuple(dict.fromkeys(uncovered)),
+        iterations=best.iterations,
+        total_iterations=search.reduced.iterations,
+    )
+
+
+def advice(search: Search, report: Report) -> str:
+    """Return the text of a `GapWarning`."""
+    options, plan, hints = search.options, search.reduced.plan, []
+    if search.rank_loss > RANK_SHARE * (report.objective - report.lower_bound):
+        if report.rank >= 0.9 * search.reduced.rank_limit:
+            hints.append(
+                f"The rank, {report.rank}, is at its budget: raise max_rank and max_memory."
+            )
+        elif isinstance(options.rank_tol, str) and isinstance(options.epsilon, str):
+            hints.append("The basis is as fine as rounding allows: raise lambda_f.")
+        else:
+            hints.append(
+                'The basis is too coarse: lower rank_tol and epsilon, or leave them "auto".'
+            )
+    if report.covering_free:
+        hints.append(
+            f"No covering of {' and '.join(report.covering_free)} fits max_points, so norms alone "
+            "prove it, which is conservative. Use kernel=Additive(...), which covers one term at a "
+            'time; trend="linear" also gives monotone shapes room.'
+        )
+    elif options.covering is not None and plan.sites:
+        hints.append("Use a finer covering, or covering=None.")
+    elif plan.sites:
+        hints.append(
+            f"The covering has {plan.n_points:,} points: raise max_points and max_memory, the "
+            "bandwidth or lambda_f."
+        )
+        if any(site.n_covered > 2 for site in plan.sites):
+            hints.append("In many inputs, kernel=Additive(...) needs far fewer.")
+        if any(site.kernel._smoothness < site.operators[0].order + 2 for site in plan.sites):
+            hints.append("A smoother kernel needs far fewer.")
+    if (
+        search.statement.equations
+        or len({each.region for each in search.statement.inequalities}) > 1
+    ):
+        hints.append(
+            "Shapes that pin the function where they meet (convex up to a point and concave from "
+            "it, say) leave no room for a buffer: leave a small space between them."
+        )
+    return " ".join(
+        [f"The shapes hold, but the gap is {report.gap:.2g}, above gap_tol={options.gap_tol:g}."]
+        + (hints or ["Raise gap_tol or lambda_f."])
+    )

@@ -1,0 +1,127 @@
+"""The final check: a solver's tolerance is no guarantee, so the returned coefficients are tested."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.problem._assembly import Assembly
+from socpkern.problem._functions import Functions
+from socpkern.problem._patches import Patch
+from socpkern.problem._plan import Patches
+from socpkern.problem._requirements import extreme_eigenvalue
+from socpkern.problem._statement import Statement
+
+# At a cone's apex the solver leaves noise where the optimum has an exact zero. Parts below each
+# of these sizes, in natural units, are tried at zero.
+SNAP_SIZES = (1e-3, 1e-6)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A candidate answer. It has its shapes if no surplus is negative and no equation is missed."""
+
+    functions: Functions
+    biases: Floats
+    objective: float
+    surpluses: Floats
+    missed: list[str]
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether it may be returned."""
+        return bool((self.surpluses >= 0.0).all()) and not self.missed
+
+
+def surpluses(
+    statement: Statement, patches: Patches, functions: Functions, biases: Floats
+) -> Floats:
+    """Return, for each inequality, a number that it provably exceeds on its whole region."""
+    inequalities = statement.inequalities
+    if not inequalities:
+        return np.zeros(0)
+    roundings = [term.rounding() for term in functions.terms]
+    phi = functions.mixed(np.column_stack([each.W for each in inequalities]))
+    shared_norms = [term.norms() for term in phi.terms]
+    entries: dict[Patch, Floats] = {}
+    found = np.empty(len(inequalities))
+    for i, (each, own) in enumerate(zip(inequalities, patches, strict=True)):
+        total = each.level(biases) - each.allowance(functions, biases, roundings)
+        for patch in own:
+            if patch not in entries:
+                entries[patch] = patch.entries(functions)
+            values = entries[patch] @ each.W
+            if each.f_0 is not None:
+                values -= patch.entries(each.f_0)[:, :, 0]
+            least = extreme_eigenvalue(values, 0)
+            if patch.eta is not None:
+                term = patch.terms[0]
+                norm = (
+                    each.phi(functions).terms[term].norms()[0]
+                    if each.f_0
+                    else shared_norms[term][i]
+                )
+                least = least - patch.eta * norm
+            total += least.min()
+        found[i] = total
+    return found
+
+
+def finish(assembly: Assembly, x: Floats, slack: float) -> Fit:
+    """Turn the solver's point into the simplest proven fit, or else the one most worth mending.
+
+    Setting noise to zero may cost `slack` of objective.
+    """
+    statement = assembly.statement
+    w, slopes, biases = _within_bounds(statement, *assembly.unpack(x))
+    ceiling = _objective(assembly, w, slopes, biases)
+    failed = []
+    for own_w, own_slopes in [*_snapped(statement, w, slopes), (w, slopes)]:
+        objective = ceiling if own_w is w else _objective(assembly, own_w, own_slopes, biases)
+        if objective > ceiling + slack:
+            continue
+        functions = assembly.functions(own_w, own_slopes)
+        left = surpluses(statement, assembly.patches, functions, biases)
+        equations = statement.equations
+        missed = [
+            e.name for e in equations if not e.misfit(functions, biases, statement.unit) <= 0.0
+        ]
+        fit = Fit(functions, biases, objective, left, missed)
+        if fit.is_proven:
+            return fit
+        failed.append(fit)
+    return min(failed, key=lambda fit: (len(fit.missed), np.count_nonzero(fit.surpluses < 0.0)))
+
+
+def _within_bounds(
+    statement: Statement, w: list[Floats], slopes: Floats, biases: Floats
+) -> tuple[list[Floats], Floats, Floats]:
+    """Remove the solver's last residual from the bounds on norms and biases."""
+    bounds = statement.regularizer
+    if bounds.norm_bound is not None:
+        norms = bounds._grouped(np.sqrt(sum((own**2).sum(axis=0) for own in w)))
+        w = [own / np.maximum(norms / bounds.norm_bound, 1.0) for own in w]
+    if bounds.bias_bound is not None:
+        biases = biases / max(float(np.linalg.norm(biases)) / bounds.bias_bound, 1.0)
+    return w, slopes, np.clip(biases, *statement.bias_set[:2])
+
+
+def _snapped(
+    statement: Statement, w: list[Floats], slopes: Floats
+) -> Iterator[tuple[list[Floats], Floats]]:
+    norms = np.array([np.linalg.norm(own, axis=0) for own in w])
+    sizes, seen = np.concatenate([norms.ravel(), np.abs(slopes).ravel()]), [0]
+    for size in statement.unit * statement.focus * np.array(SNAP_SIZES):
+        count = int(np.count_nonzero((sizes > 0.0) & (sizes < size)))
+        if count not in seen:
+            seen.append(count)
+            kept = [own * (norm >= size) for own, norm in zip(w, norms, strict=True)]
+            yield kept, slopes * (np.abs(slopes) >= size)
+
+
+def _objective(assembly: Assembly, w: list[Floats], slopes: Floats, biases: Floats) -> float:
+    statement, ridge = assembly.statement, assembly.statement.regularizer
+    loss = statement.loss(assembly.design.predict(assembly.design_inputs(w, slopes, biases)))
+    norms = sum(float((own**2).sum()) for own in w)
+    return loss + ridge.lambda_f * norms + ridge.lambda_b * float(biases @ biases)

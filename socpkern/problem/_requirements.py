@@ -1,0 +1,242 @@
+"""Constraints in the one checked form that assembly, the final check and `verify` all read."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from socpkern._checks import finite_array, point_array, real, whole
+from socpkern._types import EPS, Floats
+from socpkern.coverings._regions import Box, Piece, as_region
+from socpkern.kernels._base import Kernel, check_kernel
+from socpkern.kernels._composite import split_terms
+from socpkern.kernels._functionals import magnitudes
+from socpkern.kernels._operators import Operator, along, as_operator, on_coordinates
+from socpkern.problem._constraints import (
+    AnyConstraint,
+    Constraint,
+    Equality,
+    HessianConstraint,
+    IntegralEquality,
+)
+from socpkern.problem._functions import Functions, KernelExpansion
+from socpkern.problem._quadrature import quadrature
+
+EQUALITY_TOLERANCE = 1e-7  # relative to the size of the equality's terms
+
+
+@dataclass(frozen=True, eq=False)
+class Inequality:
+    """M(x) + U·b − b_0 ⪰ 0 on a convex region, for a symmetric matrix M of derivatives of φ.
+
+    φ = W·f − f_0. `operators` is M's upper triangle: one entry, except for a Hessian. The user's
+    constraint is `scale` times this one, so that equal operators compare equal.
+    """
+
+    name: str
+    operators: tuple[Operator, ...]
+    region: Piece
+    W: Floats
+    U: Floats
+    b_0: float = 0.0
+    f_0: Functions | None = None
+    scale: float = 1.0
+
+    def phi(self, functions: Functions) -> Functions:
+        """Return φ."""
+        mixed = functions.mixed(self.W[:, None])
+        return mixed if self.f_0 is None else mixed - self.f_0
+
+    def level(self, biases: Floats) -> float:
+        """Return U·b − b_0."""
+        return float(self.U @ biases) - self.b_0
+
+    def allowance(self, functions: Functions, biases: Floats, roundings: list[Floats]) -> float:
+        """Bound the rounding in checking this constraint plus that in a later `predict`.
+
+        `roundings` holds `Expansion.rounding` of each of the functions' terms.
+        """
+        lower, upper = (side[None, :] for side in self.region._bounds)
+        weights, total = np.abs(self.W), 0.0
+        for index, (term, rounding) in enumerate(zip(functions.terms, roundings, strict=True)):
+            error = weights @ rounding + (self.f_0.terms[index].rounding()[0] if self.f_0 else 0.0)
+            if error:
+                sizes = (magnitudes(term.kernel, op, lower, upper)[0] for op in self.operators)
+                total += error * sum(sizes) * side_of(self.operators)
+        plain = np.abs(self.U) @ np.abs(biases) + abs(self.b_0)
+        slopes = np.abs(functions.slopes) @ weights + (
+            abs(self.f_0.slopes[:, 0]) if self.f_0 else 0
+        )
+        if slopes.any():
+            plain += (
+                np.abs(on_coordinates(self.operators[0], np.vstack([lower, upper]))).max(0) @ slopes
+            )
+        return float(2.0 * (total + (len(slopes) + len(biases) + 8) * EPS * plain))
+
+
+def side_of(operators: tuple[Operator, ...]) -> int:
+    """Return k for the upper triangle of a k × k matrix."""
+    return math.isqrt(2 * len(operators))
+
+
+def symmetric(entries: Floats) -> Floats:
+    """Turn upper triangles along the last axis into symmetric matrices."""
+    side = math.isqrt(2 * entries.shape[-1])
+    rows, columns = np.triu_indices(side)
+    matrices = np.empty((*entries.shape[:-1], side, side))
+    matrices[..., rows, columns] = matrices[..., columns, rows] = entries
+    return matrices
+
+
+def extreme_eigenvalue(entries: Floats, which: int) -> Floats:
+    """Return the least (0) or the largest (−1) eigenvalue of upper triangles on the last axis."""
+    if entries.shape[-1] == 1:
+        return entries[..., 0]
+    if entries.shape[-1] == 3:
+        a, b, c = np.moveaxis(entries, -1, 0)
+        return np.asarray(0.5 * (a + c) + (1.0 if which else -1.0) * np.hypot(0.5 * (a - c), b))
+    return np.linalg.eigvalsh(symmetric(entries))[..., which]
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """Σ_m weights[m] · D(W·f)(points[m]) + U·b = value."""
+
+    name: str
+    operator: Operator
+    points: Floats
+    weights: Floats
+    W: Floats
+    U: Floats
+    value: float
+
+    def misfit(self, functions: Functions, biases: Floats, unit: float) -> float:
+        """Return by how much the residual exceeds its tolerance; negative where it holds."""
+        values = functions.evaluate(self.operator, self.points) @ self.W
+        size = sum(
+            term.kernel._norms(self.points[:1], self.operator)[0] for term in functions.terms
+        )
+        tolerance = EQUALITY_TOLERANCE * (abs(self.value) + unit * max(size, 1.0))
+        return float(abs(self.weights @ values + self.U @ biases - self.value) - tolerance)
+
+
+@dataclass(frozen=True)
+class Space:
+    """Where the unknowns live: Q functions of d inputs, and P biases."""
+
+    kernel: Kernel
+    n_inputs: int
+    n_functions: int
+    n_biases: int
+    trend: bool
+
+    @functools.cached_property
+    def terms(self) -> list[tuple[tuple[int, ...], Kernel]]:
+        """The kernel's terms, with their disjoint inputs."""
+        return split_terms(self.kernel, self.n_inputs)
+
+    def read(self, constraints: Iterable[AnyConstraint]) -> tuple[list[Inequality], list[Equation]]:
+        """Check the user's constraints, and bring them into form."""
+        inequalities: list[Inequality] = []
+        equations: list[Equation] = []
+        for index, each in enumerate(constraints):
+            if not isinstance(each, AnyConstraint):
+                raise TypeError(
+                    "constraints must hold Constraint, HessianConstraint, Equality or "
+                    f"IntegralEquality objects, got {each!r}"
+                )
+            name = each.name or f"constraints[{index}]"
+            if each.W is None and self.n_functions > 1:
+                raise ValueError(f"{name} needs W, as there are {self.n_functions} functions")
+            W = _row(1.0 if each.W is None else each.W, self.n_functions, f"W of {name}")
+            given = getattr(each, "U", None)
+            U = (
+                np.zeros(self.n_biases)
+                if given is None
+                else _row(given, self.n_biases, f"U of {name}")
+            )
+            if isinstance(each, Constraint):
+                inequalities += self._scalar(each, name, W, U)
+            elif isinstance(each, HessianConstraint):
+                inequalities += self._hessian(each, name, W, U)
+            elif isinstance(each, Equality):
+                equations += self._pointwise(each, name, W, U)
+            else:
+                equations.append(self._integral(each, name, W, U))
+        return inequalities, equations
+
+    def _operator(self, each: Constraint | Equality, name: str) -> tuple[Operator, float]:
+        """Return the operator divided by its largest factor, and that factor."""
+        operator = as_operator(each.operator, self.n_inputs, f"the operator of {name}")
+        self._check_smoothness(operator, name)
+        lead = max((factor for _, factor in operator.terms), key=abs)
+        return Operator(tuple((index, factor / lead) for index, factor in operator.terms)), lead
+
+    def _check_smoothness(self, operator: Operator, name: str) -> None:
+        for _, kernel in self.terms:
+            if kernel._acts(operator):
+                check_kernel(kernel, self.n_inputs, operator.order, name)
+
+    def _scalar(self, each: Constraint, name: str, W: Floats, U: Floats) -> list[Inequality]:
+        operator, lead = self._operator(each, name)
+        scale, sign, f_0 = abs(lead), math.copysign(1.0, lead), None
+        if each.f_0 is not None:
+            if not isinstance(each.f_0, KernelExpansion):
+                raise TypeError(f"f_0 of {name} must be a KernelExpansion, got {each.f_0!r}")
+            f_0 = each.f_0._functions.mixed(np.array([[sign]]))
+            if f_0.kernel != self.kernel or len(f_0.slopes) != self.n_inputs:
+                raise ValueError(f"f_0 of {name} must have the problem's kernel and inputs")
+            if f_0.slopes.any() and not self.trend:
+                raise ValueError(f"f_0 of {name} has a trend, so the problem needs one too")
+        b_0 = real(each.b_0, f"b_0 of {name}") / scale
+        return [
+            Inequality(name, (operator,), piece, sign * W, U / scale, b_0, f_0, scale)
+            for piece in as_region(each.on, "on")._pieces(self.n_inputs)
+        ]
+
+    def _hessian(
+        self, each: HessianConstraint, name: str, W: Floats, U: Floats
+    ) -> list[Inequality]:
+        d = self.n_inputs
+        chosen = range(d) if each.inputs is None else [whole(j, "inputs", 0) for j in each.inputs]
+        if not chosen or max(chosen) >= d:
+            raise ValueError(f"inputs of {name} must be some of 0 to {d - 1}")
+        found = []
+        for inputs, _ in self.terms:  # the Hessian has a diagonal block for each term
+            if own := [j for j in inputs if j in chosen]:
+                entries = tuple(along(d, a, b) for a in own for b in own if a <= b)
+                self._check_smoothness(entries[0], name)
+                pieces = as_region(each.on, "on")._pieces(d)
+                found += [Inequality(name, entries, piece, W, U) for piece in pieces]
+        return found
+
+    def _pointwise(self, each: Equality, name: str, W: Floats, U: Floats) -> list[Equation]:
+        operator, lead = self._operator(each, name)
+        x, values = finite_array(each.x, "x"), finite_array(each.value, "value")
+        points = point_array(np.atleast_2d(x) if self.n_inputs > 1 else x, "x", self.n_inputs)
+        if values.shape not in ((), (len(points),)):
+            raise ValueError(f"{name} has {len(points)} points, but values of shape {values.shape}")
+        return [
+            Equation(name, operator, point[None, :], np.ones(1), W, U / lead, float(value / lead))
+            for point, value in zip(points, np.broadcast_to(values, len(points)), strict=True)
+        ]
+
+    def _integral(self, each: IntegralEquality, name: str, W: Floats, U: Floats) -> Equation:
+        if not isinstance(each.on, Box):
+            raise TypeError(f"{name} integrates over a Box, got {each.on!r}")
+        lower, upper = each.on._pieces(self.n_inputs)[0]._bounds
+        mean = real(each.value, "value") / float(np.prod((upper - lower)[upper > lower]))
+        points, weights = quadrature(self.kernel, lower, upper, name)
+        return Equation(name, along(self.n_inputs), points, weights, W, U, mean)
+
+
+def _row(value: ArrayLike, size: int, name: str) -> Floats:
+    row = np.atleast_1d(finite_array(value, name))
+    if row.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), got {row.shape}")
+    return row

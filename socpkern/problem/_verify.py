@@ -1,0 +1,224 @@
+"""Branch and bound on a fitted function. It uses neither the coverings nor the solver's rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from socpkern._types import EPS, Floats
+from socpkern.coverings._cells import Cells, grid
+from socpkern.coverings._regions import Box, Piece
+from socpkern.kernels._functionals import Expansion
+from socpkern.kernels._operators import Operator, differentiate, on_coordinates
+from socpkern.problem._functions import Functions
+from socpkern.problem._requirements import Equation, Inequality, extreme_eigenvalue
+
+MAX_CELLS = 2_000_000
+SHARPNESS = 0.1  # the margin proven is at least this share of the least value seen
+CORNER_INPUTS = 5  # up to which a Hessian's linearisation is minimised exactly, at the corners
+
+
+@dataclass(frozen=True)
+class Verification:
+    """The outcome of `verify`. It is true exactly when the shapes are proven.
+
+    Attributes
+    ----------
+    holds : bool or None
+        True: proven. False: there is a witness. None: the search could not decide.
+    margin : float
+        When proven, every inequality exceeds its bound by at least this, in its own units
+        (inf if there is none). At a witness, the negative value there. When undecided, the best
+        lower bound found.
+    witness : ndarray of shape (d,) or None
+        A point where a shape fails. A failed integral has none.
+    constraint : str or None
+        The shape that `margin` belongs to.
+    """
+
+    holds: bool | None
+    margin: float
+    witness: Floats | None = None
+    constraint: str | None = None
+
+    def __bool__(self) -> bool:
+        return self.holds is True
+
+
+class _Minimiser:
+    """Brackets the minimum, on a region, of some of φ's terms plus a trend."""
+
+    def __init__(
+        self, operators: tuple[Operator, ...], terms: list[Expansion], slopes: Floats, region: Piece
+    ) -> None:
+        self.operators, self.terms, self.slopes, self.region = operators, terms, slopes, region
+        self.norms = [float(term.norms()[0]) for term in terms]
+        self.cells = grid(*region._bounds, 1)
+        self.wide = np.flatnonzero(self.cells.widths[0]).tolist()
+        self.least, self.point = math.inf, self.cells.centres[0]
+        self.bounds, self.axes = self._examine(self.cells)
+
+    def _entries(self, points: Floats, *inputs: int) -> Floats:
+        """Return the operators at the points, differentiated along the inputs."""
+        values = np.zeros((len(points), len(self.operators)))
+        for i, operator in enumerate(differentiate(each, *inputs) for each in self.operators):
+            values[:, i] = on_coordinates(operator, points) @ self.slopes
+            for term in self.terms:
+                values[:, i] += term.evaluate(operator, points)[:, 0]
+        return values
+
+    def _examine(self, cells: Cells) -> tuple[Floats, np.ndarray]:
+        """Return a lower bound on each cell, and the input along which to split it."""
+        centres, half = cells.centres, cells.widths / 2.0 * (1.0 + 4.0 * EPS)
+        values = self._entries(centres)
+        smooth = all(t.kernel._smoothness > self.operators[0].order for t in self.terms)
+        gradient = np.zeros((len(cells), half.shape[1], len(self.operators)))
+        for j in self.wide if smooth else ():
+            gradient[:, j] = self._entries(centres, j)
+        steps = gradient * half[:, :, None]
+        if values.shape[1] > 1 and len(self.wide) <= CORNER_INPUTS:
+            signs = Cells(-np.sign(half[:1]), np.sign(half[:1])).corners()[0]
+            linear = extreme_eigenvalue(values[:, None] + signs @ steps, 0).min(axis=1)
+        else:
+            linear = extreme_eigenvalue(values, 0) - extreme_eigenvalue(
+                np.abs(steps).sum(axis=1), -1
+            )
+        remainders = self._remainders(cells, half, smooth)
+        taylor = linear - extreme_eigenvalue(remainders.sum(axis=1), -1)
+
+        downhill = centres - np.sign(gradient[:, :, 0]) * half
+        probes = self.region._pull(np.vstack([centres, downhill]))
+        seen = extreme_eigenvalue(self._entries(probes), 0)
+        if seen.min() < self.least:
+            self.least, self.point = float(seen.min()), probes[seen.argmin()]
+        # Off a box, the linear part overshoots the border, so it too calls for a split.
+        reasons = remainders if isinstance(self.region, Box) else remainders + np.abs(steps)
+        axes = (reasons.sum(axis=2) + 1e-300 * half).argmax(axis=1)
+        return np.maximum(taylor, self._crude(cells)), axes
+
+    def _remainders(self, cells: Cells, half: Floats, smooth: bool) -> Floats:
+        """Bound Taylor's remainder, by cell, input and operator."""
+        found = np.zeros((*half.shape, len(self.operators)))
+        box = cells.lower, cells.upper
+        for i, operator in enumerate(self.operators):
+            for j in self.wide:
+                side = np.where(np.arange(half.shape[1]) == j, half, 0.0)
+                for term, norm in zip(self.terms, self.norms, strict=True):
+                    kernel = term.kernel
+                    if not smooth:
+                        found[:, j, i] += norm * kernel._modulus(operator, *box, side, np.inf)
+                        continue
+                    change = kernel._modulus(differentiate(operator, j), *box, half, np.inf)
+                    # A Lipschitz slope changes, on average along the way, by half its bound.
+                    average = 0.5 if kernel._smoothness > operator.order + 1 else 1.0
+                    found[:, j, i] += norm * average * half[:, j] * change
+                if not smooth:
+                    rate = on_coordinates(differentiate(operator, j), half[:1]) @ self.slopes
+                    found[:, j, i] += abs(rate[0]) * half[:, j]
+        return found
+
+    def _crude(self, cells: Cells) -> Floats:
+        """Return the trend's least value less sup ‖Φ‖ · ‖φ‖, which needs no small cells."""
+        ends = [
+            on_coordinates(self.operators[0], x) * self.slopes for x in (cells.lower, cells.upper)
+        ]
+        bound = np.minimum(*ends).sum(axis=1)
+        for term, norm in zip(self.terms, self.norms, strict=True):
+            sizes = [term.kernel._sup_norm(op, cells.lower, cells.upper) for op in self.operators]
+            bound -= norm * extreme_eigenvalue(np.column_stack(sizes), -1)
+        return np.asarray(bound)
+
+    def split_below(self, level: float, most: int) -> int:
+        """Split up to `most` of the cells whose bound is below the level; return how many."""
+        chosen = np.flatnonzero(self.bounds < level) if self.wide else np.zeros(0, dtype=int)
+        if len(chosen) > most:
+            chosen = chosen[np.argpartition(self.bounds[chosen], most)[:most]]
+        if len(chosen):
+            halves = self.cells[chosen].split(self.axes[chosen]).within(self.region)
+            kept = np.delete(np.arange(len(self.cells)), chosen)
+            bounds, axes = (
+                self._examine(halves) if len(halves) else (self.bounds[:0], self.axes[:0])
+            )
+            self.cells = self.cells[kept] + halves
+            self.bounds = np.append(self.bounds[kept], bounds)
+            self.axes = np.append(self.axes[kept], axes)
+        return len(chosen)
+
+
+def _separated(each: Inequality, phi: Functions, inputs: list[tuple[int, ...]]) -> list[_Minimiser]:
+    """Split the box around the region into independent problems, one for each term."""
+    (lower, upper), found = each.region._bounds, []
+    loose = tuple(set(range(len(lower))).difference(*inputs))
+    for own, term in [*zip(inputs, phi.terms, strict=True), *[(loose, None)] * bool(loose)]:
+        seen = np.isin(np.arange(len(lower)), own)
+        acts = term is not None and any(map(term.kernel._acts, each.operators))
+        box = Box(lower, np.where(seen, upper, lower))
+        terms = [term] if term is not None and acts else []
+        found.append(_Minimiser(each.operators, terms, phi.slopes[:, 0] * seen, box))
+    return found
+
+
+def _decide(parts: list[_Minimiser], level: float, allowance: float, budget: int) -> Verification:
+    """Decide whether the parts' minima and the level add up to at least zero."""
+    for _ in range(10_000):
+        lower = level - allowance + sum(float(part.bounds.min()) for part in parts)
+        upper = level + sum(part.least for part in parts)
+        if upper < -allowance:
+            witness = parts[0].point.copy()
+            for part in parts[1:]:
+                witness[part.wide] = part.point[part.wide]
+            return Verification(False, upper, witness)
+        if lower >= 0.0 and (lower >= SHARPNESS * (upper - allowance) or budget < 0.9 * MAX_CELLS):
+            break
+        # Within rounding of zero nothing can be proven, but a witness may still turn up.
+        spare = (
+            (1.0 - SHARPNESS) * (upper - allowance) if upper > allowance else upper + 2 * allowance
+        )
+        most = min(max(budget, 0), 50_000)
+        count = sum(part.split_below(part.least - spare / len(parts), most) for part in parts)
+        budget -= 2 * count
+        if not count:
+            break
+    return Verification(True if lower >= 0.0 else None, lower)
+
+
+def verify(
+    functions: Functions,
+    biases: Floats,
+    inputs: list[tuple[int, ...]],
+    inequalities: Sequence[Inequality],
+    equations: Sequence[Equation],
+    unit: float,
+    max_cells: int,
+) -> list[Verification]:
+    """Examine each constraint. `inputs` are those of each of the kernel's terms."""
+    found, roundings = [], [term.rounding() for term in functions.terms]
+    for each in inequalities:
+        phi, level = each.phi(functions), each.level(biases)
+        allowance = each.allowance(functions, biases, roundings)
+        whole = len(inputs[0]) == len(phi.slopes)
+        outcome = (
+            None if whole else _decide(_separated(each, phi, inputs), level, allowance, max_cells)
+        )
+        if outcome is None or not (outcome.holds or isinstance(each.region, Box)):
+            terms = [term for term in phi.terms if any(map(term.kernel._acts, each.operators))]
+            joint = _Minimiser(each.operators, terms, phi.slopes[:, 0], each.region)
+            outcome = _decide([joint], level, allowance, max_cells)
+        found.append(
+            Verification(outcome.holds, each.scale * outcome.margin, outcome.witness, each.name)
+        )
+    for equation in equations:
+        if (misfit := equation.misfit(functions, biases, unit)) > 0.0:
+            witness = equation.points[0] if len(equation.points) == 1 else None
+            found.append(Verification(False, -misfit, witness, equation.name))
+    return found
+
+
+def worst(outcomes: Sequence[Verification]) -> Verification:
+    """Return a failure before an undecided case before a proof, and the least margin among them."""
+    order = {False: 0, None: 1, True: 2}
+    default = Verification(True, math.inf)
+    return min(outcomes, key=lambda each: (order[each.holds], each.margin), default=default)
