@@ -1,7 +1,32 @@
-from socpkern import ipm
+"""Kernel regression whose shape is guaranteed at every point of a region.
+
+The public interface is what this module, `socpkern.ipm` and `socpkern.datasets` export.
+"""
+
+from socpkern import datasets, ipm
 from socpkern._errors import GapWarning, InfeasibleError, NotFittedError, SolverError
+from socpkern._precompile import precompile
 from socpkern.coverings._fixed import BallGrid, Balls, VertexGrid
 from socpkern.coverings._regions import Ball, Box, Polytope, Region, Union
+from socpkern.estimators._regressors import JointQuantileRegressor, ShapeConstrainedRidge
+from socpkern.estimators._saving import load
+from socpkern.estimators._shapes import (
+    AlternatingMonotone,
+    Bounded,
+    Concave,
+    Convex,
+    Decreasing,
+    DerivativeBound,
+    Increasing,
+    Integral,
+    NMonotone,
+    NonCrossing,
+    NonNegative,
+    PassesThrough,
+    Shape,
+    Supermodular,
+    WeakMajorizationMonotone,
+)
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._composite import Additive
 from socpkern.kernels._operators import Operator, partial
@@ -24,3 +49,69 @@ from socpkern.problem._problem import Problem
 from socpkern.problem._report import Report, a_priori_bound
 from socpkern.problem._solution import Solution
 from socpkern.problem._verify import Verification
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AbsoluteLoss",
+    "Additive",
+    "AlternatingMonotone",
+    "Ball",
+    "BallGrid",
+    "Balls",
+    "BiasSet",
+    "Bounded",
+    "Box",
+    "Concave",
+    "Constraint",
+    "Convex",
+    "Decreasing",
+    "DerivativeBound",
+    "EpsilonInsensitiveLoss",
+    "Equality",
+    "GapWarning",
+    "Gaussian",
+    "HessianConstraint",
+    "HingeLoss",
+    "HuberLoss",
+    "Increasing",
+    "InfeasibleError",
+    "Integral",
+    "IntegralEquality",
+    "JointQuantileRegressor",
+    "Kernel",
+    "KernelExpansion",
+    "Laplacian",
+    "Loss",
+    "Matern",
+    "NMonotone",
+    "NonCrossing",
+    "NonNegative",
+    "NotFittedError",
+    "Operator",
+    "PassesThrough",
+    "Periodic",
+    "PinballLoss",
+    "Polynomial",
+    "Polytope",
+    "Problem",
+    "Region",
+    "Regularizer",
+    "Report",
+    "Shape",
+    "ShapeConstrainedRidge",
+    "Solution",
+    "SolverError",
+    "SquaredLoss",
+    "Supermodular",
+    "Union",
+    "Verification",
+    "VertexGrid",
+    "WeakMajorizationMonotone",
+    "a_priori_bound",
+    "datasets",
+    "ipm",
+    "load",
+    "partial",
+    "precompile",
+]

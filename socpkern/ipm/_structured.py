@@ -45,8 +45,6 @@ class StructuredSystem:
         self._jobs = _share_out(self.rows)
 
         ridge, self.q = np.zeros(n), np.concatenate([np.zeros(n), self.cap, 0.0 * kappa])
-        for run in program.variables:
-            run.of(ridge)[:] = 2.0 * run.ridge
         for slope, links in program.slopes:
             for column, run, coefficient in links:
                 run.of(self.q)[:] += coefficient * slope[column : column + run.size]
@@ -56,13 +54,19 @@ class StructuredSystem:
         for which, work in _share_out(self.root):
             ones = np.ones(n_root)
             _blocks.block_grams(self.root, which, self.cones, ones, self._root_grams, work)
-        self._diagonal = ridge + REGULARISATION * cost / unit**2
         self._equality_weight = EQUALITY_WEIGHT * cost / unit**2
         weights, target, row_change = np.zeros((3, len(self.b)))
         self.reduced = _reduction.Reduced(
             ridge, kappa, len(self.cap), weights, target, row_change, np.zeros(n), np.zeros(n_root)
         )
         self._passes, self._accuracy = 1, 0.0
+        self.read_ridges()
+
+    def read_ridges(self) -> None:
+        """Take the variables' ridges from the program, where they may change between solves."""
+        for run in self.program.variables:
+            run.of(self.reduced.ridge)[:] = 2.0 * run.ridge
+        self._diagonal = self.reduced.ridge + REGULARISATION * self.units.dual / self.units.primal
 
     def _lay_out_rows(self) -> None:
         linear = [block for block in self.blocks if "cone" not in block.kind]

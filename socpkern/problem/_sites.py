@@ -43,7 +43,7 @@ class Site:
 
     @functools.cached_property
     def size(self) -> float:
-        """sup ‖Φ‖ on the region; for a Hessian, over all directions too."""
+        """Sup ‖Φ‖ on the region; for a Hessian, over all directions too."""
         lower, upper = (side[None, :] for side in self.region._bounds)
         norms = [self.kernel._sup_norm(operator, lower, upper)[0] for operator in self.operators]
         return float(extreme_eigenvalue(np.array(norms), -1)) or 1.0

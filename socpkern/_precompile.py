@@ -1,0 +1,24 @@
+"""Compiling the solver ahead of its first use."""
+
+import numpy as np
+
+from socpkern import ipm
+from socpkern.estimators._regressors import JointQuantileRegressor
+from socpkern.kernels._radial import Gaussian
+
+
+def precompile() -> None:
+    """Compile the solver and cache it on disk, for instance while an image is built.
+
+    The cache is the package's ``__pycache__``, or ``NUMBA_CACHE_DIR`` if that is set. It is valid
+    for one kind of processor; see docs/embedding.md.
+
+    Examples
+    --------
+    >>> import socpkern
+    >>> socpkern.precompile()
+    """
+    # Every compiled function has one signature, so two small solves reach them all.
+    x = np.arange(8.0)
+    JointQuantileRegressor([0.25, 0.75], kernel=Gaussian(1.0), lambda_f=0.1).fit(x, x % 3)
+    ipm.solve(None, [1.0], [[0.0], [-1.0]], [1.0, 0.0], soc=[2])

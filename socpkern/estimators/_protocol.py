@@ -1,0 +1,75 @@
+"""What scikit-learn expects of an estimator, without importing it."""
+
+import functools
+import inspect
+import sys
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, Self
+
+from socpkern._errors import NotFittedError
+from socpkern.kernels._radial import Gaussian
+
+
+class Parameters:
+    """Parameters are the constructor's arguments, stored untouched and checked only by `fit`."""
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        return {name: each.default for name, each in inspect.signature(cls).parameters.items()}
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters; with `deep`, also the kernel's, as ``kernel__bandwidth``."""
+        parameters = {name: getattr(self, name) for name in self._defaults()}
+        kernel = parameters["kernel"]
+        if deep and is_dataclass(kernel):
+            parameters |= {f"kernel__{f.name}": getattr(kernel, f.name) for f in fields(kernel)}
+        return parameters
+
+    def set_params(self, **parameters: Any) -> Self:
+        """Set parameters, and return the estimator. A fitted model stays until the next `fit`."""
+        updated = self.get_params(deep=False)
+        for key in sorted(parameters):  # "kernel" before "kernel__..."
+            name, *path = key.split("__")
+            if name not in updated or (path and name != "kernel"):
+                raise ValueError(f"{type(self).__name__} has no parameter {key!r}")
+            value = parameters[key]
+            updated[name] = _replaced(updated[name] or Gaussian(), path, value) if path else value
+        vars(self).update(updated)
+        return self
+
+    def __repr__(self) -> str:
+        changed = [
+            f"{name}={getattr(self, name)!r}"
+            for name, default in self._defaults().items()
+            if repr(getattr(self, name)) != repr(default)
+        ]
+        line = f"{type(self).__name__}({', '.join(changed)})"
+        if len(line) <= 80:
+            return line
+        return f"{type(self).__name__}(\n" + "".join(f"    {each},\n" for each in changed) + ")"
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import RegressorTags, Tags, TargetTags
+
+        return Tags("regressor", TargetTags(required=True), regressor_tags=RegressorTags())
+
+
+def _replaced(kernel: Any, path: list[str], value: Any) -> Any:
+    if not is_dataclass(kernel) or path[0] not in vars(kernel):
+        raise ValueError(f"{kernel!r} has no parameter {path[0]!r}")
+    own: Any = kernel
+    inner = _replaced(getattr(own, path[0]), path[1:], value) if path[1:] else value
+    return replace(own, **{path[0]: inner})
+
+
+def not_fitted(owner: str) -> NotFittedError:
+    """Return the error, which is also scikit-learn's own when the program uses scikit-learn."""
+    module = sys.modules.get("sklearn.exceptions")
+    kind = NotFittedError if module is None else _also(module.NotFittedError)
+    return kind(f"this {owner} is not fitted yet: call fit first")
+
+
+@functools.cache
+def _also(theirs: type) -> type[NotFittedError]:
+    members = {"__reduce__": lambda error: (NotFittedError, error.args)}
+    return type("NotFittedError", (NotFittedError, theirs), members)

@@ -1,0 +1,230 @@
+"""The two estimators."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from socpkern._checks import number_tuple, real
+from socpkern._types import Floats
+from socpkern.coverings._fixed import Covering
+from socpkern.coverings._regions import Box
+from socpkern.estimators._base import Estimator
+from socpkern.estimators._shapes import Integral, NonCrossing, PassesThrough, Shape, read_shapes
+from socpkern.kernels._base import Kernel
+from socpkern.problem._losses import Loss, PinballLoss, SquaredLoss
+from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK
+
+
+class ShapeConstrainedRidge(Estimator):
+    """Kernel ridge regression whose shapes hold at every point of the domain.
+
+    The kernel, the penalties and the report refer to the standardised data. Regions, bounds,
+    operators, predictions and derivatives are in the user's units.
+
+    Parameters
+    ----------
+    constraints : sequence of shapes
+    kernel : Kernel, optional
+        Default: ``Gaussian("auto")``.
+    lambda_f : float or "auto"
+        The penalty on ‖f‖², beside the weighted mean loss. With a `norm_bound`, "auto" is 0.
+    lambda_b : float
+        The penalty on the squared intercept.
+    norm_bound, bias_bound : float, optional
+        Bounds on ‖f‖ and on the intercept's size.
+    fit_intercept : bool
+        Without an intercept, y is scaled but not centred.
+    trend : {None, "linear"}
+        Adds unpenalised slopes, which every shape takes into account.
+    standardize : bool
+        Bring X and y to weighted mean 0 and population deviation 1.
+    domain : Box, optional
+        Where shapes hold. It is always widened to hold the data and every ``on=``.
+    extrapolation : {"clip", "kernel", "raise"}
+        Outside the domain: its nearest point, the raw formula (no guarantee), or an error.
+    covering : VertexGrid, BallGrid or Balls, optional
+        Default: adaptive.
+    gap_tol : float
+        The relative gap at which refinement stops.
+    rank_tol, epsilon : float or "auto"
+        The basis's truncation, and the ε of G + εI.
+    max_points, max_rank, max_memory
+        Budgets: points of the adaptive coverings, rank, and bytes of working memory.
+    cv : int
+        The folds that choose what is "auto".
+    n_jobs : int, optional
+        Runs that search through joblib.
+    random_state : int or None
+        Seeds the folds.
+    verbose : int
+        1 shows progress; 2 adds the solver's iterations.
+
+    Attributes
+    ----------
+    report_ : Report
+    kernel_, bandwidth_, lambda_f_
+        The values used, given or chosen.
+    cv_results_ : dict or None
+        ``"loss"``, the held-out loss by ``"bandwidth"`` (rows) and ``"lambda_f"`` (columns).
+    domain_ : Box
+    n_features_in_ : int
+    feature_names_in_ : ndarray
+        Present if X had column names.
+
+    Examples
+    --------
+    >>> from socpkern import Increasing, ShapeConstrainedRidge
+    >>> model = ShapeConstrainedRidge([Increasing()]).fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 4, 6, 5])
+    >>> model.predict([2.5, 3.5]).shape, model.verify().holds
+    ((2,), True)
+    """
+
+    def __init__(
+        self,
+        constraints: Sequence[Shape] | Shape = (),
+        *,
+        kernel: Kernel | None = None,
+        lambda_f: float | str = "auto",
+        lambda_b: float = 0.0,
+        norm_bound: float | None = None,
+        bias_bound: float | None = None,
+        fit_intercept: bool = True,
+        trend: str | None = None,
+        standardize: bool = True,
+        domain: Box | None = None,
+        extrapolation: str = "clip",
+        covering: Covering | None = None,
+        gap_tol: float = 1e-3,
+        rank_tol: float | str = "auto",
+        epsilon: float | str = "auto",
+        max_points: int = MAX_POINTS,
+        max_rank: int = MAX_RANK,
+        max_memory: float = MAX_MEMORY,
+        cv: int = 5,
+        n_jobs: int | None = None,
+        random_state: int | None = 0,
+        verbose: int = 0,
+    ) -> None:
+        self._keep(locals())
+
+    def _task(self) -> tuple[list[Loss], tuple[Shape, ...], None]:
+        return [SquaredLoss()], read_shapes(self.constraints), None
+
+    def _columns(self, values: Floats) -> Floats:
+        return values[:, 0]
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return R², the share of y's variance that the predictions explain."""
+        predictions, target, weights = self._scored(X, y, sample_weight)
+        error, variance = (
+            weights @ (target - predictions) ** 2,
+            weights @ (target - weights @ target) ** 2,
+        )
+        return float(1.0 - error / variance) if np.ptp(target) else float(not error)
+
+
+class JointQuantileRegressor(Estimator):
+    """Quantile curves that never cross, and have their shapes at every point of the domain.
+
+    Parameters
+    ----------
+    quantiles : sequence of float
+        Increasing levels between 0 and 1. The loss is summed over them.
+    constraints : sequence of shapes
+        Each binds every curve.
+    non_crossing : bool
+    per_function : bool
+        Apply `norm_bound` to each ‖f_q‖ instead of to sqrt(Σ‖f_q‖²).
+    **others
+        As in `ShapeConstrainedRidge`, which also lists the fitted attributes.
+
+    Examples
+    --------
+    >>> from socpkern import Concave, Gaussian, Increasing, JointQuantileRegressor
+    >>> from socpkern.datasets import load_engel
+    >>> model = JointQuantileRegressor(
+    ...     [0.1, 0.5, 0.9], [Increasing(), Concave()], kernel=Gaussian(2.0), lambda_f=1e-3
+    ... ).fit(*load_engel())
+    >>> model.predict([500, 1000]).shape, model.report_.status
+    ((2, 3), 'optimal')
+    """
+
+    quantiles: Sequence[float]
+    non_crossing: bool
+
+    def __init__(
+        self,
+        quantiles: Sequence[float] = (0.1, 0.3, 0.5, 0.7, 0.9),
+        constraints: Sequence[Shape] | Shape = (),
+        *,
+        non_crossing: bool = True,
+        per_function: bool = False,
+        kernel: Kernel | None = None,
+        lambda_f: float | str = "auto",
+        lambda_b: float = 0.0,
+        norm_bound: float | None = None,
+        bias_bound: float | None = None,
+        fit_intercept: bool = True,
+        trend: str | None = None,
+        standardize: bool = True,
+        domain: Box | None = None,
+        extrapolation: str = "clip",
+        covering: Covering | None = None,
+        gap_tol: float = 1e-3,
+        rank_tol: float | str = "auto",
+        epsilon: float | str = "auto",
+        max_points: int = MAX_POINTS,
+        max_rank: int = MAX_RANK,
+        max_memory: float = MAX_MEMORY,
+        cv: int = 5,
+        n_jobs: int | None = None,
+        random_state: int | None = 0,
+        verbose: int = 0,
+    ) -> None:
+        self._keep(locals())
+
+    def _task(self) -> tuple[list[Loss], tuple[Shape, ...], tuple[float, ...]]:
+        levels, shapes = number_tuple(self.quantiles, "quantiles"), read_shapes(self.constraints)
+        if min(levels) <= 0.0 or max(levels) >= 1.0:
+            raise ValueError(f"quantiles must lie strictly between 0 and 1, got {levels}")
+        if (np.diff(levels) <= 0.0).any():
+            raise ValueError(f"quantiles must be strictly increasing, got {levels}")
+        if self.non_crossing and len(levels) > 1:
+            if pins := [shape for shape in shapes if isinstance(shape, PassesThrough | Integral)]:
+                raise ValueError(
+                    f"{pins[0]!r} makes the curves meet, which leaves no room to prove that they "
+                    "do not cross: use non_crossing=False, and NonCrossing(on=...) where they part"
+                )
+            shapes += (NonCrossing(),)
+        return [PinballLoss(level) for level in levels], shapes, levels
+
+    def _columns(self, values: Floats) -> Floats:
+        return values
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return minus the pinball loss, averaged over rows and levels, in the units of y."""
+        predictions, target, weights = self._scored(X, y, sample_weight)
+        curves = zip(self._fitted().quantiles or (), predictions.T, strict=True)
+        return -float(np.mean([weights @ PinballLoss(level)(target, own) for level, own in curves]))
+
+    def predict_interval(self, X: ArrayLike, coverage: float | None = None) -> Floats:
+        """Return a central interval as an (n, 2) array of lower and upper ends.
+
+        Parameters
+        ----------
+        X : array, list or data frame
+        coverage : float, optional
+            The levels (1 ± coverage) / 2 must have been fitted. Default: the outermost levels.
+        """
+        levels = np.array(self._fitted().quantiles)
+        wanted = levels[[0, -1]]
+        if coverage is not None:
+            wanted = 0.5 + real(coverage, "coverage") * np.array([-0.5, 0.5])
+        columns = np.abs(levels - wanted[:, None]).argmin(axis=1)
+        if columns[0] >= columns[1] or not np.allclose(levels[columns], wanted, rtol=0, atol=1e-9):
+            raise ValueError(
+                f"coverage={coverage} needs two different levels, {wanted.round(9).tolist()}, but "
+                f"the fitted quantiles are {levels.tolist()}"
+            )
+        return self.predict(X)[:, columns]

@@ -1,0 +1,137 @@
+"""Choosing what is "auto", by seeded cross-validation on a grid."""
+
+import math
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.estimators._frame import moments
+from socpkern.kernels._base import Kernel
+from socpkern.kernels._composite import split_terms
+from socpkern.problem._options import Options
+from socpkern.problem._path import held_out_losses
+from socpkern.problem._statement import Statement
+
+BANDWIDTHS = 0.1 * 2.0 ** np.arange(8)  # times √(inputs of a term) and the inputs' deviation
+PENALTIES = 10.0 ** np.arange(1.0, -3.1, -0.5)  # N · λ_f in natural units, for a loss with kinks
+SQUARED_PENALTIES = 10.0 ** np.arange(1.5, -5.1, -0.5)
+MAX_ROWS, SQUARED_MAX_ROWS = 1_000, 20_000  # more rows than this are subsampled
+FEWEST_ROWS = 3  # with fewer there is nothing to hold out, and the middle of the grid is taken
+SMOOTHING = 0.25  # the weight of each neighbour along λ_f in a candidate's score
+
+
+@dataclass(frozen=True)
+class Folding:
+    """How the search runs."""
+
+    n_folds: int
+    n_jobs: int | None
+    seed: int | None
+    verbose: int
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The chosen values, and the grid with its held-out losses."""
+
+    bandwidth: float | None
+    lambda_f: float
+    results: dict[str, Floats] | None
+
+
+def bandwidth_grid(kernel: Kernel, statement: Statement) -> Floats:
+    """Return the candidates, leaving out those too narrow for the number of rows."""
+    samples = statement.samples
+    varying = np.ptp(samples.points, axis=0) > 0.0
+    deviations = moments(samples.points, samples.per_point(samples.weights))[1][varying]
+    spread = float(np.exp(np.log(deviations).mean())) if varying.any() else 1.0
+    inputs = max(
+        max(int(varying[list(own)].sum()), 1) for own, _ in split_terms(kernel, len(varying))
+    )
+    grid = spread * math.sqrt(inputs) * BANDWIDTHS
+    spacing = 1.5 * spread * len(samples.points) ** (-1.0 / inputs)
+    return grid[grid >= min(spacing, grid[-3])]
+
+
+def lambda_grid(statement: Statement) -> Floats:
+    """Return the candidates, largest first."""
+    penalties = PENALTIES if statement.has_kinks else SQUARED_PENALTIES
+    natural = statement.cost_unit / statement.unit**2 / statement.space.n_functions
+    return natural * penalties / len(statement.samples)
+
+
+def choose(
+    statement: Statement,
+    options: Options,
+    kernel: Kernel,
+    bandwidths: Floats | None,
+    lambdas: Floats,
+    folding: Folding,
+) -> Choice:
+    """Return the best pair. `kernel` is the one that still says "auto", if any does."""
+    widths = [None] if bandwidths is None else bandwidths.tolist()
+    samples, rng = statement.samples, np.random.default_rng(folding.seed)
+    if len(samples) < FEWEST_ROWS or len(widths) * len(lambdas) == 1:
+        return Choice(widths[len(widths) // 2], float(lambdas[len(lambdas) // 2]), None)
+    most = MAX_ROWS if statement.has_kinks else SQUARED_MAX_ROWS
+    thinning = max(len(samples) / most, 1.0)
+    if thinning > 1.0:
+        samples = samples.subset(np.sort(rng.choice(len(samples), most, replace=False)))[0]
+    # Rows are sorted by their first input. Dealing each run of them to the folds in a random order
+    # spreads every fold over its range.
+    n_folds = min(folding.n_folds, len(samples))
+    runs = np.tile(np.arange(n_folds), (-(-len(samples) // n_folds), 1))
+    folds = rng.permuted(runs, axis=1).ravel()[: len(samples)]
+
+    tasks = []
+    for width in widths:
+        space = replace(statement.space, kernel=kernel._with_bandwidth(width) if width else kernel)
+        # N · λ_f is what carries over from a subsample.
+        tasks.append(
+            (replace(statement, space=space, samples=samples), options, thinning * lambdas, folds)
+        )
+    losses = np.array(
+        list(_with_progress(_run(tasks, folding.n_jobs), len(tasks), folding.verbose))
+    )
+    row, column = pick(losses)
+    results = {"lambda_f": lambdas, "loss": losses}
+    if bandwidths is not None:
+        results["bandwidth"] = bandwidths
+    return Choice(widths[row], float(lambdas[column]), results)
+
+
+def pick(losses: Floats) -> tuple[int, int]:
+    """Return the best cell of the (bandwidth, λ_f) grid, after smoothing out its noise."""
+    padded = np.pad(losses, ((0, 0), (1, 1)), mode="edge")
+    scores = (1.0 - 2.0 * SMOOTHING) * losses + SMOOTHING * (padded[:, :-2] + padded[:, 2:])
+    if not np.isfinite(scores).any():
+        scores = losses
+    row, column = np.unravel_index(np.argmin(scores), scores.shape)
+    return int(row), int(column)
+
+
+def _run(tasks: list[tuple], n_jobs: int | None) -> Iterable[Floats]:  # type: ignore[type-arg]
+    if n_jobs in (None, 1):
+        return (held_out_losses(*task) for task in tasks)
+    try:
+        import joblib
+    except ImportError:
+        raise ImportError("n_jobs needs joblib: install socpkern's 'parallel' extra") from None
+    parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    return parallel(joblib.delayed(held_out_losses)(*task) for task in tasks)
+
+
+def _with_progress(results: Iterable[Floats], total: int, verbose: int) -> Iterable[Floats]:
+    for done, result in enumerate(results, 1):
+        if verbose:
+            bar, end = "#" * (24 * done // total), "\n" if done == total else ""
+            print(
+                f"\rcross-validation [{bar:<24}] {done}/{total}",
+                end=end,
+                file=sys.stderr,
+                flush=True,
+            )
+        yield result
