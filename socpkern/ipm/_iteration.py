@@ -25,6 +25,8 @@ Status = Literal[
 STEP_FRACTION = 0.99  # of the way to the boundary
 INACCURATE = 1e-4  # the error that still earns "inaccurate" after a stall or at the limit
 CERTIFICATE = 1e-8  # relative residual at which a ray proves infeasibility
+CENTRING = 2.5  # σ = (1 − the predictor's step) to this power
+SHORT_PREDICTOR = 0.125
 SHORTEST_STEP = 1e-7
 PATIENCE = 8  # iterations without a better iterate that make a stall
 REFINEMENT = 1e-3  # a solve's residual, relative to the dual residual that it is to remove
@@ -187,13 +189,14 @@ class Iteration:
             self._find_ray()
         self._find_step(1.0, point.s, point.tau * point.kappa, math.inf)
         reach = self._step_length(1.0)
-        sigma = (1.0 - reach) ** 3
+        sigma = (1.0 - reach) ** CENTRING
         # After a short predictor, its full second-order term would overshoot.
-        weight = min(1.0, WEIGHT * reach)
+        weight = min(1.0, reach / SHORT_PREDICTOR)
         target = sigma * self.mu
         correction(self.cones, point.z, step.s, step.z, target, weight, self.centring)
         accumulate(1.0, point.s, self.centring)
         pair = point.tau * point.kappa + weight * step.tau * step.kappa - target
+        # The embedding needs residuals and gap to fall together; without it, feasibility may lead.
         self._find_step(1.0 - sigma if self.embedded else 1.0, self.centring, pair, self.accuracy)
         length = self._step_length(STEP_FRACTION)
         accumulate(length, step.vector, point.vector)
@@ -246,9 +249,6 @@ class Iteration:
         if self.embedded:
             rate = max(rate, -step.tau / point.tau, -step.kappa / point.kappa)
         return fraction / max(rate, fraction)
-
-
-WEIGHT = 2.0
 
 
 def iterate(system: NewtonSystem, settings: Settings) -> Result:

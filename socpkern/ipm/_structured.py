@@ -20,9 +20,12 @@ BOOSTS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6)
 REGULARISATION = 1e-13  # absolute, in natural units: for variables that nothing determines
 EQUALITY_WEIGHT = 1e8  # in natural units
 THREADED_WORK = 2e7  # multiplications in the Gram matrices from which threads pay
+# The start, in natural units. Chosen for the fewest iterations on a range of fits.
+START_SMOOTHING = 1.5  # of a soft row's kink
+START_SLACK = 0.4  # of a hard row
+START_CONE_SHARE = 0.1  # of a norm's cone in the gap, beside a block of rows
 
 _ORDER = {"equality": 0, "soft": 1, "linear": 3, "cone": 4, "small_cones": 4}
-TUNE = dict(soft=1.0, slack=1.0, mass=1.0, cone=1.0, conesize=1.0)
 
 
 class StructuredSystem:
@@ -94,7 +97,7 @@ class StructuredSystem:
         soft = slice(cones.zero, cones.zero + n_soft)
         floors = slice(cones.starts[0] - n_soft, cones.starts[0])
         value = self.b[soft]
-        u = 0.5 * (np.hypot(value, TUNE["soft"] * unit) + TUNE["soft"] * unit - value)
+        u = 0.5 * (np.hypot(value, START_SMOOTHING * unit) + START_SMOOTHING * unit - value)
         x[self.n_core : self.n_core + n_soft] = s[floors] = u
         s[soft] = u + value
         z[soft] = self.cap * u / (u + s[soft])
@@ -103,13 +106,10 @@ class StructuredSystem:
             if block.kind in ("equality", "soft"):
                 continue
             stride = {"linear": 1, "small_cones": 3, "cone": len(block.offset)}[block.kind]
-            heads = block.of(s)[::stride]
-            heads[:] = (
-                np.abs(block.offset).reshape(-1, stride).sum(axis=1)
-                + block.size * unit * TUNE["conesize" if block.kind == "cone" else "slack"]
-            )
-            mass = TUNE["cone" if block.kind == "cone" else "mass"]
-            block.of(z)[::stride] = mass * cost / (n_hard * len(heads) * heads)
+            slack, share = (1.0, START_CONE_SHARE) if block.kind == "cone" else (START_SLACK, 1.0)
+            heads = np.abs(block.offset).reshape(-1, stride).sum(axis=1) + slack * block.size * unit
+            block.of(s)[::stride] = heads
+            block.of(z)[::stride] = share * cost / (n_hard * len(heads)) / heads
         products = s * z
         if products.any():
             cones.share[:] = products * (np.count_nonzero(products) / products.sum())

@@ -15,7 +15,7 @@ from socpkern.kernels._functionals import Functionals, gather
 from socpkern.kernels._operators import along
 from socpkern.problem._assembly import Assembly
 from socpkern.problem._clusters import MANY_SAMPLES, first_clusters, split_clusters
-from socpkern.problem._design import Design, LossRows
+from socpkern.problem._design import Design
 from socpkern.problem._memory import affordable_rank, memory_needed
 from socpkern.problem._options import Options
 from socpkern.problem._plan import Patches, Plan, make_plan
@@ -165,21 +165,25 @@ class Reduced:
             FINEST_RANK_TOL, least_epsilon(self.rank // len(self._steering))
         )
 
+    def assemble(self, patches: Patches, margins: Floats | None = None) -> Assembly:
+        """Return the cone program with these rows."""
+        self.prepare(patches)
+        design, rows = self.design, None
+        if self.statement.has_kinks:
+            rows = design.rows if self._labels is None else design.clustered(self._labels)
+        return Assembly(self.statement, design, rows, patches, margins)
+
     def solve(self, patches: Patches, settings: Settings, margins: Floats | None = None) -> Solved:
         """Solve with these rows. Clusters of samples are split until they hide no loss."""
-        self.prepare(patches)
-        statement, design = self.statement, self.design
+        statement = self.statement
         while True:
-            rows: LossRows | None = None
-            if statement.has_kinks:
-                rows = design.rows if self._labels is None else design.clustered(self._labels)
-            assembly = Assembly(statement, design, rows, patches, margins)
+            assembly = self.assemble(patches, margins)
             system = StructuredSystem(assembly.program)
             solved = Solved(assembly, system, solve_structured(system, settings))
             self.iterations += solved.result.iterations
             if self._labels is None or not solved.is_usable:
                 return solved
-            predictions = design.predict(assembly.design_inputs(*assembly.unpack(solved.result.x)))
+            predictions = self.design.predict(assembly.design_inputs(*assembly.unpack(solved.result.x)))
             # Stay below the statistical error too, which is about rank / N of the loss.
             relative = min(
                 max(settings.tol, 1e-8), max(0.1 * self.rank / len(statement.samples), 1e-8)

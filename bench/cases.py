@@ -1,0 +1,109 @@
+"""The data sets and problems that benchmarks and tests share."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import socpkern as sk
+from socpkern.datasets import load_engel
+from socpkern.problem._options import Options
+from socpkern.problem._reduced import Reduced
+
+LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
+
+
+class MissingData(NotImplementedError):  # asv skips a benchmark that raises NotImplementedError
+    """The data folder is not available."""
+
+
+def shared_file(name):
+    """Return a path in the folder that SOCPKERN_DATA names, or in its data/ folder."""
+    if not (folder := os.environ.get("SOCPKERN_DATA")):
+        raise MissingData(f"skipped {name}: SOCPKERN_DATA is not set")
+    root = Path(folder)
+    for path in (root / name, root / "data" / name, root.parent / name):
+        if path.exists():
+            return path
+    raise MissingData(f"skipped {name}: it is not in SOCPKERN_DATA")
+
+
+def load(name):
+    """Return X as (n, d) and y."""
+    if name == "engel":
+        table = np.column_stack(load_engel())
+    else:
+        table = np.loadtxt(shared_file(f"{name}.csv"), delimiter=",", skiprows=1)
+    return table[:, :-1], table[:, -1]
+
+
+def standardized(values):
+    return (values - values.mean(axis=0)) / values.std(axis=0)
+
+
+class Case(NamedTuple):
+    name: str
+    levels: tuple | None
+    shapes: tuple  # of (multi-index, sign)
+    bandwidth: float
+    lambda_f: float
+    cells: int
+    rank_tol: float = 1e-8
+
+    @property
+    def lambda_b(self):
+        return 1e-6 if self.levels else 0.0
+
+    def estimator(self, **changes):
+        shapes = [sk.DerivativeBound(sign * sk.partial(*r), lower=0) for r, sign in self.shapes]
+        given = {"kernel": sk.Gaussian(self.bandwidth), "lambda_f": self.lambda_f}
+        given |= {"constraints": shapes, "lambda_b": self.lambda_b, **changes}
+        if self.levels is None:
+            return sk.ShapeConstrainedRidge(**given)
+        return sk.JointQuantileRegressor(self.levels, **given)
+
+    def problem(self):
+        X, y = map(standardized, load(self.name))
+        box, rows = sk.Box(X.min(axis=0), X.max(axis=0)), np.eye(len(self.levels or [0]))
+        constraints = [sk.Constraint(r, box, W=sign * W) for r, sign in self.shapes for W in rows]
+        constraints += [sk.Constraint(0, box, W=W, U=W) for W in np.diff(rows, axis=0)]
+        return sk.Problem(
+            X,
+            y,
+            kernel=sk.Gaussian(self.bandwidth),
+            regularizer=sk.Regularizer(self.lambda_f, self.lambda_b),
+            loss=self.levels and [sk.PinballLoss(level) for level in self.levels],
+            constraints=constraints,
+        )
+
+    def program(self):
+        return reduced_program(self.problem(), sk.VertexGrid(self.cells), self.rank_tol)
+
+
+def reduced_program(problem, covering, rank_tol):
+    """Return the cone program that `problem.solve` would hand to the solver."""
+    options = Options(covering, rank_tol=rank_tol)
+    reduced = Reduced(problem._statement, options, rank_tol, options.max_rank)
+    return reduced.assemble(reduced.plan.patches(tightened=True)).program
+
+
+CASES = {
+    case.name: case
+    for case in (
+        Case("mcycle", LEVELS, (), 0.4, 1e-3, 100),
+        Case("engel", LEVELS, (((1,), 1), ((2,), -1)), 1.0, 1e-3, 200),
+        Case("caution", LEVELS, (), 1.2, 1e-3, 10),
+        Case("GAGurine", None, (((1,), -1), ((2,), 1)), 0.8, 1e-4, 200),
+        Case("ufc", LEVELS, (), 2.0, 1e-3, 6, rank_tol=1e-4),
+        Case("aircraft", LEVELS, (((1,), 1),), 0.2, 1e-5, 200),
+    )
+}
+
+
+def synthetic(n_rows, n_inputs=1, seed=0):
+    """Return distinct rows of a noisy function that rises in its first input, with a flat part."""
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-2.0, 2.0, (n_rows, n_inputs))
+    mean = np.tanh(2.0 * X[:, 0]) + 0.3 * np.sin(X[:, 1:]).sum(axis=1)
+    return X, mean + (0.3 + 0.05 * X[:, 0]) * rng.standard_normal(n_rows)
