@@ -11,11 +11,12 @@ from bench.standard_form import standard_form
 from bench.timing import best_time, duration, least_of, print_table, solve_program
 
 AGREEMENT = 1e-6
+TURNS, SECONDS = 4, 0.5
 
 
 def fastest(variants, forms, objective):
     """Return the least time among the runs that reach our objective; inf if none finishes."""
-    runs = [least_of(functools.partial(run, form)) for run in variants for form in forms]
+    runs = [least_of(functools.partial(run, form), SECONDS) for run in variants for form in forms]
     finished = [(value, seconds) for value, seconds in runs if seconds < math.inf]
     agreeing = [seconds for value, seconds in finished if abs(value - objective) <= AGREEMENT]
     if finished and not agreeing:
@@ -25,14 +26,20 @@ def fastest(variants, forms, objective):
 
 def measure(case, peers):
     program = case.program()
-    solve_program(program)  # compiles
-    result, ours = best_time(functools.partial(solve_program, program))
+    result = solve_program(program)
     if result.status != "optimal":
         raise SystemExit(f"{case.name} ended with status {result.status}")
     forms = [standard_form(program), standard_form(program, lifted=True)]
     forms = forms[: 1 + (forms[0].A.shape != forms[1].A.shape)]
-    times = {name: fastest(PEERS[name], forms, result.objective) for name in peers}
-    return result.iterations, {"socpkern": ours, **times}
+    times = dict.fromkeys(["socpkern", *peers], math.inf)
+    # Solvers take turns, so that a slow spell of the machine does not fall on one of them.
+    for turn in range(TURNS):
+        ours = best_time(functools.partial(solve_program, program), seconds=SECONDS)[1]
+        times["socpkern"] = min(times["socpkern"], ours)
+        for name in peers:
+            if not turn or times[name] <= 2.0 * min(times[peer] for peer in peers):
+                times[name] = min(times[name], fastest(PEERS[name], forms, result.objective))
+    return result.iterations, times
 
 
 def draw(measured, path):

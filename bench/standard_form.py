@@ -70,7 +70,9 @@ def standard_form(program, lifted=False):
         if block.matrix is not None:
             M = sparse.csr_matrix(block.matrix) @ (named(M) if lifted and M.nnz > width else M)
         if block.repeats is not None:
-            M = (named(M) if lifted else M)[block.repeats]
+            M = (named(M) if lifted else M)[
+                np.repeat(np.arange(M.shape[0]), np.diff(block.repeats))
+            ]
         if block.kind == "soft":
             u = new_variables(block.cap, np.zeros(len(block.cap)))
             rows["linear"].append((u, np.zeros(len(block.cap))))

@@ -20,7 +20,7 @@ def solve_program(program):
         return solve_structured(StructuredSystem(program), Settings())
 
 
-def least_of(run, seconds=2.0, most=5):
+def least_of(run, seconds=2.0, most=25):
     """Repeat `run`, which returns (result, time), for a while; return the fastest pair."""
     pairs = [run()]
     while len(pairs) < most and sum(spent for _, spent in pairs) < seconds:

@@ -1,4 +1,4 @@
-"""SciPy's BLAS and LAPACK, callable from compiled code.
+"""SciPy's BLAS, callable from compiled code.
 
 Routines are linked by name, not by address, so that their callers can be cached. They take
 Fortran's arguments in Fortran's order; an array stands for a pointer to its first element.
@@ -12,13 +12,16 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-PLAIN, TRANSPOSED, UPPER, LEFT, NON_UNIT = (np.uint8(ord(flag)) for flag in "NTULN")
+from socpkern._types import Floats
+from socpkern.ipm._jit import compiled
+
+PLAIN, TRANSPOSED, LOWER, NON_UNIT = (np.uint8(ord(flag)) for flag in "NTLN")
 
 
-def _routine(library: str, name: str) -> Any:
-    """Link a routine that takes a tuple of arguments and returns the last, LAPACK's `info`."""
+def _routine(name: str) -> Any:
+    """Link a routine that takes a tuple of arguments."""
     symbol = f"socpkern_{name}"
-    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.{library}", name))
+    binding.add_symbol(symbol, get_cython_function_address("scipy.linalg.cython_blas", name))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointers = []
@@ -27,21 +30,45 @@ def _routine(library: str, name: str) -> Any:
             if isinstance(kind, types.Array):
                 pointers.append(context.make_array(kind)(context, builder, value).data)
                 continue
-            if isinstance(kind, types.Integer) and kind.bitwidth > 32:
+            if kind == types.int64 or isinstance(kind, types.IntegerLiteral):
                 value = builder.trunc(value, ir.IntType(32))
             pointers.append(cgutils.alloca_once_value(builder, value))
         prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
         routine = cgutils.get_or_insert_function(builder.module, prototype, symbol)
         builder.call(routine, [builder.bitcast(each, cgutils.voidptr_t) for each in pointers])
-        return builder.load(pointers[-1])
+        return context.get_dummy_value()
 
     def call(typing_context: Any, arguments: Any) -> Any:
-        return types.int32(arguments), generate
+        return types.void(arguments), generate
 
     return intrinsic(call)
 
 
-gemv, trsv, gemm, syrk, trsm = (
-    _routine("cython_blas", name) for name in ("dgemv", "dtrsv", "dgemm", "dsyrk", "dtrsm")
-)
-potrf = _routine("cython_lapack", "dpotrf")
+gemv, trsv, gemm = map(_routine, ("dgemv", "dtrsv", "dgemm"))
+
+
+@compiled
+def add_product(
+    factor: float,
+    shape: tuple[int, int, int],
+    A: Floats,
+    B: Floats,
+    stride: int,
+    C: Floats,
+    C_stride: int,
+) -> None:
+    """Add factor · AᵀB to C, all row-major. `shape` is C's rows and columns, and A's rows."""
+    rows, columns, depth = shape
+    if columns > 0:
+        sizes = (PLAIN, TRANSPOSED, columns, rows, depth)
+        gemm((*sizes, factor, B, stride, A, stride, 1.0, C, C_stride))
+
+
+@compiled
+def strip(size: int) -> int:
+    """Return how many rows of a triangle to update at a time.
+
+    At our usual sizes, narrow general products are up to twice as fast as BLAS's symmetric and
+    triangular routines, because they need no packing.
+    """
+    return 16 if size <= 200 else 64

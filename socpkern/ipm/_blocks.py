@@ -8,12 +8,13 @@ The non-crossing rows of two quantiles, for instance, are
 A block may repeat rows of G, or have the identity for G.
 """
 
-import math
 from typing import NamedTuple
 
+import numpy as np
+
 from socpkern._types import Floats, Indices
-from socpkern.ipm._blas import PLAIN, TRANSPOSED, UPPER, gemv, syrk
-from socpkern.ipm._cones import Cones, scale_cone
+from socpkern.ipm._blas import PLAIN, TRANSPOSED, add_product, gemv, strip
+from socpkern.ipm._cones import Cones
 from socpkern.ipm._envelope import Envelope
 from socpkern.ipm._jit import compiled
 from socpkern.ipm._vectors import accumulate, clear
@@ -34,7 +35,7 @@ class Blocks(NamedTuple):
     links: Indices
     coefficients: Floats  # one for each link
     matrices: Floats  # row-major
-    repeats: Indices  # the row of G behind each row of a block
+    repeats: Indices  # row i of G stands for rows repeats[i]:repeats[i + 1] of its block
     inputs: Floats
     outputs: Floats
 
@@ -58,21 +59,21 @@ def forward(blocks: Blocks, x: Floats, out: Floats) -> None:
         outputs = rows if entry[REPEATS] < 0 else blocks.outputs
         gemv((TRANSPOSED, width, height, 1.0, G, width, inputs, 1, 0.0, outputs, 1))
         if entry[REPEATS] >= 0:
-            source = blocks.repeats[entry[REPEATS] :]
-            for i in range(len(rows)):
-                rows[i] = outputs[source[i]]
+            ends = blocks.repeats[entry[REPEATS] :]
+            for i in range(height):
+                value = outputs[i]
+                for j in range(ends[i], ends[i + 1]):
+                    rows[np.uintp(j)] = value
 
 
 @compiled
-def _merge_repeats(source: Indices, rows: Floats, merged: Floats) -> None:
+def _merge_repeats(ends: Indices, rows: Floats, merged: Floats) -> None:
     """Sum a block's vector over the rows that repeat a row of G."""
-    clear(merged)
-    total = 0.0
-    for i in range(len(rows)):
-        total += rows[i]
-        if i + 1 == len(rows) or source[i + 1] != source[i]:
-            merged[source[i]] += total
-            total = 0.0
+    for i in range(len(merged)):
+        total = 0.0
+        for j in range(ends[i], ends[i + 1]):
+            total += rows[np.uintp(j)]
+        merged[i] = total
 
 
 @compiled
@@ -80,7 +81,7 @@ def adjoint(blocks: Blocks, factor: float, z: Floats, out: Floats) -> None:
     """Add factor times the transposed product with z to out."""
     for block in range(len(blocks.table)):
         entry = blocks.table[block]
-        inputs = rows = z[entry[ROW] : entry[ROW] + entry[N_ROWS]]
+        inputs = rows = z[entry[ROW] :]
         if entry[REPEATS] >= 0:
             rows = blocks.outputs[: entry[HEIGHT]]
             _merge_repeats(blocks.repeats[entry[REPEATS] :], inputs, rows)
@@ -98,64 +99,61 @@ def _cone_gram(w: Floats, beta: float, gram: Floats) -> None:
     """Write W⁻² = (2 Jw (Jw)ᵀ − J) / β², which is diagonal plus rank one."""
     size, factor = len(w), 1.0 / (beta * beta)
     for i in range(size):
-        row, along = gram[i * size :], 2.0 * factor * w[i]
-        for j in range(i + 1):
+        row, along = gram[i * size :], (2.0 if i else -2.0) * factor * w[i]
+        for j in range(size):
             row[j] = along * w[j]
         row[0] = -row[0]
-        row[i] += factor
-    gram[0] = factor * (2.0 * w[0] * w[0] - 1.0)
+        row[i] += factor if i else -factor
 
 
 @compiled
-def _scale_small_cones(cones: Cones, cone: int, G: Floats, width: int, out: Floats) -> None:
-    """Write W⁻¹G for a run of three-row cones, using W⁻¹'s columns."""
-    inverse, scaled = out[:9], out[9:]
-    for k in range(len(scaled) // (3 * width)):
-        w = cones.w[cones.starts[cone + k] : cones.starts[cone + k + 1]]
-        slab = G[3 * k * width :]
-        first, second, third = slab, slab[width:], slab[2 * width :]
-        clear(inverse)
-        for i in range(3):
-            column, row = inverse[3 * i : 3 * i + 3], scaled[(3 * k + i) * width :]
-            column[i] = 1.0
-            scale_cone(w, 1.0 / cones.beta[cone + k], -1.0, column, column)
-            a, b, c = column[0], column[1], column[2]
-            for j in range(width):
-                row[j] = a * first[j] + b * second[j] + c * third[j]
+def _weigh_small_cones(cones: Cones, cone: int, G: Floats, width: int, out: Floats) -> None:
+    """Write W⁻²G for a run of three-row cones."""
+    for k in range(len(out) // (3 * width)):
+        w, factor = cones.w[cones.starts[cone + k] :], 1.0 / cones.beta[cone + k] ** 2
+        w0, w1, w2 = w[0], w[1], w[2]
+        slab, target = G[3 * k * width :], out[3 * k * width :]
+        for j in range(width):
+            a, b, c = slab[j], slab[width + j], slab[2 * width + j]
+            inner = 2.0 * (w0 * a - w1 * b - w2 * c)
+            target[j] = factor * (inner * w0 - a)
+            target[width + j] = factor * (b - inner * w1)
+            target[2 * width + j] = factor * (c - inner * w2)
 
 
 @compiled
 def block_grams(
     blocks: Blocks, which: Indices, cones: Cones, weights: Floats, grams: Floats, work: Floats
 ) -> None:
-    """Write the lower triangle of Gᵀ W⁻² G for the chosen blocks; linear rows have `weights`."""
+    """Write Gᵀ W⁻² G for the chosen blocks, where linear rows have `weights` for W⁻²."""
     for index in range(len(which)):
         entry = blocks.table[which[index]]
         height, width, cone = entry[HEIGHT], entry[WIDTH], entry[CONE]
-        gram = grams[entry[GRAM] :]
+        gram = grams[entry[GRAM] : entry[GRAM] + width * width]
         if entry[MATRIX] < 0:
             _cone_gram(cones.w[entry[ROW] : entry[ROW] + height], cones.beta[cone], gram)
             continue
-        scaled = work[9:]
         merged = rows = weights[entry[ROW] : entry[ROW] + entry[N_ROWS]]
         if entry[REPEATS] >= 0:
-            merged = scaled[CHUNK * width : CHUNK * width + height]
+            merged = work[CHUNK * width : CHUNK * width + height]
             _merge_repeats(blocks.repeats[entry[REPEATS] :], rows, merged)
+        clear(gram)
         for top in range(0, height, CHUNK):
             count, G = min(CHUNK, height - top), blocks.matrices[entry[MATRIX] + top * width :]
             if cone >= 0:
-                _scale_small_cones(cones, cone + top // 3, G, width, work[: 9 + count * width])
+                _weigh_small_cones(cones, cone + top // 3, G, width, work[: count * width])
             else:
                 for i in range(count):
-                    root, row, target = (
-                        math.sqrt(merged[top + i]),
-                        G[i * width :],
-                        scaled[i * width :],
-                    )
+                    weight, row, target = merged[top + i], G[i * width :], work[i * width :]
                     for j in range(width):
-                        target[j] = root * row[j]
-            keep = 1.0 if top else 0.0
-            syrk((UPPER, PLAIN, width, count, 1.0, scaled, width, keep, gram, width))
+                        target[j] = weight * row[j]
+            for i in range(0, width, strip(width)):
+                shape = (min(strip(width), width - i), width - i, count)
+                add_product(1.0, shape, work[i:], G[i:], width, gram[i * width + i :], width)
+        for i in range(width):
+            row = gram[i * width :]
+            for j in range(i):
+                row[j] = gram[np.uintp(j * width + i)]
 
 
 @compiled
@@ -164,18 +162,19 @@ def scatter_grams(blocks: Blocks, grams: Floats, matrix: Envelope) -> None:
     for block in range(len(blocks.table)):
         entry = blocks.table[block]
         width, gram = entry[WIDTH], grams[entry[GRAM] :]
-        for i in range(width):
-            row = gram[i * width :]
-            for j in range(i):
-                gram[j * width + i] = row[j]
         for k in range(entry[LINK], entry[LINK_END]):
             for other in range(entry[LINK], entry[LINK_END]):
                 down, across = blocks.links[k], blocks.links[other]
-                if across[VARIABLE] > down[VARIABLE]:
+                top, left, length = down[VARIABLE], across[VARIABLE], across[LENGTH]
+                if left < top:
                     continue
                 factor = blocks.coefficients[k] * blocks.coefficients[other]
+                origin = matrix.origin if left < matrix.bounds[-2] else matrix.border_origin
+                corner = down[INPUT] * width + across[INPUT]
                 for i in range(down[LENGTH]):
-                    source = gram[(down[INPUT] + i) * width + across[INPUT] :]
-                    target = matrix.values[matrix.origin[down[VARIABLE] + i] + across[VARIABLE] :]
-                    for j in range(across[LENGTH]):
+                    source, target = (
+                        gram[corner + i * width :],
+                        matrix.values[origin[top + i] + left :],
+                    )
+                    for j in range(length):
                         target[j] += factor * source[j]

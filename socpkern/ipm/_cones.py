@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._jit import compiled
+from socpkern.ipm._jit import compiled, larger
 
 
 class Cones(NamedTuple):
@@ -30,7 +30,7 @@ def make_cones(zero: int, nonneg: int, soc: Sequence[int] | Indices) -> Cones:
     identity = np.zeros(starts[-1])
     identity[zero : zero + nonneg] = 1.0
     identity[starts[:-1]] = 1.0
-    return Cones(zero, starts, identity, np.ones(len(soc)), identity.copy())
+    return Cones(int(zero), starts, identity, np.ones(len(soc)), identity.copy())
 
 
 def margins(cones: Cones, v: Floats) -> Floats:
@@ -134,9 +134,7 @@ def boundary_rate(cones: Cones, s: Floats, ds: Floats, z: Floats, dz: Floats) ->
     slack, slack_step, dual, dual_step = s[a:b], ds[a:b], z[a:b], dz[a:b]
     rate = 0.0
     for i in range(len(slack)):
-        primal_rate, dual_rate = -slack_step[i] / slack[i], -dual_step[i] / dual[i]
-        rate = primal_rate if primal_rate > rate else rate
-        rate = dual_rate if dual_rate > rate else rate
+        rate = larger(rate, larger(-slack_step[i] / slack[i], -dual_step[i] / dual[i]))
     for k in range(len(cones.beta)):
         a, b = cones.starts[k], cones.starts[k + 1]
         rate = max(rate, _cone_rate(s[a:b], ds[a:b]), _cone_rate(z[a:b], dz[a:b]))

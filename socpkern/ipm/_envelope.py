@@ -1,96 +1,118 @@
-"""Cholesky factorisation of a symmetric matrix stored by its block envelope.
+"""Cholesky factorisation UᵀU of a symmetric matrix stored by its block envelope.
 
-The variables come in stages. The rows of a stage form a dense row-major panel that reaches back
-to the first stage they touch. Fill stays inside the panels, so a chain of stages (block
-tridiagonal) with a thin last stage that touches all of them costs time linear in its length:
+The variables come in stages, then a border. The rows of a stage form a dense row-major panel: the
+columns from its own to the last that it reaches, then the border's. Fill stays inside the panels,
+so a chain of stages (block tridiagonal) with a thin border costs time linear in its length:
 
-    ■
-    ■ ■
-      ■ ■
-    ▬ ▬ ▬ ▪
-
-BLAS reads a panel as its transpose, so it sees the upper factor U = Lᵀ.
+    ■ ■     ▮
+      ■ ■   ▮
+        ■ ■ ▮
+          ■ ▮
+            ▪
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._blas import (
-    LEFT,
-    NON_UNIT,
-    PLAIN,
-    TRANSPOSED,
-    UPPER,
-    gemm,
-    gemv,
-    potrf,
-    syrk,
-    trsm,
-    trsv,
-)
+from socpkern.ipm._blas import LOWER, NON_UNIT, PLAIN, TRANSPOSED, add_product, gemv, strip, trsv
 from socpkern.ipm._jit import compiled
+
+NARROW, WIDE = 8, 64  # rows eliminated by loops, and rows that one large product updates
 
 
 class Envelope(NamedTuple):
-    """Entry (i, j) of the lower triangle is values[origin[i] + j]."""
+    """Entry (i, j) is values[origin[i] + j], or values[border_origin[i] + j] in the border."""
 
-    bounds: Indices  # stage k holds variables bounds[k]:bounds[k + 1]
-    first: Indices  # the earliest stage that stage k touches
+    bounds: Indices  # stage k holds variables bounds[k]:bounds[k + 1]; the last is the border
+    reach: Indices  # where stage k's columns end, not counting the border's
     origin: Indices
+    border_origin: Indices
     values: Floats
 
 
-def make_envelope(bounds: Indices, first: Indices) -> Envelope:
+def make_envelope(bounds: Indices, reach: Indices) -> Envelope:
     """Allocate the panels."""
-    sizes = np.diff(bounds)
-    left = np.repeat(bounds[first], sizes)
-    widths = np.repeat(bounds[1:], sizes) - left
-    return Envelope(bounds, first, np.cumsum(widths) - widths - left, np.zeros(widths.sum()))
+    sizes, border = np.diff(bounds), bounds[-2]
+    left, right = np.repeat(bounds[:-1], sizes), np.repeat(reach, sizes)
+    widths = right - left + sizes[-1]
+    origin = np.cumsum(widths) - widths - left
+    return Envelope(bounds, reach, origin, origin + right - border, np.zeros(widths.sum()))
+
+
+@compiled
+def _eliminate(panel: Floats, size: int, width: int) -> bool:
+    """Factorise a panel in place; False if it is not positive definite."""
+    for i in range(size):
+        for step, since in ((WIDE, 0), (NARROW, i - i % WIDE)):
+            if i % step == 0 and since < i:
+                above, count = panel[since * width + i :], min(step, size - i)
+                shape = (count, width - i, i - since)
+                add_product(-1.0, shape, above, above, width, panel[i * width + i :], width)
+        row = panel[i * width + i : (i + 1) * width]
+        for k in range(i - i % NARROW, i):
+            above = panel[k * width + i :]
+            factor = above[0]
+            for j in range(len(row)):
+                row[j] -= factor * above[j]
+        if row[0] <= 0.0:
+            return False
+        factor = 1.0 / math.sqrt(row[0])
+        for j in range(len(row)):
+            row[j] *= factor
+    return True
 
 
 @compiled
 def factor_stage(matrix: Envelope, k: int) -> bool:
-    """Factorise panel k in place, after the earlier ones; False if it is not positive definite."""
-    bounds, first, origin, values = matrix
-    top, left = bounds[k], bounds[first[k]]
-    size, width, panel = bounds[k + 1] - top, bounds[k + 1] - left, origin[top]
-    for j in range(first[k], k):
-        start, shared = bounds[j], max(left, bounds[first[j]])
-        count, stride, other = (
-            bounds[j + 1] - start,
-            bounds[j + 1] - bounds[first[j]],
-            origin[start],
-        )
-        block = values[panel + start :]
-        if shared < start:
-            theirs, ours = values[other + shared :], values[panel + shared :]
-            shape = (TRANSPOSED, PLAIN, count, size, start - shared)
-            gemm((*shape, -1.0, theirs, stride, ours, width, 1.0, block, width))
-        pivot = values[other + start :]
-        trsm((LEFT, UPPER, TRANSPOSED, NON_UNIT, count, size, 1.0, pivot, stride, block, width))
-    diagonal = values[panel + top :]
-    if left < top:
-        before = values[panel + left :]
-        syrk((UPPER, TRANSPOSED, size, top - left, -1.0, before, width, 1.0, diagonal, width))
-    return bool(potrf((UPPER, size, diagonal, width, 0)) == 0)
+    """Factorise panel k and update the later ones; False if it is not positive definite."""
+    bounds, reach, origin, border_origin, values = matrix
+    top, size, border, n = bounds[k], bounds[k + 1] - bounds[k], bounds[-2], bounds[-1]
+    if size == 0:
+        return True
+    width = reach[k] - top + n - border
+    if not _eliminate(values[origin[top] + top :], size, width):
+        return False
+    edge = values[border_origin[top] + border :]
+    for j in range(k + 1, len(reach)):
+        stride, end = reach[j] - bounds[j] + n - border, min(bounds[j + 1], reach[k])
+        end, step = (n if j == len(reach) - 1 else end), strip(size)
+        for i in range(bounds[j], end, step):
+            count = min(step, end - i)
+            own = values[(origin[top] if i < border else border_origin[top]) + i :]
+            shape = (count, reach[k] - i, size)
+            add_product(-1.0, shape, own, own, width, values[origin[i] + i :], stride)
+            shape = (count, n - border, size)
+            add_product(-1.0, shape, own, edge, width, values[border_origin[i] + border :], stride)
+    return True
 
 
 @compiled
 def substitute(matrix: Envelope, x: Floats) -> None:
-    """Overwrite x with (L Lᵀ)⁻¹ x."""
-    bounds, first, origin, values = matrix
-    stages = len(first)
+    """Overwrite x with (UᵀU)⁻¹ x. BLAS reads a row-major panel as Uᵀ."""
+    bounds, reach, origin, border_origin, values = matrix
+    stages, border = len(reach), bounds[-2]
     for turn in range(2 * stages):
         forward = turn < stages
         k = turn if forward else 2 * stages - 1 - turn
-        top, left = bounds[k], bounds[first[k]]
-        size, width = bounds[k + 1] - top, bounds[k + 1] - left
-        before, diagonal = values[origin[top] + left :], values[origin[top] + top :]
+        top, end = bounds[k], bounds[k + 1]
+        if top == end:
+            continue
+        size, width = end - top, reach[k] - top + bounds[-1] - border
+        diagonal, own = values[origin[top] + top :], x[top:]
         if forward:
-            gemv((TRANSPOSED, top - left, size, -1.0, before, width, x[left:], 1, 1.0, x[top:], 1))
-            trsv((UPPER, TRANSPOSED, NON_UNIT, size, diagonal, width, x[top:], 1))
-        else:
-            trsv((UPPER, PLAIN, NON_UNIT, size, diagonal, width, x[top:], 1))
-            gemv((PLAIN, top - left, size, -1.0, before, width, x[top:], 1, 1.0, x[left:], 1))
+            trsv((LOWER, PLAIN, NON_UNIT, size, diagonal, width, own, 1))
+        for start, stop, place in (
+            (end, reach[k], origin[top]),
+            (max(border, end), bounds[-1], border_origin[top]),
+        ):
+            if start < stop:
+                way, source, target = (
+                    (PLAIN, own, x[start:]) if forward else (TRANSPOSED, x[start:], own)
+                )
+                block = values[place + start :]
+                gemv((way, stop - start, size, -1.0, block, width, source, 1, 1.0, target, 1))
+        if not forward:
+            trsv((LOWER, TRANSPOSED, NON_UNIT, size, diagonal, width, own, 1))

@@ -16,6 +16,7 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.ipm._cones import Cones, boundary_rate, correction, update_scaling
+from socpkern.ipm._jit import direct
 from socpkern.ipm._vectors import accumulate, combine, largest, residual
 
 Status = Literal[
@@ -29,6 +30,7 @@ CENTRING = 2.5  # σ = (1 − the predictor's step) to this power
 SHORT_PREDICTOR = 0.125
 SHORTEST_STEP = 1e-7
 PATIENCE = 8  # iterations without a better iterate that make a stall
+EARLY = 1e-3  # above this error the matrix is well conditioned, and solves go unchecked
 REFINEMENT = 1e-3  # a solve's residual, relative to the dual residual that it is to remove
 
 
@@ -157,12 +159,15 @@ class Iteration:
         objective = (0.5 * xPx / tau + qx) / tau + system.constant
         # Residuals move the objective too, so they count beside the complementarity.
         gap = (abs(sz) + abs(x_rx) + abs(z_rz)) / tau / tau
-        return _Progress(
+        progress = _Progress(
             objective,
             primal / max(primal_size, tau * units.primal),
             dual / dual_size,
             gap / max(abs(objective), units.objective),
         )
+        if progress.error > EARLY and not (self.embedded or self.cones.zero):
+            self.accuracy = math.inf
+        return progress
 
     def certificate(self) -> Status | None:
         """Return what the iterate proves, if it has become a ray."""
@@ -183,7 +188,7 @@ class Iteration:
     def advance(self) -> float:
         """Take one predictor-corrector step, and return its length (0 if it failed)."""
         point, step = self.point, self.step
-        if not (update_scaling(self.cones, point.s, point.z) and self.system.factor()):
+        if not (direct(update_scaling)(self.cones, point.s, point.z) and self.system.factor()):
             return 0.0
         if self.embedded:
             self._find_ray()
@@ -193,7 +198,7 @@ class Iteration:
         # After a short predictor, its full second-order term would overshoot.
         weight = min(1.0, reach / SHORT_PREDICTOR)
         target = sigma * self.mu
-        correction(self.cones, point.z, step.s, step.z, target, weight, self.centring)
+        direct(correction)(self.cones, point.z, step.s, step.z, target, weight, self.centring)
         accumulate(1.0, point.s, self.centring)
         pair = point.tau * point.kappa + weight * step.tau * step.kappa - target
         # The embedding needs residuals and gap to fall together; without it, feasibility may lead.
@@ -245,7 +250,7 @@ class Iteration:
 
     def _step_length(self, fraction: float) -> float:
         point, step = self.point, self.step
-        rate = boundary_rate(self.cones, point.s, step.s, point.z, step.z)
+        rate = direct(boundary_rate)(self.cones, point.s, step.s, point.z, step.z)
         if self.embedded:
             rate = max(rate, -step.tau / point.tau, -step.kappa / point.kappa)
         return fraction / max(rate, fraction)

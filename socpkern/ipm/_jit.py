@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
 from numba.core import caching
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -81,3 +83,34 @@ def compiled(function: Function) -> Function:
     )(function)
     dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
+
+
+@intrinsic
+def larger(typing_context: Any, a: Any, b: Any) -> Any:
+    """Return max(a, b) in compiled code, in a form that lets the loop around it vectorise."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        double = values[0].type
+        maximum = builder.module.declare_intrinsic(
+            "llvm.maxnum", [double], ir.FunctionType(double, [double] * 2)
+        )
+        return builder.call(maximum, values, fastmath=("nnan", "nsz"))
+
+    return numba.float64(numba.float64, numba.float64), generate
+
+
+_entry_points: dict[Any, Any] = {}
+
+
+def direct(function: Function) -> Function:
+    """Return a compiled function's entry point, once it has one.
+
+    That skips Numba's look-up of the arguments' types, a quarter of a small iteration's time. It
+    is only for the solver's own work space: contiguous vectors, of the same types in every call.
+    """
+    if function not in _entry_points:
+        overloads = list(getattr(function, "overloads", {}).values())
+        if len(overloads) != 1:
+            return function
+        _entry_points[function] = overloads[0].entry_point
+    return _entry_points[function]

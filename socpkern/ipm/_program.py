@@ -7,9 +7,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._blocks import Blocks
+from socpkern.ipm._blocks import GRAM, HEIGHT, WIDTH, Blocks
 
 Kind = Literal["equality", "soft", "linear", "cone", "small_cones"]
+BORDER = 2**31  # the stage for the few variables that any other may be linked with
 
 
 @dataclass(eq=False)
@@ -47,7 +48,7 @@ class Block:
     matrix: Floats | None
     links: Sequence[Link]
     offset: Floats
-    repeats: Indices | None = None  # sorted; row i uses matrix[repeats[i]]
+    repeats: Indices | None = None  # matrix[i] serves rows repeats[i]:repeats[i + 1]
     cap: Floats | None = None
     kappa: Floats | None = None
     size: float = 1.0  # the natural size of a value, in the program's unit
@@ -62,7 +63,7 @@ class Block:
 class Program:
     """Variables, rows, and an objective: ridges, soft rows, squares and a linear part.
 
-    Time is linear in the number of stages if each block links neighbouring stages and the last.
+    Time is linear in the number of stages if each block links neighbouring stages and the border.
     """
 
     unit: float = 1.0  # the natural size of variables and rows
@@ -94,27 +95,26 @@ class Program:
 
 
 def lay_out_variables(program: Program) -> tuple[Indices, Indices]:
-    """Order the variables by stage; return the stages' bounds and the first that each touches."""
-    ordered = sorted((run for run in program.variables if run.size), key=lambda run: run.stage)
-    index: dict[int, int] = {}
-    bounds, position = [], 0
-    for run in ordered:
-        if run.stage not in index:
-            index[run.stage] = len(bounds)
-            bounds.append(position)
+    """Order the variables by stage; return the stages' bounds and how far each one's links reach."""
+    runs = sorted((run for run in program.variables if run.size), key=lambda run: run.stage)
+    ends, position = {}, 0
+    for run in runs:
         run.start = position
-        position += run.size
-    first = list(range(len(bounds)))
+        ends[run.stage] = position = position + run.size
+    ends.pop(BORDER, None)
+    reach = dict(ends)
     for block in program.blocks + program.squares:
-        stages = {index[link.variables.stage] for link in block.links if link.variables.size}
-        for stage in stages:
-            first[stage] = min(first[stage], *stages)
-    return np.array([*bounds, position], dtype=np.int64), np.array(first, dtype=np.int64)
+        stages = {link.variables.stage for link in block.links} & ends.keys()
+        if len(stages) > 1:
+            reach[min(stages)] = max(reach[min(stages)], ends[max(stages)])
+    bounds = np.array([0, *ends.values(), position], dtype=np.int64)
+    return bounds, np.maximum.accumulate(np.array([*reach.values(), bounds[-2]], dtype=np.int64))
 
 
 def pack(blocks: Sequence[Block], sign: float) -> tuple[Blocks, int]:
     """Return the tables of sign · matrix · S for laid-out blocks, and the size of their Grams."""
-    table, links, coefficients = [], [], []
+    table, coefficients = [], []
+    links: list[tuple[int, int, int]] = []
     matrices, repeats = _Pool(np.float64), _Pool(np.int64)
     cone = gram = 0
     for block in blocks:
@@ -131,13 +131,13 @@ def pack(blocks: Sequence[Block], sign: float) -> tuple[Blocks, int]:
         cone += n_cones
         gram += width * width
     packed = Blocks(
-        np.array(table, dtype=np.int64).reshape(-1, 10),
+        np.array(table, dtype=np.int64).reshape(-1, GRAM + 1),
         np.array(links, dtype=np.int64).reshape(-1, 3),
         np.array(coefficients, dtype=np.float64),
         matrices.joined(),
         repeats.joined(),
-        np.zeros(max((row[3] for row in table), default=0)),
-        np.zeros(max((row[2] for row in table), default=0)),
+        np.zeros(max((row[WIDTH] for row in table), default=0)),
+        np.zeros(max((row[HEIGHT] for row in table), default=0)),
     )
     return packed, gram
 

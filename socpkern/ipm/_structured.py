@@ -6,13 +6,32 @@ import numpy as np
 
 from socpkern._threads import parallel_map, workers
 from socpkern._types import Floats, Indices
-from socpkern.ipm import _blocks, _reduction
-from socpkern.ipm._blocks import CHUNK, HEIGHT, MATRIX, WIDTH, Blocks
+from socpkern.ipm._blocks import (
+    CHUNK,
+    HEIGHT,
+    MATRIX,
+    WIDTH,
+    Blocks,
+    adjoint,
+    block_grams,
+    forward,
+    scatter_grams,
+)
 from socpkern.ipm._cones import make_cones
 from socpkern.ipm._envelope import Envelope, factor_stage, make_envelope
 from socpkern.ipm._iteration import Units
-from socpkern.ipm._jit import compiled
+from socpkern.ipm._jit import compiled, direct
 from socpkern.ipm._program import Block, Program, lay_out_variables, pack
+from socpkern.ipm._reduction import (
+    Reduced,
+    add_curvature,
+    add_slack_columns,
+    eliminate,
+    recover,
+    reduced_weights,
+    slack_products,
+    solve_reduced,
+)
 from socpkern.ipm._vectors import clear
 
 # Relative additions to the diagonal, tried in turn when rounding breaks the factorisation.
@@ -56,10 +75,10 @@ class StructuredSystem:
         self._root_grams = np.zeros(gram_size)
         for which, work in _share_out(self.root):
             ones = np.ones(n_root)
-            _blocks.block_grams(self.root, which, self.cones, ones, self._root_grams, work)
+            block_grams(self.root, which, self.cones, ones, self._root_grams, work)
         self._equality_weight = EQUALITY_WEIGHT * cost / unit**2
         weights, target, row_change = np.zeros((3, len(self.b)))
-        self.reduced = _reduction.Reduced(
+        self.reduced = Reduced(
             ridge, kappa, len(self.cap), weights, target, row_change, np.zeros(n), np.zeros(n_root)
         )
         self._passes, self._accuracy = 1, 0.0
@@ -75,7 +94,7 @@ class StructuredSystem:
         linear = [block for block in self.blocks if "cone" not in block.kind]
         conic = self.blocks[len(linear) :]
         linear_end = _stack(linear, 0) + len(self.cap)
-        self.b = np.zeros(_stack(conic, linear_end))
+        self.b: Floats = np.zeros(_stack(conic, linear_end))
         for block in self.blocks:
             block.of(self.b)[:] = block.offset
         sizes: list[int] = []
@@ -117,30 +136,30 @@ class StructuredSystem:
 
     def multiply(self, x: Floats, z: Floats, Px: Floats, Ax: Floats, Atz: Floats) -> None:
         """Write the three products."""
-        _reduction.slack_products(self.reduced, self.cones, x, z, Px, Atz)
-        _reduction.add_curvature(self.reduced, self.root, 1.0, x, Px)
-        _blocks.adjoint(self.rows, 1.0, z, Atz)
-        _blocks.forward(self.rows, x, Ax)
-        _reduction.add_slack_columns(self.reduced, self.cones, x, Ax)
+        direct(slack_products)(self.reduced, self.cones, x, z, Px, Atz)
+        direct(add_curvature)(self.reduced, self.root, 1.0, x, Px)
+        direct(adjoint)(self.rows, 1.0, z, Atz)
+        direct(forward)(self.rows, x, Ax)
+        direct(add_slack_columns)(self.reduced, self.cones, x, Ax)
 
     def factor(self) -> bool:
         """Form and factorise the reduced matrix at the current scaling."""
-        _reduction.reduced_weights(self.reduced, self.cones, self._equality_weight)
+        direct(reduced_weights)(self.reduced, self.cones, self._equality_weight)
         parallel_map(self._form_grams, self._jobs)
         for boost in BOOSTS:
             clear(self.matrix.values)
-            _blocks.scatter_grams(self.rows, self._grams, self.matrix)
+            direct(scatter_grams)(self.rows, self._grams, self.matrix)
             if len(self._root_grams):
-                _blocks.scatter_grams(self.root, self._root_grams, self.matrix)
-            _add_diagonal(self.matrix, self._diagonal, boost)
+                direct(scatter_grams)(self.root, self._root_grams, self.matrix)
+            direct(_add_diagonal)(self.matrix, self._diagonal, boost)
             # Stage by stage, so that Ctrl-C gets through.
-            if all(factor_stage(self.matrix, k) for k in range(len(self.matrix.first))):
+            if all(direct(factor_stage)(self.matrix, k) for k in range(len(self.matrix.reach))):
                 return True
         return False
 
     def _form_grams(self, job: tuple[Indices, Floats]) -> None:
         which, work = job
-        _blocks.block_grams(self.rows, which, self.cones, self.reduced.weights, self._grams, work)
+        direct(block_grams)(self.rows, which, self.cones, self.reduced.weights, self._grams, work)
 
     def solve(
         self, rx: Floats, rz: Floats, dx: Floats, dz: Floats, Adx: Floats, accuracy: float
@@ -150,11 +169,11 @@ class StructuredSystem:
             self._accuracy = accuracy
         wanted = self._accuracy if accuracy < math.inf or self._passes > 1 else -1.0
         reduced, cones = self.reduced, self.cones
-        _reduction.eliminate(reduced, cones, rx, rz)
-        self._passes = _reduction.solve_reduced(
+        direct(eliminate)(reduced, cones, rx, rz)
+        self._passes = direct(solve_reduced)(
             reduced, self.rows, self.root, self.matrix, cones, rx, dx, dz, Adx, wanted
         )
-        _reduction.recover(reduced, cones, rx, rz, dx, dz, Adx)
+        direct(recover)(reduced, cones, rx, rz, dx, dz, Adx)
 
 
 @compiled
@@ -182,7 +201,7 @@ def _share_out(blocks: Blocks) -> list[tuple[Indices, Floats]]:
     if not len(table):
         return []
     cost = table[:, HEIGHT] * table[:, WIDTH] ** 2 * (table[:, MATRIX] >= 0)
-    work = 9 + CHUNK * len(blocks.inputs) + len(blocks.outputs)
+    work = CHUNK * len(blocks.inputs) + len(blocks.outputs)
     if cost.sum() < 2 * THREADED_WORK:
         return [(np.arange(len(table)), np.zeros(work))]
     # Very large programs get more jobs than threads, so that Ctrl-C gets through.

@@ -1,7 +1,7 @@
 """Fused passes over the iteration's vectors."""
 
 from socpkern._types import Floats
-from socpkern.ipm._jit import compiled
+from socpkern.ipm._jit import compiled, larger
 
 
 @compiled
@@ -30,8 +30,7 @@ def largest(u: Floats) -> float:
     """Return ‖u‖∞."""
     norm = 0.0
     for i in range(len(u)):
-        size = abs(u[i])
-        norm = size if size > norm else norm
+        norm = larger(norm, abs(u[i]))
     return norm
 
 
@@ -41,16 +40,15 @@ def residual(
 ) -> tuple[float, float, float, float, float]:
     """Set out = u + v + τ data.
 
-    Returns ‖out‖∞, the largest of the three terms, and the inner products of `partner` with
+    Returns ‖out‖∞, ‖|u| + |v|‖∞, and the inner products of `partner` with
     u, data and out.
     """
     norm = size = with_u = with_data = with_out = 0.0
     for i in range(len(out)):
         entry = u[i] + v[i] + tau * data[i]
         out[i] = entry
-        term = abs(u[i]) + abs(v[i])
-        size = term if term > size else size
-        norm = abs(entry) if abs(entry) > norm else norm
+        size = larger(size, abs(u[i]) + abs(v[i]))
+        norm = larger(norm, abs(entry))
         with_u += partner[i] * u[i]
         with_data += partner[i] * data[i]
         with_out += partner[i] * entry

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.ipm._program import Block, Kind, Link, Program, Variables
+from socpkern.ipm._program import BORDER, Block, Kind, Link, Program, Variables
 from socpkern.problem._design import Design, LossRows, add_loss
 from socpkern.problem._functions import Functions
 from socpkern.problem._patches import Patch
@@ -60,11 +60,11 @@ class Assembly:
         self._add_bounds()
 
     def _bias_stages(self) -> list[int]:
-        """A bias joins the one function whose intercept it is, or else the last stage."""
-        statement, last = self.statement, self.statement.space.n_functions
+        """Put a bias with the one function whose intercept it is, or else in the border."""
+        statement = self.statement
         coupled = statement.regularizer.bias_bound is not None or len(statement.bias_set[3])
         owners = [np.flatnonzero(column) for column in statement.intercepts.T]
-        return [int(own[0]) if len(own) == 1 and not coupled else last for own in owners]
+        return [int(own[0]) if len(own) == 1 and not coupled else BORDER for own in owners]
 
     def _links(
         self, W: Floats, terms: Sequence[int], trend: Sequence[int], U: Floats | None
@@ -149,8 +149,8 @@ class Assembly:
             for runs in self.w:
                 self._add_ball(runs, bounds.norm_bound)
             return
-        # One cone over all functions would couple every stage; their norms couple only the last.
-        norms = [self.program.add_variables(1, len(self.w)) for _ in self.w]
+        # One cone over all functions would couple every stage; their norms couple only the border.
+        norms = [self.program.add_variables(1, BORDER) for _ in self.w]
         for runs, norm in zip(self.w, norms, strict=True):
             self._add_ball(runs, norm)
         self._add_ball(norms, bounds.norm_bound)

@@ -93,7 +93,7 @@ class Design:
     def rows(self) -> LossRows:
         """One row for each sample."""
         samples = self.samples
-        repeats = samples.places if len(samples) > len(samples.points) else None
+        repeats = samples.starts if len(samples) > len(samples.points) else None
         return LossRows(self.matrix, repeats, samples.y, samples.weights)
 
     def clustered(self, labels: Indices) -> LossRows:
@@ -102,8 +102,9 @@ class Design:
 
         samples, weights = self.samples, np.bincount(labels, self.samples.weights)
         shares = samples.weights / weights[labels]
-        starts = np.searchsorted(samples.places, np.arange(len(samples.points) + 1))
-        means = csc_array((shares, labels, starts), shape=(len(weights), len(samples.points)))
+        means = csc_array(
+            (shares, labels, samples.starts), shape=(len(weights), len(samples.points))
+        )
         matrix = sum(means[:, rows] @ slab for rows, slab in self.slabs())
         y = np.column_stack([np.bincount(labels, shares * column) for column in samples.y.T])
         return LossRows(np.asarray(matrix), None, y, weights, labels)
@@ -149,7 +150,7 @@ def add_loss(
             continue
         # With z = c (u − lower), the piece is a linear part plus a soft row.
         c, lower, kappa = rows.weights, piece.lower, piece.kappa
-        linear = c * lower if rows.repeats is None else np.bincount(rows.repeats, c * lower)
+        linear = c * lower if rows.repeats is None else design.samples.per_point(c * lower)
         program.add_slope(-linear @ rows.matrix, links)
         program.constant += float((c * lower) @ (y - piece.shift - 0.5 * kappa * lower))
         offset, cap = piece.shift + kappa * lower - y, c * (piece.upper - lower)

@@ -183,7 +183,9 @@ class Reduced:
             self.iterations += solved.result.iterations
             if self._labels is None or not solved.is_usable:
                 return solved
-            predictions = self.design.predict(assembly.design_inputs(*assembly.unpack(solved.result.x)))
+            predictions = self.design.predict(
+                assembly.design_inputs(*assembly.unpack(solved.result.x))
+            )
             # Stay below the statistical error too, which is about rank / N of the loss.
             relative = min(
                 max(settings.tol, 1e-8), max(0.1 * self.rank / len(statement.samples), 1e-8)

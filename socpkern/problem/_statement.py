@@ -29,6 +29,11 @@ class Samples:
     def __len__(self) -> int:
         return len(self.weights)
 
+    @functools.cached_property
+    def starts(self) -> Indices:
+        """Point i has the rows starts[i]:starts[i + 1]."""
+        return np.concatenate([[0], np.cumsum(np.bincount(self.places))])
+
     def target(self, q: int) -> Floats:
         """Return the y of function q."""
         return self.y[:, min(q, self.y.shape[1] - 1)]
