@@ -4,6 +4,7 @@ import numpy as np
 
 from socpkern import ipm
 from socpkern.estimators._regressors import JointQuantileRegressor
+from socpkern.estimators._shapes import Convex
 from socpkern.kernels._radial import Gaussian
 
 
@@ -19,6 +20,7 @@ def precompile() -> None:
     >>> socpkern.precompile()
     """
     # Every compiled function has one signature, so two small solves reach them all.
-    x = np.arange(8.0)
-    JointQuantileRegressor([0.25, 0.75], kernel=Gaussian(1.0), lambda_f=0.1).fit(x, x % 3)
+    X = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [2, 2]])
+    model = JointQuantileRegressor([0.5], Convex(), kernel=Gaussian(4.0), lambda_f=1.0)
+    model.fit(X, [1, 0, 0, 1, 3])
     ipm.solve(None, [1.0], [[0.0], [-1.0]], [1.0, 0.0], soc=[2])

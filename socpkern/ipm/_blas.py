@@ -12,9 +12,6 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from socpkern._types import Floats
-from socpkern.ipm._jit import compiled
-
 PLAIN, TRANSPOSED, LOWER, NON_UNIT = (np.uint8(ord(flag)) for flag in "NTLN")
 
 
@@ -46,29 +43,6 @@ def _routine(name: str) -> Any:
 
 gemv, trsv, gemm = map(_routine, ("dgemv", "dtrsv", "dgemm"))
 
-
-@compiled
-def add_product(
-    factor: float,
-    shape: tuple[int, int, int],
-    A: Floats,
-    B: Floats,
-    stride: int,
-    C: Floats,
-    C_stride: int,
-) -> None:
-    """Add factor · AᵀB to C, all row-major. `shape` is C's rows and columns, and A's rows."""
-    rows, columns, depth = shape
-    if columns > 0:
-        sizes = (PLAIN, TRANSPOSED, columns, rows, depth)
-        gemm((*sizes, factor, B, stride, A, stride, 1.0, C, C_stride))
-
-
-@compiled
-def strip(size: int) -> int:
-    """Return how many rows of a triangle to update at a time.
-
-    At our usual sizes, narrow general products are up to twice as fast as BLAS's symmetric and
-    triangular routines, because they need no packing.
-    """
-    return 16 if size <= 200 else 64
+# Triangles are updated in strips of rows. At our usual sizes, narrow general products are up to
+# twice as fast as BLAS's symmetric and triangular routines, because they need no packing.
+STRIP, SMALL, WIDE_STRIP = 16, 200, 64  # the first up to a SMALL matrix, the second beyond

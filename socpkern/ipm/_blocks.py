@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._blas import PLAIN, TRANSPOSED, add_product, gemv, strip
+from socpkern.ipm._blas import PLAIN, SMALL, STRIP, TRANSPOSED, WIDE_STRIP, gemm, gemv
 from socpkern.ipm._cones import Cones
 from socpkern.ipm._envelope import Envelope
-from socpkern.ipm._jit import compiled
+from socpkern.ipm._jit import compiled, helper
 from socpkern.ipm._vectors import accumulate, clear
 
 # Columns of the table of blocks. MATRIX is −1 for the identity, REPEATS is −1 where each row of
@@ -66,10 +66,10 @@ def forward(blocks: Blocks, x: Floats, out: Floats) -> None:
                     rows[np.uintp(j)] = value
 
 
-@compiled
-def _merge_repeats(ends: Indices, rows: Floats, merged: Floats) -> None:
+@helper
+def _merge_repeats(ends: Indices, height: int, rows: Floats, merged: Floats) -> None:
     """Sum a block's vector over the rows that repeat a row of G."""
-    for i in range(len(merged)):
+    for i in range(height):
         total = 0.0
         for j in range(ends[i], ends[i + 1]):
             total += rows[np.uintp(j)]
@@ -83,8 +83,8 @@ def adjoint(blocks: Blocks, factor: float, z: Floats, out: Floats) -> None:
         entry = blocks.table[block]
         inputs = rows = z[entry[ROW] :]
         if entry[REPEATS] >= 0:
-            rows = blocks.outputs[: entry[HEIGHT]]
-            _merge_repeats(blocks.repeats[entry[REPEATS] :], inputs, rows)
+            rows = blocks.outputs
+            _merge_repeats(blocks.repeats[entry[REPEATS] :], entry[HEIGHT], inputs, rows)
         if entry[MATRIX] >= 0:
             G, inputs, width = blocks.matrices[entry[MATRIX] :], blocks.inputs, entry[WIDTH]
             gemv((PLAIN, width, entry[HEIGHT], 1.0, G, width, rows, 1, 0.0, inputs, 1))
@@ -95,65 +95,80 @@ def adjoint(blocks: Blocks, factor: float, z: Floats, out: Floats) -> None:
 
 
 @compiled
-def _cone_gram(w: Floats, beta: float, gram: Floats) -> None:
-    """Write W⁻² = (2 Jw (Jw)ᵀ − J) / β², which is diagonal plus rank one."""
-    size, factor = len(w), 1.0 / (beta * beta)
-    for i in range(size):
-        row, along = gram[i * size :], (2.0 if i else -2.0) * factor * w[i]
-        for j in range(size):
-            row[j] = along * w[j]
-        row[0] = -row[0]
-        row[i] += factor if i else -factor
-
-
-@compiled
-def _weigh_small_cones(cones: Cones, cone: int, G: Floats, width: int, out: Floats) -> None:
-    """Write W⁻²G for a run of three-row cones."""
-    for k in range(len(out) // (3 * width)):
-        w, factor = cones.w[cones.starts[cone + k] :], 1.0 / cones.beta[cone + k] ** 2
-        w0, w1, w2 = w[0], w[1], w[2]
-        slab, target = G[3 * k * width :], out[3 * k * width :]
-        for j in range(width):
-            a, b, c = slab[j], slab[width + j], slab[2 * width + j]
-            inner = 2.0 * (w0 * a - w1 * b - w2 * c)
-            target[j] = factor * (inner * w0 - a)
-            target[width + j] = factor * (b - inner * w1)
-            target[2 * width + j] = factor * (c - inner * w2)
-
-
-@compiled
-def block_grams(
-    blocks: Blocks, which: Indices, cones: Cones, weights: Floats, grams: Floats, work: Floats
-) -> None:
-    """Write Gᵀ W⁻² G for the chosen blocks, where linear rows have `weights` for W⁻²."""
+def cone_grams(blocks: Blocks, which: Indices, cones: Cones, grams: Floats) -> None:
+    """Write W⁻² = (2 Jw (Jw)ᵀ − J) / β², diagonal plus rank one, for blocks that are one cone."""
     for index in range(len(which)):
         entry = blocks.table[which[index]]
-        height, width, cone = entry[HEIGHT], entry[WIDTH], entry[CONE]
+        size, w, beta = entry[WIDTH], cones.w[entry[ROW] :], cones.beta[entry[CONE]]
+        factor = 1.0 / (beta * beta)
+        for i in range(size):
+            row, along = grams[entry[GRAM] + i * size :], (2.0 if i else -2.0) * factor * w[i]
+            for j in range(size):
+                row[j] = along * w[j]
+            row[0] = -row[0]
+            row[i] += factor if i else -factor
+
+
+@helper
+def _add_to_gram(
+    weighted: Floats, G: Floats, count: int, width: int, gram: Floats, last: bool
+) -> None:
+    """Add weightedᵀ G to the upper triangle; after the last rows, mirror it."""
+    step = STRIP if width <= SMALL else WIDE_STRIP
+    for i in range(0, width, step):
+        shape = (PLAIN, TRANSPOSED, width - i, min(step, width - i), count)
+        gemm((*shape, 1.0, G[i:], width, weighted[i:], width, 1.0, gram[i * width + i :], width))
+    for i in range(width if last else 0):
+        for j in range(i):
+            gram[np.uintp(i * width + j)] = gram[np.uintp(j * width + i)]
+
+
+@compiled
+def linear_grams(
+    blocks: Blocks, which: Indices, weights: Floats, grams: Floats, work: Floats
+) -> None:
+    """Write Gᵀ diag(weights) G for blocks of linear rows."""
+    for index in range(len(which)):
+        entry = blocks.table[which[index]]
+        height, width = entry[HEIGHT], entry[WIDTH]
         gram = grams[entry[GRAM] : entry[GRAM] + width * width]
-        if entry[MATRIX] < 0:
-            _cone_gram(cones.w[entry[ROW] : entry[ROW] + height], cones.beta[cone], gram)
-            continue
-        merged = rows = weights[entry[ROW] : entry[ROW] + entry[N_ROWS]]
+        merged = rows = weights[entry[ROW] :]
         if entry[REPEATS] >= 0:
-            merged = work[CHUNK * width : CHUNK * width + height]
-            _merge_repeats(blocks.repeats[entry[REPEATS] :], rows, merged)
+            merged = work[CHUNK * width :]
+            _merge_repeats(blocks.repeats[entry[REPEATS] :], height, rows, merged)
         clear(gram)
         for top in range(0, height, CHUNK):
             count, G = min(CHUNK, height - top), blocks.matrices[entry[MATRIX] + top * width :]
-            if cone >= 0:
-                _weigh_small_cones(cones, cone + top // 3, G, width, work[: count * width])
-            else:
-                for i in range(count):
-                    weight, row, target = merged[top + i], G[i * width :], work[i * width :]
-                    for j in range(width):
-                        target[j] = weight * row[j]
-            for i in range(0, width, strip(width)):
-                shape = (min(strip(width), width - i), width - i, count)
-                add_product(1.0, shape, work[i:], G[i:], width, gram[i * width + i :], width)
-        for i in range(width):
-            row = gram[i * width :]
-            for j in range(i):
-                row[j] = gram[np.uintp(j * width + i)]
+            for i in range(count):
+                weight = merged[top + i]
+                for j in range(i * width, (i + 1) * width):
+                    work[np.uintp(j)] = weight * G[np.uintp(j)]
+            _add_to_gram(work, G, count, width, gram, top + count == height)
+
+
+@compiled
+def small_cone_grams(
+    blocks: Blocks, which: Indices, cones: Cones, grams: Floats, work: Floats
+) -> None:
+    """Write Gᵀ W⁻² G for blocks of three-row cones."""
+    for index in range(len(which)):
+        entry = blocks.table[which[index]]
+        height, width = entry[HEIGHT], entry[WIDTH]
+        gram = grams[entry[GRAM] : entry[GRAM] + width * width]
+        clear(gram)
+        for top in range(0, height, CHUNK):
+            count, G = min(CHUNK, height - top), blocks.matrices[entry[MATRIX] + top * width :]
+            for i in range(0, count, 3):
+                row, beta = entry[ROW] + top + i, cones.beta[entry[CONE] + (top + i) // 3]
+                w0, w1, w2, factor = cones.w[row], cones.w[row + 1], cones.w[row + 2], beta**-2
+                slab, target = G[i * width :], work[i * width :]
+                for j in range(width):
+                    a, b, c = slab[j], slab[width + j], slab[2 * width + j]
+                    inner = 2.0 * (w0 * a - w1 * b - w2 * c)
+                    target[j] = factor * (inner * w0 - a)
+                    target[width + j] = factor * (b - inner * w1)
+                    target[2 * width + j] = factor * (c - inner * w2)
+            _add_to_gram(work, G, count, width, gram, top + count == height)
 
 
 @compiled

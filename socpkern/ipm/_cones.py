@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._jit import compiled, larger
+from socpkern.ipm._jit import compiled, helper, larger
 
 
 class Cones(NamedTuple):
@@ -48,7 +48,7 @@ def lift_into(cones: Cones, v: Floats) -> None:
     v[rows] -= np.minimum(margins(cones, v), 0.0)
 
 
-@compiled
+@helper
 def _tail_dot(u: Floats, v: Floats) -> float:
     total = 0.0
     for i in range(1, len(u)):
@@ -56,7 +56,7 @@ def _tail_dot(u: Floats, v: Floats) -> float:
     return total
 
 
-@compiled
+@helper
 def _determinant(v: Floats) -> float:
     """Return vᵀJv as a product, against cancellation."""
     tail = math.sqrt(_tail_dot(v, v))
@@ -74,8 +74,10 @@ def scale_cone(w: Floats, factor: float, sign: float, v: Floats, out: Floats) ->
 
 
 @compiled
-def weigh_cones(cones: Cones, v: Floats, out: Floats) -> None:
-    """Add W⁻² v to out on the rows of the second-order cones."""
+def add_weighted(cones: Cones, weights: Floats, v: Floats, out: Floats) -> None:
+    """Add W⁻² v to out on the cones, and weights · v on the first linear rows."""
+    for i in range(len(weights)):
+        out[i] += weights[i] * v[i]
     for k in range(len(cones.beta)):
         a, b = cones.starts[k], cones.starts[k + 1]
         w, part, target = cones.w[a:b], v[a:b], out[a:b]
@@ -110,7 +112,7 @@ def update_scaling(cones: Cones, s: Floats, z: Floats) -> bool:
     return True
 
 
-@compiled
+@helper
 def _cone_rate(v: Floats, dv: Floats) -> float:
     """Return 1/α for the step α from v to the boundary; at most 0 if there is none.
 

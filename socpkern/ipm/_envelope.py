@@ -17,8 +17,19 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._blas import LOWER, NON_UNIT, PLAIN, TRANSPOSED, add_product, gemv, strip, trsv
-from socpkern.ipm._jit import compiled
+from socpkern.ipm._blas import (
+    LOWER,
+    NON_UNIT,
+    PLAIN,
+    SMALL,
+    STRIP,
+    TRANSPOSED,
+    WIDE_STRIP,
+    gemm,
+    gemv,
+    trsv,
+)
+from socpkern.ipm._jit import compiled, helper
 
 NARROW, WIDE = 8, 64  # rows eliminated by loops, and rows that one large product updates
 
@@ -42,15 +53,15 @@ def make_envelope(bounds: Indices, reach: Indices) -> Envelope:
     return Envelope(bounds, reach, origin, origin + right - border, np.zeros(widths.sum()))
 
 
-@compiled
+@helper
 def _eliminate(panel: Floats, size: int, width: int) -> bool:
     """Factorise a panel in place; False if it is not positive definite."""
     for i in range(size):
         for step, since in ((WIDE, 0), (NARROW, i - i % WIDE)):
             if i % step == 0 and since < i:
                 above, count = panel[since * width + i :], min(step, size - i)
-                shape = (count, width - i, i - since)
-                add_product(-1.0, shape, above, above, width, panel[i * width + i :], width)
+                shape = (PLAIN, TRANSPOSED, width - i, count, i - since)
+                gemm((*shape, -1.0, above, width, above, width, 1.0, panel[i * width + i :], width))
         row = panel[i * width + i : (i + 1) * width]
         for k in range(i - i % NARROW, i):
             above = panel[k * width + i :]
@@ -75,17 +86,17 @@ def factor_stage(matrix: Envelope, k: int) -> bool:
     width = reach[k] - top + n - border
     if not _eliminate(values[origin[top] + top :], size, width):
         return False
-    edge = values[border_origin[top] + border :]
+    step = STRIP if size <= SMALL else WIDE_STRIP
     for j in range(k + 1, len(reach)):
-        stride, end = reach[j] - bounds[j] + n - border, min(bounds[j + 1], reach[k])
-        end, step = (n if j == len(reach) - 1 else end), strip(size)
+        stride = reach[j] - bounds[j] + n - border
+        end = n if j == len(reach) - 1 else min(bounds[j + 1], reach[k])
         for i in range(bounds[j], end, step):
-            count = min(step, end - i)
             own = values[(origin[top] if i < border else border_origin[top]) + i :]
-            shape = (count, reach[k] - i, size)
-            add_product(-1.0, shape, own, own, width, values[origin[i] + i :], stride)
-            shape = (count, n - border, size)
-            add_product(-1.0, shape, own, edge, width, values[border_origin[i] + border :], stride)
+            for start, stop, places in ((i, reach[k], origin), (border, n, border_origin)):
+                if start < stop:
+                    shape = (PLAIN, TRANSPOSED, stop - start, min(step, end - i), size)
+                    source, target = values[places[top] + start :], values[places[i] + start :]
+                    gemm((*shape, -1.0, source, width, own, width, 1.0, target, stride))
     return True
 
 

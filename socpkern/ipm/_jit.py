@@ -44,7 +44,9 @@ class _Cache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            # Numba's wrapper would first import all that it can compile, which takes longer than
+            # most fits. Loading code that allocates nothing needs none of it.
+            return self._load_overload(sig, target_context)
         except Exception:  # unpickling a damaged file can raise anything
             with contextlib.suppress(OSError):
                 self.flush()
@@ -73,16 +75,22 @@ def _warn_uncached() -> None:
     )
 
 
-def compiled(function: Function) -> Function:
-    """Compile on first use, without the GIL and without Numba's allocator.
+def _jit(function: Function, **options: bool) -> Any:
+    # With no allocator, a function that would allocate fails to compile, and slices cost nothing.
+    options |= {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.jit(nopython=True, error_model="numpy", fastmath=_FASTMATH, **options)(function)  # type: ignore[call-overload]
 
-    With no allocator, a function that would allocate fails to compile, and slices cost nothing.
-    """
-    dispatcher: Any = numba.njit(  # type: ignore[call-overload]
-        nogil=True, error_model="numpy", fastmath=_FASTMATH, no_cfunc_wrapper=True, _nrt=False
-    )(function)
+
+def compiled(function: Function) -> Function:
+    """Compile on first use, to run without the GIL and without allocating, and cache on disk."""
+    dispatcher = _jit(function)
     dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only compiled code may call, which takes less time."""
+    return cast(Function, _jit(function, no_cpython_wrapper=True))
 
 
 @intrinsic

@@ -46,10 +46,10 @@ def minorant(system: StructuredSystem, result: Result) -> Minorant:
             block.of(z)[:] = 0.0
         elif block.cap is not None:
             np.minimum(block.of(z), weight * block.cap, out=block.of(z))
-    Px, Ax, Atz = np.empty_like(x), np.empty_like(z), np.empty_like(x)
+    Px, Ax, Atz = np.zeros_like(x), np.zeros_like(z), np.zeros_like(x)
     system.multiply(x, z, Px, Ax, Atz)
-    squares = Px[:n] - system.reduced.ridge * x[:n]
-    kappa = system.reduced.kappa
+    squares = Px[:n] - system.ridge * x[:n]
+    kappa = system.slacks.kappa
     smoothing = kappa @ z[cones.zero : cones.zero + len(kappa)] ** 2
     constant = weight * system.constant - system.b @ z - 0.5 * (x[:n] @ squares + smoothing)
     return Minorant(float(constant), weight * system.q[:n] + squares + Atz[:n], x, z)

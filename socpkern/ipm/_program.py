@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._blocks import GRAM, HEIGHT, WIDTH, Blocks
 
 Kind = Literal["equality", "soft", "linear", "cone", "small_cones"]
 BORDER = 2**31  # the stage for the few variables that any other may be linked with
@@ -109,55 +108,3 @@ def lay_out_variables(program: Program) -> tuple[Indices, Indices]:
             reach[min(stages)] = max(reach[min(stages)], ends[max(stages)])
     bounds = np.array([0, *ends.values(), position], dtype=np.int64)
     return bounds, np.maximum.accumulate(np.array([*reach.values(), bounds[-2]], dtype=np.int64))
-
-
-def pack(blocks: Sequence[Block], sign: float) -> tuple[Blocks, int]:
-    """Return the tables of sign · matrix · S for laid-out blocks, and the size of their Grams."""
-    table, coefficients = [], []
-    links: list[tuple[int, int, int]] = []
-    matrices, repeats = _Pool(np.float64), _Pool(np.int64)
-    cone = gram = 0
-    for block in blocks:
-        n_rows, first_link = len(block.offset), len(links)
-        height, width = (n_rows, n_rows) if block.matrix is None else block.matrix.shape
-        for column, run, coefficient in block.links:
-            if run.size:
-                links.append((column, run.start, run.size))
-                coefficients.append(sign * coefficient)
-        n_cones = {"cone": 1, "small_cones": n_rows // 3}.get(block.kind, 0)
-        places = matrices.place(block.matrix), repeats.place(block.repeats)
-        rest = first_link, len(links), cone if n_cones else -1, gram
-        table.append((block.start, n_rows, height, width, *places, *rest))
-        cone += n_cones
-        gram += width * width
-    packed = Blocks(
-        np.array(table, dtype=np.int64).reshape(-1, GRAM + 1),
-        np.array(links, dtype=np.int64).reshape(-1, 3),
-        np.array(coefficients, dtype=np.float64),
-        matrices.joined(),
-        repeats.joined(),
-        np.zeros(max((row[WIDTH] for row in table), default=0)),
-        np.zeros(max((row[HEIGHT] for row in table), default=0)),
-    )
-    return packed, gram
-
-
-class _Pool:
-    """Stores each distinct array once in a flat vector."""
-
-    def __init__(self, dtype: type) -> None:
-        self._parts: list[np.ndarray] = [np.zeros(0, dtype)]
-        self._places: dict[int, int] = {}
-        self._size = 0
-
-    def place(self, array: np.ndarray | None) -> int:
-        if array is None:
-            return -1
-        if id(array) not in self._places:
-            self._places[id(array)] = self._size
-            self._parts.append(array.ravel())
-            self._size += array.size
-        return self._places[id(array)]
-
-    def joined(self) -> np.ndarray:
-        return np.concatenate(self._parts)

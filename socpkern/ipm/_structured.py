@@ -4,41 +4,21 @@ import math
 
 import numpy as np
 
-from socpkern._threads import parallel_map, workers
-from socpkern._types import Floats, Indices
-from socpkern.ipm._blocks import (
-    CHUNK,
-    HEIGHT,
-    MATRIX,
-    WIDTH,
-    Blocks,
-    adjoint,
-    block_grams,
-    forward,
-    scatter_grams,
-)
-from socpkern.ipm._cones import make_cones
-from socpkern.ipm._envelope import Envelope, factor_stage, make_envelope
+from socpkern._types import Floats
+from socpkern.ipm._cones import add_weighted, make_cones
+from socpkern.ipm._envelope import factor_stage, make_envelope, substitute
 from socpkern.ipm._iteration import Units
-from socpkern.ipm._jit import compiled, direct
-from socpkern.ipm._program import Block, Program, lay_out_variables, pack
-from socpkern.ipm._reduction import (
-    Reduced,
-    add_curvature,
-    add_slack_columns,
-    eliminate,
-    recover,
-    reduced_weights,
-    slack_products,
-    solve_reduced,
-)
-from socpkern.ipm._vectors import clear
+from socpkern.ipm._jit import direct
+from socpkern.ipm._matrix import BlockMatrix
+from socpkern.ipm._program import Block, Program, lay_out_variables
+from socpkern.ipm._reduction import Slacks, eliminate, recover, reduced_weights, slack_products
+from socpkern.ipm._vectors import accumulate, largest
 
 # Relative additions to the diagonal, tried in turn when rounding breaks the factorisation.
 BOOSTS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6)
 REGULARISATION = 1e-13  # absolute, in natural units: for variables that nothing determines
+MAX_REFINEMENTS = 10
 EQUALITY_WEIGHT = 1e8  # in natural units
-THREADED_WORK = 2e7  # multiplications in the Gram matrices from which threads pay
 # The start, in natural units. Chosen for the fewest iterations on a range of fits.
 START_SMOOTHING = 1.5  # of a soft row's kink
 START_SLACK = 0.4  # of a hard row
@@ -62,33 +42,36 @@ class StructuredSystem:
         self.cap = _join([block.cap for block in self.blocks])
         kappa = _join([block.kappa for block in self.blocks])
         self._lay_out_rows()
-        self.rows, gram_size = pack(self.blocks, -1.0)
-        self._grams = np.zeros(gram_size)
-        self._jobs = _share_out(self.rows)
+        self.slacks = Slacks(n, len(self.cap), kappa)
+        self._rows = BlockMatrix(self.blocks, -1.0)
+        self._weights = np.full(
+            self.cones.starts[0] - len(self.cap), EQUALITY_WEIGHT * cost / unit**2
+        )
 
-        ridge, self.q = np.zeros(n), np.concatenate([np.zeros(n), self.cap, 0.0 * kappa])
+        # P = diag(ridge) + RᵀR on the core variables.
+        self.ridge, self._root_rows = np.zeros(n), np.ones(_stack(program.squares, 0))
+        self._root = BlockMatrix(program.squares, 1.0) if program.squares else None
+        if self._root:
+            self._root.weigh(self.cones, self._root_rows)
+        self.read_ridges()
+        self.q = np.concatenate([np.zeros(n), self.cap, 0.0 * kappa])
         for slope, links in program.slopes:
             for column, run, coefficient in links:
                 run.of(self.q)[:] += coefficient * slope[column : column + run.size]
-        n_root = _stack(program.squares, 0)
-        self.root, gram_size = pack(program.squares, 1.0)
-        self._root_grams = np.zeros(gram_size)
-        for which, work in _share_out(self.root):
-            ones = np.ones(n_root)
-            block_grams(self.root, which, self.cones, ones, self._root_grams, work)
-        self._equality_weight = EQUALITY_WEIGHT * cost / unit**2
-        weights, target, row_change = np.zeros((3, len(self.b)))
-        self.reduced = Reduced(
-            ridge, kappa, len(self.cap), weights, target, row_change, np.zeros(n), np.zeros(n_root)
+
+        self._change, (self._target, self._row_change) = np.zeros(n), np.zeros((2, len(self.b)))
+        places = np.arange(n)
+        in_border = places >= self.matrix.bounds[-2]
+        self._diagonal_places = places + np.where(
+            in_border, self.matrix.border_origin, self.matrix.origin
         )
-        self._passes, self._accuracy = 1, 0.0
-        self.read_ridges()
+        self._refined, self._accuracy = False, 0.0
 
     def read_ridges(self) -> None:
         """Take the variables' ridges from the program, where they may change between solves."""
         for run in self.program.variables:
-            run.of(self.reduced.ridge)[:] = 2.0 * run.ridge
-        self._diagonal = self.reduced.ridge + REGULARISATION * self.units.dual / self.units.primal
+            run.of(self.ridge)[:] = 2.0 * run.ridge
+        self._diagonal = self.ridge + REGULARISATION * self.units.dual / self.units.primal
 
     def _lay_out_rows(self) -> None:
         linear = [block for block in self.blocks if "cone" not in block.kind]
@@ -135,31 +118,35 @@ class StructuredSystem:
         return x, s, z
 
     def multiply(self, x: Floats, z: Floats, Px: Floats, Ax: Floats, Atz: Floats) -> None:
-        """Write the three products."""
-        direct(slack_products)(self.reduced, self.cones, x, z, Px, Atz)
-        direct(add_curvature)(self.reduced, self.root, 1.0, x, Px)
-        direct(adjoint)(self.rows, 1.0, z, Atz)
-        direct(forward)(self.rows, x, Ax)
-        direct(add_slack_columns)(self.reduced, self.cones, x, Ax)
+        """Write the three products. Px must be zero on the slacks u, and stays so."""
+        self._curvature(x, Px[: self.n_core])
+        Atz[: self.n_core] = 0.0
+        self._rows.add_transposed(1.0, z, Atz)
+        self._rows.times(x, Ax)
+        direct(slack_products)(self.slacks, self.cones, x, z, Px, Ax, Atz)
+
+    def _curvature(self, x: Floats, out: Floats) -> None:
+        np.multiply(self.ridge, x[: self.n_core], out=out)
+        if self._root:
+            self._root.times(x, self._root_rows)
+            self._root.add_transposed(1.0, self._root_rows, out)
 
     def factor(self) -> bool:
         """Form and factorise the reduced matrix at the current scaling."""
-        direct(reduced_weights)(self.reduced, self.cones, self._equality_weight)
-        parallel_map(self._form_grams, self._jobs)
+        matrix = self.matrix
+        direct(reduced_weights)(self.slacks, self.cones, self._weights)
+        self._rows.weigh(self.cones, self._weights)
         for boost in BOOSTS:
-            clear(self.matrix.values)
-            direct(scatter_grams)(self.rows, self._grams, self.matrix)
-            if len(self._root_grams):
-                direct(scatter_grams)(self.root, self._root_grams, self.matrix)
-            direct(_add_diagonal)(self.matrix, self._diagonal, boost)
+            matrix.values.fill(0.0)
+            matrix.values[self._diagonal_places] = self._diagonal
+            self._rows.add_gram_to(matrix)
+            if self._root:
+                self._root.add_gram_to(matrix)
+            matrix.values[self._diagonal_places] *= 1.0 + boost
             # Stage by stage, so that Ctrl-C gets through.
-            if all(direct(factor_stage)(self.matrix, k) for k in range(len(self.matrix.reach))):
+            if all(direct(factor_stage)(matrix, k) for k in range(len(matrix.reach))):
                 return True
         return False
-
-    def _form_grams(self, job: tuple[Indices, Floats]) -> None:
-        which, work = job
-        direct(block_grams)(self.rows, which, self.cones, self.reduced.weights, self._grams, work)
 
     def solve(
         self, rx: Floats, rz: Floats, dx: Floats, dz: Floats, Adx: Floats, accuracy: float
@@ -167,20 +154,45 @@ class StructuredSystem:
         """Solve; with infinite accuracy, refine only if the last careful solve had to."""
         if accuracy < math.inf:
             self._accuracy = accuracy
-        wanted = self._accuracy if accuracy < math.inf or self._passes > 1 else -1.0
-        reduced, cones = self.reduced, self.cones
-        direct(eliminate)(reduced, cones, rx, rz)
-        self._passes = direct(solve_reduced)(
-            reduced, self.rows, self.root, self.matrix, cones, rx, dx, dz, Adx, wanted
-        )
-        direct(recover)(reduced, cones, rx, rz, dx, dz, Adx)
+        cones = self.cones
+        direct(eliminate)(self.slacks, cones, rx, rz, self._target)
+        dz.fill(0.0)
+        direct(add_weighted)(cones, self._weights, self._target, dz)
+        dx[: self.n_core] = rx[: self.n_core]
+        self._rows.add_transposed(-1.0, dz, dx)
+        self._substitute(dx, dz, Adx)
+        if accuracy < math.inf or self._refined:
+            self._refine(rx, dx[: self.n_core], dz, Adx)
+        direct(recover)(self.slacks, cones, rx, rz, dx, dz, Adx)
 
+    def _substitute(self, step: Floats, dz: Floats, A_step: Floats) -> None:
+        """Turn a reduced right-hand side into a step of the core, and add its effect to dz."""
+        direct(substitute)(self.matrix, step)
+        self._rows.times(step, A_step)
+        direct(add_weighted)(self.cones, self._weights, A_step, dz)
 
-@compiled
-def _add_diagonal(matrix: Envelope, diagonal: Floats, boost: float) -> None:
-    for i in range(len(diagonal)):
-        place = matrix.origin[i] + i
-        matrix.values[place] = (1.0 + boost) * matrix.values[place] + diagonal[i]
+    def _refine(self, rx: Floats, dx: Floats, dz: Floats, Adx: Floats) -> None:
+        """Refine against the unreduced equations, for as long as that pays.
+
+        Equalities have a finite weight, so each pass is also a step of the method of multipliers.
+        """
+        residual, zero, error = self._change, self.cones.zero, math.inf
+        self._refined = False
+        for _ in range(MAX_REFINEMENTS):
+            if zero:
+                dz[:zero] += self._weights[:zero] * (Adx[:zero] + self._target[:zero])
+            self._curvature(dx, residual)
+            np.subtract(rx[: len(dx)], residual, out=residual)
+            self._rows.add_transposed(-1.0, dz, residual)
+            previous, error = error, largest(residual)
+            done = error <= self._accuracy or error > 0.5 * previous
+            if not done or zero:
+                self._substitute(residual, dz, self._row_change)
+                accumulate(1.0, residual, dx)
+                accumulate(1.0, self._row_change, Adx)
+                self._refined = True
+            if done:
+                return
 
 
 def _join(parts: list[Floats | None]) -> Floats:
@@ -193,20 +205,3 @@ def _stack(blocks: list[Block], row: int) -> int:
         block.start = row
         row += len(block.offset)
     return row
-
-
-def _share_out(blocks: Blocks) -> list[tuple[Indices, Floats]]:
-    """Split the Gram matrices into jobs of similar cost, each with its own work space."""
-    table = blocks.table
-    if not len(table):
-        return []
-    cost = table[:, HEIGHT] * table[:, WIDTH] ** 2 * (table[:, MATRIX] >= 0)
-    work = CHUNK * len(blocks.inputs) + len(blocks.outputs)
-    if cost.sum() < 2 * THREADED_WORK:
-        return [(np.arange(len(table)), np.zeros(work))]
-    # Very large programs get more jobs than threads, so that Ctrl-C gets through.
-    count = min(max(workers(), int(cost.sum() // 1e10)), int(np.count_nonzero(cost)))
-    jobs: list[list[int]] = [[] for _ in range(count)]
-    for block in np.argsort(-cost):
-        min(jobs, key=lambda job: cost[job].sum()).append(int(block))
-    return [(np.array(job, dtype=np.int64), np.zeros(work)) for job in jobs]
