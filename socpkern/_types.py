@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Indices = NDArray[np.integer[Any]]
+Floats = NDArray[Any]  # of float64; NumPy's stubs lose track of the type in bincount and the like
+Indices = NDArray[Any]  # of integers
 Mask = NDArray[np.bool_]
 
 #: The spacing of doubles at 1, twice the largest relative error of one operation.

@@ -30,7 +30,7 @@ from socpkern.problem._options import Options, is_auto
 from socpkern.problem._penalties import Regularizer
 from socpkern.problem._problem import Problem, solve_statement
 from socpkern.problem._report import Report
-from socpkern.problem._statement import Samples, Statement, merge_samples
+from socpkern.problem._statement import Samples, Statement, merge_samples, thinned
 from socpkern.problem._verify import MAX_CELLS, Verification
 
 PREVIEW_ROWS = 2000
@@ -122,8 +122,8 @@ class Estimator(Parameters, ABC):
                 options = replace(options, covering=covering)
             statement, choice = self._state(samples, frame, losses, shapes, options, folding)
         solution = solve_statement(statement, options, (), stacklevel=3)
-        rows = slice(None, None, -(-len(samples) // PREVIEW_ROWS))
-        preview = samples.points[samples.places[rows]], samples.y[rows, 0].copy()
+        rows = thinned(np.arange(len(samples)), PREVIEW_ROWS)
+        preview = samples.points[samples.places[rows]], samples.y[rows, 0]
         self._adopt(Model(frame, solution, shapes, quantiles, choice, preview))
         return self
 

@@ -15,6 +15,8 @@ from socpkern.problem._plan import Patches
 from socpkern.problem._requirements import Equation, Inequality
 from socpkern.problem._statement import Statement
 
+Unknowns = tuple[list[Floats], Floats, Floats]  # w for each term, slopes, biases
+
 
 class Assembly:
     """The program, and where each unknown and each constraint stands in it.
@@ -165,7 +167,7 @@ class Assembly:
             offset[0] = radius
         self.program.add(Block("cone", None, links, offset))
 
-    def unpack(self, x: Floats) -> tuple[list[Floats], Floats, Floats]:
+    def unpack(self, x: Floats) -> Unknowns:
         """Return w as (rank, Q) for each term, the slopes as (d, Q), and the biases."""
         w = [np.column_stack([run.of(x) for run in runs]) for runs in zip(*self.w, strict=True)]
         slopes = np.zeros((self.statement.space.n_inputs, len(self.w)))

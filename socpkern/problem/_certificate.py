@@ -121,7 +121,7 @@ def proves_infeasible(assembly: Assembly, line: Minorant) -> bool:
     far = IMPLAUSIBLE_NORM * statement.unit
     reachable = ridge._grouped(np.sqrt(squares)).sum() * min(ridge.norm_bound or far, far)
     reachable += np.linalg.norm(assembly.unpack(line.gradient)[2]) * (ridge.bias_bound or far)
-    return bool(line.constant > reachable)
+    return bool(line.constant - _margin_part(assembly, line.z) > reachable)
 
 
 def culprits(assembly: Assembly, z: Floats) -> list[str]:

@@ -9,21 +9,22 @@ import math
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.problem._statement import Samples, Statement
+from socpkern.problem._statement import Samples, Statement, thinned
 
 MANY_SAMPLES = 10_000  # from which clusters pay
 FIRST_CLUSTERS = 2048
 
 
 def _relabel(keys: Indices) -> Indices:
-    """Number the keys that occur 0, 1, 2, ..., without sorting."""
+    """Replace the keys by 0, 1, 2, ..., without sorting."""
     return np.asarray((np.cumsum(np.bincount(keys) > 0) - 1)[keys])
 
 
 def _bins(values: Floats, count: int) -> Indices:
     """Return bins of about equal counts."""
-    thinned = values[:: max(len(values) // 20_000, 1)]
-    return np.searchsorted(np.quantile(thinned, np.arange(1, count) / count), values)
+    return np.searchsorted(
+        np.quantile(thinned(values, 20_000), np.arange(1, count) / count), values
+    )
 
 
 def first_clusters(samples: Samples) -> Indices:

@@ -1,4 +1,4 @@
-"""The final check: a solver's tolerance is no guarantee, so the returned coefficients are tested."""
+"""The final check. A solver's tolerance is no guarantee, so the coefficients are tested."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,16 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.problem._assembly import Assembly
+from socpkern.kernels._operators import along
+from socpkern.problem._assembly import Assembly, Unknowns
 from socpkern.problem._functions import Functions
 from socpkern.problem._patches import Patch
 from socpkern.problem._plan import Patches
 from socpkern.problem._requirements import extreme_eigenvalue
-from socpkern.problem._statement import Statement
+from socpkern.problem._statement import Statement, thinned
 
 # At a cone's apex the solver leaves noise where the optimum has an exact zero. Parts below each
 # of these sizes, in natural units, are tried at zero.
-SNAP_SIZES = (1e-3, 1e-6)
+SNAP_SIZES = (1e-1, 1e-3, 1e-6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,10 @@ def surpluses(
     entries: dict[Patch, Floats] = {}
     found = np.empty(len(inequalities))
     for i, (each, own) in enumerate(zip(inequalities, patches, strict=True)):
-        total = each.level(biases) - each.allowance(functions, biases, roundings)
+        gain = max((patch.gain for patch in own), default=1.0)
+        total = each.level(biases) - 0.5 * (1.0 + gain) * each.allowance(
+            functions, biases, roundings
+        )
         for patch in own:
             if patch not in entries:
                 entries[patch] = patch.entries(functions)
@@ -74,14 +78,15 @@ def finish(assembly: Assembly, x: Floats, slack: float) -> Fit:
     Setting noise to zero may cost `slack` of objective.
     """
     statement = assembly.statement
-    w, slopes, biases = _within_bounds(statement, *assembly.unpack(x))
-    ceiling = _objective(assembly, w, slopes, biases)
+    raw = _within_bounds(statement, *assembly.unpack(x))
+    ceiling = _objective(assembly, *raw)
     failed = []
-    for own_w, own_slopes in [*_snapped(statement, w, slopes), (w, slopes)]:
-        objective = ceiling if own_w is w else _objective(assembly, own_w, own_slopes, biases)
+    for candidate in [*_snapped(assembly, *raw), raw]:
+        objective = ceiling if candidate is raw else _objective(assembly, *candidate)
         if objective > ceiling + slack:
             continue
-        functions = assembly.functions(own_w, own_slopes)
+        w, slopes, biases = candidate
+        functions = assembly.functions(w, slopes)
         left = surpluses(statement, assembly.patches, functions, biases)
         equations = statement.equations
         missed = [
@@ -96,7 +101,7 @@ def finish(assembly: Assembly, x: Floats, slack: float) -> Fit:
 
 def _within_bounds(
     statement: Statement, w: list[Floats], slopes: Floats, biases: Floats
-) -> tuple[list[Floats], Floats, Floats]:
+) -> Unknowns:
     """Remove the solver's last residual from the bounds on norms and biases."""
     bounds = statement.regularizer
     if bounds.norm_bound is not None:
@@ -108,16 +113,24 @@ def _within_bounds(
 
 
 def _snapped(
-    statement: Statement, w: list[Floats], slopes: Floats
-) -> Iterator[tuple[list[Floats], Floats]]:
+    assembly: Assembly, w: list[Floats], slopes: Floats, biases: Floats
+) -> Iterator[Unknowns]:
+    """Yield the unknowns with ever fewer small parts set to zero."""
+    statement = assembly.statement
     norms = np.array([np.linalg.norm(own, axis=0) for own in w])
     sizes, seen = np.concatenate([norms.ravel(), np.abs(slopes).ravel()]), [0]
     for size in statement.unit * statement.focus * np.array(SNAP_SIZES):
         count = int(np.count_nonzero((sizes > 0.0) & (sizes < size)))
-        if count not in seen:
-            seen.append(count)
-            kept = [own * (norm >= size) for own, norm in zip(w, norms, strict=True)]
-            yield kept, slopes * (np.abs(slopes) >= size)
+        if count in seen:
+            continue
+        seen.append(count)
+        kept = [own * (norm >= size) for own, norm in zip(w, norms, strict=True)]
+        # A wide kernel holds near-constants cheaply, so the intercepts take over what is dropped.
+        dropped = assembly.functions([a - b for a, b in zip(w, kept, strict=True)], 0.0 * slopes)
+        points = thinned(statement.samples.points, 64)
+        level = dropped.evaluate(along(len(slopes)), points).mean(axis=0)
+        moved = biases + np.linalg.pinv(statement.intercepts) @ level
+        yield _within_bounds(statement, kept, slopes * (np.abs(slopes) >= size), moved)
 
 
 def _objective(assembly: Assembly, w: list[Floats], slopes: Floats, biases: Floats) -> float:

@@ -6,6 +6,7 @@ import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from socpkern._types import Floats
 from socpkern.kernels._basis import Basis
 from socpkern.kernels._operators import Operator, on_coordinates
 from socpkern.problem._functions import Functions
-from socpkern.problem._requirements import side_of, symmetric
+from socpkern.problem._requirements import identity_of, side_of, symmetric
 
 CUSHION = 3e-8  # added to η in the rows, relative to sup ‖Φ‖, so that they survive rounding
 
@@ -34,6 +35,7 @@ class Patch:
     size: float = 1.0  # sup ‖Φ‖
     blind: bool = False  # the kernel's values are left out: η alone bounds them
     anchors: Floats | None = None  # where the trend is taken, if not at the points
+    stencil: Any = None  # a sparse matrix from the points to the rows, if they are not one to one
     frames: Floats | None = None  # (n, k, k) rotations of a Hessian
     _matrices: dict[tuple[Basis, ...], Floats] = field(default_factory=dict, init=False)
 
@@ -49,7 +51,17 @@ class Patch:
                 values[:, i] += functions.terms[term].evaluate(operator, self.points)
             if self.trend:
                 values[:, i] += self._trend_columns(operator) @ functions.slopes[list(self.trend)]
-        return values
+        return self._combined(values)
+
+    def _combined(self, values: Floats) -> Floats:
+        if self.stencil is None:
+            return values
+        return (self.stencil @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+    @property
+    def gain(self) -> float:
+        """How much the stencil can enlarge rounding errors."""
+        return 1.0 if self.stencil is None else float(np.diff(self.stencil.indptr).max())
 
     @functools.cached_property
     def mix(self) -> Floats | None:
@@ -75,8 +87,7 @@ class Patch:
     @functools.cached_property
     def identity(self) -> Floats:
         """The entries of the identity matrix."""
-        k = side_of(self.operators)
-        return np.eye(k)[np.triu_indices(k)]
+        return identity_of(self.operators)
 
     def to_rows(self, entries: Floats) -> Floats:
         """Turn an (n, operators, columns) array into (rows, columns)."""
@@ -85,20 +96,22 @@ class Patch:
 
     def from_rows(self, z: Floats) -> Floats:
         """Turn the rows' multipliers into those of the entries: (n, operators)."""
-        z = z.reshape(len(self.points), -1)
+        z = z.reshape(-1, 1 if self.mix is None else self.mix.shape[1])
         return z if self.mix is None else (z[:, None, :] @ self.mix)[:, 0]
 
     def matrix(self, bases: Sequence[Basis]) -> Floats:
         """Return the rows [features of each term | trend | 1 | −η], leaving out what is absent."""
         used = () if self.blind else tuple(bases[term] for term in self.terms)
         if used not in self._matrices:
-            layers, cushion = [], CUSHION * self.size
+            layers = []
             for operator, diagonal in zip(self.operators, self.identity, strict=True):
                 parts = [basis.features(operator, self.points) for basis in used]
                 parts += [self._trend_columns(operator)] if self.trend else []
                 parts.append(np.full((len(self.points), 1), diagonal))
-                parts += [] if self.eta is None else [-diagonal * (self.eta[:, None] + cushion)]
-                layers.append(np.hstack(parts))
+                parts += [] if self.eta is None else [np.zeros_like(parts[-1])]
+                layers.append(self._combined(np.hstack(parts)))
+                if self.eta is not None:
+                    layers[-1][:, -1] = -diagonal * (self.eta + CUSHION * self.gain * self.size)
             self._matrices.clear()
             self._matrices[used] = self.to_rows(np.stack(layers, axis=1))
         return self._matrices[used]

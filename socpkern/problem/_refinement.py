@@ -79,7 +79,10 @@ class Guide:
             inside = self._values(site, demands, site.region._pull(points))
         slack = np.maximum(inside - [demand.base for demand in demands], 0.0)
         room = (ROOM * slack + np.minimum(values - inside, 0.0))[corners].min(axis=1)
-        needs = np.outer(eta, [demand.norm for demand in demands]) - room
+        norms, sags = np.array([demand.norm for demand in demands]), cells.sags(values[corners])
+        needs = np.outer(eta, norms) + sags.sum(axis=1) - room
+        worst = needs.argmax(axis=1)
+        parts = parts * norms[worst, None] + sags[np.arange(len(cells)), :, worst]
         return needs.max(axis=1) / site.size, np.where(parts.any(), parts, cells.widths)
 
     def _values(self, site: Site, demands: list[_Demand], points: Floats) -> Floats:
@@ -91,10 +94,13 @@ class Guide:
         return extreme_eigenvalue(entries.transpose(0, 2, 1), 0)
 
 
-def refine(plan: Plan, guide: Guide, buffer: float, insist: bool, max_points: int) -> Plan:
+def refine(
+    plan: Plan, guide: Guide, buffer: float, insist: bool, max_points: int
+) -> tuple[Plan, bool]:
     """Split cells, level by level, until none needs more than `buffer` or the points run out.
 
     With `insist`, the buffer is lowered if need be, so that the worst cells are split.
+    Returns the plan, which is the same object if no cell was split, and whether the points sufficed.
     """
     cells = {i: site.cover for i, site in enumerate(plan.sites) if isinstance(site.cover, Cells)}
     scores = {i: guide.excess(i, plan.sites[i], cells[i]) for i in cells}
@@ -102,7 +108,9 @@ def refine(plan: Plan, guide: Guide, buffer: float, insist: bool, max_points: in
         buffer = min(buffer, max(max(needs.max() for needs, _ in scores.values()), 0.0) / 3.0)
     spare = max_points - plan.n_points
     # A split adds at most this many points. Neighbours share them, so count again when it matters.
-    added = {i: 2 ** max(plan.sites[i].n_covered - 1, 0) for i in cells}
+    added = {
+        i: own.degree * (own.degree + 1) ** max(len(own.wide) - 1, 0) for i, own in cells.items()
+    }
     for _ in range(MAX_LEVELS):
         worst = max((scores[i][0].max() for i in cells), default=0.0)
         if worst <= buffer:
@@ -137,8 +145,5 @@ def refine(plan: Plan, guide: Guide, buffer: float, insist: bool, max_points: in
         site if cells.get(i, site.cover) is site.cover else replace(site, cover=cells[i])
         for i, site in enumerate(plan.sites)
     ]
-    return (
-        plan
-        if all(a is b for a, b in zip(sites, plan.sites, strict=True))
-        else replace(plan, sites=tuple(sites))
-    )
+    changed = any(a is not b for a, b in zip(sites, plan.sites, strict=True))
+    return replace(plan, sites=tuple(sites)) if changed else plan, bool(worst <= buffer)

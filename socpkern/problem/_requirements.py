@@ -56,6 +56,21 @@ class Inequality:
         """Return U·b − b_0."""
         return float(self.U @ biases) - self.b_0
 
+    def opposes(self, other: Inequality) -> bool:
+        """Say whether a constraint with the opposite W and U leaves no room beside this one."""
+        ours, theirs = (
+            {each.operators[i] for i in np.flatnonzero(identity_of(each.operators))}
+            for each in (self, other)
+        )
+        middle = self.region._pull(other.region._pull(np.mean(self.region._bounds, axis=0)[None]))
+        meet = bool(other.region._meets(middle, middle)[0])
+        return (
+            bool(ours & theirs)
+            and meet
+            and self.b_0 + other.b_0 >= 0.0
+            and not (self.f_0 or other.f_0)
+        )
+
     def allowance(self, functions: Functions, biases: Floats, roundings: list[Floats]) -> float:
         """Bound the rounding in checking this constraint plus that in a later `predict`.
 
@@ -82,6 +97,12 @@ class Inequality:
 def side_of(operators: tuple[Operator, ...]) -> int:
     """Return k for the upper triangle of a k × k matrix."""
     return math.isqrt(2 * len(operators))
+
+
+def identity_of(operators: tuple[Operator, ...]) -> Floats:
+    """Return the upper triangle of the identity matrix of that size."""
+    k = side_of(operators)
+    return np.array([float(a == b) for a in range(k) for b in range(a, k)])
 
 
 def symmetric(entries: Floats) -> Floats:

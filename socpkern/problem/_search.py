@@ -21,9 +21,13 @@ from socpkern.problem._refinement import Guide, refine
 from socpkern.problem._statement import Statement
 
 MAX_ROUNDS = 16
+PATIENCE = 4  # rounds in which the gap must fall by a tenth
+GROWTH, FIRST_STAGE = 3, 1000  # points after one refinement: a factor, but at least so many
+MISLEADING = 5.0  # allowed gaps lost to the rank, from which a relaxation is solved again
 MAX_REPAIRS = 3
 TIGHT = 1e-8  # the solver's tolerance, where no adaptive covering limits the accuracy
 FEASIBILITY = 1e-9
+LEEWAY = 0.1  # of a relaxation's rows, in natural units times the solver's tolerance
 BIAS_MARGIN = 2e-8  # in natural units, on rows that a free bias can lift at next to no cost
 # Shares of the allowed gap.
 SOLVER_SHARE, RANK_SHARE, BUFFER_SHARE = 0.03, 0.25, 0.8
@@ -71,23 +75,19 @@ class Search:
 
     def run(self) -> Incumbent:
         """Search until the gap is closed or nothing more can be done."""
-        share, raised = BUFFER_SHARE, False
+        share, raised, gaps = BUFFER_SHARE, False, []
         for count in range(MAX_ROUNDS):
-            if self.adaptive:
-                relaxed = self.relax()
-                if self.gap <= self.target or not relaxed.is_usable:
-                    break
-                if not count and self.rank_loss > RANK_SHARE * self._allowed(relaxed):
-                    self._raise_rank(self._allowed(relaxed))
-                stuck = bool(count) and not raised
-                if not self._refine(relaxed, share, insist=stuck) and stuck:
-                    break
+            if self.adaptive and not self._adapt(share, insist=bool(count) and not raised):
+                break
             self._tighten()
             has_buffers = bool(self.reduced.plan.sites)
             if self.gap > self.target and not self.adaptive and (has_buffers or self.best is None):
                 self.relax()
             self._log()
-            if self.gap <= self.target:
+            gaps.append(self.gap)
+            if self.gap <= self.target or (
+                len(gaps) >= PATIENCE and gaps[-1] > 0.9 * gaps[-PATIENCE]
+            ):
                 break
             scale = max(self.best.fit.objective if self.best else 0.0, self.statement.small_cost)
             rank_is_open = self.best is None or self.rank_loss > RANK_SHARE * self.gap * scale
@@ -99,6 +99,16 @@ class Search:
         if self.best is None:
             raise SolverError(f"the shapes could not be proven: {self.obstacle}")
         return self.best
+
+    @property
+    def _is_pinned(self) -> bool:
+        """Whether opposed shapes force the whole kernel part to zero, so that refining is vain."""
+        space, rows = self.statement.space, [each.W for each in self.statement.opposed]
+        return (
+            bool(rows)
+            and len(space.terms) == 1
+            and np.linalg.matrix_rank(rows) == space.n_functions
+        )
 
     def _log(self) -> None:
         if self.options.verbose:
@@ -125,7 +135,14 @@ class Search:
         """Solve with the rows at points of the regions alone, and take its lower bound."""
         reduced, settings = self.reduced, self.settings._replace(feasibility=self.settings.tol)
         patches = reduced.plan.patches(False, self.reference)
-        while not (solved := reduced.solve(patches, settings)).is_usable:
+        # Opposed shapes leave the rows no interior, and their multipliers no bound. A little leeway
+        # restores both; the lower bound is still that of the rows without it.
+        leeway = [
+            max((patch.size for patch in own), default=0.0) * (not each.U.any() and each.b_0 <= 0.0)
+            for each, own in zip(self.statement.inequalities, patches, strict=True)
+        ]
+        margins = -LEEWAY * settings.tol * self.statement.unit * np.array(leeway)
+        while not (solved := reduced.solve(patches, settings, margins)).is_usable:
             infeasible, assembly = solved.result.status == "infeasible", solved.assembly
             proven = infeasible and proves_infeasible(
                 assembly, minorant(solved.system, solved.result)
@@ -145,17 +162,38 @@ class Search:
         self._bound(solved)
         return solved
 
-    def _refine(self, relaxed: Solved, share: float, insist: bool) -> bool:
-        """Refine so that buffers cost this share of the allowed gap; say whether a cell split."""
-        reduced, options, plan = self.reduced, self.options, self.reduced.plan
-        guide = Guide(plan, relaxed.assembly, relaxed.result.x, relaxed.result.z)
-        self.reference = guide.functions
-        most = affordable_points(
-            plan, 3 * reduced.rank // 2, options.max_memory, options.max_points
-        )
-        buffer = guide.buffer_for(plan, share * self._allowed(relaxed))
-        reduced.plan = refine(plan, guide, buffer, insist, most)
-        return reduced.plan is not plan
+    def _adapt(self, share: float, insist: bool) -> bool:
+        """Refine until buffers should cost this share of the allowed gap.
+
+        A coarse relaxation is a poor guide to a much finer covering, so that is reached in stages.
+        Returns whether it is worth solving with buffers again.
+        """
+        reduced, options, start = self.reduced, self.options, self.reduced.plan
+        before = -math.inf
+        while True:
+            relaxed, plan = self.relax(), reduced.plan
+            if self.gap <= self.target or not relaxed.is_usable:
+                return False
+            allowed = self._allowed(relaxed)
+            # While rank is cheap, settle it first: a poor basis misleads the guide too.
+            cheap = reduced.rank < FIRST_RANK and self.rank_loss > RANK_SHARE * allowed
+            if cheap and self._raise_rank(allowed) and self.rank_loss > MISLEADING * allowed:
+                continue
+            guide = Guide(plan, relaxed.assembly, relaxed.result.x, relaxed.result.z)
+            self.reference = guide.functions
+            budget = affordable_points(
+                plan, 3 * reduced.rank // 2, options.max_memory, options.max_points
+            )
+            budget = plan.n_points if self._is_pinned else budget
+            settled, before = (
+                relaxed.result.objective - before < GROWTH * allowed,
+                relaxed.result.objective,
+            )
+            stage = budget if settled else min(budget, max(GROWTH * plan.n_points, FIRST_STAGE))
+            buffer = guide.buffer_for(plan, share * allowed)
+            reduced.plan, finished = refine(plan, guide, buffer, insist and plan is start, stage)
+            if finished or stage == budget or reduced.plan is plan:
+                return reduced.plan is not start or not insist
 
     def _tighten(self) -> None:
         """Solve with buffers, and keep the fit if it passes the final check."""
@@ -166,7 +204,7 @@ class Search:
             if not solved.is_usable:
                 self.obstacle = self._explain(solved)
                 return
-            slack = 3.0 * self.settings.tol / self.target * self._allowed(solved)
+            slack = self.settings.tol / self.target * self._allowed(solved)
             fit = finish(solved.assembly, solved.result.x, slack)
             if fit.is_proven:
                 break

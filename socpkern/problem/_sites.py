@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.coverings._balls import BallCover
 from socpkern.coverings._cells import Cells, grid, interpolation_errors
 from socpkern.coverings._fixed import Cover
 from socpkern.coverings._regions import Piece
@@ -19,11 +18,13 @@ from socpkern.kernels._functionals import distinct_rows
 from socpkern.kernels._operators import Operator, constant_term
 from socpkern.problem._patches import Patch
 from socpkern.problem._requirements import extreme_eigenvalue
+from socpkern.problem._statement import thinned
 
 SAMPLE_PROBES = 500  # points of a relaxation that has no covering to take them from
-# The first grid, by the number of inputs covered: η / sup ‖Φ‖ per input, least cells, most points.
+# The first grid, by the number of inputs covered: η / sup ‖Φ‖ per input, least steps, most points.
 FIRST_GRID = {1: (0.004, 24, 200), 2: (0.05, 6, 400), 3: (0.1, 3, 700)}
 FIRST_GRID_BEYOND = (0.2, 1, 1100)
+PARABOLA_INPUTS = 4  # up to which cells of degree 2 need fewer points
 USEFUL_ETA = 0.25  # relative η above which a grid in many inputs is no better than none
 _COUNTS = np.unique(np.round(1.15 ** np.arange(60)))
 
@@ -75,9 +76,11 @@ class Site:
         each = np.column_stack([cover.eta(self.kernel, operator) for operator in operators])
         eta = extreme_eigenvalue(each, -1)
         patch = Patch(operators, terms, self.trend, cover.points, eta, self.size)
-        if isinstance(cover, BallCover) and self.trend and constant_term(operators[0]):
+        if isinstance(cover, Cells):
+            return replace(patch, stencil=cover.stencil())
+        if self.trend and constant_term(operators[0]):
             # A trend is least at a corner of the box around the ball.
-            corners = Cells(cover.points - cover.axes, cover.points + cover.axes).corners()
+            corners = Cells(cover.points - cover.axes, cover.points + cover.axes).nodes()
             points, eta = (np.repeat(a, corners.shape[1], axis=0) for a in (cover.points, eta))
             return replace(patch, points=points, eta=eta, anchors=corners.reshape(points.shape))
         return patch
@@ -98,7 +101,9 @@ class Site:
     def is_faithful(self) -> bool:
         """Whether the tightened rows, with their buffers left out, are a relaxation."""
         patch = self.tightened
-        plain = not patch.blind and patch.anchors is None and len(self.operators) <= 3
+        plain = (
+            not patch.blind and patch.anchors is patch.stencil is None and len(self.operators) <= 3
+        )
         return plain and bool((self.region._pull(patch.points) == patch.points).all())
 
     def first_cover(self, max_points: int) -> Cells | None:
@@ -107,9 +112,13 @@ class Site:
         k = self.n_covered
         if 2**k > max_points:
             return None
+        spare = self.kernel._smoothness - self.operators[0].order
+        degree = 2 if 1 <= k <= PARABOLA_INPUTS and spare >= 3 and 3**k <= max_points else 1
         far = np.abs(upper) > np.abs(lower)  # where a polynomial kernel is largest
         steps = (upper - lower) / _COUNTS[:, None]
-        trial = Cells(np.where(far, upper - steps, lower), np.where(far, upper, lower + steps))
+        trial = Cells(
+            np.where(far, upper - steps, lower), np.where(far, upper, lower + steps), degree
+        )
         total, parts = self.errors(trial)
         errors = parts * (total / np.maximum(parts.sum(axis=1), 1e-300))[:, None] / self.size
 
@@ -117,19 +126,21 @@ class Site:
             return _COUNTS[np.minimum((errors > target).sum(axis=0), len(_COUNTS) - 1)]
 
         def points_of(counts: Floats) -> float:
-            return math.prod((counts + 1.0)[upper > lower].tolist())
+            return math.prod((degree * counts + 1.0)[upper > lower].tolist())
 
         if k > 2 and points_of(counts_for(USEFUL_ETA / k)) > max_points / 2:
             return None
         target, least, most = FIRST_GRID.get(k, FIRST_GRID_BEYOND)
         for attempt in itertools.count():
-            counts = np.maximum(counts_for(target * 1.5**attempt), max(least - attempt, 1))
-            if points_of(counts) <= max(min(most, max_points), 2**k):
+            counts = np.maximum(
+                counts_for(target * 1.5**attempt), max(-(-least // degree) - attempt, 1)
+            )
+            if points_of(counts) <= max(min(most, max_points), (degree + 1) ** k):
                 break
-        return grid(lower, upper, counts).within(self.region)
+        return grid(lower, upper, counts, degree).within(self.region)
 
 
 def probes(region: Piece, samples: Floats) -> Floats:
     """Return some of the samples, moved into the region."""
-    points = region._pull(samples[:: -(-len(samples) // SAMPLE_PROBES)])
+    points = region._pull(thinned(samples, SAMPLE_PROBES))
     return points[distinct_rows(points)[0]]

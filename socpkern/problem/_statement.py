@@ -49,6 +49,11 @@ class Samples:
         return Samples(self.points[kept], places, self.y[rows], weights / weights.sum()), kept
 
 
+def thinned(rows: Floats, most: int) -> Floats:
+    """Return at most this many evenly spaced rows."""
+    return rows[:: -(-len(rows) // most)]
+
+
 def merge_samples(X: Floats, y: Floats, weights: Floats) -> Samples:
     """Drop rows of weight zero, and merge equal rows."""
     if not weights.all():
@@ -88,6 +93,22 @@ class Statement:
             column = y[:, min(q, y.shape[1] - 1)]
             total += float(weights @ loss._values(column, float(weights @ column) * centred))
         return total
+
+    @functools.cached_property
+    def opposed(self) -> list[Inequality]:
+        """The inequalities that bound one derivative from both sides at once, somewhere.
+
+        There is then no room for any buffer, so their φ must be zero however fine the covering.
+        """
+        found: dict[Inequality, None] = {}
+        by_row: dict[bytes, list[Inequality]] = {}
+        for each in self.inequalities:
+            row = np.concatenate([each.W, each.U])
+            for other in by_row.get((0.0 - row).tobytes(), []):
+                if each.opposes(other):
+                    found |= {other: None, each: None}
+            by_row.setdefault((row + 0.0).tobytes(), []).append(each)
+        return list(found)
 
     @functools.cached_property
     def has_kinks(self) -> bool:

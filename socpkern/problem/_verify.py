@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from socpkern._types import EPS, Floats
+from socpkern._types import EPS, Floats, Indices
 from socpkern.coverings._cells import Cells, grid
 from socpkern.coverings._regions import Box, Piece
 from socpkern.kernels._functionals import Expansion
@@ -18,7 +19,7 @@ from socpkern.problem._requirements import Equation, Inequality, extreme_eigenva
 
 MAX_CELLS = 2_000_000
 SHARPNESS = 0.1  # the margin proven is at least this share of the least value seen
-CORNER_INPUTS = 5  # up to which a Hessian's linearisation is minimised exactly, at the corners
+FEW_INPUTS = 5  # up to which second derivatives, and all corners of a cell, are worth a look
 
 
 @dataclass(frozen=True)
@@ -58,67 +59,75 @@ class _Minimiser:
         self.norms = [float(term.norms()[0]) for term in terms]
         self.cells = grid(*region._bounds, 1)
         self.wide = np.flatnonzero(self.cells.widths[0]).tolist()
+        spare = [term.kernel._smoothness - operators[0].order for term in terms]
+        self.order = int(min([2 if len(self.wide) <= FEW_INPUTS else 1, *spare]))
         self.least, self.point = math.inf, self.cells.centres[0]
         self.bounds, self.axes = self._examine(self.cells)
 
     def _entries(self, points: Floats, *inputs: int) -> Floats:
-        """Return the operators at the points, differentiated along the inputs."""
+        """Return the operators at the points, differentiated along the inputs.
+
+        Beyond the order of the Taylor expansion, only the trend is differentiated.
+        """
         values = np.zeros((len(points), len(self.operators)))
         for i, operator in enumerate(differentiate(each, *inputs) for each in self.operators):
             values[:, i] = on_coordinates(operator, points) @ self.slopes
-            for term in self.terms:
+            for term in self.terms if len(inputs) <= self.order else ():
                 values[:, i] += term.evaluate(operator, points)[:, 0]
         return values
 
-    def _examine(self, cells: Cells) -> tuple[Floats, np.ndarray]:
+    def _examine(self, cells: Cells) -> tuple[Floats, Indices]:
         """Return a lower bound on each cell, and the input along which to split it."""
-        centres, half = cells.centres, cells.widths / 2.0 * (1.0 + 4.0 * EPS)
-        values = self._entries(centres)
-        smooth = all(t.kernel._smoothness > self.operators[0].order for t in self.terms)
-        gradient = np.zeros((len(cells), half.shape[1], len(self.operators)))
-        for j in self.wide if smooth else ():
-            gradient[:, j] = self._entries(centres, j)
-        steps = gradient * half[:, :, None]
-        if values.shape[1] > 1 and len(self.wide) <= CORNER_INPUTS:
-            signs = Cells(-np.sign(half[:1]), np.sign(half[:1])).corners()[0]
+        centres = cells.centres
+        half = np.maximum(cells.upper - centres, centres - cells.lower) * (1.0 + 4.0 * EPS)
+        values, steps = self._entries(centres), np.zeros((*half.shape, len(self.operators)))
+        for j in self.wide:
+            steps[:, j] = self._entries(centres, j) * half[:, [j]]
+        if values.shape[1] > 1 and len(self.wide) <= FEW_INPUTS:
+            signs = Cells(-np.sign(half[:1]), np.sign(half[:1])).nodes()[0]
             linear = extreme_eigenvalue(values[:, None] + signs @ steps, 0).min(axis=1)
         else:
-            linear = extreme_eigenvalue(values, 0) - extreme_eigenvalue(
-                np.abs(steps).sum(axis=1), -1
-            )
-        remainders = self._remainders(cells, half, smooth)
-        taylor = linear - extreme_eigenvalue(remainders.sum(axis=1), -1)
+            linear = extreme_eigenvalue(values, 0) - extreme_eigenvalue(np.abs(steps).sum(1), -1)
+        taylor = linear - extreme_eigenvalue(self._beyond_linear(cells, half), -1)
 
-        downhill = centres - np.sign(gradient[:, :, 0]) * half
-        probes = self.region._pull(np.vstack([centres, downhill]))
-        seen = extreme_eigenvalue(self._entries(probes), 0)
+        probes = self.region._pull(centres - np.sign(steps[:, :, 0]) * half)
+        seen = extreme_eigenvalue(np.vstack([values, self._entries(probes)]), 0)
+        seen[: len(cells)][(self.region._pull(centres) != centres).any(axis=1)] = np.inf
         if seen.min() < self.least:
-            self.least, self.point = float(seen.min()), probes[seen.argmin()]
-        # Off a box, the linear part overshoots the border, so it too calls for a split.
-        reasons = remainders if isinstance(self.region, Box) else remainders + np.abs(steps)
-        axes = (reasons.sum(axis=2) + 1e-300 * half).argmax(axis=1)
-        return np.maximum(taylor, self._crude(cells)), axes
+            self.least, self.point = float(seen.min()), np.vstack([centres, probes])[seen.argmin()]
+        return np.maximum(taylor, self._crude(cells)), self._longest(cells, half, steps)
 
-    def _remainders(self, cells: Cells, half: Floats, smooth: bool) -> Floats:
-        """Bound Taylor's remainder, by cell, input and operator."""
-        found = np.zeros((*half.shape, len(self.operators)))
-        box = cells.lower, cells.upper
-        for i, operator in enumerate(self.operators):
-            for j in self.wide:
-                side = np.where(np.arange(half.shape[1]) == j, half, 0.0)
+    def _beyond_linear(self, cells: Cells, half: Floats) -> Floats:
+        """Bound the rest of Taylor's expansion, by cell and operator."""
+        total = np.zeros((len(cells), len(self.operators)))
+        for inputs in itertools.combinations_with_replacement(self.wide, self.order):
+            weight = half[:, list(inputs)].prod(axis=1, keepdims=True)
+            if self.order == 2:
+                second = self._entries(cells.centres, *inputs)
+                square = inputs[0] == inputs[1]
+                weight *= 0.5 if square else 1.0
+                helps = square and len(self.operators) == 1  # upward curvature costs nothing
+                total += weight * (np.maximum(-second, 0.0) if helps else np.abs(second))
+            for i, operator in enumerate(differentiate(each, *inputs) for each in self.operators):
                 for term, norm in zip(self.terms, self.norms, strict=True):
-                    kernel = term.kernel
-                    if not smooth:
-                        found[:, j, i] += norm * kernel._modulus(operator, *box, side, np.inf)
-                        continue
-                    change = kernel._modulus(differentiate(operator, j), *box, half, np.inf)
-                    # A Lipschitz slope changes, on average along the way, by half its bound.
-                    average = 0.5 if kernel._smoothness > operator.order + 1 else 1.0
-                    found[:, j, i] += norm * average * half[:, j] * change
-                if not smooth:
-                    rate = on_coordinates(differentiate(operator, j), half[:1]) @ self.slopes
-                    found[:, j, i] += abs(rate[0]) * half[:, j]
-        return found
+                    change = term.kernel._modulus(operator, cells.lower, cells.upper, half, np.inf)
+                    # A Lipschitz derivative has made only part of its change along the way.
+                    lipschitz = term.kernel._smoothness > operator.order
+                    total[:, i] += weight[:, 0] * norm * change / (1 + lipschitz * self.order)
+        return total
+
+    def _longest(self, cells: Cells, half: Floats, steps: Floats) -> Indices:
+        """Return the input along which the function may change most."""
+        change = np.abs(steps).sum(axis=2) + 1e-300 * half
+        for j, (term, norm) in itertools.product(
+            self.wide, zip(self.terms, self.norms, strict=True)
+        ):
+            side = np.where(np.arange(half.shape[1]) == j, half, 0.0)
+            for operator in self.operators:
+                change[:, j] += norm * term.kernel._modulus(
+                    operator, cells.lower, cells.upper, side, np.inf
+                )
+        return change.argmax(axis=1)
 
     def _crude(self, cells: Cells) -> Floats:
         """Return the trend's least value less sup ‖Φ‖ · ‖φ‖, which needs no small cells."""
