@@ -43,7 +43,7 @@ def standard_form(program, lifted=False):
         q += slope @ _selector(links, len(slope), n)
     P = sparse.diags(ridge)
     for square in program.squares:
-        root = sparse.csr_matrix(square.matrix) @ _selector(square.links, len(square.matrix), n)
+        root = sparse.csr_matrix(square.matrix) @ _selector(square.links, square.matrix.shape[1], n)
         P = P + root.T @ root
 
     rows = {"equality": [], "linear": [], "cone": []}  # (M, offset): M x + offset is in the cone

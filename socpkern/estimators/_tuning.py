@@ -2,25 +2,31 @@
 
 import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from socpkern._types import Floats
 from socpkern.estimators._frame import moments
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._composite import split_terms
 from socpkern.problem._options import Options
-from socpkern.problem._path import held_out_losses
+from socpkern.problem._path import held_out_losses, is_past_best
 from socpkern.problem._statement import Statement
 
-BANDWIDTHS = 0.1 * 2.0 ** np.arange(8)  # times √(inputs of a term) and the inputs' deviation
+BANDWIDTHS = 12.8 * 0.5 ** np.arange(
+    0.0, 8.1, 0.5
+)  # times √(inputs of a term) and the inputs' deviation
 PENALTIES = 10.0 ** np.arange(1.0, -3.1, -0.5)  # N · λ_f in natural units, for a loss with kinks
 SQUARED_PENALTIES = 10.0 ** np.arange(1.5, -5.1, -0.5)
 MAX_ROWS, SQUARED_MAX_ROWS = 1_000, 20_000  # more rows than this are subsampled
 FEWEST_ROWS = 3  # with fewer there is nothing to hold out, and the middle of the grid is taken
-SMOOTHING = 0.25  # the weight of each neighbour along λ_f in a candidate's score
+PATIENCE = 3  # bandwidths in a row that must be past the best for the search to end
+CONTENDERS = 1.1  # only losses within this factor of the least can win
+SMOOTHING = 0.25  # the weight of each neighbour in a candidate's score
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class Choice:
 
 
 def bandwidth_grid(kernel: Kernel, statement: Statement) -> Floats:
-    """Return the candidates, leaving out those too narrow for the number of rows."""
+    """Return the candidates, widest first, leaving out those too narrow for the number of rows."""
     samples = statement.samples
     varying = np.ptp(samples.points, axis=0) > 0.0
     deviations = moments(samples.points, samples.per_point(samples.weights))[1][varying]
@@ -53,7 +59,7 @@ def bandwidth_grid(kernel: Kernel, statement: Statement) -> Floats:
     )
     grid = spread * math.sqrt(inputs) * BANDWIDTHS
     spacing = 1.5 * spread * len(samples.points) ** (-1.0 / inputs)
-    return grid[grid >= min(spacing, grid[-3])]
+    return grid[grid >= min(spacing, grid[6])]
 
 
 def lambda_grid(statement: Statement) -> Floats:
@@ -93,9 +99,15 @@ def choose(
         tasks.append(
             (replace(statement, space=space, samples=samples), options, thinning * lambdas, folds)
         )
-    losses = np.array(
-        list(_with_progress(_run(tasks, folding.n_jobs), len(tasks), folding.verbose))
-    )
+    losses, best = np.full((len(tasks), len(lambdas)), np.nan), []
+    for row, own in enumerate(_run(tasks, folding.n_jobs)):
+        losses[row] = own
+        best.append(float(np.nanmin(own)))
+        finished = row + 1 == len(tasks) or is_past_best(best, PATIENCE)
+        if folding.verbose:
+            _show_progress(1.0 if finished else (row + 1) / len(tasks))
+        if finished:
+            break
     row, column = pick(losses)
     results = {"lambda_f": lambdas, "loss": losses}
     if bandwidths is not None:
@@ -105,33 +117,34 @@ def choose(
 
 def pick(losses: Floats) -> tuple[int, int]:
     """Return the best cell of the (bandwidth, λ_f) grid, after smoothing out its noise."""
-    padded = np.pad(losses, ((0, 0), (1, 1)), mode="edge")
-    scores = (1.0 - 2.0 * SMOOTHING) * losses + SMOOTHING * (padded[:, :-2] + padded[:, 2:])
-    if not np.isfinite(scores).any():
-        scores = losses
+    known = np.isfinite(losses)
+    kernel = np.outer(*[[SMOOTHING, 1.0 - 2.0 * SMOOTHING, SMOOTHING]] * 2)
+    sums, weights = (
+        np.einsum("ijab,ab->ij", sliding_window_view(np.pad(each, 1, mode="edge"), (3, 3)), kernel)
+        for each in (np.where(known, losses, 0.0), known)
+    )
+    scores = np.divide(sums, weights, out=np.full(losses.shape, np.inf), where=known)
+    # Where the loss falls by orders of magnitude, neighbours say nothing about a cell's noise.
+    scores[losses > CONTENDERS * np.nanmin(losses)] = np.inf
     row, column = np.unravel_index(np.argmin(scores), scores.shape)
     return int(row), int(column)
 
 
-def _run(tasks: list[tuple], n_jobs: int | None) -> Iterable[Floats]:  # type: ignore[type-arg]
+def _run(tasks: list[Any], n_jobs: int | None) -> Iterator[Floats]:
+    """Yield each task's losses in order, working ahead only as far as there are workers."""
     if n_jobs in (None, 1):
-        return (held_out_losses(*task) for task in tasks)
+        yield from (held_out_losses(*task) for task in tasks)
+        return
     try:
         import joblib
     except ImportError:
         raise ImportError("n_jobs needs joblib: install socpkern's 'parallel' extra") from None
-    parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
-    return parallel(joblib.delayed(held_out_losses)(*task) for task in tasks)
+    step = 2 * joblib.effective_n_jobs(n_jobs)
+    for start in range(0, len(tasks), step):
+        batch = (joblib.delayed(held_out_losses)(*task) for task in tasks[start : start + step])
+        yield from joblib.Parallel(n_jobs=n_jobs)(batch)
 
 
-def _with_progress(results: Iterable[Floats], total: int, verbose: int) -> Iterable[Floats]:
-    for done, result in enumerate(results, 1):
-        if verbose:
-            bar, end = "#" * (24 * done // total), "\n" if done == total else ""
-            print(
-                f"\rcross-validation [{bar:<24}] {done}/{total}",
-                end=end,
-                file=sys.stderr,
-                flush=True,
-            )
-        yield result
+def _show_progress(done: float) -> None:
+    line = f"\rcross-validation [{'#' * round(24 * done):<24}] {done:4.0%}"
+    print(line, end="\n" * (done == 1.0), file=sys.stderr, flush=True)

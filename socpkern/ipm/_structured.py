@@ -1,5 +1,6 @@
 """The structured Newton system, which every fit uses."""
 
+import functools
 import math
 
 import numpy as np
@@ -18,7 +19,7 @@ from socpkern.ipm._vectors import accumulate, largest
 BOOSTS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6)
 REGULARISATION = 1e-13  # absolute, in natural units: for variables that nothing determines
 MAX_REFINEMENTS = 10
-EQUALITY_WEIGHT = 1e8  # in natural units
+EQUALITY_WEIGHT = 1e6  # in natural units; their Schur complement does the rest
 # The start, in natural units. Chosen for the fewest iterations on a range of fits.
 START_SMOOTHING = 1.5  # of a soft row's kink
 START_SLACK = 0.4  # of a hard row
@@ -145,8 +146,26 @@ class StructuredSystem:
             matrix.values[self._diagonal_places] *= 1.0 + boost
             # Stage by stage, so that Ctrl-C gets through.
             if all(direct(factor_stage)(matrix, k) for k in range(len(matrix.reach))):
-                return True
+                return not self.cones.zero or self._factor_equalities()
         return False
+
+    @functools.cached_property
+    def _equalities(self) -> Floats:
+        """The equality rows E, of which there are few, as a dense matrix."""
+        rows = np.zeros((self.cones.zero, self.n_core))
+        for i, row in enumerate(rows):
+            self._rows.add_transposed(1.0, np.eye(1, len(self.b), i)[0], row)
+        return rows
+
+    def _factor_equalities(self) -> bool:
+        """Invert E H⁻¹Eᵀ, which turns a miss of the equalities into a step of their multipliers."""
+        solved = self._equalities.copy()
+        for row in solved:
+            direct(substitute)(self.matrix, row)
+        if not np.isfinite(complement := solved @ self._equalities.T).all():
+            return False
+        self._stiffness = np.linalg.pinv(complement, 1e-13, hermitian=True)
+        return True
 
     def solve(
         self, rx: Floats, rz: Floats, dx: Floats, dz: Floats, Adx: Floats, accuracy: float
@@ -161,7 +180,7 @@ class StructuredSystem:
         dx[: self.n_core] = rx[: self.n_core]
         self._rows.add_transposed(-1.0, dz, dx)
         self._substitute(dx, dz, Adx)
-        if accuracy < math.inf or self._refined:
+        if accuracy < math.inf or self._refined or cones.zero:
             self._refine(rx, dx[: self.n_core], dz, Adx)
         direct(recover)(self.slacks, cones, rx, rz, dx, dz, Adx)
 
@@ -172,15 +191,12 @@ class StructuredSystem:
         direct(add_weighted)(self.cones, self._weights, A_step, dz)
 
     def _refine(self, rx: Floats, dx: Floats, dz: Floats, Adx: Floats) -> None:
-        """Refine against the unreduced equations, for as long as that pays.
-
-        Equalities have a finite weight, so each pass is also a step of the method of multipliers.
-        """
+        """Refine against the unreduced equations, for as long as that pays."""
         residual, zero, error = self._change, self.cones.zero, math.inf
         self._refined = False
         for _ in range(MAX_REFINEMENTS):
             if zero:
-                dz[:zero] += self._weights[:zero] * (Adx[:zero] + self._target[:zero])
+                dz[:zero] += self._stiffness @ (Adx[:zero] + self._target[:zero])
             self._curvature(dx, residual)
             np.subtract(rx[: len(dx)], residual, out=residual)
             self._rows.add_transposed(-1.0, dz, residual)

@@ -33,7 +33,18 @@ def make_report(search: Search, best: Incumbent) -> Report:
 
 def advice(search: Search, report: Report) -> str:
     """Return the text of a `GapWarning`."""
+    wanted = search.options.gap_tol
+    opening = f"The shapes hold, but the gap is {report.gap:.2g}, above gap_tol={wanted:g}."
+    return " ".join([opening, *_hints(search, report)])
+
+
+def _hints(search: Search, report: Report) -> list[str]:
     options, plan, hints = search.options, search.reduced.plan, []
+    if names := dict.fromkeys(each.name for each in search.statement.opposed):
+        return [
+            f"{' and '.join(names)} leave no room for a buffer where they meet, so the kernel part "
+            'is zero. Leave a small space between their regions, or use trend="linear".'
+        ]
     if search.rank_loss > RANK_SHARE * (report.objective - report.lower_bound):
         if report.rank >= 0.9 * search.reduced.rank_limit:
             hints.append(
@@ -62,15 +73,6 @@ def advice(search: Search, report: Report) -> str:
             hints.append("In many inputs, kernel=Additive(...) needs far fewer.")
         if any(site.kernel._smoothness < site.operators[0].order + 2 for site in plan.sites):
             hints.append("A smoother kernel needs far fewer.")
-    if (
-        search.statement.equations
-        or len({each.region for each in search.statement.inequalities}) > 1
-    ):
-        hints.append(
-            "Shapes that pin the function where they meet (convex up to a point and concave from "
-            "it, say) leave no room for a buffer: leave a small space between them."
-        )
-    return " ".join(
-        [f"The shapes hold, but the gap is {report.gap:.2g}, above gap_tol={options.gap_tol:g}."]
-        + (hints or ["Raise gap_tol or lambda_f."])
-    )
+    if search.statement.equations:
+        hints.append("An equality that touches a bound leaves no room for a buffer: part them.")
+    return hints or ["Raise gap_tol or lambda_f."]

@@ -6,24 +6,36 @@ from dataclasses import replace
 import numpy as np
 
 from socpkern._threads import serial_blas
-from socpkern._types import Floats, Indices
+from socpkern._types import Floats, Indices, Mask
 from socpkern.ipm._iteration import Settings
 from socpkern.ipm._lagrangian import solve_structured
 from socpkern.ipm._structured import StructuredSystem
 from socpkern.problem._assembly import Assembly
+from socpkern.problem._design import Design
 from socpkern.problem._options import Options
+from socpkern.problem._plan import Patches
 from socpkern.problem._reduced import Reduced
 from socpkern.problem._statement import Statement
 
 RANK_TOL = 1e-6
+MAX_ITERATIONS = 40
 RANK = 96  # for one term; further terms add `RANK_PER_TERM` each
 RANK_PER_TERM = 12
+WORSE = 1.03  # a loss this far above the best is past it
+PATIENCE = 2  # values in a row that must be past the best for a path to end
+
+
+def is_past_best(losses: Sequence[float], patience: int = PATIENCE) -> bool:
+    """Say whether the last few losses along a path are all clearly worse than an earlier one."""
+    return min(losses[-patience:]) > WORSE * min(losses)
 
 
 def held_out_losses(
     statement: Statement, options: Options, lambdas: Sequence[float], folds: Indices
 ) -> Floats:
-    """Return the mean held-out loss for each λ_f; inf where a solve fails.
+    """Return the mean held-out loss for each λ_f, largest first; inf where a solve fails.
+
+    The path ends once it is past its best, and the values after that are NaN.
 
     `folds` gives each sample's fold. Shapes are imposed at the points of the first covering, as
     these fits are scored and never returned. Shapes too large for any covering are imposed as the
@@ -32,31 +44,42 @@ def held_out_losses(
     rank = min(RANK + RANK_PER_TERM * (len(statement.space.terms) - 1), options.max_rank)
     options = replace(options, covering=None, epsilon="auto")
     tol = max((1e-3 if statement.has_kinks else 1e-4) * statement.focus, 1e-8)
-    samples, losses = statement.samples, np.zeros(len(lambdas))
+    losses: list[float] = []
     with serial_blas():
         reduced = Reduced(statement, options, RANK_TOL, rank)
         uncovered = any(site.cover is None for site in reduced.plan.sites)
         patches = reduced.plan.patches(tightened=uncovered)
         reduced.prepare(patches)
-        for fold in range(int(folds.max()) + 1):
-            design = reduced.design.subset(np.flatnonzero(folds != fold))
-            held_out = reduced.design.subset(np.flatnonzero(folds == fold))
-            scorer, weight = (
-                replace(statement, samples=held_out.samples),
-                samples.weights[folds == fold].sum(),
+        parts = [
+            _Fold(statement, reduced.design, patches, folds == i) for i in range(folds.max() + 1)
+        ]
+        for ridge in lambdas:
+            losses.append(
+                sum(part.loss(ridge, Settings(tol, tol, MAX_ITERATIONS)) for part in parts)
             )
-            assembly = Assembly(
-                statement, design, design.rows if statement.has_kinks else None, patches
-            )
-            system = StructuredSystem(assembly.program)
-            for i, ridge in enumerate(lambdas):
-                for run in (run for runs in assembly.w for run in runs):
-                    run.ridge = ridge
-                system.read_ridges()
-                result = solve_structured(system, Settings(tol, tol))
-                if result.status in ("optimal", "inaccurate"):
-                    inputs = assembly.design_inputs(*assembly.unpack(result.x))
-                    losses[i] += weight * scorer.loss(held_out.predict(inputs))
-                else:
-                    losses[i] = np.inf
-    return losses
+            if is_past_best(losses):
+                break
+    return np.pad(losses, (0, len(lambdas) - len(losses)), constant_values=np.nan)
+
+
+class _Fold:
+    """One fold's program, which is assembled once for the whole path."""
+
+    def __init__(self, statement: Statement, design: Design, patches: Patches, held: Mask) -> None:
+        training, self.held_out = (design.subset(np.flatnonzero(rows)) for rows in (~held, held))
+        self.scorer = replace(statement, samples=self.held_out.samples)
+        self.weight = float(statement.samples.weights[held].sum())
+        rows = training.rows if statement.has_kinks else None
+        self.assembly = Assembly(statement, training, rows, patches)
+        self.system = StructuredSystem(self.assembly.program)
+
+    def loss(self, ridge: float, settings: Settings) -> float:
+        assembly = self.assembly
+        for run in (run for runs in assembly.w for run in runs):
+            run.ridge = ridge
+        self.system.read_ridges()
+        result = solve_structured(self.system, settings)
+        if result.status not in ("optimal", "inaccurate"):
+            return np.inf
+        inputs = assembly.design_inputs(*assembly.unpack(result.x))
+        return self.weight * self.scorer.loss(self.held_out.predict(inputs))

@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+
+from bench.peers import clarabel_solution
+from bench.standard_form import standard_form
+from socpkern.ipm import _matrix
+from socpkern.ipm._cones import update_scaling
+from socpkern.ipm._dense import DenseSystem
+from socpkern.ipm._iteration import Settings, iterate
+from socpkern.ipm._lagrangian import minorant, solve_structured
+from socpkern.ipm._program import BORDER, Block, Link, Program
+from socpkern.ipm._structured import StructuredSystem
+
+
+def random_program(seed, size=None):
+    """A chain of stages with a border and every kind of block. x = 0 is strictly feasible."""
+    rng, program = np.random.default_rng(seed), Program()
+    size = size or int(rng.integers(2, 20))
+    runs = [program.add_variables(size, stage, ridge=0.1) for stage in range(4)]
+    shared = program.add_variables(2, BORDER, ridge=0.01)
+    G = rng.normal(size=(int(rng.integers(5, 250)), size + 2)) / np.sqrt(size)
+    ends = np.cumsum(np.r_[0, rng.integers(1, 4, len(G))])
+    for stage, run in enumerate(runs):
+        links, count = [Link(0, run), Link(size, shared, 0.5)], ends[-1] if stage % 2 else len(G)
+        target, cap = rng.normal(size=count), rng.random(count) / count
+        kappa = count * rng.random(count) if stage > 1 else None
+        program.add(Block("soft", G, links, target, ends if stage % 2 else None, cap, kappa))
+        program.add_slope(rng.normal(size=size + 2), links)
+        if stage:
+            other = runs[stage - 1 if seed % 2 else 0]
+            step = [Link(0, run), Link(0, other, -1.0)]
+            program.add(Block("linear", G, step, rng.random(len(G))))
+            cone = [link._replace(column=1) for link in step]
+            program.add(Block("cone", None, cone, np.r_[1.0, np.zeros(size)]))
+    program.add_square(rng.normal(size=(3, size)), [Link(0, runs[1])])
+    program.add(Block("equality", rng.normal(size=(1, size)), [Link(0, runs[2])], np.zeros(1)))
+    small = rng.normal(size=(210, size))
+    program.add(Block("small_cones", small, [Link(0, runs[3])], np.tile([1.0, 0.0, 0.0], 70)))
+    return program
+
+
+def dense_twin(system):
+    n, m = len(system.q), len(system.b)
+    P, At = np.zeros((n, n)), np.zeros((n, m))
+    for j, unit in enumerate(np.eye(n)):
+        system.multiply(unit, np.zeros(m), P[j], At[j], np.zeros(n))
+    return DenseSystem(P, system.q, At.T, system.b, system.cones)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_structured_and_dense_systems_give_the_same_step(seed):
+    system, rng = StructuredSystem(random_program(seed)), np.random.default_rng(seed)
+    point = iterate(system, Settings(max_iterations=seed))
+    assert update_scaling(system.cones, point.s, point.z)
+    rx, rz = rng.normal(size=len(system.q)), rng.normal(size=len(system.b))
+    steps = []
+    for each in (system, dense_twin(system)):
+        step = np.zeros_like(rx), np.zeros_like(rz), np.zeros_like(rz)
+        assert each.factor()
+        each.solve(rx, rz, *step, 0.0)
+        steps.append(step)
+    for ours, theirs in zip(*steps, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-7 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("embedded", [False, True])
+@pytest.mark.parametrize(("seed", "size"), [*((seed, None) for seed in range(8)), (9, 70)])
+def test_optimum_agrees_with_clarabel(seed, size, embedded):
+    program = random_program(seed, size)
+    result = iterate(StructuredSystem(program), Settings(embedded=embedded))
+    assert result.status == "optimal"
+    theirs = clarabel_solution(standard_form(program, lifted=embedded))
+    assert result.objective == pytest.approx(theirs.obj_val, rel=1e-6)
+
+
+def test_sharing_out_the_work_changes_no_digit(monkeypatch):
+    alone = solve_structured(StructuredSystem(random_program(1)), Settings())
+    monkeypatch.setattr(_matrix, "THREADED_WORK", 1.0)
+    monkeypatch.setattr(_matrix, "LONGEST_JOB", 1e4)
+    shared = solve_structured(StructuredSystem(random_program(1)), Settings())
+    np.testing.assert_array_equal(alone.x, shared.x)
+
+
+def test_infeasibility_is_certified():
+    program = Program()
+    x = program.add_variables(1, 0, ridge=1.0)
+    program.add(Block("linear", np.array([[1.0], [-1.0]]), [Link(0, x)], np.array([-1.0, 0.0])))
+    system = StructuredSystem(program)
+    result = solve_structured(system, Settings())
+    assert result.status == "infeasible"
+    line = minorant(system, result)
+    assert (line.constant, line.gradient[0]) == pytest.approx((1.0, 0.0), abs=1e-7)
