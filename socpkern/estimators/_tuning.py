@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,10 +21,10 @@ BANDWIDTHS = 12.8 * 0.5 ** np.arange(
     0.0, 8.1, 0.5
 )  # times √(inputs of a term) and the inputs' deviation
 PENALTIES = 10.0 ** np.arange(1.0, -3.1, -0.5)  # N · λ_f in natural units, for a loss with kinks
-SQUARED_PENALTIES = 10.0 ** np.arange(1.5, -5.1, -0.5)
+SQUARED_PENALTIES = 10.0 ** np.arange(1.0, -5.1, -0.5)
 MAX_ROWS, SQUARED_MAX_ROWS = 1_000, 20_000  # more rows than this are subsampled
 FEWEST_ROWS = 3  # with fewer there is nothing to hold out, and the middle of the grid is taken
-PATIENCE = 3  # bandwidths in a row that must be past the best for the search to end
+TIE = 1.002  # scores within this factor of the least count as equal
 CONTENDERS = 1.1  # only losses within this factor of the least can win
 SMOOTHING = 0.25  # the weight of each neighbour in a candidate's score
 
@@ -92,42 +92,59 @@ def choose(
     runs = np.tile(np.arange(n_folds), (-(-len(samples) // n_folds), 1))
     folds = rng.permuted(runs, axis=1).ravel()[: len(samples)]
 
-    tasks = []
-    for width in widths:
-        space = replace(statement.space, kernel=kernel._with_bandwidth(width) if width else kernel)
+    statement, losses = (
+        replace(statement, samples=samples),
+        np.full((len(widths), len(lambdas)), np.nan),
+    )
+    coarse_rows = range(0, len(widths), 2)
+    progress = _Progress(len(coarse_rows) + 3, bool(folding.verbose))
+
+    def fill(rows: Sequence[int], columns: slice) -> Iterator[float]:
+        """Score these cells, and yield each row's least loss."""
+        kernels = [kernel._with_bandwidth(widths[row] or 1.0) for row in rows]
+        statements = [replace(statement, space=replace(statement.space, kernel=k)) for k in kernels]
         # N · λ_f is what carries over from a subsample.
-        tasks.append(
-            (replace(statement, space=space, samples=samples), options, thinning * lambdas, folds)
-        )
-    losses, best = np.full((len(tasks), len(lambdas)), np.nan), []
-    for row, own in enumerate(_run(tasks, folding.n_jobs)):
-        losses[row] = own
-        best.append(float(np.nanmin(own)))
-        finished = row + 1 == len(tasks) or is_past_best(best, PATIENCE)
-        if folding.verbose:
-            _show_progress(1.0 if finished else (row + 1) / len(tasks))
-        if finished:
+        tasks = [(each, options, thinning * lambdas[columns], folds) for each in statements]
+        for row, own in zip(rows, _run(tasks, folding.n_jobs), strict=True):
+            losses[row, columns] = own
+            progress.step()
+            yield float(np.nanmin(own))
+
+    # First every other row and column, then all cells around the best of those.
+    least = []
+    for value in fill(coarse_rows, slice(None, None, 2)):
+        least.append(value)
+        if is_past_best(least):
             break
-    row, column = pick(losses)
+    near = tuple(slice(max(i - 1, 0), i + 2) for i in _simplest(losses))
+    list(fill(range(len(widths))[near[0]], near[1]))
+    progress.finish()
+    scores = np.full(losses.shape, np.nan)
+    scores[near] = _smoothed(losses)[near]
+    row, column = _simplest(scores)
     results = {"lambda_f": lambdas, "loss": losses}
     if bandwidths is not None:
         results["bandwidth"] = bandwidths
     return Choice(widths[row], float(lambdas[column]), results)
 
 
-def pick(losses: Floats) -> tuple[int, int]:
-    """Return the best cell of the (bandwidth, λ_f) grid, after smoothing out its noise."""
+def _simplest(scores: Floats) -> tuple[int, int]:
+    """Return the widest and most penalised cell among those that tie for the least score."""
+    row, column = np.unravel_index(np.argmax(scores <= TIE * np.nanmin(scores)), scores.shape)
+    return int(row), int(column)
+
+
+def _smoothed(losses: Floats) -> Floats:
+    """Average each loss with its known neighbours, against the noise of cross-validation."""
     known = np.isfinite(losses)
     kernel = np.outer(*[[SMOOTHING, 1.0 - 2.0 * SMOOTHING, SMOOTHING]] * 2)
     sums, weights = (
         np.einsum("ijab,ab->ij", sliding_window_view(np.pad(each, 1, mode="edge"), (3, 3)), kernel)
         for each in (np.where(known, losses, 0.0), known)
     )
-    scores = np.divide(sums, weights, out=np.full(losses.shape, np.inf), where=known)
     # Where the loss falls by orders of magnitude, neighbours say nothing about a cell's noise.
-    scores[losses > CONTENDERS * np.nanmin(losses)] = np.inf
-    row, column = np.unravel_index(np.argmin(scores), scores.shape)
-    return int(row), int(column)
+    contends = known & (losses <= CONTENDERS * np.nanmin(losses))
+    return np.divide(sums, weights, out=np.full(losses.shape, np.inf), where=contends)
 
 
 def _run(tasks: list[Any], n_jobs: int | None) -> Iterator[Floats]:
@@ -145,6 +162,22 @@ def _run(tasks: list[Any], n_jobs: int | None) -> Iterator[Floats]:
         yield from joblib.Parallel(n_jobs=n_jobs)(batch)
 
 
-def _show_progress(done: float) -> None:
-    line = f"\rcross-validation [{'#' * round(24 * done):<24}] {done:4.0%}"
-    print(line, end="\n" * (done == 1.0), file=sys.stderr, flush=True)
+@dataclass
+class _Progress:
+    """A bar on standard error."""
+
+    total: int
+    visible: bool
+    done: int = 0
+
+    def step(self) -> None:
+        self.done += 1
+        self._draw(self.done / self.total, "")
+
+    def finish(self) -> None:
+        self._draw(1.0, "\n")
+
+    def _draw(self, share: float, end: str) -> None:
+        if self.visible:
+            line = f"\rcross-validation [{'#' * round(24 * share):<24}] {share:4.0%}"
+            print(line, end=end, file=sys.stderr, flush=True)

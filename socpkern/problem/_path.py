@@ -25,9 +25,9 @@ WORSE = 1.03  # a loss this far above the best is past it
 PATIENCE = 2  # values in a row that must be past the best for a path to end
 
 
-def is_past_best(losses: Sequence[float], patience: int = PATIENCE) -> bool:
+def is_past_best(losses: Sequence[float]) -> bool:
     """Say whether the last few losses along a path are all clearly worse than an earlier one."""
-    return min(losses[-patience:]) > WORSE * min(losses)
+    return min(losses[-PATIENCE:]) > WORSE * min(losses)
 
 
 def held_out_losses(

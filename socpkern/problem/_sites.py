@@ -92,9 +92,8 @@ class Site:
             points = probes(self.region, self.samples)
         else:
             points = self.region._pull(self.cover.points)
-        if len(self.landmarks):
-            points = np.vstack([points, self.region._pull(self.landmarks)])
-            points = points[distinct_rows(points)[0]]
+        # Repeats stay: whether two points are equal could hang on the rounding of the user's units.
+        points = np.vstack([points, self.region._pull(self.landmarks)])
         return Patch(self.operators, (self.term,), self.trend, points, size=self.size)
 
     @property

@@ -18,7 +18,9 @@ from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import Equation, Inequality, extreme_eigenvalue
 
 MAX_CELLS = 2_000_000
-SHARPNESS = 0.1  # the margin proven is at least this share of the least value seen
+MAX_ROUNDS = 2000
+SHARPNESS = 0.1  # the margin aimed for, as a share of the least value seen
+SHARPENING_ROUNDS = 3  # spent on the margin once the shape is proven
 FEW_INPUTS = 5  # up to which second derivatives, and all corners of a cell, are worth a look
 
 
@@ -61,6 +63,8 @@ class _Minimiser:
         self.wide = np.flatnonzero(self.cells.widths[0]).tolist()
         spare = [term.kernel._smoothness - operators[0].order for term in terms]
         self.order = int(min([2 if len(self.wide) <= FEW_INPUTS else 1, *spare]))
+        # In many inputs a cell is dear and splitting helps little, so the budget goes faster.
+        self.cost = 1 if len(self.wide) <= FEW_INPUTS else len(self.wide) ** 2
         self.least, self.point = math.inf, self.cells.centres[0]
         self.bounds, self.axes = self._examine(self.cells)
 
@@ -172,7 +176,8 @@ def _separated(each: Inequality, phi: Functions, inputs: list[tuple[int, ...]]) 
 
 def _decide(parts: list[_Minimiser], level: float, allowance: float, budget: int) -> Verification:
     """Decide whether the parts' minima and the level add up to at least zero."""
-    for _ in range(10_000):
+    sharpening, cost = SHARPENING_ROUNDS, max(part.cost for part in parts)
+    for _ in range(MAX_ROUNDS):
         lower = level - allowance + sum(float(part.bounds.min()) for part in parts)
         upper = level + sum(part.least for part in parts)
         if upper < -allowance:
@@ -180,15 +185,16 @@ def _decide(parts: list[_Minimiser], level: float, allowance: float, budget: int
             for part in parts[1:]:
                 witness[part.wide] = part.point[part.wide]
             return Verification(False, upper, witness)
-        if lower >= 0.0 and (lower >= SHARPNESS * (upper - allowance) or budget < 0.9 * MAX_CELLS):
+        sharpening -= lower >= 0.0
+        if lower >= 0.0 and (lower >= SHARPNESS * (upper - allowance) or sharpening < 0):
             break
         # Within rounding of zero nothing can be proven, but a witness may still turn up.
         spare = (
             (1.0 - SHARPNESS) * (upper - allowance) if upper > allowance else upper + 2 * allowance
         )
-        most = min(max(budget, 0), 50_000)
+        most = min(max(budget, 0), 50_000) // cost
         count = sum(part.split_below(part.least - spare / len(parts), most) for part in parts)
-        budget -= 2 * count
+        budget -= 2 * cost * count
         if not count:
             break
     return Verification(True if lower >= 0.0 else None, lower)
