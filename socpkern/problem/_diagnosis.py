@@ -35,6 +35,8 @@ def advice(search: Search, report: Report) -> str:
     """Return the text of a `GapWarning`."""
     wanted = search.options.gap_tol
     opening = f"The shapes hold, but the gap is {report.gap:.2g}, above gap_tol={wanted:g}."
+    if search.best and not any(term.coefficients.any() for term in search.best.fit.functions.terms):
+        opening += " The fit's kernel part is zero."
     return " ".join([opening, *_hints(search, report)])
 
 
@@ -42,8 +44,8 @@ def _hints(search: Search, report: Report) -> list[str]:
     options, plan, hints = search.options, search.reduced.plan, []
     if names := dict.fromkeys(each.name for each in search.statement.opposed):
         return [
-            f"{' and '.join(names)} leave no room for a buffer where they meet, so the kernel part "
-            'is zero. Leave a small space between their regions, or use trend="linear".'
+            f"{' and '.join(names)} leave no room for a buffer where they meet. "
+            'Leave a small space between their regions, or use trend="linear".'
         ]
     if search.rank_loss > RANK_SHARE * (report.objective - report.lower_bound):
         if report.rank >= 0.9 * search.reduced.rank_limit:

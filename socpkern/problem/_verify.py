@@ -21,7 +21,8 @@ MAX_CELLS = 2_000_000
 MAX_ROUNDS = 2000
 SHARPNESS = 0.1  # the margin aimed for, as a share of the least value seen
 SHARPENING_ROUNDS = 3  # spent on the margin once the shape is proven
-FEW_INPUTS = 5  # up to which second derivatives, and all corners of a cell, are worth a look
+FEW_INPUTS = 8  # up to which second derivatives are worth computing
+FEW_CORNERS = 32  # up to which a Hessian's linear part is minimised exactly, at the corners
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class _Minimiser:
         spare = [term.kernel._smoothness - operators[0].order for term in terms]
         self.order = int(min([2 if len(self.wide) <= FEW_INPUTS else 1, *spare]))
         # In many inputs a cell is dear and splitting helps little, so the budget goes faster.
-        self.cost = 1 if len(self.wide) <= FEW_INPUTS else len(self.wide) ** 2
+        self.cost = max(len(self.wide) ** 2 // (16 if len(self.wide) <= FEW_INPUTS else 1), 1)
         self.least, self.point = math.inf, self.cells.centres[0]
         self.bounds, self.axes = self._examine(self.cells)
 
@@ -87,7 +88,7 @@ class _Minimiser:
         values, steps = self._entries(centres), np.zeros((*half.shape, len(self.operators)))
         for j in self.wide:
             steps[:, j] = self._entries(centres, j) * half[:, [j]]
-        if values.shape[1] > 1 and len(self.wide) <= FEW_INPUTS:
+        if values.shape[1] > 1 and 2 ** len(self.wide) <= FEW_CORNERS:
             signs = Cells(-np.sign(half[:1]), np.sign(half[:1])).nodes()[0]
             linear = extreme_eigenvalue(values[:, None] + signs @ steps, 0).min(axis=1)
         else:

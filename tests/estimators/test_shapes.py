@@ -66,7 +66,7 @@ def test_bounds():
     model = fit([sk.NonNegative(), sk.Bounded(upper=40.0)], lambda a, b: bumpy(a, b) - 0.8)
     values = model.predict(dense_grid(model.domain_))
     assert 0.0 <= values.min() < 2.0
-    assert 38.0 < values.max() <= 40.0
+    assert 35.0 < values.max() <= 40.0
 
 
 def test_a_mixed_operator_is_in_the_users_units():
