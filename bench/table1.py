@@ -74,7 +74,7 @@ def boosted_quantiles(X, y, levels):
 
 
 def one_split(name, seed):
-    """Return (100 × loss, whether curves cross) for each method, and whether our gap stayed open."""
+    """Return (100 × loss, whether curves cross) by method, and whether our gap stayed open."""
     X, y = map(standardized, load(name))
     train, test = split(len(y), seed)
     with warnings.catch_warnings():

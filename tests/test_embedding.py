@@ -29,6 +29,12 @@ objective = socpkern.ipm.solve(None, [1.0], [[-1.0]], [-2.0], nonneg=1).objectiv
 functions = _cones.update_scaling, _vectors.residual
 print(round(objective, 6), sum(len(each.stats.cache_misses) for each in functions))
 """
+COMPILED = """
+import gc, sys, numba, socpkern
+def compiled():
+    functions = [f for f in gc.get_objects() if isinstance(f, numba.core.dispatcher.Dispatcher)]
+    return [f for f in functions if f.__module__.startswith("socpkern")]
+"""
 # File modes do not bind root, so writing is refused at its source.
 REFUSE_WRITES = """
 import os, sys
@@ -54,24 +60,22 @@ def fitted(seed, n=60):
     )
 
 
-def test_importing_compiles_nothing_and_needs_no_extra():
+def test_importing_compiles_nothing_and_fitting_needs_no_extra():
     code = """
-import gc, sys, numba, socpkern
-assert not [f for f in gc.get_objects() if isinstance(f, numba.core.dispatcher.Dispatcher) and f.signatures]
+assert not [each for each in compiled() if each.signatures]
 socpkern.ShapeConstrainedRidge([socpkern.Increasing()]).fit([1, 2, 3, 4], [1, 3, 2, 4]).verify()
-print(sorted({"sklearn", "pandas", "polars", "matplotlib", "joblib", "cvxpy", "clarabel"} & set(sys.modules)))
+extras = {"sklearn", "pandas", "polars", "matplotlib", "joblib", "cvxpy", "clarabel"}
+print(sorted(extras & set(sys.modules)))
 """
-    assert python(code).stdout == "[]\n"
+    assert python(COMPILED + code).stdout == "[]\n"
 
 
 def test_precompile_reaches_every_compiled_function_with_one_signature():
     code = """
-import gc, numba, socpkern
 socpkern.precompile()
-ours = [f for f in gc.get_objects() if isinstance(f, numba.core.dispatcher.Dispatcher) and f.stats.cache_path]
-print({len(f.signatures) for f in ours if f.__module__.startswith("socpkern") and f.__name__ != "clear"})
+print({len(each.signatures) for each in compiled() if each.stats.cache_path})
 """
-    assert python(code).stdout == "{1}\n"
+    assert python(COMPILED + code).stdout == "{1}\n"
 
 
 def test_the_cache_survives_no_home_truncation_and_a_read_only_install(tmp_path):

@@ -72,7 +72,7 @@ class Frame:
         return int(feature)
 
     def inputs(self, feature: Any, name: str) -> list[int]:
-        """Return the inputs that `feature` names; None means all on which the domain is not flat."""
+        """Return the inputs that `feature` names; None means all but the constant ones."""
         if feature is None:
             return np.flatnonzero(np.greater(self.domain.upper, self.domain.lower)).tolist()
         several = isinstance(feature, Iterable) and not isinstance(feature, str)

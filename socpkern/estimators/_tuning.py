@@ -137,7 +137,8 @@ def _simplest(scores: Floats) -> tuple[int, int]:
 def _smoothed(losses: Floats) -> Floats:
     """Average each loss with its known neighbours, against the noise of cross-validation."""
     known = np.isfinite(losses)
-    kernel = np.outer(*[[SMOOTHING, 1.0 - 2.0 * SMOOTHING, SMOOTHING]] * 2)
+    line = np.array([SMOOTHING, 1.0 - 2.0 * SMOOTHING, SMOOTHING])
+    kernel = np.outer(line, line)
     sums, weights = (
         np.einsum("ijab,ab->ij", sliding_window_view(np.pad(each, 1, mode="edge"), (3, 3)), kernel)
         for each in (np.where(known, losses, 0.0), known)

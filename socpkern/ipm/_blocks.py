@@ -17,7 +17,7 @@ from socpkern.ipm._blas import PLAIN, SMALL, STRIP, TRANSPOSED, WIDE_STRIP, gemm
 from socpkern.ipm._cones import Cones
 from socpkern.ipm._envelope import Envelope
 from socpkern.ipm._jit import compiled, helper
-from socpkern.ipm._vectors import accumulate, clear
+from socpkern.ipm._vectors import accumulate
 
 # Columns of the table of blocks. MATRIX is −1 for the identity, REPEATS is −1 where each row of
 # G is used once, and CONE is −1 for linear rows. GRAM is the block's place among the Gram matrices.
@@ -40,6 +40,12 @@ class Blocks(NamedTuple):
     outputs: Floats
 
 
+@helper
+def _clear(out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = 0.0
+
+
 @compiled
 def forward(blocks: Blocks, x: Floats, out: Floats) -> None:
     """Write the product with x to the blocks' rows of out."""
@@ -48,7 +54,7 @@ def forward(blocks: Blocks, x: Floats, out: Floats) -> None:
         height, width = entry[HEIGHT], entry[WIDTH]
         rows = out[entry[ROW] : entry[ROW] + entry[N_ROWS]]
         inputs = rows if entry[MATRIX] < 0 else blocks.inputs[:width]
-        clear(inputs)
+        _clear(inputs)
         for k in range(entry[LINK], entry[LINK_END]):
             link = blocks.links[k]
             target = inputs[link[INPUT] : link[INPUT] + link[LENGTH]]
@@ -136,7 +142,7 @@ def linear_grams(
         if entry[REPEATS] >= 0:
             merged = work[CHUNK * width :]
             _merge_repeats(blocks.repeats[entry[REPEATS] :], height, rows, merged)
-        clear(gram)
+        _clear(gram)
         for top in range(0, height, CHUNK):
             count, G = min(CHUNK, height - top), blocks.matrices[entry[MATRIX] + top * width :]
             for i in range(count):
@@ -155,7 +161,7 @@ def small_cone_grams(
         entry = blocks.table[which[index]]
         height, width = entry[HEIGHT], entry[WIDTH]
         gram = grams[entry[GRAM] : entry[GRAM] + width * width]
-        clear(gram)
+        _clear(gram)
         for top in range(0, height, CHUNK):
             count, G = min(CHUNK, height - top), blocks.matrices[entry[MATRIX] + top * width :]
             for i in range(0, count, 3):

@@ -94,7 +94,7 @@ def helper(function: Function) -> Function:
 
 
 @intrinsic
-def larger(typing_context: Any, a: Any, b: Any) -> Any:
+def _larger(typing_context: Any, a: Any, b: Any) -> Any:
     """Return max(a, b) in compiled code, in a form that lets the loop around it vectorise."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -106,6 +106,8 @@ def larger(typing_context: Any, a: Any, b: Any) -> Any:
 
     return numba.float64(numba.float64, numba.float64), generate
 
+
+larger = cast(Callable[[float, float], float], _larger)
 
 _entry_points: dict[Any, Any] = {}
 

@@ -51,7 +51,7 @@ class BlockMatrix:
         direct(adjoint)(self._blocks, factor, z, out)
 
     def weigh(self, cones: Cones, weights: Floats) -> None:
-        """Form each block's Gram matrix, under the weights of linear rows and the cones' scaling."""
+        """Form each block's Gram matrix, under the linear rows' weights and cones' scaling."""
         direct(cone_grams)(self._blocks, self._whole_cones, cones, self._grams)
         parallel_map(functools.partial(self._run, cones, weights), self._jobs)
 

@@ -94,7 +94,7 @@ class Program:
 
 
 def lay_out_variables(program: Program) -> tuple[Indices, Indices]:
-    """Order the variables by stage; return the stages' bounds and how far each one's links reach."""
+    """Order the variables by stage; return the stages' bounds and how far each one reaches."""
     runs = sorted((run for run in program.variables if run.size), key=lambda run: run.stage)
     ends, position = {}, 0
     for run in runs:

@@ -19,13 +19,6 @@ def accumulate(a: float, u: Floats, out: Floats) -> None:
 
 
 @compiled
-def clear(out: Floats) -> None:
-    """Set out = 0."""
-    for i in range(len(out)):
-        out[i] = 0.0
-
-
-@compiled
 def largest(u: Floats) -> float:
     """Return ‖u‖∞."""
     norm = 0.0

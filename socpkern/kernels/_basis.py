@@ -72,15 +72,16 @@ class Basis:
 
 def extend(basis: Basis, candidates: Functionals, tol: float, max_rank: int) -> Basis:
     """Add pivots until each candidate, scaled to unit norm, has a squared residual under tol."""
-    while True:
+    while basis.rank < max_rank and len(candidates):
         pool, complete = _shortlist(basis, candidates, tol)
-        chosen = _pivot(basis, pool, tol, max_rank) if basis.rank < max_rank else []
+        chosen = _pivot(basis, pool, tol, max_rank)
         if not len(chosen):
-            return basis
+            break
         pivots = gather(basis.pivots.groups + pool.take(np.sort(chosen)).groups)
         basis = Basis(basis.kernel, pivots)
         if complete:
-            return basis
+            break
+    return basis
 
 
 def _shortlist(basis: Basis, candidates: Functionals, tol: float) -> tuple[Functionals, bool]:

@@ -31,9 +31,9 @@ def distinct_rows(rows: Floats) -> tuple[Indices, Indices]:
     varying = rows.T[(rows != rows[:1]).any(axis=0)]
     if not len(varying):
         return np.arange(min(len(rows), 1)), np.zeros(len(rows), dtype=np.int64)
-    order = (
-        np.argsort(varying[0], kind="stable") if len(varying) == 1 else np.lexsort(varying[::-1])
-    )
+    if (varying[0, 1:] > varying[0, :-1]).all():
+        return np.arange(len(rows)), np.arange(len(rows))
+    order = np.argsort(varying[0]) if len(varying) == 1 else np.lexsort(varying[::-1])
     ordered = varying[:, order]
     new = np.concatenate([[True], (ordered[:, 1:] != ordered[:, :-1]).any(axis=0)])
     places = np.empty(len(rows), dtype=np.int64)

@@ -19,10 +19,11 @@ from socpkern.ipm._lagrangian import Minorant
 from socpkern.kernels._functionals import Expansion, combine
 from socpkern.kernels._operators import Operator, along
 from socpkern.problem._assembly import Assembly
+from socpkern.problem._patches import Patch
 from socpkern.problem._penalties import least_value
+from socpkern.problem._statement import MANY_POINTS
 
 ALWAYS_EXACT = 500  # functionals up to which the exact norm is as cheap as the bound
-AT_MOST_EXACT = 30_000
 # The gradient in an unpenalised variable is zero but for rounding. What is left is charged as if
 # the variable could be this many times the largest in the solution.
 FREE_RANGE = 1e3
@@ -55,19 +56,32 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
 
     low_rank = np.array([(pull**2).sum(axis=0) for pull in pulls])
     truncated, full = value(low_rank.sum(axis=0)), low_rank.copy()
-    for term, g in enumerate(_combinations(assembly, line, with_loss=True)):
+    summarised = statement.is_summarised
+    for term, g in enumerate(_combinations(assembly, line, with_loss=not summarised)):
         size = len(g.coefficients)
-        if size > ALWAYS_EXACT:
+        if size > ALWAYS_EXACT or summarised:
             basis, groups = assembly.bases[term], g.functionals.groups
-            residuals = np.concatenate([basis.residuals(*group) for group in groups])
-            missed = (np.sqrt(residuals) @ np.abs(g.coefficients)) ** 2
-            cost = truncated - value(low_rank.sum(axis=0) + missed)
-            if size > AT_MOST_EXACT or cost <= negligible / len(pulls):
-                full[term] += missed
+            residuals = np.concatenate([[], *(basis.residuals(*group) for group in groups)])
+            missed = np.sqrt(residuals) @ np.abs(g.coefficients)
+            if summarised:
+                missed += _missed_by_squares(assembly, line, term)
+            cost = truncated - value(low_rank.sum(axis=0) + missed**2)
+            if summarised or size > MANY_POINTS or cost <= negligible / len(pulls):
+                full[term] += missed**2
                 continue
         full[term] = g.norms() ** 2
     bound = value(full.sum(axis=0))
     return Bound(bound, truncated - bound)
+
+
+def _missed_by_squares(assembly: Assembly, line: Minorant, term: int) -> Floats:
+    """Bound Σ c |u| √residual over the samples by Cauchy–Schwarz, for each function."""
+    design, inputs = assembly.design, assembly.design_inputs(*assembly.unpack(line.x))
+    sizes = np.zeros(inputs.shape[1])
+    for each in assembly.loss_terms:
+        square = design.mean_square(inputs, each.function, each.piece.shift)
+        sizes[each.function] += math.sqrt(square) / each.piece.kappa
+    return sizes * math.sqrt(design.mean_residual(term))
 
 
 def _margin_part(assembly: Assembly, z: Floats) -> float:
@@ -95,7 +109,7 @@ def _combinations(assembly: Assembly, line: Minorant, with_loss: bool) -> list[E
     for each, block in zip(statement.equations, assembly.equation_blocks, strict=True):
         shared.append((each.operator, each.points, np.outer(block.of(z) * each.weights, each.W)))
 
-    weights = {}
+    weights: dict[Patch, Floats] = {}
     for inequality, patches, blocks in zip(
         statement.inequalities, assembly.patches, assembly.shape_blocks, strict=True
     ):

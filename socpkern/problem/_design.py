@@ -10,7 +10,7 @@ import numpy as np
 
 from socpkern._types import Floats, Indices
 from socpkern.ipm._program import Block, Link, Program
-from socpkern.kernels._basis import Basis
+from socpkern.kernels._basis import Basis, least_epsilon
 from socpkern.kernels._operators import along
 from socpkern.problem._losses import Loss, Piece
 from socpkern.problem._statement import Samples
@@ -88,6 +88,22 @@ class Design:
             cross += slab.T @ sums[rows]
         values, vectors = np.linalg.eigh(gram)
         return np.ascontiguousarray((vectors * np.sqrt(np.maximum(values, 0.0))).T), cross
+
+    def mean_square(self, inputs: Floats, q: int, shift: float) -> float:
+        """Return the weighted mean of (y − shift − prediction q)², from the moments."""
+        (root, cross), samples, v = self.moments, self.samples, inputs[:, q]
+        inner = cross[:, min(q, samples.y.shape[1] - 1)] - shift * cross[:, -1]
+        square = samples.weights @ (samples.target(q) - shift) ** 2
+        return max(float(square - 2.0 * inner @ v + np.sum((root @ v) ** 2)), 0.0)
+
+    def mean_residual(self, term: int) -> float:
+        """Bound the weighted mean of a basis's residuals at the samples, from the moments."""
+        basis, points = self.bases[term], self.samples.points
+        start = sum(earlier.rank for earlier in self.bases[:term])
+        squares = basis.kernel._norms(points, along(points.shape[1])) ** 2
+        whole = float(self.samples.per_point(self.samples.weights) @ squares)
+        kept = float(np.sum(self.moments[0][:, start : start + basis.rank] ** 2))
+        return max(whole - kept, 0.0) + least_epsilon(self.width) * whole
 
     @functools.cached_property
     def rows(self) -> LossRows:

@@ -135,6 +135,11 @@ def _snapped(
 
 def _objective(assembly: Assembly, w: list[Floats], slopes: Floats, biases: Floats) -> float:
     statement, ridge = assembly.statement, assembly.statement.regularizer
-    loss = statement.loss(assembly.design.predict(assembly.design_inputs(w, slopes, biases)))
+    design, inputs = assembly.design, assembly.design_inputs(w, slopes, biases)
+    if statement.is_summarised:
+        squares = ((term.function, term.piece) for term in assembly.loss_terms)
+        loss = sum(design.mean_square(inputs, q, p.shift) / (2.0 * p.kappa) for q, p in squares)
+    else:
+        loss = statement.loss(design.predict(inputs))
     norms = sum(float((own**2).sum()) for own in w)
     return loss + ridge.lambda_f * norms + ridge.lambda_b * float(biases @ biases)

@@ -48,7 +48,7 @@ class Regularizer:
 
     def _grouped(self, norms: Floats) -> Floats:
         """Turn the functions' norms into those that `norm_bound` limits."""
-        return norms if self.per_function else np.linalg.norm(norms, keepdims=True)
+        return norms if self.per_function else np.array([np.linalg.norm(norms)])
 
 
 def least_value(ridge: float, pull: float, radius: float) -> float:

@@ -88,7 +88,7 @@ class Problem:
             raise TypeError(f"regularizer must be a Regularizer, got {regularizer!r}")
         if not isinstance(bias_set, BiasSet | None):
             raise TypeError(f"bias_set must be a BiasSet, got {bias_set!r}")
-        space = Space(kernel, points.shape[1], *matrix.shape, has_trend(trend))
+        space = Space(kernel, points.shape[1], len(losses), matrix.shape[1], has_trend(trend))
         samples = merge_samples(points, targets, weight_array(sample_weight, len(points)))
         for q, each in enumerate(losses):
             each._pieces(samples.target(q))  # a loss may refuse its targets

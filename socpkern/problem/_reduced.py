@@ -97,8 +97,7 @@ class Reduced:
         self._steering, bases, epsilon = steering, steering, self.options.epsilon
         if isinstance(epsilon, float):
             bases = [Basis(basis.kernel, basis.pivots, epsilon) for basis in steering]
-        # Kinks need the design in every round; squares need it only twice.
-        room = self.options.max_memory / (32 if self.statement.has_kinks else 256)
+        room = 0.0 if self.statement.is_summarised else self.options.max_memory / 32
         self.design = Design(self.statement.samples, bases, self.statement.space.trend, room)
 
     def _candidates(self, term: int, patches: Patches) -> Functionals:

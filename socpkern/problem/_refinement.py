@@ -100,7 +100,7 @@ def refine(
     """Split cells, level by level, until none needs more than `buffer` or the points run out.
 
     With `insist`, the buffer is lowered if need be, so that the worst cells are split.
-    Returns the plan, which is the same object if no cell was split, and whether the points sufficed.
+    Returns the plan, which is the same object if no cell was split, and whether points sufficed.
     """
     cells = {i: site.cover for i, site in enumerate(plan.sites) if isinstance(site.cover, Cells)}
     scores = {i: guide.excess(i, plan.sites[i], cells[i]) for i in cells}

@@ -156,7 +156,7 @@ class Search:
                 raise InfeasibleError(f"no function of this kernel satisfies {names}")
             raise SolverError(
                 f"the solver ended with status {solved.result.status!r} at rank {reduced.rank}. "
-                f"Check that {names or 'the constraints'} can hold together; if so, raise lambda_f, "
+                f"Check that {names or 'the constraints'} can all hold; if so, raise lambda_f, "
                 "lower rank_tol or raise max_rank"
             )
         self._bound(solved)

@@ -14,6 +14,7 @@ from socpkern.problem._penalties import Regularizer
 from socpkern.problem._requirements import Equation, Inequality, Space
 
 SMALL_OBJECTIVE = 1e-3  # of the loss of a constant: below it, the gap is measured against that
+MANY_POINTS = 30_000  # beyond which no exact Gram matrix of the samples is formed
 OUTLIER = 100.0  # interdecile ranges from the median
 
 
@@ -115,6 +116,11 @@ class Statement:
         """Whether the loss needs a row for each sample, being more than squares."""
         pieces = (loss._pieces(self.samples.target(q)[:1]) for q, loss in enumerate(self.losses))
         return not all(piece.is_square for own in pieces for piece in own)
+
+    @property
+    def is_summarised(self) -> bool:
+        """Whether one pass over the samples, for their moments, has to serve for everything."""
+        return not self.has_kinks and len(self.samples.points) > MANY_POINTS
 
     @functools.cached_property
     def unit(self) -> float:

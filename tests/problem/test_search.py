@@ -8,8 +8,8 @@ import pytest
 
 import socpkern as sk
 from bench.cases import synthetic
-from socpkern.problem import _patches, _reduced, _search
-from tests.helpers import GIVEN, both_estimators, violations, wavy
+from socpkern.problem import _design, _patches, _reduced, _search, _statement
+from tests.helpers import GIVEN, both_estimators, open_gap, violations, wavy
 
 
 @both_estimators
@@ -141,12 +141,25 @@ def test_clusters_reach_the_optimum_of_all_rows(monkeypatch, loss, d):
     assert clustered.lower_bound <= plain.objective
 
 
-def test_a_design_that_is_not_kept_gives_the_same_fit():
-    X, y = synthetic(150_000)
-    fits = [
-        sk.ShapeConstrainedRidge([sk.Increasing()], max_memory=m, **GIVEN).fit(X, y)
-        for m in (5e7, 5e9)
-    ]
+@pytest.mark.parametrize("rank_tol", [0.1, "auto"])
+@open_gap
+def test_moments_alone_give_the_objective_and_a_valid_bound(monkeypatch, rank_tol):
+    X, y = synthetic(2000, 2)
+    kernel = sk.Additive(sk.Gaussian(1.0))
+    model = sk.ShapeConstrainedRidge([sk.Increasing(0)], kernel=kernel, lambda_f=1e-3)
+    best = model.set_params(gap_tol=1e-6).fit(X, y).report_
+    plain = model.set_params(gap_tol=1e-3, rank_tol=rank_tol).fit(X, y).report_
+    monkeypatch.setattr(_statement, "MANY_POINTS", 100)
+    summarised = model.fit(X, y).report_
+    assert summarised.objective == pytest.approx(plain.objective, rel=1e-3)
+    assert summarised.lower_bound <= best.objective
+    assert summarised.status == plain.status
+
+
+def test_a_design_that_is_not_kept_gives_the_same_fit(monkeypatch):
+    monkeypatch.setattr(_design, "SLAB", 50_000)
+    X, y = synthetic(100_000)
+    fits = [sk.JointQuantileRegressor([0.5], max_memory=m, **GIVEN).fit(X, y) for m in (3e7, 5e9)]
     np.testing.assert_allclose(*(fit.predict(X[:99]) for fit in fits), atol=1e-8)
 
 

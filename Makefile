@@ -1,0 +1,48 @@
+# Every target sets up what it needs in a virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SERIAL := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+
+# Benchmarks run in other folders, so the data's location must not be relative.
+ifdef SOCPKERN_DATA
+export SOCPKERN_DATA := $(abspath $(SOCPKERN_DATA))
+endif
+
+.PHONY: demo test test-long lint bench bench-all asv-quick
+
+demo: $(VENV)/has-plot
+	@echo "The first fit compiles the solver, which takes about ten seconds."
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/has-test
+	$(BIN)/python -c "import socpkern; socpkern.precompile()"
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+test-long: $(VENV)/has-test
+	SOCPKERN_RANDOM_PROBLEMS=500 $(BIN)/python -m pytest -q -n auto tests/problem/test_certificate.py
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/has-bench
+	$(SERIAL) $(BIN)/python -m bench.compare --plot solvers.png
+
+bench-all: bench
+	$(SERIAL) $(BIN)/python -m bench.whole_fit
+	$(BIN)/python -m bench.scaling
+	$(SERIAL) $(BIN)/python -m bench.table1
+	$(SERIAL) $(BIN)/python -m bench.many_inputs
+
+asv-quick: $(VENV)/has-asv
+	$(BIN)/asv machine --yes > /dev/null
+	$(BIN)/asv run --python=same --quick --show-stderr --dry-run
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@

@@ -1,0 +1,94 @@
+"""Whole fits, through the public interface."""
+
+import numpy as np
+
+import socpkern as sk
+from bench.cases import CASES, load, synthetic
+
+
+class _Fit:
+    timeout = 300
+
+    def prepare(self, model, data):
+        sk.precompile()
+        self.model, self.data = model, data
+
+    def report(self):
+        return self.model.fit(*self.data).report_
+
+    def time_fit(self, *_):
+        self.report()
+
+    def peakmem_fit(self, *_):
+        self.report()
+
+    def track_iterations(self, *_):
+        return self.report().total_iterations
+
+    def track_rank(self, *_):
+        return self.report().rank
+
+    def track_gap(self, *_):
+        return self.report().gap
+
+    track_iterations.unit, track_rank.unit, track_gap.unit = "iterations", "rank", "relative gap"
+
+
+def quantiles(count=5, **settings):
+    levels = (np.arange(count) + 0.5) / count
+    given = {"kernel": sk.Gaussian(1.0), "lambda_f": 1e-3, **settings}
+    return sk.JointQuantileRegressor(levels, [sk.Increasing(0)], **given)
+
+
+class Reference(_Fit):
+    params, param_names = [["engel", "mcycle", "caution", "GAGurine"]], ["case"]
+
+    def setup(self, name):
+        self.prepare(CASES[name].estimator(), load(name))
+
+
+class Rows(_Fit):
+    params, param_names = [["ridge", "quantiles"], [1000, 100_000]], ["loss", "N"]
+
+    def setup(self, loss, count):
+        ridge = sk.ShapeConstrainedRidge([sk.Increasing()], kernel=sk.Gaussian(1.0), lambda_f=1e-3)
+        self.prepare(ridge if loss == "ridge" else quantiles(), synthetic(count))
+
+
+class Cells(_Fit):
+    params, param_names = [[200, 3200]], ["M"]
+
+    def setup(self, count):
+        self.prepare(quantiles(covering=sk.VertexGrid(count)), synthetic(300))
+
+
+class Quantiles(_Fit):
+    params, param_names = [[5, 50]], ["Q"]
+
+    def setup(self, count):
+        self.prepare(quantiles(count), synthetic(300))
+
+
+class Inputs(_Fit):
+    params, param_names = [[2, 3, 12]], ["d"]
+
+    def setup(self, d):
+        kernel = sk.Gaussian(float(d)) if d <= 3 else sk.Additive(sk.Gaussian(1.0))
+        self.prepare(quantiles(3, kernel=kernel, lambda_f=1e-2), synthetic(300, d))
+
+
+class Use:
+    def setup(self):
+        self.model, self.points = quantiles().fit(*synthetic(300)), synthetic(1_000_000)[0]
+
+    def time_predict_a_million(self):
+        self.model.predict(self.points)
+
+    def peakmem_predict_a_million(self):
+        self.model.predict(self.points)
+
+    def time_verify(self):
+        self.model.verify()
+
+    def time_tuned_fit(self):
+        sk.JointQuantileRegressor(constraints=[sk.Increasing()]).fit(*synthetic(100))
