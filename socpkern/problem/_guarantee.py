@@ -21,18 +21,13 @@ SNAP_SIZES = (1e-1, 1e-3, 1e-6)
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A candidate answer. It has its shapes if no surplus is negative and no equation is missed."""
+    """A candidate answer. It may be returned only if no constraint is failing."""
 
     functions: Functions
     biases: Floats
     objective: float
     surpluses: Floats
-    missed: list[str]
-
-    @property
-    def is_proven(self) -> bool:
-        """Whether it may be returned."""
-        return bool((self.surpluses >= 0.0).all()) and not self.missed
+    failing: list[str]
 
 
 def surpluses(
@@ -88,15 +83,16 @@ def finish(assembly: Assembly, x: Floats, slack: float) -> Fit:
         w, slopes, biases = candidate
         functions = assembly.functions(w, slopes)
         left = surpluses(statement, assembly.patches, functions, biases)
-        equations = statement.equations
-        missed = [
-            e.name for e in equations if not e.misfit(functions, biases, statement.unit) <= 0.0
-        ]
-        fit = Fit(functions, biases, objective, left, missed)
-        if fit.is_proven:
+        holds = [*(left >= 0.0)]
+        holds += [e.misfit(functions, biases, statement.unit) <= 0.0 for e in statement.equations]
+        names = [each.name for each in statement.inequalities]
+        names += [each.name for each in statement.equations]
+        failing = [name for name, held in zip(names, holds, strict=True) if not held]
+        fit = Fit(functions, biases, objective, left, list(dict.fromkeys(failing)))
+        if not failing:
             return fit
         failed.append(fit)
-    return min(failed, key=lambda fit: (len(fit.missed), np.count_nonzero(fit.surpluses < 0.0)))
+    return min(failed, key=lambda fit: len(fit.failing))
 
 
 def _within_bounds(

@@ -4,6 +4,7 @@ The relaxation's solution says where each constraint has room to spare, how larg
 what a unit of buffer costs. It does so even when the tightened fit would collapse to zero.
 """
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -94,6 +95,39 @@ class Guide:
         return extreme_eigenvalue(entries.transpose(0, 2, 1), 0)
 
 
+class _Frontier:
+    """One site's cells while they are being split, with what each needs."""
+
+    def __init__(self, guide: Guide, index: int, site: Site, cells: Cells) -> None:
+        self.excess, self.region = functools.partial(guide.excess, index, site), site.region
+        self.cells, (self.needs, self.parts) = cells, self.excess(cells)
+        # A split adds at most this many points; fewer where neighbours share them.
+        self.growth = cells.degree * (cells.degree + 1) ** max(len(cells.wide) - 1, 0)
+
+    def cost_above(self, level: float) -> int:
+        """Bound the points that `split_above` would add."""
+        return self.growth * int(np.count_nonzero(self.needs > level))
+
+    def split_above(self, level: float) -> None:
+        """Halve the cells that need more than the level."""
+        chosen = self.needs > level
+        if not chosen.any():
+            return
+        halves = self.cells[chosen].split(self.parts[chosen].argmax(axis=1)).within(self.region)
+        needs, parts = self.excess(halves) if len(halves) else (self.needs[:0], self.parts[:0])
+        self.cells = self.cells[~chosen] + halves
+        self.needs = np.append(self.needs[~chosen], needs)
+        self.parts = np.vstack([self.parts[~chosen], parts])
+
+
+def _affordable_level(frontiers: list[_Frontier], spare: int) -> float:
+    """Return the least level above which all cells can be split with the spare points."""
+    needs = np.concatenate([each.needs for each in frontiers])
+    costs = np.concatenate([np.full(len(each.needs), each.growth) for each in frontiers])
+    order = np.argsort(-needs)
+    return float(needs[order][np.cumsum(costs[order]) > spare].max(initial=0.0))
+
+
 def refine(
     plan: Plan, guide: Guide, buffer: float, insist: bool, max_points: int
 ) -> tuple[Plan, bool]:
@@ -102,48 +136,29 @@ def refine(
     With `insist`, the buffer is lowered if need be, so that the worst cells are split.
     Returns the plan, which is the same object if no cell was split, and whether points sufficed.
     """
-    cells = {i: site.cover for i, site in enumerate(plan.sites) if isinstance(site.cover, Cells)}
-    scores = {i: guide.excess(i, plan.sites[i], cells[i]) for i in cells}
-    if insist:
-        buffer = min(buffer, max(max(needs.max() for needs, _ in scores.values()), 0.0) / 3.0)
-    spare = max_points - plan.n_points
-    # A split adds at most this many points. Neighbours share them, so count again when it matters.
-    added = {
-        i: own.degree * (own.degree + 1) ** max(len(own.wide) - 1, 0) for i, own in cells.items()
-    }
-    for _ in range(MAX_LEVELS):
-        worst = max((scores[i][0].max() for i in cells), default=0.0)
-        if worst <= buffer:
-            break
-        level = buffer
-        if sum(added[i] * np.count_nonzero(scores[i][0] > level) for i in cells) > spare / 4:
-            spare = max_points - sum(len(own.points) for own in cells.values())
-            needs = np.concatenate([scores[i][0] for i in cells])
-            order = np.argsort(-needs)
-            costs = np.cumsum(
-                np.concatenate([np.full(len(cells[i]), added[i]) for i in cells])[order]
-            )
-            # Near the budget, the worst cells go first.
-            level = max(buffer, worst / 4.0, needs[order][costs > spare].max(initial=0.0))
-            if level >= worst or spare < max_points // 50:
-                break
-        for i, own in cells.items():
-            needs, parts = scores[i]
-            chosen = needs > level
-            if chosen.any():
-                halves = (
-                    own[chosen].split(parts[chosen].argmax(axis=1)).within(plan.sites[i].region)
-                )
-                new_needs, new_parts = guide.excess(i, plan.sites[i], halves)
-                cells[i] = own[~chosen] + halves
-                scores[i] = (
-                    np.append(needs[~chosen], new_needs),
-                    np.vstack([parts[~chosen], new_parts]),
-                )
-                spare -= added[i] * int(np.count_nonzero(chosen))
-    sites = [
-        site if cells.get(i, site.cover) is site.cover else replace(site, cover=cells[i])
+    by_site = {
+        i: _Frontier(guide, i, site, site.cover)
         for i, site in enumerate(plan.sites)
-    ]
-    changed = any(a is not b for a, b in zip(sites, plan.sites, strict=True))
-    return replace(plan, sites=tuple(sites)) if changed else plan, bool(worst <= buffer)
+        if isinstance(site.cover, Cells)
+    }
+    frontiers, spare = list(by_site.values()), max_points - plan.n_points
+    for count in range(MAX_LEVELS):
+        worst = max(float(each.needs.max()) for each in frontiers)
+        if insist and not count:
+            buffer = min(buffer, max(worst, 0.0) / 3.0)
+        level = buffer
+        if sum(each.cost_above(level) for each in frontiers) > spare / 4:
+            # Near the budget, the points are counted exactly and the worst cells go first.
+            spare = max_points - sum(len(each.cells.points) for each in frontiers)
+            level = max(buffer, worst / 4.0, _affordable_level(frontiers, spare))
+        if level >= worst or spare < max_points // 50:
+            break
+        for each in frontiers:
+            spare -= each.cost_above(level)
+            each.split_above(level)
+    sites = list(plan.sites)
+    for i, each in by_site.items():
+        if each.cells is not sites[i].cover:
+            sites[i] = replace(sites[i], cover=each.cells)
+    changed = sites != list(plan.sites)
+    return replace(plan, sites=tuple(sites)) if changed else plan, worst <= buffer

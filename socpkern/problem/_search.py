@@ -85,9 +85,8 @@ class Search:
                 self.relax()
             self._log()
             gaps.append(self.gap)
-            if self.gap <= self.target or (
-                len(gaps) >= PATIENCE and gaps[-1] > 0.9 * gaps[-PATIENCE]
-            ):
+            stagnant = len(gaps) >= PATIENCE and gaps[-1] > 0.9 * gaps[-PATIENCE]
+            if self.gap <= self.target or stagnant:
                 break
             scale = max(self.best.fit.objective if self.best else 0.0, self.statement.small_cost)
             rank_is_open = self.best is None or self.rank_loss > RANK_SHARE * self.gap * scale
@@ -100,15 +99,14 @@ class Search:
             raise SolverError(f"the shapes could not be proven: {self.obstacle}")
         return self.best
 
-    @property
-    def _is_pinned(self) -> bool:
-        """Whether opposed shapes force the whole kernel part to zero, so that refining is vain."""
-        space, rows = self.statement.space, [each.W for each in self.statement.opposed]
-        return (
-            bool(rows)
-            and len(space.terms) == 1
-            and np.linalg.matrix_rank(rows) == space.n_functions
-        )
+    def _point_budget(self) -> int:
+        """Return how many points the coverings may grow to."""
+        plan, space, options = self.reduced.plan, self.statement.space, self.options
+        rows = [each.W for each in self.statement.opposed]
+        if rows and len(space.terms) == 1 and np.linalg.matrix_rank(rows) == space.n_functions:
+            return plan.n_points  # the kernel part is zero, however fine the covering
+        rank = 3 * self.reduced.rank // 2  # new points bring new pivots
+        return affordable_points(plan, rank, options.max_memory, options.max_points)
 
     def _log(self) -> None:
         if self.options.verbose:
@@ -168,8 +166,7 @@ class Search:
         A coarse relaxation is a poor guide to a much finer covering, so that is reached in stages.
         Returns whether it is worth solving with buffers again.
         """
-        reduced, options, start = self.reduced, self.options, self.reduced.plan
-        before = -math.inf
+        reduced, start, before = self.reduced, self.reduced.plan, -math.inf
         while True:
             relaxed, plan = self.relax(), reduced.plan
             if self.gap <= self.target or not relaxed.is_usable:
@@ -181,14 +178,8 @@ class Search:
                 continue
             guide = Guide(plan, relaxed.assembly, relaxed.result.x, relaxed.result.z)
             self.reference = guide.functions
-            budget = affordable_points(
-                plan, 3 * reduced.rank // 2, options.max_memory, options.max_points
-            )
-            budget = plan.n_points if self._is_pinned else budget
-            settled, before = (
-                relaxed.result.objective - before < GROWTH * allowed,
-                relaxed.result.objective,
-            )
+            budget, objective = self._point_budget(), relaxed.result.objective
+            settled, before = objective - before < GROWTH * allowed, objective
             stage = budget if settled else min(budget, max(GROWTH * plan.n_points, FIRST_STAGE))
             buffer = guide.buffer_for(plan, share * allowed)
             reduced.plan, finished = refine(plan, guide, buffer, insist and plan is start, stage)
@@ -206,16 +197,9 @@ class Search:
                 return
             slack = self.settings.tol / self.target * self._allowed(solved)
             fit = finish(solved.assembly, solved.result.x, slack)
-            if fit.is_proven:
+            if not fit.failing:
                 break
-            failing = [
-                e.name
-                for e, left in zip(self.statement.inequalities, fit.surpluses, strict=True)
-                if not left >= 0
-            ]
-            self.obstacle = (
-                f"{' and '.join(dict.fromkeys(failing + fit.missed))} cannot be met beyond rounding"
-            )
+            self.obstacle = f"{' and '.join(fit.failing)} cannot be met beyond rounding"
             margins = np.where(fit.surpluses < 0.0, 2.0 * margins - 4.0 * fit.surpluses, margins)
         else:
             return
