@@ -73,16 +73,14 @@ def boosted_quantiles(X, y, levels):
     return lambda points: np.column_stack([model.predict(points) for model in models])
 
 
-def one_split(name, seed):
+def one_split(name, seed, peers):
     """Return (100 × loss, whether curves cross) by method, and whether our gap stayed open."""
     X, y = map(standardized, load(name))
     train, test = split(len(y), seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sk.GapWarning)
         ours = sk.JointQuantileRegressor(LEVELS).fit(X[train], y[train])
-    others = [
-        method(X[train], y[train], LEVELS) for method in (boosted_quantiles, linear_quantiles)
-    ]
+    others = [method(X[train], y[train], LEVELS) for method in peers.values()]
     inside = np.random.default_rng(seed).uniform(X.min(axis=0), X.max(axis=0), (PROBES, X.shape[1]))
     scores = [
         (
@@ -99,7 +97,10 @@ def main():
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--splits", type=int, default=20)
-    n_splits, start = parser.parse_args().splits, time.perf_counter()
+    parser.add_argument("--no-peers", action="store_true")
+    arguments, start = parser.parse_args(), time.perf_counter()
+    n_splits, peers = arguments.splits, {"boosting": boosted_quantiles, "linear": linear_quantiles}
+    peers = {} if arguments.no_peers else peers
     rows, ratios, open_gaps = [], [], 0
     for name, (pdcd, soc) in PAPER.items():
         try:
@@ -108,7 +109,7 @@ def main():
             print(reason)
             continue
         runs = joblib.Parallel(n_jobs=-1)(
-            joblib.delayed(one_split)(name, seed) for seed in range(n_splits)
+            joblib.delayed(one_split)(name, seed, peers) for seed in range(n_splits)
         )
         losses, crossed = np.array([scores for scores, _ in runs]).T
         open_gaps += sum(is_open for _, is_open in runs)
@@ -118,7 +119,7 @@ def main():
             for own, count in zip(losses, crossed.sum(axis=1), strict=True)
         ]
         rows.append([name, pdcd, soc, cells[0], f"{ratios[-1]:.3f}", *cells[1:]])
-    print_table(["data", "PDCD", "SOC", "socpkern", "socpkern / SOC", "boosting", "linear"], rows)
+    print_table(["data", "PDCD", "SOC", "socpkern", "socpkern / SOC", *peers], rows)
     print(f"\nIn brackets: the splits, of {n_splits}, whose curves cross.")
     print(f"Geometric mean of the ratio: {statistics.geometric_mean(ratios):.3f}")
     print(f"Fits with an open gap: {open_gaps}. Minutes: {(time.perf_counter() - start) / 60:.1f}")

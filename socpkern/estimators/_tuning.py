@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from socpkern._types import Floats
+from socpkern._types import Floats, Indices
 from socpkern.estimators._frame import moments
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._composite import split_terms
@@ -24,6 +24,7 @@ PENALTIES = 10.0 ** np.arange(1.0, -3.1, -0.5)  # N · λ_f in natural units, fo
 SQUARED_PENALTIES = 10.0 ** np.arange(1.0, -5.1, -0.5)
 MAX_ROWS, SQUARED_MAX_ROWS = 1_000, 20_000  # more rows than this are subsampled
 FEWEST_ROWS = 3  # with fewer there is nothing to hold out, and the middle of the grid is taken
+HELD_OUT, MAX_REPEATS = 150, 4  # few rows are dealt again, to hold out about so many in all
 TIE = 1.002  # scores within this factor of the least count as equal
 CONTENDERS = 1.1  # only losses within this factor of the least can win
 SMOOTHING = 0.25  # the weight of each neighbour in a candidate's score
@@ -86,11 +87,7 @@ def choose(
     thinning = max(len(samples) / most, 1.0)
     if thinning > 1.0:
         samples = samples.subset(np.sort(rng.choice(len(samples), most, replace=False)))[0]
-    # Rows are sorted by their first input. Dealing each run of them to the folds in a random order
-    # spreads every fold over its range.
-    n_folds = min(folding.n_folds, len(samples))
-    runs = np.tile(np.arange(n_folds), (-(-len(samples) // n_folds), 1))
-    folds = rng.permuted(runs, axis=1).ravel()[: len(samples)]
+    folds = _deal(len(samples), folding.n_folds, rng)
 
     statement, losses = (
         replace(statement, samples=samples),
@@ -126,6 +123,18 @@ def choose(
     if bandwidths is not None:
         results["bandwidth"] = bandwidths
     return Choice(widths[row], float(lambdas[column]), results)
+
+
+def _deal(n_rows: int, n_folds: int, rng: np.random.Generator) -> Indices:
+    """Return each row's fold, as a (repeats, rows) array.
+
+    Rows are sorted by their first input. Dealing each run of them to the folds in a random order
+    spreads every fold over its range.
+    """
+    n_folds = min(n_folds, n_rows)
+    repeats = 1 if n_folds == n_rows else min(max(HELD_OUT // n_rows, 1), MAX_REPEATS)
+    runs = np.tile(np.arange(n_folds), (repeats, -(-n_rows // n_folds), 1))
+    return rng.permuted(runs, axis=2).reshape(repeats, -1)[:, :n_rows]
 
 
 def _simplest(scores: Floats) -> tuple[int, int]:

@@ -37,7 +37,7 @@ def held_out_losses(
 
     The path ends once it is past its best, and the values after that are NaN.
 
-    `folds` gives each sample's fold. Shapes are imposed at the points of the first covering, as
+    Each row of `folds` deals the samples. Shapes are imposed at the first covering's points, as
     these fits are scored and never returned. Shapes too large for any covering are imposed as the
     final fit will impose them, so that the score shows what that costs.
     """
@@ -50,13 +50,11 @@ def held_out_losses(
         uncovered = any(site.cover is None for site in reduced.plan.sites)
         patches = reduced.plan.patches(tightened=uncovered)
         reduced.prepare(patches)
-        parts = [
-            _Fold(statement, reduced.design, patches, folds == i) for i in range(folds.max() + 1)
-        ]
+        masks = [deal == i for deal in folds for i in range(deal.max() + 1)]
+        parts = [_Fold(statement, reduced.design, patches, held) for held in masks]
         for ridge in lambdas:
-            losses.append(
-                sum(part.loss(ridge, Settings(tol, tol, MAX_ITERATIONS)) for part in parts)
-            )
+            settings = Settings(tol, tol, MAX_ITERATIONS)
+            losses.append(sum(part.loss(ridge, settings) for part in parts) / len(folds))
             if is_past_best(losses):
                 break
     return np.pad(losses, (0, len(lambdas) - len(losses)), constant_values=np.nan)
