@@ -86,9 +86,11 @@ def workers() -> int:
     return min([*_limit.saved, MAX_WORKERS]) if _limit.saved else 1
 
 
-def parallel_map(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-    """Apply a function that releases the GIL to each item. No thread outlives the call."""
-    if len(items) < 2:
+def parallel_map(
+    function: Callable[[Item], Outcome], items: Sequence[Item], fewest: int = 2
+) -> list[Outcome]:
+    """Apply a function that releases the GIL to each item, in threads from `fewest` items on."""
+    if len(items) < fewest:
         return [function(item) for item in items]
     with serial_blas():
         if workers() == 1:

@@ -53,10 +53,12 @@ def python(code, folder=None):
     )
 
 
-def fitted(seed, n=60):
-    X, y = synthetic(n, seed=seed)
+def fitted(seed, n_predictions=50):
+    X, y = synthetic(60, seed=seed)
     return (
-        sk.JointQuantileRegressor(constraints=[sk.Increasing()], **GIVEN).fit(X, y).predict(X[:50])
+        sk.JointQuantileRegressor(constraints=[sk.Increasing()], **GIVEN)
+        .fit(X, y)
+        .predict(np.linspace(-2, 2, n_predictions))
     )
 
 
@@ -108,9 +110,9 @@ def test_eight_threads_match_the_serial_results_and_leave_blas_as_it_was():
 @posix
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_fit_fork_fit():
-    expected = fitted(0, 20_000)  # large enough to use threads
+    expected = fitted(0, 1_000_000)  # enough to use threads
     with multiprocessing.get_context("fork").Pool(1) as pool:
-        np.testing.assert_array_equal(pool.apply_async(fitted, (0, 20_000)).get(120), expected)
+        np.testing.assert_array_equal(pool.apply_async(fitted, (0, 1_000_000)).get(120), expected)
 
 
 @posix

@@ -8,7 +8,7 @@ from socpkern._types import Floats, Indices
 from socpkern.coverings._cells import Cells, grid
 from socpkern.coverings._regions import BORDER, Piece
 from socpkern.kernels._base import Kernel
-from socpkern.kernels._functionals import map_chunks
+from socpkern.kernels._functionals import chunks
 from socpkern.kernels._operators import Operator
 
 MAX_TILES = 200_000  # boxes examined before the last slivers are covered by growing their balls
@@ -35,7 +35,7 @@ class BallCover:
             factors = np.linalg.norm(far, self.norm, axis=2)
             return factors.argmin(axis=1), factors.min(axis=1)
 
-        balls, factors = zip(*map_chunks(search, len(tiles), self.points.size), strict=True)
+        balls, factors = zip(*map(search, chunks(len(tiles), self.points.size)), strict=True)
         return np.concatenate(balls), np.concatenate(factors)
 
 

@@ -27,7 +27,7 @@ from socpkern.ipm._envelope import Envelope
 from socpkern.ipm._jit import direct
 from socpkern.ipm._program import Block
 
-THREADED_WORK = 4e7  # height · width² over all blocks, from which threads pay
+THREADED_WORK = 3e8  # height · width² over all blocks, from which threads pay
 LONGEST_JOB = 1e10  # beyond it there are more jobs than threads, so that Ctrl-C gets through
 
 Job = tuple[Indices, Indices, Floats]  # blocks of linear rows, blocks of small cones, work space

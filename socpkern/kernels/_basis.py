@@ -9,7 +9,7 @@ from scipy.linalg import blas, lapack
 
 from socpkern._types import EPS, Floats, Indices
 from socpkern.kernels._base import Kernel
-from socpkern.kernels._functionals import KERNEL_ULPS, Expansion, Functionals, gather, map_chunks
+from socpkern.kernels._functionals import KERNEL_ULPS, Expansion, Functionals, chunks, gather
 from socpkern.kernels._operators import Operator
 
 BATCH = 128  # candidates whose Gram matrix is pivoted at a time
@@ -41,23 +41,18 @@ class Basis:
     def features(self, operator: Operator, points: Floats) -> Floats:
         """Return the matrix F for which F w is Df at the points."""
         features = np.empty((len(points), self.rank))
-
-        def fill(rows: slice) -> None:
+        for rows in chunks(len(points), self.rank):
             features[rows] = self.whiten(self.pivots.against(self.kernel, operator, points[rows]))
-
-        map_chunks(fill, len(points), self.rank)
         return features
 
     def residuals(self, operator: Operator, points: Floats) -> Floats:
         """Return ‖Φ(x)‖² − ‖F(x)‖², the part of each functional that the basis misses."""
-
-        def measure(rows: slice) -> Floats:
+        squares = self.kernel._norms(points, operator) ** 2
+        missed = squares.copy()
+        for rows in chunks(len(points), self.rank):
             features = self.whiten(self.pivots.against(self.kernel, operator, points[rows]))
-            squares = self.kernel._norms(points[rows], operator) ** 2
-            missed = squares - np.einsum("ij,ij->i", features, features)
-            return np.asarray(np.maximum(missed, 0.0) + KERNEL_ULPS * EPS * squares)
-
-        return np.concatenate(map_chunks(measure, len(points), self.rank))
+            missed[rows] -= np.einsum("ij,ij->i", features, features)
+        return np.maximum(missed, 0.0) + KERNEL_ULPS * EPS * squares
 
     def project(self, expansion: Expansion) -> Floats:
         """Return the (rank, Q) matrix whose columns give ⟨f, g_q⟩ as linear forms in w."""

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
@@ -13,17 +12,16 @@ from socpkern._types import EPS, Floats, Indices
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import Operator
 
-Outcome = TypeVar("Outcome")
-
 CHUNK_ENTRIES = 1 << 17  # kernel values made at a time, so that temporaries stay in cache
+THREADED_CHUNKS = 64  # from which threads pay
 # A kernel value errs by at most this many EPS, relative to the norms of its two functionals.
 KERNEL_ULPS = 64
 
 
-def map_chunks(function: Callable[[slice], Outcome], n_rows: int, width: int) -> list[Outcome]:
-    """Apply a function to slices of rows, each small enough for `width` columns."""
+def chunks(n_rows: int, width: int) -> list[slice]:
+    """Return slices of rows, each small enough for `width` columns."""
     step = max(CHUNK_ENTRIES // max(width, 1), 128)
-    return parallel_map(function, [slice(i, i + step) for i in range(0, max(n_rows, 1), step)])
+    return [slice(i, i + step) for i in range(0, max(n_rows, 1), step)]
 
 
 def distinct_rows(rows: Floats) -> tuple[Indices, Indices]:
@@ -116,7 +114,7 @@ class Expansion:
             values[rows] = gram.T @ self.coefficients
 
         if self.kernel._acts(operator):
-            map_chunks(fill, len(points), len(self.coefficients))
+            parallel_map(fill, chunks(len(points), len(self.coefficients)), THREADED_CHUNKS)
         return values
 
     def mass(self) -> Floats:
