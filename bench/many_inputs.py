@@ -1,6 +1,7 @@
 """Test losses on real tables: Labour, Boston, and monotone fits beside pyGAM and boosting."""
 
 import argparse
+import contextlib
 import functools
 import itertools
 import operator
@@ -105,7 +106,8 @@ def fit_pygam(X, y, signs):
     terms = functools.reduce(
         operator.add, (s(j, constraints=names[sign]) for j, sign in enumerate(signs))
     )
-    return LinearGAM(terms).gridsearch(X, y, lam=np.logspace(-2, 5, 15), progress=False)
+    with contextlib.redirect_stdout(None):  # it prints a line whenever it does not converge
+        return LinearGAM(terms).gridsearch(X, y, lam=np.logspace(-2, 5, 15), progress=False)
 
 
 def fit_boosting(X, y, signs):

@@ -270,7 +270,8 @@ class Estimator(Parameters, ABC):
         """Draw the data, the fit and the domain with Matplotlib, and return the axes.
 
         One input gives curves and two give contours (of the middle quantile). An additive kernel
-        gives a panel for each term; `ax` is then a sequence of axes.
+        gives a panel for each term, up to a constant, with partial residuals for data; `ax` is
+        then a sequence of axes.
         """
         from socpkern.estimators._plots import plot
 

@@ -100,6 +100,10 @@ def _panel(
         ax.use_sticky_edges = False
         ax.set_ylabel(names[1])
         return
+    if title == "term":
+        # A term has no level of its own. Each is drawn at its floor, resting on the one below.
+        floors = np.cumsum([0.0, *np.diff(values, axis=1).min(axis=0)])
+        values = values - (floors - floors[middle])
     if data is not None:
         ax.scatter(data[0][:, inputs[0]], data[1], s=8, color="0.55", linewidths=0, label="data")
     colours = colormaps["viridis"](np.linspace(0.0, 0.85, frame.n_curves))

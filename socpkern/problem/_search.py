@@ -216,8 +216,14 @@ class Search:
         return BIAS_MARGIN * statement.unit * statement.focus * np.array(sizes)
 
     def _explain(self, solved: Solved) -> str:
-        if solved.result.status != "infeasible":
-            return f"the solver ended with status {solved.result.status!r}; raise lambda_f"
-        names = " and ".join(culprits(solved.assembly, solved.result.z))
+        """Say why the rows with buffers had no solution."""
+        status, statement = solved.result.status, self.statement
+        names = culprits(solved.assembly, solved.result.z)
+        if status != "infeasible":
+            names = [each.name for each in statement.inequalities]
+            names += [each.name for each in statement.equations]
         remedy = "raise max_points" if self.adaptive else "use a finer covering"
-        return f"there is no room for the covering's buffer in {names}; {remedy}, or loosen them"
+        return (
+            f"there is no room for the covering's buffer in {' and '.join(dict.fromkeys(names))} "
+            f"(solver status {status!r}). Loosen whatever pins the function to a bound, or {remedy}"
+        )

@@ -45,6 +45,12 @@ def test_equalities_and_bounds_can_contradict_too(settings):
         sk.ShapeConstrainedRidge(**settings, **GIVEN).fit(*wavy())
 
 
+def test_an_equality_on_a_bound_is_explained():
+    model = sk.ShapeConstrainedRidge([sk.NonNegative(), sk.PassesThrough(0, 0)], **GIVEN)
+    with pytest.raises(sk.SolverError, match=r"no room .* NonNegative.* PassesThrough"):
+        model.fit(*wavy())
+
+
 def test_too_coarse_a_covering_is_not_called_infeasible():
     model = sk.ShapeConstrainedRidge([sk.DerivativeBound(1, 0.5, 0.5005)], **GIVEN)
     with pytest.raises(sk.SolverError, match="use a finer covering"):
