@@ -14,14 +14,30 @@ from socpkern.kernels._operators import Operator
 
 CHUNK_ENTRIES = 1 << 17  # kernel values made at a time, so that temporaries stay in cache
 THREADED_CHUNKS = 64  # from which threads pay
+TILE = 48  # a multiple of the widths by which BLAS libraries unroll a product
 # A kernel value errs by at most this many EPS, relative to the norms of its two functionals.
 KERNEL_ULPS = 64
 
 
 def chunks(n_rows: int, width: int) -> list[slice]:
     """Return slices of rows, each small enough for `width` columns."""
-    step = max(CHUNK_ENTRIES // max(width, 1), 128)
+    step = TILE * max(CHUNK_ENTRIES // (TILE * max(width, 1)), 3)
     return [slice(i, i + step) for i in range(0, max(n_rows, 1), step)]
+
+
+def tiled_product(columns: Floats, coefficients: Floats) -> Floats:
+    """Return columnsᵀ · coefficients, rounded alike for every column.
+
+    BLAS rounds the ragged edge of a product differently, so a repeated point would get two values
+    and a flat stretch would seem to fall. Tiles of one shape have no such edge.
+    """
+    width, count = columns.shape
+    if count % TILE:
+        padded = np.zeros((width, count + -count % TILE))
+        padded[:, :count] = columns
+        columns = padded
+    tiles = np.ascontiguousarray(columns).T.reshape(columns.shape[1] // TILE, TILE, width)
+    return (tiles @ coefficients).reshape(columns.shape[1], coefficients.shape[1])[:count]
 
 
 def distinct_rows(rows: Floats) -> tuple[Indices, Indices]:
@@ -111,7 +127,7 @@ class Expansion:
 
         def fill(rows: slice) -> None:
             gram = self.functionals.against(self.kernel, operator, points[rows])
-            values[rows] = gram.T @ self.coefficients
+            values[rows] = tiled_product(gram, self.coefficients)
 
         if self.kernel._acts(operator):
             parallel_map(fill, chunks(len(points), len(self.coefficients)), THREADED_CHUNKS)

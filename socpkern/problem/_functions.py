@@ -11,7 +11,7 @@ from socpkern._checks import finite_array, point_array
 from socpkern._types import Floats
 from socpkern.kernels._base import Kernel, check_kernel
 from socpkern.kernels._composite import split_terms
-from socpkern.kernels._functionals import Expansion, combine
+from socpkern.kernels._functionals import Expansion, combine, tiled_product
 from socpkern.kernels._operators import Operator, OperatorLike, as_operator, on_coordinates
 
 
@@ -29,7 +29,7 @@ class Functions:
         for term in self.terms[1:]:
             values += term.evaluate(operator, points)
         if self.slopes.any():
-            values += on_coordinates(operator, points) @ self.slopes
+            values += tiled_product(on_coordinates(operator, points).T, self.slopes)
         return values
 
     def read(self, X: ArrayLike, order: OperatorLike) -> tuple[Operator, Floats]:

@@ -144,6 +144,16 @@ def test_far_outside_the_domain():
         model.set_params(extrapolation="raise").predict([2.0, 9.0])
 
 
+@both_estimators
+@pytest.mark.parametrize("settings", [{}, {"trend": "linear"}])
+def test_a_prediction_does_not_depend_on_the_other_rows(kind, settings):
+    points, y = wavy(d=2)
+    model = kind(**RISING, **settings).fit(points, y)
+    whole = model.predict(points)
+    for rows in [[0], [5] * 7, [3] * 10_001, range(1, 14), range(len(y) - 1, -1, -1)]:
+        np.testing.assert_array_equal(model.predict(points[rows]), whole[rows])
+
+
 def test_derivatives_agree_with_finite_differences():
     points, y = wavy(d=2)
     model = sk.ShapeConstrainedRidge(trend="linear", **GIVEN).fit(points * [1, 100], y)
