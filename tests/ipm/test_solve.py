@@ -69,7 +69,9 @@ def test_infeasibility_comes_with_a_certificate(seed):
     _, _, A, b, *sizes = program = random_program(seed, "infeasible")
     result = ipm.solve(*program)
     assert (result.status, result.objective) == ("infeasible", np.inf)
-    assert str(with_clarabel(*program).status) in ("PrimalInfeasible", "NumericalError")
+    # How sure Clarabel is depends on the BLAS. The certificate below is checked in any case.
+    verdicts = "PrimalInfeasible", "AlmostPrimalInfeasible", "NumericalError"
+    assert str(with_clarabel(*program).status) in verdicts
     assert b @ result.z == pytest.approx(-1.0)
     assert np.abs(A.T @ result.z).max() < 1e-6
     assert margins(make_cones(*sizes), result.z).min() >= 0.0
