@@ -107,7 +107,7 @@ def fit_pygam(X, y, signs):
         operator.add, (s(j, constraints=names[sign]) for j, sign in enumerate(signs))
     )
     with contextlib.redirect_stdout(None):  # it prints a line whenever it does not converge
-        return LinearGAM(terms).gridsearch(X, y, lam=np.logspace(-2, 5, 15), progress=False)
+        return LinearGAM(terms).gridsearch(X, y, lam=np.logspace(-2, 5, 8), progress=False)
 
 
 def fit_boosting(X, y, signs):
@@ -160,9 +160,8 @@ def monotone_rows(n_splits):
             yield f"{name} ({X.shape[1]})", size, *cells
 
 
-def monotone(n_splits=5):
-    rows = list(monotone_rows(n_splits))
-    print_table(["data (inputs)", "rows", "socpkern", "pyGAM", "boosting"], rows)
+def monotone(n_splits=3):
+    print_table(["data (inputs)", "rows", "socpkern", "pyGAM", "boosting"], monotone_rows(n_splits))
     print("\nEach cell: test RMSE over the deviation of y, violations found, median time.")
 
 
