@@ -142,17 +142,10 @@ def monotone_rows(n_splits):
                 for seed in range(n_splits):
                     (train, test), start = split(len(y), seed), time.perf_counter()
                     model = fit(X[train[:size]], y[train[:size]], table.signs)
-                    seconds, error = (
-                        time.perf_counter() - start,
-                        rmse(y[test], model.predict(X[test])),
-                    )
-                    runs.append(
-                        [
-                            error / y.std(),
-                            wrong_steps(model, X[train[:size]], table.signs, seed),
-                            seconds,
-                        ]
-                    )
+                    seconds = time.perf_counter() - start
+                    error = rmse(y[test], model.predict(X[test])) / y.std()
+                    wrong = wrong_steps(model, X[train[:size]], table.signs, seed)
+                    runs.append([error, wrong, seconds])
                 error, wrong, seconds = np.transpose(runs)
                 cells.append(
                     f"{error.mean():.3f}, {wrong.sum():.0f}, {duration(np.median(seconds))}"

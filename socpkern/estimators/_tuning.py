@@ -17,9 +17,8 @@ from socpkern.problem._options import Options
 from socpkern.problem._path import held_out_losses, is_past_best
 from socpkern.problem._statement import Statement
 
-BANDWIDTHS = 12.8 * 0.5 ** np.arange(
-    0.0, 8.1, 0.5
-)  # times √(inputs of a term) and the inputs' deviation
+# These are multiplied by √(inputs of a term) and by the inputs' deviation.
+BANDWIDTHS = 12.8 * 0.5 ** np.arange(0.0, 8.1, 0.5)
 PENALTIES = 10.0 ** np.arange(1.0, -3.1, -0.5)  # N · λ_f in natural units, for a loss with kinks
 SQUARED_PENALTIES = 10.0 ** np.arange(1.0, -5.1, -0.5)
 MAX_ROWS, SQUARED_MAX_ROWS = 1_000, 20_000  # more rows than this are subsampled
@@ -89,10 +88,8 @@ def choose(
         samples = samples.subset(np.sort(rng.choice(len(samples), most, replace=False)))[0]
     folds = _deal(len(samples), folding.n_folds, rng)
 
-    statement, losses = (
-        replace(statement, samples=samples),
-        np.full((len(widths), len(lambdas)), np.nan),
-    )
+    statement = replace(statement, samples=samples)
+    losses = np.full((len(widths), len(lambdas)), np.nan)
     coarse_rows = range(0, len(widths), 2)
     progress = _Progress(len(coarse_rows) + 3, bool(folding.verbose))
 
