@@ -1,0 +1,82 @@
+"""Programs keep working, and saved models keep opening."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+
+import socpkern as sk
+from tests.helpers import open_gap
+from tests.released.write import X, Y, signatures
+
+FOLDERS = sorted(Path(__file__).parent.glob("version_*"))
+FILES = [path for folder in FOLDERS for path in sorted(folder.glob("*.json"))]
+FILES += [path.with_suffix(".pickle") for path in FILES]
+every_file = pytest.mark.parametrize("path", FILES, ids=lambda p: f"{p.parent.name}/{p.name}")
+every_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda p: p.name)
+
+
+def opened(path):
+    return sk.load(path) if path.suffix == ".json" else pickle.loads(path.read_bytes())
+
+
+def recorded(path):
+    return json.loads((path.parent / "expected.txt").read_text())[path.stem]
+
+
+@every_file
+def test_a_saved_model_opens_whole_and_saves_again(path, tmp_path):
+    model, expected = opened(path), recorded(path)
+    model.save(tmp_path / "again.json")
+    for each in (model, sk.load(tmp_path / "again.json"), pickle.loads(pickle.dumps(model))):
+        np.testing.assert_allclose(each.predict(expected["X"]), expected["predictions"], rtol=1e-8)
+        assert each.report_.objective == expected["objective"]
+        assert each.lambda_f_ == expected["lambda_f"]
+        assert each.feature_names_in_[0] == "a"
+        assert each.verify().holds
+        assert repr(clone(each)) == repr(each)
+
+
+@open_gap
+@pytest.mark.parametrize("path", sorted(FOLDERS[0].glob("*.json")), ids=lambda p: p.stem)
+def test_given_values_mean_the_same_problem(path):
+    model = opened(path)
+    old, d = model.report_, model.n_features_in_
+    model.set_params(kernel=model.kernel_, lambda_f=model.lambda_f_)
+    new = model.fit(pd.DataFrame(X[:, :d], columns=["a", "b"][:d]), Y).report_
+    assert max(old.lower_bound, new.lower_bound) <= min(old.objective, new.objective) * (1 + 1e-9)
+    assert new.gap <= max(2 * old.gap, 1e-3)
+
+
+@every_release
+def test_the_general_problems_objects_open(folder):
+    saved = pickle.loads((folder / "objects.pkl").read_bytes())
+    solution, points = saved["solution"], saved["X"]
+    np.testing.assert_allclose(solution.predict(points), saved["predictions"], rtol=1e-8)
+    np.testing.assert_allclose(
+        saved["function"](points) + solution.biases[1], saved["predictions"][:, 1], rtol=1e-8
+    )
+    assert solution.verify().holds
+    assert saved["verification"].holds
+    again = saved["problem"].solve(gap_tol=1e-2).report
+    assert again.objective == pytest.approx(solution.report.objective, rel=2e-2)
+    assert saved["result"].objective == pytest.approx(2.0)
+    assert saved["unfitted"].fit(X[:, 0], Y).verify().holds
+
+
+@every_release
+def test_released_calls_still_bind(folder):
+    current = signatures()
+    for name, old in json.loads((folder / "signatures.txt").read_text()).items():
+        new = current[name]
+        positional = [each[0] for each in old if each[1].startswith("POSITIONAL")]
+        assert [each[:2] for each in new[: len(positional)]] == [
+            each[:2] for each in old[: len(positional)]
+        ], name
+        assert {each[0] for each in old} <= {each[0] for each in new}, name
+        required = [{each[0] for each in own if not each[2]} for own in (new, old)]
+        assert required[0] <= required[1], name

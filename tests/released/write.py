@@ -1,0 +1,130 @@
+"""Write the saved models and signatures of a release: python -m tests.released.write FOLDER.
+
+Run it once, at the commit that is released. Its files are never written again.
+"""
+
+import inspect
+import json
+import pickle
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import socpkern as sk
+
+RNG = np.random.default_rng(0)
+X = RNG.uniform(0.0, 4.0, (24, 2)).round(2)
+Y = ((0.5 * X + np.sin(2.0 * X)).sum(axis=1) + 0.2 * RNG.standard_normal(24)).round(2)
+PROBES = RNG.uniform(-0.5, 4.5, (8, 2)).round(2)
+
+
+def kernel_models():
+    """Yield (name, estimator, number of inputs) for every kernel, shape, region and covering."""
+    small = {"lambda_f": 1e-2, "max_points": 400, "max_rank": 16}
+    wide = {"kernel": sk.Gaussian(2.0), **small}
+    ridge, quantiles = sk.ShapeConstrainedRidge, sk.JointQuantileRegressor
+    curved = [sk.Increasing("a"), sk.Decreasing(1), sk.Convex(0), sk.Concave("b")]
+    yield "curved", ridge(curved, **wide), 2
+    orders = [sk.NonNegative(), sk.NMonotone(3, 0), sk.AlternatingMonotone(1, 1)]
+    yield "orders", ridge(orders, **wide), 2
+    joint = [sk.WeakMajorizationMonotone(), sk.Supermodular(), sk.Convex()]
+    yield "joint", ridge(joint, trend="linear", **wide), 2
+    yield "equalities", ridge([sk.PassesThrough([1, 1], 2), sk.Integral(20.0)], **wide), 2
+    regions = [
+        sk.DerivativeBound(sk.partial(1, 0) - 2 * sk.partial(0, 1), lower=-1, on=sk.Box(1, 3)),
+        sk.Bounded(upper=3, on=sk.Ball([2, 2], 1) | sk.Polytope(X[:9])),
+    ]
+    yield "regions", ridge(regions, **wide), 2
+    total = sk.Matern([1, 2]) + 2 * sk.Polynomial(2)
+    yield "sum", quantiles(np.array([0.2, 0.8]), kernel=total, **small), 2
+    rough = sk.Periodic(3.0, 1.0) + sk.Laplacian(1.0)
+    yield "rough", ridge(kernel=rough, fit_intercept=False, standardize=False, **small), 2
+    additive = sk.Additive(groups=["a", "b"])
+    yield "additive", quantiles([0.5], sk.Increasing(), kernel=additive, trend="linear"), 2
+    part = [sk.NonCrossing(on=sk.Box(1, 3))]
+    vertices = {"covering": sk.VertexGrid(20), "non_crossing": False, "extrapolation": "kernel"}
+    yield "vertex_grid", quantiles([0.3, 0.7], part, **vertices, **wide), 1
+    grid = {"covering": sk.BallGrid([4, 5], norm=2), "domain": sk.Box(-1, 5)}
+    yield "ball_grid", quantiles([0.3, 0.7], **grid, **wide), 2
+    balls = {"covering": sk.Balls([[2, 2]], 3), "norm_bound": 1.0, "per_function": True}
+    yield "balls", quantiles([0.3, 0.7], **balls, **wide), 2
+    yield "default_ridge", ridge([sk.Increasing()]), 1
+    yield "default_quantiles", quantiles([0.1, 0.9], [sk.Concave()]), 1
+
+
+def general_problem():
+    kernel, box = sk.Gaussian(1.5), sk.Box(0, 4)
+    floor = sk.KernelExpansion(kernel, [[2.0, 2.0]], [0.5])
+    return sk.Problem(
+        X,
+        Y,
+        kernel=kernel,
+        regularizer=sk.Regularizer(1e-1, 1e-3),
+        loss=[sk.HuberLoss(0.5), sk.PinballLoss(0.8)],
+        bias_set=sk.BiasSet(-5, 5),
+        constraints=[
+            sk.Constraint(0, box, W=[1, 0], U=[1, 0], f_0=floor),
+            sk.HessianConstraint(box, W=[0, -1], inputs=[0]),
+            sk.Equality(0, [1, 1], 2.0, W=[1, 0], U=[1, 0]),
+            sk.IntegralEquality(sk.Box([1, 1], [2, 1]), 2.5, W=[0, 1], U=[0, 1]),
+        ],
+    )
+
+
+def signatures():
+    """Return each public callable's parameters as [name, kind, whether it has a default]."""
+    found = {}
+    for module in (sk, sk.ipm, sk.datasets):
+        for name in module.__all__:
+            value = getattr(module, name)
+            members = {name: value}
+            if inspect.isclass(value):
+                members |= {f"{name}.{key}": own for key, own in inspect.getmembers(value)}
+            for key, own in members.items():
+                is_ours = str(getattr(own, "__module__", "")).startswith("socpkern")
+                if "._" in key or not (is_ours and callable(own)):
+                    continue
+                is_error = inspect.isclass(own) and issubclass(own, Exception)
+                parameters = () if is_error else inspect.signature(own).parameters.values()
+                found[f"{module.__name__}.{key}"] = [
+                    [each.name, each.kind.name, each.default is not each.empty]
+                    for each in parameters
+                ]
+    return found
+
+
+def main(folder):
+    warnings.simplefilter("ignore", sk.GapWarning)
+    expected = {}
+    for name, model, d in kernel_models():
+        model.fit(pd.DataFrame(X[:, :d], columns=["a", "b"][:d]), Y).save(folder / f"{name}.json")
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
+        expected[name] = {
+            "X": PROBES[:, :d].tolist(),
+            "predictions": model.predict(PROBES[:, :d]).tolist(),
+            "objective": model.report_.objective,
+            "lambda_f": model.lambda_f_,
+        }
+    problem = general_problem()
+    solution = problem.solve(gap_tol=1e-2)
+    objects = {
+        "problem": problem,
+        "solution": solution,
+        "function": solution.function(1),
+        "verification": solution.verify(),
+        "result": sk.ipm.solve(None, [1.0], [[-1.0]], [-2.0], nonneg=1),
+        "unfitted": sk.ShapeConstrainedRidge([sk.Increasing()], kernel=sk.Matern()),
+        "X": PROBES,
+        "predictions": solution.predict(PROBES),
+    }
+    (folder / "objects.pkl").write_bytes(pickle.dumps(objects, protocol=4))
+    for name, table in (("expected", expected), ("signatures", signatures())):
+        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in table.items())
+        (folder / f"{name}.txt").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
