@@ -8,8 +8,8 @@ import numpy as np
 
 import socpkern as sk
 from socpkern.datasets import load_engel
+from socpkern.discretise._discretisation import Discretisation
 from socpkern.problem._options import Options
-from socpkern.problem._reduced import Reduced
 
 LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
 
@@ -84,8 +84,8 @@ class Case(NamedTuple):
 def reduced_program(problem, covering, rank_tol):
     """Return the cone program that `problem.solve` would hand to the solver."""
     options = Options(covering, rank_tol=rank_tol)
-    reduced = Reduced(problem._statement, options, rank_tol, options.max_rank)
-    return reduced.assemble(reduced.plan.patches(tightened=True)).program
+    reduced = Discretisation(problem.statement, options, rank_tol, options.max_rank)
+    return reduced.assemble(reduced.plan.row_sets(tightened=True)).program
 
 
 CASES = {

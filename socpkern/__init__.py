@@ -8,9 +8,15 @@ from socpkern._errors import GapWarning, InfeasibleError, NotFittedError, Solver
 from socpkern._precompile import precompile
 from socpkern.coverings._fixed import BallGrid, Balls, VertexGrid
 from socpkern.coverings._regions import Ball, Box, Polytope, Region, Union
+from socpkern.estimators._loading import load
 from socpkern.estimators._regressors import JointQuantileRegressor, ShapeConstrainedRidge
-from socpkern.estimators._saving import load
-from socpkern.estimators._shapes import (
+from socpkern.kernels._additive import Additive
+from socpkern.kernels._base import Kernel
+from socpkern.kernels._operators import Operator, partial
+from socpkern.kernels._periodic import Periodic
+from socpkern.kernels._polynomial import Polynomial
+from socpkern.kernels._radial import Gaussian, Laplacian, Matern
+from socpkern.model._shapes import (
     AlternatingMonotone,
     Bounded,
     Concave,
@@ -27,12 +33,6 @@ from socpkern.estimators._shapes import (
     Supermodular,
     WeakMajorizationMonotone,
 )
-from socpkern.kernels._base import Kernel
-from socpkern.kernels._composite import Additive
-from socpkern.kernels._operators import Operator, partial
-from socpkern.kernels._periodic import Periodic
-from socpkern.kernels._polynomial import Polynomial
-from socpkern.kernels._radial import Gaussian, Laplacian, Matern
 from socpkern.problem._constraints import Constraint, Equality, HessianConstraint, IntegralEquality
 from socpkern.problem._functions import KernelExpansion
 from socpkern.problem._losses import (
@@ -45,12 +45,15 @@ from socpkern.problem._losses import (
     SquaredLoss,
 )
 from socpkern.problem._penalties import BiasSet, Regularizer
-from socpkern.problem._problem import Problem
-from socpkern.problem._report import Report, a_priori_bound
-from socpkern.problem._solution import Solution
-from socpkern.problem._verify import Verification
+from socpkern.prove._verify import Verification
+from socpkern.saving import _aliases
+from socpkern.solve._problem import Problem
+from socpkern.solve._report import Report, a_priori_bound
+from socpkern.solve._solution import Solution
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+_aliases.install()
 
 __all__ = [
     "AbsoluteLoss",

@@ -58,6 +58,16 @@ def number_tuple(value: Any, name: str) -> tuple[float, ...]:
     return tuple(array.ravel().tolist())
 
 
+def level_tuple(value: Any) -> tuple[float, ...]:
+    """Return the levels of quantiles."""
+    levels = number_tuple(value, "quantiles")
+    if min(levels) <= 0.0 or max(levels) >= 1.0:
+        raise ValueError(f"quantiles must lie strictly between 0 and 1, got {levels}")
+    if (np.diff(levels) <= 0.0).any():
+        raise ValueError(f"quantiles must be strictly increasing, got {levels}")
+    return levels
+
+
 def per_input(value: Any, name: str, n_inputs: int) -> Floats:
     """Return one number for each input, from one number or from that many."""
     array = np.asarray(value, dtype=np.float64).ravel()

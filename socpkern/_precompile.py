@@ -4,8 +4,8 @@ import numpy as np
 
 from socpkern import ipm
 from socpkern.estimators._regressors import JointQuantileRegressor
-from socpkern.estimators._shapes import Convex
 from socpkern.kernels._radial import Gaussian
+from socpkern.model._shapes import Convex
 
 
 def precompile() -> None:

@@ -11,3 +11,4 @@ Mask = NDArray[np.bool_]
 
 #: The spacing of doubles at 1, twice the largest relative error of one operation.
 EPS = float(np.finfo(np.float64).eps)
+TINY = 1e-300  # keeps a divisor from zero

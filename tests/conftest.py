@@ -3,8 +3,7 @@ import os
 import pytest
 
 from bench.cases import MissingData
-from socpkern.problem import _problem
-from socpkern.problem._verify import MAX_CELLS, verify, worst
+from socpkern.solve import _problem
 
 os.environ["MPLBACKEND"] = "Agg"
 
@@ -18,17 +17,15 @@ def pytest_runtest_call():
 
 
 @pytest.fixture(autouse=True)
-def every_fit_is_verified(monkeypatch):
-    """Branch and bound must prove each fit that any test makes."""
-    make_report = _problem.make_report
+def verified_fits(monkeypatch):
+    """Branch and bound must prove each fit that any test makes. Returns the outcomes so far."""
+    outcomes, solution_of = [], _problem.solution_of
 
-    def verify_then_report(search, best):
-        statement = search.statement
-        inputs = [own for own, _ in statement.space.terms]
-        required = statement.inequalities, statement.equations
-        fit = best.fit.functions, best.fit.biases
-        outcome = worst(verify(*fit, inputs, *required, statement.unit, MAX_CELLS))
-        assert outcome.holds, outcome
-        return make_report(search, best)
+    def verified(statement, *parts):
+        solution = solution_of(statement, *parts)
+        outcomes.append(solution.examine(statement.inequalities, statement.equations))
+        assert outcomes[-1].holds, outcomes[-1]
+        return solution
 
-    monkeypatch.setattr(_problem, "make_report", verify_then_report)
+    monkeypatch.setattr(_problem, "solution_of", verified)
+    return outcomes

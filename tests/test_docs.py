@@ -22,7 +22,9 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     for block in BLOCK.findall(page.read_text("utf-8")):
         exec(compile(block, page.name, "exec"), names)
     pyplot.close("all")
-    assert len(names) > 2
+    made = [own for own in names.values() if type(own).__module__.startswith("socpkern")]
+    assert made, "the page's code should leave a model, a solution or a result"
+    assert all(own.verify().holds is not None for own in made if hasattr(own, "report_"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
@@ -35,3 +37,11 @@ def test_the_reference_names_all_that_is_public():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
     names = [*socpkern.__all__, *socpkern.JointQuantileRegressor().get_params()]
     assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("module", [socpkern, socpkern.datasets])
+def test_every_public_object_has_an_example(module):
+    objects = {name: getattr(module, name) for name in module.__all__}
+    assert [
+        name for name, own in objects.items() if callable(own) and ">>>" not in own.__doc__
+    ] == []

@@ -6,7 +6,7 @@ import numpy as np
 
 from socpkern._types import Floats, Indices
 from socpkern.coverings._cells import Cells, grid
-from socpkern.coverings._regions import BORDER, Piece
+from socpkern.coverings._regions import EDGE_WIDTH, ConvexRegion
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._functionals import chunks
 from socpkern.kernels._operators import Operator
@@ -24,7 +24,7 @@ class BallCover:
 
     def eta(self, kernel: Kernel, operator: Operator) -> Floats:
         """Return the paper's η for each ball."""
-        return kernel._ball_eta(operator, self.points, self.axes, self.norm)
+        return kernel.ball_eta(operator, self.points, self.axes, self.norm)
 
     def nearest(self, tiles: Cells) -> tuple[Indices, Floats]:
         """Return the ball that needs to grow least to hold each tile, and by what factor."""
@@ -47,20 +47,20 @@ class UncoveredError(ValueError):
         self.point = point
 
 
-def proven_cover(balls: BallCover, region: Piece) -> BallCover:
+def proven_cover(balls: BallCover, region: ConvexRegion) -> BallCover:
     """Tile the region with boxes that each lie in one ball, or raise with a point that none holds.
 
     Where balls only just meet, tiling would never end, so those balls grow by the last sliver.
     """
-    tiles, growth, examined = grid(*region._bounds, 1), np.zeros(len(balls.points)), 0
+    tiles, growth, examined = grid(*region.bounds, 1), np.zeros(len(balls.points)), 0
     while len(tiles):
         examined += len(tiles)
-        probes = region._pull(tiles.centres)
+        probes = region.move_inside(tiles.centres)
         home, distance = balls.nearest(Cells(probes, probes))
-        if distance.max() > 1.0 + 4.0 * BORDER:
+        if distance.max() > 1.0 + 4.0 * EDGE_WIDTH:
             raise UncoveredError(probes[distance.argmax()])
         best, factors = balls.nearest(tiles)
-        done = (factors <= 1.0 + 4.0 * BORDER) | (examined > MAX_TILES)
+        done = (factors <= 1.0 + 4.0 * EDGE_WIDTH) | (examined > MAX_TILES)
         np.maximum.at(growth, best[done], np.maximum(factors[done], 1.0))
         tiles, home = tiles[~done], home[~done]
         tiles = tiles.split(*_cuts(tiles, balls.points[home], balls.axes[home], balls.norm))
@@ -79,5 +79,5 @@ def _cuts(tiles: Cells, centres: Floats, axes: Floats, norm: float) -> tuple[Ind
     depth = np.minimum(faces - np.tile(tiles.lower, 2), np.tile(tiles.upper, 2) - faces)
     depth /= np.tile(axes, 2)
     face = depth.argmax(axis=1)
-    crosses = depth[rows, face] > BORDER
+    crosses = depth[rows, face] > EDGE_WIDTH
     return np.where(crosses, face % d, longest), np.where(crosses, faces[rows, face], middle)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from socpkern._types import EPS, Floats, Indices, Mask
-from socpkern.coverings._regions import Piece
+from socpkern.coverings._regions import ConvexRegion
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._functionals import distinct_rows
 from socpkern.kernels._operators import Operator, differentiate
@@ -55,9 +55,9 @@ class Cells:
         """The sides of each cell."""
         return self.upper - self.lower
 
-    def within(self, region: Piece) -> Cells:
+    def within(self, region: ConvexRegion) -> Cells:
         """Return the cells that may meet the region."""
-        return self[region._meets(self.lower, self.upper)]
+        return self[region.meets(self.lower, self.upper)]
 
     def split(self, axes: Indices, cuts: Floats | None = None) -> Cells:
         """Cut each cell across its own axis, by default in half. Lower parts come first."""
@@ -159,27 +159,25 @@ def interpolation_errors(kernel: Kernel, operator: Operator, cells: Cells) -> Fl
     Their sum over the inputs bounds the distance to the interpolant in all of them.
     """
     lower, upper, widths = cells.lower, cells.upper, cells.widths
-    errors, spare = np.zeros_like(widths), kernel._smoothness - operator.order
+    errors, spare = np.zeros_like(widths), kernel.smoothness - operator.order
     for j in cells.wide:
         h = widths[:, j]
         if cells.degree == 2:
             first, third = (
-                kernel._sup_norm(differentiate(operator, *[j] * n), lower, upper) for n in (1, 3)
+                kernel.sup_norm(differentiate(operator, *[j] * n), lower, upper) for n in (1, 3)
             )
             misplaced = 2.0 * EPS * np.abs(lower[:, j] + upper[:, j]) * first  # a rounded midpoint
             gain = PARABOLA_GAIN ** (len(cells.wide) - 1)
             errors[:, j] = gain * (PARABOLA_ERROR * h**3 * third + misplaced)
             continue
         if spare >= 2:
-            errors[:, j] = (
-                h**2 / 8.0 * kernel._sup_norm(differentiate(operator, j, j), lower, upper)
-            )
+            errors[:, j] = h**2 / 8.0 * kernel.sup_norm(differentiate(operator, j, j), lower, upper)
             continue
         side = np.zeros_like(widths)
         side[:, j] = h
         if spare == 1:
             slope = differentiate(operator, j)
-            errors[:, j] = h / 4.0 * kernel._modulus(slope, lower, upper, side, np.inf)
+            errors[:, j] = h / 4.0 * kernel.modulus(slope, lower, upper, side, np.inf)
         else:
-            errors[:, j] = kernel._modulus(operator, lower, upper, side / 2.0, np.inf)
+            errors[:, j] = kernel.modulus(operator, lower, upper, side / 2.0, np.inf)
     return errors

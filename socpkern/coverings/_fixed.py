@@ -13,10 +13,10 @@ from socpkern._checks import finite_array, per_input, point_array, store, whole
 from socpkern._types import EPS, Floats
 from socpkern.coverings._balls import BallCover, UncoveredError, proven_cover
 from socpkern.coverings._cells import Cells, grid
-from socpkern.coverings._regions import Piece
+from socpkern.coverings._regions import ConvexRegion
 from socpkern.kernels._functionals import distinct_rows
 
-Cover = Cells | BallCover
+Mesh = Cells | BallCover
 
 TILES = 20_000  # the boxes that recycled samples share out among themselves
 
@@ -25,14 +25,14 @@ class Covering(ABC):
     """The base of the fixed coverings."""
 
     @abstractmethod
-    def _size(self, region: Piece, samples: Floats) -> int:
+    def count_points(self, region: ConvexRegion, samples: Floats) -> int:
         """Bound the number of points, without making them."""
 
     @abstractmethod
-    def _cover(self, region: Piece, samples: Floats) -> Cover:
+    def mesh_for(self, region: ConvexRegion, samples: Floats) -> Mesh:
         """Cover the region."""
 
-    def _standardized(self, shift: Floats, scale: Floats) -> Covering:
+    def standardized(self, shift: Floats, scale: Floats) -> Covering:
         """Return the covering in the coordinates (x − shift) / scale."""
         return self
 
@@ -47,13 +47,13 @@ class _Grid(Covering):
             raise ValueError("cells is empty")
         store(self, cells=counts if len(counts) > 1 else counts[0])
 
-    def _counts(self, region: Piece) -> list[int]:
+    def _counts(self, region: ConvexRegion) -> list[int]:
         """Return the cells along each input, with 0 for a flat side."""
-        lower, upper = region._bounds
+        lower, upper = region.bounds
         return [int(n) for n in per_input(self.cells, "cells", len(lower)) * (upper > lower)]
 
-    def _grid(self, region: Piece) -> Cells:
-        return grid(*region._bounds, self._counts(region)).within(region)
+    def _grid(self, region: ConvexRegion) -> Cells:
+        return grid(*region.bounds, self._counts(region)).within(region)
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,10 @@ class VertexGrid(_Grid):
     VertexGrid(cells=(20, 10))
     """
 
-    def _size(self, region: Piece, samples: Floats) -> int:
+    def count_points(self, region: ConvexRegion, samples: Floats) -> int:
         return math.prod(count + 1 for count in self._counts(region))
 
-    def _cover(self, region: Piece, samples: Floats) -> Cover:
+    def mesh_for(self, region: ConvexRegion, samples: Floats) -> Mesh:
         return self._grid(region)
 
 
@@ -105,10 +105,10 @@ class BallGrid(_Grid):
         super().__post_init__()
         store(self, norm=_read_norm(self.norm), recycle=bool(self.recycle))
 
-    def _size(self, region: Piece, samples: Floats) -> int:
+    def count_points(self, region: ConvexRegion, samples: Floats) -> int:
         return math.prod(max(n, 1) for n in self._counts(region)) + self.recycle * len(samples)
 
-    def _cover(self, region: Piece, samples: Floats) -> Cover:
+    def mesh_for(self, region: ConvexRegion, samples: Floats) -> Mesh:
         cells = self._grid(region)
         wide = cells.widths.any(axis=0)
         if self.recycle and wide.any():
@@ -116,22 +116,22 @@ class BallGrid(_Grid):
         half = cells.widths / 2.0 + wide * EPS * np.abs(cells.centres).max(axis=0)
         return BallCover(cells.centres, half * max(wide.sum(), 1) ** (1.0 / self.norm), self.norm)
 
-    def _recycled(self, region: Piece, cells: Cells, samples: Floats) -> BallCover:
+    def _recycled(self, region: ConvexRegion, cells: Cells, samples: Floats) -> BallCover:
         from scipy.spatial import KDTree
 
         wide = cells.widths.any(axis=0)
         unit = np.where(wide, cells.widths.max(axis=0), 1.0)
-        centres = samples[region._meets(samples, samples)]
+        centres = samples[region.meets(samples, samples)]
         clearance = KDTree(centres / unit).query(cells.centres / unit, p=np.inf)[0]
         centres = np.vstack([centres, cells.centres[clearance > 0.5]])
         centres = centres[distinct_rows(centres)[0]]
         if wide.sum() == 1:  # the midpoints give each centre's share exactly
-            (lower, upper), middles = region._bounds, (centres[1:] + centres[:-1]) / 2.0
+            (lower, upper), middles = region.bounds, (centres[1:] + centres[:-1]) / 2.0
             tiles = Cells(np.vstack([lower, middles]), np.vstack([middles, upper]))
             owner = np.arange(len(centres))
         else:
             finer = math.ceil((TILES / len(cells)) ** (1.0 / wide.sum()))
-            tiles = grid(*region._bounds, finer * np.array(self._counts(region))).within(region)
+            tiles = grid(*region.bounds, finer * np.array(self._counts(region))).within(region)
             owner = KDTree(centres / unit).query(tiles.centres / unit, p=self.norm)[1]
         far = np.maximum(tiles.upper - centres[owner], centres[owner] - tiles.lower) / unit
         radii = np.zeros(len(centres))
@@ -176,13 +176,13 @@ class Balls(Covering):
     def __repr__(self) -> str:
         return f"Balls({len(self.centers)} centers, norm={self.norm})"
 
-    def _standardized(self, shift: Floats, scale: Floats) -> Covering:
+    def standardized(self, shift: Floats, scale: Floats) -> Covering:
         return replace(self, _units=(shift, scale))
 
-    def _size(self, region: Piece, samples: Floats) -> int:
+    def count_points(self, region: ConvexRegion, samples: Floats) -> int:
         return len(self.centers)
 
-    def _cover(self, region: Piece, samples: Floats) -> Cover:
+    def mesh_for(self, region: ConvexRegion, samples: Floats) -> Mesh:
         centres = point_array(self.centers, "centers", samples.shape[1])
         shift, scale = self._units or (0.0, np.ones(samples.shape[1]))
         balls = BallCover((centres - shift) / scale, np.outer(self.radius, 1.0 / scale), self.norm)

@@ -15,11 +15,20 @@ from socpkern._types import EPS, Floats, Mask
 
 # Curved and slanted borders are given this relative width, so that rounding never leaves a point
 # of the region uncovered.
-BORDER = 1e-9
+EDGE_WIDTH = 1e-9
 
 
 class Region(ABC):
-    """The base of all regions. ``a | b`` is their `Union`."""
+    """The base of all regions. ``a | b`` is their `Union`.
+
+    Its internal protocol is `convex_parts` and `standardized`, and the members of `ConvexRegion`.
+
+    Examples
+    --------
+    >>> from socpkern import Ball, Box
+    >>> (Box(0, 1) | Ball(3, 1)).contains([1.5, 2.5])
+    array([False,  True])
+    """
 
     def __or__(self, other: Region) -> Union:
         return Union((self, other))
@@ -27,37 +36,37 @@ class Region(ABC):
     def contains(self, X: ArrayLike) -> Mask:
         """Say for each row of X whether it lies in the region."""
         points = point_array(X, "X")
-        inside = [piece._meets(points, points) for piece in self._pieces(points.shape[1])]
+        inside = [piece.meets(points, points) for piece in self.convex_parts(points.shape[1])]
         return np.asarray(np.any(inside, axis=0))
 
     @abstractmethod
-    def _pieces(self, n_inputs: int) -> list[Piece]:
+    def convex_parts(self, n_inputs: int) -> list[ConvexRegion]:
         """Return the convex pieces, each spelled out for this many inputs."""
 
     @abstractmethod
-    def _standardized(self, shift: Floats, scale: Floats) -> Region:
+    def standardized(self, shift: Floats, scale: Floats) -> Region:
         """Return the region in the coordinates (x − shift) / scale."""
 
 
-class Piece(Region):
+class ConvexRegion(Region):
     """A convex region."""
 
     @property
     @abstractmethod
-    def _bounds(self) -> tuple[Floats, Floats]:
+    def bounds(self) -> tuple[Floats, Floats]:
         """The corners of a box around it."""
 
     @abstractmethod
-    def _meets(self, lower: Floats, upper: Floats) -> Mask:
+    def meets(self, lower: Floats, upper: Floats) -> Mask:
         """Say which boxes may meet it; never False for one that does."""
 
     @abstractmethod
-    def _pull(self, points: Floats) -> Floats:
+    def move_inside(self, points: Floats) -> Floats:
         """Move the points that are outside to its border."""
 
 
 @dataclass(frozen=True)
-class Box(Piece):
+class Box(ConvexRegion):
     """The points with lower ≤ x ≤ upper. Sides may be flat, and the box may be one point.
 
     Parameters
@@ -82,28 +91,28 @@ class Box(Piece):
             raise ValueError(f"lower {lower} exceeds upper {upper}")
         store(self, lower=lower, upper=upper)
 
-    def _pieces(self, n_inputs: int) -> list[Piece]:
+    def convex_parts(self, n_inputs: int) -> list[ConvexRegion]:
         if len(self.lower) == len(self.upper) == n_inputs:
             return [self]
-        return [Box(*(per_input(side, repr(self), n_inputs) for side in self._bounds))]
+        return [Box(*(per_input(side, repr(self), n_inputs) for side in self.bounds))]
 
-    def _standardized(self, shift: Floats, scale: Floats) -> Region:
+    def standardized(self, shift: Floats, scale: Floats) -> Region:
         # Rounding is monotone, so points inside stay inside.
-        return Box(*((side - shift) / scale for side in self._pieces(len(shift))[0]._bounds))
+        return Box(*((side - shift) / scale for side in self.convex_parts(len(shift))[0].bounds))
 
     @property
-    def _bounds(self) -> tuple[Floats, Floats]:
+    def bounds(self) -> tuple[Floats, Floats]:
         return np.array(self.lower), np.array(self.upper)
 
-    def _meets(self, lower: Floats, upper: Floats) -> Mask:
+    def meets(self, lower: Floats, upper: Floats) -> Mask:
         return np.asarray(((lower <= self.upper) & (upper >= self.lower)).all(axis=1))
 
-    def _pull(self, points: Floats) -> Floats:
-        return np.clip(points, *self._bounds)
+    def move_inside(self, points: Floats) -> Floats:
+        return np.clip(points, *self.bounds)
 
 
 @dataclass(frozen=True)
-class Ball(Piece):
+class Ball(ConvexRegion):
     """The points with ‖(x − center) / radius‖₂ ≤ 1.
 
     Parameters
@@ -132,33 +141,35 @@ class Ball(Piece):
             self.radius, "radius", n_inputs
         )
 
-    def _pieces(self, n_inputs: int) -> list[Piece]:
+    def convex_parts(self, n_inputs: int) -> list[ConvexRegion]:
         return [Ball(*self._spelled(n_inputs))]
 
-    def _standardized(self, shift: Floats, scale: Floats) -> Region:
+    def standardized(self, shift: Floats, scale: Floats) -> Region:
         center, radius = self._spelled(len(shift))
         return Ball((center - shift) / scale, radius / scale)
 
     @property
     def _reach(self) -> Floats:
-        return np.asarray((1.0 + BORDER) * np.array(self.radius) + 4.0 * EPS * np.abs(self.center))
+        return np.asarray(
+            (1.0 + EDGE_WIDTH) * np.array(self.radius) + 4.0 * EPS * np.abs(self.center)
+        )
 
     @property
-    def _bounds(self) -> tuple[Floats, Floats]:
+    def bounds(self) -> tuple[Floats, Floats]:
         return self.center - self._reach, self.center + self._reach
 
-    def _meets(self, lower: Floats, upper: Floats) -> Mask:
+    def meets(self, lower: Floats, upper: Floats) -> Mask:
         nearest = np.clip(np.array(self.center), lower, upper)
         return np.asarray(np.linalg.norm((nearest - self.center) / self._reach, axis=1) <= 1.0)
 
-    def _pull(self, points: Floats) -> Floats:
+    def move_inside(self, points: Floats) -> Floats:
         offsets = points - self.center
         excess = np.linalg.norm(offsets / self.radius, axis=1, keepdims=True)
         return np.where(excess > 1.0, self.center + offsets / np.maximum(excess, 1.0), points)
 
 
 @dataclass(frozen=True)
-class Polytope(Piece):
+class Polytope(ConvexRegion):
     """The convex hull of some points, such as the data.
 
     Parameters
@@ -185,11 +196,11 @@ class Polytope(Piece):
     def __repr__(self) -> str:
         return f"Polytope({len(self.points)} vertices)"
 
-    def _pieces(self, n_inputs: int) -> list[Piece]:
+    def convex_parts(self, n_inputs: int) -> list[ConvexRegion]:
         point_array(self.points, "the Polytope's points", n_inputs)
         return [self]
 
-    def _standardized(self, shift: Floats, scale: Floats) -> Region:
+    def standardized(self, shift: Floats, scale: Floats) -> Region:
         return Polytope(
             (point_array(self.points, "the Polytope's points", len(shift)) - shift) / scale
         )
@@ -201,17 +212,17 @@ class Polytope(Piece):
         return points.mean(axis=0), _hull(points)[1]
 
     @property
-    def _bounds(self) -> tuple[Floats, Floats]:
+    def bounds(self) -> tuple[Floats, Floats]:
         return np.min(self.points, axis=0), np.max(self.points, axis=0)
 
-    def _meets(self, lower: Floats, upper: Floats) -> Mask:
+    def meets(self, lower: Floats, upper: Floats) -> Mask:
         center, normals = self._facets
-        meets = Box(*self._bounds)._meets(lower, upper)
+        meets = Box(*self.bounds).meets(lower, upper)
         for normal in normals:
-            meets &= (np.where(normal > 0.0, lower, upper) - center) @ normal <= 1.0 + BORDER
+            meets &= (np.where(normal > 0.0, lower, upper) - center) @ normal <= 1.0 + EDGE_WIDTH
         return meets
 
-    def _pull(self, points: Floats) -> Floats:
+    def move_inside(self, points: Floats) -> Floats:
         center, normals = self._facets
         offsets, excess = points - center, np.ones(len(points))
         for normal in normals:
@@ -260,11 +271,11 @@ class Union(Region):
             raise ValueError("regions is empty")
         store(self, regions=tuple(as_region(region, "regions") for region in regions))
 
-    def _pieces(self, n_inputs: int) -> list[Piece]:
-        return [piece for region in self.regions for piece in region._pieces(n_inputs)]
+    def convex_parts(self, n_inputs: int) -> list[ConvexRegion]:
+        return [piece for region in self.regions for piece in region.convex_parts(n_inputs)]
 
-    def _standardized(self, shift: Floats, scale: Floats) -> Region:
-        return Union([region._standardized(shift, scale) for region in self.regions])
+    def standardized(self, shift: Floats, scale: Floats) -> Region:
+        return Union([region.standardized(shift, scale) for region in self.regions])
 
 
 def as_region(value: object, name: str) -> Region:

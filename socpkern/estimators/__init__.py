@@ -1,1 +1,1 @@
-"""The scikit-learn style front: input, units, shapes, tuning, saving and plots."""
+"""The scikit-learn style front."""

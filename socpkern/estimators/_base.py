@@ -16,22 +16,27 @@ from socpkern._threads import serial_blas
 from socpkern._types import Floats
 from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
-from socpkern.estimators._frame import Frame, make_frame
-from socpkern.estimators._input import read_like, read_target, read_training_data
-from socpkern.estimators._model import Model, check_extrapolation, constraints_of
 from socpkern.estimators._protocol import Parameters, not_fitted
-from socpkern.estimators._shapes import Shape, read_shapes
-from socpkern.estimators._tuning import Choice, Folding, bandwidth_grid, choose, lambda_grid
 from socpkern.kernels._base import Kernel, needs_bandwidth
 from socpkern.kernels._operators import OperatorLike
 from socpkern.kernels._radial import Gaussian
+from socpkern.model._input import read_like, read_target, read_training_data
+from socpkern.model._model import Choice, Model, check_extrapolation, constraints_of
+from socpkern.model._plots import plot
+from socpkern.model._shapes import Shape, read_shapes
+from socpkern.model._units import UserUnits, measure_units
 from socpkern.problem._losses import Loss
 from socpkern.problem._options import Options, is_auto
 from socpkern.problem._penalties import Regularizer
-from socpkern.problem._problem import Problem, solve_statement
-from socpkern.problem._report import Report
-from socpkern.problem._statement import Samples, Statement, merge_samples, thinned
-from socpkern.problem._verify import MAX_CELLS, Verification
+from socpkern.problem._samples import Samples, merge_samples, thinned
+from socpkern.problem._statement import Statement, state
+from socpkern.prove._verify import MAX_CELLS, Verification
+from socpkern.saving._encoding import decode, encode, pack, unpack
+from socpkern.saving._file import check_version, write
+from socpkern.saving._state import VERSION, describe, rebuild
+from socpkern.solve._problem import solve_statement
+from socpkern.solve._report import Report
+from socpkern.tuning._cross_validation import Folding, bandwidth_grid, choose, lambda_grid
 
 PREVIEW_ROWS = 2000
 
@@ -112,19 +117,19 @@ class Estimator(Parameters, ABC):
             samples = merge_samples(
                 points, target[:, None], weight_array(sample_weight, len(target))
             )
-            regions = [each for shape in shapes for each in shape._regions(points.shape[1])]
+            regions = [each for shape in shapes for each in shape.regions(points.shape[1])]
             regions += [] if self.domain is None else [self.domain]
-            frame = make_frame(
+            units = measure_units(
                 samples, labels, regions, len(losses), bool(self.fit_intercept), self.standardize
             )
             if options.covering is not None:
-                covering = options.covering._standardized(frame.x_shift, frame.x_scale)
+                covering = options.covering.standardized(units.x_shift, units.x_scale)
                 options = replace(options, covering=covering)
-            statement, choice = self._state(samples, frame, losses, shapes, options, folding)
+            statement, choice = self._state(samples, units, losses, shapes, options, folding)
         solution = solve_statement(statement, options, (), stacklevel=3)
         rows = thinned(np.arange(len(samples)), PREVIEW_ROWS)
         preview = samples.points[samples.places[rows]], samples.y[rows, 0]
-        self._adopt(Model(frame, solution, shapes, quantiles, choice, preview))
+        self._adopt(Model(units, solution, shapes, quantiles, choice, preview))
         return self
 
     def _settings(self) -> tuple[Options, Folding]:
@@ -148,53 +153,57 @@ class Estimator(Parameters, ABC):
     def _state(
         self,
         samples: Samples,
-        frame: Frame,
+        units: UserUnits,
         losses: list[Loss],
         shapes: tuple[Shape, ...],
         options: Options,
         folding: Folding,
     ) -> tuple[Statement, Choice]:
         """State the standardised problem, choosing what is "auto"."""
-        kernel = frame.by_index(self.kernel or Gaussian())
+        kernel = units.by_index(self.kernel or Gaussian())
         search_lambda = is_auto(self.lambda_f, "lambda_f") and self.norm_bound is None
         given = float(search_lambda) if isinstance(self.lambda_f, str) else self.lambda_f
         bounds = {"norm_bound": self.norm_bound, "bias_bound": self.bias_bound}
         regularizer = Regularizer(given, self.lambda_b, **bounds, per_function=self.per_function)
-        statement = Problem(
-            frame.points(samples.points)[samples.places],
-            (samples.y - frame.y_shift) / frame.y_scale,
-            kernel=kernel._with_bandwidth(1.0),
-            regularizer=regularizer,
-            loss=losses,
-            constraints=constraints_of(shapes, frame),
-            intercepts=frame.intercepts,
-            trend=self.trend,
-            sample_weight=samples.weights,
-        )._statement
+        scaled = replace(
+            samples,
+            points=units.points(samples.points),
+            y=(samples.y - units.y_shift) / units.y_scale,
+        )
+        statement = state(
+            scaled,
+            kernel.with_bandwidth(1.0),
+            losses,
+            regularizer,
+            constraints_of(shapes, units),
+            units.intercepts,
+            self.trend,
+        )
         bandwidths = bandwidth_grid(kernel, statement) if needs_bandwidth(kernel) else None
         lambdas = lambda_grid(statement) if search_lambda else np.array([regularizer.lambda_f])
         choice = choose(statement, options, kernel, bandwidths, lambdas, folding)
-        space = replace(statement.space, kernel=kernel._with_bandwidth(choice.bandwidth or 1.0))
+        space = replace(statement.space, kernel=kernel.with_bandwidth(choice.bandwidth or 1.0))
         regularizer = replace(regularizer, lambda_f=choice.lambda_f)
         return replace(statement, space=space, regularizer=regularizer), choice
 
     def _adopt(self, model: Model) -> None:
-        kernel, labels = model.solution._space.kernel, model.frame.labels
+        vars(self).pop("feature_names_in_", None)
+        vars(self).update(self._attributes(model), _model=model)
+
+    def _attributes(self, model: Model) -> dict[str, Any]:
+        kernel, labels = model.solution.space.kernel, model.units.labels
         fitted = {
-            "_model": model,
             "report_": model.solution.report,
             "kernel_": kernel,
             "bandwidth_": model.choice.bandwidth or getattr(kernel, "bandwidth", None),
             "lambda_f_": model.choice.lambda_f,
             "cv_results_": model.choice.results,
-            "domain_": model.frame.domain,
-            "n_features_in_": model.frame.n_inputs,
+            "domain_": model.units.domain,
+            "n_features_in_": model.units.n_inputs,
         }
         if labels and all(isinstance(label, str) for label in labels):
             fitted["feature_names_in_"] = np.array(labels, dtype=object)
-        else:
-            vars(self).pop("feature_names_in_", None)
-        vars(self).update(fitted)
+        return fitted
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_model" in vars(self)
@@ -205,8 +214,8 @@ class Estimator(Parameters, ABC):
         return vars(self)["_model"]
 
     def _read(self, X: ArrayLike) -> Floats:
-        frame = self._fitted().frame
-        return read_like(X, frame.labels, frame.n_inputs, type(self).__name__)
+        units = self._fitted().units
+        return read_like(X, units.labels, units.n_inputs, type(self).__name__)
 
     def predict(self, X: ArrayLike) -> Floats:
         """Return the prediction at each row of X: (n,) for ridge, (n, Q) for quantiles."""
@@ -233,8 +242,8 @@ class Estimator(Parameters, ABC):
         For values it leaves out the intercept. It is inf where a trend enters. Returns (n,).
         """
         model = self._fitted()
-        points = model.frame.points(model.place(self._read(X), self.extrapolation))
-        return model.solution.error_bound(points, model.frame.operator(model.operator(order)))
+        points = model.units.points(model.place(self._read(X), self.extrapolation))
+        return model.solution.error_bound(points, model.units.operator(model.operator(order)))
 
     def _scored(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None
@@ -257,14 +266,40 @@ class Estimator(Parameters, ABC):
             The cells examined for one constraint before the answer is "undecided".
         """
         model = self._fitted()
-        shapes = model.shapes if constraints is None else read_shapes(constraints)
+        shapes = model.shapes + model.claims if constraints is None else read_shapes(constraints)
         return model.verify(shapes, self.extrapolation, max_cells)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model as JSON, atomically. `socpkern.load` reads it."""
-        from socpkern.estimators._saving import save
+        kind: Any = next(k for k in type(self).__mro__ if k.__module__.startswith("socpkern."))
+        parameters = {name: getattr(self, name) for name in kind._defaults()}
+        header = {"estimator": kind.__name__, "parameters": parameters}
+        write(encode(header | describe(self._fitted())), path)
 
-        save(self, path)
+    @classmethod
+    def _of_file(cls, parameters: dict[str, Any], model: Model) -> Self:
+        """Return the estimator. `verify` will also examine the shapes that its parameters show."""
+        estimator = cls(**parameters)
+        _, shown, quantiles = estimator._task()
+        if (quantiles is None) != (model.quantiles is None):
+            raise ValueError(f"its curves are not those of a {cls.__name__}")
+        estimator._adopt(replace(model, claims=tuple(s for s in shown if s not in model.shapes)))
+        return estimator
+
+    def __getstate__(self) -> dict[str, Any]:
+        model = vars(self).get("_model")
+        derived = {"_model", *self._attributes(model)} if model else ()
+        given = {name: pack(own) for name, own in vars(self).items() if name not in derived}
+        return {"version": VERSION, "given": given, "model": model and encode(describe(model))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "version" not in state:  # version 1 pickled the attributes themselves
+            state = {"version": 1, "given": state, "model": None}
+        check_version(state["version"], "the pickle")
+        given = {name: unpack(own) for name, own in state["given"].items()}
+        vars(self).update(self._defaults() | given)
+        if model := rebuild(decode(state["model"])) if state["model"] else given.get("_model"):
+            self._adopt(model)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the data, the fit and the domain with Matplotlib, and return the axes.
@@ -273,6 +308,4 @@ class Estimator(Parameters, ABC):
         gives a panel for each term, up to a constant, with partial residuals for data; `ax` is
         then a sequence of axes.
         """
-        from socpkern.estimators._plots import plot
-
         return plot(self._fitted(), ax)

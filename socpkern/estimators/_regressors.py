@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkern._checks import number_tuple, real
+from socpkern._checks import level_tuple, real
 from socpkern._types import Floats
 from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
 from socpkern.estimators._base import Estimator
-from socpkern.estimators._shapes import Integral, NonCrossing, PassesThrough, Shape, read_shapes
 from socpkern.kernels._base import Kernel
+from socpkern.model._shapes import Integral, NonCrossing, PassesThrough, Shape, read_shapes
 from socpkern.problem._losses import Loss, PinballLoss, SquaredLoss
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK
 
@@ -185,11 +185,7 @@ class JointQuantileRegressor(Estimator):
         self._keep(locals())
 
     def _task(self) -> tuple[list[Loss], tuple[Shape, ...], tuple[float, ...]]:
-        levels, shapes = number_tuple(self.quantiles, "quantiles"), read_shapes(self.constraints)
-        if min(levels) <= 0.0 or max(levels) >= 1.0:
-            raise ValueError(f"quantiles must lie strictly between 0 and 1, got {levels}")
-        if (np.diff(levels) <= 0.0).any():
-            raise ValueError(f"quantiles must be strictly increasing, got {levels}")
+        levels, shapes = level_tuple(self.quantiles), read_shapes(self.constraints)
         if self.non_crossing and len(levels) > 1:
             if pins := [shape for shape in shapes if isinstance(shape, PassesThrough | Integral)]:
                 raise ValueError(

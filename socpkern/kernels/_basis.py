@@ -47,7 +47,7 @@ class Basis:
 
     def residuals(self, operator: Operator, points: Floats) -> Floats:
         """Return ‖Φ(x)‖² − ‖F(x)‖², the part of each functional that the basis misses."""
-        squares = self.kernel._norms(points, operator) ** 2
+        squares = self.kernel.norms(points, operator) ** 2
         missed = squares.copy()
         for rows in chunks(len(points), self.rank):
             features = self.whiten(self.pivots.against(self.kernel, operator, points[rows]))
@@ -85,7 +85,7 @@ def _shortlist(basis: Basis, candidates: Functionals, tol: float) -> tuple[Funct
     for operator, points in candidates.groups:
         if len(points) > POOL and basis.rank:
             floor = max(tol, 2.0 * least_epsilon(basis.rank))
-            squares = basis.kernel._norms(points, operator) ** 2
+            squares = basis.kernel.norms(points, operator) ** 2
             points = points[basis.residuals(operator, points) > floor * squares]
         if len(points) > POOL:
             points, complete = points[_spread(len(points), POOL)], False

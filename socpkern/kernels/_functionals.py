@@ -82,11 +82,11 @@ class Functionals:
 
     def norms(self, kernel: Kernel) -> Floats:
         """Return the norm of each representer."""
-        return np.concatenate([[], *(kernel._norms(points, op) for op, points in self.groups)])
+        return np.concatenate([[], *(kernel.norms(points, op) for op, points in self.groups)])
 
     def against(self, kernel: Kernel, operator: Operator, points: Floats) -> Floats:
         """Return the inner products with Φ at the points, one row for each functional."""
-        parts = [kernel._gram(own, op, points, operator) for op, own in self.groups]
+        parts = [kernel.gram(own, op, points, operator) for op, own in self.groups]
         return parts[0] if len(parts) == 1 else np.vstack([np.zeros((0, len(points))), *parts])
 
     def gram(self, kernel: Kernel, other: Functionals) -> Floats:
@@ -109,7 +109,7 @@ def gather(groups: Iterable[tuple[Operator, Floats]], distinct: bool = False) ->
 
 def magnitudes(kernel: Kernel, operator: Operator, lower: Floats, upper: Floats) -> Floats:
     """Bound ‖Φ‖ on each box with no cancellation between terms: the scale of rounding errors."""
-    sizes = (kernel._sup_norm(Operator((term,)), lower, upper) for term in operator.terms)
+    sizes = (kernel.sup_norm(Operator((term,)), lower, upper) for term in operator.terms)
     return sum(sizes, np.zeros(len(lower)))
 
 
@@ -129,7 +129,7 @@ class Expansion:
             gram = self.functionals.against(self.kernel, operator, points[rows])
             values[rows] = tiled_product(gram, self.coefficients)
 
-        if self.kernel._acts(operator):
+        if self.kernel.acts(operator):
             parallel_map(fill, chunks(len(points), len(self.coefficients)), THREADED_CHUNKS)
         return values
 
@@ -159,7 +159,7 @@ def combine(
     """Return the sum of (operator, points, coefficients), with repeats merged and zeros dropped."""
     found: dict[Operator, list[tuple[Floats, Floats]]] = {}
     for operator, points, coefficients in parts:
-        if kernel._acts(operator):
+        if kernel.acts(operator):
             found.setdefault(operator, []).append((points, coefficients))
     groups, blocks = [], [np.zeros((0, count))]
     for operator, members in found.items():

@@ -23,6 +23,12 @@ class Operator:
     ----------
     terms : tuple of (multi-index, float)
         The pairs (r, γ), sorted, with no zero γ.
+
+    Examples
+    --------
+    >>> from socpkern import partial
+    >>> (partial(2, 0) + partial(0, 1)).order
+    2
     """
 
     terms: tuple[tuple[MultiIndex, float], ...]

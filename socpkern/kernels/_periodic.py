@@ -7,8 +7,14 @@ import numpy as np
 
 from socpkern._checks import store
 from socpkern._types import Floats
-from socpkern.kernels._base import Bandwidth, Stationary, of_input, positive_lengths, read_bandwidth
 from socpkern.kernels._operators import MultiIndex
+from socpkern.kernels._stationary import (
+    Bandwidth,
+    Stationary,
+    of_input,
+    positive_lengths,
+    read_bandwidth,
+)
 
 
 @dataclass(frozen=True)

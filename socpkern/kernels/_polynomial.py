@@ -36,10 +36,10 @@ class Polynomial(Kernel):
         degree = whole(self.degree, "degree", 1)
         store(self, degree=degree, offset=non_negative(self.offset, "offset"))
 
-    def _acts(self, operator: Operator) -> bool:
+    def acts(self, operator: Operator) -> bool:
         return any(sum(index) <= self.degree for index, _ in operator.terms)
 
-    def _partial(self, x: Floats, y: Floats, r: MultiIndex, s: MultiIndex) -> Floats:
+    def derivative(self, x: Floats, y: Floats, r: MultiIndex, s: MultiIndex) -> Floats:
         base = self.offset + sum(x[j] * y[j] for j in range(len(x)))
         total = np.zeros_like(base)
         # m_j of the derivatives in y_j fall on the powers of y_j that those in x_j brought down.
@@ -55,10 +55,10 @@ class Polynomial(Kernel):
             total += term
         return total
 
-    def _sup_norm(self, operator: Operator, lower: Floats, upper: Floats) -> Floats:
+    def sup_norm(self, operator: Operator, lower: Floats, upper: Floats) -> Floats:
         # ‖∂^r k(x, ·)‖² is a polynomial in the x_j² with no negative coefficient.
         far = np.maximum(np.abs(lower), np.abs(upper)).T
         bounds = (
-            abs(factor) * np.sqrt(self._partial(far, far, r, r)) for r, factor in operator.terms
+            abs(factor) * np.sqrt(self.derivative(far, far, r, r)) for r, factor in operator.terms
         )
         return sum(bounds, np.zeros(len(lower)))

@@ -10,8 +10,9 @@ import numpy as np
 
 from socpkern._checks import real, store
 from socpkern._types import Floats
-from socpkern.kernels._base import DUAL_NORM, Bandwidth, Stationary, of_input, read_bandwidth
+from socpkern.kernels._base import DUAL_NORM
 from socpkern.kernels._operators import MultiIndex, Operator
+from socpkern.kernels._stationary import Bandwidth, Stationary, of_input, read_bandwidth
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,9 @@ class Gaussian(_Radial):
             values *= (-self._rate(j)) ** order[j]
         return values
 
-    def _ball_eta(self, operator: Operator, centres: Floats, axes: Floats, norm: float) -> Floats:
+    def ball_eta(self, operator: Operator, centres: Floats, axes: Floats, norm: float) -> Floats:
         if operator.order or not operator.terms:
-            return super()._ball_eta(operator, centres, axes, norm)
+            return super().ball_eta(operator, centres, axes, norm)
         drop = -np.expm1(-0.5 * self._reach(axes, norm) ** 2)
         return np.asarray(abs(operator.terms[0][1]) * np.sqrt(2.0 * drop))
 
@@ -89,7 +90,7 @@ class _HalfInteger(_Radial):
     """The Matérn kernel with ν = p + ½: a polynomial of degree p in ρ = ‖z‖, times exp(−ρ)."""
 
     def _rate(self, j: int) -> float:
-        return math.sqrt(2.0 * self._smoothness + 1.0) * super()._rate(j)
+        return math.sqrt(2.0 * self.smoothness + 1.0) * super()._rate(j)
 
     def _of_difference(self, x: Floats, y: Floats, order: MultiIndex) -> Floats:
         squares, z = self._differences(x, y, order)
@@ -98,7 +99,7 @@ class _HalfInteger(_Radial):
         total = np.zeros_like(rho)
         # With k = ψ(‖z‖²/2), each way to pair up m of the derivatives gives one term.
         for pairs in itertools.product(*(range(order[j] // 2 + 1) for j in z)):
-            profile = _profile(int(self._smoothness), sum(order) - sum(pairs))
+            profile = _profile(int(self.smoothness), sum(order) - sum(pairs))
             term = sum(float(factor) * rho**power for power, factor in profile.items())
             for j, m in zip(z, pairs, strict=True):
                 ways = math.perm(order[j], 2 * m) / (math.factorial(m) * 2**m)
@@ -106,10 +107,10 @@ class _HalfInteger(_Radial):
             total += term
         return np.asarray(total * np.exp(-rho))
 
-    def _modulus(
+    def modulus(
         self, operator: Operator, lower: Floats, upper: Floats, axes: Floats, norm: float
     ) -> Floats:
-        p, d = int(self._smoothness), axes.shape[1]
+        p, d = int(self.smoothness), axes.shape[1]
         smooth = Operator(tuple(term for term in operator.terms if sum(term[0]) < p))
         # The spectrum is c_p (1 + ‖ω‖²)^−(p + (d + 1)/2) and ω^2r ≤ (1 + ‖ω‖²)^p, so a derivative
         # of order p is no rougher than c_p / c_0 times the Laplacian kernel.
@@ -120,7 +121,7 @@ class _HalfInteger(_Radial):
             if sum(index) == p
         )
         rough = size * np.sqrt(-2.0 * ratio * np.expm1(-self._reach(axes, norm)))
-        return np.asarray(rough + super()._modulus(smooth, lower, upper, axes, norm))
+        return np.asarray(rough + super().modulus(smooth, lower, upper, axes, norm))
 
 
 @functools.cache
@@ -162,7 +163,7 @@ class Matern(_HalfInteger):
             raise ValueError(f"nu must be 1.5, 2.5 or 3.5 (0.5 is Laplacian), got {self.nu!r}")
 
     @property
-    def _smoothness(self) -> float:
+    def smoothness(self) -> float:
         return int(self.nu)
 
 
@@ -182,5 +183,5 @@ class Laplacian(_HalfInteger):
     """
 
     @property
-    def _smoothness(self) -> float:
+    def smoothness(self) -> float:
         return 0

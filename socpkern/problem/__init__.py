@@ -1,1 +1,1 @@
-"""The paper's general problem: its statement, reduction, certificate and solution."""
+"""What is asked: samples, losses, penalties, constraints, and their checked statement."""

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from socpkern._checks import finite_array, point_array
 from socpkern._types import Floats
+from socpkern.kernels._additive import split_terms
 from socpkern.kernels._base import Kernel, check_kernel
-from socpkern.kernels._composite import split_terms
 from socpkern.kernels._functionals import Expansion, combine, tiled_product
 from socpkern.kernels._operators import Operator, OperatorLike, as_operator, on_coordinates
 
@@ -93,23 +93,23 @@ class KernelExpansion:
         check_kernel(kernel, d, operator.order)
         parts = [(operator, points, weights[:, None])]
         terms = tuple(combine(term, parts, 1) for _, term in split_terms(kernel, d))
-        self._functions = Functions(kernel, terms, np.zeros((d, 1)))
+        self.functions = Functions(kernel, terms, np.zeros((d, 1)))
 
     @classmethod
-    def _of(cls, functions: Functions) -> KernelExpansion:
+    def wrapping(cls, functions: Functions) -> KernelExpansion:
         expansion = object.__new__(cls)
-        expansion._functions = functions
+        expansion.functions = functions
         return expansion
 
     def __call__(self, X: ArrayLike, order: OperatorLike = 0) -> Floats:
         """Return the values, or a derivative, at the rows of X, as an (n,) array."""
-        return self._functions.evaluate(*self._functions.read(X, order))[:, 0]
+        return self.functions.evaluate(*self.functions.read(X, order))[:, 0]
 
     @property
     def norm(self) -> float:
         """The RKHS norm, rounded up. A trend does not count."""
-        return float(np.linalg.norm([term.norms()[0] for term in self._functions.terms]))
+        return float(np.linalg.norm([term.norms()[0] for term in self.functions.terms]))
 
     def __repr__(self) -> str:
-        count = sum(len(term.coefficients) for term in self._functions.terms)
-        return f"KernelExpansion({self._functions.kernel!r}, {count} centers)"
+        count = sum(len(term.coefficients) for term in self.functions.terms)
+        return f"KernelExpansion({self.functions.kernel!r}, {count} centers)"

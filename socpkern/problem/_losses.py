@@ -11,7 +11,7 @@ from socpkern._checks import finite_array, non_negative, positive, real, store
 from socpkern._types import Floats
 
 
-class Piece(NamedTuple):
+class LossPiece(NamedTuple):
     """max {u (y − prediction − shift) − κu²/2 : lower ≤ u ≤ upper}.
 
     The bounds are both finite, or both infinite for a square.
@@ -37,18 +37,25 @@ class Piece(NamedTuple):
 
 
 class Loss(ABC):
-    """The base of all losses."""
+    """The base of all losses. Its internal protocol is `pieces` and `values`.
+
+    Examples
+    --------
+    >>> from socpkern import AbsoluteLoss, Loss
+    >>> isinstance(AbsoluteLoss(), Loss)
+    True
+    """
 
     @abstractmethod
-    def _pieces(self, y: Floats) -> list[Piece]:
+    def pieces(self, y: Floats) -> list[LossPiece]:
         """Return the pieces that add up to the loss at these targets."""
 
-    def _values(self, y: Floats, predictions: Floats | float) -> Floats:
-        return np.asarray(sum(piece.value(y - predictions) for piece in self._pieces(y)))
+    def values(self, y: Floats, predictions: Floats | float) -> Floats:
+        return np.asarray(sum(piece.value(y - predictions) for piece in self.pieces(y)))
 
     def __call__(self, y: ArrayLike, predictions: ArrayLike) -> Floats:
         """Return the loss of each prediction."""
-        return self._values(finite_array(y, "y"), finite_array(predictions, "predictions"))
+        return self.values(finite_array(y, "y"), finite_array(predictions, "predictions"))
 
 
 @dataclass(frozen=True)
@@ -62,8 +69,8 @@ class SquaredLoss(Loss):
     array([4.])
     """
 
-    def _pieces(self, y: Floats) -> list[Piece]:
-        return [Piece(-np.inf, np.inf, kappa=0.5)]
+    def pieces(self, y: Floats) -> list[LossPiece]:
+        return [LossPiece(-np.inf, np.inf, kappa=0.5)]
 
 
 @dataclass(frozen=True)
@@ -89,8 +96,8 @@ class PinballLoss(Loss):
         if not 0.0 < self.quantile < 1.0:
             raise ValueError(f"quantile must lie strictly between 0 and 1, got {self.quantile}")
 
-    def _pieces(self, y: Floats) -> list[Piece]:
-        return [Piece(self.quantile - 1.0, self.quantile)]
+    def pieces(self, y: Floats) -> list[LossPiece]:
+        return [LossPiece(self.quantile - 1.0, self.quantile)]
 
 
 @dataclass(frozen=True)
@@ -104,8 +111,8 @@ class AbsoluteLoss(Loss):
     array([2.])
     """
 
-    def _pieces(self, y: Floats) -> list[Piece]:
-        return [Piece(-1.0, 1.0)]
+    def pieces(self, y: Floats) -> list[LossPiece]:
+        return [LossPiece(-1.0, 1.0)]
 
 
 @dataclass(frozen=True)
@@ -128,8 +135,8 @@ class HuberLoss(Loss):
     def __post_init__(self) -> None:
         store(self, delta=positive(self.delta, "delta"))
 
-    def _pieces(self, y: Floats) -> list[Piece]:
-        return [Piece(-self.delta, self.delta, kappa=1.0)]
+    def pieces(self, y: Floats) -> list[LossPiece]:
+        return [LossPiece(-self.delta, self.delta, kappa=1.0)]
 
 
 @dataclass(frozen=True)
@@ -152,8 +159,8 @@ class EpsilonInsensitiveLoss(Loss):
     def __post_init__(self) -> None:
         store(self, epsilon=non_negative(self.epsilon, "epsilon"))
 
-    def _pieces(self, y: Floats) -> list[Piece]:
-        return [Piece(0.0, 1.0, self.epsilon), Piece(-1.0, 0.0, -self.epsilon)]
+    def pieces(self, y: Floats) -> list[LossPiece]:
+        return [LossPiece(0.0, 1.0, self.epsilon), LossPiece(-1.0, 0.0, -self.epsilon)]
 
 
 @dataclass(frozen=True)
@@ -167,7 +174,7 @@ class HingeLoss(Loss):
     array([0.75, 1.25])
     """
 
-    def _pieces(self, y: Floats) -> list[Piece]:
+    def pieces(self, y: Floats) -> list[LossPiece]:
         if (np.abs(np.abs(y) - 1.0) > 1e-9).any():
             raise ValueError("y must be −1 or 1 for HingeLoss")
-        return [Piece(np.minimum(y, 0.0), np.maximum(y, 0.0))]
+        return [LossPiece(np.minimum(y, 0.0), np.maximum(y, 0.0))]

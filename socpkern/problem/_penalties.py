@@ -46,7 +46,7 @@ class Regularizer:
         if not self.lambda_f and self.norm_bound is None:
             raise ValueError("lambda_f must be positive unless there is a norm_bound")
 
-    def _grouped(self, norms: Floats) -> Floats:
+    def bounded_norms(self, norms: Floats) -> Floats:
         """Turn the functions' norms into those that `norm_bound` limits."""
         return norms if self.per_function else np.array([np.linalg.norm(norms)])
 
@@ -83,7 +83,7 @@ class BiasSet:
     A: ArrayLike | None = None
     c: ArrayLike | None = None
 
-    def _spelled(self, n_biases: int) -> tuple[Floats, Floats, Floats, Floats]:
+    def limits(self, n_biases: int) -> tuple[Floats, Floats, Floats, Floats]:
         """Return lower, upper, A and c as checked arrays."""
         sides = []
         for name, default in (("lower", -np.inf), ("upper", np.inf)):

@@ -21,7 +21,7 @@ def quadrature(kernel: Kernel, lower: Floats, upper: Floats, name: str) -> tuple
     for j, (start, stop) in enumerate(zip(lower, upper, strict=True)):
         if start == stop:
             order = panels = 1
-        elif math.isinf(kernel._smoothness):
+        elif math.isinf(kernel.smoothness):
             order, panels = _smooth_rule(kernel, lower, upper, j)
         else:
             order, panels = 4, max(1, round(ROUGH_NODES ** (1.0 / wide) / 4))
@@ -49,7 +49,7 @@ def _smooth_rule(kernel: Kernel, lower: Floats, upper: Floats, j: int) -> tuple[
     """
     options = []
     for n in (2, 4, 6, 8):
-        size = kernel._sup_norm(along(len(lower), *[j] * (2 * n)), lower[None], upper[None])[0]
+        size = kernel.sup_norm(along(len(lower), *[j] * (2 * n)), lower[None], upper[None])[0]
         factor = size * math.factorial(n) ** 4 / ((2 * n + 1) * math.factorial(2 * n) ** 3)
         options.append(
             (n, max(1, math.ceil((upper[j] - lower[j]) * (factor / ERROR) ** (0.5 / n))))

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from socpkern._checks import finite_array, point_array, real, whole
 from socpkern._types import EPS, Floats
-from socpkern.coverings._regions import Box, Piece, as_region
+from socpkern.coverings._regions import Box, ConvexRegion, as_region
+from socpkern.kernels._additive import split_terms
 from socpkern.kernels._base import Kernel, check_kernel
-from socpkern.kernels._composite import split_terms
 from socpkern.kernels._functionals import magnitudes
 from socpkern.kernels._operators import Operator, along, as_operator, on_coordinates
 from socpkern.problem._constraints import (
@@ -40,7 +40,7 @@ class Inequality:
 
     name: str
     operators: tuple[Operator, ...]
-    region: Piece
+    region: ConvexRegion
     W: Floats
     U: Floats
     b_0: float = 0.0
@@ -62,8 +62,10 @@ class Inequality:
             {each.operators[i] for i in np.flatnonzero(identity_of(each.operators))}
             for each in (self, other)
         )
-        middle = self.region._pull(other.region._pull(np.mean(self.region._bounds, axis=0)[None]))
-        meet = bool(other.region._meets(middle, middle)[0])
+        middle = self.region.move_inside(
+            other.region.move_inside(np.mean(self.region.bounds, axis=0)[None])
+        )
+        meet = bool(other.region.meets(middle, middle)[0])
         return (
             bool(ours & theirs)
             and meet
@@ -76,7 +78,7 @@ class Inequality:
 
         `roundings` holds `Expansion.rounding` of each of the functions' terms.
         """
-        lower, upper = (side[None, :] for side in self.region._bounds)
+        lower, upper = (side[None, :] for side in self.region.bounds)
         weights, total = np.abs(self.W), 0.0
         for index, (term, rounding) in enumerate(zip(functions.terms, roundings, strict=True)):
             error = weights @ rounding + (self.f_0.terms[index].rounding()[0] if self.f_0 else 0.0)
@@ -139,9 +141,7 @@ class Equation:
     def misfit(self, functions: Functions, biases: Floats, unit: float) -> float:
         """Return by how much the residual exceeds its tolerance; negative where it holds."""
         values = functions.evaluate(self.operator, self.points) @ self.W
-        size = sum(
-            term.kernel._norms(self.points[:1], self.operator)[0] for term in functions.terms
-        )
+        size = sum(term.kernel.norms(self.points[:1], self.operator)[0] for term in functions.terms)
         tolerance = EQUALITY_TOLERANCE * (abs(self.value) + unit * max(size, 1.0))
         return float(abs(self.weights @ values + self.U @ biases - self.value) - tolerance)
 
@@ -200,7 +200,7 @@ class Space:
 
     def _check_smoothness(self, operator: Operator, name: str) -> None:
         for _, kernel in self.terms:
-            if kernel._acts(operator):
+            if kernel.acts(operator):
                 check_kernel(kernel, self.n_inputs, operator.order, name)
 
     def _scalar(self, each: Constraint, name: str, W: Floats, U: Floats) -> list[Inequality]:
@@ -209,7 +209,7 @@ class Space:
         if each.f_0 is not None:
             if not isinstance(each.f_0, KernelExpansion):
                 raise TypeError(f"f_0 of {name} must be a KernelExpansion, got {each.f_0!r}")
-            f_0 = each.f_0._functions.mixed(np.array([[sign]]))
+            f_0 = each.f_0.functions.mixed(np.array([[sign]]))
             if f_0.kernel != self.kernel or len(f_0.slopes) != self.n_inputs:
                 raise ValueError(f"f_0 of {name} must have the problem's kernel and inputs")
             if f_0.slopes.any() and not self.trend:
@@ -217,7 +217,7 @@ class Space:
         b_0 = real(each.b_0, f"b_0 of {name}") / scale
         return [
             Inequality(name, (operator,), piece, sign * W, U / scale, b_0, f_0, scale)
-            for piece in as_region(each.on, "on")._pieces(self.n_inputs)
+            for piece in as_region(each.on, "on").convex_parts(self.n_inputs)
         ]
 
     def _hessian(
@@ -232,7 +232,7 @@ class Space:
             if own := [j for j in inputs if j in chosen]:
                 entries = tuple(along(d, a, b) for a in own for b in own if a <= b)
                 self._check_smoothness(entries[0], name)
-                pieces = as_region(each.on, "on")._pieces(d)
+                pieces = as_region(each.on, "on").convex_parts(d)
                 found += [Inequality(name, entries, piece, W, U) for piece in pieces]
         return found
 
@@ -250,7 +250,7 @@ class Space:
     def _integral(self, each: IntegralEquality, name: str, W: Floats, U: Floats) -> Equation:
         if not isinstance(each.on, Box):
             raise TypeError(f"{name} integrates over a Box, got {each.on!r}")
-        lower, upper = each.on._pieces(self.n_inputs)[0]._bounds
+        lower, upper = each.on.convex_parts(self.n_inputs)[0].bounds
         mean = real(each.value, "value") / float(np.prod((upper - lower)[upper > lower]))
         points, weights = quadrature(self.kernel, lower, upper, name)
         return Equation(name, along(self.n_inputs), points, weights, W, U, mean)

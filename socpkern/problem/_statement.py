@@ -3,68 +3,22 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from socpkern._types import Floats, Indices
-from socpkern.kernels._functionals import distinct_rows
+from socpkern._types import Floats
+from socpkern.kernels._base import Kernel, check_kernel
+from socpkern.problem._constraints import AnyConstraint
 from socpkern.problem._losses import Loss
-from socpkern.problem._penalties import Regularizer
+from socpkern.problem._penalties import BiasSet, Regularizer
 from socpkern.problem._requirements import Equation, Inequality, Space
+from socpkern.problem._samples import Samples
 
 SMALL_OBJECTIVE = 1e-3  # of the loss of a constant: below it, the gap is measured against that
 MANY_POINTS = 30_000  # beyond which no exact Gram matrix of the samples is formed
 OUTLIER = 100.0  # interdecile ranges from the median
-
-
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """Distinct weighted rows in sorted order, so that neither order nor repetition matters."""
-
-    points: Floats  # the distinct inputs
-    places: Indices  # each row's point
-    y: Floats  # one column, or one for each function
-    weights: Floats  # they add up to 1
-
-    def __len__(self) -> int:
-        return len(self.weights)
-
-    @functools.cached_property
-    def starts(self) -> Indices:
-        """Point i has the rows starts[i]:starts[i + 1]."""
-        return np.concatenate([[0], np.cumsum(np.bincount(self.places))])
-
-    def target(self, q: int) -> Floats:
-        """Return the y of function q."""
-        return self.y[:, min(q, self.y.shape[1] - 1)]
-
-    def per_point(self, values: Floats) -> Floats:
-        """Add up a vector over the rows of each point."""
-        return np.bincount(self.places, values, len(self.points))
-
-    def subset(self, rows: Indices) -> tuple[Samples, Indices]:
-        """Return these increasing rows, and which points they keep."""
-        kept, places = np.unique(self.places[rows], return_inverse=True)
-        weights = self.weights[rows]
-        return Samples(self.points[kept], places, self.y[rows], weights / weights.sum()), kept
-
-
-def thinned(rows: Floats, most: int) -> Floats:
-    """Return at most this many evenly spaced rows."""
-    return rows[:: -(-len(rows) // most)]
-
-
-def merge_samples(X: Floats, y: Floats, weights: Floats) -> Samples:
-    """Drop rows of weight zero, and merge equal rows."""
-    if not weights.all():
-        X, y, weights = X[weights > 0.0], y[weights > 0.0], weights[weights > 0.0]
-    first, places = distinct_rows(X)
-    rows, merged = first, places
-    if len(first) < len(X):
-        rows, merged = distinct_rows(np.column_stack([places, y]))
-    weights = np.bincount(merged, weights)
-    return Samples(X[first], places[rows], y[rows], weights / weights.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +38,7 @@ class Statement:
         """Return the loss of an (n_points, Q) array of predictions."""
         samples = self.samples
         return sum(
-            float(samples.weights @ loss._values(samples.target(q), predictions[samples.places, q]))
+            float(samples.weights @ loss.values(samples.target(q), predictions[samples.places, q]))
             for q, loss in enumerate(self.losses)
         )
 
@@ -92,7 +46,7 @@ class Statement:
         weights, total = self.samples.weights, 0.0
         for q, loss in enumerate(self.losses):
             column = y[:, min(q, y.shape[1] - 1)]
-            total += float(weights @ loss._values(column, float(weights @ column) * centred))
+            total += float(weights @ loss.values(column, float(weights @ column) * centred))
         return total
 
     @functools.cached_property
@@ -114,7 +68,7 @@ class Statement:
     @functools.cached_property
     def has_kinks(self) -> bool:
         """Whether the loss needs a row for each sample, being more than squares."""
-        pieces = (loss._pieces(self.samples.target(q)[:1]) for q, loss in enumerate(self.losses))
+        pieces = (loss.pieces(self.samples.target(q)[:1]) for q, loss in enumerate(self.losses))
         return not all(piece.is_square for own in pieces for piece in own)
 
     @property
@@ -139,7 +93,7 @@ class Statement:
         return SMALL_OBJECTIVE * (spread if spread > 1e-14 * self.cost_unit else self.cost_unit)
 
     @functools.cached_property
-    def focus(self) -> float:
+    def inlier_share(self) -> float:
         """The share of the loss that is not due to wild outliers.
 
         They add a large constant to a robust loss, beside which a poor fit of the rest would pass
@@ -153,3 +107,24 @@ class Statement:
             return 1.0
         tamed = self._constant_loss(np.clip(y, middle - reach, middle + reach), centred=True)
         return float(np.clip(tamed * SMALL_OBJECTIVE / self.small_cost, 1e-4, 1.0))
+
+
+def state(
+    samples: Samples,
+    kernel: Kernel,
+    losses: Sequence[Loss],
+    regularizer: Regularizer,
+    constraints: Iterable[AnyConstraint],
+    intercepts: Floats,
+    trend: str | None,
+    bias_set: BiasSet | None = None,
+) -> Statement:
+    """Check the parts against each other."""
+    check_kernel(kernel, samples.points.shape[1])
+    if trend is not None and not (isinstance(trend, str) and trend == "linear"):
+        raise ValueError(f'trend must be None or "linear", got {trend!r}')
+    space = Space(kernel, samples.points.shape[1], len(losses), intercepts.shape[1], bool(trend))
+    for q, loss in enumerate(losses):
+        loss.pieces(samples.target(q))  # a loss may refuse its targets
+    limits, required = (bias_set or BiasSet()).limits(space.n_biases), space.read(constraints)
+    return Statement(space, samples, tuple(losses), intercepts, regularizer, limits, *required)

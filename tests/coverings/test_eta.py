@@ -27,7 +27,7 @@ OPERATORS = [
 ]
 pairs = pytest.mark.parametrize(
     ("kernel", "operator"),
-    [(k, op) for k in KERNELS for op in OPERATORS if op.order <= k._smoothness],
+    [(k, op) for k in KERNELS for op in OPERATORS if op.order <= k.smoothness],
     ids=repr,
 )
 
@@ -47,9 +47,9 @@ def norms(kernel, operator, points, weights):
 @pairs
 @pytest.mark.parametrize("side", [0.1, 0.7, 3.0])
 def test_a_cell_is_within_eta_of_its_interpolant(kernel, operator, side):
-    lower, upper = box_for(operator, side)._bounds
+    lower, upper = box_for(operator, side).bounds
     t = np.vstack([np.random.default_rng(0).random((60, len(lower))), np.full(len(lower), 0.5)])
-    for degree in (1, 2) if kernel._smoothness >= operator.order + 3 else (1,):
+    for degree in (1, 2) if kernel.smoothness >= operator.order + 3 else (1,):
         cell = grid(lower, upper, 1, degree)
         bernstein = [1 - t, t] if degree == 1 else [(1 - t) ** 2, 2 * t * (1 - t), t**2]
         # Convex weights of the rows: the interpolant is then at least the least row.
@@ -65,7 +65,7 @@ def test_a_cell_is_within_eta_of_its_interpolant(kernel, operator, side):
 @pytest.mark.parametrize("style", ["coarse", "fine", "recycled", "own"])
 def test_each_point_is_within_eta_of_a_centre(kernel, operator, norm, style):
     rng, box = np.random.default_rng(0), box_for(operator, 2.5)
-    lower, upper = box._bounds
+    lower, upper = box.bounds
     samples = rng.uniform(lower, upper, (5, len(lower)))
     covering = {
         "coarse": sk.BallGrid(1, norm),
@@ -73,7 +73,7 @@ def test_each_point_is_within_eta_of_a_centre(kernel, operator, norm, style):
         "recycled": sk.BallGrid(2, norm, recycle=True),
         "own": sk.Balls([lower, upper], [7.0, 6.0], norm),
     }[style]
-    balls = covering._cover(box, samples)
+    balls = covering.mesh_for(box, samples)
     points = np.vstack([rng.uniform(lower, upper, (100, len(lower))), grid(lower, upper, 2).points])
     inside = (
         np.linalg.norm((points[:, None] - balls.points) / balls.axes, norm, axis=2) <= 1 + 1e-12
@@ -91,7 +91,7 @@ def test_the_gaussian_ball_eta_is_the_supremum(order, radius):
     """For a derivative and a large ball, the supremum is not on the edge."""
     kernel, u = sk.Gaussian(1.0), np.linspace(0.0, radius, 20_001)
     inner = kernel([0.0], u, order, order)[0]
-    cover = sk.BallGrid(1)._cover(sk.Box(-radius, radius), np.zeros((1, 1)))
+    cover = sk.BallGrid(1).mesh_for(sk.Box(-radius, radius), np.zeros((1, 1)))
     eta = cover.eta(kernel, sk.partial(order))[0]
     assert eta == pytest.approx(np.sqrt(2 * (inner[0] - inner.min())), rel=1e-6)
 

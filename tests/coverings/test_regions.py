@@ -16,7 +16,7 @@ REGIONS = [
 
 
 def points_of(region):
-    grids = [dense_grid(sk.Box(*piece._bounds), 10_000) for piece in region._pieces(2)]
+    grids = [dense_grid(sk.Box(*piece.bounds), 10_000) for piece in region.convex_parts(2)]
     points = np.vstack(grids)
     return points[region.contains(points)]
 
@@ -65,7 +65,7 @@ def test_a_hair_between_two_balls_is_found():
 
 def test_recycling_makes_the_samples_centres():
     samples = np.array([[0.0], [0.1], [0.25], [1.0]])
-    balls = sk.BallGrid(3, recycle=True)._cover(sk.Box(0, 1), samples)
+    balls = sk.BallGrid(3, recycle=True).mesh_for(sk.Box(0, 1), samples)
     np.testing.assert_allclose(balls.points[:, 0], [0.0, 0.1, 0.25, 0.5, 1.0])
     np.testing.assert_allclose(balls.axes[:, 0], [0.05, 0.075, 0.125, 0.25, 0.25])
 

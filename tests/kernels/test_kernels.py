@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import socpkern as sk
-from socpkern.kernels._composite import split_terms
+from socpkern.kernels._additive import split_terms
 
 
 def distance(x, y, widths):

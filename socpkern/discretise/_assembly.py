@@ -1,0 +1,187 @@
+"""The cone program of a problem, for given bases and row sets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.discretise._loss_rows import Design, LossRows, add_loss
+from socpkern.discretise._plan import ShapeRows
+from socpkern.discretise._shape_rows import RowSet
+from socpkern.ipm._program import BORDER, Block, Kind, Link, Program, Variables
+from socpkern.problem._functions import Functions
+from socpkern.problem._requirements import Equation, Inequality
+from socpkern.problem._statement import Statement
+
+Unknowns = tuple[list[Floats], Floats, Floats]  # w for each term, slopes, biases
+
+
+class Assembly:
+    """The program, and where each unknown and each constraint stands in it.
+
+    Function q and whatever belongs to it form stage q, so non-crossing makes a chain.
+    `margins` raises each inequality's b_0.
+    """
+
+    def __init__(
+        self,
+        statement: Statement,
+        design: Design,
+        rows: LossRows | None,
+        row_sets: ShapeRows,
+        margins: Floats | None = None,
+    ) -> None:
+        self.statement, self.design, self.bases, self.row_sets = (
+            statement,
+            design,
+            design.bases,
+            row_sets,
+        )
+        space, ridge = statement.space, statement.regularizer
+        self.program = Program(statement.unit, statement.cost_unit, statement.small_cost)
+        new, functions = self.program.add_variables, range(space.n_functions)
+        self.w = [[new(basis.rank, q, ridge.lambda_f) for basis in self.bases] for q in functions]
+        self.slopes = [[new(1, q) for _ in range(space.n_inputs * space.trend)] for q in functions]
+        self.biases = [new(1, stage, ridge.lambda_b) for stage in self._bias_stages()]
+        self.floors: list[Variables] = []
+        self._norms: dict[tuple[int, bytes, Functions | None], Variables] = {}
+
+        self.loss_terms = []
+        everything = range(len(self.bases)), range(len(self.slopes[0]))
+        for q, W in enumerate(np.eye(space.n_functions)):
+            links = self._links(W, *everything, statement.intercepts[q])[0]
+            self.loss_terms += add_loss(self.program, design, rows, statement.losses[q], q, links)
+        self.margins = np.zeros(len(row_sets)) if margins is None else margins
+        self.shape_blocks = list(
+            map(self._add_inequality, statement.inequalities, row_sets, self.margins)
+        )
+        self.equation_blocks = [self._add_equation(each) for each in statement.equations]
+        self._add_bias_set()
+        self._add_bounds()
+
+    def _bias_stages(self) -> list[int]:
+        """Put a bias with the one function whose intercept it is, or else in the border."""
+        statement = self.statement
+        coupled = statement.regularizer.bias_bound is not None or len(statement.bias_set[3])
+        owners = [np.flatnonzero(column) for column in statement.intercepts.T]
+        return [int(own[0]) if len(own) == 1 and not coupled else BORDER for own in owners]
+
+    def _links(
+        self, W: Floats, terms: Sequence[int], trend: Sequence[int], U: Floats | None
+    ) -> tuple[list[Link], int]:
+        """Link [features | trend | 1] to W·f and U·b; also return the column of the 1."""
+        links, column = [], 0
+        for q in W.nonzero()[0].tolist():
+            column = 0
+            for run in [self.w[q][term] for term in terms] + [self.slopes[q][j] for j in trend]:
+                links.append(Link(column, run, float(W[q])))
+                column += run.size
+        column = sum(self.bases[term].rank for term in terms) + len(trend)
+        if U is not None:
+            links += [Link(column, self.biases[p], float(U[p])) for p in U.nonzero()[0].tolist()]
+        return links, column
+
+    def _add_inequality(
+        self, each: Inequality, row_sets: list[RowSet], margin: float
+    ) -> list[Block]:
+        """Every row set but the last stays above a floor; the last makes up for the floors."""
+        stage = int(each.W.nonzero()[0].max(initial=0))
+        floors = [self.program.add_variables(1, stage) for _ in row_sets[1:]]
+        self.floors += floors
+        blocks = []
+        for index, row_set in enumerate(row_sets):
+            last = index == len(floors)
+            terms = () if row_set.norm_only else row_set.terms
+            links, one = self._links(each.W, terms, row_set.trend, each.U if last else None)
+            links += (
+                [Link(one, floor) for floor in floors] if last else [Link(one, floors[index], -1.0)]
+            )
+            if row_set.eta is not None:
+                links.append(Link(one + 1, self._norm(each, row_set.terms[0], stage)))
+            matrix = row_set.matrix(self.bases)
+            offset = -(each.b_0 + margin if last else 0.0) * matrix[:, one]
+            if each.f_0 is not None:
+                offset -= row_set.to_rows(row_set.entries(each.f_0))[:, 0]
+            kind: Kind = "linear" if row_set.mix is None else "small_cones"
+            blocks.append(self.program.add(Block(kind, matrix, links, offset, size=row_set.size)))
+        return blocks
+
+    def _norm(self, each: Inequality, term: int, stage: int) -> Variables:
+        """Return t ≥ ‖φ‖ for one term. Constraints on the same ±φ share it."""
+        sign = np.sign(each.W[stage]) if each.f_0 is None else 1.0
+        key = term, (sign * each.W + 0.0).tobytes(), each.f_0
+        if key not in self._norms:
+            self._norms[key] = t = self.program.add_variables(1, stage)
+            basis = self.bases[term]
+            offset = np.zeros(1 + basis.rank)
+            if each.f_0 is not None:
+                # ‖W·f − f_0‖² ≤ ‖W·w − w_0‖² + ‖f_0‖² − ‖w_0‖²
+                w_0 = basis.project(each.f_0.terms[term])[:, 0]
+                missed = each.f_0.terms[term].norms()[0] ** 2 - w_0 @ w_0
+                offset = np.concatenate([[0.0], -w_0, [np.sqrt(max(missed, 0.0))]])
+            links = [link._replace(column=1) for link in self._links(each.W, [term], (), None)[0]]
+            self.program.add(Block("cone", None, [Link(0, t), *links], offset))
+        return self._norms[key]
+
+    def _add_equation(self, each: Equation) -> Block:
+        everything = tuple(range(len(self.bases))), tuple(range(len(self.slopes[0])))
+        row = each.weights @ RowSet((each.operator,), *everything, each.points).matrix(self.bases)
+        links = self._links(each.W, *everything, each.U)[0]
+        return self.program.add(Block("equality", row[None, :], links, np.array([-each.value])))
+
+    def _add_bias_set(self) -> None:
+        lower, upper, A, c = self.statement.bias_set
+        for bias, low, high in zip(self.biases, lower.tolist(), upper.tolist(), strict=True):
+            kind: Kind = "equality" if low == high else "linear"
+            for sign, bound in [(1.0, low), (-1.0, high)][: 1 + (low < high)]:
+                if np.isfinite(bound):
+                    offset = np.array([-sign * bound])
+                    self.program.add(Block(kind, np.array([[sign]]), [Link(0, bias)], offset))
+        if len(c):
+            links = [Link(p, bias) for p, bias in enumerate(self.biases)]
+            self.program.add(Block("linear", np.ascontiguousarray(-A), links, c))
+
+    def _add_bounds(self) -> None:
+        bounds = self.statement.regularizer
+        if bounds.bias_bound is not None and self.biases:
+            self._add_ball(self.biases, bounds.bias_bound)
+        if bounds.norm_bound is None:
+            return
+        if bounds.per_function or len(self.w) == 1:
+            for runs in self.w:
+                self._add_ball(runs, bounds.norm_bound)
+            return
+        # One cone over all functions would couple every stage; their norms couple only the border.
+        norms = [self.program.add_variables(1, BORDER) for _ in self.w]
+        for runs, norm in zip(self.w, norms, strict=True):
+            self._add_ball(runs, norm)
+        self._add_ball(norms, bounds.norm_bound)
+
+    def _add_ball(self, runs: list[Variables], radius: float | Variables) -> None:
+        columns = np.cumsum([1, *(run.size for run in runs)]).tolist()
+        links = [Link(column, run) for column, run in zip(columns, runs, strict=False)]
+        offset = np.zeros(columns[-1])
+        if isinstance(radius, Variables):
+            links.append(Link(0, radius))
+        else:
+            offset[0] = radius
+        self.program.add(Block("cone", None, links, offset))
+
+    def unpack(self, x: Floats) -> Unknowns:
+        """Return w as (rank, Q) for each term, the slopes as (d, Q), and the biases."""
+        w = [np.column_stack([run.of(x) for run in runs]) for runs in zip(*self.w, strict=True)]
+        slopes = np.zeros((self.statement.space.n_inputs, len(self.w)))
+        if self.statement.space.trend:
+            slopes[:] = x[[[run.start for run in runs] for runs in self.slopes]].T
+        return w, slopes, x[[run.start for run in self.biases]]
+
+    def functions(self, w: list[Floats], slopes: Floats) -> Functions:
+        """Return the functions with these coordinates."""
+        terms = tuple(basis.expansion(own) for basis, own in zip(self.bases, w, strict=True))
+        return Functions(self.statement.space.kernel, terms, slopes)
+
+    def design_inputs(self, w: list[Floats], slopes: Floats, biases: Floats) -> Floats:
+        """Return the (width, Q) array that the design multiplies to give the predictions."""
+        return np.vstack([*w, *[slopes] * self.design.trend, self.statement.intercepts @ biases])

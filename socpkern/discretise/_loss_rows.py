@@ -1,0 +1,177 @@
+"""The loss as rows of a cone program."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from socpkern._types import Floats, Indices
+from socpkern.ipm._program import Block, Link, Program
+from socpkern.kernels._basis import Basis, least_epsilon
+from socpkern.kernels._operators import along
+from socpkern.problem._losses import Loss, LossPiece
+from socpkern.problem._samples import Samples
+
+SLAB = 1 << 21  # entries of the design made at a time when it is not kept
+
+
+@dataclass(frozen=True, eq=False)
+class LossRows:
+    """Rows that stand for the samples: one for each, or the mean of each cluster of them."""
+
+    matrix: Floats
+    repeats: Indices | None
+    y: Floats
+    weights: Floats
+    labels: Indices | None = None  # each sample's cluster
+
+
+class Design:
+    """The matrix [features | x, with a trend | 1] at the distinct inputs.
+
+    It is kept if it has at most `room` entries, and otherwise made again slab by slab.
+    """
+
+    def __init__(self, samples: Samples, bases: Sequence[Basis], trend: bool, room: float) -> None:
+        self.samples, self.bases, self.trend, self.room = samples, bases, trend, room
+        self.width = sum(basis.rank for basis in bases) + trend * samples.points.shape[1] + 1
+
+    def _build(self, points: Floats) -> Floats:
+        identity = along(points.shape[1])
+        parts = [basis.features(identity, points) for basis in self.bases]
+        return np.hstack([*parts, *[points] * self.trend, np.ones((len(points), 1))])
+
+    @functools.cached_property
+    def matrix(self) -> Floats:
+        """The whole matrix."""
+        matrix = np.empty((len(self.samples.points), self.width))
+        for rows in self._cuts():
+            matrix[rows] = self._build(self.samples.points[rows])
+        return matrix
+
+    def _cuts(self) -> list[slice]:
+        step = max(SLAB // self.width, 1)
+        return [slice(top, top + step) for top in range(0, len(self.samples.points), step)]
+
+    def slabs(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield the matrix in pieces, with the points that each belongs to."""
+        kept = len(self.samples.points) * self.width <= self.room
+        for rows in self._cuts():
+            yield rows, self.matrix[rows] if kept else self._build(self.samples.points[rows])
+
+    def subset(self, rows: Indices) -> Design:
+        """Return the design of some samples, with no new kernel values."""
+        samples, kept = self.samples.subset(rows)
+        design = Design(samples, self.bases, self.trend, np.inf)
+        design.matrix = self.matrix[kept]
+        return design
+
+    def predict(self, inputs: Floats) -> Floats:
+        """Return the matrix times a (width, Q) array."""
+        return np.vstack([slab @ inputs for _, slab in self.slabs()])
+
+    @functools.cached_property
+    def moments(self) -> tuple[Floats, Floats]:
+        """R with RᵀR = Σ c m mᵀ, and Σ c m (y, 1)ᵀ, over the rows m with weights c."""
+        samples = self.samples
+        mass = samples.per_point(samples.weights)
+        sums = np.column_stack(
+            [*(samples.per_point(samples.weights * y) for y in samples.y.T), mass]
+        )
+        gram, cross = np.zeros((self.width, self.width)), np.zeros((self.width, sums.shape[1]))
+        for rows, slab in self.slabs():
+            scaled = slab * np.sqrt(mass[rows, None])
+            gram += scaled.T @ scaled
+            cross += slab.T @ sums[rows]
+        values, vectors = np.linalg.eigh(gram)
+        return np.ascontiguousarray((vectors * np.sqrt(np.maximum(values, 0.0))).T), cross
+
+    def mean_square(self, inputs: Floats, q: int, shift: float) -> float:
+        """Return the weighted mean of (y − shift − prediction q)², from the moments."""
+        (root, cross), samples, v = self.moments, self.samples, inputs[:, q]
+        inner = cross[:, min(q, samples.y.shape[1] - 1)] - shift * cross[:, -1]
+        square = samples.weights @ (samples.target(q) - shift) ** 2
+        return max(float(square - 2.0 * inner @ v + np.sum((root @ v) ** 2)), 0.0)
+
+    def mean_residual(self, term: int) -> float:
+        """Bound the weighted mean of a basis's residuals at the samples, from the moments."""
+        basis, points = self.bases[term], self.samples.points
+        start = sum(earlier.rank for earlier in self.bases[:term])
+        squares = basis.kernel.norms(points, along(points.shape[1])) ** 2
+        whole = float(self.samples.per_point(self.samples.weights) @ squares)
+        kept = float(np.sum(self.moments[0][:, start : start + basis.rank] ** 2))
+        return max(whole - kept, 0.0) + least_epsilon(self.width) * whole
+
+    @functools.cached_property
+    def rows(self) -> LossRows:
+        """One row for each sample."""
+        samples = self.samples
+        repeats = samples.starts if len(samples) > len(samples.points) else None
+        return LossRows(self.matrix, repeats, samples.y, samples.weights)
+
+    def clustered(self, labels: Indices) -> LossRows:
+        """Return one row for each cluster. By Jensen's inequality the loss can only fall."""
+        from scipy.sparse import csc_array
+
+        samples, weights = self.samples, np.bincount(labels, self.samples.weights)
+        shares = samples.weights / weights[labels]
+        means = csc_array(
+            (shares, labels, samples.starts), shape=(len(weights), len(samples.points))
+        )
+        matrix = sum(means[:, rows] @ slab for rows, slab in self.slabs())
+        y = np.column_stack([np.bincount(labels, shares * column) for column in samples.y.T])
+        return LossRows(np.asarray(matrix), None, y, weights, labels)
+
+
+@dataclass(frozen=True, eq=False)
+class LossTerm:
+    """One piece of one function's loss, as it stands in a program."""
+
+    function: int
+    piece: LossPiece
+    rows: LossRows | None = None  # with `block`, unless the piece is a square
+    block: Block | None = None
+
+    def multipliers(self, samples: Samples, z: Floats, predictions: Floats) -> Floats:
+        """Return weight times dual variable u, summed over each distinct input."""
+        if self.rows is None or self.block is None:
+            y = samples.target(self.function) - self.piece.shift
+            u = (y - predictions[samples.places, self.function]) / self.piece.kappa
+        else:
+            u = self.piece.lower + self.block.of(z) / self.rows.weights
+            u = u if self.rows.labels is None else u[self.rows.labels]
+        return samples.per_point(samples.weights * u)
+
+
+def add_loss(
+    program: Program, design: Design, rows: LossRows | None, loss: Loss, q: int, links: list[Link]
+) -> list[LossTerm]:
+    """Add function q's loss. `rows` may be None if every piece is a square."""
+    column = min(q, design.samples.y.shape[1] - 1)
+    y = (rows or design.samples).y[:, column]
+    terms = []
+    for piece in loss.pieces(y):
+        if rows is None or piece.is_square:
+            root, cross = design.moments
+            factor, samples = 1.0 / piece.kappa, design.samples
+            program.add_square(
+                root, [link._replace(coefficient=link.coefficient * factor**0.5) for link in links]
+            )
+            program.add_slope(factor * (piece.shift * cross[:, -1] - cross[:, column]), links)
+            program.constant += float(samples.weights @ piece.value(samples.target(q)))
+            terms.append(LossTerm(q, piece))
+            continue
+        # With z = c (u − lower), the piece is a linear part plus a soft row.
+        c, lower, kappa = rows.weights, piece.lower, piece.kappa
+        linear = c * lower if rows.repeats is None else design.samples.per_point(c * lower)
+        program.add_slope(-linear @ rows.matrix, links)
+        program.constant += float((c * lower) @ (y - piece.shift - 0.5 * kappa * lower))
+        offset, cap = piece.shift + kappa * lower - y, c * (piece.upper - lower)
+        block = Block(
+            "soft", rows.matrix, links, offset, rows.repeats, cap, kappa / c if kappa else None
+        )
+        terms.append(LossTerm(q, piece, rows, program.add(block)))
+    return terms

@@ -1,0 +1,117 @@
+"""The points at which part of a constraint becomes rows, and the matrix of those rows."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.kernels._basis import Basis
+from socpkern.kernels._operators import Operator, on_coordinates
+from socpkern.problem._functions import Functions
+from socpkern.problem._requirements import identity_of, side_of, symmetric
+
+CUSHION = 3e-8  # added to η in the rows, relative to sup ‖Φ‖, so that they survive rounding
+
+
+@dataclass(frozen=True, eq=False)
+class RowSet:
+    """Rows for some of the kernel's terms, plus the trend along some inputs.
+
+    A constraint holds when the least values of its row sets add up to enough. With `eta`, the
+    row set has one term and bounds it on a whole region; without, it is a relaxation.
+    """
+
+    operators: tuple[Operator, ...]
+    terms: tuple[int, ...]
+    trend: tuple[int, ...]
+    points: Floats
+    eta: Floats | None = None
+    size: float = 1.0  # sup ‖Φ‖
+    norm_only: bool = False  # the kernel's values are left out: η alone bounds them
+    anchors: Floats | None = None  # where the trend is taken, if not at the points
+    stencil: Any = None  # a sparse matrix from the points to the rows, if they are not one to one
+    frames: Floats | None = None  # (n, k, k) rotations of a Hessian
+    _matrices: dict[tuple[Basis, ...], Floats] = field(default_factory=dict, init=False)
+
+    def _trend_columns(self, operator: Operator) -> Floats:
+        anchors = self.points if self.anchors is None else self.anchors
+        return on_coordinates(operator, anchors)[:, list(self.trend)]
+
+    def entries(self, functions: Functions) -> Floats:
+        """Return this row set's part of each operator on each function: (n, operators, Q)."""
+        values = np.zeros((len(self.points), len(self.operators), functions.slopes.shape[1]))
+        for i, operator in enumerate(self.operators):
+            for term in () if self.norm_only else self.terms:
+                values[:, i] += functions.terms[term].evaluate(operator, self.points)
+            if self.trend:
+                values[:, i] += self._trend_columns(operator) @ functions.slopes[list(self.trend)]
+        return self._combined(values)
+
+    def _combined(self, values: Floats) -> Floats:
+        if self.stencil is None:
+            return values
+        return (self.stencil @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+    @property
+    def gain(self) -> float:
+        """How much the stencil can enlarge rounding errors."""
+        return 1.0 if self.stencil is None else float(np.diff(self.stencil.indptr).max())
+
+    @functools.cached_property
+    def mix(self) -> Floats | None:
+        """The map from a Hessian's entries to its cones' rows: (n or 1, rows, operators).
+
+        [[a, c], [c, b]] ⪰ 0 is the cone (a + b, a − b, 2c). A larger matrix has one such cone for
+        each pair of axes: as they are, they are necessary; with the diagonal shared out among the
+        pairs (scaled diagonal dominance), they are sufficient.
+        """
+        k = side_of(self.operators)
+        if k == 1:
+            return None
+        frames = np.eye(k)[None] if self.frames is None else self.frames
+        units = symmetric(np.eye(len(self.operators)))
+        rotated = np.einsum("nia,eij,njb->nabe", frames, units, frames, optimize=k > 3)
+        share = 1.0 if self.eta is None else 1.0 / (k - 1)
+        rows = []
+        for a, b in itertools.combinations(range(k), 2):
+            first, second = share * rotated[:, a, a], share * rotated[:, b, b]
+            rows += [first + second, first - second, 2.0 * rotated[:, a, b]]
+        return np.stack(rows, axis=1)
+
+    @functools.cached_property
+    def identity(self) -> Floats:
+        """The entries of the identity matrix."""
+        return identity_of(self.operators)
+
+    def to_rows(self, entries: Floats) -> Floats:
+        """Turn an (n, operators, columns) array into (rows, columns)."""
+        mixed = entries if self.mix is None else self.mix @ entries
+        return mixed.reshape(-1, entries.shape[2])
+
+    def from_rows(self, z: Floats) -> Floats:
+        """Turn the rows' multipliers into those of the entries: (n, operators)."""
+        z = z.reshape(-1, 1 if self.mix is None else self.mix.shape[1])
+        return z if self.mix is None else (z[:, None, :] @ self.mix)[:, 0]
+
+    def matrix(self, bases: Sequence[Basis]) -> Floats:
+        """Return the rows [features of each term | trend | 1 | −η], leaving out what is absent."""
+        used = () if self.norm_only else tuple(bases[term] for term in self.terms)
+        if used not in self._matrices:
+            layers = []
+            for operator, diagonal in zip(self.operators, self.identity, strict=True):
+                parts = [basis.features(operator, self.points) for basis in used]
+                parts += [self._trend_columns(operator)] if self.trend else []
+                parts.append(np.full((len(self.points), 1), diagonal))
+                parts += [] if self.eta is None else [np.zeros_like(parts[-1])]
+                layers.append(self._combined(np.hstack(parts)))
+                if self.eta is not None:
+                    layers[-1][:, -1] = -diagonal * (self.eta + CUSHION * self.gain * self.size)
+            self._matrices.clear()
+            self._matrices[used] = self.to_rows(np.stack(layers, axis=1))
+        return self._matrices[used]

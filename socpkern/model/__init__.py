@@ -1,0 +1,1 @@
+"""A fitted model in the user's terms: columns, units, shapes and pictures."""

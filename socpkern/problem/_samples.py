@@ -1,0 +1,60 @@
+"""The rows of the data, merged."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from socpkern._types import Floats, Indices
+from socpkern.kernels._functionals import distinct_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Distinct weighted rows in sorted order, so that neither order nor repetition matters."""
+
+    points: Floats  # the distinct inputs
+    places: Indices  # each row's point
+    y: Floats  # one column, or one for each function
+    weights: Floats  # they add up to 1
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @functools.cached_property
+    def starts(self) -> Indices:
+        """Point i has the rows starts[i]:starts[i + 1]."""
+        return np.concatenate([[0], np.cumsum(np.bincount(self.places))])
+
+    def target(self, q: int) -> Floats:
+        """Return the y of function q."""
+        return self.y[:, min(q, self.y.shape[1] - 1)]
+
+    def per_point(self, values: Floats) -> Floats:
+        """Add up a vector over the rows of each point."""
+        return np.bincount(self.places, values, len(self.points))
+
+    def subset(self, rows: Indices) -> tuple[Samples, Indices]:
+        """Return these increasing rows, and which points they keep."""
+        kept, places = np.unique(self.places[rows], return_inverse=True)
+        weights = self.weights[rows]
+        return Samples(self.points[kept], places, self.y[rows], weights / weights.sum()), kept
+
+
+def thinned(rows: Floats, most: int) -> Floats:
+    """Return at most this many evenly spaced rows."""
+    return rows[:: -(-len(rows) // most)]
+
+
+def merge_samples(X: Floats, y: Floats, weights: Floats) -> Samples:
+    """Drop rows of weight zero, and merge equal rows."""
+    if not weights.all():
+        X, y, weights = X[weights > 0.0], y[weights > 0.0], weights[weights > 0.0]
+    first, places = distinct_rows(X)
+    rows, merged = first, places
+    if len(first) < len(X):
+        rows, merged = distinct_rows(np.column_stack([places, y]))
+    weights = np.bincount(merged, weights)
+    return Samples(X[first], places[rows], y[rows], weights / weights.sum())

@@ -1,0 +1,1 @@
+"""The proofs: the final check, the lower bound, and `verify`."""

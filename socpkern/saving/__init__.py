@@ -1,0 +1,1 @@
+"""A model's versioned state, in JSON files and in pickles."""

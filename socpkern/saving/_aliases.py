@@ -1,0 +1,36 @@
+"""What version 1's pickles need: the old names of modules, classes and attributes."""
+
+import sys
+import types
+from typing import Any
+
+from socpkern.kernels import _additive
+from socpkern.model import _model, _shapes, _units
+from socpkern.problem._functions import KernelExpansion
+from socpkern.prove import _verify
+from socpkern.solve import _problem, _report, _solution
+
+
+def _set_old_state(instance: object, state: dict[str, Any]) -> None:
+    names = {"frame": "units"}
+    vars(instance).update({names.get(key, key.lstrip("_")): own for key, own in state.items()})
+
+
+def install() -> None:
+    """Make the old modules importable, and let the classes in them take their old attributes."""
+    moved = {
+        "estimators._frame": {"Frame": _units.UserUnits},
+        "estimators._model": vars(_model),
+        "estimators._shapes": vars(_shapes),
+        "estimators._tuning": vars(_model),
+        "kernels._composite": vars(_additive),
+        "problem._problem": vars(_problem),
+        "problem._report": vars(_report),
+        "problem._solution": vars(_solution),
+        "problem._verify": vars(_verify),
+    }
+    for old, members in moved.items():
+        alias = sys.modules[f"socpkern.{old}"] = types.ModuleType(f"socpkern.{old}")
+        vars(alias).update({key: own for key, own in members.items() if isinstance(own, type)})
+    for kind in (_model.Model, _problem.Problem, _solution.Solution, KernelExpansion):
+        kind.__setstate__ = _set_old_state  # type: ignore[union-attr]

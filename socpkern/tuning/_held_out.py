@@ -1,0 +1,85 @@
+"""Held-out losses along a path of λ_f, from loose solves that share one basis."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from socpkern._threads import serial_blas
+from socpkern._types import Floats, Indices, Mask
+from socpkern.discretise._assembly import Assembly
+from socpkern.discretise._discretisation import Discretisation
+from socpkern.discretise._loss_rows import Design
+from socpkern.discretise._plan import ShapeRows
+from socpkern.ipm._iteration import Settings
+from socpkern.ipm._lagrangian import solve_structured
+from socpkern.ipm._structured import StructuredSystem
+from socpkern.problem._options import Options
+from socpkern.problem._statement import Statement
+
+RANK_TOL = 1e-6
+MAX_ITERATIONS = 40
+RANK = 96  # for one term; further terms add `RANK_PER_TERM` each
+RANK_PER_TERM = 12
+WORSE = 1.03  # a loss this far above the best is past it
+PATIENCE = 2  # values in a row that must be past the best for a path to end
+
+
+def is_past_best(losses: Sequence[float]) -> bool:
+    """Say whether the last few losses along a path are all clearly worse than an earlier one."""
+    return min(losses[-PATIENCE:]) > WORSE * min(losses)
+
+
+def held_out_losses(
+    statement: Statement, options: Options, lambdas: Sequence[float], folds: Indices
+) -> Floats:
+    """Return the mean held-out loss for each λ_f, largest first; inf where a solve fails.
+
+    The path ends once it is past its best, and the values after that are NaN.
+
+    Each row of `folds` deals the samples. Shapes are imposed at the first covering's points, as
+    these fits are scored and never returned. Shapes too large for any covering are imposed as the
+    final fit will impose them, so that the score shows what that costs.
+    """
+    rank = min(RANK + RANK_PER_TERM * (len(statement.space.terms) - 1), options.max_rank)
+    options = replace(options, covering=None, epsilon="auto")
+    tol = max((1e-3 if statement.has_kinks else 1e-4) * statement.inlier_share, 1e-8)
+    losses: list[float] = []
+    with serial_blas():
+        finite = Discretisation(statement, options, RANK_TOL, rank)
+        uncovered = any(cover.mesh is None for cover in finite.plan.covers)
+        row_sets = finite.plan.row_sets(tightened=uncovered)
+        finite.prepare(row_sets)
+        masks = [deal == i for deal in folds for i in range(deal.max() + 1)]
+        parts = [_Fold(statement, finite.design, row_sets, held) for held in masks]
+        for ridge in lambdas:
+            settings = Settings(tol, tol, MAX_ITERATIONS)
+            losses.append(sum(part.loss(ridge, settings) for part in parts) / len(folds))
+            if is_past_best(losses):
+                break
+    return np.pad(losses, (0, len(lambdas) - len(losses)), constant_values=np.nan)
+
+
+class _Fold:
+    """One fold's program, which is assembled once for the whole path."""
+
+    def __init__(
+        self, statement: Statement, design: Design, row_sets: ShapeRows, held: Mask
+    ) -> None:
+        training, self.held_out = (design.subset(np.flatnonzero(rows)) for rows in (~held, held))
+        self.scorer = replace(statement, samples=self.held_out.samples)
+        self.weight = float(statement.samples.weights[held].sum())
+        rows = training.rows if statement.has_kinks else None
+        self.assembly = Assembly(statement, training, rows, row_sets)
+        self.system = StructuredSystem(self.assembly.program)
+
+    def loss(self, ridge: float, settings: Settings) -> float:
+        assembly = self.assembly
+        for run in (run for runs in assembly.w for run in runs):
+            run.ridge = ridge
+        self.system.read_ridges()
+        result = solve_structured(self.system, settings)
+        if result.status not in ("optimal", "inaccurate"):
+            return np.inf
+        inputs = assembly.design_inputs(*assembly.unpack(result.x))
+        return self.weight * self.scorer.loss(self.held_out.predict(inputs))
