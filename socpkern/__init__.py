@@ -45,6 +45,7 @@ from socpkern.problem._losses import (
     SquaredLoss,
 )
 from socpkern.problem._penalties import BiasSet, Regularizer
+from socpkern.problem._smooth_losses import GammaLoss, LogisticLoss, PoissonLoss, TweedieLoss
 from socpkern.prove._verify import Verification
 from socpkern.saving import _aliases
 from socpkern.solve._problem import Problem
@@ -72,6 +73,7 @@ __all__ = [
     "DerivativeBound",
     "EpsilonInsensitiveLoss",
     "Equality",
+    "GammaLoss",
     "GapWarning",
     "Gaussian",
     "HessianConstraint",
@@ -85,6 +87,7 @@ __all__ = [
     "Kernel",
     "KernelExpansion",
     "Laplacian",
+    "LogisticLoss",
     "Loss",
     "Matern",
     "NMonotone",
@@ -95,6 +98,7 @@ __all__ = [
     "PassesThrough",
     "Periodic",
     "PinballLoss",
+    "PoissonLoss",
     "Polynomial",
     "Polytope",
     "Problem",
@@ -107,6 +111,7 @@ __all__ = [
     "SolverError",
     "SquaredLoss",
     "Supermodular",
+    "TweedieLoss",
     "Union",
     "Verification",
     "VertexGrid",

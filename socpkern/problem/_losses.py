@@ -37,7 +37,7 @@ class LossPiece(NamedTuple):
 
 
 class Loss(ABC):
-    """The base of all losses. Its internal protocol is `pieces` and `values`.
+    """The base of all losses. Its internal protocol is the named members below.
 
     Examples
     --------
@@ -50,12 +50,26 @@ class Loss(ABC):
     def pieces(self, y: Floats) -> list[LossPiece]:
         """Return the pieces that add up to the loss at these targets."""
 
+    def check(self, y: Floats) -> None:
+        """Raise if the loss cannot take these targets."""
+        self.pieces(y)
+
+    def unit(self, y: Floats, weights: Floats) -> float:
+        """Return the natural size of a prediction."""
+        return float(np.sqrt(weights @ y**2))
+
+    def centre(self, y: Floats, weights: Floats) -> float:
+        """Return the prediction of the mean of y."""
+        return float(weights @ y)
+
     def values(self, y: Floats, predictions: Floats | float) -> Floats:
+        """Return the loss of each prediction, for checked arrays."""
         return np.asarray(sum(piece.value(y - predictions) for piece in self.pieces(y)))
 
     def __call__(self, y: ArrayLike, predictions: ArrayLike) -> Floats:
         """Return the loss of each prediction."""
-        return self.values(finite_array(y, "y"), finite_array(predictions, "predictions"))
+        self.check(targets := finite_array(y, "y"))
+        return self.values(targets, finite_array(predictions, "predictions"))
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from socpkern.problem._losses import Loss
 from socpkern.problem._penalties import BiasSet, Regularizer
 from socpkern.problem._requirements import Equation, Inequality, Space
 from socpkern.problem._samples import Samples
+from socpkern.problem._smooth_losses import SmoothLoss, SmoothPinballLoss
 
 SMALL_OBJECTIVE = 1e-3  # of the loss of a constant: below it, the gap is measured against that
 MANY_POINTS = 30_000  # beyond which no exact Gram matrix of the samples is formed
@@ -46,7 +47,7 @@ class Statement:
         weights, total = self.samples.weights, 0.0
         for q, loss in enumerate(self.losses):
             column = y[:, min(q, y.shape[1] - 1)]
-            total += float(weights @ loss.values(column, float(weights @ column) * centred))
+            total += float(weights @ loss.values(column, loss.centre(column, weights) * centred))
         return total
 
     @functools.cached_property
@@ -72,14 +73,20 @@ class Statement:
         return not all(piece.is_square for own in pieces for piece in own)
 
     @property
+    def is_squared(self) -> bool:
+        """Whether the loss is nothing but squares."""
+        return not (self.has_kinks or any(isinstance(loss, SmoothLoss) for loss in self.losses))
+
+    @property
     def is_summarised(self) -> bool:
         """Whether one pass over the samples, for their moments, has to serve for everything."""
-        return not self.has_kinks and len(self.samples.points) > MANY_POINTS
+        return self.is_squared and len(self.samples.points) > MANY_POINTS
 
     @functools.cached_property
     def unit(self) -> float:
         """The natural size of a function's values."""
-        return float(np.sqrt(self.samples.weights @ self.samples.y**2).max()) or 1.0
+        samples, losses = self.samples, enumerate(self.losses)
+        return max(loss.unit(samples.target(q), samples.weights) for q, loss in losses) or 1.0
 
     @functools.cached_property
     def cost_unit(self) -> float:
@@ -103,7 +110,8 @@ class Statement:
         ranks = [len(y) // 10, len(y) // 2, len(y) - 1 - len(y) // 10]
         low, middle, high = np.partition(y, ranks, axis=0)[ranks]
         reach = np.where(high > low, OUTLIER * (high - low), np.inf)
-        if not self.has_kinks or (np.abs(y - middle) <= reach).all():
+        robust = self.has_kinks or isinstance(self.losses[0], SmoothPinballLoss)
+        if not robust or (np.abs(y - middle) <= reach).all():
             return 1.0
         tamed = self._constant_loss(np.clip(y, middle - reach, middle + reach), centred=True)
         return float(np.clip(tamed * SMALL_OBJECTIVE / self.small_cost, 1e-4, 1.0))
@@ -125,6 +133,6 @@ def state(
         raise ValueError(f'trend must be None or "linear", got {trend!r}')
     space = Space(kernel, samples.points.shape[1], len(losses), intercepts.shape[1], bool(trend))
     for q, loss in enumerate(losses):
-        loss.pieces(samples.target(q))  # a loss may refuse its targets
+        loss.check(samples.target(q))
     limits, required = (bias_set or BiasSet()).limits(space.n_biases), space.read(constraints)
     return Statement(space, samples, tuple(losses), intercepts, regularizer, limits, *required)

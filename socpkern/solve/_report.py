@@ -38,6 +38,8 @@ class Report:
         The constraints that were proven by norms alone, because no covering fitted the budget.
     iterations, total_iterations : int
         Of the solve that gave the fit, and of all solves.
+    touching : tuple of str
+        The constraints that others pin to their bound somewhere. There they hold to rounding.
 
     Examples
     --------
@@ -59,6 +61,7 @@ class Report:
     covering_free: tuple[str, ...]
     iterations: int
     total_iterations: int
+    touching: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         lines = {
@@ -71,6 +74,8 @@ class Report:
         }
         if self.covering_free:
             lines["no covering"] = ", ".join(self.covering_free)
+        if self.touching:
+            lines["touching"] = ", ".join(self.touching)
         return "\n".join(f"{name:<12} {text}" for name, text in lines.items())
 
 

@@ -1,0 +1,199 @@
+"""Twice differentiable losses, which Newton's method minimises as a sequence of squares.
+
+The likelihoods are half deviances, so each is zero at a perfect prediction.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from socpkern._checks import real, store
+from socpkern._types import TINY, Floats
+from socpkern.problem._losses import Loss, LossPiece
+
+LARGEST_EXPONENT = 300.0  # a trial step beyond it has a huge loss, not an overflow
+RAREST = 1e-9  # the mean that stands in for a mean of zero
+
+
+class SmoothLoss(Loss):
+    """Adds `derivatives` and `conjugate` to the internal protocol. It has no `pieces`."""
+
+    def pieces(self, y: Floats) -> list[LossPiece]:
+        return []
+
+    @abstractmethod
+    def derivatives(self, y: Floats, predictions: Floats) -> tuple[Floats, Floats]:
+        """Return the first and second derivatives in the prediction."""
+
+    @abstractmethod
+    def conjugate(self, y: Floats, slopes: Floats, near: Floats) -> Floats:
+        """Bound sup_p (slope · p − loss) from above; inf where there is no bound.
+
+        The bound is tight for slopes close to the derivatives at the predictions `near`.
+        """
+
+
+def _entropy(u: Floats) -> Floats:
+    """Return u log u, which is 0 at 0 and inf below."""
+    return np.where(u < 0.0, np.inf, u * np.log(np.maximum(u, TINY)))
+
+
+def _exp(exponent: Floats | float) -> Floats:
+    return np.exp(np.minimum(exponent, LARGEST_EXPONENT))
+
+
+def probability(log_odds: Floats) -> Floats:
+    """Return 1 / (1 + exp(−log_odds)), by steps that each keep order."""
+    return 1.0 / (1.0 + _exp(-log_odds))
+
+
+@dataclass(frozen=True)
+class LogisticLoss(SmoothLoss):
+    """log(1 + exp(p)) − y p for log-odds p and labels y of 0 and 1.
+
+    A y in between is a proportion, and its entropy is then subtracted.
+
+    Examples
+    --------
+    >>> from socpkern import LogisticLoss
+    >>> LogisticLoss()([1.0, 0.0], [0.0, -2.0]).round(3)
+    array([0.693, 0.127])
+    """
+
+    def check(self, y: Floats) -> None:
+        if y.min() < 0.0 or y.max() > 1.0:
+            raise ValueError("y must lie between 0 and 1 for LogisticLoss")
+
+    def unit(self, y: Floats, weights: Floats) -> float:
+        return 1.0
+
+    def centre(self, y: Floats, weights: Floats) -> float:
+        mean = np.clip(weights @ y, RAREST, 1.0 - RAREST)
+        return float(np.log(mean / (1.0 - mean)))
+
+    def values(self, y: Floats, predictions: Floats | float) -> Floats:
+        softplus = np.maximum(predictions, 0.0) + np.log1p(np.exp(-np.abs(predictions)))
+        return np.asarray(softplus - y * predictions + _entropy(y) + _entropy(1.0 - y))
+
+    def derivatives(self, y: Floats, predictions: Floats) -> tuple[Floats, Floats]:
+        yes, no = probability(predictions), probability(-predictions)
+        return (1.0 - y) * yes - y * no, yes * no
+
+    def conjugate(self, y: Floats, slopes: Floats, near: Floats) -> Floats:
+        own = _entropy(y + slopes) + _entropy(1.0 - y - slopes)
+        return own - _entropy(y) - _entropy(1.0 - y)
+
+
+@dataclass(frozen=True)
+class TweedieLoss(SmoothLoss):
+    """Half the deviance of a mean exp(p), when the variance grows like the mean to a power.
+
+    Parameters
+    ----------
+    power : float
+        From 1 (Poisson) to 2 (gamma). y must not be negative, and at 2 it must be positive.
+
+    Examples
+    --------
+    >>> from socpkern import TweedieLoss
+    >>> TweedieLoss(1.5)([0.0, 1.0], [0.0, 0.0])
+    array([2., 0.])
+    """
+
+    power: float = 1.5
+
+    def __post_init__(self) -> None:
+        store(self, power=real(self.power, "power"))
+        if not 1.0 <= self.power <= 2.0:
+            raise ValueError(f"power must lie between 1 (Poisson) and 2 (gamma), got {self.power}")
+
+    def check(self, y: Floats) -> None:
+        if y.min() < 0.0 or (self.power == 2.0 and y.min() == 0.0):
+            wanted = "be positive" if self.power == 2.0 else "not be negative"
+            raise ValueError(f"y must {wanted} for {self!r}, but its least value is {y.min():g}")
+
+    def unit(self, y: Floats, weights: Floats) -> float:
+        return 1.0
+
+    def centre(self, y: Floats, weights: Floats) -> float:
+        return float(np.log(weights @ y or RAREST))
+
+    def _exponentials(self, y: Floats, predictions: Floats | float) -> tuple[Floats, Floats]:
+        """Return y μ^(1 − power) and μ^(2 − power). Their difference is the derivative."""
+        return y * _exp((1.0 - self.power) * predictions), _exp((2.0 - self.power) * predictions)
+
+    def values(self, y: Floats, predictions: Floats | float) -> Floats:
+        def rise(rate: float, step: Floats) -> Floats:
+            return np.expm1(np.minimum(rate * step, LARGEST_EXPONENT)) / rate if rate else step
+
+        low, high = 1.0 - self.power, 2.0 - self.power
+        step = predictions - np.log(np.where(y > 0.0, y, 1.0))
+        at_zero = _exp(high * predictions) / (high or 1.0)
+        return np.where(y > 0.0, y**high * (rise(high, step) - rise(low, step)), at_zero)
+
+    def derivatives(self, y: Floats, predictions: Floats) -> tuple[Floats, Floats]:
+        falling, rising = self._exponentials(y, predictions)
+        return rising - falling, (self.power - 1.0) * falling + (2.0 - self.power) * rising
+
+    def conjugate(self, y: Floats, slopes: Floats, near: Floats) -> Floats:
+        # The loss is a sum of two exponentials, and any way to share the slope between them gives
+        # a bound. They share the change of slope as they share the curvature.
+        first, second = self.derivatives(y, near)
+        step, total = (slopes - first) / np.maximum(second, TINY), slopes * near
+        rates = self.power - 1.0, 2.0 - self.power
+        for sign, rate, size in zip((-1, 1), rates, self._exponentials(y, near), strict=True):
+            if rate:
+                change = sign * rate * step
+                excess = np.where(size > 0.0, _entropy(1.0 + change) - change, 0.0)
+                total = total + size / rate * excess
+        return total - self.values(y, near)
+
+
+@dataclass(frozen=True)
+class PoissonLoss(TweedieLoss):
+    """μ − y + y log(y / μ) for a mean μ = exp(p), and y that is not negative.
+
+    Examples
+    --------
+    >>> from socpkern import PoissonLoss
+    >>> PoissonLoss()([0.0, 1.0], [0.0, 0.0])
+    array([1., 0.])
+    """
+
+    power: float = field(default=1.0, init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class GammaLoss(TweedieLoss):
+    """y / μ − 1 − log(y / μ) for a mean μ = exp(p), and positive y.
+
+    Examples
+    --------
+    >>> from socpkern import GammaLoss
+    >>> GammaLoss()([2.0, 1.0], [0.0, 0.0]).round(3)
+    array([0.307, 0.   ])
+    """
+
+    power: float = field(default=2.0, init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class SmoothPinballLoss(SmoothLoss):
+    """(τ − ½) e + ½ √(e² + width²) with e = y − prediction: the pinball loss, its kink rounded."""
+
+    quantile: float
+    width: float
+
+    def values(self, y: Floats, predictions: Floats | float) -> Floats:
+        e = y - predictions
+        return (self.quantile - 0.5) * e + 0.5 * np.sqrt(e * e + self.width**2)
+
+    def derivatives(self, y: Floats, predictions: Floats) -> tuple[Floats, Floats]:
+        e = y - predictions
+        inverse = 1.0 / np.sqrt(e * e + self.width**2)
+        return 0.5 - self.quantile - 0.5 * e * inverse, 0.5 * self.width**2 * inverse**3
+
+    def conjugate(self, y: Floats, slopes: Floats, near: Floats) -> Floats:
+        room = (slopes + self.quantile) * (1.0 - self.quantile - slopes)
+        return np.where(room < 0.0, np.inf, slopes * y - self.width * np.sqrt(np.abs(room)))
