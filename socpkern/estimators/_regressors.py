@@ -11,7 +11,7 @@ from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
 from socpkern.estimators._base import Estimator
 from socpkern.kernels._base import Kernel
-from socpkern.model._shapes import Integral, NonCrossing, PassesThrough, Shape, read_shapes
+from socpkern.model._shapes import NonCrossing, Shape, read_shapes
 from socpkern.problem._losses import Loss, PinballLoss, SquaredLoss
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK
 
@@ -187,11 +187,6 @@ class JointQuantileRegressor(Estimator):
     def _task(self) -> tuple[list[Loss], tuple[Shape, ...], tuple[float, ...]]:
         levels, shapes = level_tuple(self.quantiles), read_shapes(self.constraints)
         if self.non_crossing and len(levels) > 1:
-            if pins := [shape for shape in shapes if isinstance(shape, PassesThrough | Integral)]:
-                raise ValueError(
-                    f"{pins[0]!r} makes the curves meet, which leaves no room to prove that they "
-                    "do not cross: use non_crossing=False, and NonCrossing(on=...) where they part"
-                )
             shapes += (NonCrossing(),)
         return [PinballLoss(level) for level in levels], shapes, levels
 

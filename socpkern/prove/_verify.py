@@ -220,6 +220,7 @@ def verify(
     equations: Sequence[Equation],
     unit: float,
     max_cells: int,
+    touching: Sequence[str] = (),
 ) -> list[Verification]:
     """Examine each constraint. `inputs` are those of each of the kernel's terms."""
     found, roundings = [], [term.rounding() for term in functions.terms]

@@ -107,7 +107,9 @@ class Solution:
         """Verify constraints that have been read."""
         parts = self.functions, self.biases, [own for own, _ in self.space.terms]
         with serial_blas():
-            return worst(verify(*parts, inequalities, equations, self.unit, budget))
+            return worst(
+                verify(*parts, inequalities, equations, self.unit, budget, self.report.touching)
+            )
 
 
 def solution_of(
