@@ -7,22 +7,27 @@ from collections.abc import Sequence
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.discretise._loss_rows import Design, LossRows, add_loss
+from socpkern.discretise._loss_rows import Design, LossRows, LossTerm, add_loss
+from socpkern.discretise._newton import Parabola
 from socpkern.discretise._plan import ShapeRows
 from socpkern.discretise._shape_rows import RowSet
 from socpkern.ipm._program import BORDER, Block, Kind, Link, Program, Variables
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import Equation, Inequality
+from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.problem._statement import Statement
 
 Unknowns = tuple[list[Floats], Floats, Floats]  # w for each term, slopes, biases
+# The gradient in an unpenalised variable is zero but for rounding. A lower bound charges what is
+# left as if the variable could be this many times the largest in the solution.
+FREE_RANGE = 1e3
 
 
 class Assembly:
     """The program, and where each unknown and each constraint stands in it.
 
     Function q and whatever belongs to it form stage q, so non-crossing makes a chain.
-    `margins` raises each inequality's b_0.
+    `margins` raises each inequality's b_0. Smooth losses are expanded `around` predictions.
     """
 
     def __init__(
@@ -32,6 +37,7 @@ class Assembly:
         rows: LossRows | None,
         row_sets: ShapeRows,
         margins: Floats | None = None,
+        around: Floats | None = None,
     ) -> None:
         self.statement, self.design, self.bases, self.row_sets = (
             statement,
@@ -48,11 +54,16 @@ class Assembly:
         self.floors: list[Variables] = []
         self._norms: dict[tuple[int, bytes, Functions | None], Variables] = {}
 
-        self.loss_terms = []
+        self.loss_terms: list[LossTerm] = []
+        self.parabolas: list[Parabola] = []
         everything = range(len(self.bases)), range(len(self.slopes[0]))
         for q, W in enumerate(np.eye(space.n_functions)):
             links = self._links(W, *everything, statement.intercepts[q])[0]
-            self.loss_terms += add_loss(self.program, design, rows, statement.losses[q], q, links)
+            if isinstance(loss := statement.losses[q], SmoothLoss):
+                assert around is not None
+                self.parabolas.append(Parabola(design, loss, q, around))
+                self.parabolas[-1].add_to(self.program, links)
+            self.loss_terms += add_loss(self.program, design, rows, loss, q, links)
         self.margins = np.zeros(len(row_sets)) if margins is None else margins
         self.shape_blocks = list(
             map(self._add_inequality, statement.inequalities, row_sets, self.margins)
@@ -181,6 +192,15 @@ class Assembly:
         """Return the functions with these coordinates."""
         terms = tuple(basis.expansion(own) for basis, own in zip(self.bases, w, strict=True))
         return Functions(self.statement.space.kernel, terms, slopes)
+
+    def predictions(self, x: Floats) -> Floats:
+        """Return the (n_points, Q) predictions at the distinct inputs."""
+        return self.design.predict(self.design_inputs(*self.unpack(x)))
+
+    def reach(self, x: Floats) -> float:
+        """Return how large an unpenalised variable is taken to be, at most, at the optimum."""
+        count = sum(run.size for run in self.program.variables)
+        return FREE_RANGE * (self.statement.unit + float(np.abs(x[:count]).max(initial=0.0)))
 
     def design_inputs(self, w: list[Floats], slopes: Floats, biases: Floats) -> Floats:
         """Return the (width, Q) array that the design multiplies to give the predictions."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from socpkern.discretise._assembly import Assembly
 from socpkern.discretise._clusters import MANY_SAMPLES, first_clusters, split_clusters
 from socpkern.discretise._loss_rows import Design
 from socpkern.discretise._memory import affordable_rank, memory_needed
+from socpkern.discretise._newton import first_predictions
 from socpkern.discretise._plan import Plan, ShapeRows, make_plan
-from socpkern.ipm._iteration import Result, Settings
-from socpkern.ipm._lagrangian import solve_structured
-from socpkern.ipm._structured import StructuredSystem
+from socpkern.discretise._solving import Solved, minimise, solve_once
+from socpkern.ipm._iteration import Settings
 from socpkern.kernels._basis import Basis, extend, least_epsilon
 from socpkern.kernels._functionals import Functionals, gather
 from socpkern.kernels._operators import along
@@ -24,20 +24,6 @@ from socpkern.problem._statement import Statement
 FIRST_RANK = 256  # the most that an automatic rank starts with
 RANK_PER_TERM = 16  # the least that a term is given room for
 FINEST_RANK_TOL = 1e-13
-
-
-@dataclass(frozen=True, eq=False)
-class Solved:
-    """A program with the solver's answer."""
-
-    assembly: Assembly
-    system: StructuredSystem
-    result: Result
-
-    @property
-    def is_usable(self) -> bool:
-        """Whether the answer is worth checking."""
-        return self.result.status in ("optimal", "inaccurate")
 
 
 def first_plan(statement: Statement, options: Options) -> Plan:
@@ -77,6 +63,7 @@ class Discretisation:
         if statement.has_kinks and len(statement.samples) > MANY_SAMPLES:
             self._labels = first_clusters(statement.samples)
         self._use(self._steering)
+        self._around = first_predictions(statement, self.design)
 
     @property
     def rank(self) -> int:
@@ -165,29 +152,32 @@ class Discretisation:
             FINEST_RANK_TOL, least_epsilon(self.rank // len(self._steering))
         )
 
-    def assemble(self, row_sets: ShapeRows, margins: Floats | None = None) -> Assembly:
+    def assemble(
+        self, row_sets: ShapeRows, margins: Floats | None = None, around: Floats | None = None
+    ) -> Assembly:
         """Return the cone program with these rows."""
         self.prepare(row_sets)
         design, rows = self.design, None
         if self.statement.has_kinks:
             rows = design.rows if self._labels is None else design.clustered(self._labels)
-        return Assembly(self.statement, design, rows, row_sets, margins)
+        return Assembly(self.statement, design, rows, row_sets, margins, around)
 
     def solve(
         self, row_sets: ShapeRows, settings: Settings, margins: Floats | None = None
     ) -> Solved:
         """Solve with these rows. Clusters of samples are split until they hide no loss."""
         statement = self.statement
-        while True:
-            assembly = self.assemble(row_sets, margins)
-            system = StructuredSystem(assembly.program)
-            solved = Solved(assembly, system, solve_structured(system, settings))
+
+        def solve_around(around: Floats | None) -> Solved:
+            solved = solve_once(self.assemble(row_sets, margins, around), settings)
             self.iterations += solved.result.iterations
+            return solved
+
+        while True:
+            solved, self._around = minimise(solve_around, settings.tol, self._around)
             if self._labels is None or not solved.is_usable:
                 return solved
-            predictions = self.design.predict(
-                assembly.design_inputs(*assembly.unpack(solved.result.x))
-            )
+            predictions = solved.assembly.predictions(solved.result.x)
             # Stay below the statistical error too, which is about rank / N of the loss.
             relative = min(
                 max(settings.tol, 1e-8), max(0.1 * self.rank / len(statement.samples), 1e-8)

@@ -29,6 +29,12 @@ class LossRows:
     labels: Indices | None = None  # each sample's cluster
 
 
+def root_of(gram: Floats) -> Floats:
+    """Return R with RᵀR = gram, which may be singular."""
+    values, vectors = np.linalg.eigh(gram)
+    return np.ascontiguousarray((vectors * np.sqrt(np.maximum(values, 0.0))).T)
+
+
 class Design:
     """The matrix [features | x, with a trend | 1] at the distinct inputs.
 
@@ -81,13 +87,17 @@ class Design:
         sums = np.column_stack(
             [*(samples.per_point(samples.weights * y) for y in samples.y.T), mass]
         )
+        gram, cross = self.weighted(mass, sums)
+        return root_of(gram), cross
+
+    def weighted(self, mass: Floats, sums: Floats) -> tuple[Floats, Floats]:
+        """Return Σ mass m mᵀ and Σ m sumsᵀ, over the rows m."""
         gram, cross = np.zeros((self.width, self.width)), np.zeros((self.width, sums.shape[1]))
         for rows, slab in self.slabs():
             scaled = slab * np.sqrt(mass[rows, None])
             gram += scaled.T @ scaled
             cross += slab.T @ sums[rows]
-        values, vectors = np.linalg.eigh(gram)
-        return np.ascontiguousarray((vectors * np.sqrt(np.maximum(values, 0.0))).T), cross
+        return gram, cross
 
     def mean_square(self, inputs: Floats, q: int, shift: float) -> float:
         """Return the weighted mean of (y − shift − prediction q)², from the moments."""

@@ -47,7 +47,10 @@ class Statement:
         weights, total = self.samples.weights, 0.0
         for q, loss in enumerate(self.losses):
             column = y[:, min(q, y.shape[1] - 1)]
-            total += float(weights @ loss.values(column, loss.centre(column, weights) * centred))
+            guess = loss.centre(column, weights) if centred else 0.0
+            if isinstance(loss, SmoothLoss) and not centred:  # on a log scale, zero is anywhere
+                guess = loss.centre(column, weights) + loss.unit(column, weights)
+            total += float(weights @ loss.values(column, guess))
         return total
 
     @functools.cached_property
@@ -90,7 +93,7 @@ class Statement:
 
     @functools.cached_property
     def cost_unit(self) -> float:
-        """The loss of predicting zero."""
+        """The natural size of the objective: the loss of a constant that is one unit off."""
         return self._constant_loss(self.samples.y, centred=False) or 1.0
 
     @functools.cached_property

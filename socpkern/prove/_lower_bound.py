@@ -24,9 +24,6 @@ from socpkern.problem._penalties import least_value
 from socpkern.problem._statement import MANY_POINTS
 
 ALWAYS_EXACT = 500  # functionals up to which the exact norm is as cheap as the bound
-# The gradient in an unpenalised variable is zero but for rounding. What is left is charged as if
-# the variable could be this many times the largest in the solution.
-FREE_RANGE = 1e3
 IMPLAUSIBLE_NORM = 1e4  # in natural units: shapes that need more count as contradictory
 
 
@@ -44,10 +41,17 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
     """
     statement, ridge = assembly.statement, assembly.statement.regularizer
     pulls, slope_pulls, bias_pulls = assembly.unpack(line.gradient)
-    reach = FREE_RANGE * (statement.unit + np.abs(line.x[: len(line.gradient)]).max(initial=0.0))
+    summarised, reach = statement.is_summarised, assembly.reach(line.x)
+    weights, turns, lift = (None, None, 0.0) if summarised else _loss_weights(assembly, line)
+    if turns is not None and turns.any():
+        change = sum(slab.T @ turns[rows] for rows, slab in assembly.design.slabs())
+        *by_term, rest_of = np.split(change, np.cumsum([len(pull) for pull in pulls]))
+        pulls = [pull + own for pull, own in zip(pulls, by_term, strict=True)]
+        slope_pulls[: len(rest_of) - 1] += rest_of[:-1]
+        bias_pulls = bias_pulls + rest_of[-1] @ statement.intercepts
     free = np.abs(slope_pulls).sum() + sum(abs(run.of(line.gradient)[0]) for run in assembly.floors)
     bias_radius = ridge.bias_bound or (math.inf if ridge.lambda_b else reach)
-    rest = line.constant - _margin_part(assembly, line.z) - reach * free
+    rest = line.constant + lift - _margin_part(assembly, line.z) - reach * free
     rest += least_value(ridge.lambda_b, float(np.linalg.norm(bias_pulls)), bias_radius)
 
     def value(squares: Floats) -> float:
@@ -56,8 +60,7 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
 
     low_rank = np.array([(pull**2).sum(axis=0) for pull in pulls])
     truncated, full = value(low_rank.sum(axis=0)), low_rank.copy()
-    summarised = statement.is_summarised
-    for term, g in enumerate(_combinations(assembly, line, with_loss=not summarised)):
+    for term, g in enumerate(_combinations(assembly, line.z, weights)):
         size = len(g.coefficients)
         if size > ALWAYS_EXACT or summarised:
             basis, groups = assembly.bases[term], g.functionals.groups
@@ -94,18 +97,30 @@ def _margin_part(assembly: Assembly, z: Floats) -> float:
     )
 
 
-def _combinations(assembly: Assembly, line: Minorant, with_loss: bool) -> list[Expansion]:
+def _loss_weights(assembly: Assembly, line: Minorant) -> tuple[Floats, Floats, float]:
+    """Return the weight of each distinct input's value in each g_q.
+
+    Also return what the smooth losses change in their parabolas' slopes there, and in the constant.
+    """
+    samples, lift = assembly.design.samples, 0.0
+    weights, turns = np.zeros((2, len(samples.points), assembly.statement.space.n_functions))
+    curved = assembly.parabolas or any(term.block is None for term in assembly.loss_terms)
+    predictions = assembly.predictions(line.x) if curved else np.zeros(0)
+    for term in assembly.loss_terms:
+        weights[:, term.function] += term.multipliers(samples, line.z, predictions)
+    for each in assembly.parabolas:
+        tangent = each.tangent(predictions)
+        weights[:, each.function], turns[:, each.function] = -tangent.slopes, tangent.turn
+        lift += tangent.lift
+    return weights, turns, lift
+
+
+def _combinations(assembly: Assembly, z: Floats, of_loss: Floats | None) -> list[Expansion]:
     """Return g for each of the kernel's terms."""
-    statement, z = assembly.statement, line.z
-    space, samples = statement.space, assembly.design.samples
+    statement, space = assembly.statement, assembly.statement.space
     shared: list[tuple[Operator, Floats, Floats]] = []
-    if with_loss:
-        coefficients, predictions = np.zeros((len(samples.points), space.n_functions)), np.zeros(0)
-        if any(term.block is None for term in assembly.loss_terms):
-            predictions = assembly.design.predict(assembly.design_inputs(*assembly.unpack(line.x)))
-        for term in assembly.loss_terms:
-            coefficients[:, term.function] += term.multipliers(samples, z, predictions)
-        shared.append((along(space.n_inputs), samples.points, coefficients))
+    if of_loss is not None:
+        shared.append((along(space.n_inputs), assembly.design.samples.points, of_loss))
     for each, block in zip(statement.equations, assembly.equation_blocks, strict=True):
         shared.append((each.operator, each.points, np.outer(block.of(z) * each.weights, each.W)))
 
@@ -131,7 +146,7 @@ def _combinations(assembly: Assembly, line: Minorant, with_loss: bool) -> list[E
 def proves_infeasible(assembly: Assembly, line: Minorant) -> bool:
     """Say whether a relaxation's certificate of infeasibility also holds beyond its basis."""
     statement, ridge = assembly.statement, assembly.statement.regularizer
-    squares = sum(g.norms() ** 2 for g in _combinations(assembly, line, with_loss=False))
+    squares = sum(g.norms() ** 2 for g in _combinations(assembly, line.z, None))
     far = IMPLAUSIBLE_NORM * statement.unit
     reachable = ridge.bounded_norms(np.sqrt(squares)).sum() * min(ridge.norm_bound or far, far)
     reachable += np.linalg.norm(assembly.unpack(line.gradient)[2]) * (ridge.bias_bound or far)

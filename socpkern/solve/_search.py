@@ -8,9 +8,10 @@ import numpy as np
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import TINY, Floats
 from socpkern.coverings._cells import Cells
-from socpkern.discretise._discretisation import FIRST_RANK, RANK_PER_TERM, Discretisation, Solved
+from socpkern.discretise._discretisation import FIRST_RANK, RANK_PER_TERM, Discretisation
 from socpkern.discretise._memory import affordable_points
 from socpkern.discretise._plan import Plan
+from socpkern.discretise._solving import Solved
 from socpkern.ipm._iteration import Settings
 from socpkern.ipm._lagrangian import minorant
 from socpkern.problem._functions import Functions

@@ -1,5 +1,6 @@
 """Held-out losses along a path of λ_f, from loose solves that share one basis."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,9 +11,10 @@ from socpkern._types import Floats, Indices, Mask
 from socpkern.discretise._assembly import Assembly
 from socpkern.discretise._discretisation import Discretisation
 from socpkern.discretise._loss_rows import Design
+from socpkern.discretise._newton import first_predictions
 from socpkern.discretise._plan import ShapeRows
+from socpkern.discretise._solving import Solved, minimise, solve_once
 from socpkern.ipm._iteration import Settings
-from socpkern.ipm._lagrangian import solve_structured
 from socpkern.ipm._structured import StructuredSystem
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
@@ -61,7 +63,7 @@ def held_out_losses(
 
 
 class _Fold:
-    """One fold's program, which is assembled once for the whole path."""
+    """One fold's program. Unless its loss is smooth, it is assembled once for the whole path."""
 
     def __init__(
         self, statement: Statement, design: Design, row_sets: ShapeRows, held: Mask
@@ -70,16 +72,24 @@ class _Fold:
         self.scorer = replace(statement, samples=self.held_out.samples)
         self.weight = float(statement.samples.weights[held].sum())
         rows = training.rows if statement.has_kinks else None
-        self.assembly = Assembly(statement, training, rows, row_sets)
-        self.system = StructuredSystem(self.assembly.program)
+        self.assemble = functools.partial(Assembly, statement, training, rows, row_sets, None)
+        self.around = first_predictions(statement, training)
+        self.system: StructuredSystem | None = None
+        self.assembly: Assembly | None = None
 
-    def loss(self, ridge: float, settings: Settings) -> float:
-        assembly = self.assembly
-        for run in (run for runs in assembly.w for run in runs):
+    def _solve(self, ridge: float, settings: Settings, around: Floats | None) -> Solved:
+        if self.assembly is None or self.system is None or around is not None:
+            self.assembly = self.assemble(around)
+            self.system = StructuredSystem(self.assembly.program)
+        for run in (run for runs in self.assembly.w for run in runs):
             run.ridge = ridge
         self.system.read_ridges()
-        result = solve_structured(self.system, settings)
-        if result.status not in ("optimal", "inaccurate"):
+        return solve_once(self.assembly, settings, self.system)
+
+    def loss(self, ridge: float, settings: Settings) -> float:
+        solve = functools.partial(self._solve, ridge, settings)
+        solved, self.around = minimise(solve, settings.tol, self.around)
+        if not solved.is_usable:
             return np.inf
-        inputs = assembly.design_inputs(*assembly.unpack(result.x))
+        inputs = solved.assembly.design_inputs(*solved.assembly.unpack(solved.result.x))
         return self.weight * self.scorer.loss(self.held_out.predict(inputs))

@@ -8,7 +8,7 @@ import pytest
 
 import socpkern as sk
 from bench.cases import synthetic
-from socpkern.discretise import _discretisation, _loss_rows, _shape_rows
+from socpkern.discretise import _discretisation, _loss_rows, _shape_rows, _solving
 from socpkern.problem import _statement
 from socpkern.solve import _search
 from tests.helpers import GIVEN, both_estimators, open_gap, violations, wavy
@@ -117,13 +117,13 @@ def test_rows_that_miss_by_rounding_are_repaired(monkeypatch):
 
 
 def test_a_wrong_answer_from_the_solver_is_never_returned(monkeypatch):
-    solve = _discretisation.solve_structured
+    solve = _solving.solve_structured
 
-    def wrong(system, settings):
-        result = solve(system, settings)
+    def wrong(*arguments):
+        result = solve(*arguments)
         return replace(result, x=np.cos(np.arange(len(result.x))))
 
-    monkeypatch.setattr(_discretisation, "solve_structured", wrong)
+    monkeypatch.setattr(_solving, "solve_structured", wrong)
     with pytest.raises(sk.SolverError, match="Increasing"):
         sk.ShapeConstrainedRidge([sk.Increasing()], covering=sk.VertexGrid(50), **GIVEN).fit(
             *wavy()
