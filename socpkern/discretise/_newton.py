@@ -17,9 +17,10 @@ from socpkern.ipm._program import Link, Program
 from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.problem._statement import Statement
 
-MAX_STEPS = 100  # separable classes move one unit of log-odds a step, to about 30
 DESCENT = 0.8  # of a step's promised gain, that the loss's curvature may take back
 HALVINGS = 60
+FAR = 1e30  # a prediction at which every loss has its most extreme slope
+INSIDE = 1e-9  # of the way from an extreme slope, which rounding could otherwise cross
 
 
 class Tangent(NamedTuple):
@@ -29,6 +30,7 @@ class Tangent(NamedTuple):
     turn: Floats  # these slopes less the parabola's
     lift: float  # the change of the constant
     shortfall: float  # how far the line lies below the loss where they should touch
+    excess: float  # of the loss over the parabola there
 
 
 class Parabola:
@@ -55,22 +57,26 @@ class Parabola:
         """Return the highest line below the loss with the parabola's slopes at the predictions.
 
         Those slopes balance the rows' multipliers. One that the loss never has gives way to the
-        loss's own.
+        nearest that it has, or failing that to the loss's own.
         """
         samples, loss, y = self.design.samples, self.loss, self.y
         c, p = samples.weights, predictions[samples.places, self.function]
         own = self.first + self.second * (p - self.around)
         height = self.values + 0.5 * (self.first + own) * (p - self.around)
         with np.errstate(all="ignore"):
-            slopes, conjugates = own, loss.conjugate(y, own, p)
-            if not (possible := np.isfinite(conjugates)).all():
-                slopes = np.where(possible, own, loss.derivatives(y, p)[0])
-                conjugates = loss.conjugate(y, slopes, p)
+            slopes, conjugates, values = own, loss.conjugate(y, own, p), loss.values(y, p)
+            if not np.isfinite(conjugates).all():
+                low, actual, high = (loss.derivatives(y, p + at)[0] for at in (-FAR, 0.0, FAR))
+                nearest = np.clip(own, low, high)
+                for choice in (nearest + INSIDE * (actual - nearest), actual):
+                    slopes = np.where(np.isfinite(conjugates), slopes, choice)
+                    conjugates = loss.conjugate(y, slopes, p)
             return Tangent(
                 samples.per_point(c * slopes),
                 samples.per_point(c * (slopes - own)),
                 float(c @ (own * p - height - conjugates)),
-                float(c @ (loss.values(y, p) + conjugates - slopes * p)),
+                float(c @ (values + conjugates - slopes * p)),
+                float(c @ (values - height)),
             )
 
     def bend(self, predictions: Floats, length: float) -> float:
@@ -90,17 +96,6 @@ def first_predictions(statement: Statement, design: Design) -> Floats | None:
     samples, losses = design.samples, enumerate(statement.losses)
     centres = [loss.centre(samples.target(q), samples.weights) for q, loss in losses]
     return np.tile(centres, (len(samples.points), 1))
-
-
-def has_converged(
-    parabolas: Sequence[Parabola], predictions: Floats, tolerance: float, reach: float
-) -> bool:
-    """Say whether the parabolas cost a lower bound no more than the tolerance.
-
-    That bound charges `reach` for each unit of slope that is out of balance.
-    """
-    tangents = [each.tangent(predictions) for each in parabolas]
-    return bool(sum(t.shortfall + reach * np.abs(t.turn).sum() for t in tangents) <= tolerance)
 
 
 def step_length(parabolas: Sequence[Parabola], predictions: Floats, tolerance: float) -> float:

@@ -1,14 +1,20 @@
 """Handing programs to the solver: once, or as often as a smooth loss needs."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from socpkern._types import Floats
 from socpkern.discretise._assembly import Assembly
-from socpkern.discretise._newton import MAX_STEPS, has_converged, step_length
+from socpkern.discretise._newton import step_length
 from socpkern.ipm._iteration import Result, Settings
 from socpkern.ipm._lagrangian import solve_structured
 from socpkern.ipm._structured import StructuredSystem
+
+MAX_STEPS = 100  # of Newton's method. Separable classes gain one unit of log-odds in each.
+PATIENCE = 6  # full steps that gain nothing, after which the solver's own errors prevail
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,17 +46,24 @@ def minimise(
 
     Also returns the predictions from which a similar program should start.
     """
-    solved = solve(around)
+    best = solved = solve(around)
+    least, idle = math.inf, 0
     for _ in range(MAX_STEPS):
-        if around is None or not solved.is_usable:
+        if around is None or not solved.is_usable or idle == PATIENCE:
             break
         assembly, x = solved.assembly, solved.result.x
         predictions, parabolas = assembly.predictions(x), assembly.parabolas
         tolerance = tol * max(solved.result.objective, assembly.statement.small_cost)
-        if has_converged(parabolas, predictions, tolerance, assembly.reach(x)):
+        tangents = [each.tangent(predictions) for each in parabolas]
+        objective = solved.result.objective + sum(each.excess for each in tangents)
+        # What the parabolas would cost a lower bound; but zero is a lower bound too.
+        cost = sum(t.shortfall + assembly.reach(x) * np.abs(t.turn).sum() for t in tangents)
+        if cost <= tolerance or objective <= tolerance:
             return solved, predictions
-        around = around + step_length(parabolas, predictions, tolerance) * (predictions - around)
-        if not (following := solve(around)).is_usable:
-            break  # the rows are the same, so the last solution still meets them
-        solved = following
-    return solved, around
+        length = step_length(parabolas, predictions, tolerance)
+        idle = 0 if objective < least - tolerance else idle + (length == 1.0)
+        if objective < least:
+            best, least = solved, objective
+        around = around + length * (predictions - around)
+        solved = solve(around)
+    return best, around

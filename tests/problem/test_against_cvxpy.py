@@ -5,9 +5,10 @@ import math
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.special import eval_hermitenorm
+from scipy.special import eval_hermitenorm, xlogy
 
 import socpkern as sk
+from socpkern.problem._smooth_losses import SmoothPinballLoss
 from tests.helpers import open_gap
 
 pytestmark = open_gap
@@ -106,6 +107,56 @@ def test_losses(loss, formula):
         loss=loss,
         regularizer=sk.Regularizer(1e-2),
         constraints=[sk.Constraint(1, BOX)],
+    )
+
+
+COUNTS, AMOUNTS = np.round(np.exp(Y)), np.exp(Y)
+
+
+def tweedie(p):
+    y = COUNTS
+    return 2 * cp.multiply(y, cp.exp(-p / 2)) + 2 * cp.exp(p / 2) - 4 * np.sqrt(y)
+
+
+@pytest.mark.parametrize("trend", [None, "linear"])
+@pytest.mark.parametrize(
+    ("loss", "y", "formula"),
+    [
+        (sk.LogisticLoss(), Y > 0, lambda p: cp.logistic(p) - cp.multiply(Y > 0, p)),
+        (
+            sk.PoissonLoss(),
+            COUNTS,
+            lambda p: cp.exp(p) - cp.multiply(COUNTS, p + 1) + xlogy(COUNTS, COUNTS),
+        ),
+        (sk.GammaLoss(), AMOUNTS, lambda p: cp.exp(Y - p) - 1 - Y + p),
+        (sk.TweedieLoss(1.5), COUNTS, tweedie),
+        (
+            SmoothPinballLoss(0.8, 0.1),
+            Y,
+            lambda p: 0.3 * (Y - p) + cp.norm(cp.vstack([Y - p, 0.1 + 0 * Y]), axis=0) / 2,
+        ),
+    ],
+    ids=["logistic", "Poisson", "gamma", "Tweedie", "smooth pinball"],
+)
+def test_smooth_losses(loss, y, formula, trend):
+    (w, b), slope = unknowns(), cp.Variable() if trend else 0.0
+    objective = mean(formula(FEATURES["data"] @ w[:, 0] + b + slope * X)) + 1e-2 * cp.sum_squares(w)
+    expected = optimum(objective, [tightened(w[:, 0], 1, slope)])
+    statement = {"regularizer": sk.Regularizer(1e-2), "constraints": [sk.Constraint(1, BOX)]}
+    check(expected, 1.0 * y, loss=loss, trend=trend, **statement)
+
+
+def test_a_smooth_loss_beside_one_with_a_kink():
+    w, b = unknowns(2)
+    first, second = (FEATURES["data"] @ w[:, q] + b[q] for q in range(2))
+    loss = mean(cp.exp(Y - first) - 1 - Y + first) + mean(cp.abs(Y - second))
+    rows = [tightened(w[:, 1] - w[:, 0], 0, b[1] - b[0])]
+    check(
+        optimum(loss + 1e-2 * cp.sum_squares(w), rows),
+        np.column_stack([AMOUNTS, Y]),
+        loss=[sk.GammaLoss(), sk.AbsoluteLoss()],
+        regularizer=sk.Regularizer(1e-2),
+        constraints=[sk.Constraint(0, BOX, W=[-1, 1], U=[-1, 1])],
     )
 
 
