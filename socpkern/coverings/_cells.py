@@ -140,6 +140,14 @@ class Cells:
             sags[:, j] = bend.max(axis=(1, 2), initial=0.0)
         return sags
 
+    def rises(self, values: Floats) -> Floats:
+        """Return how far the values differ along each input, with shapes as for `sags`."""
+        rises, side = np.zeros((*self.lower.shape, values.shape[2])), self.degree + 1
+        for axis, j in enumerate(self.wide):
+            lines = values.reshape(len(self), side**axis, side, -1, values.shape[2])
+            rises[:, j] = np.ptp(lines, axis=2).max(axis=(1, 2))
+        return rises
+
 
 def grid(lower: Floats, upper: Floats, counts: Any, degree: int = 1) -> Cells:
     """Cut a box into equal cells; a flat side is not cut."""

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from socpkern._types import Floats
+from socpkern._types import Floats, Indices
 from socpkern.discretise._loss_rows import Design, LossRows, LossTerm, add_loss
 from socpkern.discretise._newton import Parabola
 from socpkern.discretise._plan import ShapeRows
@@ -71,6 +73,25 @@ class Assembly:
         self.equation_blocks = [self._add_equation(each) for each in statement.equations]
         self._add_bias_set()
         self._add_bounds()
+        self._parts: dict[Block, tuple[Block, Indices]] = {}
+
+    def restricted(self, rows: dict[Block, Indices]) -> Assembly:
+        """Return the assembly with only these rows of some shape blocks."""
+        other, parts = copy.copy(self), {}
+        for block, own in rows.items():
+            assert block.matrix is not None
+            parts[block] = replace(block, matrix=block.matrix[own], offset=block.offset[own]), own
+        blocks = [parts[block][0] if block in parts else block for block in self.program.blocks]
+        other.program, other._parts = replace(self.program, blocks=blocks), parts
+        return other
+
+    def multipliers(self, block: Block, z: Floats) -> Floats:
+        """Return a shape block's part of z, with zeros for the rows that were left out."""
+        if block not in self._parts:
+            return block.of(z)
+        (part, rows), whole = self._parts[block], np.zeros(len(block.offset))
+        whole[rows] = part.of(z)
+        return whole
 
     def _bias_stages(self) -> list[int]:
         """Put a bias with the one function whose intercept it is, or else in the border."""

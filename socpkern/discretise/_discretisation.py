@@ -14,6 +14,7 @@ from socpkern.discretise._memory import affordable_rank, memory_needed
 from socpkern.discretise._newton import first_predictions
 from socpkern.discretise._plan import Plan, ShapeRows, make_plan
 from socpkern.discretise._solving import Solved, minimise, solve_once
+from socpkern.discretise._working_set import solve_in_parts
 from socpkern.ipm._iteration import Settings
 from socpkern.kernels._basis import Basis, extend, least_epsilon
 from socpkern.kernels._functionals import Functionals, gather
@@ -168,10 +169,14 @@ class Discretisation:
         """Solve with these rows. Clusters of samples are split until they hide no loss."""
         statement = self.statement
 
-        def solve_around(around: Floats | None) -> Solved:
-            solved = solve_once(self.assemble(row_sets, margins, around), settings)
+        def counted(assembly: Assembly) -> Solved:
+            solved = solve_once(assembly, settings)
             self.iterations += solved.result.iterations
             return solved
+
+        def solve_around(around: Floats | None) -> Solved:
+            assembly = self.assemble(row_sets, margins, around)
+            return solve_in_parts(assembly, counted, settings.feasibility)
 
         while True:
             solved, self._around = minimise(solve_around, settings.tol, self._around)

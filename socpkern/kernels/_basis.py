@@ -88,12 +88,12 @@ def _shortlist(basis: Basis, candidates: Functionals, tol: float) -> tuple[Funct
             squares = basis.kernel.norms(points, operator) ** 2
             points = points[basis.residuals(operator, points) > floor * squares]
         if len(points) > POOL:
-            points, complete = points[_spread(len(points), POOL)], False
+            points, complete = points[spread(len(points), POOL)], False
         groups.append((operator, points))
     return gather(groups), complete
 
 
-def _spread(size: int, count: int) -> Indices:
+def spread(size: int, count: int) -> Indices:
     """Return `count` positions spread over range(size), off any period that a grid may have."""
     if size <= count:
         return np.arange(size)
@@ -122,7 +122,7 @@ def _pivot(basis: Basis, pool: Functionals, tol: float, max_rank: int) -> Indice
         if not len(alive):
             break
         worst = np.flatnonzero(residuals >= GREED * residuals.max())
-        batch = np.union1d(worst[_spread(len(worst), BATCH)], [np.argmax(residuals)])
+        batch = np.union1d(worst[spread(len(worst), BATCH)], [np.argmax(residuals)])
         members, scale = pool.take(alive[batch]), scales[alive[batch]]
         gram = (
             members.gram(kernel, members) * scale * scale[:, None] - factor[batch] @ factor[batch].T

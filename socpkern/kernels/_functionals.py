@@ -14,6 +14,7 @@ from socpkern.kernels._operators import Operator
 
 CHUNK_ENTRIES = 1 << 17  # kernel values made at a time, so that temporaries stay in cache
 THREADED_CHUNKS = 64  # from which threads pay
+BAND = 480  # functionals whose inner products with all earlier ones are summed at a time
 TILE = 48  # a multiple of the widths by which BLAS libraries unroll a product
 # A kernel value errs by at most this many EPS, relative to the norms of its two functionals.
 KERNEL_ULPS = 64
@@ -146,10 +147,16 @@ class Expansion:
     def norms(self) -> Floats:
         """Return an upper bound of each function's norm, rounding included."""
         squares = np.zeros(self.coefficients.shape[1])
-        for operator, points, span in self.functionals.spans():
-            squares += np.einsum(
-                "pq,pq->q", self.evaluate(operator, points), self.coefficients[span]
-            )
+        count = len(self.coefficients)
+        # The Gram matrix is symmetric: each band meets itself once, and what came before twice.
+        for top in range(0, count, BAND):
+            end = min(top + BAND, count)
+            band = self.functionals.take(np.arange(top, end))
+            weights = np.vstack([2.0 * self.coefficients[:top], self.coefficients[top:end]])
+            known = Expansion(self.kernel, self.functionals.take(np.arange(end)), weights)
+            for operator, points, span in band.spans():
+                values = known.evaluate(operator, points)
+                squares += np.einsum("pq,pq->q", values, self.coefficients[top:][span])
         return np.sqrt(np.maximum(squares + self.rounding() * self.mass(), 0.0))
 
 

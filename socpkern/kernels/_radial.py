@@ -95,17 +95,23 @@ class _HalfInteger(_Radial):
     def _of_difference(self, x: Floats, y: Floats, order: MultiIndex) -> Floats:
         squares, z = self._differences(x, y, order)
         # At ρ = 0 each negative power of ρ meets a higher power of z, so any tiny floor will do.
-        rho = np.clip(np.sqrt(squares), 1e-25, 300.0)
-        total = np.zeros_like(rho)
+        rho = np.sqrt(squares, out=squares).clip(1e-25, 300.0, out=squares)
+        total: Floats | float = 0.0
         # With k = ψ(‖z‖²/2), each way to pair up m of the derivatives gives one term.
         for pairs in itertools.product(*(range(order[j] // 2 + 1) for j in z)):
-            profile = _profile(int(self.smoothness), sum(order) - sum(pairs))
-            term = sum(float(factor) * rho**power for power, factor in profile.items())
+            ways = math.prod(
+                math.perm(order[j], 2 * m) / (math.factorial(m) * 2**m) * self._rate(j) ** order[j]
+                for j, m in zip(z, pairs, strict=True)
+            )
+            term = _laurent(_profile(int(self.smoothness), sum(order) - sum(pairs)), ways, rho)
             for j, m in zip(z, pairs, strict=True):
-                ways = math.perm(order[j], 2 * m) / (math.factorial(m) * 2**m)
-                term = term * (ways * self._rate(j) ** order[j]) * z[j] ** (order[j] - 2 * m)
-            total += term
-        return np.asarray(total * np.exp(-rho))
+                for _ in range(order[j] - 2 * m):
+                    term *= z[j]
+            term += total
+            total = term
+        values = np.exp(np.negative(rho, out=rho), out=rho)
+        values *= total
+        return values
 
     def modulus(
         self, operator: Operator, lower: Floats, upper: Floats, axes: Floats, norm: float
@@ -122,6 +128,18 @@ class _HalfInteger(_Radial):
         )
         rough = size * np.sqrt(-2.0 * ratio * np.expm1(-self._reach(axes, norm)))
         return np.asarray(rough + super().modulus(smooth, lower, upper, axes, norm))
+
+
+def _laurent(factors: dict[int, Fraction], scale: float, rho: Floats) -> Floats | float:
+    """Return scale · Σ factor · ρ^power by Horner's rule, for powers of either sign."""
+    value: Floats | float = scale * float(factors[max(factors)])
+    for power in reversed(range(min(0, *factors), max(factors))):
+        value *= rho
+        if power in factors:
+            value += scale * float(factors[power])
+    for _ in range(-min(factors)):
+        value /= rho
+    return value
 
 
 @functools.cache

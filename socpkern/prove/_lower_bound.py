@@ -91,7 +91,12 @@ def _margin_part(assembly: Assembly, z: Floats) -> float:
     """Return what the margins, which the true problem does not have, add to the constant."""
     parts = zip(assembly.margins, assembly.row_sets, assembly.shape_blocks, strict=True)
     return sum(
-        float(margin * (row_sets[-1].from_rows(blocks[-1].of(z)) @ row_sets[-1].identity).sum())
+        float(
+            margin
+            * (
+                row_sets[-1].from_rows(assembly.multipliers(blocks[-1], z)) @ row_sets[-1].identity
+            ).sum()
+        )
         for margin, row_sets, blocks in parts
         if margin and row_sets
     )
@@ -129,7 +134,7 @@ def _combinations(assembly: Assembly, z: Floats, of_loss: Floats | None) -> list
         statement.inequalities, assembly.row_sets, assembly.shape_blocks, strict=True
     ):
         for row_set, block in zip(row_sets, blocks, strict=True):
-            own = row_set.from_rows(block.of(z))[:, :, None] * inequality.W
+            own = row_set.from_rows(assembly.multipliers(block, z))[:, :, None] * inequality.W
             weights[row_set] = weights[row_set] + own if row_set in weights else own
     combinations = []
     for index, (_, kernel) in enumerate(space.terms):
@@ -157,7 +162,7 @@ def culprits(assembly: Assembly, z: Floats) -> list[str]:
     """Name the constraints that a certificate of infeasibility rests on."""
     statement = assembly.statement
     named = [
-        (each.name, block.size * np.abs(block.of(z)).sum())
+        (each.name, block.size * np.abs(assembly.multipliers(block, z)).sum())
         for each, blocks in zip(statement.inequalities, assembly.shape_blocks, strict=True)
         for block in blocks
     ]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from socpkern._types import Floats
+from socpkern._types import TINY, Floats
 from socpkern.coverings._cells import Cells
 from socpkern.coverings._regions import Box
 from socpkern.discretise._assembly import Assembly
@@ -45,7 +45,11 @@ class Guide:
             if not own:
                 continue
             phi = each.phi(functions)
-            price = float((row_sets[0].from_rows(blocks[0].of(z)) @ row_sets[0].identity).sum())
+            price = float(
+                (
+                    row_sets[0].from_rows(assembly.multipliers(blocks[0], z)) @ row_sets[0].identity
+                ).sum()
+            )
             bases = [-each.level(biases)]
             if len(own) > 1 or len(row_sets) > 1:
                 parted = [plan.covers[i].relaxed for i in own] + row_sets[len(own) :]
@@ -84,6 +88,12 @@ class Guide:
         needs = np.outer(eta, norms) + sags.sum(axis=1) - room
         worst = needs.argmax(axis=1)
         parts = parts * norms[worst, None] + sags[np.arange(len(cells)), :, worst]
+        if inside is not values:
+            # Where the border is active, the function is steepest across it.
+            overhang = np.maximum(inside - values, 0.0)[corners].max(axis=1)
+            rises = cells.rises(values[corners])[np.arange(len(cells)), :, worst]
+            shares = rises / np.maximum(rises.sum(axis=1, keepdims=True), TINY)
+            parts += shares * overhang[np.arange(len(cells)), worst, None]
         return needs.max(axis=1) / cover.size, np.where(parts.any(), parts, cells.widths)
 
     def _values(self, cover: TermCover, demands: list[_Demand], points: Floats) -> Floats:
