@@ -7,7 +7,8 @@ from socpkern import datasets, ipm
 from socpkern._errors import GapWarning, InfeasibleError, NotFittedError, SolverError
 from socpkern._precompile import precompile
 from socpkern.coverings._fixed import BallGrid, Balls, VertexGrid
-from socpkern.coverings._regions import Ball, Box, Polytope, Region, Union
+from socpkern.coverings._regions import Ball, Between, Box, Polytope, Region, Union
+from socpkern.estimators._likelihoods import ShapeConstrainedClassifier, ShapeConstrainedGLM
 from socpkern.estimators._loading import load
 from socpkern.estimators._regressors import JointQuantileRegressor, ShapeConstrainedRidge
 from socpkern.kernels._additive import Additive
@@ -16,6 +17,7 @@ from socpkern.kernels._operators import Operator, partial
 from socpkern.kernels._periodic import Periodic
 from socpkern.kernels._polynomial import Polynomial
 from socpkern.kernels._radial import Gaussian, Laplacian, Matern
+from socpkern.model._equalities import Integral, PassesThrough
 from socpkern.model._shapes import (
     AlternatingMonotone,
     Bounded,
@@ -24,15 +26,14 @@ from socpkern.model._shapes import (
     Decreasing,
     DerivativeBound,
     Increasing,
-    Integral,
     NMonotone,
     NonCrossing,
     NonNegative,
-    PassesThrough,
     Shape,
     Supermodular,
     WeakMajorizationMonotone,
 )
+from socpkern.model._turning import SShaped, Unimodal, UShaped
 from socpkern.problem._constraints import Constraint, Equality, HessianConstraint, IntegralEquality
 from socpkern.problem._functions import KernelExpansion
 from socpkern.problem._losses import (
@@ -51,6 +52,7 @@ from socpkern.saving import _aliases
 from socpkern.solve._problem import Problem
 from socpkern.solve._report import Report, a_priori_bound
 from socpkern.solve._solution import Solution
+from socpkern.splines._spline import Spline
 
 __version__ = "0.2.0"
 
@@ -63,6 +65,7 @@ __all__ = [
     "Ball",
     "BallGrid",
     "Balls",
+    "Between",
     "BiasSet",
     "Bounded",
     "Box",
@@ -105,13 +108,19 @@ __all__ = [
     "Region",
     "Regularizer",
     "Report",
+    "SShaped",
     "Shape",
+    "ShapeConstrainedClassifier",
+    "ShapeConstrainedGLM",
     "ShapeConstrainedRidge",
     "Solution",
     "SolverError",
+    "Spline",
     "SquaredLoss",
     "Supermodular",
     "TweedieLoss",
+    "UShaped",
+    "Unimodal",
     "Union",
     "Verification",
     "VertexGrid",

@@ -19,8 +19,9 @@ def precompile() -> None:
     >>> import socpkern
     >>> socpkern.precompile()
     """
-    # Every compiled function has one signature, so two small solves reach them all.
+    # Every compiled function has one signature, so three small solves reach them all.
     X = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [2, 2]])
     model = JointQuantileRegressor([0.5], Convex(), kernel=Gaussian(4.0), lambda_f=1.0)
     model.fit(X, [1, 0, 0, 1, 3])
+    JointQuantileRegressor([0.5], Convex()).fit([0, 1, 2, 3], [0, 2, 3, 3])
     ipm.solve(None, [1.0], [[0.0], [-1.0]], [1.0, 0.0], soc=[2])

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from bench.cases import MissingData
-from socpkern.solve import _problem
+from socpkern.solve import _outcome
 
 os.environ["MPLBACKEND"] = "Agg"
 
@@ -19,7 +19,7 @@ def pytest_runtest_call():
 @pytest.fixture(autouse=True)
 def verified_fits(monkeypatch):
     """Branch and bound must prove each fit that any test makes. Returns the outcomes so far."""
-    outcomes, solution_of = [], _problem.solution_of
+    outcomes, solution_of = [], _outcome.solution_of
 
     def verified(statement, *parts):
         solution = solution_of(statement, *parts)
@@ -27,5 +27,5 @@ def verified_fits(monkeypatch):
         assert outcomes[-1].holds, outcomes[-1]
         return solution
 
-    monkeypatch.setattr(_problem, "solution_of", verified)
+    monkeypatch.setattr(_outcome, "solution_of", verified)
     return outcomes

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkern._checks import number_tuple, per_input, point_array, store
+from socpkern._checks import number_tuple, per_input, point_array, real, store
+from socpkern._dates import without_dates
 from socpkern._types import EPS, Floats, Mask
 
 # Curved and slanted borders are given this relative width, so that rounding never leaves a point
@@ -72,6 +73,7 @@ class Box(ConvexRegion):
     Parameters
     ----------
     lower, upper : float, or sequence with one float per input
+        Dates and durations are taken too, and kept as days.
 
     Examples
     --------
@@ -84,7 +86,8 @@ class Box(ConvexRegion):
     upper: Any
 
     def __post_init__(self) -> None:
-        lower, upper = number_tuple(self.lower, "lower"), number_tuple(self.upper, "upper")
+        lower = number_tuple(without_dates(self.lower), "lower")
+        upper = number_tuple(without_dates(self.upper), "upper")
         if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
             raise ValueError(f"lower has {len(lower)} entries, but upper has {len(upper)}")
         if np.greater(lower, upper).any():
@@ -109,6 +112,38 @@ class Box(ConvexRegion):
 
     def move_inside(self, points: Floats) -> Floats:
         return np.clip(points, *self.bounds)
+
+
+@dataclass(frozen=True)
+class Between(Region):
+    """The part of an estimator's domain where one column lies in a range.
+
+    Parameters
+    ----------
+    feature : index or column name
+    lower, upper : float, date, duration, or a level of an ordered category, optional
+        Default: the domain's end.
+
+    Examples
+    --------
+    >>> from socpkern import Between, Increasing
+    >>> among_adults = Increasing("income", on=Between("age", 18))
+    """
+
+    feature: int | str
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("lower", "upper"):
+            if not isinstance(end := without_dates(getattr(self, name)), str | None):
+                store(self, **{name: real(end, name)})
+
+    def convex_parts(self, n_inputs: int) -> list[ConvexRegion]:
+        raise ValueError(f"{self!r} needs an estimator's domain: use a Box here")
+
+    def standardized(self, shift: Floats, scale: Floats) -> Region:
+        return self
 
 
 @dataclass(frozen=True)
@@ -281,5 +316,5 @@ class Union(Region):
 def as_region(value: object, name: str) -> Region:
     """Check that the value is a region."""
     if not isinstance(value, Region):
-        raise TypeError(f"{name} must be a Box, Ball, Polytope or Union, got {value!r}")
+        raise TypeError(f"{name} must be a Box, Between, Ball, Polytope or Union, got {value!r}")
     return value

@@ -1,8 +1,10 @@
-"""What both estimators share: from the user's data to a `Problem`, and back."""
+"""What all estimators share: their parameters, and what a fitted one can do."""
 
 from __future__ import annotations
 
+import numbers
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,62 +13,36 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkern._checks import weight_array, whole
+from socpkern._checks import real, weight_array
+from socpkern._errors import GapWarning
 from socpkern._threads import serial_blas
 from socpkern._types import Floats
-from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
-from socpkern.estimators._protocol import Parameters, not_fitted
-from socpkern.kernels._base import Kernel, needs_bandwidth
+from socpkern.estimators._bands import band, check_rows
+from socpkern.estimators._fitting import fit_model
+from socpkern.estimators._protocol import not_fitted
+from socpkern.estimators._settings import Settings
+from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import OperatorLike
-from socpkern.kernels._radial import Gaussian
-from socpkern.model._input import read_like, read_target, read_training_data
-from socpkern.model._model import Choice, Model, check_extrapolation, constraints_of
+from socpkern.model._model import Model
 from socpkern.model._plots import plot
 from socpkern.model._shapes import Shape, read_shapes
-from socpkern.model._units import UserUnits, measure_units
-from socpkern.problem._losses import Loss
-from socpkern.problem._options import Options, is_auto
-from socpkern.problem._penalties import Regularizer
-from socpkern.problem._samples import Samples, merge_samples, thinned
-from socpkern.problem._statement import Statement, state
+from socpkern.model._summary import summarise
+from socpkern.model._terms import all_values, intercepts_of, names_of
+from socpkern.model._training import Curves, read_training
+from socpkern.model._turning import Turning
 from socpkern.prove._verify import MAX_CELLS, Verification
+from socpkern.reading._cells import DATE
+from socpkern.reading._input import read_like, read_target
 from socpkern.saving._encoding import decode, encode, pack, unpack
 from socpkern.saving._file import check_version, write
 from socpkern.saving._state import VERSION, describe, rebuild
-from socpkern.solve._problem import solve_statement
 from socpkern.solve._report import Report
-from socpkern.tuning._cross_validation import Folding, bandwidth_grid, choose, lambda_grid
-
-PREVIEW_ROWS = 2000
+from socpkern.splines._spline import Spline
 
 
-class Estimator(Parameters, ABC):
-    """The base of `ShapeConstrainedRidge` and `JointQuantileRegressor`."""
-
-    constraints: Sequence[Shape] | Shape
-    kernel: Kernel | None
-    lambda_f: float | str
-    lambda_b: float
-    norm_bound: float | None
-    bias_bound: float | None
-    per_function: bool = False
-    fit_intercept: bool
-    trend: str | None
-    standardize: bool
-    domain: Box | None
-    extrapolation: str
-    covering: Covering | None
-    gap_tol: float
-    rank_tol: float | str
-    epsilon: float | str
-    max_points: int
-    max_rank: int
-    max_memory: float
-    cv: int
-    n_jobs: int | None
-    random_state: int | None
-    verbose: int
+class Estimator(Settings, ABC):
+    """The base of the four estimators."""
 
     report_: Report
     kernel_: Kernel
@@ -76,27 +52,41 @@ class Estimator(Parameters, ABC):
     domain_: Box
     n_features_in_: int
     feature_names_in_: Any
-
-    def _keep(self, arguments: dict[str, Any]) -> None:
-        vars(self).update((name, value) for name, value in arguments.items() if name != "self")
-
-    @abstractmethod
-    def _task(self) -> tuple[list[Loss], tuple[Shape, ...], tuple[float, ...] | None]:
-        """Return the curves' losses, all the shapes, and the quantile levels."""
+    terms_: list[str]
+    intercept_: Any
+    turning_points_: dict[str, Any]
 
     @abstractmethod
+    def _curves(self) -> Curves:
+        """Return the losses, all the shapes, the quantile levels and the link."""
+
     def _columns(self, values: Floats) -> Floats:
-        """Give an (n, Q) array the shape of a prediction."""
+        """Give an array whose last axis is the curve the shape of a prediction."""
+        return values[..., 0]
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+    def _target(self, y: Any, weights: Floats) -> tuple[Floats, tuple[Any, ...] | None]:
+        """Return y as numbers, and its classes."""
+        return read_target(y, len(weights)), None
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+    ) -> Self:
         """Fit a model whose shapes are proven. If that fails, an earlier model stays whole.
 
         Parameters
         ----------
         X : array, list or data frame of shape (n, d), or (n,) for one input
+            The default model also takes text, categories, dates and gaps.
         y : array of shape (n,)
         sample_weight : array of shape (n,), optional
             A row of weight zero is dropped.
+        groups : array of shape (n,), optional
+            Asks for cross-validation that keeps each group whole, or is passed to a splitter.
 
         Raises
         ------
@@ -110,99 +100,51 @@ class Estimator(Parameters, ABC):
         GapWarning
             If the shapes hold, but the fit is not proven to be within `gap_tol` of the best.
         """
-        losses, shapes, quantiles = self._task()
-        options, folding = self._settings()
-        points, target, labels = read_training_data(X, y, type(self).__name__)
+        curves = self._curves()
+        self._check()
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None"
+            )
         with serial_blas():
-            samples = merge_samples(
-                points, target[:, None], weight_array(sample_weight, len(target))
-            )
-            regions = [each for shape in shapes for each in shape.regions(points.shape[1])]
-            regions += [] if self.domain is None else [self.domain]
-            units = measure_units(
-                samples, labels, regions, len(losses), bool(self.fit_intercept), self.standardize
-            )
-            if options.covering is not None:
-                covering = options.covering.standardized(units.x_shift, units.x_scale)
-                options = replace(options, covering=covering)
-            statement, choice = self._state(samples, units, losses, shapes, options, folding)
-        solution = solve_statement(statement, options, (), stacklevel=3)
-        rows = thinned(np.arange(len(samples)), PREVIEW_ROWS)
-        preview = samples.points[samples.places[rows]], samples.y[rows, 0]
-        self._adopt(Model(units, solution, shapes, quantiles, choice, preview))
+            kernel = self._given_kernel() or Spline()
+            rows, training = read_training(X, y, sample_weight, self._target, curves, kernel)
+            task = self._task(training, curves)
+            wishes = self._wishes(task, X, y, groups, rows)
+            del rows  # a copy of the data that the fit can do without
+            model, advice = fit_model(task, wishes)
+        if advice:
+            warnings.warn(advice, GapWarning, stacklevel=2)
+        self._adopt(replace(model, classes=training.classes))
         return self
-
-    def _settings(self) -> tuple[Options, Folding]:
-        check_extrapolation(self.extrapolation)
-        if not isinstance(self.domain, Box | None):
-            raise TypeError(f"domain must be a Box, got {self.domain!r}; other regions go in on=")
-        if not isinstance(self.kernel, Kernel | None):
-            raise TypeError(f"kernel must be a kernel such as Gaussian(), got {self.kernel!r}")
-        for name in ("fit_intercept", "standardize", "per_function", "non_crossing"):
-            if not isinstance(getattr(self, name, True), bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
-        if self.n_jobs is not None and not whole(self.n_jobs, "n_jobs", -(2**15)):
-            raise ValueError("n_jobs must not be 0")
-        budgets = self.max_points, self.max_rank, self.max_memory
-        options = Options(
-            self.covering, self.gap_tol, self.rank_tol, self.epsilon, *budgets, self.verbose
-        )
-        seed = None if self.random_state is None else whole(self.random_state, "random_state", 0)
-        return options, Folding(whole(self.cv, "cv", 2), self.n_jobs, seed, options.verbose)
-
-    def _state(
-        self,
-        samples: Samples,
-        units: UserUnits,
-        losses: list[Loss],
-        shapes: tuple[Shape, ...],
-        options: Options,
-        folding: Folding,
-    ) -> tuple[Statement, Choice]:
-        """State the standardised problem, choosing what is "auto"."""
-        kernel = units.by_index(self.kernel or Gaussian())
-        search_lambda = is_auto(self.lambda_f, "lambda_f") and self.norm_bound is None
-        given = float(search_lambda) if isinstance(self.lambda_f, str) else self.lambda_f
-        bounds = {"norm_bound": self.norm_bound, "bias_bound": self.bias_bound}
-        regularizer = Regularizer(given, self.lambda_b, **bounds, per_function=self.per_function)
-        scaled = replace(
-            samples,
-            points=units.points(samples.points),
-            y=(samples.y - units.y_shift) / units.y_scale,
-        )
-        statement = state(
-            scaled,
-            kernel.with_bandwidth(1.0),
-            losses,
-            regularizer,
-            constraints_of(shapes, units),
-            units.intercepts,
-            self.trend,
-        )
-        bandwidths = bandwidth_grid(kernel, statement) if needs_bandwidth(kernel) else None
-        lambdas = lambda_grid(statement) if search_lambda else np.array([regularizer.lambda_f])
-        choice = choose(statement, options, kernel, bandwidths, lambdas, folding)
-        space = replace(statement.space, kernel=kernel.with_bandwidth(choice.bandwidth or 1.0))
-        regularizer = replace(regularizer, lambda_f=choice.lambda_f)
-        return replace(statement, space=space, regularizer=regularizer), choice
 
     def _adopt(self, model: Model) -> None:
         vars(self).pop("feature_names_in_", None)
         vars(self).update(self._attributes(model), _model=model)
 
     def _attributes(self, model: Model) -> dict[str, Any]:
-        kernel, labels = model.solution.space.kernel, model.units.labels
+        kernel, units = model.solution.space.kernel, model.units
         fitted = {
             "report_": model.solution.report,
             "kernel_": kernel,
             "bandwidth_": model.choice.bandwidth or getattr(kernel, "bandwidth", None),
             "lambda_f_": model.choice.lambda_f,
             "cv_results_": model.choice.results,
-            "domain_": model.units.domain,
-            "n_features_in_": model.units.n_inputs,
+            "domain_": units.domain,
+            "n_features_in_": units.n_inputs,
+            "terms_": names_of(model),
+            "intercept_": self._columns(intercepts_of(model))[()],
+            "turning_points_": {},
         }
-        if labels and all(isinstance(label, str) for label in labels):
-            fitted["feature_names_in_"] = np.array(labels, dtype=object)
+        for shape in model.shapes:
+            if isinstance(shape, Turning):
+                (j,), at = shape.inputs(units), shape.at
+                is_date = units.columns[j].kind == DATE
+                fitted["turning_points_"][units.name(j)] = (
+                    np.datetime64(round(at * 86_400), "s") if is_date else at
+                )
+        if units.labels and all(isinstance(label, str) for label in units.labels):
+            fitted["feature_names_in_"] = np.array(units.labels, dtype=object)
         return fitted
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -215,25 +157,92 @@ class Estimator(Parameters, ABC):
 
     def _read(self, X: ArrayLike) -> Floats:
         units = self._fitted().units
-        return read_like(X, units.labels, units.n_inputs, type(self).__name__)
+        return read_like(X, units.labels, units.columns, type(self).__name__)
 
     def predict(self, X: ArrayLike) -> Floats:
-        """Return the prediction at each row of X: (n,) for ridge, (n, Q) for quantiles."""
-        return self.derivative(X, 0)
+        """Return the prediction at each row of X: (n,), or (n, Q) for quantiles."""
+        return self._fitted().units.means(self.derivative(X, 0))
 
-    def derivative(self, X: ArrayLike, order: OperatorLike = 1) -> Floats:
-        """Return a derivative of the prediction, in the user's units and with its shape.
+    def derivative(
+        self, X: ArrayLike, order: OperatorLike = 1, *, feature: int | str | None = None
+    ) -> Floats:
+        """Return a derivative of the prediction, or of its link, in the user's units.
 
         Parameters
         ----------
         X : array, list or data frame
-            With ``extrapolation="clip"``, derivatives along a clipped input are zero.
+            Derivatives are zero along a gap, and with ``extrapolation="clip"`` along a clipped
+            input. Dates count in days.
         order : int (for one input), multi-index or Operator
+        feature : index or column name, optional
+            The input along which an integer order is taken.
         """
         model = self._fitted()
-        return self._columns(
-            model.evaluate(model.operator(order), self._read(X), self.extrapolation)
-        )
+        operator = model.operator(order, feature)
+        return self._columns(model.evaluate(operator, self._read(X), self.extrapolation))
+
+    def predict_terms(self, X: ArrayLike) -> Floats:
+        """Return the contribution of each of `terms_`: (n, terms), or (n, terms, Q).
+
+        With `intercept_` they add up to the prediction, or to its link.
+        """
+        model = self._fitted()
+        with serial_blas():
+            return self._columns(all_values(model, model.place(self._read(X), self.extrapolation)))
+
+    def summary(self) -> str:
+        """Return a table of the terms, with the shapes and the certificate."""
+        return summarise(self._fitted(), type(self).__name__)
+
+    def confidence_band(
+        self,
+        X: ArrayLike,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        data: Sequence[Any] | None = None,
+    ) -> Floats:
+        """Return limits for the true curve, on the scale of `predict` or of the probability.
+
+        Both limits are as monotone and as bounded as the fit. `random_state` seeds them.
+
+        Parameters
+        ----------
+        X : array, list or data frame
+        level : float
+        simultaneous : bool
+            Cover all rows of X at once, and not each by itself.
+        data : (X, y) or (X, y, sample_weight), optional
+            The training rows. A model that was loaded or unpickled needs them, as it holds none.
+
+        Returns
+        -------
+        ndarray of shape (n, 2), or (n, Q, 2) for quantiles
+        """
+        limits = self._band(self._read(X), level, simultaneous, data)
+        return self._columns(limits.swapaxes(1, 2)) if self._fitted().quantiles is None else limits
+
+    def _band(
+        self, points: Floats, level: float, simultaneous: bool, data: Sequence[Any] | None
+    ) -> Floats:
+        model, task = self._fitted(), self._fitted().task
+        if not 0.0 < real(level, "level") < 1.0:
+            raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+        with serial_blas():
+            if data is not None:
+                if not isinstance(data, tuple | list) or len(data) not in (2, 3):
+                    raise TypeError("data must be (X, y) or (X, y, sample_weight)")
+                curves = self._curves()._replace(shapes=model.shapes)
+                given = *(*data, None)[:3], self._target, curves, model.setting.kernel
+                task = self._task(read_training(*given, model.units.labels)[1], curves)
+                check_rows(model, task)
+            if task is None:
+                raise ValueError(
+                    "a band needs the training rows, which a saved model does not hold: give "
+                    "data=(X, y) or data=(X, y, sample_weight)"
+                )
+            asked = self.extrapolation, level, bool(simultaneous), self._seed()
+            return model.units.means(band(model, task, points, *asked))
 
     def error_bound(self, X: ArrayLike, order: OperatorLike = 0) -> Floats:
         """Bound how far a derivative is from that of the best function with these shapes.
@@ -273,6 +282,8 @@ class Estimator(Parameters, ABC):
         """Write the fitted model as JSON, atomically. `socpkern.load` reads it."""
         kind: Any = next(k for k in type(self).__mro__ if k.__module__.startswith("socpkern."))
         parameters = {name: getattr(self, name) for name in kind._defaults()}
+        if not isinstance(self.cv, numbers.Integral | str | None):
+            parameters["cv"] = f"a {type(self.cv).__name__}, which was not saved"
         header = {"estimator": kind.__name__, "parameters": parameters}
         write(encode(header | describe(self._fitted())), path)
 
@@ -280,8 +291,8 @@ class Estimator(Parameters, ABC):
     def _of_file(cls, parameters: dict[str, Any], model: Model) -> Self:
         """Return the estimator. `verify` will also examine the shapes that its parameters show."""
         estimator = cls(**parameters)
-        _, shown, quantiles = estimator._task()
-        if (quantiles is None) != (model.quantiles is None):
+        _, shown, quantiles, link = estimator._curves()
+        if (quantiles is None) != (model.quantiles is None) or link != model.units.link:
             raise ValueError(f"its curves are not those of a {cls.__name__}")
         estimator._adopt(replace(model, claims=tuple(s for s in shown if s not in model.shapes)))
         return estimator
@@ -301,11 +312,20 @@ class Estimator(Parameters, ABC):
         if model := rebuild(decode(state["model"])) if state["model"] else given.get("_model"):
             self._adopt(model)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the data, the fit and the domain with Matplotlib, and return the axes.
+    def plot(self, ax: Any = None, *, band: float | None = None) -> Any:
+        """Draw the fit with Matplotlib, and return the axes.
 
-        One input gives curves and two give contours (of the middle quantile). An additive kernel
-        gives a panel for each term, up to a constant, with partial residuals for data; `ax` is
-        then a sequence of axes.
+        One term gives the data with curves or contours. Several give a panel each, with partial
+        residuals: curves, bars for levels, and heat maps for pairs.
+
+        Parameters
+        ----------
+        ax : axes, or a sequence with one for each term, optional
+        band : float, optional
+            The level of a pointwise confidence band. Among several terms, each column's panel
+            then shows the prediction for a typical row, with the band.
         """
-        return plot(self._fitted(), ax)
+        model = self._fitted()
+        if band is None:
+            return plot(model, ax, None)
+        return plot(model, ax, lambda points: self._band(points, band, False, None))

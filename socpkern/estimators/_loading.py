@@ -3,13 +3,20 @@
 import os
 
 from socpkern.estimators._base import Estimator
+from socpkern.estimators._likelihoods import ShapeConstrainedClassifier, ShapeConstrainedGLM
 from socpkern.estimators._regressors import JointQuantileRegressor, ShapeConstrainedRidge
 from socpkern.saving._encoding import decode
 from socpkern.saving._file import damage_to, read
 from socpkern.saving._state import rebuild
 
 _KINDS: dict[str, type[Estimator]] = {
-    kind.__name__: kind for kind in (ShapeConstrainedRidge, JointQuantileRegressor)
+    kind.__name__: kind
+    for kind in (
+        ShapeConstrainedRidge,
+        JointQuantileRegressor,
+        ShapeConstrainedClassifier,
+        ShapeConstrainedGLM,
+    )
 }
 
 

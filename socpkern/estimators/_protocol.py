@@ -1,5 +1,6 @@
 """What scikit-learn expects of an estimator, without importing it."""
 
+import copy
 import functools
 import inspect
 import sys
@@ -8,6 +9,8 @@ from typing import Any, Self
 
 from socpkern._errors import NotFittedError
 from socpkern.kernels._radial import Gaussian
+
+ROUTED = {"fit": ("sample_weight", "groups"), "score": ("sample_weight",)}
 
 
 class Parameters:
@@ -22,7 +25,8 @@ class Parameters:
         parameters = {name: getattr(self, name) for name in self._defaults()}
         kernel = parameters["kernel"]
         if deep and is_dataclass(kernel):
-            parameters |= {f"kernel__{f.name}": getattr(kernel, f.name) for f in fields(kernel)}
+            names = [each.name for each in fields(kernel) if not each.name.startswith("_")]
+            parameters |= {f"kernel__{name}": getattr(kernel, name) for name in names}
         return parameters
 
     def set_params(self, **parameters: Any) -> Self:
@@ -47,6 +51,35 @@ class Parameters:
         if len(line) <= 80:
             return line
         return f"{type(self).__name__}(\n" + "".join(f"    {each},\n" for each in changed) + ")"
+
+    def get_metadata_routing(self) -> Any:
+        """Tell scikit-learn's metadata routing what `fit` and `score` take."""
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        if (given := vars(self).get("_metadata_request")) is not None:
+            return copy.deepcopy(given)
+        request = MetadataRequest(owner=type(self).__name__)
+        for method, names in ROUTED.items():
+            for name in names:
+                getattr(request, method).add_request(param=name, alias=None)
+        return request
+
+    def set_fit_request(self, **requests: bool | str | None) -> Self:
+        """Say whether routing passes `sample_weight` and `groups` to `fit`, or under what name."""
+        return self._request("fit", requests)
+
+    def set_score_request(self, **requests: bool | str | None) -> Self:
+        """Say whether routing passes `sample_weight` to `score`, or under what name."""
+        return self._request("score", requests)
+
+    def _request(self, method: str, requests: dict[str, bool | str | None]) -> Self:
+        routing = self.get_metadata_routing()
+        for name, alias in requests.items():
+            if name not in ROUTED[method]:
+                raise TypeError(f"{method} takes no metadata {name!r}, only {ROUTED[method]}")
+            getattr(routing, method).add_request(param=name, alias=alias)
+        vars(self)["_metadata_request"] = routing  # the name that scikit-learn's clone copies
+        return self
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import RegressorTags, Tags, TargetTags

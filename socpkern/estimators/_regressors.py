@@ -1,6 +1,7 @@
-"""The two estimators."""
+"""The estimators of a mean and of quantiles."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +12,10 @@ from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
 from socpkern.estimators._base import Estimator
 from socpkern.kernels._base import Kernel
+from socpkern.model._model import Model
 from socpkern.model._shapes import NonCrossing, Shape, read_shapes
-from socpkern.problem._losses import Loss, PinballLoss, SquaredLoss
+from socpkern.model._training import Curves
+from socpkern.problem._losses import PinballLoss, SquaredLoss
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK
 
 
@@ -26,9 +29,13 @@ class ShapeConstrainedRidge(Estimator):
     ----------
     constraints : sequence of shapes
     kernel : Kernel, optional
-        Default: ``Gaussian("auto")``.
+        Default: a `Spline` on a warp of one input; for several, a term for each column and for
+        some pairs, or in two or three inputs a Gaussian kernel. If `lambda_f`, `norm_bound` or
+        `covering` is given, the default is ``Gaussian("auto")``.
     lambda_f : float or "auto"
         The penalty on ‖f‖², beside the weighted mean loss. With a `norm_bound`, "auto" is 0.
+    interactions : "auto", int or list of pairs of columns
+        The pairs of the default model: at most so many, or these. 0 is additive.
     lambda_b : float
         The penalty on the squared intercept.
     norm_bound, bias_bound : float, optional
@@ -38,7 +45,7 @@ class ShapeConstrainedRidge(Estimator):
     trend : {None, "linear"}
         Adds unpenalised slopes, which every shape takes into account.
     standardize : bool
-        Bring X and y to weighted mean 0 and population deviation 1.
+        Bring X and y to weighted mean 0 and population deviation 1. Splines take X as it is.
     domain : Box, optional
         Where shapes hold. It is always widened to hold the data and every ``on=``.
     extrapolation : {"clip", "kernel", "raise"}
@@ -51,12 +58,13 @@ class ShapeConstrainedRidge(Estimator):
         The basis's truncation, and the ε of G + εI.
     max_points, max_rank, max_memory
         Budgets: points of the adaptive coverings, rank, and bytes of working memory.
-    cv : int
-        The folds that choose what is "auto".
+    cv : int, scikit-learn splitter or list of (train, test) indices, optional
+        Chooses what is "auto" by cross-validation. Without it, the default model is chosen by
+        marginal likelihood, and what a given kernel leaves open by five folds.
     n_jobs : int, optional
-        Runs that search through joblib.
+        Runs cross-validation through joblib.
     random_state : int or None
-        Seeds the folds.
+        Seeds the folds and the bands.
     verbose : int
         1 shows progress; 2 adds the solver's iterations.
 
@@ -66,7 +74,12 @@ class ShapeConstrainedRidge(Estimator):
     kernel_, bandwidth_, lambda_f_
         The values used, given or chosen.
     cv_results_ : dict or None
-        ``"loss"``, the held-out loss by ``"bandwidth"`` (rows) and ``"lambda_f"`` (columns).
+        ``"loss"``, the criterion by ``"bandwidth"`` (rows) and ``"lambda_f"`` (columns).
+    terms_ : list of str
+    intercept_ : float
+        The names of `predict_terms`' columns, and what their sum lacks.
+    turning_points_ : dict
+        By column name, for `Unimodal`, `UShaped` and `SShaped`.
     domain_ : Box
     n_features_in_ : int
     feature_names_in_ : ndarray
@@ -80,39 +93,8 @@ class ShapeConstrainedRidge(Estimator):
     ((2,), True)
     """
 
-    def __init__(
-        self,
-        constraints: Sequence[Shape] | Shape = (),
-        *,
-        kernel: Kernel | None = None,
-        lambda_f: float | str = "auto",
-        lambda_b: float = 0.0,
-        norm_bound: float | None = None,
-        bias_bound: float | None = None,
-        fit_intercept: bool = True,
-        trend: str | None = None,
-        standardize: bool = True,
-        domain: Box | None = None,
-        extrapolation: str = "clip",
-        covering: Covering | None = None,
-        gap_tol: float = 1e-3,
-        rank_tol: float | str = "auto",
-        epsilon: float | str = "auto",
-        max_points: int = MAX_POINTS,
-        max_rank: int = MAX_RANK,
-        max_memory: float = MAX_MEMORY,
-        cv: int = 5,
-        n_jobs: int | None = None,
-        random_state: int | None = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._keep(locals())
-
-    def _task(self) -> tuple[list[Loss], tuple[Shape, ...], None]:
-        return [SquaredLoss()], read_shapes(self.constraints), None
-
-    def _columns(self, values: Floats) -> Floats:
-        return values[:, 0]
+    def _curves(self) -> Curves:
+        return Curves([SquaredLoss()], read_shapes(self.constraints))
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return R², the share of y's variance that the predictions explain."""
@@ -136,6 +118,9 @@ class JointQuantileRegressor(Estimator):
     non_crossing : bool
     per_function : bool
         Apply `norm_bound` to each ‖f_q‖ instead of to sqrt(Σ‖f_q‖²).
+    smoothing : float or "auto"
+        The width, in the units of y, over which the pinball loss's kink is rounded; 0 is the
+        exact loss. "auto" is chosen with the default model, as ``smoothing_``, and is otherwise 0.
     **others
         As in `ShapeConstrainedRidge`, which also lists the fitted attributes.
 
@@ -152,6 +137,7 @@ class JointQuantileRegressor(Estimator):
 
     quantiles: Sequence[float]
     non_crossing: bool
+    smoothing_: float
 
     def __init__(
         self,
@@ -160,8 +146,10 @@ class JointQuantileRegressor(Estimator):
         *,
         non_crossing: bool = True,
         per_function: bool = False,
+        smoothing: float | str = "auto",
         kernel: Kernel | None = None,
         lambda_f: float | str = "auto",
+        interactions: Any = "auto",
         lambda_b: float = 0.0,
         norm_bound: float | None = None,
         bias_bound: float | None = None,
@@ -177,18 +165,21 @@ class JointQuantileRegressor(Estimator):
         max_points: int = MAX_POINTS,
         max_rank: int = MAX_RANK,
         max_memory: float = MAX_MEMORY,
-        cv: int = 5,
+        cv: Any = None,
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: int = 0,
     ) -> None:
         self._keep(locals())
 
-    def _task(self) -> tuple[list[Loss], tuple[Shape, ...], tuple[float, ...]]:
+    def _curves(self) -> Curves:
         levels, shapes = level_tuple(self.quantiles), read_shapes(self.constraints)
         if self.non_crossing and len(levels) > 1:
             shapes += (NonCrossing(),)
-        return [PinballLoss(level) for level in levels], shapes, levels
+        return Curves([PinballLoss(level) for level in levels], shapes, levels)
+
+    def _attributes(self, model: Model) -> dict[str, Any]:
+        return super()._attributes(model) | {"smoothing_": model.choice.smoothing}
 
     def _columns(self, values: Floats) -> Floats:
         return values

@@ -3,17 +3,21 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from socpkern._types import Floats
+from socpkern._types import Floats, Mask
+from socpkern.coverings._regions import Box, ConvexRegion, Region
 from socpkern.kernels._base import check_kernel
-from socpkern.kernels._operators import Operator, OperatorLike, along, as_operator, constant_term
-from socpkern.model._shapes import Shape
+from socpkern.kernels._operators import Operator, OperatorLike, along, constant_term
+from socpkern.model._shapes import NonCrossing, Shape
+from socpkern.model._task import Setting, Task, constraints_of
+from socpkern.model._turning import Turning
 from socpkern.model._units import UserUnits
-from socpkern.problem._constraints import AnyConstraint
 from socpkern.prove._verify import Verification
 from socpkern.solve._solution import Solution
+from socpkern.splines._expansion import SplineExpansion
 
 PLAUSIBLE_UNIT = 100.0  # how far the data's size may exceed the fitted values'
 EXTRAPOLATIONS = ("clip", "kernel", "raise")
@@ -25,11 +29,6 @@ def check_extrapolation(mode: object) -> None:
         raise ValueError(f"extrapolation must be one of {EXTRAPOLATIONS}, got {mode!r}")
 
 
-def constraints_of(shapes: Sequence[Shape], units: UserUnits) -> list[AnyConstraint]:
-    """Return the shapes as constraints of the standardised problem."""
-    return [each for shape in shapes for each in shape.constraints(units)]
-
-
 @dataclass(frozen=True, eq=False)
 class Choice:
     """The chosen values, and the grid with its scores."""
@@ -37,6 +36,7 @@ class Choice:
     bandwidth: float | None
     lambda_f: float
     results: dict[str, Floats] | None
+    smoothing: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,17 +50,35 @@ class Model:
     choice: Choice
     preview: tuple[Floats, Floats] | None = None  # some of the data, for plots
     claims: tuple[Shape, ...] = ()  # what a file's parameters show beyond its shapes
+    classes: tuple[Any, ...] | None = None
+    freedom: tuple[float, ...] | None = None  # of each term
+    importances: tuple[float, ...] | None = None  # as a file has them
+    task: Task | None = None  # with the training rows, which are never saved
 
-    def operator(self, order: OperatorLike) -> Operator:
-        """Check a user's order of derivative."""
-        operator = as_operator(order, self.units.n_inputs, "order")
-        check_kernel(self.solution.space.kernel, self.units.n_inputs, operator.order, "this order")
+    @property
+    def setting(self) -> Setting:
+        """What reproduces the fit."""
+        return Setting(self.solution.space.kernel, self.choice.lambda_f, self.choice.smoothing)
+
+    @property
+    def splines(self) -> SplineExpansion | None:
+        """The functions, if they are held as splines."""
+        first = self.solution.functions.terms[0]
+        return first if isinstance(first, SplineExpansion) else None
+
+    def operator(self, order: OperatorLike, feature: object = None) -> Operator:
+        """Check a user's order of derivative. A spline has every order, piece by piece."""
+        operator, kernel = self.units.along(order, feature, "order"), self.solution.space.kernel
+        if self.splines is None:
+            check_kernel(kernel, self.units.n_inputs, operator.order, "this order")
         return operator
 
     def place(self, X: Floats, mode: str) -> Floats:
         """Return the points at which the formula is evaluated."""
         check_extrapolation(mode)
         inside = X if mode == "kernel" else self.units.domain.move_inside(X)
+        if not all(column.is_plain for column in self.units.columns):
+            inside = np.where(np.isinf(X), X, inside)
         if mode == "raise" and (inside != X).any():
             row = int((inside != X).any(axis=1).argmax())
             raise ValueError(
@@ -69,9 +87,42 @@ class Model:
         return inside
 
     def evaluate(self, operator: Operator, X: Floats, mode: str) -> Floats:
-        """Return D of each curve, as an (n, Q) array."""
-        units, inside = self.units, self.place(X, mode)
-        points, clipped = units.points(inside), inside != X
+        """Return D of each curve, before any link is inverted, as an (n, Q) array."""
+        inside = self.place(X, mode)
+        values = self._formula(operator, inside, inside != X)
+        if self.solution.report.touching:
+            self.round_to_shapes(operator, inside if not operator.order else X, values)
+        return values
+
+    def round_to_shapes(self, operator: Operator, X: Floats, values: Floats) -> None:
+        """Where shapes touch they hold only to rounding, which is removed here."""
+        units, touching = self.units, self.solution.report.touching
+
+        def within(region: Region) -> Mask:
+            parts = region.convex_parts(units.n_inputs)
+            known = (np.where(np.isinf(X), _if_free(part, units.domain), X) for part in parts)
+            return np.any(
+                [part.meets(own, own) for part, own in zip(parts, known, strict=True)], axis=0
+            )
+
+        for shape in self.shapes:
+            if (
+                isinstance(shape, NonCrossing)
+                and repr(shape) in touching
+                and operator == along(units.n_inputs)
+            ):
+                rows = within(shape.region(units))
+                values[rows] = np.maximum.accumulate(values[rows], axis=1)
+        for floor in (floor for shape in self.shapes for floor in shape.floors(units)):
+            for sign, limit in ((1.0, np.maximum), (-1.0, np.minimum)):
+                if floor.name in touching and floor.operator == sign * operator:
+                    differentiated = np.any([index for index, _ in operator.terms], axis=0)
+                    rows = within(floor.region) & np.isfinite(X[:, differentiated]).all(axis=1)
+                    values[rows] = limit(values[rows], sign * floor.bound + 0.0)
+
+    def _formula(self, operator: Operator, inside: Floats, clipped: Mask) -> Floats:
+        units = self.units
+        points = units.points(inside)
         if not operator.order:
             # Scaling last keeps the curves in order: every step is monotone.
             plain = Operator(((operator.terms[0][0], 1.0),))
@@ -82,10 +133,8 @@ class Model:
         values = self.solution.evaluate(units.operator(operator), points)
         if (outside := clipped.any(axis=1)).any():
             values[outside] = 0.0
-            for (
-                index,
-                factor,
-            ) in operator.terms:  # the clipped function is flat along clipped inputs
+            # The clipped function is flat along clipped inputs.
+            for index, factor in operator.terms:
                 rows = outside & ~clipped[:, np.flatnonzero(index)].any(axis=1)
                 term = units.operator(Operator(((index, factor),)))
                 values[rows] += self.solution.evaluate(term, points[rows])
@@ -102,11 +151,20 @@ class Model:
         solution.unit = min(solution.unit, max(PLAUSIBLE_UNIT * float(size), 1.0))
         return solution
 
+    def _placed(self, shape: Shape) -> Shape:
+        """Give a shape the turning point that the fit estimated for it."""
+        if not isinstance(shape, Turning) or shape.at is not None:
+            return shape
+        for own in self.shapes:
+            if type(own) is type(shape) and own.inputs(self.units) == shape.inputs(self.units):
+                return replace(own, on=shape.on)
+        raise ValueError(f"{shape!r} was not fitted, so verify needs its turning point: give at=")
+
     def verify(self, shapes: Sequence[Shape], mode: str, max_cells: int) -> Verification:
         """Examine the shapes, and give a witness in the user's units."""
-        units = self.units
+        units, shapes = self.units, tuple(map(self._placed, shapes))
         for shape in shapes if mode != "kernel" else ():
-            for region in shape.regions(units.n_inputs):
+            for region in shape.regions(units):
                 if not all(
                     units.domain.contains(np.array(p.bounds)).all()
                     for p in region.convex_parts(units.n_inputs)
@@ -123,3 +181,9 @@ class Model:
             outcome,
             witness=self.place(witness[None, :], "kernel" if mode == "kernel" else "clip")[0],
         )
+
+
+def _if_free(region: ConvexRegion, domain: Box) -> Floats:
+    """Return a stand-in for each input's gap: inside the region if that leaves the input free."""
+    lower, upper = region.bounds
+    return np.where((lower <= domain.lower) & (upper >= domain.upper), lower, np.inf)

@@ -1,122 +1,233 @@
 """Pictures of a fitted model."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from socpkern._types import Floats
 from socpkern.kernels._operators import along
+from socpkern.model._axes import Axis, plain
 from socpkern.model._model import Model
+from socpkern.model._terms import importances_of, inputs_of, term_values
+from socpkern.splines._table import Table
 
-Curves = Callable[[Floats], Floats]
-PANELS_PER_ROW = 4
+Curves = Callable[[Floats], Floats]  # from placed points to (n, Q) values, or (n, Q, 2) limits
+PANELS_PER_ROW, MOST_PANELS = 4, 24
+CURVE_POINTS, MAP_POINTS = 400, 60
+LINKS = {"logit": "log-odds", "log": "log of the mean"}
 
 
-def plot(model: Model, ax: Any) -> Any:
-    """Draw the whole prediction, or a panel for each term of an additive kernel."""
+class _Picture(NamedTuple):
+    """What one panel shows."""
+
+    inputs: tuple[int, ...]
+    curves: Curves
+    data: tuple[Floats, Floats] | None
+    title: str
+    limits: Curves | None = None
+
+
+def plot(model: Model, ax: Any, limits: Curves | None) -> Any:
+    """Draw the whole prediction, or a panel for each term."""
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("plot needs Matplotlib: install socpkern's 'plot' extra") from None
-    units, terms = model.units, [inputs for inputs, _ in model.solution.space.terms]
-    if max(map(len, terms)) > 2:
-        raise ValueError(
-            "plot draws one or two inputs at a time, but this kernel has a term of "
-            f"{max(map(len, terms))}; an Additive kernel gets a panel for each term"
-        )
-    if len(terms[0]) == units.n_inputs:
+    units, terms = model.units, inputs_of(model)
+    if max(map(len, terms), default=1) > 2:
+        return _slices(model, ax, limits, pyplot)
+    if units.n_inputs == 1 or (len(terms) == 1 and len(terms[0]) == units.n_inputs):
         ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
-        curves = functools.partial(model.evaluate, along(units.n_inputs), mode="clip")
-        _panel(ax, model, terms[0], curves, model.preview, "prediction")
+        whole = _Picture(
+            tuple(range(units.n_inputs)), _predictor(model), model.preview, _name(model), limits
+        )
+        _panel(ax, model, whole, legend=True)
         return ax
-    if ax is None:
-        rows, columns = -(-len(terms) // PANELS_PER_ROW), min(len(terms), PANELS_PER_ROW)
-        figure = pyplot.figure(figsize=(3.2 * columns, 2.8 * rows), layout="constrained")
-        ax = [figure.add_subplot(rows, columns, i + 1) for i in range(len(terms))]
-    axes = np.ravel(np.array(ax, dtype=object))
-    if len(axes) < len(terms):
-        raise ValueError(f"ax must hold {len(terms)} axes, one for each term, got {len(axes)}")
-    for index, (panel, inputs) in enumerate(zip(axes, terms, strict=False)):
-        curves, data = functools.partial(_term, model, index), None
-        if model.preview is not None:  # partial residuals: y less the other terms
-            X, y = model.preview
-            others = model.evaluate(along(units.n_inputs), X, "clip") - curves(X)
-            data = X, y - others[:, units.n_curves // 2]
-        _panel(panel, model, inputs, curves, data, "term", legend=index == 0)
+    if limits is not None:
+        return _slices(model, ax, limits, pyplot)
+    order = list(range(len(terms)))
+    if isinstance(model.solution.space.kernel, Table):
+        order = np.argsort(np.negative(importances_of(model)), kind="stable").tolist()
+    axes = _grid(ax, len(order), pyplot)
+    for panel, index in zip(axes, order, strict=False):
+        _panel(panel, model, _term(model, index), legend=panel is axes[0])
     return axes
 
 
-def _term(model: Model, index: int, X: Floats) -> Floats:
-    """Return one term with its inputs' trend, in the units of y."""
-    solution, points = model.solution, model.units.points(X)
-    inputs = list(solution.space.terms[index][0])
-    values = solution.functions.terms[index].evaluate(along(X.shape[1]), points)
-    return model.units.y_scale * (values + points[:, inputs] @ solution.slopes[inputs])
+def _name(model: Model) -> str:
+    if model.classes:
+        return plain(f"probability that {model.units.target or 'y'} is {model.classes[1]}")
+    return plain(model.units.target or "prediction")
 
 
-def _panel(
-    ax: Any,
-    model: Model,
-    inputs: tuple[int, ...],
-    curves: Curves,
-    data: tuple[Floats, Floats] | None,
-    title: str,
-    legend: bool = True,
-) -> None:
-    from matplotlib import colormaps
+def _predictor(model: Model) -> Curves:
+    return lambda X: model.units.means(model.evaluate(along(X.shape[1]), X, "clip"))
 
-    units, levels = model.units, model.quantiles
-    lower, upper = units.domain.bounds
-    names = [
-        str(units.labels[j]) if units.labels else f"x{j}" if len(lower) > 1 else "x" for j in inputs
-    ]
-    ax.set_xlabel(names[0])
-    spans = [(lower[j], upper[j]) for j in inputs]
-    if len(inputs) == 2:  # contours need some width along a constant column
-        spans = [(a, b) if a < b else (a - 0.5, b + 0.5) for a, b in spans]
-    mesh = np.meshgrid(*(np.linspace(*span, 400 if len(inputs) == 1 else 80) for span in spans))
-    X = np.tile(lower, (mesh[0].size, 1))
-    X[:, list(inputs)] = np.column_stack([each.ravel() for each in mesh])
-    values, middle = curves(X), units.n_curves // 2
-    if len(inputs) == 2:
-        filled = ax.contourf(*mesh, values[:, middle].reshape(mesh[0].shape), levels=14)
-        ax.figure.colorbar(
-            filled, ax=ax, label=f"{title}, level {levels[middle]:g}" if levels else title
+
+def _grid(ax: Any, count: int, pyplot: Any) -> Any:
+    """Return the given axes, or new ones for the first panels."""
+    if ax is None:
+        count = min(count, MOST_PANELS)
+        rows, columns = -(-count // PANELS_PER_ROW), min(count, PANELS_PER_ROW)
+        figure = pyplot.figure(
+            figsize=(3.3 * max(columns, 1), 2.8 * max(rows, 1)), layout="constrained"
         )
-        if data is not None:
-            style = {
-                "cmap": filled.cmap,
-                "norm": filled.norm,
-                "edgecolors": "white",
-                "linewidths": 0.5,
-            }
-            ax.scatter(*data[0][:, list(inputs)].T, c=data[1], s=14, **style)
-        (left, right), (bottom, top) = spans
-        ax.plot(
-            [left, right, right, left, left], [bottom, bottom, top, top, bottom], ":", color="0.3"
+        return np.array(
+            [figure.add_subplot(rows, columns, i + 1) for i in range(count)], dtype=object
         )
-        ax.use_sticky_edges = False
-        ax.set_ylabel(names[1])
-        return
-    if title == "term":
+    axes = np.ravel(np.array(ax, dtype=object))
+    if len(axes) < count:
+        raise ValueError(f"ax must hold {count} axes, one for each term, got {len(axes)}")
+    return axes
+
+
+def _term(model: Model, index: int) -> _Picture:
+    units, inputs, data = model.units, inputs_of(model)[index], None
+
+    def curves(X: Floats) -> Floats:
+        values, middle = term_values(model, index, X), units.n_curves // 2
         # A term has no level of its own. Each is drawn at its floor, resting on the one below.
         floors = np.cumsum([0.0, *np.diff(values, axis=1).min(axis=0)])
-        values = values - (floors - floors[middle])
-    if data is not None:
-        ax.scatter(data[0][:, inputs[0]], data[1], s=8, color="0.55", linewidths=0, label="data")
-    colours = colormaps["viridis"](np.linspace(0.0, 0.85, units.n_curves))
-    for q in range(middle):
-        ax.fill_between(
-            mesh[0], values[:, q], values[:, -1 - q], color="C0", alpha=0.08, linewidth=0
+        return values - (floors - floors[middle])
+
+    if (
+        model.preview is not None
+        and units.link == "identity"
+        and (len(inputs) == 1 or model.splines is None)
+    ):
+        X, y = model.preview  # partial residuals: y less the other terms
+        others = model.evaluate(along(units.n_inputs), X, "clip") - curves(X)
+        data = X, y - others[:, units.n_curves // 2]
+    return _Picture(
+        inputs, curves, data, plain(f"effect on {LINKS.get(units.link) or units.target or 'y'}")
+    )
+
+
+def _slices(model: Model, ax: Any, limits: Curves | None, pyplot: Any) -> Any:
+    """Draw the prediction along each input, with the others at typical values."""
+    ranks = np.argsort(np.negative(importances_of(model)), kind="stable")
+    inputs = list(dict.fromkeys(j for t in ranks for j in inputs_of(model)[t]))
+    axes = _grid(ax, len(inputs), pyplot)
+    meshes = [_mesh(model, [Axis(model, j, CURVE_POINTS)], (j,))[1] for j in inputs[: len(axes)]]
+    ends = np.cumsum(list(map(len, meshes)))[:-1]
+    bands = [None] * len(meshes) if limits is None else np.split(limits(np.vstack(meshes)), ends)
+    for panel, j, band in zip(axes, inputs, bands, strict=False):
+        known = None if band is None else lambda X, band=band: band
+        _panel(
+            panel,
+            model,
+            _Picture((j,), _predictor(model), None, _name(model), known),
+            panel is axes[0],
         )
-    for q, colour in enumerate(colours):
-        ax.plot(
-            mesh[0], values[:, q], color=colour, label=f"level {levels[q]:g}" if levels else "fit"
+    return axes
+
+
+def _typical(model: Model) -> Floats:
+    """Return a row of medians and commonest levels."""
+    row = np.floor(np.mean(model.units.domain.bounds, axis=0))
+    row = model.units.domain.move_inside(row)
+    for j, values in enumerate(() if model.preview is None else model.preview[0].T):
+        if len(known := values[np.isfinite(values)]):
+            is_coded = bool(model.units.columns[j].levels)
+            row[j] = np.bincount(known.astype(np.int64)).argmax() if is_coded else np.median(known)
+    return row
+
+
+def _mesh(model: Model, axes: list[Axis], inputs: tuple[int, ...]) -> tuple[Any, Floats]:
+    mesh = np.meshgrid(*(axis.codes for axis in axes))
+    X = np.tile(_typical(model), (mesh[0].size, 1))
+    X[:, list(inputs)] = np.column_stack([each.ravel() for each in mesh])
+    return mesh, X
+
+
+def _panel(ax: Any, model: Model, picture: _Picture, legend: bool) -> None:
+    count = CURVE_POINTS if len(picture.inputs) == 1 else MAP_POINTS
+    axes = [Axis(model, j, count) for j in picture.inputs]
+    mesh, X = _mesh(model, axes, picture.inputs)
+    if len(axes) == 2:
+        _map(
+            ax,
+            model,
+            picture,
+            axes,
+            picture.curves(X)[:, model.units.n_curves // 2].reshape(mesh[0].shape),
         )
-    for end, label in zip(spans[0], ("domain", None), strict=True):
-        ax.axvline(end, color="0.3", linestyle=":", linewidth=1, label=label)
-    ax.set_ylabel(title)
-    if legend and units.n_curves < 10:
-        ax.legend(fontsize="small")
+    else:
+        (_bars if axes[0].is_text else _curves)(ax, model, picture, axes[0], X)
+        ax.set_ylabel(picture.title)
+        if legend and model.units.n_curves < 10 and not axes[0].is_text:
+            ax.legend(fontsize="small")
+    for axis, side in zip(axes, "xy", strict=False):
+        axis.dress(ax, side)
+
+
+def _colours(model: Model) -> Any:
+    from matplotlib import colormaps
+
+    return colormaps["viridis"](np.linspace(0.0, 0.85, model.units.n_curves))
+
+
+def _bars(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> None:
+    values, limits = picture.curves(X), picture.limits and picture.limits(X)
+    width = 0.8 / values.shape[1]
+    for q, colour in enumerate(_colours(model)):
+        errors = None if limits is None else np.abs(limits[:, q].T - values[:, q])
+        ax.bar(
+            axis.codes - 0.4 + (q + 0.5) * width,
+            values[:, q],
+            width,
+            color=colour,
+            alpha=0.7,
+            yerr=errors,
+        )
+
+
+def _curves(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> None:
+    values, x, levels = picture.curves(X), axis.shown(axis.codes), model.quantiles
+    if picture.data is not None:
+        seen, y = picture.data[0][:, picture.inputs[0]], picture.data[1]
+        style = {"s": 8, "color": "0.55", "linewidths": 0, "alpha": min(1.0, 700 / len(y))}
+        ax.scatter(axis.shown(seen[np.isfinite(seen)]), y[np.isfinite(seen)], label="data", **style)
+    limits = picture.limits and picture.limits(X)
+    for q in range(values.shape[1] // 2 if limits is None else 0):
+        ax.fill_between(x, values[:, q], values[:, -1 - q], color="C0", alpha=0.08, linewidth=0)
+    for q, colour in enumerate(_colours(model)):
+        ax.plot(x, values[:, q], color=colour, label=f"level {levels[q]:g}" if levels else "fit")
+        if limits is not None:
+            label = None if q else "confidence band"
+            ax.fill_between(x, *limits[:, q].T, color=colour, alpha=0.2, linewidth=0, label=label)
+    for end, name in zip(axis.shown(axis.ends), ("domain", None), strict=True):
+        ax.axvline(end, color="0.3", linestyle=":", linewidth=1, label=name)
+
+
+def _map(ax: Any, model: Model, picture: _Picture, axes: list[Axis], values: Floats) -> None:
+    levels, (x, y) = model.quantiles, (axis.shown(axis.codes) for axis in axes)
+    title = f"{picture.title}, level {levels[len(levels) // 2]:g}" if levels else picture.title
+    if model.splines is not None:
+        size = np.abs(values).max() or 1.0
+        filled = ax.pcolormesh(
+            x, y, values, cmap="RdBu_r", vmin=-size, vmax=size, shading="nearest"
+        )
+        if model.preview is not None and not any(axis.column.levels for axis in axes):
+            seen = model.preview[0][:, list(picture.inputs)]
+            seen = seen[np.isfinite(seen).all(axis=1)]
+            ax.scatter(
+                *(axis.shown(own) for axis, own in zip(axes, seen.T, strict=True)),
+                s=2,
+                color="0.2",
+                alpha=0.3,
+                linewidths=0,
+            )
+    else:
+        filled = ax.contourf(x, y, values, levels=14)
+        if picture.data is not None:
+            style = {"cmap": filled.cmap, "norm": filled.norm, "edgecolors": "white"}
+            shown = (
+                axis.shown(picture.data[0][:, j])
+                for axis, j in zip(axes, picture.inputs, strict=True)
+            )
+            ax.scatter(*shown, c=picture.data[1], s=14, linewidths=0.5, **style)
+        ax.plot(x[[0, -1, -1, 0, 0]], y[[0, 0, -1, -1, 0]], ":", color="0.3")
+        ax.use_sticky_edges = False
+    ax.figure.colorbar(filled, ax=ax, label=title)

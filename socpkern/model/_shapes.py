@@ -3,31 +3,38 @@
 from __future__ import annotations
 
 import itertools
-from abc import ABC, abstractmethod
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from socpkern._checks import finite_array, point_array, real, store, whole
-from socpkern.coverings._regions import Box, Region, as_region
-from socpkern.kernels._operators import Operator, OperatorLike, along, as_operator
+from socpkern._checks import real, store, whole
+from socpkern.coverings._regions import Region, as_region
+from socpkern.kernels._operators import Operator, OperatorLike, along
 from socpkern.model._units import UserUnits
 from socpkern.problem._constraints import (
     AnyConstraint,
     Constraint,
-    Equality,
     HessianConstraint,
-    IntegralEquality,
 )
 
 Features = int | str | Sequence[int | str] | None
 
 
+class Floor(NamedTuple):
+    """D(curve) ≥ bound on a region, in the user's units."""
+
+    operator: Operator
+    bound: float
+    region: Region
+    name: str
+
+
 @dataclass(frozen=True, repr=False)
-class Shape(ABC):
-    """The base of all shapes. Its internal protocol is `regions` and `constraints`.
+class Shape:
+    """The base of all shapes. Its internal protocol is the named members below.
 
     Parameters
     ----------
@@ -57,17 +64,30 @@ class Shape(ABC):
         ]
         return f"{type(self).__name__}({', '.join(given)})"
 
-    def regions(self, n_inputs: int) -> list[Region]:
-        """Return what the domain must hold."""
-        return [] if self.on is None else [self.on]
+    def inputs(self, units: UserUnits) -> list[int]:
+        """Return the inputs that the shape is about, if it names any."""
+        return units.inputs(self.feature, repr(self)) if hasattr(self, "feature") else []
 
-    @abstractmethod
+    def region(self, units: UserUnits) -> Region:
+        """Return where the shape holds, in the user's units."""
+        return units.resolve(self.on, self.inputs(units))
+
+    def regions(self, units: UserUnits) -> list[Region]:
+        """Return what the domain must hold."""
+        return [] if self.on is None else [self.region(units)]
+
+    def floors(self, units: UserUnits) -> list[Floor]:
+        """Return what the shape asks of each curve by itself."""
+        return []
+
     def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
         """Return the shape as constraints of the standardised problem."""
+        return [each for floor in self.floors(units) for each in units.at_least(*floor)]
 
-    def _signs(self, units: UserUnits, operators: Iterable[Operator]) -> list[Constraint]:
-        """Return the constraints that no operator's result is negative."""
-        return [each for op in operators for each in units.at_least(op, 0.0, self.on, repr(self))]
+    def _signs(self, units: UserUnits, operators: Iterable[Operator]) -> list[Floor]:
+        """Ask that no operator's result is negative."""
+        region = self.region(units)
+        return [Floor(operator, 0.0, region, repr(self)) for operator in operators]
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,9 +95,9 @@ class _Monotone(Shape):
     feature: Features = None
     _sign: ClassVar[float]
 
-    def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        inputs = units.inputs(self.feature, repr(self))
-        return self._signs(units, (self._sign * along(units.n_inputs, j) for j in inputs))
+    def floors(self, units: UserUnits) -> list[Floor]:
+        slopes = (along(units.n_inputs, j) for j in self.inputs(units))
+        return self._signs(units, (self._sign * slope for slope in slopes))
 
 
 class Increasing(_Monotone):
@@ -117,11 +137,14 @@ class _Curved(Shape):
     feature: Features = None
     _sign: ClassVar[float]
 
+    def floors(self, units: UserUnits) -> list[Floor]:
+        bends = (along(units.n_inputs, j, j) for j in self.inputs(units))
+        return self._signs(units, (self._sign * bend for bend in bends))
+
     def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        inputs = units.inputs(self.feature, repr(self))
-        if len(inputs) < 2:
-            return self._signs(units, (self._sign * along(units.n_inputs, j, j) for j in inputs))
-        region, rows = units.region(self.on), self._sign * np.eye(units.n_curves)
+        if len(inputs := self.inputs(units)) < 2:
+            return super().constraints(units)
+        region, rows = units.region(self.region(units)), self._sign * np.eye(units.n_curves)
         return [HessianConstraint(region, W=W, inputs=inputs, name=repr(self)) for W in rows]
 
 
@@ -167,8 +190,8 @@ class NonNegative(Shape):
     NonNegative()
     """
 
-    def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        return self._signs(units, [along(units.n_inputs)])
+    def floors(self, units: UserUnits) -> list[Floor]:
+        return self._signs(units, [along(units.n_inputs)] * (units.link == "identity"))
 
 
 def _check_range(shape: Bounded | DerivativeBound) -> None:
@@ -182,13 +205,17 @@ def _check_range(shape: Bounded | DerivativeBound) -> None:
 
 
 def _in_range(
-    shape: Bounded | DerivativeBound, operator: Operator, units: UserUnits
-) -> list[Constraint]:
-    found = []
-    for sign, bound in ((1.0, shape.lower), (-1.0, shape.upper)):
-        if bound is not None:
-            found += units.at_least(sign * operator, sign * bound, shape.on, repr(shape))
-    return found
+    shape: Shape, operator: Operator, units: UserUnits, *ends: float | None
+) -> list[Floor]:
+    bounds = [
+        (sign, sign * end) for sign, end in zip((1.0, -1.0), ends, strict=True) if end is not None
+    ]
+    if any(bound == math.inf for _, bound in bounds):
+        raise ValueError(f"{shape!r} allows no mean that a {units.link} link can reach")
+    region, name = shape.region(units), repr(shape)
+    return [
+        Floor(sign * operator, bound, region, name) for sign, bound in bounds if bound > -math.inf
+    ]
 
 
 @dataclass(frozen=True, repr=False)
@@ -198,7 +225,7 @@ class Bounded(Shape):
     Parameters
     ----------
     lower, upper : float, optional
-        In the units of y. At least one is needed.
+        In the units of y: probabilities or means, under a link. At least one is needed.
     on : Region, optional
 
     Examples
@@ -215,8 +242,9 @@ class Bounded(Shape):
         super().__post_init__()
         _check_range(self)
 
-    def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        return _in_range(self, along(units.n_inputs), units)
+    def floors(self, units: UserUnits) -> list[Floor]:
+        ends = (None if end is None else units.linked(end) for end in (self.lower, self.upper))
+        return _in_range(self, along(units.n_inputs), units, *ends)
 
 
 @dataclass(frozen=True, repr=False)
@@ -228,6 +256,8 @@ class DerivativeBound(Shape):
     operator : order (for one input), multi-index or Operator
     lower, upper : float, optional
         In the user's units. At least one is needed.
+    feature : index or column name, optional
+        The input along which `operator`, as an order, is taken.
     on : Region, optional
 
     Examples
@@ -240,6 +270,7 @@ class DerivativeBound(Shape):
     operator: OperatorLike
     lower: float | None = None
     upper: float | None = None
+    feature: int | str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -247,8 +278,14 @@ class DerivativeBound(Shape):
         if isinstance(self.operator, list | np.ndarray):
             store(self, operator=tuple(self.operator))
 
-    def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        return _in_range(self, as_operator(self.operator, units.n_inputs), units)
+    def inputs(self, units: UserUnits) -> list[int]:
+        operator = units.along(self.operator, self.feature, "operator")
+        orders = np.max([index for index, _ in operator.terms], axis=0)
+        return np.flatnonzero(orders).tolist()
+
+    def floors(self, units: UserUnits) -> list[Floor]:
+        operator = units.along(self.operator, self.feature, "operator")
+        return _in_range(self, operator, units, self.lower, self.upper)
 
 
 @dataclass(frozen=True, repr=False)
@@ -278,9 +315,10 @@ class NMonotone(_OfOrder):
     NMonotone(n=3)
     """
 
-    def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        inputs = units.inputs(self.feature, repr(self))
-        return self._signs(units, (along(units.n_inputs, *[j] * self.n) for j in inputs))
+    def floors(self, units: UserUnits) -> list[Floor]:
+        return self._signs(
+            units, (along(units.n_inputs, *[j] * self.n) for j in self.inputs(units))
+        )
 
 
 class AlternatingMonotone(_OfOrder):
@@ -292,8 +330,8 @@ class AlternatingMonotone(_OfOrder):
     >>> positive_falling_convex = AlternatingMonotone(2)
     """
 
-    def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        d, inputs = units.n_inputs, units.inputs(self.feature, repr(self))
+    def floors(self, units: UserUnits) -> list[Floor]:
+        d, inputs = units.n_inputs, self.inputs(units)
         higher = [(-1) ** k * along(d, *[j] * k) for j in inputs for k in range(1, self.n + 1)]
         return self._signs(units, [along(d), *higher])
 
@@ -308,8 +346,8 @@ class WeakMajorizationMonotone(Shape):
     >>> earlier_is_better = WeakMajorizationMonotone()
     """
 
-    def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        slopes = [along(units.n_inputs, j) for j in range(units.n_inputs)]
+    def floors(self, units: UserUnits) -> list[Floor]:
+        slopes = [along(units.n_inputs, j) for j in units.inputs(range(units.n_inputs), repr(self))]
         return self._signs(units, [*(a - b for a, b in itertools.pairwise(slopes)), slopes[-1]])
 
 
@@ -323,7 +361,7 @@ class Supermodular(Shape):
     >>> complements = Supermodular()
     """
 
-    def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
+    def floors(self, units: UserUnits) -> list[Floor]:
         if units.n_inputs < 2:
             raise ValueError("Supermodular needs at least two inputs, but X has one")
         pairs = itertools.combinations(units.inputs(None, repr(self)), 2)
@@ -344,84 +382,11 @@ class NonCrossing(Shape):
     """
 
     def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        value, region = units.operator(along(units.n_inputs)), units.region(self.on)
+        value, region = units.operator(along(units.n_inputs)), units.region(self.region(units))
         W, U = np.diff(np.eye(units.n_curves), axis=0), np.diff(units.intercepts, axis=0)
         return [
             Constraint(value, region, W=row, U=units.y_scale * own, name=repr(self))
             for row, own in zip(W, U, strict=True)
-        ]
-
-
-@dataclass(frozen=True, repr=False)
-class PassesThrough(Shape):
-    """The prediction at x is y, to the solver's tolerance. The domain is widened to hold x.
-
-    Parameters
-    ----------
-    x : one point, or an array of points
-    y : float, or one for each point
-
-    Examples
-    --------
-    >>> from socpkern import PassesThrough
-    >>> PassesThrough(0, 0)
-    PassesThrough(x=0.0, y=0.0)
-    """
-
-    x: Any
-    y: Any
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        store(self, x=finite_array(self.x, "x").tolist(), y=finite_array(self.y, "y").tolist())
-
-    def _points(self, n_inputs: int) -> np.ndarray:
-        return point_array(np.atleast_2d(self.x) if n_inputs > 1 else self.x, "x", n_inputs)
-
-    def regions(self, n_inputs: int) -> list[Region]:
-        points = self._points(n_inputs)
-        return [*super().regions(n_inputs), Box(points.min(axis=0), points.max(axis=0))]
-
-    def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        x, y = units.points(self._points(units.n_inputs)), np.subtract(self.y, units.y_shift)
-        return [
-            Equality(0, x, y / units.y_scale, W=W, U=U, name=repr(self))
-            for W, U in zip(np.eye(units.n_curves), units.intercepts, strict=True)
-        ]
-
-
-@dataclass(frozen=True, repr=False)
-class Integral(Shape):
-    """The prediction's integral over a box has this value, to the solver's tolerance.
-
-    Parameters
-    ----------
-    value : float
-        In the units of y times those of the inputs.
-    on : Box, optional
-
-    Examples
-    --------
-    >>> from socpkern import Integral, NonNegative
-    >>> density = [NonNegative(), Integral(1.0)]
-    """
-
-    value: float
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        store(self, value=real(self.value, "value"))
-        if not isinstance(self.on, Box | None):
-            raise TypeError(f"on must be a Box for Integral, got {self.on!r}")
-
-    def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        box = Box(*units.region(self.on).convex_parts(units.n_inputs)[0].bounds)
-        sides = np.subtract(box.upper, box.lower)
-        mean = self.value / np.prod((sides * units.x_scale)[sides > 0.0])
-        value = float((mean - units.y_shift) / units.y_scale * np.prod(sides[sides > 0.0]))
-        return [
-            IntegralEquality(box, value, W=W, U=U, name=repr(self))
-            for W, U in zip(np.eye(units.n_curves), units.intercepts, strict=True)
         ]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -9,19 +10,29 @@ from typing import Any
 
 import numpy as np
 
+from socpkern._checks import whole
 from socpkern._types import EPS, Floats
-from socpkern.coverings._regions import Box, Region
+from socpkern.coverings._regions import Between, Box, Region, Union
 from socpkern.kernels._additive import Additive
 from socpkern.kernels._base import Kernel, Scaled, Sum
-from socpkern.kernels._operators import Operator, constant_term, rescale
-from socpkern.model._input import Labels
+from socpkern.kernels._operators import (
+    Operator,
+    OperatorLike,
+    along,
+    as_operator,
+    constant_term,
+    rescale,
+)
 from socpkern.problem._constraints import Constraint
-from socpkern.problem._samples import Samples
+from socpkern.problem._smooth_losses import probability
+from socpkern.reading._cells import NUMBER, TEXT
+from socpkern.reading._columns import Column
+from socpkern.reading._input import Labels
 
 
 @dataclass(frozen=True, eq=False)
 class UserUnits:
-    """Curve q predicts  y_shift + y_scale · (f_q((x − x_shift) / x_scale) + b_q)."""
+    """The link of curve q is  y_shift + y_scale · (f_q((x − x_shift) / x_scale) + b_q)."""
 
     x_shift: Floats
     x_scale: Floats
@@ -31,6 +42,32 @@ class UserUnits:
     labels: Labels | None
     n_curves: int
     has_intercept: bool
+    known_columns: tuple[Column, ...] = ()  # none in a model of format version 1
+    link: str = "identity"
+    target: str | None = None  # the name of y
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        """What each input holds."""
+        return self.known_columns or (Column(),) * self.n_inputs
+
+    def name(self, j: int) -> str:
+        """Return what to call an input."""
+        return str(self.labels[j]) if self.labels else f"x{j}" if self.n_inputs > 1 else "x"
+
+    def linked(self, mean: float) -> float:
+        """Return the link of a mean; it is infinite at the ends of the means' range and beyond."""
+        if self.link == "identity":
+            return mean
+        if mean <= 0.0 or (self.link == "logit" and mean >= 1.0):
+            return math.copysign(math.inf, mean - 0.5)
+        return math.log(mean) - (math.log1p(-mean) if self.link == "logit" else 0.0)
+
+    def means(self, values: Floats) -> Floats:
+        """Invert the link."""
+        if self.link == "identity":
+            return values
+        return probability(values) if self.link == "logit" else np.exp(values)
 
     @property
     def n_inputs(self) -> int:
@@ -50,33 +87,65 @@ class UserUnits:
         """Return what to apply to f_q + b_q for the user's operator on the prediction."""
         return self.y_scale * rescale(operator, self.x_scale)
 
-    def region(self, on: Region | None) -> Region:
-        """Standardise a shape's region."""
-        return (on or self.domain).standardized(self.x_shift, self.x_scale)
+    def resolve(self, on: Region | None, own: Sequence[int] = ()) -> Region:
+        """Spell out a shape's region in the user's units; `own` are the shape's inputs."""
+        if on is None:
+            return self.domain
+        if isinstance(on, Union):
+            return Union([self.resolve(each, own) for each in on.regions])
+        lower, upper = self.domain.bounds
+        if isinstance(on, Between):
+            j = self.inputs(on.feature, repr(on))[0]
+            start, stop = (self._code(j, end, on) for end in (on.lower, on.upper))
+            lower[j] = min(lower[j], math.inf if stop is None else stop) if start is None else start
+            upper[j] = max(upper[j], lower[j]) if stop is None else stop
+            return Box(lower, upper)
+        if not isinstance(on, Box) or all(c.is_plain and c.kind == NUMBER for c in self.columns):
+            return on
+        # Among text, dates and gaps, one pair of numbers cannot be meant for every column.
+        bound = [j for j, column in enumerate(self.columns) if column.kind != TEXT]
+        if len(on.lower) == len(on.upper) == 1 < len(bound):
+            if not own:
+                raise ValueError(f"{on!r} does not say which column it limits: use Between")
+            bound = list(own)
+        sides = on.convex_parts(self.n_inputs)[0].bounds
+        lower[bound], upper[bound] = sides[0][bound], sides[1][bound]
+        return Box(lower, upper)
+
+    def _code(self, j: int, end: float | str | None, on: Between) -> float | None:
+        levels = self.columns[j].levels
+        if isinstance(end, str) and end not in levels:
+            raise ValueError(f"{end!r} in {on!r} is no number, date or level of that column")
+        return levels.index(end) if isinstance(end, str) else end
+
+    def region(self, on: Region) -> Region:
+        """Standardise a region that is spelled out."""
+        return on.standardized(self.x_shift, self.x_scale)
 
     def index(self, feature: object, name: str) -> int:
         """Return the position of an input given by index or by column name."""
-        if isinstance(feature, str):
-            if self.labels is not None and feature in self.labels:
-                return self.labels.index(feature)
-            known = (
-                f"the columns are {list(self.labels)}" if self.labels else "X has no column names"
-            )
-            raise ValueError(f"unknown feature {feature!r} in {name}: {known}")
-        if isinstance(feature, bool) or not isinstance(feature, numbers.Integral):
-            raise TypeError(f"feature must be an index or a column name, got {feature!r} in {name}")
-        if not 0 <= int(feature) < self.n_inputs:
-            raise ValueError(
-                f"unknown feature {feature} in {name}: X has {self.n_inputs} column(s)"
-            )
-        return int(feature)
+        return position(feature, self.labels, self.n_inputs, name)
 
     def inputs(self, feature: Any, name: str) -> list[int]:
-        """Return the inputs that `feature` names; None means all but the constant ones."""
+        """Return the inputs that `feature` names; None means all that have an order and vary."""
         if feature is None:
-            return np.flatnonzero(np.greater(self.domain.upper, self.domain.lower)).tolist()
-        several = isinstance(feature, Iterable) and not isinstance(feature, str)
-        return sorted({self.index(each, name) for each in (feature if several else [feature])})
+            varying = np.flatnonzero(np.greater(self.domain.upper, self.domain.lower)).tolist()
+            return [j for j in varying if self.columns[j].kind != TEXT]
+        inputs = sorted({self.index(each, name) for each in listed(feature)})
+        for j in inputs:
+            if self.columns[j].kind == TEXT:
+                raise ValueError(
+                    f"{name} needs an order, but column {self.name(j)!r} holds text: make it an "
+                    "ordered category"
+                )
+        return inputs
+
+    def along(self, order: OperatorLike, feature: object, name: str) -> Operator:
+        """Read an operator, or an order of derivative along one input."""
+        if feature is None:
+            return as_operator(order, self.n_inputs, name)
+        (j,) = self.inputs([feature], name)
+        return along(self.n_inputs, *[j] * whole(order, name, 0))
 
     def by_index(self, kernel: Kernel) -> Kernel:
         """Replace the column names in a kernel by positions."""
@@ -91,9 +160,7 @@ class UserUnits:
             else kernel
         )
 
-    def at_least(
-        self, operator: Operator, bound: float, on: Region | None, name: str
-    ) -> list[Constraint]:
+    def at_least(self, operator: Operator, bound: float, on: Region, name: str) -> list[Constraint]:
         """Return the constraints D(prediction) ≥ bound, one for each curve."""
         constant, standardized, region = (
             constant_term(operator),
@@ -119,28 +186,23 @@ def moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return values[0] + width * mean, width * np.where(deviation > 0.0, deviation, 1.0)
 
 
-def measure_units(
-    samples: Samples,
-    labels: Labels | None,
-    regions: Sequence[Region],
-    n_curves: int,
-    has_intercept: bool,
-    standardize: bool,
-) -> UserUnits:
-    """Measure the data. The domain is the least box that holds it and the regions."""
-    points = samples.points
-    d = points.shape[1]
-    corners = [points.min(axis=0), points.max(axis=0)]
-    corners += [
-        side for region in regions for piece in region.convex_parts(d) for side in piece.bounds
-    ]
-    domain = Box(np.min(corners, axis=0), np.max(corners, axis=0))
-    x_shift, x_scale, y_shift, y_scale = np.zeros(d), np.ones(d), 0.0, 1.0
-    if standardize:
-        x_shift, x_scale = moments(points, samples.per_point(samples.weights))
-        y_shift, y_scale = (float(each[0]) for each in moments(samples.y, samples.weights))
-    # Centring y would bring an intercept back.
-    y_shift *= has_intercept
-    return UserUnits(
-        x_shift, x_scale, y_shift + 0.0, y_scale, domain, labels, n_curves, has_intercept
-    )
+def listed(feature: Any) -> list[Any]:
+    """Return one feature, or a sequence of them, as a list."""
+    is_several = isinstance(feature, Iterable) and not isinstance(feature, str)
+    return list(feature) if is_several else [feature]
+
+
+def position(feature: object, labels: Labels | None, n_inputs: int, name: str) -> int:
+    """Find an input. An integer is a position where it can be one, and otherwise a label."""
+    if isinstance(feature, str):
+        if feature in (names := [str(label) for label in labels or ()]):
+            return names.index(feature)
+        known = f"the columns are {list(labels)}" if labels else "X has no column names"
+        raise ValueError(f"unknown feature {feature!r} in {name}: {known}")
+    if isinstance(feature, bool) or not isinstance(feature, numbers.Integral):
+        raise TypeError(f"feature must be an index or a column name, got {feature!r} in {name}")
+    if 0 <= int(feature) < n_inputs:
+        return int(feature)
+    if labels and feature in labels:
+        return labels.index(int(feature))
+    raise ValueError(f"unknown feature {feature} in {name}: X has {n_inputs} column(s)")

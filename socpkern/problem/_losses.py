@@ -50,6 +50,11 @@ class Loss(ABC):
     def pieces(self, y: Floats) -> list[LossPiece]:
         """Return the pieces that add up to the loss at these targets."""
 
+    @property
+    def description(self) -> str:
+        """The loss as a report names it."""
+        return repr(self)
+
     def check(self, y: Floats) -> None:
         """Raise if the loss cannot take these targets."""
         self.pieces(y)
@@ -109,6 +114,10 @@ class PinballLoss(Loss):
         store(self, quantile=real(self.quantile, "quantile"))
         if not 0.0 < self.quantile < 1.0:
             raise ValueError(f"quantile must lie strictly between 0 and 1, got {self.quantile}")
+
+    @property
+    def description(self) -> str:
+        return "pinball"
 
     def pieces(self, y: Floats) -> list[LossPiece]:
         return [LossPiece(self.quantile - 1.0, self.quantile)]

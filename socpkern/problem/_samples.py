@@ -6,9 +6,12 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from socpkern._types import Floats, Indices
 from socpkern.kernels._functionals import distinct_rows
+
+WILD = 100.0  # interdecile ranges from the median
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,20 @@ class Samples:
 def thinned(rows: Floats, most: int) -> Floats:
     """Return at most this many evenly spaced rows."""
     return rows[:: -(-len(rows) // most)]
+
+
+def weighted_quantiles(values: Floats, weights: Floats, levels: ArrayLike) -> Floats:
+    """Return the least values that have these shares of the weight at or below them."""
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    return values[order[np.searchsorted(below[:-1], np.multiply(levels, below[-1] * (1 - 1e-12)))]]
+
+
+def tamed(y: Floats, weights: Floats, reach: float = WILD) -> Floats:
+    """Clip y at so many interdecile ranges from its median, unless that range is zero."""
+    tail = max(0.1, min(1.5 / len(y), 0.3))  # of few rows, the extremes are left out too
+    low, middle, high = weighted_quantiles(y, weights, [tail, 0.5, 1.0 - tail])
+    return np.clip(y, *(middle + reach * (high - low) * np.array([-1, 1]))) if high > low else y
 
 
 def merge_samples(X: Floats, y: Floats, weights: Floats) -> Samples:

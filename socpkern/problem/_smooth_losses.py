@@ -17,7 +17,7 @@ RAREST = 1e-9  # the mean that stands in for a mean of zero
 
 
 class SmoothLoss(Loss):
-    """Adds `derivatives` and `conjugate` to the internal protocol. It has no `pieces`."""
+    """Adds `derivatives`, `model` and `conjugate` to the internal protocol. It has no `pieces`."""
 
     def pieces(self, y: Floats) -> list[LossPiece]:
         return []
@@ -25,6 +25,10 @@ class SmoothLoss(Loss):
     @abstractmethod
     def derivatives(self, y: Floats, predictions: Floats) -> tuple[Floats, Floats]:
         """Return the first and second derivatives in the prediction."""
+
+    def model(self, y: Floats, predictions: Floats, duals: Floats | None) -> tuple[Floats, Floats]:
+        """Return the slope and a curvature for a Newton step; `duals` are the slopes expected."""
+        return self.derivatives(y, predictions)
 
     @abstractmethod
     def conjugate(self, y: Floats, slopes: Floats, near: Floats) -> Floats:
@@ -185,6 +189,10 @@ class SmoothPinballLoss(SmoothLoss):
     quantile: float
     width: float
 
+    @property
+    def description(self) -> str:
+        return f"pinball, its kink smoothed over {self.width:.2g}"
+
     def values(self, y: Floats, predictions: Floats | float) -> Floats:
         e = y - predictions
         return (self.quantile - 0.5) * e + 0.5 * np.sqrt(e * e + self.width**2)
@@ -193,6 +201,16 @@ class SmoothPinballLoss(SmoothLoss):
         e = y - predictions
         inverse = 1.0 / np.sqrt(e * e + self.width**2)
         return 0.5 - self.quantile - 0.5 * e * inverse, 0.5 * self.width**2 * inverse**3
+
+    def model(self, y: Floats, predictions: Floats, duals: Floats | None) -> tuple[Floats, Floats]:
+        # Newton's method on slope and prediction together. Until they agree it keeps some
+        # curvature away from the kink, where the second derivative has next to none.
+        e = y - predictions
+        inverse = 1.0 / np.sqrt(e * e + self.width**2)
+        sign = e * inverse
+        expected = 0.0 if duals is None else np.clip(1.0 - 2.0 * (self.quantile + duals), -1.0, 1.0)
+        bend = np.maximum(1.0 - expected * sign, 0.5 * (self.width * inverse) ** 2)
+        return 0.5 - self.quantile - 0.5 * sign, 0.5 * bend * inverse
 
     def conjugate(self, y: Floats, slopes: Floats, near: Floats) -> Floats:
         room = (slopes + self.quantile) * (1.0 - self.quantile - slopes)

@@ -5,7 +5,7 @@ import types
 from typing import Any
 
 from socpkern.kernels import _additive
-from socpkern.model import _model, _shapes, _units
+from socpkern.model import _equalities, _model, _shapes, _units
 from socpkern.problem._functions import KernelExpansion
 from socpkern.prove import _verify
 from socpkern.solve import _problem, _report, _solution
@@ -21,7 +21,7 @@ def install() -> None:
     moved = {
         "estimators._frame": {"Frame": _units.UserUnits},
         "estimators._model": vars(_model),
-        "estimators._shapes": vars(_shapes),
+        "estimators._shapes": vars(_shapes) | vars(_equalities),
         "estimators._tuning": vars(_model),
         "kernels._composite": vars(_additive),
         "problem._problem": vars(_problem),

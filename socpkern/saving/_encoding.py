@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from socpkern.coverings._fixed import BallGrid, Balls, VertexGrid
-from socpkern.coverings._regions import Ball, Box, Polytope, Union
+from socpkern.coverings._regions import Ball, Between, Box, Polytope, Union
 from socpkern.kernels._additive import Additive
 from socpkern.kernels._base import Scaled, Sum
 from socpkern.kernels._operators import Operator
@@ -15,7 +15,13 @@ from socpkern.kernels._periodic import Periodic
 from socpkern.kernels._polynomial import Polynomial
 from socpkern.kernels._radial import Gaussian, Laplacian, Matern
 from socpkern.model import _shapes
+from socpkern.model._equalities import Integral, PassesThrough
+from socpkern.model._turning import SShaped, Unimodal, UShaped
+from socpkern.reading._columns import Column
 from socpkern.solve._report import Report
+from socpkern.splines._factors import Levels, Numbers
+from socpkern.splines._spline import Spline, Warp
+from socpkern.splines._table import Table
 
 # Their names and the names of their fields are part of the file format.
 _CLASSES: dict[str, Any] = {
@@ -26,7 +32,8 @@ _CLASSES: dict[str, Any] = {
         *(_shapes.Increasing, _shapes.Decreasing, _shapes.Convex, _shapes.Concave),
         *(_shapes.NonNegative, _shapes.Bounded, _shapes.DerivativeBound, _shapes.NonCrossing),
         *(_shapes.NMonotone, _shapes.AlternatingMonotone, _shapes.WeakMajorizationMonotone),
-        *(_shapes.Supermodular, _shapes.PassesThrough, _shapes.Integral),
+        *(_shapes.Supermodular, PassesThrough, Integral, Unimodal, UShaped, SShaped),
+        *(Spline, Warp, Table, Numbers, Levels, Between, Column),
     )
 }
 _PACKED = "socpkern"

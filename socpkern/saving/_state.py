@@ -1,5 +1,6 @@
 """A model as plain values, and back. Nothing that comes back is trusted before it is checked."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -13,22 +14,37 @@ from socpkern.kernels._functionals import Expansion, Functionals
 from socpkern.kernels._operators import as_operator
 from socpkern.model._model import Choice, Model
 from socpkern.model._shapes import read_shapes
+from socpkern.model._terms import importances_of, inputs_of
 from socpkern.model._units import UserUnits
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import Space
+from socpkern.reading._cells import TEXT
+from socpkern.reading._columns import Column
 from socpkern.solve._report import Report
 from socpkern.solve._solution import Solution
+from socpkern.splines._expansion import SplineExpansion
+from socpkern.splines._factors import Levels, Numbers
+from socpkern.splines._spline import Spline
+from socpkern.splines._table import Table, as_table
 
 VERSION = 2
+ADDED_IN_VERSION_2 = {"kinds": (), "link": "identity"} | dict.fromkeys(
+    ["target", "classes", "splines", "freedom", "importances"]
+)
+LINKS = ("identity", "logit", "log")
 MAX_CURVES = 10_000
 MAX_ORDER = 64  # of a centre's operator; higher ones overflow
 
 
 def describe(model: Model) -> dict[str, Any]:
     """Return what docs/format.md lists, apart from the estimator and its parameters."""
-    units, solution = model.units, model.solution
+    units, solution, splines = model.units, model.solution, model.splines
     return {
         "columns": units.labels,
+        "kinds": units.columns,
+        "target": units.target,
+        "link": units.link,
+        "classes": model.classes,
         "domain": units.domain,
         "shapes": model.shapes,
         "quantiles": model.quantiles,
@@ -44,16 +60,20 @@ def describe(model: Model) -> dict[str, Any]:
             ]
             for term in solution.functions.terms
         ],
+        "splines": None if splines is None else splines.coefficients,
         "slopes": solution.slopes if solution.space.trend else None,
         "intercepts": solution.biases if units.has_intercept else None,
         "unit": solution.unit,
         "report": solution.report,
         "tuning": vars(model.choice),
+        "freedom": model.freedom,
+        "importances": importances_of(model),
     }
 
 
 def rebuild(saved: dict[str, Any]) -> Model:
     """Invert `describe`, or raise."""
+    saved = ADDED_IN_VERSION_2 | saved
     quantiles = None if saved["quantiles"] is None else level_tuple(saved["quantiles"])
     if (count := len(quantiles or [None])) > MAX_CURVES:
         raise ValueError(f"it has {count:,} quantiles, above the limit of {MAX_CURVES:,}")
@@ -70,10 +90,23 @@ def rebuild(saved: dict[str, Any]) -> Model:
     check_kernel(saved["kernel"], d)
     space = Space(saved["kernel"], d, count, count * units.has_intercept, trend)
     slopes = _array(saved["slopes"], "slopes", d, count) if trend else np.zeros((d, count))
-    functions = Functions(space.kernel, _expansions(saved["terms"], space), slopes)
+    terms = (
+        _expansions(saved["terms"], space)
+        if saved["splines"] is None
+        else _splines(saved, space, units)
+    )
+    functions = Functions(space.kernel, terms, slopes)
     biases = _array(saved["intercepts"] or (), "intercepts", space.n_biases)
     solution = Solution(space, functions, biases, units.intercepts, report, (), unit)
-    return Model(units, solution, shapes, quantiles, _choice(saved["tuning"]))
+    model = Model(
+        units, solution, shapes, quantiles, _choice(saved["tuning"]), classes=saved["classes"]
+    )
+    per_term: dict[str, Any] = {
+        name: tuple(_array(saved[name], name, len(inputs_of(model))).tolist())
+        for name in ("freedom", "importances")
+        if saved[name] is not None
+    }
+    return replace(model, **per_term)
 
 
 def _array(value: Any, name: str, *shape: int) -> Floats:
@@ -92,7 +125,36 @@ def _units(saved: dict[str, Any], n_curves: int) -> UserUnits:
     has_intercept = saved["intercepts"] is not None
     if y_units[0] and not has_intercept:
         raise ValueError("y is centred, but there are no intercepts")
-    return UserUnits(shift, scale, *y_units, domain, labels, n_curves, has_intercept)
+    kinds, link, target = saved["kinds"], saved["link"], saved["target"]
+    if len(kinds) not in (0, d) or not all(isinstance(each, Column) for each in kinds):
+        raise ValueError(f"kinds does not describe {d} columns")
+    if link not in LINKS or not isinstance(target, str | None):
+        raise ValueError(f"there is no link {link!r}, or the target's name is no text")
+    if saved["splines"] is None and not all(each.is_plain for each in kinds):
+        raise ValueError("it has text or gaps, but no splines")
+    return UserUnits(
+        shift, scale, *y_units, domain, labels, n_curves, has_intercept, kinds, link, target
+    )
+
+
+def _splines(saved: dict[str, Any], space: Space, units: UserUnits) -> tuple[Expansion, ...]:
+    """Also check that every value that `predict` takes is one that `verify` examines."""
+    if not isinstance(space.kernel, Spline | Table) or space.trend:
+        raise ValueError(f"{space.kernel!r} has no splines")
+    table, (lower, upper) = as_table(space.kernel), units.domain.bounds
+    for j, (column, factor) in enumerate(zip(units.columns, table.columns, strict=True)):
+        takes_gaps = isinstance(factor, Numbers) and factor.has_gaps
+        if takes_gaps and (lower[j] > factor.cubics.knots[0] or upper[j] < factor.cubics.knots[-1]):  # type: ignore[union-attr]
+            raise ValueError(f"the domain does not span the knots of column {units.name(j)!r}")
+        if isinstance(factor, Numbers) and not (takes_gaps or column.is_plain):
+            raise ValueError(f"column {units.name(j)!r} has text or gaps, but its term has not")
+        if isinstance(factor, Levels) and (column.kind, column.levels) != (TEXT, factor.labels):
+            raise ValueError(f"column {units.name(j)!r} does not have the levels of its term")
+    if units.x_shift.any() or (units.x_scale != 1.0).any():
+        raise ValueError("splines take X as it is, but it is shifted or scaled")
+    size = sum(math.prod(table.raw_shape(group)) for group in table.groups)
+    coefficients = _array(saved["splines"], "splines", size, space.n_functions)
+    return (SplineExpansion.of(table, [coefficients], space.n_functions),)
 
 
 def _expansions(saved: Any, space: Space) -> tuple[Expansion, ...]:
@@ -118,4 +180,5 @@ def _choice(saved: dict[str, Any]) -> Choice:
         bandwidth=choice.bandwidth and positive(choice.bandwidth, "bandwidth"),
         lambda_f=non_negative(choice.lambda_f, "lambda_f"),
         results=results,
+        smoothing=non_negative(choice.smoothing, "smoothing"),
     )

@@ -16,10 +16,9 @@ from socpkern.problem._losses import Loss, SquaredLoss
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK, Options
 from socpkern.problem._penalties import BiasSet, Regularizer
 from socpkern.problem._samples import merge_samples
-from socpkern.problem._statement import Statement, state
-from socpkern.solve._diagnosis import advice, make_report
-from socpkern.solve._search import Search
-from socpkern.solve._solution import Solution, solution_of
+from socpkern.problem._statement import state
+from socpkern.solve._outcome import by_coverings
+from socpkern.solve._solution import Solution
 
 
 class Problem:
@@ -138,30 +137,22 @@ class Problem:
         """
         budgets = max_points, max_rank, max_memory
         options = Options(covering, gap_tol, rank_tol, epsilon, *budgets, verbose)
-        return solve_statement(self.statement, options, self.constraints, stacklevel=3)
+        outcome = by_coverings(self.statement, options, self.constraints)
+        if outcome.advice:
+            warnings.warn(outcome.advice, GapWarning, stacklevel=2)
+        return outcome.solution
 
     def discretized_value(self, covering: Covering) -> float:
         """Return the paper's v_disc, the optimum with no buffer, rounded down to a proven bound.
 
         No solution comes with it, because that function need not have the shapes.
         """
+        from socpkern.solve._search import Search  # only fitting needs Numba
+
         with serial_blas():
             search = Search(self.statement, Options(covering, gap_tol=1e-8))
             search.relax()
         return search.lower
-
-
-def solve_statement(
-    statement: Statement, options: Options, constraints: Sequence[AnyConstraint], stacklevel: int
-) -> Solution:
-    """Search, report, and warn if the gap is open."""
-    with serial_blas():
-        search = Search(statement, options)
-        best = search.run()
-    report = make_report(search, best)
-    if report.status != "optimal":
-        warnings.warn(advice(search, report), GapWarning, stacklevel=stacklevel)
-    return solution_of(statement, best.fit.functions, best.fit.biases, report, constraints)
 
 
 def _read_losses(loss: Loss | Sequence[Loss], n_targets: int) -> tuple[Loss, ...]:

@@ -33,13 +33,15 @@ class Report:
     n_points : int
         The points of the coverings. A covering that constraints share counts once.
     eta : float
-        The largest buffer η.
+        The largest buffer η. A spline needs none.
     covering_free : tuple of str
         The constraints that were proven by norms alone, because no covering fitted the budget.
     iterations, total_iterations : int
         Of the solve that gave the fit, and of all solves.
     touching : tuple of str
         The constraints that others pin to their bound somewhere. There they hold to rounding.
+    kernel, loss : str
+        What the certificate is about, in words.
 
     Examples
     --------
@@ -62,6 +64,8 @@ class Report:
     iterations: int
     total_iterations: int
     touching: tuple[str, ...] = ()
+    kernel: str = ""
+    loss: str = ""
 
     def __repr__(self) -> str:
         lines = {
@@ -71,12 +75,12 @@ class Report:
             "gap": f"{self.gap:.1e}",
             "distance": f"at most {self.distance_bound:.3g} from the best function, in RKHS norm",
             "size": f"rank {self.rank}, {self.n_points} points, {self.iterations} iterations",
+            "kernel": self.kernel,
+            "loss": self.loss,
+            "no covering": ", ".join(self.covering_free),
+            "touching": ", ".join(self.touching),
         }
-        if self.covering_free:
-            lines["no covering"] = ", ".join(self.covering_free)
-        if self.touching:
-            lines["touching"] = ", ".join(self.touching)
-        return "\n".join(f"{name:<12} {text}" for name, text in lines.items())
+        return "\n".join(f"{name:<12} {text}" for name, text in lines.items() if text)
 
 
 def distance(excess: float, ridge: float) -> float:

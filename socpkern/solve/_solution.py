@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,8 @@ from socpkern.problem._requirements import Equation, Inequality, Space
 from socpkern.problem._statement import Statement
 from socpkern.prove._verify import MAX_CELLS, Verification, verify, worst
 from socpkern.solve._report import Report
+from socpkern.splines._expansion import SplineExpansion
+from socpkern.splines._proof import verify_splines
 
 
 class Solution:
@@ -105,11 +108,12 @@ class Solution:
         self, inequalities: list[Inequality], equations: list[Equation], budget: int = MAX_CELLS
     ) -> Verification:
         """Verify constraints that have been read."""
-        parts = self.functions, self.biases, [own for own, _ in self.space.terms]
+        asked = inequalities, equations, self.unit, budget, self.report.touching
         with serial_blas():
-            return worst(
-                verify(*parts, inequalities, equations, self.unit, budget, self.report.touching)
-            )
+            if isinstance(self.functions.terms[0], SplineExpansion):
+                return worst(verify_splines(self.functions, self.biases, *asked))
+            inputs = [own for own, _ in self.space.terms]
+            return worst(verify(self.functions, self.biases, inputs, *asked))
 
 
 def solution_of(
@@ -118,7 +122,10 @@ def solution_of(
     biases: Floats,
     report: Report,
     constraints: Sequence[AnyConstraint],
+    unit: float,
 ) -> Solution:
     """Wrap a proven fit."""
     parts = functions, biases, statement.intercepts
-    return Solution(statement.space, *parts, report, constraints, statement.unit)
+    losses = dict.fromkeys(loss.description for loss in statement.losses)
+    report = replace(report, kernel=repr(statement.space.kernel), loss=", ".join(losses))
+    return Solution(statement.space, *parts, report, constraints, unit)

@@ -18,18 +18,12 @@ from socpkern.ipm._iteration import Settings
 from socpkern.ipm._structured import StructuredSystem
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
+from socpkern.tuning._folds import is_past_best, turns
 
 RANK_TOL = 1e-6
 MAX_ITERATIONS = 40
 RANK = 96  # for one term; further terms add `RANK_PER_TERM` each
 RANK_PER_TERM = 12
-WORSE = 1.03  # a loss this far above the best is past it
-PATIENCE = 2  # values in a row that must be past the best for a path to end
-
-
-def is_past_best(losses: Sequence[float]) -> bool:
-    """Say whether the last few losses along a path are all clearly worse than an earlier one."""
-    return min(losses[-PATIENCE:]) > WORSE * min(losses)
 
 
 def held_out_losses(
@@ -39,7 +33,7 @@ def held_out_losses(
 
     The path ends once it is past its best, and the values after that are NaN.
 
-    Each row of `folds` deals the samples. Shapes are imposed at the first covering's points, as
+    Shapes are imposed at the first covering's points, as
     these fits are scored and never returned. Shapes too large for any covering are imposed as the
     final fit will impose them, so that the score shows what that costs.
     """
@@ -52,11 +46,11 @@ def held_out_losses(
         uncovered = any(cover.mesh is None for cover in finite.plan.covers)
         row_sets = finite.plan.row_sets(tightened=uncovered)
         finite.prepare(row_sets)
-        masks = [deal == i for deal in folds for i in range(deal.max() + 1)]
-        parts = [_Fold(statement, finite.design, row_sets, held) for held in masks]
+        parts = [_Fold(statement, finite.design, row_sets, *masks) for masks in turns(folds)]
+        total = sum(part.weight for part in parts)
         for ridge in lambdas:
             settings = Settings(tol, tol, MAX_ITERATIONS)
-            losses.append(sum(part.loss(ridge, settings) for part in parts) / len(folds))
+            losses.append(sum(part.loss(ridge, settings) for part in parts) / total)
             if is_past_best(losses):
                 break
     return np.pad(losses, (0, len(lambdas) - len(losses)), constant_values=np.nan)
@@ -66,9 +60,9 @@ class _Fold:
     """One fold's program. Unless its loss is smooth, it is assembled once for the whole path."""
 
     def __init__(
-        self, statement: Statement, design: Design, row_sets: ShapeRows, held: Mask
+        self, statement: Statement, design: Design, row_sets: ShapeRows, kept: Mask, held: Mask
     ) -> None:
-        training, self.held_out = (design.subset(np.flatnonzero(rows)) for rows in (~held, held))
+        training, self.held_out = (design.subset(np.flatnonzero(rows)) for rows in (kept, held))
         self.scorer = replace(statement, samples=self.held_out.samples)
         self.weight = float(statement.samples.weights[held].sum())
         rows = training.rows if statement.has_kinks else None

@@ -1,0 +1,144 @@
+"""The parameters that all estimators have, and the task that they make of some data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from socpkern._checks import non_negative, whole
+from socpkern.coverings._fixed import Covering
+from socpkern.coverings._regions import Box
+from socpkern.estimators._protocol import Parameters
+from socpkern.kernels._base import Kernel
+from socpkern.kernels._radial import Gaussian
+from socpkern.model._model import check_extrapolation
+from socpkern.model._shapes import Shape
+from socpkern.model._task import Task
+from socpkern.model._training import Curves, Rows, Training
+from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK, Options, is_auto
+from socpkern.problem._penalties import Regularizer
+from socpkern.splines._table import Table
+from socpkern.tuning._candidates import Wishes
+from socpkern.tuning._folds import Folding, read_folds
+
+
+class Settings(Parameters):
+    """`ShapeConstrainedRidge` documents them."""
+
+    constraints: Sequence[Shape] | Shape
+    kernel: Kernel | None
+    lambda_f: float | str
+    interactions: Any
+    lambda_b: float
+    norm_bound: float | None
+    bias_bound: float | None
+    per_function: bool = False
+    smoothing: float | str = "auto"
+    fit_intercept: bool
+    trend: str | None
+    standardize: bool
+    domain: Box | None
+    extrapolation: str
+    covering: Covering | None
+    gap_tol: float
+    rank_tol: float | str
+    epsilon: float | str
+    max_points: int
+    max_rank: int
+    max_memory: float
+    cv: Any
+    n_jobs: int | None
+    random_state: int | None
+    verbose: int
+
+    def __init__(
+        self,
+        constraints: Sequence[Shape] | Shape = (),
+        *,
+        kernel: Kernel | None = None,
+        lambda_f: float | str = "auto",
+        interactions: Any = "auto",
+        lambda_b: float = 0.0,
+        norm_bound: float | None = None,
+        bias_bound: float | None = None,
+        fit_intercept: bool = True,
+        trend: str | None = None,
+        standardize: bool = True,
+        domain: Box | None = None,
+        extrapolation: str = "clip",
+        covering: Covering | None = None,
+        gap_tol: float = 1e-3,
+        rank_tol: float | str = "auto",
+        epsilon: float | str = "auto",
+        max_points: int = MAX_POINTS,
+        max_rank: int = MAX_RANK,
+        max_memory: float = MAX_MEMORY,
+        cv: Any = None,
+        n_jobs: int | None = None,
+        random_state: int | None = 0,
+        verbose: int = 0,
+    ) -> None:
+        self._keep(locals())
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        vars(self).update((name, value) for name, value in arguments.items() if name != "self")
+
+    def _check(self) -> None:
+        check_extrapolation(self.extrapolation)
+        if not isinstance(self.domain, Box | None):
+            raise TypeError(f"domain must be a Box, got {self.domain!r}; other regions go in on=")
+        if not isinstance(self.kernel, Kernel | None):
+            raise TypeError(f"kernel must be a kernel such as Gaussian(), got {self.kernel!r}")
+        for name in ("fit_intercept", "standardize", "per_function", "non_crossing"):
+            if not isinstance(getattr(self, name, True), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        if self.trend is not None and not (isinstance(self.trend, str) and self.trend == "linear"):
+            raise ValueError(f'trend must be None or "linear", got {self.trend!r}')
+        if self.n_jobs is not None and not whole(self.n_jobs, "n_jobs", -(2**15)):
+            raise ValueError("n_jobs must not be 0")
+
+    def _seed(self) -> int | None:
+        return None if self.random_state is None else whole(self.random_state, "random_state", 0)
+
+    def _given_kernel(self) -> Kernel | None:
+        """Return None if the model is ours to choose. Numbers only mean something for one kernel."""
+        is_free = is_auto(self.lambda_f, "lambda_f") and self.norm_bound is None
+        return self.kernel or (None if is_free and self.covering is None else Gaussian())
+
+    def _task(self, training: Training, curves: Curves) -> Task:
+        budgets = self.max_points, self.max_rank, self.max_memory
+        options = Options(
+            self.covering, self.gap_tol, self.rank_tol, self.epsilon, *budgets, self.verbose
+        )
+        penalty = (
+            float(self.norm_bound is None) if isinstance(self.lambda_f, str) else self.lambda_f
+        )
+        bounds = {"norm_bound": self.norm_bound, "bias_bound": self.bias_bound}
+        regularizer = Regularizer(penalty, self.lambda_b, **bounds, per_function=self.per_function)
+        switches = bool(self.fit_intercept), self.trend, bool(self.standardize)
+        return Task(training, curves, regularizer, *switches, self.domain, options)
+
+    def _wishes(self, task: Task, X: Any, y: Any, groups: Any, rows: Rows) -> Wishes:
+        kernel, units, seed = self._given_kernel(), task.plain_units, self._seed()
+        kernel = kernel.for_labels(units.labels) if isinstance(kernel, Table) else kernel
+        is_open = isinstance(self.lambda_f, str) and self.norm_bound is None
+        folds = read_folds(self.cv, X, y, groups, rows, seed)
+        return Wishes(
+            kernel and units.by_index(kernel),
+            None if is_open else task.regularizer.lambda_f,
+            None
+            if is_auto(self.smoothing, "smoothing")
+            else non_negative(self.smoothing, "smoothing"),
+            self.interactions,
+            self.extrapolation == "kernel",
+            Folding(*folds, self.n_jobs, seed, task.options.verbose),
+            self.cv is not None or groups is not None,
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        is_default = self.kernel is None and isinstance(self.lambda_f, str)
+        tags.input_tags.allow_nan = tags.input_tags.string = is_default
+        return tags

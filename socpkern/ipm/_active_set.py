@@ -1,0 +1,223 @@
+"""The point of least norm in a polyhedron, by Goldfarb and Idnani's dual active-set method.
+
+It starts at zero and takes in one violated row at a time, letting go of rows whose multipliers
+fall to zero. So rows can be added between solves, and the answer meets its rows to rounding even
+where the polyhedron has no interior. The active rows are kept as  N = Rᵀ Q,  Q orthonormal.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import EPS, Floats, Indices
+from socpkern.ipm._jit import compiled, helper
+
+DEPENDENT = 1e-8  # the distance of a unit row from the active rows' span that counts as none
+NEGLIGIBLE = 1e-9  # of the largest coefficient of a row in the active ones
+SWEEPS_PER_CALL = 4  # so that Ctrl-C gets through
+MAX_CALLS = 500
+SOLVED, UNFINISHED, FULL = -1, -2, -3  # any other outcome is a row that cannot be met
+
+
+class _State(NamedTuple):
+    point: Floats
+    basis: Floats  # Q
+    factor: Floats  # row k is column k of R
+    multipliers: Floats
+    active: Indices
+    count: Indices  # one number
+    rest: Floats  # a row's part outside Q's span,
+    inside: Floats  # its coordinates in Q,
+    shares: Floats  # and its coefficients in the active rows
+
+
+@helper
+def _dot(u: Floats, v: Floats) -> float:
+    total = 0.0
+    for i in range(len(u)):
+        total += u[i] * v[i]
+    return total
+
+
+@helper
+def _add(a: float, u: Floats, out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] += a * u[i]
+
+
+@helper
+def _rotate(cosine: float, sine: float, u: Floats, v: Floats) -> None:
+    for i in range(len(u)):
+        u[i], v[i] = cosine * u[i] + sine * v[i], cosine * v[i] - sine * u[i]
+
+
+@helper
+def _orthogonalise(state: _State) -> float:
+    """Move the part of `rest` in the active rows' span to `inside`; return the norm left."""
+    for _ in range(2):  # a second pass where the first has cancelled digits
+        before = _dot(state.rest, state.rest)
+        for k in range(state.count[0]):
+            along = _dot(state.basis[k], state.rest)
+            state.inside[k] += along
+            _add(-along, state.basis[k], state.rest)
+        if _dot(state.rest, state.rest) > 0.01 * before:
+            break
+    return math.sqrt(_dot(state.rest, state.rest))
+
+
+@helper
+def _release(state: _State, leaving: int) -> None:
+    """Remove an active row, and make R triangular again by plane rotations."""
+    factor, inside, last = state.factor, state.inside, state.count[0] - 1
+    for k in range(leaving, last):
+        state.active[k], state.multipliers[k] = state.active[k + 1], state.multipliers[k + 1]
+        for i in range(k + 2):
+            factor[k, i] = factor[k + 1, i]
+    for k in range(leaving, last):
+        length = math.sqrt(factor[k, k] ** 2 + factor[k, k + 1] ** 2)
+        cosine, sine = factor[k, k] / length, factor[k, k + 1] / length
+        for i in range(k, last):
+            a, b = factor[i, k], factor[i, k + 1]
+            factor[i, k], factor[i, k + 1] = cosine * a + sine * b, cosine * b - sine * a
+        _rotate(cosine, sine, state.basis[k], state.basis[k + 1])
+        a, b = inside[k], inside[k + 1]
+        inside[k], inside[k + 1] = cosine * a + sine * b, cosine * b - sine * a
+    _add(inside[last], state.basis[last], state.rest)
+    state.count[0] = last
+
+
+@helper
+def _take_in(state: _State, row: Floats, index: int, shortfall: float, doubt: float) -> int:
+    """Move until the row is met. Returns 1 if it became active, 0 if it need not, −1 if it cannot."""
+    for i in range(len(row)):
+        state.rest[i] = row[i]
+    for k in range(state.count[0]):
+        state.inside[k] = 0.0
+    distance, gained, shares = _orthogonalise(state), 0.0, state.shares
+    if distance <= DEPENDENT and shortfall <= doubt:
+        return 0
+    while True:
+        count, largest = state.count[0], 0.0
+        for k in range(count):
+            shares[k] = state.inside[k]
+        for k in range(count - 1, -1, -1):
+            shares[k] /= state.factor[k, k]
+            largest = max(largest, abs(shares[k]))
+            _add(-shares[k], state.factor[k], shares[:k])
+        leaving, step = -1, shortfall / distance**2 if distance > DEPENDENT else 1e300
+        for k in range(count):
+            if shares[k] > NEGLIGIBLE * largest and state.multipliers[k] < step * shares[k]:
+                leaving, step = k, max(state.multipliers[k], 0.0) / shares[k]
+        if distance > DEPENDENT:
+            _add(step, state.rest, state.point)
+            shortfall -= step * distance**2
+        elif leaving < 0:
+            return -1
+        _add(-step, shares, state.multipliers[:count])
+        gained += step
+        if leaving < 0:
+            break
+        _release(state, leaving)
+        distance = math.sqrt(_dot(state.rest, state.rest))
+    for i in range(len(row)):
+        state.basis[count, i] = state.rest[i] / distance
+    for k in range(count):
+        state.factor[count, k] = state.inside[k]
+    state.factor[count, count], state.multipliers[count] = distance, gained
+    state.active[count], state.count[0] = index, count + 1
+    return 1
+
+
+@compiled
+def _sweep(state: _State, rows: Floats, bounds: Floats, slack: Floats, misses: Floats) -> int:
+    """Take in the violated rows, the worst first."""
+    for _ in range(SWEEPS_PER_CALL):
+        size, moved = math.sqrt(_dot(state.point, state.point)), False
+        for i in range(len(bounds)):
+            misses[i] = bounds[i] - _dot(rows[i], state.point) - slack[i] - 16.0 * EPS * size
+        for k in range(state.count[0]):
+            misses[state.active[k]] = 0.0
+        while True:
+            worst = 0
+            for i in range(len(bounds)):
+                if misses[i] > misses[worst]:
+                    worst = i
+            if misses[worst] <= 0.0:
+                break
+            earlier, shortfall = misses[worst], bounds[worst] - _dot(rows[worst], state.point)
+            misses[worst] = shortfall - slack[worst] - 16.0 * EPS * size
+            if misses[worst] < 0.5 * earlier:  # the steps since have mended much of it
+                continue
+            if state.count[0] == len(state.active):
+                return FULL
+            misses[worst], size = 0.0, math.sqrt(_dot(state.point, state.point))
+            doubt = 2.0 * slack[worst] + DEPENDENT * size
+            outcome = _take_in(state, rows[worst], worst, shortfall, doubt)
+            if outcome < 0:
+                return worst
+            moved = moved or outcome > 0
+        if not moved:
+            return SOLVED
+    return UNFINISHED
+
+
+class LeastNorm:
+    """Minimises ½‖u‖² subject to the rows so far,  a·u ≥ bound."""
+
+    def __init__(self, n: int) -> None:
+        self._rows, self._numbers, self._count = np.zeros((0, n)), np.zeros((3, 0)), 0
+        self._state = _make_state(n, min(n + 1, 64))
+
+    @property
+    def point(self) -> Floats:
+        """The solution."""
+        return self._state.point
+
+    def add(self, rows: Floats, bounds: Floats, slack: Floats) -> None:
+        """Add rows, each of which may be missed by its slack."""
+        start, self._count = self._count, self._count + len(rows)
+        if self._count > len(self._rows):
+            self._rows = _enlarged(self._rows, 2 * self._count, len(self.point))
+            self._numbers = _enlarged(self._numbers, 3, 2 * self._count)
+        norms = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        norms[norms == 0.0] = 1.0
+        np.divide(rows, norms[:, None], out=self._rows[start : self._count])
+        self._numbers[:, start : self._count] = bounds / norms, slack / norms, norms
+
+    def solve(self) -> Indices | None:
+        """Return None, or rows that contradict each other."""
+        rows, (bounds, slack, _) = self._rows[: self._count], self._numbers[:, : self._count]
+        for _ in range(MAX_CALLS if self._count else 0):
+            state = self._state
+            outcome = _sweep(state, rows, bounds, slack, np.zeros(self._count))
+            if outcome == SOLVED:
+                break
+            if outcome == FULL:
+                room = min(2 * len(state.active), len(self.point) + 1)
+                self._state = _make_state(len(self.point), room)
+                for old, new in zip(state, self._state, strict=True):
+                    new[tuple(map(slice, old.shape))] = old
+            elif outcome != UNFINISHED:
+                shares = -state.shares[: state.count[0]]
+                involved = shares > DEPENDENT * shares.max(initial=0.0)
+                return np.append(state.active[: state.count[0]][involved], outcome)
+        return None
+
+    def multipliers(self) -> Floats:
+        """Return the multiplier of each row."""
+        state, found = self._state, np.zeros(self._count)
+        found[state.active[: state.count[0]]] = state.multipliers[: state.count[0]]
+        return np.maximum(found, 0.0) / self._numbers[2, : self._count]
+
+
+def _make_state(n: int, room: int) -> _State:
+    matrices = np.zeros((room, n)), np.zeros((room, room))
+    whole = np.zeros(room, dtype=np.int64), np.zeros(1, dtype=np.int64)
+    return _State(np.zeros(n), *matrices, np.zeros(room), *whole, np.zeros(n), *np.zeros((2, room)))
+
+
+def _enlarged(array: Floats, *shape: int) -> Floats:
+    larger = np.empty(shape)
+    larger[: array.shape[0], : array.shape[1]] = array
+    return larger

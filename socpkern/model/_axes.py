@@ -1,0 +1,70 @@
+"""An input as the axis of a plot: where to evaluate it, and how to label it."""
+
+from typing import Any
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.model._model import Model
+from socpkern.reading._cells import DATE, DURATION, TEXT
+from socpkern.splines._factors import Numbers
+
+SKEWED = 0.05  # of the range: an input whose middle rows span less is drawn on an asinh axis
+MOST_LABELS = 30
+
+
+def plain(text: object) -> str:
+    """Keep Matplotlib from reading text as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+class Axis:
+    """`codes` are where the model is evaluated; `shown` converts codes to what Matplotlib takes."""
+
+    def __init__(self, model: Model, j: int, count: int) -> None:
+        units, self.column = model.units, model.units.columns[j]
+        self.label = plain(units.name(j)) + " (days)" * (self.column.kind == DURATION)
+        low, high = self.ends = units.domain.lower[j], units.domain.upper[j]
+        self.is_text, self.bend = self.column.kind == TEXT, None
+        factor = None if model.splines is None else model.splines.kernel.columns[j]
+        if self.is_text:
+            self.codes = np.arange(float(len(self.column.levels)))
+            return
+        self.codes = np.linspace(*((low, high) if low < high else (low - 0.5, high + 0.5)), count)
+        if isinstance(factor, Numbers) and factor.spline.warp is not None and low < high:
+            knots = factor.cubics.knots
+            between = np.interp(np.linspace(0, len(knots) - 1, count), np.arange(len(knots)), knots)
+            self.codes = np.union1d(self.codes, np.clip(between, low, high))
+            seen = knots if model.preview is None else model.preview[0][:, j]
+            seen = np.unique(seen[np.isfinite(seen)])
+            first, third = np.quantile(seen, [0.25, 0.75])
+            sizes = np.abs(seen[seen != 0.0])
+            is_far = max(abs(first), abs(third)) < 2.0 * SKEWED * max(abs(low), abs(high))
+            if third - first < SKEWED * (high - low) and is_far and self.column.kind != DATE:
+                self.bend = float(np.quantile(sizes, 0.05, method="lower"))
+
+    def shown(self, codes: Any) -> Floats:
+        """Return codes as dates, if the input holds dates."""
+        if self.column.kind != DATE:
+            return np.asarray(codes)
+        return (np.asarray(codes) * 86_400e3).astype(np.int64).astype("M8[ms]")
+
+    def dress(self, ax: Any, side: str) -> None:
+        """Label the x or the y axis."""
+        getattr(ax, f"set_{side}label")(self.label)
+        axis, levels = getattr(ax, f"{side}axis"), self.column.levels
+        if self.bend is not None:
+            getattr(ax, f"set_{side}scale")(
+                "symlog", linthresh=10.0 ** np.floor(np.log10(self.bend)), linscale=0.5
+            )
+            axis.get_major_locator().set_params(numticks=7)
+        elif levels and len(levels) <= MOST_LABELS:
+            names = ["(gap)" if level is None else plain(level[:18]) for level in levels]
+            is_long = side == "x" and sum(map(len, names)) > 24
+            axis.set_ticks(
+                range(len(names)), names, **({"rotation": 40, "ha": "right"} if is_long else {})
+            )
+        elif self.column.kind == DATE:
+            from matplotlib import dates
+
+            axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))

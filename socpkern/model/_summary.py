@@ -1,0 +1,46 @@
+"""A fitted model in words."""
+
+import numpy as np
+
+from socpkern.model._model import Model
+from socpkern.model._terms import importances_of, inputs_of, names_of
+
+SCALES = {"identity": "", "logit": ", in log-odds", "log": ", in the log of the mean"}
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarise(model: Model, title: str) -> Summary:
+    """Return the terms in order of importance, the shapes and the certificate."""
+    units, importances, names = model.units, importances_of(model), names_of(model)
+    rows = [("term", "df", "importance", "shapes")]
+    for t in np.argsort(np.negative(importances), kind="stable").tolist():
+        inputs = inputs_of(model)[t]
+        bound = [
+            type(s).__name__
+            for s in model.shapes
+            if len(inputs) == 1 or len(names) == 1
+            if set(inputs) & set(s.inputs(units))
+        ]
+        freedom = "" if model.freedom is None else f"{model.freedom[t]:.1f}"
+        rows.append((names[t], freedom, f"{importances[t]:.3g}", ", ".join(dict.fromkeys(bound))))
+    width = max(len(row[0]) for row in rows)
+    lines = [
+        f"{title} of {units.target or 'y'}",
+        "",
+        *(
+            f"{name:<{width}}  {df:>5}  {size:>10}  {shapes}".rstrip()
+            for name, df, size, shapes in rows
+        ),
+        "",
+        f"Importance is a term's deviation over the training rows{SCALES[units.link]}.",
+        "",
+        *(f"{'' if i else 'shapes':<12} {shape!r}" for i, shape in enumerate(model.shapes)),
+        repr(model.solution.report),
+    ]
+    return Summary("\n".join(lines))

@@ -1,0 +1,162 @@
+"""What an estimator asks of its data: all but the kernel and the penalty."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.coverings._regions import Box
+from socpkern.kernels._base import Kernel
+from socpkern.model._shapes import Shape
+from socpkern.model._training import Curves, Training
+from socpkern.model._units import UserUnits, moments
+from socpkern.problem._constraints import AnyConstraint
+from socpkern.problem._options import Options
+from socpkern.problem._penalties import Regularizer
+from socpkern.problem._samples import Samples, tamed
+from socpkern.problem._smooth_losses import SmoothPinballLoss
+from socpkern.problem._statement import Statement, state
+from socpkern.solve._outcome import Outcome, by_coverings, by_pieces
+from socpkern.splines._factors import Numbers
+from socpkern.splines._fit import is_exact
+from socpkern.splines._spline import FeatureKernel
+from socpkern.splines._table import Table
+
+
+class Setting(NamedTuple):
+    """What is chosen when it is "auto"."""
+
+    kernel: Kernel
+    lambda_f: float
+    smoothing: float = 0.0  # of the pinball loss, in the units of y
+
+
+def constraints_of(shapes: tuple[Shape, ...], units: UserUnits) -> list[AnyConstraint]:
+    """Return the shapes as constraints of the standardised problem."""
+    return [each for shape in shapes for each in shape.constraints(units)]
+
+
+def standardized(samples: Samples, units: UserUnits) -> Samples:
+    """Return the samples in the problem's units."""
+    y = (samples.y - units.y_shift) / units.y_scale
+    return replace(samples, points=units.points(samples.points), y=y)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The regulariser's λ_f is replaced by a setting's."""
+
+    training: Training
+    curves: Curves
+    regularizer: Regularizer
+    has_intercept: bool
+    trend: str | None
+    standardize: bool
+    domain: Box | None
+    options: Options
+
+    def with_shapes(self, shapes: tuple[Shape, ...]) -> Task:
+        """Return the task for other shapes on the same regions."""
+        task = replace(self, curves=self.curves._replace(shapes=shapes))
+        vars(task).update({k: v for k, v in vars(self).items() if k.endswith("_units")})
+        return task
+
+    @functools.cached_property
+    def plain_units(self) -> UserUnits:
+        """The units that rescale nothing. The domain is the least box around data and regions."""
+        training, points = self.training, self.training.samples.points
+        d, known = points.shape[1], np.isfinite(points)
+        lower = np.where(known.any(axis=0), points.min(axis=0), 0.0)
+        upper = np.maximum(points.max(axis=0, where=known, initial=-np.inf), lower)
+        for j, column in enumerate(training.columns):
+            if column.levels:
+                lower[j], upper[j] = 0.0, len(column.levels) - 1.0
+        scales = np.zeros(d), np.ones(d), 0.0, 1.0
+        curves = len(self.curves.losses), self.has_intercept
+        described = training.columns, self.curves.link, training.target
+        units = UserUnits(*scales, Box(lower, upper), training.labels, *curves, *described)
+        regions = [each for shape in self.curves.shapes for each in shape.regions(units)]
+        regions += [] if self.domain is None else [units.resolve(self.domain)]
+        sides = [side for each in regions for part in each.convex_parts(d) for side in part.bounds]
+        return _holding(units, sides)
+
+    def _scaled(self, y: Floats) -> UserUnits:
+        if not self.standardize or self.curves.link != "identity":
+            return self.plain_units
+        shift, scale = (float(each[0]) for each in moments(y, self.training.samples.weights))
+        # Centring y would bring an intercept back.
+        return replace(self.plain_units, y_shift=shift * self.has_intercept + 0.0, y_scale=scale)
+
+    @functools.cached_property
+    def spline_units(self) -> UserUnits:
+        """Knots are in the inputs' own units. Wild values move no quantile, so they set no scale."""
+        y, weights = self.training.samples.y, self.training.samples.weights
+        return self._scaled(tamed(y[:, 0], weights)[:, None] if self.curves.quantiles else y)
+
+    @functools.cached_property
+    def standard_units(self) -> UserUnits:
+        """The units of every other kernel."""
+        samples, units = self.training.samples, self._scaled(self.training.samples.y)
+        if not self.standardize:
+            return units
+        shift, scale = moments(samples.points, samples.per_point(samples.weights))
+        return replace(units, x_shift=shift, x_scale=scale)
+
+    def units(self, kernel: Kernel) -> UserUnits:
+        """Return the units that a kernel works in."""
+        if not isinstance(kernel, FeatureKernel):
+            return self.standard_units
+        # A gap lies in the regions that span all of its column's knots, so the domain must.
+        lower, upper = self.spline_units.domain.bounds
+        for j, factor in enumerate(kernel.columns if isinstance(kernel, Table) else ()):
+            if isinstance(factor, Numbers) and factor.has_gaps:
+                lower[j], upper[j] = factor.cubics.knots[[0, -1]]
+        return _holding(self.spline_units, [lower, upper])
+
+    def state(self, setting: Setting) -> Statement:
+        """State the standardised problem."""
+        units, losses = self.units(setting.kernel), self.curves.losses
+        if setting.smoothing:
+            width = setting.smoothing / units.y_scale
+            losses = [SmoothPinballLoss(level, width) for level in self.curves.quantiles or ()]
+        return state(
+            standardized(self.training.samples, units),
+            setting.kernel,
+            losses,
+            replace(self.regularizer, lambda_f=setting.lambda_f),
+            constraints_of(self.curves.shapes, units),
+            units.intercepts,
+            self.trend,
+        )
+
+    def options_for(self, kernel: Kernel) -> Options:
+        """Return the options, with any covering in the kernel's units."""
+        if (covering := self.options.covering) is None:
+            return self.options
+        units = self.units(kernel)
+        return replace(self.options, covering=covering.standardized(units.x_shift, units.x_scale))
+
+    def solve(self, statement: Statement) -> Outcome:
+        """Return a proven solution."""
+        kernel = statement.space.kernel
+        if is_exact(statement, options := self.options_for(kernel)):
+            return by_pieces(statement, options)
+        if isinstance(kernel, Table) and not kernel.is_numeric:
+            raise ValueError(NEEDS_NUMBERS)
+        return by_coverings(statement, options)
+
+
+NEEDS_NUMBERS = (
+    "text, categories and gaps in X cannot be combined with trend, norm_bound, bias_bound, "
+    "covering, fit_intercept=False, Integral, derivatives above the second, or regions other than "
+    "boxes: leave these out, or give X as numbers without gaps"
+)
+
+
+def _holding(units: UserUnits, corners: list[Floats]) -> UserUnits:
+    corners = [*units.domain.bounds, *corners]
+    return replace(units, domain=Box(np.min(corners, axis=0), np.max(corners, axis=0)))

@@ -1,0 +1,105 @@
+"""The shapes that change at a turning point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from socpkern._checks import real, store
+from socpkern._dates import without_dates
+from socpkern.coverings._regions import Box
+from socpkern.kernels._operators import along
+from socpkern.model._shapes import Floor, Shape
+from socpkern.model._units import UserUnits
+
+
+@dataclass(frozen=True, repr=False)
+class Turning(Shape):
+    """A derivative has one sign up to a point, and the other sign after it."""
+
+    feature: int | str | None = None
+    at: Any = None
+    order: ClassVar[int] = 1
+    sign: ClassVar[float] = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.at is not None:
+            store(self, at=real(without_dates(self.at), "at"))
+
+    def inputs(self, units: UserUnits) -> list[int]:
+        inputs = [0] if units.n_inputs == 1 and self.feature is None else super().inputs(units)
+        if len(inputs) != 1:
+            raise ValueError(f"{self!r} needs one feature, but it has {len(inputs)}")
+        return inputs
+
+    def box(self, units: UserUnits) -> Box:
+        """Return the shape's region."""
+        if not isinstance(region := self.region(units), Box):
+            raise TypeError(
+                f"on must be a Box or Between for {type(self).__name__}, got {self.on!r}"
+            )
+        return Box(*region.convex_parts(units.n_inputs)[0].bounds)
+
+    def floors(self, units: UserUnits) -> list[Floor]:
+        """Until the point is known, the shape asks nothing that depends on it."""
+        (j,), (lower, upper) = self.inputs(units), self.box(units).bounds
+        if self.at is None:
+            return []
+        operator = self.sign * along(units.n_inputs, *[j] * self.order)
+        end, start = upper.copy(), lower.copy()
+        end[j] = start[j] = min(max(self.at, lower[j]), upper[j])
+        sides = (operator, Box(lower, end)), (-operator, Box(start, upper))
+        return [
+            Floor(own, 0.0, box, repr(self)) for own, box in sides if box.lower[j] < box.upper[j]
+        ]
+
+
+class Unimodal(Turning):
+    """The prediction rises, then falls. All quantile curves turn at the same point.
+
+    Parameters
+    ----------
+    feature : index or column name, optional
+        Needed if there are several inputs.
+    at : float or date, optional
+        The turning point. Default: the fit estimates it, as ``turning_points_``.
+    on : Box or Between, optional
+
+    Examples
+    --------
+    >>> from socpkern import ShapeConstrainedRidge, Unimodal
+    >>> model = ShapeConstrainedRidge([Unimodal()]).fit([0, 1, 2, 3, 4], [0, 3, 4, 3, 0])
+    >>> round(model.turning_points_["x"], 1)
+    2.0
+    """
+
+
+class UShaped(Turning):
+    """The prediction falls, then rises. Parameters as for `Unimodal`.
+
+    Examples
+    --------
+    >>> from socpkern import UShaped
+    >>> UShaped("age", at=45)
+    UShaped(feature='age', at=45.0)
+    """
+
+    sign = -1.0
+
+
+class SShaped(Turning):
+    """The prediction rises throughout, convex and then concave. Parameters as for `Unimodal`.
+
+    Examples
+    --------
+    >>> from socpkern import SShaped
+    >>> SShaped("dose")
+    SShaped(feature='dose')
+    """
+
+    order = 2
+
+    def floors(self, units: UserUnits) -> list[Floor]:
+        slope = along(units.n_inputs, *self.inputs(units))
+        return [Floor(slope, 0.0, self.box(units), f"the rise of {self!r}"), *super().floors(units)]

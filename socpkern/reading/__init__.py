@@ -1,0 +1,1 @@
+"""From arrays and data frames to numbers. Errors name the column."""

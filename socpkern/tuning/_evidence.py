@@ -1,0 +1,159 @@
+"""The marginal likelihood of a Gaussian regression without shapes, from its moments alone.
+
+With weights that add up to 1, centred features of Gram matrix V diag(e) Vᵀ, and g = VᵀFᵀWy,
+
+    −2 log L(λ) = (n − 1) log(yᵀWy − Σ g²/(e + λ)) + Σ log(1 + e/λ).
+
+That is the score throughout: smaller is better.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from socpkern._types import TINY, Floats, Indices
+from socpkern.kernels._base import Kernel
+
+RIDGES = 10.0 ** np.arange(2.0, -10.1, -0.25)
+RESOLUTION = 1e-12  # of the variance: the residual that rounding hides
+TIE_BREAK = 0.01 * (np.log10(RIDGES) + 3.0) ** 2  # two or three rows cannot tell ridges apart
+
+
+class Working(NamedTuple):
+    """A regression on the distinct points that stands in for a loss. It may have several targets."""
+
+    weights: Floats
+    means: Floats  # (targets, points)
+    scatter: Floats  # each target's mean square about those
+    count: float
+    noise: tuple[float, ...] = (1.0,)  # each target's variance beside the first's
+    variance: float | None = None  # of the noise, if it is known
+
+    def take(self, points: Indices) -> Working:
+        """Return the regression on some points."""
+        share = float(self.weights[points].sum())
+        weights, count = self.weights[points] / share, self.count * len(points) / len(self.weights)
+        return self._replace(weights=weights, means=self.means[:, points], count=count)
+
+    def misfit(self, residual: Floats, n_free: int) -> Floats:
+        """Return the score's first term, for a penalised mean square."""
+        if self.variance is not None:
+            return self.count * residual / self.variance
+        return max(self.count - n_free, 0.0) * np.log(residual)
+
+    def precision(self, residual: Floats) -> Floats:
+        """Return n / σ²."""
+        return self.count / (residual if self.variance is None else self.variance + 0.0 * residual)
+
+
+class Features(Protocol):
+    """Features at the points. The last few may be free of any penalty."""
+
+    def predict(self, x: Floats) -> Floats: ...
+    def sums(self, values: Floats) -> Floats: ...
+    def grams(self, weights: Floats) -> Floats: ...
+
+
+class Moments:
+    """The moments of the penalised features, with the free ones projected out."""
+
+    def __init__(
+        self, features: Features, n_free: int, working: Working, gram: Floats | None = None
+    ) -> None:
+        self.features, self.n_free, self.working = features, n_free, working
+        self.whole = features.grams(working.weights[None])[0] if gram is None else gram
+        sums, rank = features.sums(working.weights * working.means).T, len(self.whole) - n_free
+        free = self.whole[rank:, rank:]
+        inverse = np.linalg.pinv(free) if n_free > 1 else 1.0 / free
+        self._lift, self._level = inverse @ self.whole[rank:, :rank], inverse @ sums[rank:]
+        self.gram = self.whole[:rank, :rank] - self.whole[:rank, rank:] @ self._lift
+        self.cross = sums[:rank] - self._lift.T @ sums[rank:]
+        squares = working.means**2 @ working.weights + working.scatter
+        self.total = squares - (sums[rank:] * self._level).sum(axis=0)
+        self.floor = RESOLUTION * squares + TINY
+
+    def residual(self, explained: Floats) -> Floats:
+        """Return the penalised mean square; targets are on the last axis."""
+        return np.maximum(self.total - explained, 0.0) + self.floor
+
+    def fitted(self, w: Floats) -> Floats:
+        """Return the (targets, points) values for (features, targets) coordinates."""
+        free = self._level[:, : w.shape[1]] - self._lift @ w
+        return self.features.predict(np.vstack([w, free]).T)
+
+
+class Spectra:
+    """Kernels whose features are the moments' times `loadings[i]`, scored at every ridge."""
+
+    def __init__(self, moments: Moments, loadings: Floats | None = None) -> None:
+        self.moments, working = moments, moments.working
+        gram = (
+            moments.gram[None]
+            if loadings is None
+            else loadings.swapaxes(1, 2) @ moments.gram @ loadings
+        )
+        values, vectors = np.linalg.eigh(gram)
+        self.values, self.axes = (
+            np.maximum(values, 0.0),
+            vectors if loadings is None else loadings @ vectors,
+        )
+        self.cross = self.axes.swapaxes(1, 2) @ moments.cross
+        # A noisier target has the same prior, so a larger ridge. Axes: kernel, target, ridge, feature.
+        ridges = np.outer(working.noise, RIDGES)[:, :, None]
+        shifted = self.values[:, None, None, :] + ridges
+        explained = ((1.0 / shifted) @ (self.cross**2).swapaxes(1, 2)[..., None])[..., 0]
+        misfit = working.misfit(moments.residual(explained.swapaxes(1, 2)), moments.n_free)
+        self.scores = (
+            misfit.mean(axis=2) + np.log(shifted / ridges).sum(axis=3).mean(axis=1) + TIE_BREAK
+        )
+
+    def fit(self, index: int, ridge: float | None = None) -> Fit:
+        """Return one kernel's fit of the first target, by default at its best ridge."""
+        ridge = RIDGES[self.scores[index].argmin()] if ridge is None else ridge
+        inverse = 1.0 / (self.values[index] + ridge)
+        w = self.axes[index] @ (inverse * self.cross[index, :, 0])[:, None]
+        return Fit(
+            self.moments.fitted(w)[0], float(self.values[index] @ inverse) + self.moments.n_free
+        )
+
+
+class Fit(NamedTuple):
+    """Values at the points, and their degrees of freedom."""
+
+    values: Floats
+    freedom: float
+
+
+class Pilot(NamedTuple):
+    """Kernels of one family, widest first, with their scores and the best one's fit."""
+
+    kernels: Sequence[Kernel]
+    bandwidths: Floats
+    ridges: Floats
+    scores: Floats  # (kernels, ridges)
+    fit: Fit
+    smooth: Callable[[Working], Fit]  # other targets, by the best kernel
+
+
+Chooser = Callable[[Working, bool], Pilot]  # the flag asks for a full search, not an update
+
+
+def smoother(
+    features: Features, n_free: int, loadings: Floats | None = None
+) -> Callable[[Working], Fit]:
+    """Return the fit of any regression by one kernel."""
+    return lambda working: Spectra(Moments(features, n_free, working), loadings).fit(0)
+
+
+def fixed(kernel: Kernel, features: Features, n_free: int) -> Chooser:
+    """Return the chooser that has only the ridge to choose."""
+
+    def choose(working: Working, is_full: bool) -> Pilot:
+        spectra = Spectra(Moments(features, n_free, working))
+        fits = spectra.fit(0), smoother(features, n_free)
+        return Pilot([kernel], np.ones(1), RIDGES, spectra.scores, *fits)
+
+    return choose

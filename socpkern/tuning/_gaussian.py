@@ -1,0 +1,121 @@
+"""A Gaussian kernel's bandwidth for each input, by halving and doubling them in turn."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.kernels._base import Kernel
+from socpkern.kernels._basis import Basis, extend
+from socpkern.kernels._functionals import Functionals, chunks
+from socpkern.kernels._operators import along
+from socpkern.problem._samples import thinned
+from socpkern.tuning._evidence import RIDGES, Moments, Pilot, Spectra, Working, smoother
+
+RANK, RANK_TOL, PIVOT_POINTS = 160, 1e-9, 1000
+SEARCH_POINTS = 2000  # beyond which the bandwidths are sought on a subsample
+WIDEST, START = 16.0, 2.0  # in the inputs' deviations
+LEAST_RIDGE = 1e-8  # below it, rounding in the basis keeps the gap open
+UNEQUAL_COST = 1.0  # in the score, of each doubling between two inputs' bandwidths
+
+
+class _Features:
+    """A kernel's leading features at the points, then the free ones."""
+
+    def __init__(self, kernel: Kernel, points: Floats, free: Floats) -> None:
+        self.points, self.free, self.value = points, free, along(points.shape[1])
+        pool = Functionals(((self.value, thinned(points, PIVOT_POINTS)),))
+        self.basis = extend(Basis(kernel, Functionals()), pool, RANK_TOL, RANK)
+        self.parts = chunks(len(points), self.basis.rank // 8)
+        self._kept = [self._make(self.parts[0])]
+
+    def _make(self, rows: slice) -> Floats:
+        return np.hstack([self.basis.features(self.value, self.points[rows]), self.free[rows]])
+
+    def _each(self, function: Callable[[slice, Floats], Floats]) -> list[Floats]:
+        return [
+            function(rows, self._make(rows) if i else self._kept[0])
+            for i, rows in enumerate(self.parts)
+        ]
+
+    def predict(self, x: Floats) -> Floats:
+        return np.hstack(self._each(lambda rows, own: x @ own.T))
+
+    def sums(self, values: Floats) -> Floats:
+        return np.sum(self._each(lambda rows, own: values[:, rows] @ own), axis=0)
+
+    def grams(self, weights: Floats) -> Floats:
+        return np.sum(self._each(lambda rows, own: (own.T * weights[:, None, rows]) @ own), axis=0)
+
+
+class GaussianChooser:
+    """`make` turns bandwidths into a kernel. They are `scales` times powers of two."""
+
+    def __init__(
+        self,
+        make: Callable[[Floats], Kernel],
+        points: Floats,
+        free: Floats,
+        scales: Floats,
+        narrowest: float,
+    ) -> None:
+        self.make, self.points, self.free, self.scales = make, points, free, scales
+        self.lowest, self.highest = (
+            math.ceil(math.log2(min(narrowest, START))),
+            round(math.log2(WIDEST)),
+        )
+        self.best = (round(math.log2(START)),) * len(scales)
+
+    def _spectra(self, powers: tuple[int, ...], working: Working, rows: slice) -> Spectra:
+        kernel = self.make(self.scales * 2.0 ** np.array(powers))
+        features = _Features(kernel, self.points[rows], self.free[rows])
+        spectra = Spectra(Moments(features, self.free.shape[1], working))
+        spectra.scores += np.where(RIDGES < LEAST_RIDGE, np.inf, UNEQUAL_COST * np.ptp(powers))
+        return spectra
+
+    def __call__(self, working: Working, is_full: bool) -> Pilot:
+        rows = slice(None, None, -(-len(self.points) // SEARCH_POINTS))
+        part, d = working.take(np.arange(len(self.points))[rows]), len(self.scales)
+        seen: dict[tuple[int, ...], Spectra] = {}
+
+        def score(powers: tuple[int, ...]) -> float:
+            if min(powers) < self.lowest or max(powers) > self.highest:
+                return math.inf
+            if powers not in seen:
+                seen[powers] = self._spectra(powers, part, rows)
+            return float(seen[powers].scores.min())
+
+        def moved(step: Floats) -> tuple[int, ...]:
+            return tuple((self.best + step).tolist())
+
+        # Too wide a kernel sees only noise, and so no way down: all equal bandwidths are tried.
+        self.best = min(
+            [self.best, *((p,) * d for p in range(self.lowest, self.highest))], key=score
+        )
+        for step in [
+            sign * axis for axis in np.eye(d, dtype=np.int64) for sign in (1, -1)
+        ] * is_full:
+            while score(moved(step)) < score(self.best):
+                self.best = moved(step)
+        chosen = (
+            [self.best]
+            if rows.step > 1
+            else [p for p in (moved(np.ones(d, dtype=int)), self.best) if score(p) < math.inf]
+        )
+        spectra = [
+            seen[p] if rows.step == 1 else self._spectra(p, working, slice(None)) for p in chosen
+        ]
+        if spectra[0].scores.min() < spectra[-1].scores.min():
+            chosen, spectra = chosen[:1], spectra[:1]
+        widths = [self.scales * 2.0 ** np.array(p) for p in chosen]
+        means, scores = (
+            np.exp(np.log(widths).mean(axis=1)),
+            np.vstack([own.scores for own in spectra]),
+        )
+        smooth = smoother(spectra[-1].moments.features, self.free.shape[1])
+        return Pilot(
+            list(map(self.make, widths)), means, RIDGES, scores, spectra[-1].fit(0), smooth
+        )

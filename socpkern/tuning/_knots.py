@@ -1,0 +1,113 @@
+"""Where a spline's knots go, and the warps that its input may be seen through."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from socpkern._types import Floats
+
+FEWEST_PIECES = 8  # no piece is longer than the range over this
+PIECES_BETWEEN = 3  # landmarks, so that a cubic spline can do something else there
+MOST_GRADES = 8  # knots that grading adds at one end of a piece
+RANK_SHARE = 0.8  # of the empirical distribution in a table's warp; the rest is linear
+
+Map = Callable[[Floats], Floats]
+
+
+def _asinh(origin: float, scale: float, x: Floats) -> Floats:
+    return np.arcsinh((x - origin) / scale)
+
+
+def _linear(origin: float, scale: float, x: Floats) -> Floats:
+    return (x - origin) / scale
+
+
+def warps_of(values: Floats) -> dict[str, Map]:
+    """Return the candidates by name, for sorted distinct values. The first is linear."""
+    low, high, count = values[0], values[-1], len(values)
+    warps: dict[str, Map] = {"linear": functools.partial(_linear, low, high - low)}
+    if count < 4:
+        return warps
+    tenth, quarter, half = (max(round(share * (count - 1)), 1) for share in (0.1, 0.25, 0.5))
+    bends = [(low, values[rank] - low) for rank in {tenth, half}]
+    bends += [(high, high - values[-1 - rank]) for rank in {tenth, half}]
+    # Doses and the like spread over decades, at the end towards which the values crowd.
+    middle = float(np.median(values))
+    bends += [
+        (low, values[1] - low) if middle - low <= high - middle else (high, high - values[-2])
+    ]
+    bends += [(middle, values[-1 - quarter] - values[quarter])]
+    for origin, scale in bends:
+        if 1e-100 * (high - low) < scale < high - low:
+            name = f"asinh((x {'+' if origin < 0 else '-'} {abs(origin):.3g}) / {scale:.3g})"
+            warps[name] = functools.partial(_asinh, origin, scale)
+    return warps
+
+
+def rank_warp(values: Floats, weights: Floats) -> Map:
+    """Return the warp of a table's column: mostly the share of the data below."""
+    ranks, reach = np.cumsum(weights) - 0.5 * weights, values[-1] - values[0]
+    ranks = RANK_SHARE * (ranks - ranks[0]) / (ranks[-1] - ranks[0])
+    return lambda x: np.interp(x, values, ranks) + (1.0 - RANK_SHARE) * (x - values[0]) / reach
+
+
+def positions(warp: Map, values: Floats, x: Floats) -> Floats:
+    """Apply a warp, scaled so that the sorted values span 0 to 1."""
+    low, high = warp(values[[0, -1]])
+    return (warp(x) - low) / (high - low)
+
+
+def quantile_knots(values: Floats, count: int, warps: Iterable[Map]) -> Floats:
+    """Return some of the sorted distinct values, leaving out those that no warp tells apart."""
+    if len(values) > count:
+        steps = np.linspace(0.0, 1.0, count)
+        shares = 0.5 * steps + 0.25 * (1.0 - np.cos(np.pi * steps))  # denser at the ends
+        values = values[np.unique(np.round(shares * (len(values) - 1)).astype(np.int64))]
+    seen = np.array([positions(warp, values, values) for warp in warps])
+    travelled = np.cumsum([0.0, *np.diff(seen).max(axis=0)]) * (12 * count)
+    kept = [0]
+    for i in range(1, len(values)):
+        if travelled[i] - travelled[kept[-1]] >= 1.0:
+            kept.append(i)
+    return values[[*kept[:-1], -1]]
+
+
+def meshed(
+    knots: Floats, landmarks: Iterable[float], ratio: float, fewest: int = FEWEST_PIECES
+) -> Floats:
+    """Add knots at the landmarks, in long pieces, and where widths jump by more than `ratio`."""
+    reach = knots[-1] - knots[0]
+    marks = sorted({*landmarks})
+    close = 1e-9 * np.diff(knots).min()  # marks this close are one
+    marks = [
+        mark for mark, last in zip(marks, [-math.inf, *marks], strict=False) if mark - last > close
+    ]
+    for mark in marks:
+        widths = np.diff(knots)
+        room = 0.25 * np.minimum(np.append(widths, np.inf), np.append(np.inf, widths))
+        is_near = (np.abs(knots - mark) < room) & ~np.isin(knots, marks)
+        knots = np.union1d(knots[~is_near], [mark])
+    parts = np.clip(np.ceil(np.diff(knots) * (fewest / reach) - 1e-9), 1, fewest).astype(np.int64)
+    for start, stop in itertools.pairwise(np.searchsorted(knots, marks)):
+        parts[start:stop] = np.maximum(parts[start:stop], -(-PIECES_BETWEEN // (stop - start)))
+    steps = np.cumsum(np.repeat(1.0 / parts, parts))
+    exact = np.where(np.abs(steps - np.round(steps)) < 1e-9, np.round(steps), steps)
+    knots = np.unique(np.interp([0.0, *exact], np.arange(len(knots)), knots))
+    return _graded(knots, ratio)
+
+
+def _graded(knots: Floats, ratio: float) -> Floats:
+    """Lead from each short piece into a much longer neighbour by geometric steps."""
+    widths, added = np.diff(knots), [knots]
+    rises = widths[1:] / widths[:-1]
+    for i in np.flatnonzero(np.maximum(rises, 1.0 / rises) > ratio * (1.0 + 1e-6)):
+        short, long = sorted(widths[i : i + 2])
+        count = min(math.ceil(math.log(long / short / ratio) / math.log(ratio)), MOST_GRADES)
+        steps = np.geomspace(short, 0.4 * long, count + 1)[1:]
+        added.append(knots[i + 1] + (steps if rises[i] > 1.0 else -steps))
+    return np.unique(np.concatenate(added))

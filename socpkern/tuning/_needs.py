@@ -1,0 +1,78 @@
+"""What the shapes need of a model's terms and knots."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from socpkern.coverings._regions import Box
+from socpkern.model._equalities import Integral
+from socpkern.model._shapes import Concave, Convex, Floor, NonCrossing
+from socpkern.model._task import Task
+from socpkern.model._turning import Turning
+from socpkern.splines._cubics import DEGREE
+
+Pair = frozenset[int]
+
+
+def _inputs(floor: Floor) -> set[int]:
+    return {j for index, _ in floor.operator.terms for j, order in enumerate(index) if order}
+
+
+class Needs:
+    """Read off the shapes, before any kernel is chosen."""
+
+    def __init__(self, task: Task) -> None:
+        units, shapes = task.plain_units, task.curves.shapes
+        d, floors = units.n_inputs, [floor for shape in shapes for floor in shape.floors(units)]
+        regions = [units.domain, *(each for shape in shapes for each in shape.regions(units))]
+        regions += [floor.region for floor in floors if floor.region is not units.domain]
+        sides = np.array([part.bounds for each in regions for part in each.convex_parts(d)])
+        #: For each input, the ends of the regions. They become knots.
+        self.landmarks = [sorted(set(own)) for own in sides.reshape(-1, d).T.tolist()]
+
+        monomials = {index for floor in floors for index, _ in floor.operator.terms}
+        #: The pairs without which a mixed derivative could not be positive.
+        self.required = {
+            Pair(np.flatnonzero(index).tolist())
+            for floor in floors
+            for index, _ in floor.operator.terms
+            if floor.bound > 0.0 and np.count_nonzero(index) == 2
+        }
+        joint = [shape.inputs(units) for shape in shapes if isinstance(shape, Convex | Concave)]
+        #: The pairs that would take a Hessian off its diagonal.
+        self.barred = {Pair(pair) for own in joint for pair in itertools.combinations(own, 2)}
+        #: The inputs with a turning point or a plateau, which a pair could not follow.
+        self.loners = {
+            j for shape in shapes if isinstance(shape, Turning) for j in shape.inputs(units)
+        }
+        pinned = {floor.operator for floor in floors if floor.operator.order}
+        opposed = [floor for floor in floors if -floor.operator in pinned]
+        for ours, theirs in itertools.combinations(opposed, 2):
+            if ours.operator == -theirs.operator and ours.bound + theirs.bound >= 0.0:
+                self.loners |= _inputs(ours)
+        #: Whether a shape involves all terms at once, so that the pairs must close no circle.
+        self.is_forest = any(isinstance(shape, NonCrossing) for shape in shapes) or any(
+            len(_inputs(floor)) != 1 for floor in floors
+        )
+        self.has_shapes = bool(shapes)
+
+        is_boxed = all(isinstance(part, Box) for each in regions for part in each.convex_parts(d))
+        has_integral = any(isinstance(shape, Integral) for shape in shapes)
+        #: Whether splines can prove the shapes without a covering.
+        self.suits_splines = (
+            max(map(sum, monomials), default=0) < DEGREE
+            and (d == 1 or (is_boxed and task.has_intercept and not has_integral))
+            and not (task.trend or task.regularizer.bias_bound or self.required & self.barred)
+        )
+
+    def allows(self, pair: Sequence[int], others: Sequence[Sequence[int]]) -> bool:
+        """Say whether a pair can join these others."""
+        if Pair(pair) in self.barred or self.loners & set(pair):
+            return False
+        reached = {pair[0]}
+        for _ in others if self.is_forest else ():
+            reached |= {j for other in others if reached & set(other) for j in other}
+        return pair[1] not in reached

@@ -1,0 +1,70 @@
+"""Pairs of columns, ranked by the score that they would gain on a table's residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.splines._table import Inputs, Table
+from socpkern.tuning._evidence import Working
+
+COMPONENTS = 4  # of each column: enough to tell which pairs matter
+MOST_COLUMNS = 100
+CHUNK = 4096
+RIDGES = 10.0 ** np.arange(1.0, -8.1, -0.5)
+
+
+class PairRanking:
+    """The Gram matrix of each pair's products is decomposed once; residuals then cost one pass."""
+
+    def __init__(
+        self, table: Table, inputs: Sequence[int], points: Floats, working: Working
+    ) -> None:
+        self.inputs, self.working = inputs, working
+        count, k = len(inputs), COMPONENTS
+        self.scores = np.zeros((count, k, len(points)), dtype=np.float32)
+        for own, j in zip(self.scores, inputs, strict=True):
+            loadings = (factor := table.factor(j)).components[0][:, :k]
+            own[: loadings.shape[1]] = factor.times(points[:, j], 0, loadings)
+        a, b = np.triu_indices(k)
+        fourth = np.zeros((count * len(a),) * 2)
+        for top in range(0, len(points), CHUNK):
+            part = self.scores[:, :, top : top + CHUNK]
+            squares = (part[:, a] * part[:, b]).reshape(len(fourth), -1) * np.sqrt(
+                working.weights[top : top + CHUNK]
+            )
+            fourth += squares @ squares.T
+        places = np.zeros((k, k), dtype=np.int64)
+        places[a, b] = places[b, a] = np.arange(len(a))
+        self.first, self.second = np.triu_indices(count, 1)
+        blocks = fourth.reshape(count, len(a), count, len(a))[self.first, :, self.second]
+        grams = blocks[:, places[:, None, :, None], places[None, :, None, :]].reshape(
+            -1, k * k, k * k
+        )
+        values, self.axes = np.linalg.eigh(grams)
+        self.shifted = np.maximum(values, 0.0)[:, None, :] + RIDGES[:, None]
+        self.costs = np.log(self.shifted / RIDGES[:, None]).sum(axis=2)
+
+    def ranked(self, residuals: Floats, precisions: Floats) -> list[tuple[Inputs, float, float]]:
+        """Return each pair, its gain and its ridge, best first, for (targets, points) residuals."""
+        count, k, _ = self.scores.shape
+        flat, strengths = self.scores.reshape(count * k, -1), np.zeros((len(self.first), k * k))
+        for own, precision in zip(residuals * self.working.weights, precisions, strict=True):
+            size = np.abs(own).max() or 1.0
+            cross = ((flat * (own / size).astype(np.float32)) @ flat.T).reshape(count, k, count, k)
+            cross = size * cross[self.first, :, self.second].reshape(-1, 1, k * k).astype(
+                np.float64
+            )
+            strengths += precision / len(precisions) * (cross @ self.axes)[:, 0] ** 2
+        gains = (strengths[:, None, :] / self.shifted).sum(axis=2) - self.costs
+        best, ridges = gains.max(axis=1), RIDGES[gains.argmax(axis=1)]
+        return [
+            (
+                (self.inputs[self.first[i]], self.inputs[self.second[i]]),
+                float(best[i]),
+                float(ridges[i]),
+            )
+            for i in np.argsort(-best, kind="stable")
+        ]

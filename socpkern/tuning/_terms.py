@@ -1,0 +1,176 @@
+"""The terms of a table's kernel, and a weight for each, by Fellner and Schall's update."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._progress import Progress
+from socpkern._types import Floats
+from socpkern.splines._design import Design
+from socpkern.splines._newton import inverse_root
+from socpkern.splines._table import Inputs, Table
+from socpkern.tuning._evidence import RIDGES, Fit, Moments, Pilot, Working
+from socpkern.tuning._factors import BANDWIDTH
+from socpkern.tuning._needs import Needs
+from socpkern.tuning._pairs import MOST_COLUMNS, PairRanking
+
+E = lambda k, v: float(os.environ.get(k, v))
+MAX_UPDATES, SETTLED = 15, 0.1  # the change in the score at which the weights are left
+PRIOR = E("PRIOR", 1.0)  # degrees of freedom that draw a term's variance to that of its kind
+PAIRS_PER_ROUND, ROUNDS = 6, int(E("ROUNDS", 5))
+LEAST_GAIN = E("GAIN", 0.0)  # in the score, beyond the logarithm of the number of pairs
+SEARCH_POINTS = 100_000  # beyond which pairs are sought on a subsample
+
+
+class _Balance(NamedTuple):
+    """A table's fit at some ridges, one for each term."""
+
+    ridges: Floats
+    score: float
+    w: Floats  # (features, targets)
+    freedoms: Floats
+    precisions: Floats  # n / σ² of each target
+
+
+def _balance(table: Table, moments: Moments, ridges: Floats) -> _Balance:
+    """Raise the marginal likelihood: each variance goes to ‖w‖² over the degrees of freedom."""
+    sizes = [term.span.stop - term.span.start for term in table.terms]
+    owner, working = np.repeat(np.arange(len(sizes)), sizes), moments.working
+    is_pair, score = np.array([len(group) == 2 for group in table.groups]), math.inf
+    for _ in range(MAX_UPDATES):
+        root = inverse_root(moments.gram + np.diag(ridges[owner]))
+        half = root.T @ moments.cross
+        w, residual = root @ half, moments.residual((half**2).sum(axis=0))
+        shrunk = ridges[owner] * np.einsum("ij,ij->i", root, root)
+        freedoms = np.maximum(np.bincount(owner, 1.0 - shrunk, len(sizes)), 1e-9)
+        volume = -2.0 * np.log(root.diagonal()).sum() - np.log(ridges) @ sizes
+        last, score = score, float(working.misfit(residual, moments.n_free).mean() + volume)
+        found = _Balance(ridges, score, w, freedoms, working.precision(residual))
+        if abs(last - score) < SETTLED:
+            break
+        energies = np.bincount(owner, w**2 @ found.precisions / w.shape[1], len(sizes))
+        typical = np.zeros(len(sizes))
+        for kind in (is_pair, ~is_pair):
+            if kind.any():
+                typical[kind] = (
+                    math.exp(-np.log(ridges[kind]).mean())
+                    if not E("ARITH", 0)
+                    else (1 / ridges[kind]).mean()
+                )
+        variances = (energies + PRIOR * typical) / (freedoms + PRIOR)
+        ridges = np.clip(1.0 / variances, RIDGES[-1], RIDGES[0])
+    return found
+
+
+class TableChooser:
+    """Starts from a table of unit weights. A full search adds pairs, a few at a time."""
+
+    def __init__(
+        self,
+        table: Table,
+        points: Floats,
+        needs: Needs,
+        most_pairs: int | None,
+        room: float,
+        progress: Progress,
+    ) -> None:
+        self.points, self.needs, self.most_pairs = points, needs, most_pairs
+        self.room, self.progress = room, progress
+        self.design, self.ridges = (
+            Design(table, points, True, room),
+            np.full(len(table.groups), np.nan),
+        )
+
+    def __call__(self, working: Working, is_full: bool) -> Pilot:
+        self.ridges = np.where(np.isnan(self.ridges), 3.0 / working.count, self.ridges)
+        if is_full and self.most_pairs != 0 and len(self.points) > SEARCH_POINTS:
+            self._search_subsample(working)
+            is_full = False
+        moments = Moments(self.design, 1, working)
+        balance = _balance(self.design.table, moments, self.ridges)
+        self.progress.step()
+        if is_full and self.most_pairs != 0:
+            moments, balance = self._add_pairs(moments, balance)
+        self.ridges, ridge = balance.ridges, float(balance.ridges.min())
+        table = replace(self.design.table, weights=tuple((ridge / balance.ridges).tolist()))
+        fit = Fit(moments.fitted(balance.w[:, :1])[0], float(balance.freedoms.sum()) + 1.0)
+        scores, smooth = np.array([[balance.score]]), self._smooth
+        return Pilot([table], np.array([BANDWIDTH]), np.array([ridge]), scores, fit, smooth)
+
+    def _smooth(self, working: Working) -> Fit:
+        moments, start = (
+            Moments(self.design, 1, working),
+            np.full(len(self.ridges), 3.0 / working.count),
+        )
+        balance = _balance(self.design.table, moments, start)
+        return Fit(moments.fitted(balance.w)[0], float(balance.freedoms.sum()) + 1.0)
+
+    def _search_subsample(self, working: Working) -> None:
+        order = np.argsort(working.means[0], kind="stable")
+        kept = np.sort(order[np.linspace(0, len(order) - 1, SEARCH_POINTS).astype(np.int64)])
+        table = self.design.table
+        part = TableChooser(
+            table, self.points[kept], self.needs, self.most_pairs, self.room, self.progress
+        )
+        part(working.take(kept), True)
+        table, self.ridges = part.design.table, part.ridges * (len(kept) / len(order))
+        del part
+        self.design = Design(table, self.points, True, self.room)
+
+    def _add_pairs(self, moments: Moments, balance: _Balance) -> tuple[Moments, _Balance]:
+        table, working = self.design.table, moments.working
+        mains = [
+            (own, group[0])
+            for own, group in zip(balance.ridges, table.groups, strict=True)
+            if len(group) == 1
+        ]
+        strongest = {j for _, j in sorted(mains)[:MOST_COLUMNS]}
+        inputs = [j for _, j in mains if j in strongest and table.factor(j).rank]
+        if len(inputs) < 2:
+            return moments, balance
+        ranking = PairRanking(table, inputs, self.points, working)
+        most = PAIRS_PER_ROUND * ROUNDS if self.most_pairs is None else self.most_pairs
+        while True:
+            ranked = ranking.ranked(working.means - moments.fitted(balance.w), balance.precisions)
+            new = self._pick(ranked, [group for group in table.groups if len(group) == 2], most)
+            if not new:
+                return moments, balance
+            wider = replace(
+                table, groups=(*table.groups, *new), weights=(1.0,) * (len(table.groups) + len(new))
+            )
+            del self.design, moments.features  # two designs need not be held at once
+            self.design = Design(wider, self.points, True, self.room)
+            grown = Moments(self.design, 1, working, self._grown(moments.whole, working))
+            better = _balance(wider, grown, np.append(balance.ridges, list(new.values())))
+            self.progress.step()
+            if better.score > balance.score - E("ROUNDGAIN", 1.0) * len(new):
+                self.design = moments.features = Design(table, self.points, True, self.room)
+                return moments, balance
+            table, moments, balance = wider, grown, better
+
+    def _pick(
+        self, ranked: Sequence[tuple[Inputs, float, float]], pairs: list[Inputs], most: int
+    ) -> dict[Inputs, float]:
+        """Return the next pairs, with a ridge for each."""
+        new: dict[Inputs, float] = {}
+        for pair, gain, ridge in ranked:
+            is_full = len(new) == PAIRS_PER_ROUND or len(pairs) + len(new) >= most
+            if is_full or gain < LEAST_GAIN + E("LOGGAIN", 1.0) * math.log(len(ranked)):
+                break
+            if set(pair) not in map(set, pairs) and self.needs.allows(pair, [*pairs, *new]):
+                new[pair] = ridge
+        return new
+
+    def _grown(self, gram: Floats, working: Working) -> Floats:
+        """Extend a Gram matrix to the design's new features, which stand before its intercept."""
+        rank, whole = len(gram) - 1, np.empty((self.design.width,) * 2)
+        whole[:rank, :rank] = gram[:rank, :rank]
+        whole[rank:] = self.design.grams(working.weights[None], rank)[0]
+        whole[:rank, rank:] = whole[rank:, :rank].T
+        return whole
