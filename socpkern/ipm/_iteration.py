@@ -9,19 +9,17 @@ it τ stays 1, which saves one of the three solves of an iteration.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from socpkern._types import Floats
 from socpkern.ipm._cones import Cones, boundary_rate, correction, update_scaling
 from socpkern.ipm._jit import direct
+from socpkern.ipm._result import Result as Result
+from socpkern.ipm._result import Settings as Settings
+from socpkern.ipm._result import Status
 from socpkern.ipm._vectors import accumulate, combine, largest, residual
-
-Status = Literal[
-    "optimal", "inaccurate", "infeasible", "unbounded", "max_iterations", "numerical_error"
-]
 
 STEP_FRACTION = 0.99  # of the way to the boundary
 INACCURATE = 1e-4  # the error that still earns "inaccurate" after a stall or at the limit
@@ -40,16 +38,6 @@ class Units(NamedTuple):
     primal: float = 1.0
     dual: float = 1.0
     objective: float = 1.0
-
-
-class Settings(NamedTuple):
-    """When to stop, and how to get there."""
-
-    tol: float = 1e-8  # on the relative gap and both residuals
-    feasibility: float = 1e-8  # on the primal residual, where it is smaller
-    max_iterations: int = 100
-    embedded: bool = True
-    verbose: bool = False
 
 
 class NewtonSystem(Protocol):
@@ -74,32 +62,6 @@ class NewtonSystem(Protocol):
         self, rx: Floats, rz: Floats, dx: Floats, dz: Floats, Adx: Floats, accuracy: float
     ) -> None:
         """Write dx, dz and A dx, refining until the residual is below `accuracy`."""
-
-
-@dataclass(frozen=True)
-class Result:
-    """The outcome of a cone program.
-
-    Attributes
-    ----------
-    status : str
-        ``"optimal"``; ``"inaccurate"`` (stopped early, errors below 1e-4); ``"infeasible"``
-        (z proves it: Aᵀz = 0, bᵀz = −1); ``"unbounded"`` (x proves it: Px = 0, Ax + s = 0,
-        qᵀx = −1); ``"max_iterations"`` or ``"numerical_error"`` (the best iterate is returned).
-    x : ndarray of shape (n,)
-    s, z : ndarray of shape (m,)
-        The slacks and the multipliers.
-    objective : float
-        +inf when infeasible, −inf when unbounded.
-    iterations : int
-    """
-
-    status: Status
-    x: Floats
-    s: Floats
-    z: Floats
-    objective: float
-    iterations: int
 
 
 class _Progress(NamedTuple):

@@ -7,10 +7,8 @@ from numpy.typing import ArrayLike
 
 from socpkern._checks import finite_array, positive, whole
 from socpkern._threads import serial_blas
-from socpkern._types import Floats
-from socpkern.ipm._cones import Cones, make_cones
-from socpkern.ipm._dense import DenseSystem
-from socpkern.ipm._iteration import Result, Settings, Units, iterate
+from socpkern._types import Floats, Indices
+from socpkern.ipm._result import Result, Settings
 
 RUIZ_PASSES = 10
 
@@ -60,12 +58,17 @@ def solve(
     >>> result.status, round(result.objective, 6)
     ('optimal', -1.414214)
     """
+    # Imported here, so that a process that only predicts does not wait for Numba.
+    from socpkern.ipm._cones import make_cones
+    from socpkern.ipm._dense import DenseSystem
+    from socpkern.ipm._iteration import Units, iterate
+
     sizes = [whole(size, "soc", 1) for size in soc]
     cones = make_cones(whole(zero, "zero", 0), whole(nonneg, "nonneg", 0), sizes)
     P, q, A, b = _read_program(P, q, A, b, int(cones.starts[-1]))
     tol, max_iterations = positive(tol, "tol"), whole(max_iterations, "max_iterations", 0)
 
-    columns, rows = _equilibrate(P, A, cones)
+    columns, rows = _equilibrate(P, A, cones.starts)
     P, q = columns[:, None] * P * columns, columns * q
     A, b = rows[:, None] * A * columns, rows * b
     size = _typical(b)
@@ -108,7 +111,7 @@ def _read_program(
     return (P + P.T) / 2.0, q, A.reshape(m, n), b
 
 
-def _equilibrate(P: Floats, A: Floats, cones: Cones) -> tuple[Floats, Floats]:
+def _equilibrate(P: Floats, A: Floats, starts: Indices) -> tuple[Floats, Floats]:
     """Return Ruiz's scales of the columns and rows, with one scale for each cone."""
     P, A = np.abs(P), np.abs(A)
     columns, rows = np.ones(A.shape[1]), np.ones(len(A))
@@ -118,7 +121,7 @@ def _equilibrate(P: Floats, A: Floats, cones: Cones) -> tuple[Floats, Floats]:
         scaled = rows[:, None] * A * columns
         across = np.maximum(scaled.max(axis=0, initial=0.0), columns * (P * columns).max(axis=1))
         down = scaled.max(axis=1, initial=0.0)
-        for a, b in zip(cones.starts[:-1], cones.starts[1:], strict=True):
+        for a, b in zip(starts[:-1], starts[1:], strict=True):
             down[a:b] = down[a:b].max()
         columns /= np.sqrt(np.where(across > 0.0, across, 1.0))
         rows /= np.sqrt(np.where(down > 0.0, down, 1.0))
