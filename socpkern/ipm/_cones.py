@@ -33,19 +33,24 @@ def make_cones(zero: int, nonneg: int, soc: Sequence[int] | Indices) -> Cones:
     return Cones(int(zero), starts, identity, np.ones(len(soc)), identity.copy())
 
 
-def margins(cones: Cones, v: Floats) -> Floats:
-    """Return how far inside v lies, for each linear row and then for each cone."""
+def _tail_norms(cones: Cones, v: Floats) -> Floats:
     heads = cones.starts[:-1]
     squares = v**2
     squares[heads] = 0.0
-    tails = np.sqrt(np.add.reduceat(squares, heads)) if len(heads) else 0.0
-    return np.concatenate([v[cones.zero : cones.starts[0]], v[heads] - tails])
+    return np.sqrt(np.add.reduceat(squares, heads)) if len(heads) else np.zeros(0)
+
+
+def margins(cones: Cones, v: Floats) -> Floats:
+    """Return how far inside v lies, for each linear row and then for each cone."""
+    linear, heads = v[cones.zero : cones.starts[0]], v[cones.starts[:-1]]
+    return np.concatenate([linear, heads - _tail_norms(cones, v)])
 
 
 def lift_into(cones: Cones, v: Floats) -> None:
     """Raise each linear row and each cone's head just enough to put v in the cone."""
-    rows = np.concatenate([np.arange(cones.zero, cones.starts[0]), cones.starts[:-1]])
-    v[rows] -= np.minimum(margins(cones, v), 0.0)
+    linear, heads = v[cones.zero : cones.starts[0]], cones.starts[:-1]
+    np.maximum(linear, 0.0, out=linear)
+    v[heads] = np.maximum(v[heads], _tail_norms(cones, v))
 
 
 @helper
@@ -63,7 +68,7 @@ def _determinant(v: Floats) -> float:
     return (v[0] - tail) * (v[0] + tail)
 
 
-@compiled
+@helper
 def scale_cone(w: Floats, factor: float, sign: float, v: Floats, out: Floats) -> None:
     """Set out = W v (factor β, sign 1) or W⁻¹ v (factor 1/β, sign −1); out may be v."""
     head, inner = v[0], sign * _tail_dot(w, v)
@@ -71,6 +76,26 @@ def scale_cone(w: Floats, factor: float, sign: float, v: Floats, out: Floats) ->
     out[0] = factor * (w[0] * head + inner)
     for i in range(1, len(w)):
         out[i] = factor * (v[i] + along * w[i])
+
+
+@compiled
+def unscale_rows(cones: Cones, matrix: Floats, width: int) -> None:
+    """Overwrite a row-major matrix with W⁻¹ times it."""
+    for i in range(cones.zero, cones.starts[0]):
+        row, factor = matrix[i * width :], 1.0 / math.sqrt(cones.w[i])
+        for j in range(width):
+            row[j] *= factor
+    for k in range(len(cones.beta)):
+        top, end, factor = cones.starts[k], cones.starts[k + 1], 1.0 / cones.beta[k]
+        w = cones.w
+        for j in range(width):
+            head, inner = matrix[top * width + j], 0.0
+            for i in range(top + 1, end):
+                inner += w[i] * matrix[i * width + j]
+            along = inner / (1.0 + w[top]) - head
+            matrix[top * width + j] = factor * (w[top] * head - inner)
+            for i in range(top + 1, end):
+                matrix[i * width + j] = factor * (matrix[i * width + j] + along * w[i])
 
 
 @compiled

@@ -1,14 +1,15 @@
 """The dense Newton system, for any small cone program."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, qr
 
 from socpkern._types import Floats
-from socpkern.ipm._cones import Cones, margins, scale_cone
+from socpkern.ipm._cones import Cones, margins, unscale_rows
 from socpkern.ipm._iteration import Units
 
 REGULARISATION = 1e-11  # on the diagonal, for dependent equalities and free directions
 HEAVY_ROW = 1e2  # squared norm of a scaled row above which squaring it would lose digits
+MAX_HEAVY = 2  # heavy rows for each variable, beyond which a QR factorisation merges them
 MAX_REFINEMENTS = 10
 
 
@@ -41,34 +42,40 @@ class DenseSystem:
         """Write the three products."""
         Px[:], Ax[:], Atz[:] = self.P @ x, self.A @ x, z @ self.A
 
-    def _unscale(self, v: Floats) -> Floats:
-        """Return W⁻¹v along the last axis."""
-        cones, out = self.cones, np.array(v, order="C")
-        linear = slice(cones.zero, cones.starts[0])
-        out[..., linear] /= np.sqrt(cones.w[linear])
-        for a, b, beta in zip(cones.starts[:-1], cones.starts[1:], cones.beta, strict=True):
-            for row in np.atleast_2d(out):
-                scale_cone(cones.w[a:b], 1.0 / beta, -1.0, row[a:b], row[a:b])
+    def _unscale(self, rows: Floats) -> Floats:
+        """Return W⁻¹ times a matrix or a vector."""
+        out = np.array(rows, order="C")
+        unscale_rows(self.cones, out.reshape(-1), out.shape[1] if out.ndim > 1 else 1)
         return out
 
     def factor(self) -> bool:
         """Factorise at the current scaling."""
-        self._rows = rows = self._unscale(self.A.T).T
-        self._kept = kept = ~self._inequality | (np.einsum("ij,ij->i", rows, rows) > HEAVY_ROW)
-        light, heavy = rows[~kept], rows[kept]
-        corner = self.P + light.T @ light
+        self._rows = rows = self._unscale(self.A)
+        squares, zero = np.einsum("ij,ij->i", rows, rows), self.cones.zero
+        if not np.isfinite(squares).all():
+            return False
+        self._light = self._inequality & (squares <= HEAVY_ROW)
+        heavy = np.flatnonzero(self._inequality & ~self._light)
+        self._heavy = heavy[np.argsort(-squares[heavy])]  # QR is accurate row by row in this order
+        light, kept, self._basis = rows[self._light], rows[self._heavy], None
+        if len(kept) > MAX_HEAVY * len(self.q):
+            self._basis, kept = qr(kept, mode="economic", check_finite=False)
+        corner, kept = self.P + light.T @ light, np.vstack([rows[:zero], kept])
         corner[np.diag_indices_from(corner)] += REGULARISATION
-        diagonal = np.where(self._inequality[kept], 1.0, REGULARISATION)
-        matrix = np.block([[corner, heavy.T], [heavy, -np.diag(diagonal)]])
-        self._lu, self._pivots, info = lapack.dgetrf(matrix, overwrite_a=True)
+        diagonal = np.where(np.arange(len(kept)) < zero, REGULARISATION, 1.0)
+        matrix = np.block([[corner, kept.T], [kept, -np.diag(diagonal)]])
+        self._lu, self._pivots, info = lapack.dgetrf(matrix.T, overwrite_a=True)
         return info == 0 and bool(np.isfinite(self._lu).all())
 
     def _solve_once(self, rx: Floats, rz: Floats) -> tuple[Floats, Floats]:
-        rhs = np.concatenate([rx + np.where(self._kept, 0.0, rz) @ self._rows, rz[self._kept]])
+        zero, basis, heavy = self.cones.zero, self._basis, rz[self._heavy]
+        merged = heavy if basis is None else heavy @ basis
+        rhs = np.concatenate([rx + (self._light * rz) @ self._rows, rz[:zero], merged])
         solution = lapack.dgetrs(self._lu, self._pivots, rhs)[0]
-        dx = solution[: len(rx)]
+        dx, kept = solution[: len(rx)], solution[len(rx) + zero :]
         dz = self._rows @ dx - rz
-        dz[self._kept] = solution[len(rx) :]
+        dz[:zero] = solution[len(rx) : len(rx) + zero]
+        dz[self._heavy] = kept if basis is None else basis @ (kept + merged) - heavy
         return dx, dz
 
     def solve(

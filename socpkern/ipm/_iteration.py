@@ -88,8 +88,10 @@ class _Point:
 class Iteration:
     """The state of the method. Every vector is allocated here, once."""
 
-    def __init__(self, system: NewtonSystem, embedded: bool, tol: float) -> None:
-        self.system, self.cones, self.embedded, self.tol = system, system.cones, embedded, tol
+    def __init__(self, system: NewtonSystem, settings: Settings) -> None:
+        self.system, self.cones, self.verbose = system, system.cones, settings.verbose
+        self.embedded = embedded = settings.embedded
+        self.tol, self.count, self.length = min(settings.tol, settings.feasibility), 0, 1.0
         n, m = len(system.q), len(system.b)
         self.point, self.step = _Point(n, m), _Point(n, m)
         self.ray = _Point(n, m) if embedded else self.step
@@ -129,6 +131,11 @@ class Iteration:
         )
         if progress.error > EARLY and not (self.embedded or self.cones.zero):
             self.accuracy = math.inf
+        if self.verbose:
+            if not self.count:
+                print("iter       objective    primal      dual       gap   step")
+            errors = "  ".join(f"{error:8.1e}" for error in progress[1:])
+            print(f"{self.count:4d} {objective:15.8e}  {errors}  {self.length:5.3f}")
         return progress
 
     def certificate(self) -> Status | None:
@@ -147,11 +154,11 @@ class Iteration:
                 return "unbounded"
         return None
 
-    def advance(self) -> float:
-        """Take one predictor-corrector step, and return its length (0 if it failed)."""
+    def advance(self) -> bool:
+        """Take one predictor-corrector step, and say whether it made any way."""
         point, step = self.point, self.step
         if not (direct(update_scaling)(self.cones, point.s, point.z) and self.system.factor()):
-            return 0.0
+            return False
         if self.embedded:
             self._find_ray()
         self._find_step(1.0, point.s, point.tau * point.kappa, math.inf)
@@ -169,7 +176,8 @@ class Iteration:
         accumulate(length, step.vector, point.vector)
         point.tau += length * step.tau
         point.kappa += length * step.kappa
-        return length
+        self.count, self.length = self.count + 1, length
+        return length > SHORTEST_STEP
 
     def _find_ray(self) -> None:
         """Solve for the change of (x, s, z) with τ, whose right-hand side is (−q, b).
@@ -220,18 +228,13 @@ class Iteration:
 
 def iterate(system: NewtonSystem, settings: Settings) -> Result:
     """Run the method until it has an answer, a certificate, or no more progress."""
-    tol, feasibility, max_iterations, embedded, verbose = settings
-    state = Iteration(system, embedded, min(tol, feasibility))
+    tol, feasibility, max_iterations, embedded, _ = settings
+    state = Iteration(system, settings)
     point, best = state.point, _Point(len(system.q), len(system.b))
-    least, grade, objective, idle, length = math.inf, math.inf, math.nan, 0, 1.0
+    least, grade, objective, idle = math.inf, math.inf, math.nan, 0
     status: Status = "max_iterations"
-    if verbose:
-        print("iter       objective    primal      dual       gap   step")
     for count in range(max_iterations + 1):
         progress = state.measure()
-        if verbose:
-            errors = "  ".join(f"{error:8.1e}" for error in progress[1:])
-            print(f"{count:4d} {progress.objective:15.8e}  {errors}  {length:5.3f}")
         error = max(progress.error, progress.primal * tol / feasibility)
         if error < least:
             least, grade, objective, idle = error, progress.error, progress.objective, 0
@@ -246,7 +249,7 @@ def iterate(system: NewtonSystem, settings: Settings) -> Result:
         if count == max_iterations:
             break
         stalled = idle >= PATIENCE or progress.error == math.inf or point.tau < 1e-100
-        if stalled or not (length := state.advance()) > SHORTEST_STEP:
+        if stalled or not state.advance():
             status = "numerical_error"
             break
     if status != "optimal" and grade <= INACCURATE:

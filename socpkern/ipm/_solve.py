@@ -1,16 +1,21 @@
-"""The public solver for dense cone programs: input checks, equilibration and back."""
+"""The public solver for dense cone programs: its arguments, and their checks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import lapack
 
 from socpkern._checks import finite_array, positive, whole
 from socpkern._threads import serial_blas
-from socpkern._types import Floats, Indices
+from socpkern._types import Floats, Mask
 from socpkern.ipm._result import Result, Settings
 
-RUIZ_PASSES = 10
+NO_BOUND = 1e20  # what files of test problems, and most solvers, write for infinity
+ROUNDING = 1e-9  # the asymmetry and negative curvature that P may have, beside its diagonal
+FAINT = 1e-6  # a diagonal entry counts as at least this share of the largest entry
+SQUARE_COPIES, WIDE_COPIES = 20, 12  # arrays of n × n and m × n that may be alive at once
 
 
 def solve(
@@ -25,6 +30,7 @@ def solve(
     tol: float = 1e-8,
     max_iterations: int = 100,
     verbose: bool = False,
+    max_memory: float = 4e9,
 ) -> Result:
     """Minimise ½xᵀPx + qᵀx subject to Ax + s = b, with s in a product of cones.
 
@@ -35,15 +41,19 @@ def solve(
     q : array of shape (n,)
     A : array of shape (m, n)
     b : array of shape (m,)
+        In a `nonneg` row, +inf or 1e20 means that there is no bound; see docs/solver.md.
     zero, nonneg : int
         The first `zero` rows have s = 0, and the next `nonneg` have s ≥ 0.
     soc : sequence of int
         The sizes of the second-order cones s₀ ≥ ‖s₁, s₂, ...‖ that take the remaining rows.
     tol : float
-        The relative residuals and duality gap that count as optimal.
+        The relative duality gap, and error of each row, that count as optimal.
     max_iterations : int
+        The limit for all the runs that a verdict takes, together.
     verbose : bool
         Print a line for each iteration.
+    max_memory : float
+        A program that needs more working memory, in bytes, is refused with a ValueError.
 
     Returns
     -------
@@ -58,71 +68,65 @@ def solve(
     >>> result.status, round(result.objective, 6)
     ('optimal', -1.414214)
     """
-    # Imported here, so that a process that only predicts does not wait for Numba.
-    from socpkern.ipm._cones import make_cones
-    from socpkern.ipm._dense import DenseSystem
-    from socpkern.ipm._iteration import Units, iterate
-
     sizes = [whole(size, "soc", 1) for size in soc]
-    cones = make_cones(whole(zero, "zero", 0), whole(nonneg, "nonneg", 0), sizes)
-    P, q, A, b = _read_program(P, q, A, b, int(cones.starts[-1]))
+    zero, nonneg = whole(zero, "zero", 0), whole(nonneg, "nonneg", 0)
     tol, max_iterations = positive(tol, "tol"), whole(max_iterations, "max_iterations", 0)
-
-    columns, rows = _equilibrate(P, A, cones.starts)
-    P, q = columns[:, None] * P * columns, columns * q
-    A, b = rows[:, None] * A * columns, rows * b
-    size = _typical(b)
-    cost = max(_typical(q), size * float(np.abs(P).max(axis=0).mean())) * size
-    system = DenseSystem(P * (size**2 / cost), q * (size / cost), A, b / size, cones)
-    system.units = Units(min(1.0, 1.0 / size), min(1.0, size / cost), min(1.0, 1.0 / cost))
-    with serial_blas(), np.errstate(all="ignore"):
-        result = iterate(system, Settings(tol, tol, max_iterations, verbose=verbose))
-    x, s, z = size * columns * result.x, size * result.s / rows, cost / size * rows * result.z
-    if result.status in ("infeasible", "unbounded"):
-        x, s, z = x / cost, s / cost, z / cost
-    return Result(result.status, x, s, z, cost * result.objective, result.iterations)
-
-
-def _typical(v: Floats) -> float:
-    """Return the median size of the entries that are more than rounding noise."""
-    sizes = np.abs(v)
-    return float(np.median(sizes[sizes > 1e-14 * sizes.max()])) if v.any() else 1.0
-
-
-def _read_program(
-    P: ArrayLike | None, q: ArrayLike, A: ArrayLike, b: ArrayLike, m: int
-) -> tuple[Floats, Floats, Floats, Floats]:
-    q, A, b = finite_array(q, "q"), finite_array(A, "A"), finite_array(b, "b")
+    q = finite_array(q, "q")
     if q.ndim != 1 or not q.size:
         raise ValueError(f"q must be a vector with at least one entry, got shape {q.shape}")
-    n = len(q)
+    n, m = len(q), zero + nonneg + sum(sizes)
+    needed = 8.0 * (SQUARE_COPIES * n**2 + WIDE_COPIES * m * n + 2 * (2 * n + zero) * zero)
+    if needed > positive(max_memory, "max_memory"):
+        raise ValueError(
+            f"{n:,} variables and {m:,} rows need about {needed:.2g} bytes, above "
+            f"max_memory={max_memory:.2g}: raise max_memory, or use a sparse solver"
+        )
+    # Imported here, so that a process that only predicts does not wait for Numba.
+    from socpkern.ipm._evidence import DenseProgram
+    from socpkern.ipm._verdict import decide
+
+    with serial_blas(), np.errstate(all="ignore"):
+        b, bound = _read_bounds(b, m, slice(zero, zero + nonneg))
+        A = finite_array(A, "A")
+        if A.shape != (m, n) and (m or A.size):
+            raise ValueError(f"A has shape {A.shape}, but b and q need {(m, n)}")
+        A, nonneg = A.reshape(m, n), nonneg - int(np.sum(~bound))
+        program = DenseProgram(_read_square(P, n), q, A[bound], b[bound], zero, nonneg, sizes)
+        result = decide(program, Settings(tol, tol, max_iterations, verbose=verbose))
+        s = (0.0 if result.status == "unbounded" else b) - A @ result.x
+    z = np.full(m, np.nan if result.status == "unbounded" else 0.0)
+    s[bound], z[bound] = result.s, result.z
+    return replace(result, s=s, z=z)
+
+
+def _read_bounds(value: ArrayLike, m: int, inequalities: slice) -> tuple[Floats, Mask]:
+    """Return b, and which of its rows bind at all."""
+    absent = np.zeros(m, dtype=bool)
+    try:
+        b = finite_array(value, "b")
+    except ValueError as error:
+        if "infinity" not in str(error):
+            raise
+        b = np.asarray(value, dtype=np.float64)
     if b.shape != (m,):
         raise ValueError(f"b has shape {b.shape}, but zero, nonneg and soc add up to {m} rows")
-    if A.shape != (m, n) and (m or A.size):
-        raise ValueError(f"A has shape {A.shape}, but b and q need {(m, n)}")
-    P = np.zeros((n, n)) if P is None else finite_array(P, "P")
+    absent[inequalities] = (b[inequalities] == np.inf) | (b[inequalities] == NO_BOUND)
+    finite_array(np.where(absent, 0.0, b), "b")
+    return b, ~absent
+
+
+def _read_square(value: ArrayLike | None, n: int) -> Floats:
+    P = np.zeros((n, n)) if value is None else finite_array(value, "P")
     if P.shape != (n, n):
         raise ValueError(f"P has shape {P.shape}, but q needs {(n, n)}")
-    slack = 1e-9 * np.abs(P).max()
-    if np.abs(P - P.T).max() > slack:
+    if not P.any():
+        return P
+    relative = P / np.abs(P).max()
+    sizes = np.sqrt(np.maximum(relative.diagonal(), FAINT))
+    relative /= np.outer(sizes, sizes)
+    if np.abs(relative - relative.T).max() > ROUNDING:
         raise ValueError("P must be symmetric: give both triangles")
-    if slack and np.linalg.eigvalsh(P)[0] < -slack:
+    if lapack.dpotrf(relative + ROUNDING * np.eye(n))[1]:
         raise ValueError("P must be positive semidefinite")
-    return (P + P.T) / 2.0, q, A.reshape(m, n), b
-
-
-def _equilibrate(P: Floats, A: Floats, starts: Indices) -> tuple[Floats, Floats]:
-    """Return Ruiz's scales of the columns and rows, with one scale for each cone."""
-    P, A = np.abs(P), np.abs(A)
-    columns, rows = np.ones(A.shape[1]), np.ones(len(A))
-    if P.any() and A.any():
-        P = P * min(1.0, A.max() / P.max())  # the objective's scale is free
-    for _ in range(RUIZ_PASSES):
-        scaled = rows[:, None] * A * columns
-        across = np.maximum(scaled.max(axis=0, initial=0.0), columns * (P * columns).max(axis=1))
-        down = scaled.max(axis=1, initial=0.0)
-        for a, b in zip(starts[:-1], starts[1:], strict=True):
-            down[a:b] = down[a:b].max()
-        columns /= np.sqrt(np.where(across > 0.0, across, 1.0))
-        rows /= np.sqrt(np.where(down > 0.0, down, 1.0))
-    return columns, rows
+    curved = P.diagonal() > 0.0  # other rows are rounding noise, which scaling would magnify
+    return (P + 0.5 * (P.T - P)) * np.outer(curved, curved)

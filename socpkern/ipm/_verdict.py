@@ -1,0 +1,123 @@
+"""The runs of the iteration that it takes to decide a dense program.
+
+The iteration only proposes. A verdict is given when `_evidence` confirms it, and a run that ends
+without one is followed by simpler questions: is there a feasible point, and is there a ray?
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.ipm._cones import lift_into, make_cones
+from socpkern.ipm._dense import DenseSystem
+from socpkern.ipm._evidence import DenseProgram, Point, judge, ray, separation
+from socpkern.ipm._iteration import INACCURATE, Iteration
+from socpkern.ipm._result import Result, Settings, Status
+from socpkern.ipm._scaling import Scaling, from_data, from_point
+
+PATIENCE = 6  # iterations without a better point, once there is a good one, that end a run
+FAR = 1e-8  # τ/κ, from which an iteration that does not halve τ is idle too
+VANISHED = 1e-18  # τ/κ, and the root of μ, from which nothing more can be learnt
+
+
+class _Outcome(NamedTuple):
+    """A run's best point, and any certificate, in the program's own units."""
+
+    point: Point
+    separation: Floats | None = None
+    ray: Floats | None = None
+
+
+class _Runs:
+    """Runs that share a limit on their iterations."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.count = settings, 0
+
+    @property
+    def are_spent(self) -> bool:
+        return self.count >= self.settings.max_iterations
+
+    def run(self, program: DenseProgram, scaling: Scaling | None = None) -> _Outcome:
+        """Iterate in the given units, or in those of the data."""
+        scaling = scaling or from_data(program)
+        point, z, x = self._iterate(scaling.apply(program))
+        columns, rows, cost = scaling
+        point = point._replace(
+            x=np.ldexp(point.x, columns),
+            s=np.ldexp(point.s, -rows),
+            z=np.ldexp(point.z, rows + cost),
+            objective=float(np.ldexp(point.objective, cost)),
+        )
+        if not np.isfinite(point.x).all():
+            point = point._replace(error=math.inf, doubt=math.inf)
+        return _Outcome(
+            point,
+            None if z is None else np.ldexp(z, rows),
+            None if x is None else np.ldexp(x, columns - cost),
+        )
+
+    def _iterate(self, program: DenseProgram) -> _Outcome:
+        cones, tol = make_cones(program.zero, program.nonneg, program.soc), self.settings.tol
+        system = DenseSystem(program.P, program.q, program.A, program.b, cones)
+        state = Iteration(system, self.settings)
+        point, idle, tau = state.point, 0, 1.0
+        best = Point(point.x.copy(), point.s.copy(), point.z.copy(), math.nan, math.inf, math.inf)
+        while (error := state.measure().error) < math.inf:
+            if point.kappa > point.tau:
+                z = separation(program, point.z) if program.b @ point.z < 0.0 else None
+                x = ray(program, point.x) if program.q @ point.x < 0.0 else None
+                if z is not None or x is not None:
+                    return _Outcome(best, z, x)
+            creeps = 0.5 * tau < point.tau < FAR * point.kappa
+            idle, tau = idle + (best.error <= INACCURATE or creeps), point.tau
+            if error <= max(best.error, INACCURATE):
+                judged = _judged(program, point.x / point.tau, point.z / point.tau, error, tol)
+                if judged.rank(tol) < best.rank(tol):
+                    best, idle = judged, 0
+            vanished = point.tau < VANISHED * point.kappa or 0.0 < state.mu < VANISHED**2
+            if best.doubt <= tol or idle >= PATIENCE or vanished or self.are_spent:
+                break
+            self.count += 1
+            if not state.advance():
+                break
+        return _Outcome(best)
+
+
+def _judged(program: DenseProgram, x: Floats, z: Floats, error: float, tol: float) -> Point:
+    """Far along a ray every row holds by cancellation, so the iteration's error must be small."""
+    if error <= INACCURATE:
+        return judge(program, x, z, tol)
+    return judge(program, x, z, math.inf)._replace(error=error, doubt=error)
+
+
+def decide(program: DenseProgram, settings: Settings) -> Result:
+    """Return a verdict that has been checked, or else the best point found."""
+    runs, tol = _Runs(settings), settings.tol
+    point, z, x = runs.run(program)
+    feasible = False
+    if z is None and point.doubt > tol and not runs.are_spent:
+        inside, z, _ = runs.run(program.feasibility())
+        feasible = inside.error <= tol
+    if feasible and x is None and not runs.are_spent:
+        x = runs.run(program.recession()).ray
+    if feasible and x is None and not runs.are_spent and np.isfinite(point.x).all():
+        # The program seems to have a solution, so the data must have suggested the wrong units.
+        second = runs.run(program, from_point(program, point.x)).point
+        point = min(point, second, key=lambda each: each.rank(tol))
+
+    no_x, no_rows = np.full_like(program.q, np.nan), np.full_like(program.b, np.nan)
+    if z is not None:
+        return Result("infeasible", no_x, no_rows, z, math.inf, runs.count)
+    if feasible and x is not None:
+        s = -program.A @ x
+        s[: program.zero] = 0.0
+        lift_into(program.cones, s)
+        return Result("unbounded", x, s, no_rows, -math.inf, runs.count)
+    status: Status = "max_iterations" if runs.are_spent else "numerical_error"
+    if x is None and point.error <= max(tol, INACCURATE):
+        cleared = point.doubt <= tol or (feasible and point.error <= tol)
+        status = "optimal" if cleared else "inaccurate"
+    return Result(status, point.x, point.s, point.z, point.objective, runs.count)
