@@ -26,59 +26,90 @@ _SYMBOLS = [
     for prefix in ("scipy_", "")
     for suffix in ("", "64_")
 ]
+Pool = tuple[Callable[[], int], Callable[[int], Any]]  # reads and sets its number of threads
 
 
 @functools.cache
-def _pools() -> list[tuple[Any, Any]]:
-    """Return the getter and setter of each OpenBLAS that can be found."""
+def _pools() -> list[Pool]:
+    """Return the thread pools of the BLAS that NumPy and SciPy use."""
     core = "_core" if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else "core"
-    pools = []
-    for module in (f"numpy.{core}._multiarray_umath", "scipy.linalg.cython_blas"):
-        with contextlib.suppress(OSError, ImportError):
-            library = ctypes.CDLL(importlib.import_module(module).__file__)
-            pools += [
-                (library[symbol.format("get")], library[symbol.format("set")])
-                for symbol in _SYMBOLS
-                if hasattr(library, symbol.format("get"))
+    found = [_openblas(f"numpy.{core}._multiarray_umath"), _openblas("scipy.linalg.cython_blas")]
+    # The search by symbol takes no time, but knows only OpenBLAS and finds nothing on Windows.
+    if not all(found):
+        with contextlib.suppress(ImportError, AttributeError):  # absent, or older than version 3
+            import threadpoolctl
+
+            libraries = threadpoolctl.ThreadpoolController().select(user_api="blas")
+            pools = [
+                (own.get_num_threads, own.set_num_threads) for own in libraries.lib_controllers
             ]
-    return pools
+            return [pool for pool in pools if pool[0]()]
+    return [pool for own in found for pool in own]
+
+
+def _openblas(module: str) -> list[Pool]:
+    """Return the pool of the OpenBLAS that an extension module is linked with, if there is one."""
+    path = importlib.import_module(module).__file__
+    try:
+        library = ctypes.CDLL(path)
+    except OSError:
+        return []
+    symbols = [symbol for symbol in _SYMBOLS if hasattr(library, symbol.format("get"))]
+    return [(library[symbol.format("get")], library[symbol.format("set")]) for symbol in symbols]
 
 
 class _Limit:
     """Holds the pools at one thread from the first caller's entry to the last caller's exit."""
 
     def __init__(self) -> None:
-        self.lock, self.callers = threading.Lock(), 0
+        self.lock = threading.Lock()
+        self.callers: list[object] = []
         self.saved: list[int] = []
 
-    def resize(self, sizes: list[int]) -> None:
+    def enter(self, caller: object) -> None:
+        with self.lock:
+            if not self.callers:
+                self.saved = [getter() for getter, _ in _pools()]
+                self._resize([1] * len(self.saved))
+            self.callers.append(caller)
+
+    def leave(self, caller: object) -> None:
+        with self.lock:
+            if caller in self.callers:  # unless a fork has come between
+                self.callers.remove(caller)
+                if not self.callers:
+                    self._resize(self.saved)
+
+    def _resize(self, sizes: list[int]) -> None:
         for (_, setter), size in zip(_pools(), sizes, strict=True):
             setter(size)
 
-    def after_fork(self) -> None:
-        self.lock = threading.Lock()
+    def release_in_child(self) -> None:
+        """Forget the parent's callers: their threads are gone, or may never leave their block."""
+        if self.callers:
+            self.callers.clear()
+            self._resize(self.saved)
+        self.lock.release()
 
 
 _limit = _Limit()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_limit.after_fork)
+    os.register_at_fork(
+        before=_limit.lock.acquire,
+        after_in_parent=_limit.lock.release,
+        after_in_child=_limit.release_in_child,
+    )
 
 
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
     """Run BLAS on one thread inside this block."""
-    with _limit.lock:
-        if not _limit.callers:
-            _limit.saved = [getter() for getter, _ in _pools()]
-            _limit.resize([1] * len(_limit.saved))
-        _limit.callers += 1
+    caller = object()
     try:
+        _limit.enter(caller)
         yield
     finally:
-        with _limit.lock:
-            _limit.callers -= 1
-            if not _limit.callers:
-                _limit.resize(_limit.saved)
+        _limit.leave(caller)
 
 
 def workers() -> int:

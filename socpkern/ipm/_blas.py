@@ -1,9 +1,10 @@
 """SciPy's BLAS, callable from compiled code.
 
 Routines are linked by name, not by address, so that their callers can be cached. They take
-Fortran's arguments in Fortran's order; an array stands for a pointer to its first element.
+Fortran's arguments in Fortran's order; flags and numbers are passed by reference for them.
 """
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,21 +12,33 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
+from scipy.linalg import cython_blas
 
 PLAIN, TRANSPOSED, LOWER, NON_UNIT = (np.uint8(ord(flag)) for flag in "NTLN")
+
+
+def require_32_bit_integers(declaration: str) -> None:
+    """Refuse a routine whose C declaration has any integer but `int`: it would misread sizes."""
+    arguments = declaration.partition("(")[2].partition(")")[0].split(", ")
+    if not all(re.fullmatch(r"(char|int|double|\w+_d) \*", each) for each in arguments):
+        raise ImportError(
+            "socpkern needs a SciPy whose scipy.linalg.cython_blas takes 32-bit integers, as that "
+            f"of the wheels on PyPI does. This one declares {declaration}"
+        )
 
 
 def _routine(name: str) -> Any:
     """Link a routine that takes a tuple of arguments."""
     symbol = f"socpkern_{name}"
+    require_32_bit_integers(repr(cython_blas.__pyx_capi__[name]))  # a capsule is named by its type
     binding.add_symbol(symbol, get_cython_function_address("scipy.linalg.cython_blas", name))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointers = []
         arguments = cgutils.unpack_tuple(builder, values[0])
         for kind, value in zip(signature.args[0], arguments, strict=True):
-            if isinstance(kind, types.Array):
-                pointers.append(context.make_array(kind)(context, builder, value).data)
+            if isinstance(kind, types.CPointer):
+                pointers.append(value)
                 continue
             if kind == types.int64 or isinstance(kind, types.IntegerLiteral):
                 value = builder.trunc(value, ir.IntType(32))

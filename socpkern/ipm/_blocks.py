@@ -5,197 +5,193 @@ The non-crossing rows of two quantiles, for instance, are
 
     G = [features  1  −η],    S x = (w₂ − w₁,  b₂ − b₁,  t).
 
-A block may repeat rows of G, or have the identity for G.
+A block may repeat rows of G, or have the identity for G. Neighbouring blocks with the same G form a
+batch, which one matrix product serves.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
 
-import numpy as np
+from dataclasses import dataclass
 
 from socpkern._types import Floats, Indices
 from socpkern.ipm._blas import PLAIN, SMALL, STRIP, TRANSPOSED, WIDE_STRIP, gemm, gemv
 from socpkern.ipm._cones import Cones
 from socpkern.ipm._envelope import Envelope
-from socpkern.ipm._jit import compiled, helper
-from socpkern.ipm._vectors import accumulate
+from socpkern.ipm._native import Struct, linked
+from socpkern.ipm._vectors import accumulate, fill, scale, total
 
 # Columns of the table of blocks. MATRIX is −1 for the identity, REPEATS is −1 where each row of
-# G is used once, and CONE is −1 for linear rows. GRAM is the block's place among the Gram matrices.
-ROW, N_ROWS, HEIGHT, WIDTH, MATRIX, REPEATS, LINK, LINK_END, CONE, GRAM = range(10)
+# G is used once, and CONE is −1 for linear rows. GRAM is the block's place among the Gram matrices,
+# and MIRROR says whether its links read the lower triangle. The first block of a batch has its
+# size in BATCH, and if that is above 1, the place of Gᵀ in TRANSPOSE.
+ROW, N_ROWS, HEIGHT, WIDTH, MATRIX, REPEATS, TRANSPOSE, BATCH = range(8)
+LINK, LINK_END, CONE, GRAM, MIRROR, COLUMNS = range(8, 14)
 # Columns of the table of links.
-INPUT, VARIABLE, LENGTH = range(3)
+INPUT, VARIABLE, LENGTH, LINK_COLUMNS = range(4)
 
-CHUNK = 192  # rows scaled at a time, so that they stay in cache; whole three-row cones
+CHUNK = 96  # rows scaled at a time, so that they stay in cache; whole three-row cones
 
 
-class Blocks(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Blocks(Struct):
     """The tables, the numbers that they point into, and work space."""
 
+    count: int
     table: Indices
     links: Indices
     coefficients: Floats  # one for each link
     matrices: Floats  # row-major
     repeats: Indices  # row i of G stands for rows repeats[i]:repeats[i + 1] of its block
-    inputs: Floats
+    grams: Floats
+    inputs: Floats  # of a batch
     outputs: Floats
 
 
-@helper
-def _clear(out: Floats) -> None:
-    for i in range(len(out)):
-        out[i] = 0.0
+@linked
+def _product(matrix: Floats, length: int, depth: int, count: int, v: Floats, out: Floats) -> None:
+    """Multiply `count` vectors by a row-major matrix of `depth` rows, from the left."""
+    if count == 1:
+        gemv((PLAIN, length, depth, 1.0, matrix, length, v, 1, 0.0, out, 1))
+    else:
+        gemm((PLAIN, PLAIN, length, count, depth, 1.0, matrix, length, v, depth, 0.0, out, length))
 
 
-@compiled
+@linked
 def forward(blocks: Blocks, x: Floats, out: Floats) -> None:
     """Write the product with x to the blocks' rows of out."""
-    for block in range(len(blocks.table)):
-        entry = blocks.table[block]
-        height, width = entry[HEIGHT], entry[WIDTH]
-        rows = out[entry[ROW] : entry[ROW] + entry[N_ROWS]]
-        inputs = rows if entry[MATRIX] < 0 else blocks.inputs[:width]
-        _clear(inputs)
-        for k in range(entry[LINK], entry[LINK_END]):
-            link = blocks.links[k]
-            target = inputs[link[INPUT] : link[INPUT] + link[LENGTH]]
-            accumulate(blocks.coefficients[k], x[link[VARIABLE] :], target)
+    for block in range(blocks.count):
+        entry = blocks.table[block * COLUMNS :]
+        count, height, width, rows = entry[BATCH], entry[HEIGHT], entry[WIDTH], out[entry[ROW] :]
+        if count == 0:
+            continue
+        inputs = rows if entry[MATRIX] < 0 else blocks.inputs
+        fill(count * width, 0.0, inputs)
+        for member in range(count):
+            for k in range(entry[member * COLUMNS + LINK], entry[member * COLUMNS + LINK_END]):
+                link = blocks.links[k * LINK_COLUMNS :]
+                target = inputs[member * width + link[INPUT] :]
+                accumulate(link[LENGTH], blocks.coefficients[k], x[link[VARIABLE] :], target)
         if entry[MATRIX] < 0:
             continue
-        G = blocks.matrices[entry[MATRIX] :]
         outputs = rows if entry[REPEATS] < 0 else blocks.outputs
-        gemv((TRANSPOSED, width, height, 1.0, G, width, inputs, 1, 0.0, outputs, 1))
-        if entry[REPEATS] >= 0:
-            ends = blocks.repeats[entry[REPEATS] :]
+        if count == 1:
+            G = blocks.matrices[entry[MATRIX] :]
+            gemv((TRANSPOSED, width, height, 1.0, G, width, inputs, 1, 0.0, outputs, 1))
+        else:
+            _product(blocks.matrices[entry[TRANSPOSE] :], height, width, count, inputs, outputs)
+        ends = blocks.repeats[entry[REPEATS] :]
+        for member in range(count if entry[REPEATS] >= 0 else 0):
             for i in range(height):
-                value = outputs[i]
-                for j in range(ends[i], ends[i + 1]):
-                    rows[np.uintp(j)] = value
+                own = rows[member * entry[N_ROWS] + ends[i] :]
+                fill(ends[i + 1] - ends[i], outputs[member * height + i], own)
 
 
-@helper
+@linked
 def _merge_repeats(ends: Indices, height: int, rows: Floats, merged: Floats) -> None:
     """Sum a block's vector over the rows that repeat a row of G."""
     for i in range(height):
-        total = 0.0
-        for j in range(ends[i], ends[i + 1]):
-            total += rows[np.uintp(j)]
-        merged[i] = total
+        merged[i] = total(ends[i + 1] - ends[i], rows[ends[i] :])
 
 
-@compiled
+@linked
 def adjoint(blocks: Blocks, factor: float, z: Floats, out: Floats) -> None:
     """Add factor times the transposed product with z to out."""
-    for block in range(len(blocks.table)):
-        entry = blocks.table[block]
-        inputs = rows = z[entry[ROW] :]
+    for block in range(blocks.count):
+        entry = blocks.table[block * COLUMNS :]
+        count, height, width, inputs = entry[BATCH], entry[HEIGHT], entry[WIDTH], z[entry[ROW] :]
+        if count == 0:
+            continue
         if entry[REPEATS] >= 0:
-            rows = blocks.outputs
-            _merge_repeats(blocks.repeats[entry[REPEATS] :], entry[HEIGHT], inputs, rows)
+            for member in range(count):
+                rows, merged = inputs[member * entry[N_ROWS] :], blocks.outputs[member * height :]
+                _merge_repeats(blocks.repeats[entry[REPEATS] :], height, rows, merged)
+            inputs = blocks.outputs
         if entry[MATRIX] >= 0:
-            G, inputs, width = blocks.matrices[entry[MATRIX] :], blocks.inputs, entry[WIDTH]
-            gemv((PLAIN, width, entry[HEIGHT], 1.0, G, width, rows, 1, 0.0, inputs, 1))
-        for k in range(entry[LINK], entry[LINK_END]):
-            link = blocks.links[k]
-            target = out[link[VARIABLE] : link[VARIABLE] + link[LENGTH]]
-            accumulate(factor * blocks.coefficients[k], inputs[link[INPUT] :], target)
+            _product(blocks.matrices[entry[MATRIX] :], width, height, count, inputs, blocks.inputs)
+            inputs = blocks.inputs
+        for member in range(count):
+            for k in range(entry[member * COLUMNS + LINK], entry[member * COLUMNS + LINK_END]):
+                link = blocks.links[k * LINK_COLUMNS :]
+                source, target = inputs[member * width + link[INPUT] :], out[link[VARIABLE] :]
+                accumulate(link[LENGTH], factor * blocks.coefficients[k], source, target)
 
 
-@compiled
-def cone_grams(blocks: Blocks, which: Indices, cones: Cones, grams: Floats) -> None:
-    """Write W⁻² = (2 Jw (Jw)ᵀ − J) / β², diagonal plus rank one, for blocks that are one cone."""
-    for index in range(len(which)):
-        entry = blocks.table[which[index]]
-        size, w, beta = entry[WIDTH], cones.w[entry[ROW] :], cones.beta[entry[CONE]]
-        factor = 1.0 / (beta * beta)
-        for i in range(size):
-            row, along = grams[entry[GRAM] + i * size :], (2.0 if i else -2.0) * factor * w[i]
-            for j in range(size):
-                row[j] = along * w[j]
-            row[0] = -row[0]
-            row[i] += factor if i else -factor
+@linked
+def _cone_gram(size: int, w: Floats, beta: float, gram: Floats) -> None:
+    """Write W⁻² = (2 Jw (Jw)ᵀ − J) / β², which is diagonal plus rank one."""
+    factor = 1.0 / (beta * beta)
+    for i in range(size):
+        row = gram[i * size :]
+        scale(size, (2.0 if i else -2.0) * factor * w[i], w, row)
+        row[0] = -row[0]
+        row[i] += factor if i else -factor
 
 
-@helper
-def _add_to_gram(
-    weighted: Floats, G: Floats, count: int, width: int, gram: Floats, last: bool
+@linked
+def _weigh_small_cones(
+    count: int, width: int, w: Floats, beta: Floats, G: Floats, out: Floats
 ) -> None:
-    """Add weightedᵀ G to the upper triangle; after the last rows, mirror it."""
+    """Write W⁻² G for `count` three-row cones."""
+    for k in range(count):
+        own, factor = w[3 * k :], 1.0 / (beta[k] * beta[k])
+        for i in range(3):
+            target, along = out[(3 * k + i) * width :], (2.0 if i else -2.0) * factor * own[i]
+            scale(width, factor if i else -factor, G[(3 * k + i) * width :], target)
+            for j in range(3):
+                accumulate(
+                    width, along * own[j] * (1.0 if j else -1.0), G[(3 * k + j) * width :], target
+                )
+
+
+@linked
+def form_gram(blocks: Blocks, block: int, cones: Cones, weights: Floats, work: Floats) -> None:
+    """Write a block's Gᵀ W⁻² G, with `weights` for W⁻² on linear rows."""
+    entry = blocks.table[block * COLUMNS :]
+    height, width, cone = entry[HEIGHT], entry[WIDTH], entry[CONE]
+    gram, merged, w = blocks.grams[entry[GRAM] :], weights[entry[ROW] :], cones.w[entry[ROW] :]
+    if entry[MATRIX] < 0:
+        _cone_gram(width, w, cones.beta[cone], gram)
+        return
+    if entry[REPEATS] >= 0:
+        _merge_repeats(blocks.repeats[entry[REPEATS] :], height, merged, work[CHUNK * width :])
+        merged = work[CHUNK * width :]
+    fill(width * width, 0.0, gram)
     step = STRIP if width <= SMALL else WIDE_STRIP
-    for i in range(0, width, step):
-        shape = (PLAIN, TRANSPOSED, width - i, min(step, width - i), count)
-        gemm((*shape, 1.0, G[i:], width, weighted[i:], width, 1.0, gram[i * width + i :], width))
-    for i in range(width if last else 0):
-        for j in range(i):
-            gram[np.uintp(i * width + j)] = gram[np.uintp(j * width + i)]
-
-
-@compiled
-def linear_grams(
-    blocks: Blocks, which: Indices, weights: Floats, grams: Floats, work: Floats
-) -> None:
-    """Write Gᵀ diag(weights) G for blocks of linear rows."""
-    for index in range(len(which)):
-        entry = blocks.table[which[index]]
-        height, width = entry[HEIGHT], entry[WIDTH]
-        gram = grams[entry[GRAM] : entry[GRAM] + width * width]
-        merged = rows = weights[entry[ROW] :]
-        if entry[REPEATS] >= 0:
-            merged = work[CHUNK * width :]
-            _merge_repeats(blocks.repeats[entry[REPEATS] :], height, rows, merged)
-        _clear(gram)
-        for top in range(0, height, CHUNK):
-            count, G = min(CHUNK, height - top), blocks.matrices[entry[MATRIX] + top * width :]
+    for top in range(0, height, CHUNK):
+        count, G = min(CHUNK, height - top), blocks.matrices[entry[MATRIX] + top * width :]
+        if cone >= 0:
+            _weigh_small_cones(count // 3, width, w[top:], cones.beta[cone + top // 3 :], G, work)
+        else:
             for i in range(count):
-                weight = merged[top + i]
-                for j in range(i * width, (i + 1) * width):
-                    work[np.uintp(j)] = weight * G[np.uintp(j)]
-            _add_to_gram(work, G, count, width, gram, top + count == height)
+                scale(width, merged[top + i], G[i * width :], work[i * width :])
+        i = 0
+        while i < width:
+            shape = (PLAIN, TRANSPOSED, width - i, min(step, width - i), count)
+            gemm((*shape, 1.0, G[i:], width, work[i:], width, 1.0, gram[i * width + i :], width))
+            i += step
+    for i in range(width * entry[MIRROR]):
+        for j in range(i):
+            gram[i * width + j] = gram[j * width + i]
 
 
-@compiled
-def small_cone_grams(
-    blocks: Blocks, which: Indices, cones: Cones, grams: Floats, work: Floats
-) -> None:
-    """Write Gᵀ W⁻² G for blocks of three-row cones."""
-    for index in range(len(which)):
-        entry = blocks.table[which[index]]
-        height, width = entry[HEIGHT], entry[WIDTH]
-        gram = grams[entry[GRAM] : entry[GRAM] + width * width]
-        _clear(gram)
-        for top in range(0, height, CHUNK):
-            count, G = min(CHUNK, height - top), blocks.matrices[entry[MATRIX] + top * width :]
-            for i in range(0, count, 3):
-                row, beta = entry[ROW] + top + i, cones.beta[entry[CONE] + (top + i) // 3]
-                w0, w1, w2, factor = cones.w[row], cones.w[row + 1], cones.w[row + 2], beta**-2
-                slab, target = G[i * width :], work[i * width :]
-                for j in range(width):
-                    a, b, c = slab[j], slab[width + j], slab[2 * width + j]
-                    inner = 2.0 * (w0 * a - w1 * b - w2 * c)
-                    target[j] = factor * (inner * w0 - a)
-                    target[width + j] = factor * (b - inner * w1)
-                    target[2 * width + j] = factor * (c - inner * w2)
-            _add_to_gram(work, G, count, width, gram, top + count == height)
-
-
-@compiled
-def scatter_grams(blocks: Blocks, grams: Floats, matrix: Envelope) -> None:
+@linked
+def scatter_grams(blocks: Blocks, matrix: Envelope) -> None:
     """Add Sᵀ (Gᵀ W⁻² G) S of every block to the matrix."""
-    for block in range(len(blocks.table)):
-        entry = blocks.table[block]
-        width, gram = entry[WIDTH], grams[entry[GRAM] :]
+    for block in range(blocks.count):
+        entry = blocks.table[block * COLUMNS :]
+        width, gram = entry[WIDTH], blocks.grams[entry[GRAM] :]
         for k in range(entry[LINK], entry[LINK_END]):
             for other in range(entry[LINK], entry[LINK_END]):
-                down, across = blocks.links[k], blocks.links[other]
+                down, across = (
+                    blocks.links[k * LINK_COLUMNS :],
+                    blocks.links[other * LINK_COLUMNS :],
+                )
                 top, left, length = down[VARIABLE], across[VARIABLE], across[LENGTH]
                 if left < top:
                     continue
                 factor = blocks.coefficients[k] * blocks.coefficients[other]
-                origin = matrix.origin if left < matrix.bounds[-2] else matrix.border_origin
-                corner = down[INPUT] * width + across[INPUT]
+                origin = matrix.origin if left < matrix.border else matrix.border_origin
+                corner = gram[down[INPUT] * width + across[INPUT] :]
                 for i in range(down[LENGTH]):
-                    source, target = (
-                        gram[corner + i * width :],
-                        matrix.values[origin[top + i] + left :],
-                    )
-                    for j in range(length):
-                        target[j] += factor * source[j]
+                    target = matrix.values[origin[top + i] + left :]
+                    accumulate(length, factor, corner[i * width :], target)

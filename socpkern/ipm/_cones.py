@@ -4,21 +4,27 @@ Vectors are flat. With J = diag(1, −1, ..., −1), the scaling W of a second-o
 W z = W⁻¹ s = λ and W² = β² (2 w wᵀ − J). On a linear row W² = s / z.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._jit import compiled, helper, larger
+from socpkern.ipm._native import Struct, linked
+from socpkern.ipm._vectors import accumulate, dot, larger, scale
 
 
-class Cones(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Cones(Struct):
     """The layout of the rows, and the current scaling."""
 
-    zero: int
-    starts: Indices  # cone k holds rows starts[k]:starts[k + 1]; linear rows end at starts[0]
+    zero: int  # the linear rows are zero:linear_end
+    linear_end: int
+    count: int  # of second-order cones
+    starts: Indices  # cone k holds rows starts[k]:starts[k + 1]
     w: Floats  # W² on linear rows, the vector w on cones
     beta: Floats
     share: Floats  # the central path is s∘z = μ · share; zero on a cone's tail and on equalities
@@ -26,11 +32,12 @@ class Cones(NamedTuple):
 
 def make_cones(zero: int, nonneg: int, soc: Sequence[int] | Indices) -> Cones:
     """Lay out the cones, with identity scaling and equal shares."""
-    starts = np.cumsum(np.concatenate([[zero + nonneg], soc])).astype(np.int64)
+    starts = np.array([zero + nonneg, *soc], dtype=np.int64).cumsum()
     identity = np.zeros(starts[-1])
     identity[zero : zero + nonneg] = 1.0
     identity[starts[:-1]] = 1.0
-    return Cones(int(zero), starts, identity, np.ones(len(soc)), identity.copy())
+    sizes = int(zero), int(zero + nonneg), len(soc)
+    return Cones(*sizes, starts, identity, np.ones(len(soc)), identity.copy())
 
 
 def _tail_norms(cones: Cones, v: Floats) -> Floats:
@@ -42,133 +49,120 @@ def _tail_norms(cones: Cones, v: Floats) -> Floats:
 
 def margins(cones: Cones, v: Floats) -> Floats:
     """Return how far inside v lies, for each linear row and then for each cone."""
-    linear, heads = v[cones.zero : cones.starts[0]], v[cones.starts[:-1]]
+    linear, heads = v[cones.zero : cones.linear_end], v[cones.starts[:-1]]
     return np.concatenate([linear, heads - _tail_norms(cones, v)])
 
 
 def lift_into(cones: Cones, v: Floats) -> None:
     """Raise each linear row and each cone's head just enough to put v in the cone."""
-    linear, heads = v[cones.zero : cones.starts[0]], cones.starts[:-1]
+    linear, heads = v[cones.zero : cones.linear_end], cones.starts[:-1]
     np.maximum(linear, 0.0, out=linear)
     v[heads] = np.maximum(v[heads], _tail_norms(cones, v))
 
 
-@helper
-def _tail_dot(u: Floats, v: Floats) -> float:
-    total = 0.0
-    for i in range(1, len(u)):
-        total += u[i] * v[i]
-    return total
-
-
-@helper
-def _determinant(v: Floats) -> float:
+@linked
+def _determinant(size: int, v: Floats) -> float:
     """Return vᵀJv as a product, against cancellation."""
-    tail = math.sqrt(_tail_dot(v, v))
+    tail = math.sqrt(dot(size - 1, v[1:], v[1:]))
     return (v[0] - tail) * (v[0] + tail)
 
 
-@helper
-def scale_cone(w: Floats, factor: float, sign: float, v: Floats, out: Floats) -> None:
+@linked
+def _scale_cone(size: int, w: Floats, factor: float, sign: float, v: Floats, out: Floats) -> None:
     """Set out = W v (factor β, sign 1) or W⁻¹ v (factor 1/β, sign −1); out may be v."""
-    head, inner = v[0], sign * _tail_dot(w, v)
-    along = sign * (head + inner / (1.0 + w[0]))
+    head, inner = v[0], sign * dot(size - 1, w[1:], v[1:])
+    scale(size, factor, v, out)
+    accumulate(size, factor * sign * (head + inner / (1.0 + w[0])), w, out)
     out[0] = factor * (w[0] * head + inner)
-    for i in range(1, len(w)):
-        out[i] = factor * (v[i] + along * w[i])
 
 
-@compiled
-def unscale_rows(cones: Cones, matrix: Floats, width: int) -> None:
-    """Overwrite a row-major matrix with W⁻¹ times it."""
-    for i in range(cones.zero, cones.starts[0]):
-        row, factor = matrix[i * width :], 1.0 / math.sqrt(cones.w[i])
-        for j in range(width):
-            row[j] *= factor
-    for k in range(len(cones.beta)):
+@linked
+def unscale_rows(cones: Cones, matrix: Floats, width: int, work: Floats) -> None:
+    """Overwrite a row-major matrix with W⁻¹ times it. `work` has room for one row."""
+    w = cones.w
+    for i in range(cones.zero, cones.linear_end):
+        scale(width, 1.0 / math.sqrt(w[i]), matrix[i * width :], matrix[i * width :])
+    for k in range(cones.count):
         top, end, factor = cones.starts[k], cones.starts[k + 1], 1.0 / cones.beta[k]
-        w = cones.w
-        for j in range(width):
-            head, inner = matrix[top * width + j], 0.0
-            for i in range(top + 1, end):
-                inner += w[i] * matrix[i * width + j]
-            along = inner / (1.0 + w[top]) - head
-            matrix[top * width + j] = factor * (w[top] * head - inner)
-            for i in range(top + 1, end):
-                matrix[i * width + j] = factor * (matrix[i * width + j] + along * w[i])
+        head = matrix[top * width :]
+        # With t = Σ wᵢ rowᵢ over the tail: head ← w₀ head − t, rowᵢ ← rowᵢ + wᵢ (t/(1 + w₀) − head).
+        scale(width, -1.0 - w[top], head, work)
+        for i in range(top + 1, end):
+            accumulate(width, w[i], matrix[i * width :], work)
+        for i in range(top + 1, end):
+            accumulate(width, w[i] / (1.0 + w[top]), work, matrix[i * width :])
+        accumulate(width, 1.0, work, head)
+        scale(width, -factor, head, head)
+        scale((end - top - 1) * width, factor, head[width:], head[width:])
 
 
-@compiled
-def add_weighted(cones: Cones, weights: Floats, v: Floats, out: Floats) -> None:
-    """Add W⁻² v to out on the cones, and weights · v on the first linear rows."""
-    for i in range(len(weights)):
+@linked
+def add_weighted(cones: Cones, count: int, weights: Floats, v: Floats, out: Floats) -> None:
+    """Add W⁻² v to out on the cones, and weights · v on the first `count` rows."""
+    for i in range(count):
         out[i] += weights[i] * v[i]
-    for k in range(len(cones.beta)):
-        a, b = cones.starts[k], cones.starts[k + 1]
-        w, part, target = cones.w[a:b], v[a:b], out[a:b]
-        factor = 1.0 / (cones.beta[k] * cones.beta[k])
-        inner = 2.0 * (w[0] * part[0] - _tail_dot(w, part))
-        target[0] += factor * (inner * w[0] - part[0])
-        for i in range(1, len(w)):
-            target[i] += factor * (part[i] - inner * w[i])
+    for k in range(cones.count):
+        top, factor = cones.starts[k], 1.0 / (cones.beta[k] * cones.beta[k])
+        tail, w, part = cones.starts[k + 1] - top - 1, cones.w[top + 1 :], v[top + 1 :]
+        inner = 2.0 * (cones.w[top] * v[top] - dot(tail, w, part))
+        out[top] += factor * (inner * cones.w[top] - v[top])
+        accumulate(tail, factor, part, out[top + 1 :])
+        accumulate(tail, -factor * inner, w, out[top + 1 :])
 
 
-@compiled
+@linked
 def update_scaling(cones: Cones, s: Floats, z: Floats) -> bool:
     """Compute the scaling at (s, z); return False if rounding has put one on the boundary."""
-    a, b = cones.zero, cones.starts[0]
-    w, slack, dual = cones.w[a:b], s[a:b], z[a:b]
-    for i in range(len(w)):
-        w[i] = slack[i] / dual[i]
-    for k in range(len(cones.beta)):
-        a, b = cones.starts[k], cones.starts[k + 1]
-        w, slack, dual = cones.w[a:b], s[a:b], z[a:b]
-        s_det, z_det = _determinant(slack), _determinant(dual)
+    for i in range(cones.zero, cones.linear_end):
+        cones.w[i] = s[i] / z[i]
+    for k in range(cones.count):
+        top = cones.starts[k]
+        size, w, slack, dual = cones.starts[k + 1] - top, cones.w[top:], s[top:], z[top:]
+        s_det, z_det = _determinant(size, slack), _determinant(size, dual)
         if s_det <= 0.0 or z_det <= 0.0:
             return False
         s_norm, z_norm = math.sqrt(s_det), math.sqrt(z_det)
-        cosine = (slack[0] * dual[0] + _tail_dot(slack, dual)) / (s_norm * z_norm)
-        twice_gamma = math.sqrt(2.0 + 2.0 * max(cosine, 1.0))
-        s_factor, z_factor = 1.0 / (s_norm * twice_gamma), 1.0 / (z_norm * twice_gamma)
-        for i in range(1, len(w)):
-            w[i] = s_factor * slack[i] - z_factor * dual[i]
-        w[0] = math.sqrt(1.0 + _tail_dot(w, w))
+        cosine = dot(size, slack, dual) / (s_norm * z_norm)
+        twice_gamma = math.sqrt(2.0 + 2.0 * larger(cosine, 1.0))
+        scale(size, 1.0 / (s_norm * twice_gamma), slack, w)
+        accumulate(size, -1.0 / (z_norm * twice_gamma), dual, w)
+        w[0] = math.sqrt(1.0 + dot(size - 1, w[1:], w[1:]))
         cones.beta[k] = math.sqrt(s_norm / z_norm)
     return True
 
 
-@helper
-def _cone_rate(v: Floats, dv: Floats) -> float:
+@linked
+def _cone_rate(size: int, v: Floats, dv: Floats) -> float:
     """Return 1/α for the step α from v to the boundary; at most 0 if there is none.
 
     A hyperbolic rotation takes v to the cone's axis, where the answer is ‖tail‖ − head of the
     rotated direction. Unlike the roots of a quadratic, this has no special cases.
     """
-    inverse = 1.0 / math.sqrt(_determinant(v))
-    head = (v[0] * dv[0] - _tail_dot(v, dv)) * inverse
+    inverse = 1.0 / math.sqrt(_determinant(size, v))
+    head = (v[0] * dv[0] - dot(size - 1, v[1:], dv[1:])) * inverse
     along = (head + dv[0]) / (v[0] * inverse + 1.0) * inverse
     tail = 0.0
-    for i in range(1, len(v)):
+    for i in range(1, size):
         entry = dv[i] - along * v[i]
         tail += entry * entry
     return (math.sqrt(tail) - head) * inverse
 
 
-@compiled
+@linked
 def boundary_rate(cones: Cones, s: Floats, ds: Floats, z: Floats, dz: Floats) -> float:
     """Return 1/α for the largest α that keeps s + α ds and z + α dz in the cone (0 if all do)."""
-    a, b = cones.zero, cones.starts[0]
-    slack, slack_step, dual, dual_step = s[a:b], ds[a:b], z[a:b], dz[a:b]
     rate = 0.0
-    for i in range(len(slack)):
-        rate = larger(rate, larger(-slack_step[i] / slack[i], -dual_step[i] / dual[i]))
-    for k in range(len(cones.beta)):
-        a, b = cones.starts[k], cones.starts[k + 1]
-        rate = max(rate, _cone_rate(s[a:b], ds[a:b]), _cone_rate(z[a:b], dz[a:b]))
+    for i in range(cones.zero, cones.linear_end):
+        rate = larger(rate, larger(-ds[i] / s[i], -dz[i] / z[i]))
+    for k in range(cones.count):
+        top = cones.starts[k]
+        size = cones.starts[k + 1] - top
+        rate = larger(rate, _cone_rate(size, s[top:], ds[top:]))
+        rate = larger(rate, _cone_rate(size, z[top:], dz[top:]))
     return rate
 
 
-@compiled
+@linked
 def correction(
     cones: Cones, z: Floats, ds: Floats, dz: Floats, target: float, weight: float, out: Floats
 ) -> None:
@@ -176,23 +170,25 @@ def correction(
 
     The predictor's ds and dz are used as work space.
     """
-    for i in range(cones.zero):
-        out[i] = 0.0
-    a, b = cones.zero, cones.starts[0]
-    u, v, dual, share, term = ds[a:b], dz[a:b], z[a:b], cones.share[a:b], out[a:b]
-    for i in range(len(u)):
-        term[i] = (weight * u[i] * v[i] - target * share[i]) / dual[i]
-    for k in range(len(cones.beta)):
-        a, b = cones.starts[k], cones.starts[k + 1]
-        w, beta, u, v, term = cones.w[a:b], cones.beta[k], ds[a:b], dz[a:b], out[a:b]
-        scale_cone(w, weight / beta, -1.0, u, u)
-        scale_cone(w, beta, 1.0, v, v)
-        head = u[0] * v[0] + _tail_dot(u, v) - target * cones.share[a]
-        for i in range(1, len(w)):
-            term[i] = u[0] * v[i] + v[0] * u[i]
+    for i in range(cones.zero, cones.linear_end):
+        out[i] = (weight * ds[i] * dz[i] - target * cones.share[i]) / z[i]
+    for k in range(cones.count):
+        top, beta = cones.starts[k], cones.beta[k]
+        size, w, u, v, term = (
+            cones.starts[k + 1] - top,
+            cones.w[top:],
+            ds[top:],
+            dz[top:],
+            out[top:],
+        )
+        _scale_cone(size, w, weight / beta, -1.0, u, u)
+        _scale_cone(size, w, beta, 1.0, v, v)
+        head = dot(size, u, v) - target * cones.share[top]
+        scale(size, u[0], v, term)
+        accumulate(size, v[0], u, term)
         lam = u
-        scale_cone(w, beta, 1.0, z[a:b], lam)
-        term[0] = (lam[0] * head - _tail_dot(lam, term)) / _determinant(lam)
-        for i in range(1, len(w)):
-            term[i] = (term[i] - term[0] * lam[i]) / lam[0]
-        scale_cone(w, beta, 1.0, term, term)
+        _scale_cone(size, w, beta, 1.0, z[top:], lam)
+        head = (lam[0] * head - dot(size - 1, lam[1:], term[1:])) / _determinant(size, lam)
+        accumulate(size, -head, lam, term)
+        term[0] = head * lam[0]
+        _scale_cone(size, w, beta / lam[0], 1.0, term, term)

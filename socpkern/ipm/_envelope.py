@@ -11,8 +11,10 @@ so a chain of stages (block tridiagonal) with a thin border costs time linear in
             ▪
 """
 
+from __future__ import annotations
+
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,15 +31,21 @@ from socpkern.ipm._blas import (
     gemv,
     trsv,
 )
-from socpkern.ipm._jit import compiled, helper
+from socpkern.ipm._native import Struct, linked
+from socpkern.ipm._vectors import accumulate, scale
 
 NARROW, WIDE = 8, 64  # rows eliminated by loops, and rows that one large product updates
 
 
-class Envelope(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Envelope(Struct):
     """Entry (i, j) is values[origin[i] + j], or values[border_origin[i] + j] in the border."""
 
-    bounds: Indices  # stage k holds variables bounds[k]:bounds[k + 1]; the last is the border
+    stages: int  # the last is the border
+    border: int  # its first variable
+    size: int
+    n_values: int
+    bounds: Indices  # stage k holds variables bounds[k]:bounds[k + 1]
     reach: Indices  # where stage k's columns end, not counting the border's
     origin: Indices
     border_origin: Indices
@@ -46,84 +54,100 @@ class Envelope(NamedTuple):
 
 def make_envelope(bounds: Indices, reach: Indices) -> Envelope:
     """Allocate the panels."""
-    sizes, border = np.diff(bounds), bounds[-2]
-    left, right = np.repeat(bounds[:-1], sizes), np.repeat(reach, sizes)
-    widths = right - left + sizes[-1]
-    origin = np.cumsum(widths) - widths - left
-    return Envelope(bounds, reach, origin, origin + right - border, np.zeros(widths.sum()))
+    sizes, (border, size) = bounds[1:] - bounds[:-1], bounds[-2:].tolist()
+    left, right = bounds[:-1].repeat(sizes), reach.repeat(sizes)
+    widths = right - left + (size - border)
+    origin, count = widths.cumsum() - widths - left, int(widths.sum())
+    places = bounds, reach, origin, origin + right - border
+    return Envelope(len(reach), border, size, count, *places, np.zeros(count))
 
 
-@helper
+@linked
+def _subtract_products(
+    count: int,
+    length: int,
+    depth: int,
+    left: Floats,
+    right: Floats,
+    width: int,
+    out: Floats,
+    stride: int,
+) -> None:
+    """Subtract leftᵀ right, of `count` rows and `length` columns, for two parts of one panel."""
+    gemm(
+        (PLAIN, TRANSPOSED, length, count, depth, -1.0, right, width, left, width, 1.0, out, stride)
+    )
+
+
+@linked
 def _eliminate(panel: Floats, size: int, width: int) -> bool:
     """Factorise a panel in place; False if it is not positive definite."""
     for i in range(size):
-        for step, since in ((WIDE, 0), (NARROW, i - i % WIDE)):
-            if i % step == 0 and since < i:
-                above, count = panel[since * width + i :], min(step, size - i)
-                shape = (PLAIN, TRANSPOSED, width - i, count, i - since)
-                gemm((*shape, -1.0, above, width, above, width, 1.0, panel[i * width + i :], width))
-        row = panel[i * width + i : (i + 1) * width]
+        row, length = panel[i * width + i :], width - i
+        if i % NARROW == 0 and i > 0:
+            since, count = (i - i % WIDE, NARROW) if i % WIDE else (0, WIDE)
+            above = panel[since * width + i :]
+            _subtract_products(
+                min(count, size - i), length, i - since, above, above, width, row, width
+            )
         for k in range(i - i % NARROW, i):
             above = panel[k * width + i :]
-            factor = above[0]
-            for j in range(len(row)):
-                row[j] -= factor * above[j]
+            accumulate(length, -above[0], above, row)
         if row[0] <= 0.0:
             return False
-        factor = 1.0 / math.sqrt(row[0])
-        for j in range(len(row)):
-            row[j] *= factor
+        scale(length, 1.0 / math.sqrt(row[0]), row, row)
     return True
 
 
-@compiled
-def factor_stage(matrix: Envelope, k: int) -> bool:
-    """Factorise panel k and update the later ones; False if it is not positive definite."""
-    bounds, reach, origin, border_origin, values = matrix
-    top, size, border, n = bounds[k], bounds[k + 1] - bounds[k], bounds[-2], bounds[-1]
-    if size == 0:
-        return True
-    width = reach[k] - top + n - border
-    if not _eliminate(values[origin[top] + top :], size, width):
-        return False
-    step = STRIP if size <= SMALL else WIDE_STRIP
-    for j in range(k + 1, len(reach)):
-        stride = reach[j] - bounds[j] + n - border
-        end = n if j == len(reach) - 1 else min(bounds[j + 1], reach[k])
-        for i in range(bounds[j], end, step):
-            own = values[(origin[top] if i < border else border_origin[top]) + i :]
-            for start, stop, places in ((i, reach[k], origin), (border, n, border_origin)):
-                if start < stop:
-                    shape = (PLAIN, TRANSPOSED, stop - start, min(step, end - i), size)
-                    source, target = values[places[top] + start :], values[places[i] + start :]
-                    gemm((*shape, -1.0, source, width, own, width, 1.0, target, stride))
+@linked
+def factorise(matrix: Envelope) -> bool:
+    """Overwrite the matrix with U; False if it is not positive definite."""
+    bounds, reach, values, border = matrix.bounds, matrix.reach, matrix.values, matrix.border
+    thin = matrix.size - border
+    for k in range(matrix.stages):
+        top, size = bounds[k], bounds[k + 1] - bounds[k]
+        if size == 0:
+            continue
+        width, step = reach[k] - top + thin, STRIP if size <= SMALL else WIDE_STRIP
+        panel, edge = values[matrix.origin[top] :], values[matrix.border_origin[top] :]
+        if not _eliminate(panel[top:], size, width):
+            return False
+        for j in range(k + 1, matrix.stages):
+            stride, i = reach[j] - bounds[j] + thin, bounds[j]
+            end = matrix.size if j == matrix.stages - 1 else min(bounds[j + 1], reach[k])
+            while i < end:
+                own, count = panel[i:] if i < border else edge[i:], min(step, end - i)
+                if i < reach[k]:
+                    out = values[matrix.origin[i] + i :]
+                    _subtract_products(count, reach[k] - i, size, own, own, width, out, stride)
+                if thin:
+                    out = values[matrix.border_origin[i] + border :]
+                    _subtract_products(count, thin, size, own, edge[border:], width, out, stride)
+                i += step
     return True
 
 
-@compiled
+@linked
 def substitute(matrix: Envelope, x: Floats) -> None:
     """Overwrite x with (UᵀU)⁻¹ x. BLAS reads a row-major panel as Uᵀ."""
-    bounds, reach, origin, border_origin, values = matrix
-    stages, border = len(reach), bounds[-2]
+    stages, border = matrix.stages, matrix.border
     for turn in range(2 * stages):
         forward = turn < stages
         k = turn if forward else 2 * stages - 1 - turn
-        top, end = bounds[k], bounds[k + 1]
+        top, end, reach = matrix.bounds[k], matrix.bounds[k + 1], matrix.reach[k]
         if top == end:
             continue
-        size, width = end - top, reach[k] - top + bounds[-1] - border
-        diagonal, own = values[origin[top] + top :], x[top:]
+        size, width = end - top, reach - top + matrix.size - border
+        diagonal, own = matrix.values[matrix.origin[top] + top :], x[top:]
         if forward:
             trsv((LOWER, PLAIN, NON_UNIT, size, diagonal, width, own, 1))
-        for start, stop, place in (
-            (end, reach[k], origin[top]),
-            (max(border, end), bounds[-1], border_origin[top]),
-        ):
+        for part in range(2 if k < stages - 1 else 0):
+            start, stop = (border, matrix.size) if part else (end, reach)
             if start < stop:
                 way, source, target = (
                     (PLAIN, own, x[start:]) if forward else (TRANSPOSED, x[start:], own)
                 )
-                block = values[place + start :]
+                block = diagonal[reach - top if part else size :]
                 gemv((way, stop - start, size, -1.0, block, width, source, 1, 1.0, target, 1))
         if not forward:
             trsv((LOWER, TRANSPOSED, NON_UNIT, size, diagonal, width, own, 1))

@@ -3,21 +3,26 @@
 import contextlib
 import functools
 import hashlib
+import pickle
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite import ir
-from numba.core import caching
-from numba.extending import intrinsic
+from numba.core import caching, serialize
+from numba.core.ccallback import CFunc
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered so that they vectorise. No bound rests on the solver's arithmetic: its
-# answers are checked afterwards in strict IEEE arithmetic.
-_FASTMATH = {"reassoc", "contract", "nsz", "nnan"}
+_OPTIONS = {
+    "error_model": "numpy",
+    # Sums may be reordered so that they vectorise. No bound rests on the solver's arithmetic: its
+    # answers are checked afterwards in strict IEEE arithmetic.
+    "fastmath": {"reassoc", "contract", "nsz", "nnan"},
+    # With no allocator, a function that would allocate fails to compile, and slices cost nothing.
+    "_nrt": False,
+}
 
 _InTreeLocator: Any = getattr(caching, "InTreeCacheLocator", None) or caching._InTreeCacheLocator  # type: ignore[attr-defined]
 
@@ -30,7 +35,19 @@ class _ReadOnlyLocator(_InTreeLocator):
 
 
 class _CacheImplementation(caching.CompileResultCacheImpl):
+    """Stores machine code with a checksum: damaged code would crash the process, not raise."""
+
     _locator_classes = [*caching.CompileResultCacheImpl._locator_classes, _ReadOnlyLocator]  # noqa: RUF012
+
+    def reduce(self, result: Any) -> tuple[bytes, bytes]:
+        payload = serialize.dumps(super().reduce(result))
+        return _checksum(payload), payload
+
+    def rebuild(self, target_context: Any, stored: tuple[bytes, bytes]) -> Any:
+        checksum, payload = stored
+        if checksum != _checksum(payload):
+            raise ValueError("the cached code is damaged, or comes from other sources")
+        return super().rebuild(target_context, pickle.loads(payload))
 
 
 class _Cache(caching.FunctionCache):
@@ -59,32 +76,51 @@ class _Cache(caching.FunctionCache):
             _warn_uncached()
 
 
+class _NoCache(caching.NullCache):
+    """For an install without sources, where nothing could tell that cached code is stale."""
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        _warn_uncached()
+
+
+def _cache_for(function: Callable[..., Any]) -> Any:
+    if __file__.endswith(".py"):
+        with contextlib.suppress(RuntimeError, OSError):
+            return _Cache(function)
+    return _NoCache()
+
+
 @functools.cache
 def _source_digest() -> str:
     sources = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
+def _checksum(payload: bytes) -> bytes:
+    return hashlib.sha256(_source_digest().encode() + payload).digest()
+
+
 @functools.cache
 def _warn_uncached() -> None:
     warnings.warn(
         "socpkern cannot cache its compiled solver, so every process compiles it again. Set "
-        "NUMBA_CACHE_DIR to a writable folder, or call socpkern.precompile() when installing.",
+        "NUMBA_CACHE_DIR to a writable folder, or call socpkern.precompile() when installing. "
+        "The package's .py files must be installed too.",
         RuntimeWarning,
         stacklevel=2,
     )
 
 
 def _jit(function: Function, **options: bool) -> Any:
-    # With no allocator, a function that would allocate fails to compile, and slices cost nothing.
-    options |= {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.jit(nopython=True, error_model="numpy", fastmath=_FASTMATH, **options)(function)  # type: ignore[call-overload]
+    return numba.jit(nopython=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(
+        function
+    )  # type: ignore[call-overload]
 
 
 def compiled(function: Function) -> Function:
     """Compile on first use, to run without the GIL and without allocating, and cache on disk."""
     dispatcher = _jit(function)
-    dispatcher._cache = _Cache(function)
+    dispatcher._cache = _cache_for(function)
     return cast(Function, dispatcher)
 
 
@@ -93,34 +129,9 @@ def helper(function: Function) -> Function:
     return cast(Function, _jit(function, no_cpython_wrapper=True))
 
 
-@intrinsic
-def _larger(typing_context: Any, a: Any, b: Any) -> Any:
-    """Return max(a, b) in compiled code, in a form that lets the loop around it vectorise."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        double = values[0].type
-        maximum = builder.module.declare_intrinsic(
-            "llvm.maxnum", [double], ir.FunctionType(double, [double] * 2)
-        )
-        return builder.call(maximum, values, fastmath=("nnan", "nsz"))
-
-    return numba.float64(numba.float64, numba.float64), generate
-
-
-larger = cast(Callable[[float, float], float], _larger)
-
-_entry_points: dict[Any, Any] = {}
-
-
-def direct(function: Function) -> Function:
-    """Return a compiled function's entry point, once it has one.
-
-    That skips Numba's look-up of the arguments' types, a quarter of a small iteration's time. It
-    is only for the solver's own work space: contiguous vectors, of the same types in every call.
-    """
-    if function not in _entry_points:
-        overloads = list(getattr(function, "overloads", {}).values())
-        if len(overloads) != 1:
-            return function
-        _entry_points[function] = overloads[0].entry_point
-    return _entry_points[function]
+def c_function(function: Callable[..., Any], arguments: Any, outcome: Any) -> Any:
+    """Compile now, or load from the cache, with C's calling convention."""
+    native = CFunc(function, (arguments, outcome), locals={}, options=dict(_OPTIONS))
+    native._cache = _cache_for(function)
+    native.compile()
+    return native

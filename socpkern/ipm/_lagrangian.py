@@ -1,23 +1,66 @@
 """Solving a structured program, and reading a lower bound off its multipliers."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.ipm._cones import lift_into, update_scaling
-from socpkern.ipm._iteration import Result, Settings, iterate
+from socpkern.ipm import _plain
+from socpkern.ipm._cones import Cones, lift_into, update_scaling
+from socpkern.ipm._iteration import Embedding, Method, Progress
+from socpkern.ipm._result import Result, Settings
 from socpkern.ipm._structured import StructuredSystem
+
+
+class Plain(Method):
+    """The compiled iteration of `_plain`."""
+
+    def __init__(self, system: StructuredSystem, settings: Settings) -> None:
+        super().__init__(settings)
+        self.system, cones, units = system, system.cones, system.units
+        soft, floors, n_soft, m = system.soft, system.floors.start, len(system.cap), len(system.b)
+        x, s, z = system.start()
+        hard = Cones(soft.stop, floors, cones.count, cones.starts, cones.w, cones.beta, cones.share)
+        spans = 0, cones.zero, soft.stop, floors - soft.stop, cones.linear_end, m - cones.linear_end
+        numbers = np.full(_plain.NUMBERS, math.inf)
+        numbers[: _plain.OBJECTIVE] = (
+            *(self.tol, system.constant, cones.linear_end - cones.zero + cones.count),
+            system.cap.sum(),
+            *(np.abs(system.b).max(initial=units.primal), units.dual, units.objective),
+        )
+        kappa, rates = np.zeros((2, n_soft))
+        kappa[: len(system.kappa)] = system.kappa
+        self.state = _plain.State(
+            *(system.reduced, hard, soft.start, n_soft, np.array(spans, dtype=np.int64), numbers),
+            *(system.q, system.b, system.cap, kappa, rates),
+            *(x[: system.n_core], *np.zeros((3, system.n_core)), s, z, *np.zeros((5, m))),
+        )
+        _plain.move(self.state, 0.0, 0.0)
+
+    def solution(self) -> tuple[Floats, Floats, Floats]:
+        state = self.state
+        return self.system.with_slacks(state.x, state.s, state.z), state.s.copy(), state.z.copy()
+
+    def _progress(self) -> Progress:
+        return Progress(*self.state.numbers[_plain.OBJECTIVE : _plain.MU].tolist())
+
+    def _step(self) -> float:
+        system = self.system
+        apart = system.is_large or system.cones.zero > 0  # threads and equalities need Python
+        if apart and not (_plain.weigh(self.state) and system.factor_weighted()):
+            return 0.0
+        return _plain.advance(self.state, apart)
 
 
 def solve_structured(system: StructuredSystem, settings: Settings) -> Result:
     """Try the plain iteration, which is faster; the embedding takes over if that fails."""
     with np.errstate(all="ignore"):
-        plain = iterate(system, settings._replace(embedded=False))
+        plain = Plain(system, settings).run()
         if plain.status == "optimal":
             return plain
-        second = iterate(system, settings._replace(embedded=True))
+        second = Embedding(system, settings).run()
     failed = second.status in ("max_iterations", "numerical_error")
     kept = plain if failed and plain.status == "inaccurate" else second
     return replace(kept, iterations=plain.iterations + second.iterations)
@@ -49,7 +92,7 @@ def minorant(system: StructuredSystem, result: Result) -> Minorant:
     Px, Ax, Atz = np.zeros_like(x), np.zeros_like(z), np.zeros_like(x)
     system.multiply(x, z, Px, Ax, Atz)
     squares = Px[:n] - system.ridge * x[:n]
-    kappa = system.slacks.kappa
+    kappa = system.kappa
     smoothing = kappa @ z[cones.zero : cones.zero + len(kappa)] ** 2
     constant = weight * system.constant - system.b @ z - 0.5 * (x[:n] @ squares + smoothing)
     return Minorant(float(constant), weight * system.q[:n] + squares + Atz[:n], x, z)

@@ -1,100 +1,122 @@
-"""Elimination of the loss's slack variables.
+"""The reduced Newton system  (P + Aᵀ D A) dx = r,  on the core variables alone.
 
 A *soft* row pays for its violation through slacks that appear nowhere else:
 
     min  cap · u + v² / 2κ      row 1:  a·x − u − v + s₁ = b      row 2:  −u + s₂ = 0
 
 Only smooth rows (κ > 0) have a v. Like resistors in series, the two rows and v act on x as one
-row of weight 1 / (W₁² + W₂² + κ). What remains is  (P + Aᵀ diag(weights) A) dx = r.
+row of weight D = 1 / (W₁² + W₂² + κ). Other rows have D = W⁻², and equalities a large weight.
 
     variables   core | u | v
     rows        equalities | soft (smooth first) | hard | u ≥ 0 | cones
 """
 
-from typing import NamedTuple
+from __future__ import annotations
 
-from socpkern._types import Floats
-from socpkern.ipm._cones import Cones
-from socpkern.ipm._jit import compiled
+import math
+from dataclasses import dataclass
+
+from socpkern._types import Floats, Indices
+from socpkern.ipm._blocks import Blocks, adjoint, form_gram, forward, scatter_grams
+from socpkern.ipm._cones import Cones, add_weighted
+from socpkern.ipm._envelope import Envelope, factorise, substitute
+from socpkern.ipm._native import Struct, linked
+from socpkern.ipm._vectors import accumulate, dot, fill, larger, scale
+
+# A relative addition to the diagonal, which grows while rounding breaks the factorisation.
+FIRST_BOOST, BOOST_GROWTH, BOOSTS = 1e-15, 150.0, 5
+MAX_REFINEMENTS = 10
 
 
-class Slacks(NamedTuple):
-    """Where the slack variables stand."""
+@dataclass(frozen=True, eq=False)
+class Reduced(Struct):
+    """The core's part of the program, with P = diag(ridge) + RᵀR, and work space."""
 
     n_core: int
-    n_soft: int
-    kappa: Floats  # of the smooth rows
+    floors: int  # the first of the rows u ≥ 0
+    n_rows: int
+    rows: Blocks
+    root: Blocks  # R
+    cones: Cones
+    matrix: Envelope
+    diagonal_places: Indices
+    diagonal: Floats  # the ridge, regularised
+    ridge: Floats
+    weights: Floats  # D on the rows before the floors, and zero from there on
+    stiffness: Floats  # (E H⁻¹Eᵀ)⁻¹ for the equalities E, row-major
+    root_rows: Floats
+    change: Floats
+    row_change: Floats
+    work: Floats
 
 
-@compiled
-def reduced_weights(slacks: Slacks, cones: Cones, weights: Floats) -> None:
-    """Write the weights of the soft and hard rows in the reduced matrix."""
-    n_soft, floors = slacks.n_soft, cones.starts[0] - slacks.n_soft
-    out, w1, w2 = weights[cones.zero : floors], cones.w[cones.zero :], cones.w[floors:]
-    for i in range(len(out)):
-        out[i] = w1[i] + w2[i] if i < n_soft else w1[i]
-    for i in range(len(slacks.kappa)):
-        out[i] += slacks.kappa[i]
-    for i in range(len(out)):
-        out[i] = 1.0 / out[i]
+@linked
+def curvature(system: Reduced, x: Floats, out: Floats) -> None:
+    """Write P x."""
+    for i in range(system.n_core):
+        out[i] = system.ridge[i] * x[i]
+    forward(system.root, x, system.root_rows)
+    adjoint(system.root, 1.0, system.root_rows, out)
 
 
-@compiled
-def slack_products(
-    slacks: Slacks, cones: Cones, x: Floats, z: Floats, Px: Floats, Ax: Floats, Atz: Floats
-) -> None:
-    """Complete the three products, given those with the core variables."""
-    n, n_soft, floors = slacks.n_core, slacks.n_soft, cones.starts[0] - slacks.n_soft
-    u, on_u, z1, z2, a1, a2 = (
-        x[n:],
-        Atz[n:],
-        z[cones.zero :],
-        z[floors:],
-        Ax[cones.zero :],
-        Ax[floors:],
-    )
-    for i in range(n_soft):
-        a1[i] -= u[i]
-        a2[i] = -u[i]
-        on_u[i] = -z1[i] - z2[i]
-    for i in range(len(slacks.kappa)):
-        a1[i] -= u[n_soft + i]
-        on_u[n_soft + i] = -z1[i]
-        Px[n + n_soft + i] = u[n_soft + i] / slacks.kappa[i]
+@linked
+def factor(system: Reduced, has_grams: bool) -> bool:
+    """Form and factorise the matrix at the current weights; False if no boost helps."""
+    matrix, places, boost = system.matrix, system.diagonal_places, FIRST_BOOST
+    for block in range(0 if has_grams else system.rows.count):
+        form_gram(system.rows, block, system.cones, system.weights, system.work)
+    for _ in range(BOOSTS):
+        fill(matrix.n_values, 0.0, matrix.values)
+        scatter_grams(system.rows, matrix)
+        scatter_grams(system.root, matrix)
+        for i in range(system.n_core):
+            entry = matrix.values[places[i]] + system.diagonal[i]
+            matrix.values[places[i]] = (1.0 + boost) * entry
+        if factorise(matrix):
+            return True
+        boost *= BOOST_GROWTH
+    return False
 
 
-@compiled
-def eliminate(slacks: Slacks, cones: Cones, rx: Floats, rz: Floats, out: Floats) -> None:
-    """Write −rz, with the slacks' equations folded into their soft rows."""
-    n_soft, floors = slacks.n_soft, cones.starts[0] - slacks.n_soft
-    for i in range(len(out)):
-        out[i] = -rz[i]
-    soft, ru, w2, r2 = out[cones.zero :], rx[slacks.n_core :], cones.w[floors:], rz[floors:]
-    for i in range(n_soft):
-        soft[i] += r2[i] - w2[i] * ru[i]
-    for i in range(len(slacks.kappa)):
-        soft[i] -= slacks.kappa[i] * ru[n_soft + i]
+@linked
+def _substitute(system: Reduced, step: Floats, dz: Floats, A_step: Floats) -> None:
+    """Turn a reduced right-hand side into a step of the core, and add its effect to dz."""
+    substitute(system.matrix, step)
+    forward(system.rows, step, A_step)
+    add_weighted(system.cones, system.floors, system.weights, A_step, dz)
 
 
-@compiled
-def recover(
-    slacks: Slacks, cones: Cones, rx: Floats, rz: Floats, dx: Floats, dz: Floats, Adx: Floats
-) -> None:
-    """Find the steps of the slacks and of their multipliers, given those of the rest."""
-    n, n_soft, a = slacks.n_core, slacks.n_soft, cones.zero
-    floors = cones.starts[0] - n_soft
-    ru, rv, du, dv = rx[n:], rx[n + n_soft :], dx[n:], dx[n + n_soft :]
-    w1, r1, dz1, a1 = cones.w[a:], rz[a:], dz[a:], Adx[a:]
-    w2, r2, dz2, a2 = cones.w[floors:], rz[floors:], dz[floors:], Adx[floors:]
-    for i in range(len(dv)):
-        dv[i] = slacks.kappa[i] * (rv[i] + dz1[i])
-        a1[i] -= dv[i]
-    for i in range(n_soft):
-        dz2[i] = -ru[i] - dz1[i]
-    for i in range(n_soft):
-        # Either row gives du; the one with the smaller W² amplifies rounding less.
-        by_first, by_second = a1[i] - r1[i] - w1[i] * dz1[i], -r2[i] - w2[i] * dz2[i]
-        du[i] = by_first if w1[i] < w2[i] else by_second
-    for i in range(n_soft):
-        a1[i] -= du[i]
-        a2[i] = -du[i]
+@linked
+def solve_reduced(
+    system: Reduced, rx: Floats, shift: Floats, dx: Floats, dz: Floats, Adx: Floats, accuracy: float
+) -> bool:
+    """Solve  P dx + Aᵀdz = rx  with  dz = D (A dx + shift),  where dz holds D shift on entry.
+
+    Equalities get A dx + shift = 0 instead. The solution is refined against these equations, to
+    the accuracy or for as long as that pays. Returns whether it had to be.
+    """
+    n, zero, residual, miss = system.n_core, system.cones.zero, system.change, system.row_change
+    scale(n, 1.0, rx, dx)
+    adjoint(system.rows, -1.0, dz, dx)
+    _substitute(system, dx, dz, Adx)
+    error, refined = math.inf, False
+    for _ in range(MAX_REFINEMENTS if accuracy < math.inf or zero else 0):
+        scale(zero, 1.0, Adx, miss)
+        accumulate(zero, 1.0, shift, miss)
+        for i in range(zero):
+            dz[i] += dot(zero, system.stiffness[i * zero :], miss)
+        curvature(system, dx, residual)
+        adjoint(system.rows, 1.0, dz, residual)
+        previous, error = error, 0.0
+        for i in range(n):
+            residual[i] = rx[i] - residual[i]
+            error = larger(error, abs(residual[i]))
+        done = error <= accuracy or error > 0.5 * previous
+        if not done or zero:
+            _substitute(system, residual, dz, system.row_change)
+            accumulate(n, 1.0, residual, dx)
+            accumulate(system.n_rows, 1.0, system.row_change, Adx)
+            refined = True
+        if done:
+            break
+    return refined

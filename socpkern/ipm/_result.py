@@ -11,12 +11,11 @@ Status = Literal[
 
 
 class Settings(NamedTuple):
-    """When to stop, and how to get there."""
+    """When to stop, and what to print."""
 
     tol: float = 1e-8  # on the relative gap and both residuals
     feasibility: float = 1e-8  # on the primal residual, where it is smaller
     max_iterations: int = 100
-    embedded: bool = True
     verbose: bool = False
 
 

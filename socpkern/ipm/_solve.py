@@ -82,8 +82,8 @@ def solve(
             f"max_memory={max_memory:.2g}: raise max_memory, or use a sparse solver"
         )
     # Imported here, so that a process that only predicts does not wait for Numba.
-    from socpkern.ipm._evidence import DenseProgram
-    from socpkern.ipm._verdict import decide
+    from socpkern.ipm.dense._evidence import DenseProgram
+    from socpkern.ipm.dense._verdict import decide
 
     with serial_blas(), np.errstate(all="ignore"):
         b, bound = _read_bounds(b, m, slice(zero, zero + nonneg))

@@ -1,31 +1,30 @@
 """The structured Newton system, which every fit uses."""
 
 import functools
-import math
 
 import numpy as np
 
+from socpkern._threads import parallel_map
 from socpkern._types import Floats
+from socpkern.ipm._blocks import CHUNK, HEIGHT, MATRIX, WIDTH, adjoint, form_gram, forward
 from socpkern.ipm._cones import add_weighted, make_cones
-from socpkern.ipm._envelope import factor_stage, make_envelope, substitute
+from socpkern.ipm._envelope import make_envelope, substitute
 from socpkern.ipm._iteration import Units
-from socpkern.ipm._jit import direct
-from socpkern.ipm._matrix import BlockMatrix
+from socpkern.ipm._matrix import pack, storage_key
 from socpkern.ipm._program import Block, Program, lay_out_variables
-from socpkern.ipm._reduction import Slacks, eliminate, recover, reduced_weights, slack_products
-from socpkern.ipm._vectors import accumulate, largest
+from socpkern.ipm._reduction import Reduced, curvature, factor, solve_reduced
 
-# Relative additions to the diagonal, tried in turn when rounding breaks the factorisation.
-BOOSTS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6)
 REGULARISATION = 1e-13  # absolute, in natural units: for variables that nothing determines
-MAX_REFINEMENTS = 10
 EQUALITY_WEIGHT = 1e6  # in natural units; their Schur complement does the rest
+DEPENDENT = 1e-13  # relative eigenvalue of that complement, below which equalities repeat
+THREADED_WORK = 3e8  # height · width² over all blocks, from which threads pay
 # The start, in natural units. Chosen for the fewest iterations on a range of fits.
-START_SMOOTHING = 1.5  # of a soft row's kink
+START_SMOOTHING = 1.0  # of a soft row's kink
 START_SLACK = 0.4  # of a hard row
 START_CONE_SHARE = 0.1  # of a norm's cone in the gap, beside a block of rows
 
 _ORDER = {"equality": 0, "soft": 1, "linear": 3, "cone": 4, "small_cones": 4}
+_NOTHING = pack([], 1.0)
 
 
 class StructuredSystem:
@@ -35,52 +34,60 @@ class StructuredSystem:
         self.program, self.constant = program, program.constant
         unit, cost = program.unit, program.cost_unit
         self.units = Units(unit, cost / unit, program.small_cost)
-        self.matrix = make_envelope(*lay_out_variables(program))
-        self.n_core = n = int(self.matrix.bounds[-1])
-        self.blocks = sorted(
-            program.blocks, key=lambda b: _ORDER[b.kind] + (b.kind == "soft" and b.kappa is None)
-        )
+        matrix = make_envelope(*lay_out_variables(program))
+        self.n_core = n = matrix.size
+        self.blocks = _in_order(program.blocks)
         self.cap = _join([block.cap for block in self.blocks])
-        kappa = _join([block.kappa for block in self.blocks])
+        self.kappa = _join([block.kappa for block in self.blocks])
         self._lay_out_rows()
-        self.slacks = Slacks(n, len(self.cap), kappa)
-        self._rows = BlockMatrix(self.blocks, -1.0)
-        self._weights = np.full(
-            self.cones.starts[0] - len(self.cap), EQUALITY_WEIGHT * cost / unit**2
-        )
+        cones, n_soft, m = self.cones, len(self.cap), len(self.b)
+        self.soft = slice(cones.zero, cones.zero + n_soft)
+        self.floors = slice(cones.linear_end - n_soft, cones.linear_end)
 
-        # P = diag(ridge) + RᵀR on the core variables.
-        self.ridge, self._root_rows = np.zeros(n), np.ones(_stack(program.squares, 0))
-        self._root = BlockMatrix(program.squares, 1.0) if program.squares else None
-        if self._root:
-            self._root.weigh(self.cones, self._root_rows)
+        root_rows = np.ones(_stack(program.squares, 0))
+        rows, root = (
+            pack(self.blocks, -1.0),
+            pack(program.squares, 1.0) if len(root_rows) else _NOTHING,
+        )
+        places = matrix.origin.copy()
+        places[matrix.border :] = matrix.border_origin[matrix.border :]
+        diagonal, self.ridge, change = np.zeros((3, n))
+        weights, row_change = np.zeros((2, m))
+        weights[: cones.zero] = EQUALITY_WEIGHT * cost / unit**2
+        sizes = np.concatenate([rows.table, root.table])[:, HEIGHT : WIDTH + 1]
+        work = np.empty(int((sizes @ (1, CHUNK)).max(initial=0)))
+        self.reduced = Reduced(
+            *(n, self.floors.start, m, rows, root, cones, matrix, places + np.arange(n)),
+            *(diagonal, self.ridge, weights, np.zeros((cones.zero, cones.zero))),
+            *(root_rows, change, row_change, work),
+        )
+        for block in range(root.count):
+            form_gram(root, block, cones, root_rows, work)
+        self._costs = (
+            sizes[: rows.count, 0] * sizes[: rows.count, 1] ** 2 * (rows.table[:, MATRIX] >= 0)
+        )
+        self.is_large = bool(self._costs.sum() >= THREADED_WORK)
+
         self.read_ridges()
-        self.q = np.concatenate([np.zeros(n), self.cap, 0.0 * kappa])
+        self.q = np.concatenate([np.zeros(n), self.cap, 0.0 * self.kappa])
         for slope, links in program.slopes:
             for column, run, coefficient in links:
                 run.of(self.q)[:] += coefficient * slope[column : column + run.size]
 
-        self._change, (self._target, self._row_change) = np.zeros(n), np.zeros((2, len(self.b)))
-        places = np.arange(n)
-        in_border = places >= self.matrix.bounds[-2]
-        self._diagonal_places = places + np.where(
-            in_border, self.matrix.border_origin, self.matrix.origin
-        )
-        self._refined, self._accuracy = False, 0.0
-
     def read_ridges(self) -> None:
         """Take the variables' ridges from the program, where they may change between solves."""
         for run in self.program.variables:
-            run.of(self.ridge)[:] = 2.0 * run.ridge
-        self._diagonal = self.ridge + REGULARISATION * self.units.dual / self.units.primal
+            self.ridge[run.start : run.start + run.size] = 2.0 * run.ridge
+        self.reduced.diagonal[:] = self.ridge + REGULARISATION * self.units.dual / self.units.primal
 
     def _lay_out_rows(self) -> None:
         linear = [block for block in self.blocks if "cone" not in block.kind]
         conic = self.blocks[len(linear) :]
         linear_end = _stack(linear, 0) + len(self.cap)
-        self.b: Floats = np.zeros(_stack(conic, linear_end))
-        for block in self.blocks:
-            block.of(self.b)[:] = block.offset
+        _stack(conic, linear_end)
+        offsets = [block.offset for block in self.blocks]
+        offsets.insert(len(linear), np.zeros(len(self.cap)))
+        self.b: Floats = np.concatenate(offsets)
         sizes: list[int] = []
         for block in conic:
             count = len(block.offset)
@@ -95,120 +102,127 @@ class StructuredSystem:
         covering, whose rows nearly repeat, does not push the path away from the optimum.
         """
         unit, cost, cones = self.program.unit, self.program.cost_unit, self.cones
-        x, s, z = np.zeros_like(self.q), np.zeros_like(self.b), np.zeros_like(self.b)
-        n_soft, n_hard = len(self.cap), sum(block.kind != "soft" for block in self.blocks)
-        soft = slice(cones.zero, cones.zero + n_soft)
-        floors = slice(cones.starts[0] - n_soft, cones.starts[0])
-        value = self.b[soft]
-        u = 0.5 * (np.hypot(value, START_SMOOTHING * unit) + START_SMOOTHING * unit - value)
-        x[self.n_core : self.n_core + n_soft] = s[floors] = u
-        s[soft] = u + value
-        z[soft] = self.cap * u / (u + s[soft])
-        z[floors] = self.cap - z[soft]
-        for block in self.blocks:
-            if block.kind in ("equality", "soft"):
-                continue
-            stride = {"linear": 1, "small_cones": 3, "cone": len(block.offset)}[block.kind]
-            slack, share = (1.0, START_CONE_SHARE) if block.kind == "cone" else (START_SLACK, 1.0)
-            heads = np.abs(block.offset).reshape(-1, stride).sum(axis=1) + slack * block.size * unit
-            block.of(s)[::stride] = heads
-            block.of(z)[::stride] = share * cost / (n_hard * len(heads)) / heads
+        s, z = np.zeros((2, len(self.b)))
+        soft, floors, smoothing = self.soft, self.floors, START_SMOOTHING * unit
+        if len(self.cap):
+            value = self.b[soft]
+            middle = 0.5 * (np.sqrt(value * value + smoothing**2) + smoothing)
+            s[soft], s[floors] = middle + 0.5 * value, middle - 0.5 * value
+            ratio = 0.5 * self.cap / middle
+            z[soft], z[floors] = ratio * s[floors], ratio * s[soft]
+        hard = [block for block in self.blocks if block.kind not in ("equality", "soft")]
+        if hard:
+            # For each linear row and each cone: its block's slack, and its part of the gap.
+            n_hard = sum(block.kind != "soft" for block in self.blocks)
+            counts, parts = [], []
+            for block in hard:
+                is_cone, count = block.kind == "cone", len(block.offset)
+                counts.append(1 if is_cone else count if block.kind == "linear" else count // 3)
+                slack, share = (1.0, START_CONE_SHARE) if is_cone else (START_SLACK, 1.0)
+                parts.append((slack * block.size * unit, share * cost / (n_hard * counts[-1])))
+            slacks, gaps = np.array(parts).repeat(counts, axis=0).T
+            heads = np.concatenate([np.arange(soft.stop, floors.start), cones.starts[:-1]])
+            s[heads] = slacks = np.add.reduceat(np.abs(self.b), heads) + slacks
+            z[heads] = gaps / slacks
         products = s * z
-        if products.any():
-            cones.share[:] = products * (np.count_nonzero(products) / products.sum())
-        return x, s, z
+        if len(products) > cones.zero:
+            cones.share[:] = products * (
+                (cones.linear_end - cones.zero + cones.count) / products.sum()
+            )
+        s[soft][: len(self.kappa)] += self.kappa * z[soft][: len(self.kappa)]
+        return self.with_slacks(np.zeros(self.n_core), s, z), s, z
+
+    def with_slacks(self, core: Floats, s: Floats, z: Floats) -> Floats:
+        """Return all variables, with the slacks u and v that these rows imply."""
+        return np.concatenate([core, s[self.floors], self.kappa * z[self.soft][: len(self.kappa)]])
+
+    def _slacks(self, x: Floats) -> tuple[Floats, Floats]:
+        end = self.n_core + len(self.cap)
+        return x[self.n_core : end], x[end:]
 
     def multiply(self, x: Floats, z: Floats, Px: Floats, Ax: Floats, Atz: Floats) -> None:
         """Write the three products. Px must be zero on the slacks u, and stays so."""
-        self._curvature(x, Px[: self.n_core])
+        curvature(self.reduced, x, Px)
         Atz[: self.n_core] = 0.0
-        self._rows.add_transposed(1.0, z, Atz)
-        self._rows.times(x, Ax)
-        direct(slack_products)(self.slacks, self.cones, x, z, Px, Ax, Atz)
-
-    def _curvature(self, x: Floats, out: Floats) -> None:
-        np.multiply(self.ridge, x[: self.n_core], out=out)
-        if self._root:
-            self._root.times(x, self._root_rows)
-            self._root.add_transposed(1.0, self._root_rows, out)
+        adjoint(self.reduced.rows, 1.0, z, Atz)
+        forward(self.reduced.rows, x, Ax)
+        (u, v), (on_u, on_v), z1 = self._slacks(x), self._slacks(Atz), z[self.soft]
+        Ax[self.soft] -= u
+        Ax[self.floors], on_u[:] = -u, -z1 - z[self.floors]
+        if len(v):
+            Ax[self.soft][: len(v)] -= v
+            on_v[:], self._slacks(Px)[1][:] = -z1[: len(v)], v / self.kappa
 
     def factor(self) -> bool:
         """Form and factorise the reduced matrix at the current scaling."""
-        matrix = self.matrix
-        direct(reduced_weights)(self.slacks, self.cones, self._weights)
-        self._rows.weigh(self.cones, self._weights)
-        for boost in BOOSTS:
-            matrix.values.fill(0.0)
-            matrix.values[self._diagonal_places] = self._diagonal
-            self._rows.add_gram_to(matrix)
-            if self._root:
-                self._root.add_gram_to(matrix)
-            matrix.values[self._diagonal_places] *= 1.0 + boost
-            # Stage by stage, so that Ctrl-C gets through.
-            if all(direct(factor_stage)(matrix, k) for k in range(len(matrix.reach))):
-                return not self.cones.zero or self._factor_equalities()
-        return False
+        w, linear = self.cones.w, slice(self.soft.start, self.floors.start)
+        resistance = w[linear].copy()
+        resistance[: len(self.cap)] += w[self.floors]
+        resistance[: len(self.kappa)] += self.kappa
+        self.reduced.weights[linear] = 1.0 / resistance
+        return self.factor_weighted()
+
+    def factor_weighted(self) -> bool:
+        """Form and factorise the reduced matrix at the current weights."""
+        if self.is_large:  # block by block, which also lets Ctrl-C through
+            parallel_map(self._form_gram, np.argsort(-self._costs).tolist())
+        return factor(self.reduced, self.is_large) and (
+            not self.cones.zero or self._factor_equalities()
+        )
+
+    def _form_gram(self, block: int) -> None:
+        reduced = self.reduced
+        form_gram(reduced.rows, block, self.cones, reduced.weights, np.empty_like(reduced.work))
 
     @functools.cached_property
     def _equalities(self) -> Floats:
         """The equality rows E, of which there are few, as a dense matrix."""
         rows = np.zeros((self.cones.zero, self.n_core))
         for i, row in enumerate(rows):
-            self._rows.add_transposed(1.0, np.eye(1, len(self.b), i)[0], row)
+            adjoint(self.reduced.rows, 1.0, np.eye(1, len(self.b), i)[0], row)
         return rows
 
     def _factor_equalities(self) -> bool:
         """Invert E H⁻¹Eᵀ, which turns a miss of the equalities into a step of their multipliers."""
         solved = self._equalities.copy()
         for row in solved:
-            direct(substitute)(self.matrix, row)
+            substitute(self.reduced.matrix, row)
         if not np.isfinite(complement := solved @ self._equalities.T).all():
             return False
-        self._stiffness = np.linalg.pinv(complement, 1e-13, hermitian=True)
+        self.reduced.stiffness[:] = np.linalg.pinv(complement, DEPENDENT, hermitian=True)
         return True
 
     def solve(
         self, rx: Floats, rz: Floats, dx: Floats, dz: Floats, Adx: Floats, accuracy: float
     ) -> None:
-        """Solve; with infinite accuracy, refine only if the last careful solve had to."""
-        if accuracy < math.inf:
-            self._accuracy = accuracy
-        cones = self.cones
-        direct(eliminate)(self.slacks, cones, rx, rz, self._target)
+        """Fold the slacks' equations into their soft rows, solve, and recover the slacks' steps."""
+        soft, floors, reduced, w = self.soft, self.floors, self.reduced, self.cones.w
+        (ru, rv), (du, dv), shift = self._slacks(rx), self._slacks(dx), -rz
+        shift[soft] += rz[floors] - w[floors] * ru
+        shift[soft][: len(rv)] -= self.kappa * rv
         dz.fill(0.0)
-        direct(add_weighted)(cones, self._weights, self._target, dz)
-        dx[: self.n_core] = rx[: self.n_core]
-        self._rows.add_transposed(-1.0, dz, dx)
-        self._substitute(dx, dz, Adx)
-        if accuracy < math.inf or self._refined or cones.zero:
-            self._refine(rx, dx[: self.n_core], dz, Adx)
-        direct(recover)(self.slacks, cones, rx, rz, dx, dz, Adx)
+        add_weighted(self.cones, floors.start, reduced.weights, shift, dz)
+        solve_reduced(reduced, rx, shift, dx, dz, Adx, accuracy)
+        first, dz1 = Adx[soft], dz[soft]
+        dv[:] = self.kappa * (rv + dz1[: len(rv)])
+        first[: len(dv)] -= dv
+        dz[floors] = -ru - dz1
+        # Either row gives du; the one with the smaller W² amplifies rounding less.
+        by_first, by_second = first - rz[soft] - w[soft] * dz1, -rz[floors] - w[floors] * dz[floors]
+        du[:] = np.where(w[soft] < w[floors], by_first, by_second)
+        first -= du
+        Adx[floors] = -du
 
-    def _substitute(self, step: Floats, dz: Floats, A_step: Floats) -> None:
-        """Turn a reduced right-hand side into a step of the core, and add its effect to dz."""
-        direct(substitute)(self.matrix, step)
-        self._rows.times(step, A_step)
-        direct(add_weighted)(self.cones, self._weights, A_step, dz)
 
-    def _refine(self, rx: Floats, dx: Floats, dz: Floats, Adx: Floats) -> None:
-        """Refine against the unreduced equations, for as long as that pays."""
-        residual, zero, error = self._change, self.cones.zero, math.inf
-        self._refined = False
-        for _ in range(MAX_REFINEMENTS):
-            if zero:
-                dz[:zero] += self._stiffness @ (Adx[:zero] + self._target[:zero])
-            self._curvature(dx, residual)
-            np.subtract(rx[: len(dx)], residual, out=residual)
-            self._rows.add_transposed(-1.0, dz, residual)
-            previous, error = error, largest(residual)
-            done = error <= self._accuracy or error > 0.5 * previous
-            if not done or zero:
-                self._substitute(residual, dz, self._row_change)
-                accumulate(1.0, residual, dx)
-                accumulate(1.0, self._row_change, Adx)
-                self._refined = True
-            if done:
-                return
+def _in_order(blocks: list[Block]) -> list[Block]:
+    """Sort the blocks by kind, and bring together those that can form a batch."""
+    firsts: dict[tuple[int, int], int] = {}
+
+    def key(block: Block) -> tuple[int, int]:
+        is_kinked = block.kind == "soft" and block.kappa is None
+        return _ORDER[block.kind] + is_kinked, firsts.setdefault(storage_key(block), len(firsts))
+
+    return sorted(blocks, key=key)
 
 
 def _join(parts: list[Floats | None]) -> Floats:

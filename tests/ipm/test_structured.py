@@ -3,13 +3,14 @@ import pytest
 
 from bench.peers import clarabel_solution
 from bench.standard_form import standard_form
-from socpkern.ipm import _matrix
+from socpkern.ipm import _structured
 from socpkern.ipm._cones import update_scaling
-from socpkern.ipm._dense import DenseSystem
-from socpkern.ipm._iteration import Settings, iterate
-from socpkern.ipm._lagrangian import minorant, solve_structured
+from socpkern.ipm._iteration import Embedding
+from socpkern.ipm._lagrangian import Plain, minorant, solve_structured
 from socpkern.ipm._program import BORDER, Block, Link, Program
+from socpkern.ipm._result import Settings
 from socpkern.ipm._structured import StructuredSystem
+from socpkern.ipm.dense._system import DenseSystem
 
 
 def random_program(seed, size=None):
@@ -50,7 +51,7 @@ def dense_twin(system):
 @pytest.mark.parametrize("seed", range(6))
 def test_structured_and_dense_systems_give_the_same_step(seed):
     system, rng = StructuredSystem(random_program(seed)), np.random.default_rng(seed)
-    point = iterate(system, Settings(max_iterations=seed))
+    point = Embedding(system, Settings(max_iterations=seed)).run()
     assert update_scaling(system.cones, point.s, point.z)
     rx, rz = rng.normal(size=len(system.q)), rng.normal(size=len(system.b))
     steps = []
@@ -63,20 +64,19 @@ def test_structured_and_dense_systems_give_the_same_step(seed):
         np.testing.assert_allclose(ours, theirs, atol=1e-7 * np.abs(theirs).max())
 
 
-@pytest.mark.parametrize("embedded", [False, True])
+@pytest.mark.parametrize("method", [Plain, Embedding])
 @pytest.mark.parametrize(("seed", "size"), [*((seed, None) for seed in range(8)), (9, 70)])
-def test_optimum_agrees_with_clarabel(seed, size, embedded):
+def test_optimum_agrees_with_clarabel(seed, size, method):
     program = random_program(seed, size)
-    result = iterate(StructuredSystem(program), Settings(embedded=embedded))
+    result = method(StructuredSystem(program), Settings()).run()
     assert result.status == "optimal"
-    theirs = clarabel_solution(standard_form(program, lifted=embedded))
+    theirs = clarabel_solution(standard_form(program, lifted=method is Plain))
     assert result.objective == pytest.approx(theirs.obj_val, rel=1e-6)
 
 
 def test_sharing_out_the_work_changes_no_digit(monkeypatch):
     alone = solve_structured(StructuredSystem(random_program(1)), Settings())
-    monkeypatch.setattr(_matrix, "THREADED_WORK", 1.0)
-    monkeypatch.setattr(_matrix, "LONGEST_JOB", 1e4)
+    monkeypatch.setattr(_structured, "THREADED_WORK", 1.0)
     shared = solve_structured(StructuredSystem(random_program(1)), Settings())
     np.testing.assert_array_equal(alone.x, shared.x)
 

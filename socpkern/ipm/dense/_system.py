@@ -45,7 +45,8 @@ class DenseSystem:
     def _unscale(self, rows: Floats) -> Floats:
         """Return W⁻¹ times a matrix or a vector."""
         out = np.array(rows, order="C")
-        unscale_rows(self.cones, out.reshape(-1), out.shape[1] if out.ndim > 1 else 1)
+        width = out.shape[1] if out.ndim > 1 else 1
+        unscale_rows(self.cones, out, width, np.empty(width))
         return out
 
     def factor(self) -> bool:

@@ -11,14 +11,14 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.ipm._cones import lift_into, make_cones
-from socpkern.ipm._dense import DenseSystem
-from socpkern.ipm._evidence import DenseProgram, Point, judge, ray, separation
-from socpkern.ipm._iteration import INACCURATE, Iteration
+from socpkern.ipm._iteration import INACCURATE, Embedding
 from socpkern.ipm._result import Result, Settings, Status
-from socpkern.ipm._scaling import Scaling, from_data, from_point
+from socpkern.ipm.dense._evidence import DenseProgram, Point, judge, ray, separation
+from socpkern.ipm.dense._scaling import Scaling, from_data, from_point
+from socpkern.ipm.dense._system import DenseSystem
 
 PATIENCE = 6  # iterations without a better point, once there is a good one, that end a run
-FAR = 1e-8  # τ/κ, from which an iteration that does not halve τ is idle too
+FAR = 1e-8  # μ, from which a step along a ray that does not halve it is idle too
 VANISHED = 1e-18  # τ/κ, and the root of μ, from which nothing more can be learnt
 
 
@@ -62,8 +62,8 @@ class _Runs:
     def _iterate(self, program: DenseProgram) -> _Outcome:
         cones, tol = make_cones(program.zero, program.nonneg, program.soc), self.settings.tol
         system = DenseSystem(program.P, program.q, program.A, program.b, cones)
-        state = Iteration(system, self.settings)
-        point, idle, tau = state.point, 0, 1.0
+        state = Embedding(system, self.settings)
+        point, idle, mu = state.point, 0, math.inf
         best = Point(point.x.copy(), point.s.copy(), point.z.copy(), math.nan, math.inf, math.inf)
         while (error := state.measure().error) < math.inf:
             if point.kappa > point.tau:
@@ -71,8 +71,8 @@ class _Runs:
                 x = ray(program, point.x) if program.q @ point.x < 0.0 else None
                 if z is not None or x is not None:
                     return _Outcome(best, z, x)
-            creeps = 0.5 * tau < point.tau < FAR * point.kappa
-            idle, tau = idle + (best.error <= INACCURATE or creeps), point.tau
+            creeps = 0.5 * mu < state.mu < FAR and point.tau < point.kappa
+            idle, mu = idle + (best.error <= INACCURATE or creeps), state.mu
             if error <= max(best.error, INACCURATE):
                 judged = _judged(program, point.x / point.tau, point.z / point.tau, error, tol)
                 if judged.rank(tol) < best.rank(tol):

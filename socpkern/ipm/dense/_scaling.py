@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._evidence import DenseProgram
+from socpkern.ipm.dense._evidence import DenseProgram
 
 BORDER_WEIGHT = 1e-3  # of q and b in the fit: they settle only what P and A leave open
 ROOM_WEIGHT = 1e-2  # a further factor for bounds that x = 0 meets: they may be loose

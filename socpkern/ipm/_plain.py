@@ -1,0 +1,248 @@
+"""Mehrotra's method on a structured program, with each iteration compiled whole.
+
+Unlike the embedding it cannot prove infeasibility, but it takes two solves for three, and it knows
+the soft rows. They start feasible and stay so: with the row's value r = b − a·x,
+
+    s₁ − s₂ = r + κ z₁,    z₁ + z₂ = cap,    u = s₂,    v = κ z₁.
+
+A fitted curve crosses many samples on its way, and each crossing would cut a step short. So a step
+may overshoot on a small share of the soft rows, which are then put back inside along those two
+equations. That costs only a little dual residual, which the next step removes.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from socpkern._types import TINY, Floats, Indices
+from socpkern.ipm._blocks import adjoint, forward
+from socpkern.ipm._cones import Cones, add_weighted, boundary_rate, correction, update_scaling
+from socpkern.ipm._iteration import CENTRING, INACCURATE, REFINEMENT, SHORT_PREDICTOR, STEP_FRACTION
+from socpkern.ipm._native import Struct, linked
+from socpkern.ipm._reduction import Reduced, curvature, factor, solve_reduced
+from socpkern.ipm._vectors import accumulate, dot, fill, larger, scale, smaller
+
+EARLY = 1e-3  # above this error the matrix is well conditioned, and solves go unchecked
+# The share of the soft rows, by their caps, that a step may take too far. It falls with the root of
+# the gap, as does the share of rows that are still undecided: the last steps are the usual ones.
+OVERSHOOT = 0.1
+KEEP = 0.8  # no s or z of a soft row falls further than this times the factor by which μ does
+LEAST_KEPT = 0.005  # nor, even at the end, further than this
+BISECTIONS = 4  # of a step's length
+
+# Places in `State.numbers`: what is given, what is reported, and what the next step needs.
+TOL, CONSTANT, DEGREE, TOTAL_CAP, PRIMAL_UNIT, DUAL_UNIT, OBJECTIVE_UNIT = range(7)
+OBJECTIVE, PRIMAL, DUAL, GAP, MU, ALLOWANCE, ACCURACY, PREDICTOR_ACCURACY, NUMBERS = range(7, 16)
+SPANS = 3  # of the rows that are not soft: equalities, hard rows and cones
+
+
+@dataclass(frozen=True, eq=False)
+class State(Struct):
+    """The iterate, a step from it, and work space. Vectors are over the core, or over all rows."""
+
+    system: Reduced
+    hard: Cones  # the same scaling as the system's, with only the hard rows for linear ones
+    soft: int  # the first soft row
+    n_soft: int
+    spans: Indices  # the start and the length of each
+    numbers: Floats
+    q: Floats
+    b: Floats
+    cap: Floats  # over the soft rows, as are κ and the rates
+    kappa: Floats
+    rates: Floats  # 1/α for the step α to the row's boundary
+    x: Floats
+    dx: Floats
+    Px: Floats
+    rx: Floats  # minus the dual residual
+    s: Floats
+    z: Floats
+    ds: Floats
+    dz: Floats  # z₂ takes minus the step of z₁
+    Adx: Floats
+    rz: Floats
+    shift: Floats
+
+
+@linked
+def weigh(state: State) -> bool:
+    """Compute the scaling and the weights; False if rounding has put a point on the boundary."""
+    if not update_scaling(state.hard, state.s, state.z):
+        return False
+    weights, floors = state.system.weights, state.system.floors
+    for i in range(state.hard.zero, floors):
+        weights[i] = 1.0 / state.hard.w[i]
+    s1, z1, out = state.s[state.soft :], state.z[state.soft :], weights[state.soft :]
+    s2, z2 = state.s[floors:], state.z[floors:]
+    for i in range(state.n_soft):
+        both = z1[i] * z2[i]
+        out[i] = both / (s1[i] * z2[i] + s2[i] * z1[i] + state.kappa[i] * both)
+    return True
+
+
+@linked
+def _aim_soft_rows(state: State, target: float, weight: float) -> None:
+    """Leave in ds the c of  ds + W²dz = −c,  and in dz the step for dx = 0."""
+    soft, floors = state.soft, state.system.floors
+    s1, z1, ds1, dz = state.s[soft:], state.z[soft:], state.ds[soft:], state.dz[soft:]
+    s2, z2, ds2 = state.s[floors:], state.z[floors:], state.ds[floors:]
+    share, weights = state.hard.share[soft:], state.system.weights[soft:]
+    for i in range(state.n_soft):
+        inverse, centre, second_order = 1.0 / (z1[i] * z2[i]), target * share[i], weight * dz[i]
+        first = s1[i] + (second_order * ds1[i] - centre) * z2[i] * inverse
+        second = s2[i] - (second_order * ds2[i] + centre) * z1[i] * inverse
+        ds1[i], ds2[i], dz[i] = first, second, weights[i] * (second - first)
+
+
+@linked
+def _finish_soft_rows(state: State) -> float:
+    """Turn c into ds, write the rates, and return the largest."""
+    soft, floors, worst = state.soft, state.system.floors, 0.0
+    s1, z1, ds1, dz = state.s[soft:], state.z[soft:], state.ds[soft:], state.dz[soft:]
+    s2, z2, ds2, Adx = state.s[floors:], state.z[floors:], state.ds[floors:], state.Adx[soft:]
+    for i in range(state.n_soft):
+        along, apart = dz[i] / (z1[i] * z2[i]), state.kappa[i] * dz[i] - Adx[i]
+        rise1, rise2 = along * z2[i], -along * z1[i]  # dz/z
+        first, second = -ds1[i] - s1[i] * rise1, -ds2[i] - s2[i] * rise2
+        # The row with the smaller W² amplifies rounding less; the other follows from it.
+        by_first = s1[i] * z2[i] < s2[i] * z1[i]
+        first, second = first if by_first else second + apart, first - apart if by_first else second
+        fall = larger(-first * s2[i], -second * s1[i]) / (s1[i] * s2[i])
+        rate = larger(fall, larger(-rise1, -rise2))
+        ds1[i], ds2[i], state.rates[i], worst = first, second, rate, larger(worst, rate)
+    return worst
+
+
+@linked
+def _overshot(state: State, rate: float) -> bool:
+    """Say whether a step of 1/rate takes too many soft rows beyond their boundary."""
+    mass = 0.0
+    for i in range(state.n_soft):
+        mass += state.cap[i] * (state.rates[i] > rate)
+    return mass > state.numbers[ALLOWANCE]
+
+
+@linked
+def _find_step(state: State, target: float, weight: float, accuracy: float) -> float:
+    """Remove all of the residuals, aiming at s∘z = target · share; return the step's 1/α.
+
+    `weight` is that of the last step's second-order term, which `shift` holds for the other rows.
+    """
+    system, shift, ds, dz = state.system, state.shift, state.ds, state.dz
+    _aim_soft_rows(state, target, weight)
+    for span in range(SPANS):
+        top = state.spans[2 * span]
+        for i in range(top, top + state.spans[2 * span + 1]):
+            shift[i] = state.rz[i] - state.s[i] - shift[i]
+            dz[i] = system.weights[i] * shift[i]
+    add_weighted(state.hard, 0, system.weights, shift, dz)
+    refined = solve_reduced(system, state.rx, shift, state.dx, dz, state.Adx, accuracy)
+    state.numbers[PREDICTOR_ACCURACY] = accuracy if refined else math.inf
+    for span in range(1, SPANS):
+        # Taking ds from the primal equation keeps a solve's errors out of the feasibility.
+        top, count = state.spans[2 * span], state.spans[2 * span + 1]
+        scale(count, -1.0, state.rz[top:], ds[top:])
+        accumulate(count, -1.0, state.Adx[top:], ds[top:])
+    low = larger(boundary_rate(state.hard, state.s, ds, state.z, dz), STEP_FRACTION)
+    high = _finish_soft_rows(state)
+    if high <= low or not _overshot(state, low):
+        return low
+    for _ in range(BISECTIONS):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if _overshot(state, middle) else (low, middle)
+    return high
+
+
+@linked
+def _move_soft_rows(state: State, length: float, keep: float) -> float:
+    """Take the step, but keep a share of each s and z; return their complementarity."""
+    soft, floors, product, spare = state.soft, state.system.floors, 0.0, 1.0 - keep
+    s1, z1, ds1, dz = state.s[soft:], state.z[soft:], state.ds[soft:], state.dz[soft:]
+    s2, z2, ds2 = state.s[floors:], state.z[floors:], state.ds[floors:]
+    for i in range(state.n_soft):
+        move = smaller(larger(length * dz[i], -spare * z1[i]), spare * z2[i])
+        first = s1[i] + length * ds1[i] + state.kappa[i] * (move - length * dz[i])
+        second = s2[i] + length * ds2[i]
+        least1, least2 = keep * s1[i], keep * s2[i]
+        lift = larger(larger(least1 - first, least2 - second), 0.0)
+        first, second = larger(first + lift, least1), larger(second + lift, least2)
+        dual1, dual2 = z1[i] + move, z2[i] - move
+        s1[i], s2[i], z1[i], z2[i] = first, second, dual1, dual2
+        product += first * dual1 + second * dual2
+    return product
+
+
+@linked
+def _refresh(state: State) -> None:
+    """Compute the primal residual from x. A soft row's slacks take up what rounding has left."""
+    soft, rz, s2 = state.soft, state.rz, state.s[state.system.floors :]
+    forward(state.system.rows, state.x, rz)
+    accumulate(state.system.n_rows, 1.0, state.s, rz)
+    accumulate(state.system.n_rows, -1.0, state.b, rz)
+    s1, z1, own = state.s[soft:], state.z[soft:], rz[soft:]
+    for i in range(state.n_soft):
+        miss = own[i] - s2[i] - state.kappa[i] * z1[i]
+        s1[i], s2[i] = s1[i] + larger(-miss, 0.0), s2[i] + larger(miss, 0.0)
+
+
+@linked
+def move(state: State, length: float, keep: float) -> None:
+    """Take a step, and measure the new iterate. The first call is with a length of zero."""
+    system, numbers, x, s, z, rx = state.system, state.numbers, state.x, state.s, state.z, state.rx
+    n, product = system.n_core, _move_soft_rows(state, length, keep)
+    accumulate(n, length, state.dx, x)
+    for span in range(SPANS):
+        top, count = state.spans[2 * span], state.spans[2 * span + 1]
+        accumulate(count, length, state.ds[top:], s[top:])
+        accumulate(count, length, state.dz[top:], z[top:])
+        scale(count, 1.0 - length, state.rz[top:], state.rz[top:])
+        product += dot(count, s[top:], z[top:])
+    curvature(system, x, state.Px)
+    objective = numbers[CONSTANT] + 0.5 * dot(n, x, state.Px) + dot(n, x, state.q)
+    z1, s2 = z[state.soft :], s[system.floors :]
+    for i in range(state.n_soft):
+        objective += state.cap[i] * s2[i] + 0.5 * state.kappa[i] * z1[i] * z1[i]
+    size = larger(abs(objective), numbers[OBJECTIVE_UNIT])
+    if length == 0.0 or product <= larger(numbers[TOL], INACCURATE) * size:
+        _refresh(state)
+
+    fill(n, 0.0, rx)
+    adjoint(system.rows, 1.0, z, rx)
+    dual, dual_size = 0.0, numbers[DUAL_UNIT]
+    for i in range(n):
+        dual_size = larger(dual_size, abs(state.Px[i]) + abs(rx[i]))
+        rx[i] = -(rx[i] + state.Px[i] + state.q[i])
+        dual = larger(dual, abs(rx[i]))
+    primal, primal_size, z_rz = 0.0, numbers[PRIMAL_UNIT], 0.0
+    for span in range(SPANS):
+        top = state.spans[2 * span]
+        for i in range(top, top + state.spans[2 * span + 1]):
+            primal, primal_size = larger(primal, abs(state.rz[i])), larger(primal_size, abs(s[i]))
+            z_rz += z[i] * state.rz[i]
+    # Residuals move the objective too, so they count beside the complementarity.
+    numbers[GAP] = (abs(product) + abs(dot(n, x, rx)) + abs(z_rz)) / size
+    numbers[OBJECTIVE], numbers[MU] = objective, product / larger(numbers[DEGREE], TINY)
+    numbers[PRIMAL], numbers[DUAL] = primal / primal_size, dual / dual_size
+    numbers[ALLOWANCE] = OVERSHOOT * numbers[TOTAL_CAP] * math.sqrt(smaller(product / size, 1.0))
+    early = larger(numbers[GAP], larger(numbers[PRIMAL], numbers[DUAL])) > EARLY and not state.soft
+    numbers[ACCURACY] = math.inf if early else REFINEMENT * larger(dual, numbers[TOL] * dual_size)
+
+
+@linked
+def advance(state: State, is_factorised: bool) -> float:
+    """Take one predictor-corrector step, and return its length (0 if it failed)."""
+    if not (is_factorised or (weigh(state) and factor(state.system, False))):
+        return 0.0
+    numbers = state.numbers
+    for span in range(SPANS):
+        fill(state.spans[2 * span + 1], 0.0, state.shift[state.spans[2 * span] :])
+    reach = smaller(1.0 / _find_step(state, 0.0, 0.0, numbers[PREDICTOR_ACCURACY]), 1.0)
+    sigma = math.pow(1.0 - reach, CENTRING)
+    # After a short predictor, its full second-order term would overshoot.
+    target, weight = sigma * numbers[MU], smaller(1.0, reach / SHORT_PREDICTOR)
+    fill(state.soft, 0.0, state.shift)
+    correction(state.hard, state.z, state.ds, state.dz, target, weight, state.shift)
+    length = STEP_FRACTION / _find_step(state, target, weight, numbers[ACCURACY])
+    move(state, length, larger(KEEP * (1.0 - length * (1.0 - sigma)), LEAST_KEPT))
+    return length
