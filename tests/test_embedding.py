@@ -1,5 +1,7 @@
 """Life inside someone else's process."""
 
+import compileall
+import functools
 import multiprocessing
 import os
 import shutil
@@ -12,28 +14,36 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from scipy.linalg import cython_blas
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import socpkern as sk
 from bench.cases import synthetic
-from socpkern.ipm._iteration import Iteration
+from socpkern import _threads
+from socpkern.ipm._blas import require_32_bit_integers
+from socpkern.ipm._iteration import Method
 from tests.helpers import GIVEN, wavy
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals or file modes")
 
-# Prints the objective of a tiny program, and how many functions had to be compiled for it.
-SOLVE = """
-import socpkern
-from socpkern.ipm import _cones, _vectors
-objective = socpkern.ipm.solve(None, [1.0], [[-1.0]], [-2.0], nonneg=1).objective
-functions = _cones.update_scaling, _vectors.residual
-print(round(objective, 6), sum(len(each.stats.cache_misses) for each in functions))
+# Prints 1/α for a step to a cone's boundary, and how many functions had to be compiled for it.
+STEP = """
+import numpy as np
+from socpkern.ipm import _cones
+point, step = np.array([2.0, 1.0]), np.array([-1.0, 1.0])
+rate = _cones.boundary_rate(_cones.make_cones(0, 0, [2]), point, step, point, step)
+functions = _cones.boundary_rate, _cones._cone_rate, _cones._determinant
+print(round(rate, 6), sum(not each.native.cache_hits for each in functions))
 """
 COMPILED = """
 import gc, sys, numba, socpkern
-def compiled():
-    functions = [f for f in gc.get_objects() if isinstance(f, numba.core.dispatcher.Dispatcher)]
-    return [f for f in functions if f.__module__.startswith("socpkern")]
+from socpkern.ipm._native import Linked
+def signatures():
+    objects = gc.get_objects()
+    own = [f for f in objects if isinstance(f, numba.core.dispatcher.Dispatcher)]
+    own = [f for f in own if f.__module__.startswith("socpkern") and f.stats.cache_path]
+    linked = [f for f in objects if isinstance(f, Linked)]
+    return {len(f.signatures) for f in own} | {int(f.native is not None) for f in linked}
 """
 # File modes do not bind root, so writing is refused at its source.
 REFUSE_WRITES = """
@@ -64,7 +74,7 @@ def fitted(seed, n_predictions=50):
 
 def test_importing_compiles_nothing_and_fitting_needs_no_extra():
     code = """
-assert not [each for each in compiled() if each.signatures]
+assert signatures() <= {0}
 socpkern.ShapeConstrainedRidge([socpkern.Increasing()]).fit([1, 2, 3, 4], [1, 3, 2, 4]).verify()
 extras = {"sklearn", "pandas", "polars", "matplotlib", "joblib", "cvxpy", "clarabel"}
 print(sorted(extras & set(sys.modules)))
@@ -75,28 +85,79 @@ print(sorted(extras & set(sys.modules)))
 def test_precompile_reaches_every_compiled_function_with_one_signature():
     code = """
 socpkern.precompile()
-print({len(each.signatures) for each in compiled() if each.stats.cache_path})
+print(signatures())
 """
     assert python(COMPILED + code).stdout == "{1}\n"
 
 
-def test_the_cache_survives_no_home_truncation_and_a_read_only_install(tmp_path):
-    shutil.copytree(
-        Path(sk.__file__).parent,
-        tmp_path / "socpkern",
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
-    uncached = python(REFUSE_WRITES + SOLVE, tmp_path)
-    assert (uncached.stdout, uncached.stderr.count("cannot cache")) == ("2.0 2\n", 1)
+@pytest.fixture
+def install(tmp_path):
+    """A folder that holds a copy of the package, with no cache."""
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(sk.__file__).parent, tmp_path / "socpkern", ignore=ignore)
+    return tmp_path
 
-    assert python(SOLVE, tmp_path).stdout == "2.0 2\n"
-    for pattern in ("*update_scaling*.nbi", "*residual*.nbc"):
-        (path,) = tmp_path.rglob(pattern)
-        path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    assert python(SOLVE, tmp_path).stdout == "2.0 2\n"
 
-    cached = python(REFUSE_WRITES + SOLVE, tmp_path)
+def test_the_cache_survives_no_home_damage_and_a_read_only_install(install):
+    uncached = python(REFUSE_WRITES + STEP, install)
+    assert (uncached.stdout, uncached.stderr.count("cannot cache")) == ("2.0 3\n", 1)
+
+    assert python(STEP, install).stdout == "2.0 3\n"
+    (index,), (code,) = install.rglob("*_determinant*.nbi"), install.rglob("*_cone_rate*.nbc")
+    index.write_bytes(index.read_bytes()[: index.stat().st_size // 2])
+    # Zeros inside the machine code leave a file that unpickles.
+    whole = code.read_bytes()
+    start = len(whole) // 20
+    code.write_bytes(whole[:start] + bytes(256) + whole[start + 256 :])
+    assert python(STEP, install).stdout == "2.0 2\n"
+
+    cached = python(REFUSE_WRITES + STEP, install)
     assert (cached.stdout, cached.stderr) == ("2.0 0\n", "")
+
+
+def test_an_install_without_sources_runs_uncached(install):
+    assert compileall.compile_dir(install, quiet=1, legacy=True)
+    for source in list(install.rglob("*.py")):
+        source.unlink()
+    done = python(STEP + "print(_cones.__file__[-4:])", install)
+    assert (done.stdout, done.stderr.count("cannot cache")) == ("2.0 3\n.pyc\n", 1)
+
+
+@pytest.mark.parametrize("integer", ["long", "int64_t", "__pyx_t_5scipy_6linalg_blas_int"])
+def test_a_blas_with_other_integers_is_refused(integer):
+    declaration = repr(cython_blas.__pyx_capi__["dgemv"])
+    require_32_bit_integers(declaration)
+    with pytest.raises(ImportError, match="32-bit integers"):
+        require_32_bit_integers(declaration.replace("int *", f"{integer} *"))
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_threadpoolctl_finds_the_pools_where_symbols_cannot_be_looked_up(monkeypatch):
+    monkeypatch.setattr(_threads, "_openblas", lambda module: [])
+    monkeypatch.setattr(_threads, "_pools", functools.cache(_threads._pools.__wrapped__))
+    with threadpool_limits(2):
+        with _threads.serial_blas():
+            assert (blas_threads(), _threads.workers()) == ({1}, 2)
+        assert blas_threads() == {2}
+
+
+def threads_around_a_block():
+    before = blas_threads()
+    with _threads.serial_blas():
+        inside = blas_threads()
+    return before, inside, blas_threads()
+
+
+@posix
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_child_forked_during_a_call_gets_its_threads_back():
+    with threadpool_limits(2), _threads.serial_blas():
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            assert pool.apply_async(threads_around_a_block).get(60) == ({2}, {1}, {2})
+        assert blas_threads() == {1}
 
 
 def test_eight_threads_match_the_serial_results_and_leave_blas_as_it_was():
@@ -119,7 +180,7 @@ def test_fit_fork_fit():
 def test_ctrl_c_ends_a_fit_within_an_iteration_and_keeps_the_earlier_model(monkeypatch):
     X, y = wavy()
     model = sk.JointQuantileRegressor(**GIVEN).fit(X, y)
-    before, advance, steps = model.predict(X), Iteration.advance, []
+    before, advance, steps = model.predict(X), Method.advance, []
 
     def interrupted(state):
         steps.append(state)
@@ -127,7 +188,7 @@ def test_ctrl_c_ends_a_fit_within_an_iteration_and_keeps_the_earlier_model(monke
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         return advance(state)
 
-    monkeypatch.setattr(Iteration, "advance", interrupted)
+    monkeypatch.setattr(Method, "advance", interrupted)
     with pytest.raises(KeyboardInterrupt):
         model.fit(*wavy(500, 2))
     assert len(steps) == 3

@@ -85,7 +85,7 @@ def unscale_rows(cones: Cones, matrix: Floats, width: int, work: Floats) -> None
     for k in range(cones.count):
         top, end, factor = cones.starts[k], cones.starts[k + 1], 1.0 / cones.beta[k]
         head = matrix[top * width :]
-        # With t = Σ wᵢ rowᵢ over the tail: head ← w₀ head − t, rowᵢ ← rowᵢ + wᵢ (t/(1 + w₀) − head).
+        # With t = Σ wᵢ rowᵢ on the tail: head ← w₀ head − t, rowᵢ ← rowᵢ + wᵢ (t/(1 + w₀) − head).
         scale(width, -1.0 - w[top], head, work)
         for i in range(top + 1, end):
             accumulate(width, w[i], matrix[i * width :], work)

@@ -30,7 +30,7 @@ RIDGE = 1e-12  # for scales that nothing determines
 
 
 class Scaling(NamedTuple):
-    """Exponents of two: x = 2^columns x', s = 2^−rows s', and the objective is 2^cost of its own."""
+    """Exponents of two: x = 2^columns x', s = 2^−rows s', and objective = 2^cost objective'."""
 
     columns: Indices
     rows: Indices
