@@ -11,14 +11,17 @@ batch, which one matrix product serves.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from socpkern._types import Floats, Indices
 from socpkern.ipm._blas import PLAIN, SMALL, STRIP, TRANSPOSED, WIDE_STRIP, gemm, gemv
-from socpkern.ipm._cones import Cones
+from socpkern.ipm._cones import Cones, unscale_cone
 from socpkern.ipm._envelope import Envelope
 from socpkern.ipm._native import Struct, linked
-from socpkern.ipm._vectors import accumulate, fill, scale, total
+from socpkern.ipm._vectors import LANES, accumulate, fill, scale, total
 
 # Columns of the table of blocks. MATRIX is −1 for the identity, REPEATS is −1 where each row of
 # G is used once, and CONE is −1 for linear rows. GRAM is the block's place among the Gram matrices,
@@ -128,22 +131,6 @@ def _cone_gram(size: int, w: Floats, beta: float, gram: Floats) -> None:
 
 
 @linked
-def _weigh_small_cones(
-    count: int, width: int, w: Floats, beta: Floats, G: Floats, out: Floats
-) -> None:
-    """Write W⁻² G for `count` three-row cones."""
-    for k in range(count):
-        own, factor = w[3 * k :], 1.0 / (beta[k] * beta[k])
-        for i in range(3):
-            target, along = out[(3 * k + i) * width :], (2.0 if i else -2.0) * factor * own[i]
-            scale(width, factor if i else -factor, G[(3 * k + i) * width :], target)
-            for j in range(3):
-                accumulate(
-                    width, along * own[j] * (1.0 if j else -1.0), G[(3 * k + j) * width :], target
-                )
-
-
-@linked
 def form_gram(blocks: Blocks, block: int, cones: Cones, weights: Floats, work: Floats) -> None:
     """Write a block's Gᵀ W⁻² G, with `weights` for W⁻² on linear rows."""
     entry = blocks.table[block * COLUMNS :]
@@ -152,26 +139,38 @@ def form_gram(blocks: Blocks, block: int, cones: Cones, weights: Floats, work: F
     if entry[MATRIX] < 0:
         _cone_gram(width, w, cones.beta[cone], gram)
         return
+    stride = -(-width // LANES) * LANES
+    roots = work[(CHUNK + 1) * stride :]
     if entry[REPEATS] >= 0:
-        _merge_repeats(blocks.repeats[entry[REPEATS] :], height, merged, work[CHUNK * width :])
-        merged = work[CHUNK * width :]
+        _merge_repeats(blocks.repeats[entry[REPEATS] :], height, merged, roots)
+    else:
+        scale(height, 1.0, merged, roots)
+    for i in range(height):
+        roots[i] = 1.0 if cone >= 0 else math.sqrt(roots[i])
     fill(width * width, 0.0, gram)
     step = STRIP if width <= SMALL else WIDE_STRIP
     for top in range(0, height, CHUNK):
         count, G = min(CHUNK, height - top), blocks.matrices[entry[MATRIX] + top * width :]
-        if cone >= 0:
-            _weigh_small_cones(count // 3, width, w[top:], cones.beta[cone + top // 3 :], G, work)
-        else:
-            for i in range(count):
-                scale(width, merged[top + i], G[i * width :], work[i * width :])
+        for i in range(count):
+            scale(width, roots[top + i], G[i * width :], work[i * stride :])
+        for i in range(0, count if cone >= 0 else 0, 3):
+            beta, rows = cones.beta[cone + (top + i) // 3], work[i * stride :]
+            unscale_cone(3, w[top + i :], beta, rows, stride, work[CHUNK * stride :])
         i = 0
         while i < width:
-            shape = (PLAIN, TRANSPOSED, width - i, min(step, width - i), count)
-            gemm((*shape, 1.0, G[i:], width, work[i:], width, 1.0, gram[i * width + i :], width))
+            shape, own = (PLAIN, TRANSPOSED, width - i, min(step, width - i), count), work[i:]
+            gemm((*shape, 1.0, own, stride, own, stride, 1.0, gram[i * width + i :], width))
             i += step
     for i in range(width * entry[MIRROR]):
         for j in range(i):
             gram[i * width + j] = gram[j * width + i]
+
+
+def gram_work(height: int, width: int) -> Floats:
+    """Return work space for `form_gram`, whose rows start where a lane of memory does."""
+    size = (CHUNK + 1) * (width + LANES) + height
+    room = np.zeros(size + LANES)
+    return room[-(room.ctypes.data // room.itemsize) % LANES :][:size]
 
 
 @linked

@@ -77,23 +77,30 @@ def _scale_cone(size: int, w: Floats, factor: float, sign: float, v: Floats, out
 
 
 @linked
+def unscale_cone(size: int, w: Floats, beta: float, rows: Floats, width: int, work: Floats) -> None:
+    """Overwrite one cone's rows with W⁻¹ times them. `work` has room for one row.
+
+    With t = Σ wᵢ rowᵢ on the tail, β times the new head is w₀ head − t, and β times a new row of
+    the tail is rowᵢ + wᵢ (t / (1 + w₀) − head).
+    """
+    scale(width, -1.0 - w[0], rows, work)
+    for i in range(1, size):
+        accumulate(width, w[i], rows[i * width :], work)
+    for i in range(1, size):
+        accumulate(width, w[i] / (1.0 + w[0]), work, rows[i * width :])
+    accumulate(width, 1.0, work, rows)
+    scale(width, -1.0 / beta, rows, rows)
+    scale((size - 1) * width, 1.0 / beta, rows[width:], rows[width:])
+
+
+@linked
 def unscale_rows(cones: Cones, matrix: Floats, width: int, work: Floats) -> None:
     """Overwrite a row-major matrix with W⁻¹ times it. `work` has room for one row."""
-    w = cones.w
     for i in range(cones.zero, cones.linear_end):
-        scale(width, 1.0 / math.sqrt(w[i]), matrix[i * width :], matrix[i * width :])
+        scale(width, 1.0 / math.sqrt(cones.w[i]), matrix[i * width :], matrix[i * width :])
     for k in range(cones.count):
-        top, end, factor = cones.starts[k], cones.starts[k + 1], 1.0 / cones.beta[k]
-        head = matrix[top * width :]
-        # With t = Σ wᵢ rowᵢ on the tail: head ← w₀ head − t, rowᵢ ← rowᵢ + wᵢ (t/(1 + w₀) − head).
-        scale(width, -1.0 - w[top], head, work)
-        for i in range(top + 1, end):
-            accumulate(width, w[i], matrix[i * width :], work)
-        for i in range(top + 1, end):
-            accumulate(width, w[i] / (1.0 + w[top]), work, matrix[i * width :])
-        accumulate(width, 1.0, work, head)
-        scale(width, -factor, head, head)
-        scale((end - top - 1) * width, factor, head[width:], head[width:])
+        top, size = cones.starts[k], cones.starts[k + 1] - cones.starts[k]
+        unscale_cone(size, cones.w[top:], cones.beta[k], matrix[top * width :], width, work)
 
 
 @linked

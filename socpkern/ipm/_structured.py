@@ -6,7 +6,7 @@ import numpy as np
 
 from socpkern._threads import parallel_map
 from socpkern._types import Floats
-from socpkern.ipm._blocks import CHUNK, HEIGHT, MATRIX, WIDTH, adjoint, form_gram, forward
+from socpkern.ipm._blocks import HEIGHT, MATRIX, WIDTH, adjoint, form_gram, forward, gram_work
 from socpkern.ipm._cones import add_weighted, make_cones
 from socpkern.ipm._envelope import make_envelope, substitute
 from socpkern.ipm._iteration import Units
@@ -55,7 +55,8 @@ class StructuredSystem:
         weights, row_change = np.zeros((2, m))
         weights[: cones.zero] = EQUALITY_WEIGHT * cost / unit**2
         sizes = np.concatenate([rows.table, root.table])[:, HEIGHT : WIDTH + 1]
-        work = np.empty(int((sizes @ (1, CHUNK)).max(initial=0)))
+        self._largest = sizes.max(axis=0, initial=0).tolist()
+        work = gram_work(*self._largest)
         self.reduced = Reduced(
             *(n, self.floors.start, m, rows, root, cones, matrix, places + np.arange(n)),
             *(diagonal, self.ridge, weights, np.zeros((cones.zero, cones.zero))),
@@ -172,7 +173,7 @@ class StructuredSystem:
 
     def _form_gram(self, block: int) -> None:
         reduced = self.reduced
-        form_gram(reduced.rows, block, self.cones, reduced.weights, np.empty_like(reduced.work))
+        form_gram(reduced.rows, block, self.cones, reduced.weights, gram_work(*self._largest))
 
     @functools.cached_property
     def _equalities(self) -> Floats:
