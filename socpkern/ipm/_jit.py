@@ -112,9 +112,8 @@ def _warn_uncached() -> None:
 
 
 def _jit(function: Function, **options: bool) -> Any:
-    return numba.jit(nopython=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(
-        function
-    )  # type: ignore[call-overload]
+    every: Any = {"nopython": True, "nogil": True, "no_cfunc_wrapper": True, **_OPTIONS, **options}
+    return numba.jit(**every)(function)
 
 
 def compiled(function: Function) -> Function:
@@ -131,7 +130,7 @@ def helper(function: Function) -> Function:
 
 def c_function(function: Callable[..., Any], arguments: Any, outcome: Any) -> Any:
     """Compile now, or load from the cache, with C's calling convention."""
-    native = CFunc(function, (arguments, outcome), locals={}, options=dict(_OPTIONS))
+    native: Any = CFunc(function, (arguments, outcome), locals={}, options=dict(_OPTIONS))
     native._cache = _cache_for(function)
     native.compile()
     return native

@@ -8,6 +8,7 @@ Types are read from annotations: int, float, bool, Floats, Indices, or a `Struct
 an array is a bare pointer. It has `v[i]` and `v[i:]`, but no length and no negative index.
 """
 
+import array
 import ctypes
 import functools
 import inspect
@@ -29,6 +30,7 @@ from numba.extending import lower_builtin, lower_getattr_generic, models, regist
 
 from socpkern.ipm._jit import Function, c_function
 
+_NO_BYTES = ctypes.c_char * 0
 _WORD = ir.IntType(64)
 _DTYPES = {"Floats": np.dtype(np.float64), "Indices": np.dtype(np.int64)}
 
@@ -51,13 +53,15 @@ _FIELDS: dict[str, dict[str, str]] = {}
 
 def _word(value: Any, kind: str) -> Any:
     """Return what stands for a value in compiled code."""
-    if kind in _C_TYPES:
-        return value
-    if kind not in _DTYPES:
-        return value.address
-    if value.dtype != _DTYPES[kind] or not value.flags.c_contiguous:
-        raise TypeError(f"compiled code needs a contiguous array of {_DTYPES[kind]}")
-    return value.ctypes.data
+    if (dtype := _DTYPES.get(kind)) is None:
+        return value if kind in _C_TYPES else value.address
+    if value.dtype == dtype:
+        try:  # several times as fast as `value.ctypes`, but only for arrays that can be written
+            return ctypes.addressof(_NO_BYTES.from_buffer(value))
+        except TypeError:
+            if value.flags.c_contiguous:
+                return value.ctypes.data
+    raise TypeError(f"compiled code needs a contiguous array of {dtype}")
 
 
 class Struct:
@@ -72,8 +76,8 @@ class Struct:
     def __post_init__(self) -> None:
         own, fields = vars(self), _FIELDS[type(self).__name__]
         words = [_word(own[name], kind) for name, kind in fields.items()]
-        own["_words"] = table = np.array(words, dtype=np.int64)
-        own["address"] = table.ctypes.data
+        own["_words"] = table = array.array("q", words)
+        own["address"] = table.buffer_info()[0]
 
     def __reduce__(self) -> Any:
         # A copy must not keep the addresses of the original's arrays.
@@ -88,11 +92,11 @@ register_model(_StructType)(models.OpaqueModel)
 class _FieldTyping(AttributeTemplate):
     key = _StructType
 
-    def generic_resolve(self, struct: Any, name: str) -> Any:
+    def generic_resolve(self, struct: Any, name: str) -> Any:  # type: ignore[override]
         return _TYPES.get(_FIELDS[struct.name].get(name, ""))
 
 
-@lower_getattr_generic(_StructType)
+@lower_getattr_generic(_StructType)  # type: ignore[untyped-decorator]
 def _read_field(context: Any, builder: Any, struct: Any, value: Any, name: str) -> Any:
     fields = _FIELDS[struct.name]
     table = builder.bitcast(value, _WORD.as_pointer())
@@ -112,7 +116,7 @@ class _TailTyping(AbstractTemplate):
         return pointer(pointer, index) if is_tail else None
 
 
-@lower_builtin(operator.getitem, Pointer, types.SliceType)
+@lower_builtin(operator.getitem, Pointer, types.SliceType)  # type: ignore[untyped-decorator]
 def _tail(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(values[0], [builder.extract_value(values[1], 0)], inbounds=True)
 
@@ -138,7 +142,9 @@ class Linked:
             arguments = tuple(_TYPES[kind] for kind in self.kinds)
             self.native = c_function(self.function, arguments, _TYPES[self.outcome])
             binding.add_symbol(self.symbol, self.native.address)
-            kinds = (_C_TYPES.get(kind, ctypes.c_void_p) for kind in (self.outcome, *self.kinds))
+            kinds: Any = (
+                _C_TYPES.get(kind, ctypes.c_void_p) for kind in (self.outcome, *self.kinds)
+            )
             self._call = ctypes.CFUNCTYPE(*kinds)(self.native.address)  # which releases the GIL
 
     @property
