@@ -20,8 +20,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import socpkern as sk
 from bench.cases import synthetic
 from socpkern import _threads
-from socpkern.ipm._blas import require_32_bit_integers
 from socpkern.ipm._iteration import Method
+from socpkern.ipm.native._blas import require_32_bit_integers
 from tests.helpers import GIVEN, wavy
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals or file modes")
@@ -37,7 +37,7 @@ print(round(rate, 6), sum(not each.native.cache_hits for each in functions))
 """
 COMPILED = """
 import gc, sys, numba, socpkern
-from socpkern.ipm._native import Linked
+from socpkern.ipm.native._linking import Linked
 def signatures():
     objects = gc.get_objects()
     own = [f for f in objects if isinstance(f, numba.core.dispatcher.Dispatcher)]

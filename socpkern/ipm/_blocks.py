@@ -17,11 +17,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._blas import PLAIN, SMALL, STRIP, TRANSPOSED, WIDE_STRIP, gemm, gemv
 from socpkern.ipm._cones import Cones, unscale_cone
 from socpkern.ipm._envelope import Envelope
-from socpkern.ipm._native import Struct, linked
-from socpkern.ipm._vectors import LANES, accumulate, fill, scale, total
+from socpkern.ipm.native._blas import PLAIN, SMALL, STRIP, TRANSPOSED, WIDE_STRIP, gemm, gemv
+from socpkern.ipm.native._lanes import LANES, accumulate, fill, scale, total
+from socpkern.ipm.native._linking import Struct, linked
 
 # Columns of the table of blocks. MATRIX is −1 for the identity, REPEATS is −1 where each row of
 # G is used once, and CONE is −1 for linear rows. GRAM is the block's place among the Gram matrices,
@@ -40,6 +40,8 @@ class Blocks(Struct):
     """The tables, the numbers that they point into, and work space."""
 
     count: int
+    tallest: int
+    widest: int
     table: Indices
     links: Indices
     coefficients: Floats  # one for each link
@@ -147,7 +149,6 @@ def form_gram(blocks: Blocks, block: int, cones: Cones, weights: Floats, work: F
         scale(height, 1.0, merged, roots)
     for i in range(height):
         roots[i] = 1.0 if cone >= 0 else math.sqrt(roots[i])
-    fill(width * width, 0.0, gram)
     step = STRIP if width <= SMALL else WIDE_STRIP
     for top in range(0, height, CHUNK):
         count, G = min(CHUNK, height - top), blocks.matrices[entry[MATRIX] + top * width :]
@@ -156,41 +157,38 @@ def form_gram(blocks: Blocks, block: int, cones: Cones, weights: Floats, work: F
         for i in range(0, count if cone >= 0 else 0, 3):
             beta, rows = cones.beta[cone + (top + i) // 3], work[i * stride :]
             unscale_cone(3, w[top + i :], beta, rows, stride, work[CHUNK * stride :])
-        i = 0
+        i, kept = 0, 1.0 if top else 0.0
         while i < width:
             shape, own = (PLAIN, TRANSPOSED, width - i, min(step, width - i), count), work[i:]
-            gemm((*shape, 1.0, own, stride, own, stride, 1.0, gram[i * width + i :], width))
+            gemm((*shape, 1.0, own, stride, own, stride, kept, gram[i * width + i :], width))
             i += step
     for i in range(width * entry[MIRROR]):
         for j in range(i):
             gram[i * width + j] = gram[j * width + i]
 
 
-def gram_work(height: int, width: int) -> Floats:
+def gram_work(*users: Blocks) -> Floats:
     """Return work space for `form_gram`, whose rows start where a lane of memory does."""
-    size = (CHUNK + 1) * (width + LANES) + height
+    size = max((CHUNK + 1) * (each.widest + LANES) + each.tallest for each in users)
     room = np.zeros(size + LANES)
     return room[-(room.ctypes.data // room.itemsize) % LANES :][:size]
 
 
 @linked
-def scatter_grams(blocks: Blocks, matrix: Envelope) -> None:
-    """Add Sᵀ (Gᵀ W⁻² G) S of every block to the matrix."""
-    for block in range(blocks.count):
-        entry = blocks.table[block * COLUMNS :]
-        width, gram = entry[WIDTH], blocks.grams[entry[GRAM] :]
-        for k in range(entry[LINK], entry[LINK_END]):
-            for other in range(entry[LINK], entry[LINK_END]):
-                down, across = (
-                    blocks.links[k * LINK_COLUMNS :],
-                    blocks.links[other * LINK_COLUMNS :],
-                )
-                top, left, length = down[VARIABLE], across[VARIABLE], across[LENGTH]
-                if left < top:
-                    continue
-                factor = blocks.coefficients[k] * blocks.coefficients[other]
-                origin = matrix.origin if left < matrix.border else matrix.border_origin
-                corner = gram[down[INPUT] * width + across[INPUT] :]
-                for i in range(down[LENGTH]):
-                    target = matrix.values[origin[top + i] + left :]
-                    accumulate(length, factor, corner[i * width :], target)
+def scatter_gram(blocks: Blocks, block: int, matrix: Envelope) -> None:
+    """Add a block's Sᵀ (Gᵀ W⁻² G) S to the matrix's upper triangle."""
+    entry = blocks.table[block * COLUMNS :]
+    width, gram = entry[WIDTH], blocks.grams[entry[GRAM] :]
+    for k in range(entry[LINK], entry[LINK_END]):
+        for other in range(entry[LINK], entry[LINK_END]):
+            down, across = blocks.links[k * LINK_COLUMNS :], blocks.links[other * LINK_COLUMNS :]
+            top, left, length = down[VARIABLE], across[VARIABLE], across[LENGTH]
+            if left < top:
+                continue
+            factor = blocks.coefficients[k] * blocks.coefficients[other]
+            origin = matrix.origin if left < matrix.border else matrix.border_origin
+            corner = gram[down[INPUT] * width + across[INPUT] :]
+            for i in range(down[LENGTH]):
+                skipped = i - i % LANES if left == top else 0
+                target = matrix.values[origin[top + i] + left + skipped :]
+                accumulate(length - skipped, factor, corner[i * width + skipped :], target)

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._native import Struct, linked
-from socpkern.ipm._vectors import accumulate, dot, larger, scale
+from socpkern.ipm.native._lanes import accumulate, dot, larger, scale
+from socpkern.ipm.native._linking import Struct, linked
 
 
 @dataclass(frozen=True, eq=False)

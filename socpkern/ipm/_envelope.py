@@ -13,26 +13,23 @@ so a chain of stages (block tridiagonal) with a thin border costs time linear in
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._blas import (
-    LOWER,
-    NON_UNIT,
+from socpkern.ipm.native._blas import (
     PLAIN,
     SMALL,
     STRIP,
     TRANSPOSED,
     WIDE_STRIP,
     gemm,
-    gemv,
-    trsv,
 )
-from socpkern.ipm._native import Struct, linked
-from socpkern.ipm._vectors import accumulate, scale
+from socpkern.ipm.native._lanes import accumulate, dot, scale
+from socpkern.ipm.native._linking import Struct, linked
 
 NARROW, WIDE = 8, 64  # rows eliminated by loops, and rows that one large product updates
 
@@ -54,12 +51,18 @@ class Envelope(Struct):
 
 def make_envelope(bounds: Indices, reach: Indices) -> Envelope:
     """Allocate the panels."""
-    sizes, (border, size) = bounds[1:] - bounds[:-1], bounds[-2:].tolist()
-    left, right = bounds[:-1].repeat(sizes), reach.repeat(sizes)
-    widths = right - left + (size - border)
-    origin, count = widths.cumsum() - widths - left, int(widths.sum())
-    places = bounds, reach, origin, origin + right - border
-    return Envelope(len(reach), border, size, count, *places, np.zeros(count))
+    *_, border, size = edges = bounds.tolist()
+    origin: list[int] = []
+    count = 0
+    for (top, end), right in zip(itertools.pairwise(edges), reach.tolist(), strict=True):
+        width = right - top + size - border
+        origin += range(count - top, count - top + (end - top) * width, width or 1)
+        count += (end - top) * width
+    rows = np.array(origin, dtype=np.int64)
+    in_border = rows + (reach - border).repeat(bounds[1:] - bounds[:-1])
+    return Envelope(
+        len(reach), border, size, count, bounds, reach, rows, in_border, np.empty(count)
+    )
 
 
 @linked
@@ -82,26 +85,30 @@ def _subtract_products(
 @linked
 def _eliminate(panel: Floats, size: int, width: int) -> bool:
     """Factorise a panel in place; False if it is not positive definite."""
-    for i in range(size):
-        row, length = panel[i * width + i :], width - i
-        if i % NARROW == 0 and i > 0:
-            since, count = (i - i % WIDE, NARROW) if i % WIDE else (0, WIDE)
-            above = panel[since * width + i :]
-            _subtract_products(
-                min(count, size - i), length, i - since, above, above, width, row, width
-            )
-        for k in range(i - i % NARROW, i):
-            above = panel[k * width + i :]
-            accumulate(length, -above[0], above, row)
-        if row[0] <= 0.0:
-            return False
-        scale(length, 1.0 / math.sqrt(row[0]), row, row)
+    for top in range(0, size, NARROW):
+        # All rows of a strip start in its first column, so that a load meets an earlier store.
+        strip, length = panel[top * width + top :], width - top
+        if top:
+            since, count = (top - top % WIDE, NARROW) if top % WIDE else (0, WIDE)
+            above, count = panel[since * width + top :], min(count, size - top)
+            _subtract_products(count, length, top - since, above, above, width, strip, width)
+        count = min(NARROW, size - top)
+        for i in range(count):
+            row = strip[i * width :]
+            if row[i] <= 0.0:
+                return False
+            inverse = 1.0 / row[i]
+            for k in range(i + 1, count):
+                accumulate(length, -inverse * row[k], row, strip[k * width :])
+            scale(length, math.sqrt(inverse), row, row)
+        for i in range(count):
+            strip[i * width + i] = 1.0 / strip[i * width + i]
     return True
 
 
 @linked
 def factorise(matrix: Envelope) -> bool:
-    """Overwrite the matrix with U; False if it is not positive definite."""
+    """Overwrite the matrix with U, but 1/Uᵢᵢ on the diagonal; False if it is not definite."""
     bounds, reach, values, border = matrix.bounds, matrix.reach, matrix.values, matrix.border
     thin = matrix.size - border
     for k in range(matrix.stages):
@@ -129,25 +136,35 @@ def factorise(matrix: Envelope) -> bool:
 
 @linked
 def substitute(matrix: Envelope, x: Floats) -> None:
-    """Overwrite x with (UᵀU)⁻¹ x. BLAS reads a row-major panel as Uᵀ."""
-    stages, border = matrix.stages, matrix.border
+    """Overwrite x with (UᵀU)⁻¹ x, a strip of rows at a time."""
+    stages, outer = matrix.stages, x[matrix.border :]
     for turn in range(2 * stages):
         forward = turn < stages
         k = turn if forward else 2 * stages - 1 - turn
-        top, end, reach = matrix.bounds[k], matrix.bounds[k + 1], matrix.reach[k]
-        if top == end:
-            continue
-        size, width = end - top, reach - top + matrix.size - border
-        diagonal, own = matrix.values[matrix.origin[top] + top :], x[top:]
-        if forward:
-            trsv((LOWER, PLAIN, NON_UNIT, size, diagonal, width, own, 1))
-        for part in range(2 if k < stages - 1 else 0):
-            start, stop = (border, matrix.size) if part else (end, reach)
-            if start < stop:
-                way, source, target = (
-                    (PLAIN, own, x[start:]) if forward else (TRANSPOSED, x[start:], own)
-                )
-                block = diagonal[reach - top if part else size :]
-                gemv((way, stop - start, size, -1.0, block, width, source, 1, 1.0, target, 1))
-        if not forward:
-            trsv((LOWER, TRANSPOSED, NON_UNIT, size, diagonal, width, own, 1))
+        first, end, reach = matrix.bounds[k], matrix.bounds[k + 1], matrix.reach[k]
+        thin = matrix.size - matrix.border
+        width, strips = reach - first + thin, -(-(end - first) // NARROW)
+        if k == stages - 1:
+            reach, thin = end, 0
+        for index in range(strips):
+            top = first + NARROW * (index if forward else strips - 1 - index)
+            count, own = min(NARROW, end - top), x[top:]
+            strip, length = matrix.values[matrix.origin[top] + top :], reach - top - count
+            if forward:
+                for i in range(count):
+                    value = own[i]
+                    for j in range(i):
+                        value -= strip[j * width + i] * own[j]
+                    own[i] = value * strip[i * width + i]
+                for i in range(count):
+                    accumulate(length, -own[i], strip[i * width + count :], own[count:])
+                    accumulate(thin, -own[i], strip[i * width + count + length :], outer)
+            else:
+                for i in range(count - 1, -1, -1):
+                    row = strip[i * width :]
+                    value = own[i] - dot(length, row[count:], own[count:])
+                    if thin:
+                        value -= dot(thin, row[count + length :], outer)
+                    for j in range(count - 1, i, -1):
+                        value -= row[j] * own[j]
+                    own[i] = value * row[i]

@@ -88,8 +88,8 @@ class Method(ABC):
     def _progress(self) -> Progress: ...
 
     @abstractmethod
-    def _step(self) -> float:
-        """Take one predictor-corrector step, and return its length (0 if it failed)."""
+    def _steps(self) -> tuple[int, float]:
+        """Take a step or several; return how many, and the last one's length (0 if it failed)."""
 
     @abstractmethod
     def solution(self) -> tuple[Floats, Floats, Floats]:
@@ -110,8 +110,9 @@ class Method(ABC):
         return progress
 
     def advance(self) -> bool:
-        """Take a step, and say whether it made any way."""
-        self.count, self.length = self.count + 1, self._step()
+        """Move on, and say whether the last step made any way."""
+        count, self.length = self._steps()
+        self.count += count
         return self.length > SHORTEST_STEP
 
     def run(self) -> Result:
@@ -214,10 +215,10 @@ class Embedding(Method):
                 return Result("unbounded", x, s, z, -math.inf, self.count)
         return None
 
-    def _step(self) -> float:
+    def _steps(self) -> tuple[int, float]:
         point, step = self.point, self.step
         if not (update_scaling(self.cones, point.s, point.z) and self.system.factor()):
-            return 0.0
+            return 1, 0.0
         self._find_ray()
         self._find_step(1.0, point.s, point.tau * point.kappa)
         reach = self._step_length(1.0)
@@ -233,7 +234,7 @@ class Embedding(Method):
             point.vector += length * step.vector
             point.tau += length * step.tau
             point.kappa += length * step.kappa
-        return length
+        return 1, length
 
     def _find_ray(self) -> None:
         """Solve for the change of (x, s, z) with τ, whose right-hand side is (−q, b).

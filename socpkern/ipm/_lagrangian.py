@@ -9,34 +9,38 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.ipm import _plain
 from socpkern.ipm._cones import Cones, lift_into, update_scaling
-from socpkern.ipm._iteration import Embedding, Method, Progress
+from socpkern.ipm._iteration import INACCURATE, Embedding, Method, Progress
 from socpkern.ipm._result import Result, Settings
 from socpkern.ipm._structured import StructuredSystem
+
+WARM_DISTANCE = 0.03  # of a start near the answer from the cone's boundary, in natural units
+WARM_ITERATIONS = 30  # after which a guess counts as bad
+CALL_WORK = 1e8  # of the steps in one compiled call, like `gram_cost`: Ctrl-C waits for the call
+ROW_WORK = 1000  # what a row costs beside its part in a Gram matrix
 
 
 class Plain(Method):
     """The compiled iteration of `_plain`."""
 
-    def __init__(self, system: StructuredSystem, settings: Settings) -> None:
+    def __init__(
+        self, system: StructuredSystem, settings: Settings, guess: Floats | None = None
+    ) -> None:
         super().__init__(settings)
         self.system, cones, units = system, system.cones, system.units
-        soft, floors, n_soft, m = system.soft, system.floors.start, len(system.cap), len(system.b)
-        x, s, z = system.start()
+        soft, floors, n, m = system.soft, system.floors.start, system.n_core, len(system.b)
+        x = np.zeros(n)
+        if guess is not None:
+            x[:] = guess[:n]
+        s, z = system.centre(x, 1.0 if guess is None else WARM_DISTANCE)
         hard = Cones(soft.stop, floors, cones.count, cones.starts, cones.w, cones.beta, cones.share)
         spans = 0, cones.zero, soft.stop, floors - soft.stop, cones.linear_end, m - cones.linear_end
-        numbers = np.full(_plain.NUMBERS, math.inf)
-        numbers[: _plain.OBJECTIVE] = (
-            *(self.tol, system.constant, cones.linear_end - cones.zero + cones.count),
-            system.cap.sum(),
-            *(np.abs(system.b).max(initial=units.primal), units.dual, units.objective),
-        )
-        kappa, rates = np.zeros((2, n_soft))
-        kappa[: len(system.kappa)] = system.kappa
-        self.state = _plain.State(
-            *(system.reduced, hard, soft.start, n_soft, np.array(spans, dtype=np.int64), numbers),
-            *(system.q, system.b, system.cap, kappa, rates),
-            *(x[: system.n_core], *np.zeros((3, system.n_core)), s, z, *np.zeros((5, m))),
-        )
+        degree = cones.linear_end - cones.zero + cones.count
+        given = [self.tol, max(settings.tol, INACCURATE), system.constant, degree, system.cap.sum()]
+        given += np.abs(system.b).max(initial=units.primal), units.dual, units.objective
+        numbers = np.array(given + [math.inf] * (_plain.NUMBERS - len(given)))
+        work = [np.zeros(size) for size in (len(system.cap), n, n, n, m, m, m, m, m)]
+        places = system.reduced, hard, soft.start, np.array(spans, dtype=np.int64)
+        self.state = _plain.State(*places, numbers, system.q, x, s, z, *work)
         _plain.move(self.state, 0.0, 0.0)
 
     def solution(self) -> tuple[Floats, Floats, Floats]:
@@ -44,26 +48,44 @@ class Plain(Method):
         return self.system.with_slacks(state.x, state.s, state.z), state.s.copy(), state.z.copy()
 
     def _progress(self) -> Progress:
-        return Progress(*self.state.numbers[_plain.OBJECTIVE : _plain.MU].tolist())
+        return Progress(*self.state.numbers[_plain.OBJECTIVE : _plain.LENGTH].tolist())
 
-    def _step(self) -> float:
-        system = self.system
+    def _steps(self) -> tuple[int, float]:
+        system, settings, most = self.system, self.settings, 1
         apart = system.is_large or system.cones.zero > 0  # threads and equalities need Python
         if apart and not (_plain.weigh(self.state) and system.factor_weighted()):
-            return 0.0
-        return _plain.advance(self.state, apart)
+            return 1, 0.0
+        if not (apart or settings.verbose):
+            matrix = system.reduced.matrix
+            work = system.cost + ROW_WORK * (len(system.b) + 1) + matrix.n_values * matrix.size
+            most = min(int(CALL_WORK / work) + 1, settings.max_iterations - self.count)
+        return _plain.advance(self.state, most, apart), self.state.numbers[_plain.LENGTH]
 
 
-def solve_structured(system: StructuredSystem, settings: Settings) -> Result:
-    """Try the plain iteration, which is faster; the embedding takes over if that fails."""
+def solve_structured(
+    system: StructuredSystem, settings: Settings, guess: Floats | None = None
+) -> Result:
+    """Try the plain iteration, which is faster; the embedding takes over if that fails.
+
+    `guess` holds values near the answer for the program's variables, each at `run.of(guess)`; the
+    `x` of a result for the same variables will do. It need not be feasible. It saves iterations if
+    it is good, and is dropped if it is not.
+    """
+    spent = 0
     with np.errstate(all="ignore"):
-        plain = Plain(system, settings).run()
-        if plain.status == "optimal":
-            return plain
-        second = Embedding(system, settings).run()
-    failed = second.status in ("max_iterations", "numerical_error")
-    kept = plain if failed and plain.status == "inaccurate" else second
-    return replace(kept, iterations=plain.iterations + second.iterations)
+        if guess is not None:
+            limit = min(settings.max_iterations, WARM_ITERATIONS)
+            warm = Plain(system, settings._replace(max_iterations=limit), guess).run()
+            if warm.status == "optimal":
+                return warm
+            spent = warm.iterations
+        kept = plain = Plain(system, settings).run()
+        if plain.status != "optimal":
+            second = Embedding(system, settings).run()
+            failed = second.status in ("max_iterations", "numerical_error")
+            kept = plain if failed and plain.status == "inaccurate" else second
+            spent += plain.iterations + second.iterations - kept.iterations
+    return replace(kept, iterations=kept.iterations + spent) if spent else kept
 
 
 class Minorant(NamedTuple):

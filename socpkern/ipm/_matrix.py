@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._blocks import BATCH, COLUMNS, TRANSPOSE, Blocks
+from socpkern.ipm._blocks import COLUMNS, HEIGHT, WIDTH, Blocks
 from socpkern.ipm._program import Block
 
 # Repeats cost about as much, for each distinct row, as this many entries of a row's Gram matrix.
@@ -17,47 +17,62 @@ def storage_key(block: Block) -> tuple[int, int]:
     return id(block.matrix), id(block.repeats)
 
 
-def pack(blocks: Sequence[Block], sign: float) -> Blocks:
-    """Return the tables of sign · matrix · links, for blocks that have been laid out."""
-    table: list[list[int]] = []
+def gram_cost(block: Block) -> int:
+    """Return about twice the multiplications in a block's Gram matrix."""
+    return 0 if block.matrix is None else block.matrix.size * block.matrix.shape[1]
+
+
+def pack(blocks: Sequence[Block], sign: float, keeps_grams: bool) -> Blocks:
+    """Return the tables of sign · matrix · links, for blocks that have been laid out.
+
+    Unless their Gram matrices are to be kept, the blocks take turns in one that stays in cache.
+    """
+    table: list[int] = []
     links: list[int] = []
     coefficients: list[float] = []
     matrices, repeats = _Pool(np.float64), _Pool(np.int64)
-    stored: dict[tuple[int, int], tuple[Floats, list[int]]] = {}
-    cone = gram = head = end = inputs = outputs = 0
-    previous = None
-    for block in blocks:
-        n_rows, first_link, key = len(block.offset), len(coefficients), storage_key(block)
-        if block.matrix is None:
-            shape = [n_rows, n_rows, -1, -1]
-        else:
-            if key not in stored:
-                G, ends = _without_few_repeats(block.matrix, block.repeats)
-                stored[key] = G, [*G.shape, matrices.add(G), repeats.add(ends)]
-            G, shape = stored[key]
-        mirror = _add_links(block, sign, links, coefficients)
-        n_cones = 1 if block.kind == "cone" else n_rows // 3 if block.kind == "small_cones" else 0
-        rest = first_link, len(coefficients), cone if n_cones else -1, gram, mirror
-        if block.matrix is None or key != previous or block.start != end:
-            head = len(table)
-        elif table[head][BATCH] == 1:
-            table[head][TRANSPOSE] = matrices.add(G.T)
-        table.append([block.start, n_rows, *shape, -1, 0, *rest])
-        table[head][BATCH] += 1
-        count, (height, width) = table[head][BATCH], shape[:2]
+    cone = gram = grams = inputs = outputs = 0
+    for batch in _batches(blocks):
+        first, count = batch[0], len(batch)
+        n_rows = height = width = len(first.offset)
+        places = -1, -1, -1
+        if first.matrix is not None:
+            G, ends = _without_few_repeats(first.matrix, first.repeats)
+            height, width = G.shape
+            places = matrices.add(G), repeats.add(ends), matrices.add(G.T if count > 1 else None)
+        n_cones = 1 if first.kind == "cone" else n_rows // 3 if first.kind == "small_cones" else 0
         inputs, outputs = max(inputs, count * width), max(outputs, count * height)
-        cone, gram, previous, end = cone + n_cones, gram + width * width, key, block.start + n_rows
+        for block in batch:
+            first_link, mirror = len(coefficients), _add_links(block, sign, links, coefficients)
+            table += block.start, n_rows, height, width, *places, count, first_link
+            table += len(coefficients), cone if n_cones else -1, gram, mirror
+            cone, gram, count = cone + n_cones, gram + keeps_grams * width**2, 0
+        grams = max(grams, gram, width**2)
     return Blocks(
-        len(table),
-        np.array(table, dtype=np.int64).reshape(-1, COLUMNS),
+        len(blocks),
+        max(table[HEIGHT::COLUMNS], default=0),
+        max(table[WIDTH::COLUMNS], default=0),
+        np.array(table, dtype=np.int64),
         np.array(links, dtype=np.int64),
         np.array(coefficients, dtype=np.float64),
         matrices.joined(),
         repeats.joined(),
-        np.empty(gram),
+        np.zeros(grams),
         np.empty(inputs),
         np.empty(outputs),
     )
+
+
+def _batches(blocks: Sequence[Block]) -> list[list[Block]]:
+    batches: list[list[Block]] = []
+    last = None
+    for block in blocks:
+        key = block.kind, storage_key(block)
+        if block.matrix is None or key != last:
+            batches.append([])
+        batches[-1].append(block)
+        last = key
+    return batches
 
 
 def _without_few_repeats(G: Floats, ends: Indices | None) -> tuple[Floats, Indices | None]:
@@ -68,10 +83,11 @@ def _without_few_repeats(G: Floats, ends: Indices | None) -> tuple[Floats, Indic
 
 def _add_links(block: Block, sign: float, links: list[int], coefficients: list[float]) -> bool:
     """Add the links, with neighbours joined; say whether any two read a Gram's lower triangle."""
-    own = sorted(
-        [(run.start, column, run.size, run.stage, c) for column, run, c in block.links if run.size]
-    )
-    distinct = len({link[0] for link in own}) == len(own)
+    own = [
+        (run.start, column, run.size, run.stage, c) for column, run, c in block.links if run.size
+    ]
+    own.sort()
+    distinct = len(own) < 2 or len({link[0] for link in own}) == len(own)
     mirror, before, end = not distinct, None, 0
     for start, column, size, stage, coefficient in own:
         if distinct and before == (start, column, stage, coefficient):

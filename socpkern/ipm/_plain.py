@@ -18,10 +18,16 @@ from dataclasses import dataclass
 from socpkern._types import TINY, Floats, Indices
 from socpkern.ipm._blocks import adjoint, forward
 from socpkern.ipm._cones import Cones, add_weighted, boundary_rate, correction, update_scaling
-from socpkern.ipm._iteration import CENTRING, INACCURATE, REFINEMENT, SHORT_PREDICTOR, STEP_FRACTION
-from socpkern.ipm._native import Struct, linked
+from socpkern.ipm._iteration import (
+    CENTRING,
+    REFINEMENT,
+    SHORT_PREDICTOR,
+    SHORTEST_STEP,
+    STEP_FRACTION,
+)
 from socpkern.ipm._reduction import Reduced, curvature, factor, solve_reduced
-from socpkern.ipm._vectors import accumulate, dot, fill, larger, scale, smaller
+from socpkern.ipm.native._lanes import accumulate, dot, fill, larger, scale, smaller
+from socpkern.ipm.native._linking import Struct, linked
 
 EARLY = 1e-3  # above this error the matrix is well conditioned, and solves go unchecked
 # The share of the soft rows, by their caps, that a step may take too far. It falls with the root of
@@ -32,8 +38,10 @@ LEAST_KEPT = 0.005  # nor, even at the end, further than this
 BISECTIONS = 4  # of a step's length
 
 # Places in `State.numbers`: what is given, what is reported, and what the next step needs.
-TOL, CONSTANT, DEGREE, TOTAL_CAP, PRIMAL_UNIT, DUAL_UNIT, OBJECTIVE_UNIT = range(7)
-OBJECTIVE, PRIMAL, DUAL, GAP, MU, ALLOWANCE, ACCURACY, PREDICTOR_ACCURACY, NUMBERS = range(7, 16)
+TOL, NEAR, CONSTANT, DEGREE, TOTAL_CAP, PRIMAL_UNIT, DUAL_UNIT, OBJECTIVE_UNIT = range(8)
+OBJECTIVE, PRIMAL, DUAL, GAP, LENGTH, MU, ALLOWANCE, ACCURACY, PREDICTOR_ACCURACY, NUMBERS = range(
+    8, 18
+)
 SPANS = 3  # of the rows that are not soft: equalities, hard rows and cones
 
 
@@ -44,20 +52,16 @@ class State(Struct):
     system: Reduced
     hard: Cones  # the same scaling as the system's, with only the hard rows for linear ones
     soft: int  # the first soft row
-    n_soft: int
     spans: Indices  # the start and the length of each
     numbers: Floats
     q: Floats
-    b: Floats
-    cap: Floats  # over the soft rows, as are κ and the rates
-    kappa: Floats
-    rates: Floats  # 1/α for the step α to the row's boundary
     x: Floats
+    s: Floats
+    z: Floats
+    rates: Floats  # of each soft row: 1/α for the step α to its boundary
     dx: Floats
     Px: Floats
     rx: Floats  # minus the dual residual
-    s: Floats
-    z: Floats
     ds: Floats
     dz: Floats  # z₂ takes minus the step of z₁
     Adx: Floats
@@ -75,9 +79,9 @@ def weigh(state: State) -> bool:
         weights[i] = 1.0 / state.hard.w[i]
     s1, z1, out = state.s[state.soft :], state.z[state.soft :], weights[state.soft :]
     s2, z2 = state.s[floors:], state.z[floors:]
-    for i in range(state.n_soft):
+    for i in range(state.system.n_soft):
         both = z1[i] * z2[i]
-        out[i] = both / (s1[i] * z2[i] + s2[i] * z1[i] + state.kappa[i] * both)
+        out[i] = both / (s1[i] * z2[i] + s2[i] * z1[i] + state.system.kappa[i] * both)
     return True
 
 
@@ -88,7 +92,7 @@ def _aim_soft_rows(state: State, target: float, weight: float) -> None:
     s1, z1, ds1, dz = state.s[soft:], state.z[soft:], state.ds[soft:], state.dz[soft:]
     s2, z2, ds2 = state.s[floors:], state.z[floors:], state.ds[floors:]
     share, weights = state.hard.share[soft:], state.system.weights[soft:]
-    for i in range(state.n_soft):
+    for i in range(state.system.n_soft):
         inverse, centre, second_order = 1.0 / (z1[i] * z2[i]), target * share[i], weight * dz[i]
         first = s1[i] + (second_order * ds1[i] - centre) * z2[i] * inverse
         second = s2[i] - (second_order * ds2[i] + centre) * z1[i] * inverse
@@ -101,8 +105,8 @@ def _finish_soft_rows(state: State) -> float:
     soft, floors, worst = state.soft, state.system.floors, 0.0
     s1, z1, ds1, dz = state.s[soft:], state.z[soft:], state.ds[soft:], state.dz[soft:]
     s2, z2, ds2, Adx = state.s[floors:], state.z[floors:], state.ds[floors:], state.Adx[soft:]
-    for i in range(state.n_soft):
-        along, apart = dz[i] / (z1[i] * z2[i]), state.kappa[i] * dz[i] - Adx[i]
+    for i in range(state.system.n_soft):
+        along, apart = dz[i] / (z1[i] * z2[i]), state.system.kappa[i] * dz[i] - Adx[i]
         rise1, rise2 = along * z2[i], -along * z1[i]  # dz/z
         first, second = -ds1[i] - s1[i] * rise1, -ds2[i] - s2[i] * rise2
         # The row with the smaller W² amplifies rounding less; the other follows from it.
@@ -118,8 +122,8 @@ def _finish_soft_rows(state: State) -> float:
 def _overshot(state: State, rate: float) -> bool:
     """Say whether a step of 1/rate takes too many soft rows beyond their boundary."""
     mass = 0.0
-    for i in range(state.n_soft):
-        mass += state.cap[i] * (state.rates[i] > rate)
+    for i in range(state.system.n_soft):
+        mass += state.system.cap[i] * (state.rates[i] > rate)
     return mass > state.numbers[ALLOWANCE]
 
 
@@ -160,9 +164,9 @@ def _move_soft_rows(state: State, length: float, keep: float) -> float:
     soft, floors, product, spare = state.soft, state.system.floors, 0.0, 1.0 - keep
     s1, z1, ds1, dz = state.s[soft:], state.z[soft:], state.ds[soft:], state.dz[soft:]
     s2, z2, ds2 = state.s[floors:], state.z[floors:], state.ds[floors:]
-    for i in range(state.n_soft):
+    for i in range(state.system.n_soft):
         move = smaller(larger(length * dz[i], -spare * z1[i]), spare * z2[i])
-        first = s1[i] + length * ds1[i] + state.kappa[i] * (move - length * dz[i])
+        first = s1[i] + length * ds1[i] + state.system.kappa[i] * (move - length * dz[i])
         second = s2[i] + length * ds2[i]
         least1, least2 = keep * s1[i], keep * s2[i]
         lift = larger(larger(least1 - first, least2 - second), 0.0)
@@ -179,10 +183,10 @@ def _refresh(state: State) -> None:
     soft, rz, s2 = state.soft, state.rz, state.s[state.system.floors :]
     forward(state.system.rows, state.x, rz)
     accumulate(state.system.n_rows, 1.0, state.s, rz)
-    accumulate(state.system.n_rows, -1.0, state.b, rz)
+    accumulate(state.system.n_rows, -1.0, state.system.b, rz)
     s1, z1, own = state.s[soft:], state.z[soft:], rz[soft:]
-    for i in range(state.n_soft):
-        miss = own[i] - s2[i] - state.kappa[i] * z1[i]
+    for i in range(state.system.n_soft):
+        miss = own[i] - s2[i] - state.system.kappa[i] * z1[i]
         s1[i], s2[i] = s1[i] + larger(-miss, 0.0), s2[i] + larger(miss, 0.0)
 
 
@@ -201,10 +205,10 @@ def move(state: State, length: float, keep: float) -> None:
     curvature(system, x, state.Px)
     objective = numbers[CONSTANT] + 0.5 * dot(n, x, state.Px) + dot(n, x, state.q)
     z1, s2 = z[state.soft :], s[system.floors :]
-    for i in range(state.n_soft):
-        objective += state.cap[i] * s2[i] + 0.5 * state.kappa[i] * z1[i] * z1[i]
+    for i in range(state.system.n_soft):
+        objective += state.system.cap[i] * s2[i] + 0.5 * state.system.kappa[i] * z1[i] * z1[i]
     size = larger(abs(objective), numbers[OBJECTIVE_UNIT])
-    if length == 0.0 or product <= larger(numbers[TOL], INACCURATE) * size:
+    if length == 0.0 or product <= numbers[NEAR] * size:
         _refresh(state)
 
     fill(n, 0.0, rx)
@@ -230,7 +234,7 @@ def move(state: State, length: float, keep: float) -> None:
 
 
 @linked
-def advance(state: State, is_factorised: bool) -> float:
+def _step(state: State, is_factorised: bool) -> float:
     """Take one predictor-corrector step, and return its length (0 if it failed)."""
     if not (is_factorised or (weigh(state) and factor(state.system, False))):
         return 0.0
@@ -246,3 +250,16 @@ def advance(state: State, is_factorised: bool) -> float:
     length = STEP_FRACTION / _find_step(state, target, weight, numbers[ACCURACY])
     move(state, length, larger(KEEP * (1.0 - length * (1.0 - sigma)), LEAST_KEPT))
     return length
+
+
+@linked
+def advance(state: State, most: int, is_factorised: bool) -> int:
+    """Take up to `most` steps, but only one near the end or after a failure; return how many."""
+    numbers = state.numbers
+    for count in range(1, most):
+        numbers[LENGTH] = _step(state, False)
+        is_near = larger(numbers[GAP], numbers[PRIMAL]) <= numbers[NEAR]
+        if is_near or numbers[LENGTH] <= SHORTEST_STEP:
+            return count
+    numbers[LENGTH] = _step(state, is_factorised)
+    return most

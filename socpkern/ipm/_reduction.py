@@ -16,12 +16,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from socpkern._types import Floats, Indices
-from socpkern.ipm._blocks import Blocks, adjoint, form_gram, forward, scatter_grams
+from socpkern._types import Floats
+from socpkern.ipm._blocks import Blocks, adjoint, form_gram, forward, scatter_gram
 from socpkern.ipm._cones import Cones, add_weighted
 from socpkern.ipm._envelope import Envelope, factorise, substitute
-from socpkern.ipm._native import Struct, linked
-from socpkern.ipm._vectors import accumulate, dot, fill, larger, scale
+from socpkern.ipm.native._lanes import accumulate, dot, fill, larger, scale
+from socpkern.ipm.native._linking import Struct, linked
 
 # A relative addition to the diagonal, which grows while rounding breaks the factorisation.
 FIRST_BOOST, BOOST_GROWTH, BOOSTS = 1e-15, 150.0, 5
@@ -33,13 +33,16 @@ class Reduced(Struct):
     """The core's part of the program, with P = diag(ridge) + RᵀR, and work space."""
 
     n_core: int
+    n_soft: int
     floors: int  # the first of the rows u ≥ 0
     n_rows: int
+    b: Floats
+    cap: Floats  # over the soft rows
+    kappa: Floats  # likewise
     rows: Blocks
     root: Blocks  # R
     cones: Cones
     matrix: Envelope
-    diagonal_places: Indices
     diagonal: Floats  # the ridge, regularised
     ridge: Floats
     weights: Floats  # D on the rows before the floors, and zero from there on
@@ -62,16 +65,20 @@ def curvature(system: Reduced, x: Floats, out: Floats) -> None:
 @linked
 def factor(system: Reduced, has_grams: bool) -> bool:
     """Form and factorise the matrix at the current weights; False if no boost helps."""
-    matrix, places, boost = system.matrix, system.diagonal_places, FIRST_BOOST
-    for block in range(0 if has_grams else system.rows.count):
-        form_gram(system.rows, block, system.cones, system.weights, system.work)
+    matrix, boost = system.matrix, FIRST_BOOST
     for _ in range(BOOSTS):
         fill(matrix.n_values, 0.0, matrix.values)
-        scatter_grams(system.rows, matrix)
-        scatter_grams(system.root, matrix)
+        for block in range(system.rows.count):
+            if not has_grams:
+                form_gram(system.rows, block, system.cones, system.weights, system.work)
+            scatter_gram(system.rows, block, matrix)
+        for block in range(system.root.count):
+            scatter_gram(system.root, block, matrix)
         for i in range(system.n_core):
-            entry = matrix.values[places[i]] + system.diagonal[i]
-            matrix.values[places[i]] = (1.0 + boost) * entry
+            row = matrix.values[
+                matrix.origin[i] if i < matrix.border else matrix.border_origin[i] :
+            ]
+            row[i] = (1.0 + boost) * (row[i] + system.diagonal[i])
         if factorise(matrix):
             return True
         boost *= BOOST_GROWTH

@@ -6,25 +6,22 @@ import numpy as np
 
 from socpkern._threads import parallel_map
 from socpkern._types import Floats
-from socpkern.ipm._blocks import HEIGHT, MATRIX, WIDTH, adjoint, form_gram, forward, gram_work
+from socpkern.ipm._blocks import adjoint, form_gram, forward, gram_work
 from socpkern.ipm._cones import add_weighted, make_cones
 from socpkern.ipm._envelope import make_envelope, substitute
 from socpkern.ipm._iteration import Units
-from socpkern.ipm._matrix import pack, storage_key
+from socpkern.ipm._matrix import gram_cost, pack, storage_key
 from socpkern.ipm._program import Block, Program, lay_out_variables
 from socpkern.ipm._reduction import Reduced, curvature, factor, solve_reduced
+from socpkern.ipm._start import centre
 
 REGULARISATION = 1e-13  # absolute, in natural units: for variables that nothing determines
 EQUALITY_WEIGHT = 1e6  # in natural units; their Schur complement does the rest
 DEPENDENT = 1e-13  # relative eigenvalue of that complement, below which equalities repeat
 THREADED_WORK = 3e8  # height · width² over all blocks, from which threads pay
-# The start, in natural units. Chosen for the fewest iterations on a range of fits.
-START_SMOOTHING = 1.0  # of a soft row's kink
-START_SLACK = 0.4  # of a hard row
-START_CONE_SHARE = 0.1  # of a norm's cone in the gap, beside a block of rows
 
 _ORDER = {"equality": 0, "soft": 1, "linear": 3, "cone": 4, "small_cones": 4}
-_NOTHING = pack([], 1.0)
+_EMPTY, _NO_BLOCKS = np.zeros(0), pack([], 1.0, False)
 
 
 class StructuredSystem:
@@ -37,43 +34,54 @@ class StructuredSystem:
         matrix = make_envelope(*lay_out_variables(program))
         self.n_core = n = matrix.size
         self.blocks = _in_order(program.blocks)
-        self.cap = _join([block.cap for block in self.blocks])
-        self.kappa = _join([block.kappa for block in self.blocks])
+        soft = [block for block in self.blocks if block.cap is not None]
+        self.cap = np.concatenate([_EMPTY, *(block.cap for block in soft)])
+        self.kappa = np.concatenate([_EMPTY, *(b.kappa for b in soft if b.kappa is not None)])
         self._lay_out_rows()
         cones, n_soft, m = self.cones, len(self.cap), len(self.b)
         self.soft = slice(cones.zero, cones.zero + n_soft)
         self.floors = slice(cones.linear_end - n_soft, cones.linear_end)
 
-        root_rows = np.ones(_stack(program.squares, 0))
-        rows, root = (
-            pack(self.blocks, -1.0),
-            pack(program.squares, 1.0) if len(root_rows) else _NOTHING,
+        self.cost = sum(map(gram_cost, self.blocks))
+        self.is_large = self.cost >= THREADED_WORK
+        root_rows, root = _EMPTY, _NO_BLOCKS
+        if squares := [block for block in program.squares if len(block.offset)]:
+            root_rows, root = np.ones(_stack(squares, 0)), pack(squares, 1.0, True)
+        rows = pack(self.blocks, -1.0, self.is_large)
+        self.ridge, weights, kappa = np.zeros(n), np.zeros(m), np.zeros(n_soft)
+        weights[: cones.zero], kappa[: len(self.kappa)] = (
+            EQUALITY_WEIGHT * cost / unit**2,
+            self.kappa,
         )
-        places = matrix.origin.copy()
-        places[matrix.border :] = matrix.border_origin[matrix.border :]
-        diagonal, self.ridge, change = np.zeros((3, n))
-        weights, row_change = np.zeros((2, m))
-        weights[: cones.zero] = EQUALITY_WEIGHT * cost / unit**2
-        sizes = np.concatenate([rows.table, root.table])[:, HEIGHT : WIDTH + 1]
-        self._largest = sizes.max(axis=0, initial=0).tolist()
-        work = gram_work(*self._largest)
         self.reduced = Reduced(
-            *(n, self.floors.start, m, rows, root, cones, matrix, places + np.arange(n)),
-            *(diagonal, self.ridge, weights, np.zeros((cones.zero, cones.zero))),
-            *(root_rows, change, row_change, work),
+            n_core=n,
+            n_soft=n_soft,
+            floors=self.floors.start,
+            n_rows=m,
+            b=self.b,
+            cap=self.cap,
+            kappa=kappa,
+            rows=rows,
+            root=root,
+            cones=cones,
+            matrix=matrix,
+            diagonal=np.empty(n),
+            ridge=self.ridge,
+            weights=weights,
+            stiffness=np.zeros((cones.zero, cones.zero)),
+            root_rows=root_rows,
+            change=np.zeros(n),
+            row_change=np.zeros(m),
+            work=gram_work(rows, root),
         )
-        for block in range(root.count):
-            form_gram(root, block, cones, root_rows, work)
-        self._costs = (
-            sizes[: rows.count, 0] * sizes[: rows.count, 1] ** 2 * (rows.table[:, MATRIX] >= 0)
-        )
-        self.is_large = bool(self._costs.sum() >= THREADED_WORK)
-
+        for index in range(root.count):
+            form_gram(root, index, cones, root_rows, self.reduced.work)
         self.read_ridges()
-        self.q = np.concatenate([np.zeros(n), self.cap, 0.0 * self.kappa])
+        self.q = np.concatenate([np.zeros(n), self.cap, np.zeros(len(self.kappa))])
         for slope, links in program.slopes:
             for column, run, coefficient in links:
-                run.of(self.q)[:] += coefficient * slope[column : column + run.size]
+                own, part = run.of(self.q), slope[column : column + run.size]
+                own += part if coefficient == 1.0 else coefficient * part
 
     def read_ridges(self) -> None:
         """Take the variables' ridges from the program, where they may change between solves."""
@@ -97,41 +105,18 @@ class StructuredSystem:
         self.cones = make_cones(zero, linear_end - zero, sizes)
 
     def start(self) -> tuple[Floats, Floats, Floats]:
-        """Return x = 0 with balanced s and z, and make the central path pass through them.
+        """Return x = 0 in the core, with balanced s and z."""
+        core = np.zeros(self.n_core)
+        s, z = self.centre(core, 1.0)
+        return self.with_slacks(core, s, z), s, z
 
-        Each block gets the same share of the gap however many rows it has, so that a fine
-        covering, whose rows nearly repeat, does not push the path away from the optimum.
-        """
-        unit, cost, cones = self.program.unit, self.program.cost_unit, self.cones
-        s, z = np.zeros((2, len(self.b)))
-        soft, floors, smoothing = self.soft, self.floors, START_SMOOTHING * unit
-        if len(self.cap):
-            value = self.b[soft]
-            middle = 0.5 * (np.sqrt(value * value + smoothing**2) + smoothing)
-            s[soft], s[floors] = middle + 0.5 * value, middle - 0.5 * value
-            ratio = 0.5 * self.cap / middle
-            z[soft], z[floors] = ratio * s[floors], ratio * s[soft]
-        hard = [block for block in self.blocks if block.kind not in ("equality", "soft")]
-        if hard:
-            # For each linear row and each cone: its block's slack, and its part of the gap.
-            n_hard = sum(block.kind != "soft" for block in self.blocks)
-            counts, parts = [], []
-            for block in hard:
-                is_cone, count = block.kind == "cone", len(block.offset)
-                counts.append(1 if is_cone else count if block.kind == "linear" else count // 3)
-                slack, share = (1.0, START_CONE_SHARE) if is_cone else (START_SLACK, 1.0)
-                parts.append((slack * block.size * unit, share * cost / (n_hard * counts[-1])))
-            slacks, gaps = np.array(parts).repeat(counts, axis=0).T
-            heads = np.concatenate([np.arange(soft.stop, floors.start), cones.starts[:-1]])
-            s[heads] = slacks = np.add.reduceat(np.abs(self.b), heads) + slacks
-            z[heads] = gaps / slacks
-        products = s * z
-        if len(products) > cones.zero:
-            cones.share[:] = products * (
-                (cones.linear_end - cones.zero + cones.count) / products.sum()
-            )
-        s[soft][: len(self.kappa)] += self.kappa * z[soft][: len(self.kappa)]
-        return self.with_slacks(np.zeros(self.n_core), s, z), s, z
+    def centre(self, core: Floats, distance: float) -> tuple[Floats, Floats]:
+        """Return s and z around these core variables, this many natural units inside the cone."""
+        s, z, program = np.zeros(len(self.b)), np.zeros(len(self.b)), self.program
+        sizes = np.array([block.size for block in self.blocks], dtype=np.float64)
+        gap = distance * program.cost_unit / max(sum(b.kind != "soft" for b in self.blocks), 1)
+        centre(self.reduced, core, sizes, distance * program.unit, gap, s, z)
+        return s, z
 
     def with_slacks(self, core: Floats, s: Floats, z: Floats) -> Floats:
         """Return all variables, with the slacks u and v that these rows imply."""
@@ -166,14 +151,17 @@ class StructuredSystem:
     def factor_weighted(self) -> bool:
         """Form and factorise the reduced matrix at the current weights."""
         if self.is_large:  # block by block, which also lets Ctrl-C through
-            parallel_map(self._form_gram, np.argsort(-self._costs).tolist())
+            parallel_map(
+                self._form_gram,
+                sorted(range(len(self.blocks)), key=lambda k: -gram_cost(self.blocks[k])),
+            )
         return factor(self.reduced, self.is_large) and (
             not self.cones.zero or self._factor_equalities()
         )
 
     def _form_gram(self, block: int) -> None:
         reduced = self.reduced
-        form_gram(reduced.rows, block, self.cones, reduced.weights, gram_work(*self._largest))
+        form_gram(reduced.rows, block, self.cones, reduced.weights, gram_work(reduced.rows))
 
     @functools.cached_property
     def _equalities(self) -> Floats:
@@ -216,18 +204,14 @@ class StructuredSystem:
 
 
 def _in_order(blocks: list[Block]) -> list[Block]:
-    """Sort the blocks by kind, and bring together those that can form a batch."""
+    """Sort the blocks that have rows by kind, and bring together those that can form a batch."""
     firsts: dict[tuple[int, int], int] = {}
 
     def key(block: Block) -> tuple[int, int]:
         is_kinked = block.kind == "soft" and block.kappa is None
         return _ORDER[block.kind] + is_kinked, firsts.setdefault(storage_key(block), len(firsts))
 
-    return sorted(blocks, key=key)
-
-
-def _join(parts: list[Floats | None]) -> Floats:
-    return np.concatenate([np.zeros(0), *(part for part in parts if part is not None)])
+    return sorted([block for block in blocks if len(block.offset)], key=key)
 
 
 def _stack(blocks: list[Block], row: int) -> int:

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 from scipy.linalg import cython_blas
 
-PLAIN, TRANSPOSED, LOWER, NON_UNIT = (np.uint8(ord(flag)) for flag in "NTLN")
+PLAIN, TRANSPOSED = (np.uint8(ord(flag)) for flag in "NT")
 
 
 def require_32_bit_integers(declaration: str) -> None:
@@ -54,7 +54,7 @@ def _routine(name: str) -> Any:
     return intrinsic(call)
 
 
-gemv, trsv, gemm = map(_routine, ("dgemv", "dtrsv", "dgemm"))
+gemv, gemm = map(_routine, ("dgemv", "dgemm"))
 
 # Triangles are updated in strips of rows. At our usual sizes, narrow general products are up to
 # twice as fast as BLAS's symmetric and triangular routines, because they need no packing.
