@@ -13,7 +13,7 @@ from socpkern.ipm._iteration import INACCURATE, Embedding, Method, Progress
 from socpkern.ipm._result import Result, Settings
 from socpkern.ipm._structured import StructuredSystem
 
-WARM_DISTANCE = 0.03  # of a start near the answer from the cone's boundary, in natural units
+WARM_DISTANCE = 0.02  # of a start near the answer from the cone's boundary, in natural units
 WARM_ITERATIONS = 30  # after which a guess counts as bad
 CALL_WORK = 1e8  # of the steps in one compiled call, like `gram_cost`: Ctrl-C waits for the call
 ROW_WORK = 1000  # what a row costs beside its part in a Gram matrix

@@ -1,10 +1,12 @@
+import copy
+
 import numpy as np
 import pytest
 
 from bench.peers import clarabel_solution
 from bench.standard_form import standard_form
 from socpkern.ipm import _structured
-from socpkern.ipm._cones import update_scaling
+from socpkern.ipm._cones import make_cones, update_scaling
 from socpkern.ipm._iteration import Embedding
 from socpkern.ipm._lagrangian import Plain, minorant, solve_structured
 from socpkern.ipm._program import BORDER, Block, Link, Program
@@ -90,3 +92,49 @@ def test_infeasibility_is_certified():
     assert result.status == "infeasible"
     line = minorant(system, result)
     assert (line.constant, line.gradient[0]) == pytest.approx((1.0, 0.0), abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_guess_saves_iterations_and_a_bad_one_does_no_harm(seed):
+    program, settings = random_program(seed), Settings(1e-6, 1e-6)
+    system = StructuredSystem(program)
+    earlier = solve_structured(system, settings)
+    for run in program.variables:
+        run.ridge *= 1.2
+    system.read_ridges()
+    cold = solve_structured(system, settings)
+    warm, wild = (solve_structured(system, settings, factor * earlier.x) for factor in (1.0, -1e9))
+    assert warm.iterations < cold.iterations
+    for result in (warm, wild):
+        assert (result.status, result.objective) == ("optimal", pytest.approx(cold.objective, 1e-5))
+
+
+def test_links_may_overlap_and_blocks_may_be_empty():
+    rng, program = np.random.default_rng(0), Program()
+    first, second = (program.add_variables(size, 0, ridge=1.0) for size in (9, 2))
+    third = program.add_variables(9, 1, ridge=1.0)
+    G = rng.normal(size=(40, 11))
+    for links in (
+        [Link(0, first), Link(9, second), Link(2, first, 0.5)],
+        [Link(2, first), Link(0, second)],
+        [Link(0, first), Link(9, second), Link(0, third, -1.0)],
+    ):
+        program.add(Block("linear", G, links, rng.random(40)))
+        program.add_slope(10.0 * rng.normal(size=11), links)
+    expected = clarabel_solution(standard_form(program)).obj_val
+    program.add(Block("linear", G[:0], links, np.zeros(0)))
+    result = Plain(StructuredSystem(program), Settings()).run()
+    assert (result.status, result.objective) == ("optimal", pytest.approx(expected, rel=1e-6))
+
+
+def test_a_copy_of_a_system_has_its_own_memory():
+    system = StructuredSystem(random_program(0))
+    twin, expected = copy.deepcopy(system), solve_structured(system, Settings())
+    system.reduced.rows.matrices.fill(np.nan)
+    assert solve_structured(twin, Settings()).objective == pytest.approx(expected.objective)
+
+
+@pytest.mark.parametrize("array", [np.ones(4)[::2], np.ones(2, dtype=np.float32)])
+def test_compiled_code_refuses_arrays_that_it_would_misread(array):
+    with pytest.raises(TypeError, match="contiguous array of float64"):
+        update_scaling(make_cones(0, 2, []), array, np.ones(2))
