@@ -9,12 +9,13 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.ipm import _plain
 from socpkern.ipm._cones import Cones, lift_into, update_scaling
-from socpkern.ipm._iteration import INACCURATE, Embedding, Method, Progress
+from socpkern.ipm._iteration import INACCURATE, STEP_FRACTION, Embedding, Method, Progress
 from socpkern.ipm._result import Result, Settings
 from socpkern.ipm._structured import StructuredSystem
 
 WARM_DISTANCE = 0.02  # of a start near the answer from the cone's boundary, in natural units
 WARM_ITERATIONS = 30  # after which a guess counts as bad
+POLISHING_STEPS = 4
 CALL_WORK = 1e8  # of the steps in one compiled call, like `gram_cost`: Ctrl-C waits for the call
 ROW_WORK = 1000  # what a row costs beside its part in a Gram matrix
 
@@ -121,11 +122,25 @@ def minorant(system: StructuredSystem, result: Result) -> Minorant:
 
 
 def _polished(system: StructuredSystem, result: Result) -> tuple[Floats, Floats]:
-    """Take the Newton step that removes the dual residual, which free variables cannot bear."""
-    x, z = result.x, result.z
-    dx, Px, Atz, dz, Ax = (np.zeros_like(like) for like in (x, x, x, z, z))
-    if update_scaling(system.cones, result.s, z) and system.factor():
+    """Take the Newton step that removes the dual residual, which free variables cannot bear.
+
+    Multipliers that it would take below zero stop short, and another step removes what that leaves.
+    """
+    x, z, cones = result.x, result.z.copy(), system.cones
+    linear, soft, floors = slice(cones.zero, cones.linear_end), system.soft, system.floors
+    dx, Px, Atz, dz, Ax = (np.zeros(len(like)) for like in (x, x, x, z, z))
+    for _ in range(POLISHING_STEPS):
+        if not (update_scaling(cones, result.s, z) and system.factor()):
+            break
         system.multiply(x, z, Px, Ax, Atz)
         accuracy = 1e-15 * system.units.dual
-        system.solve(-(Px + Atz + system.q), np.zeros_like(z), dx, dz, Ax, accuracy)
-    return (x + dx, z + dz) if np.isfinite(dz).all() else (x, z.copy())
+        system.solve(-(Px + Atz + system.q), np.zeros(len(z)), dx, dz, Ax, accuracy)
+        if not np.isfinite(dz).all():
+            break
+        if (z[linear] + dz[linear]).min(initial=0.0) >= 0.0:
+            return x + dx, z + dz
+        dz[linear] = np.maximum(dz[linear], -STEP_FRACTION * z[linear])
+        dz[soft] = np.minimum(dz[soft], STEP_FRACTION * z[floors])
+        dz[floors] = -dz[soft]
+        x, z = x + dx, z + dz
+    return x, z
