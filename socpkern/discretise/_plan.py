@@ -9,6 +9,7 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.coverings._regions import Box, ConvexRegion
+from socpkern.discretise._contacts import Collar
 from socpkern.discretise._shape_rows import RowSet
 from socpkern.discretise._term_cover import TermCover, probes
 from socpkern.kernels._operators import Operator, constant_term, on_coordinates
@@ -39,6 +40,8 @@ class Plan:
         return all(splits) and all(cover.gives_lower_bound for cover in self.covers)
 
     def _splits_exactly(self, inequality: Inequality, own: tuple[int, ...]) -> bool:
+        if isinstance(inequality, Collar):
+            return False
         whole = len(own) == 1 and self.covers[own[0]].region == inequality.region
         return whole or isinstance(inequality.region, Box)
 
@@ -51,12 +54,18 @@ class Plan:
                 row_sets = [cover.tightened if tightened else cover.relaxed for cover in covers]
                 row_sets += self._remainder(inequality, row_sets)
             else:
-                points = probes(inequality.region, self.statement.samples.points)
+                points = (
+                    inequality.contact.point[None]
+                    if isinstance(inequality, Collar)
+                    else probes(inequality.region, self.statement.samples.points)
+                )
                 terms, trend = (
                     tuple(cover.term for cover in covers),
                     _trend(self.statement, inequality),
                 )
-                row_sets = [RowSet(inequality.operators, terms, trend, points)]
+                size = max((cover.size for cover in covers), default=1.0)
+                row_sets = [RowSet(inequality.operators, terms, trend, points, size=size)]
+                row_sets = row_sets if terms or trend else self._remainder(inequality, [])
             if reference is not None and side_of(inequality.operators) > 2:
                 row_sets = [_aligned(row_set, inequality.phi(reference)) for row_set in row_sets]
             found.append(row_sets)
@@ -80,7 +89,7 @@ def _aligned(row_set: RowSet, phi: Functions) -> RowSet:
 
 def _trend(statement: Statement, inequality: Inequality) -> tuple[int, ...]:
     """Return the inputs whose slopes the constraint sees."""
-    if not statement.space.trend:
+    if not statement.space.trend or not (inequality.W.any() or inequality.f_0):
         return ()
     seen = on_coordinates(inequality.operators[0], np.array(inequality.region.bounds))
     return tuple(np.flatnonzero(seen.any(axis=0)).tolist())

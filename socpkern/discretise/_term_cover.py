@@ -60,6 +60,11 @@ class TermCover:
         lower, upper = self.region.bounds
         return int(np.count_nonzero(upper > lower))
 
+    @property
+    def spare(self) -> float:
+        """The orders of smoothness that the kernel has beyond the operators'."""
+        return self.kernel.smoothness - self.operators[0].order
+
     def errors(self, cells: Cells) -> tuple[Floats, Floats]:
         """Return η for each cell, and how much of it is due to each input."""
         each = np.stack([interpolation_errors(self.kernel, op, cells) for op in self.operators], -1)
@@ -113,8 +118,7 @@ class TermCover:
         k = self.n_covered
         if 2**k > max_points:
             return None
-        spare = self.kernel.smoothness - self.operators[0].order
-        degree = 2 if 1 <= k <= PARABOLA_INPUTS and spare >= 3 and 3**k <= max_points else 1
+        degree = 2 if 1 <= k <= PARABOLA_INPUTS and self.spare >= 3 and 3**k <= max_points else 1
         far = np.abs(upper) > np.abs(lower)  # where a polynomial kernel is largest
         steps = (upper - lower) / _COUNTS[:, None]
         trial = Cells(

@@ -62,16 +62,19 @@ class Inequality:
             {each.operators[i] for i in np.flatnonzero(identity_of(each.operators))}
             for each in (self, other)
         )
+        if not ours & theirs or self.b_0 + other.b_0 < 0.0 or self.f_0 or other.f_0:
+            return False
         middle = self.region.move_inside(
             other.region.move_inside(np.mean(self.region.bounds, axis=0)[None])
         )
-        meet = bool(other.region.meets(middle, middle)[0])
-        return (
-            bool(ours & theirs)
-            and meet
-            and self.b_0 + other.b_0 >= 0.0
-            and not (self.f_0 or other.f_0)
-        )
+        return bool(other.region.meets(middle, middle)[0])
+
+    def contact_tolerance(self, functions: Functions, unit: float, allowance: float) -> float:
+        """Return how far it may fall short at a contact: as far as an equality, plus rounding."""
+        terms = (term.kernel for term in functions.terms if term.kernel.acts(self.operators[0]))
+        lower, upper = (side[None, :] for side in self.region.bounds)
+        size = sum(kernel.sup_norm(self.operators[0], lower, upper)[0] for kernel in terms)
+        return _tolerance(self.b_0, size, unit) + allowance
 
     def allowance(self, functions: Functions, biases: Floats, roundings: list[Floats]) -> float:
         """Bound the rounding in checking this constraint plus that in a later `predict`.
@@ -94,6 +97,10 @@ class Inequality:
                 np.abs(on_coordinates(self.operators[0], np.vstack([lower, upper]))).max(0) @ slopes
             )
         return float(2.0 * (total + (len(slopes) + len(biases) + 8) * EPS * plain))
+
+
+def _tolerance(value: float, size: float, unit: float) -> float:
+    return float(EQUALITY_TOLERANCE * (abs(value) + unit * max(size, 1.0)))
 
 
 def side_of(operators: tuple[Operator, ...]) -> int:
@@ -141,8 +148,9 @@ class Equation:
     def misfit(self, functions: Functions, biases: Floats, unit: float) -> float:
         """Return by how much the residual exceeds its tolerance; negative where it holds."""
         values = functions.evaluate(self.operator, self.points) @ self.W
-        size = sum(term.kernel.norms(self.points[:1], self.operator)[0] for term in functions.terms)
-        tolerance = EQUALITY_TOLERANCE * (abs(self.value) + unit * max(size, 1.0))
+        terms = (term.kernel for term in functions.terms if term.kernel.acts(self.operator))
+        size = sum(kernel.norms(self.points[:1], self.operator)[0] for kernel in terms)
+        tolerance = _tolerance(self.value, size, unit)
         return float(abs(self.weights @ values + self.U @ biases - self.value) - tolerance)
 
 

@@ -54,20 +54,21 @@ class Statement:
         return total
 
     @functools.cached_property
-    def opposed(self) -> list[Inequality]:
-        """The inequalities that bound one derivative from both sides at once, somewhere.
-
-        There is then no room for any buffer, so their φ must be zero however fine the covering.
-        """
-        found: dict[Inequality, None] = {}
+    def opposed_pairs(self) -> list[tuple[Inequality, Inequality]]:
+        """The pairs of inequalities that bound one derivative from both sides, somewhere."""
+        found: list[tuple[Inequality, Inequality]] = []
         by_row: dict[bytes, list[Inequality]] = {}
         for each in self.inequalities:
             row = np.concatenate([each.W, each.U])
-            for other in by_row.get((0.0 - row).tobytes(), []):
-                if each.opposes(other):
-                    found |= {other: None, each: None}
+            others = by_row.get((0.0 - row).tobytes(), []) if row.any() else []
+            found += [(other, each) for other in others if each.opposes(other)]
             by_row.setdefault((row + 0.0).tobytes(), []).append(each)
-        return list(found)
+        return found
+
+    @property
+    def opposed(self) -> list[Inequality]:
+        """Their members. With no room for a buffer, their φ is zero however fine the covering."""
+        return list(dict.fromkeys(each for pair in self.opposed_pairs for each in pair))
 
     @functools.cached_property
     def has_kinks(self) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.discretise._assembly import Assembly, Unknowns
+from socpkern.discretise._contacts import Collar
 from socpkern.discretise._plan import ShapeRows
 from socpkern.discretise._shape_rows import RowSet
 from socpkern.kernels._operators import along
@@ -68,6 +69,14 @@ def surpluses(
     return found
 
 
+def _anchored(statement: Statement, functions: Functions, biases: Floats) -> list[bool]:
+    """Say for each inequality whether it starts from its bound, which only a collar has to."""
+    collars = [each for each in statement.inequalities if isinstance(each, Collar)]
+    roundings = [term.rounding() for term in functions.terms] if collars else []
+    loose = [c for c in collars if not c.is_anchored(functions, biases, roundings, statement.unit)]
+    return [each not in loose for each in statement.inequalities]
+
+
 def finish(assembly: Assembly, x: Floats, slack: float) -> Fit:
     """Turn the solver's point into the simplest proven fit, or else the one most worth mending.
 
@@ -84,7 +93,7 @@ def finish(assembly: Assembly, x: Floats, slack: float) -> Fit:
         w, slopes, biases = candidate
         functions = assembly.functions(w, slopes)
         left = surpluses(statement, assembly.row_sets, functions, biases)
-        holds = [*(left >= 0.0)]
+        holds = [*np.logical_and(left >= 0.0, _anchored(statement, functions, biases))]
         holds += [e.misfit(functions, biases, statement.unit) <= 0.0 for e in statement.equations]
         names = [each.name for each in statement.inequalities]
         names += [each.name for each in statement.equations]

@@ -21,6 +21,7 @@ MAX_CELLS = 2_000_000
 MAX_ROUNDS = 2000
 SHARPNESS = 0.1  # the margin aimed for, as a share of the least value seen
 SHARPENING_ROUNDS = 3  # spent on the margin once the shape is proven
+CONTACT_ALLOWANCES = 4  # for rounding at a contact: the final check's, and this proof's own
 FEW_INPUTS = 8  # up to which second derivatives are worth computing
 FEW_CORNERS = 32  # up to which a Hessian's linear part is minimised exactly, at the corners
 
@@ -35,8 +36,8 @@ class Verification:
         True: proven. False: there is a witness. None: the search could not decide.
     margin : float
         When proven, every inequality exceeds its bound by at least this, in its own units
-        (inf if there is none). At a witness, the negative value there. When undecided, the best
-        lower bound found.
+        (inf if there is none; just below zero for one in ``report.touching``). At a witness, the
+        negative value there. When undecided, the best lower bound found.
     witness : ndarray of shape (d,) or None
         A point where a shape fails. A failed integral has none.
     constraint : str or None
@@ -222,11 +223,19 @@ def verify(
     max_cells: int,
     touching: Sequence[str] = (),
 ) -> list[Verification]:
-    """Examine each constraint. `inputs` are those of each of the kernel's terms."""
+    """Examine each constraint. `inputs` are those of each of the kernel's terms.
+
+    The inequalities named in `touching` may fall short by the tolerance of an equality.
+    """
     found, roundings = [], [term.rounding() for term in functions.terms]
     for each in inequalities:
         phi, level = each.phi(functions), each.level(biases)
         allowance = each.allowance(functions, biases, roundings)
+        # The final check leaves a contact within half its tolerance and one allowance of its bound.
+        grace = 0.0
+        if each.name in touching:
+            grace = each.contact_tolerance(functions, unit, CONTACT_ALLOWANCES * allowance)
+        level += grace
         whole = len(inputs[0]) == len(phi.slopes)
         outcome = (
             None if whole else _decide(_separated(each, phi, inputs), level, allowance, max_cells)
@@ -235,9 +244,8 @@ def verify(
             terms = [term for term in phi.terms if any(map(term.kernel.acts, each.operators))]
             joint = _Minimiser(each.operators, terms, phi.slopes[:, 0], each.region)
             outcome = _decide([joint], level, allowance, max_cells)
-        found.append(
-            Verification(outcome.holds, each.scale * outcome.margin, outcome.witness, each.name)
-        )
+        margin = each.scale * (outcome.margin - grace)
+        found.append(Verification(outcome.holds, margin, outcome.witness, each.name))
     for equation in equations:
         if (misfit := equation.misfit(functions, biases, unit)) > 0.0:
             witness = equation.points[0] if len(equation.points) == 1 else None

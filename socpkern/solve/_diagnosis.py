@@ -1,14 +1,21 @@
 """The report of a finished search, and what to change when its gap is open."""
 
+import math
+
+from socpkern.coverings._regions import Box
+from socpkern.discretise._contacts import touching, why_no_room
+from socpkern.solve._progress import Incumbent
 from socpkern.solve._report import Report, distance
-from socpkern.solve._search import RANK_SHARE, Incumbent, Search
+from socpkern.solve._search import RANK_SHARE, Search
+
+NEARLY = 0.9  # of a budget
 
 
 def make_report(search: Search, best: Incumbent) -> Report:
     """Collect the certificate."""
     statement, plan = search.statement, best.plan
     objective, ridge = best.fit.objective, statement.regularizer
-    lower = min(search.lower, objective)
+    lower, gap = min(search.lower, objective), search.progress.gap  # they cross only by rounding
     uncovered = [
         each.name
         for each, own in zip(statement.inequalities, plan.uses, strict=True)
@@ -16,10 +23,10 @@ def make_report(search: Search, best: Incumbent) -> Report:
     ]
     buffers = [cover.tightened.eta for cover in plan.covers]
     return Report(
-        status="optimal" if search.gap <= search.options.gap_tol else "suboptimal",
+        status="optimal" if gap <= search.options.gap_tol else "suboptimal",
         objective=objective,
         lower_bound=lower,
-        gap=search.gap,
+        gap=gap,
         distance_bound=distance(objective - lower, ridge.lambda_f),
         bias_distance_bound=distance(objective - lower, ridge.lambda_b),
         rank=best.rank,
@@ -28,53 +35,85 @@ def make_report(search: Search, best: Incumbent) -> Report:
         covering_free=tuple(dict.fromkeys(uncovered)),
         iterations=best.iterations,
         total_iterations=search.finite.iterations,
+        touching=touching(statement),
     )
 
 
 def advice(search: Search, report: Report) -> str:
-    """Return the text of a `GapWarning`."""
-    wanted = search.options.gap_tol
+    """Return the text of a `GapWarning`; empty if there is nothing to warn of."""
+    best, wanted = search.progress.best, search.options.gap_tol
+    is_zero = best is not None and not any(t.coefficients.any() for t in best.fit.functions.terms)
+    zero = ["The fit's kernel part is zero."] * is_zero
+    if report.status == "optimal":
+        # The best that an analytic kernel can do with a plateau is seldom what was meant.
+        spreads = is_zero and _is_flat_in_part(search)
+        return " ".join([*zero, why_no_room(search.statement)]) if spreads else ""
     opening = f"The shapes hold, but the gap is {report.gap:.2g}, above gap_tol={wanted:g}."
-    if search.best and not any(term.coefficients.any() for term in search.best.fit.functions.terms):
-        opening += " The fit's kernel part is zero."
-    return " ".join([opening, *_hints(search, report)])
+    return " ".join([opening, *zero, *_hints(search, report)])
+
+
+def _is_flat_in_part(search: Search) -> bool:
+    """Say whether opposed shapes hold together on some of the data's range, but not on all."""
+    points = search.statement.samples.points
+    return any(
+        not all(each.region.meets(points, points).all() for each in pair)
+        for pair in search.statement.opposed_pairs
+    )
 
 
 def _hints(search: Search, report: Report) -> list[str]:
-    options, plan, hints = search.options, search.finite.plan, []
-    if names := dict.fromkeys(each.name for each in search.statement.opposed):
-        return [
-            f"{' and '.join(names)} leave no room for a buffer where they meet. "
-            'Leave a small space between their regions, or use trend="linear".'
-        ]
-    if search.rank_loss > RANK_SHARE * (report.objective - report.lower_bound):
-        if report.rank >= 0.9 * search.finite.rank_limit:
-            hints.append(
-                f"The rank, {report.rank}, is at its budget: raise max_rank and max_memory."
-            )
-        elif isinstance(options.rank_tol, str) and isinstance(options.epsilon, str):
-            hints.append("The basis is as fine as rounding allows: raise lambda_f.")
-        else:
-            hints.append(
-                'The basis is too coarse: lower rank_tol and epsilon, or leave them "auto".'
-            )
+    if contacts := why_no_room(search.statement):
+        return [contacts]
+    by_rank = search.progress.rank_loss / (report.objective - report.lower_bound)
+    hints = [_about_rank(search, report)] if by_rank > RANK_SHARE else []
+    if by_rank < 1.0 - RANK_SHARE or search.out_of_points:
+        hints += _about_covering(search, report)
+    if search.gave_up and search.statement.space.kernel.smoothness < math.inf:
+        hints.insert(0, "The gap falls too slowly to close: a smoother kernel needs far less.")
+    return hints or ["Raise gap_tol or lambda_f."]
+
+
+def _about_rank(search: Search, report: Report) -> str:
+    options = search.options
+    if report.rank >= NEARLY * search.finite.rank_limit:
+        return f"The rank, {report.rank}, is at its budget: raise max_rank and max_memory."
+    if not (isinstance(options.rank_tol, str) and isinstance(options.epsilon, str)):
+        return 'The basis is too coarse: lower rank_tol and epsilon, or leave them "auto".'
+    if search.finite.is_finest:
+        return "The basis is as fine as rounding allows: raise lambda_f."
+    return "Much of the gap is due to the rank: raise lambda_f or the bandwidth."
+
+
+def _about_covering(search: Search, report: Report) -> list[str]:
+    plan = search.finite.plan
     if report.covering_free:
-        hints.append(
+        return [
             f"No covering of {' and '.join(report.covering_free)} fits max_points, so norms alone "
             "prove it, which is conservative. Use kernel=Additive(...), which covers one term at a "
             'time; trend="linear" also gives monotone shapes room.'
-        )
-    elif options.covering is not None and plan.covers:
-        hints.append("Use a finer covering, or covering=None.")
-    elif plan.covers:
-        hints.append(
-            f"The covering has {plan.n_points:,} points: raise max_points and max_memory, the "
-            "bandwidth or lambda_f."
-        )
-        if any(cover.n_covered > 2 for cover in plan.covers):
-            hints.append("In many inputs, kernel=Additive(...) needs far fewer.")
-        if any(cover.kernel.smoothness < cover.operators[0].order + 2 for cover in plan.covers):
-            hints.append("A smoother kernel needs far fewer.")
-    if search.statement.equations:
-        hints.append("An equality that touches a bound leaves no room for a buffer: part them.")
-    return hints or ["Raise gap_tol or lambda_f."]
+        ]
+    boxed = [
+        each.name
+        for each, own in zip(plan.statement.inequalities, plan.uses, strict=True)
+        if len(own) > 1 and not isinstance(each.region, Box)
+    ]
+    if boxed:
+        return [
+            f"An additive kernel holds {' and '.join(dict.fromkeys(boxed))} on the whole box "
+            "around its region. Use a Box, or a kernel that is not additive."
+        ]
+    if not plan.covers:
+        return []
+    if search.options.covering is not None:
+        return ["Use a finer covering, or covering=None."]
+    if not search.out_of_points:
+        return ["A finer covering did not help: raise gap_tol or lambda_f."]
+    hints = [
+        f"The covering has {plan.n_points:,} points: raise max_points and max_memory, the "
+        "bandwidth or lambda_f."
+    ]
+    if any(cover.n_covered > 2 for cover in plan.covers):
+        hints.append("In many inputs, kernel=Additive(...) needs far fewer.")
+    if any(cover.spare < 2 for cover in plan.covers) and not search.gave_up:
+        hints.append("A smoother kernel needs far fewer.")
+    return hints

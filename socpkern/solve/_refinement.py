@@ -5,6 +5,7 @@ what a unit of buffer costs. It does so even when the tightened fit would collap
 """
 
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from socpkern._types import TINY, Floats
 from socpkern.coverings._cells import Cells
 from socpkern.coverings._regions import Box
 from socpkern.discretise._assembly import Assembly
+from socpkern.discretise._contacts import Contact, Remainder
 from socpkern.discretise._plan import Plan
 from socpkern.discretise._term_cover import TermCover
 from socpkern.problem._functions import Functions
@@ -31,6 +33,11 @@ class _Demand:
     norm: float
     base: float  # the value of φ's part at which the inequality has no slack
     price: float  # objective per unit of buffer
+    contacts: tuple[Contact, ...]  # near them a buffer costs more
+
+
+def _nearness(contacts: tuple[Contact, ...], points: Floats) -> Floats:
+    return math.prod((each.nearness(points) for each in contacts), start=np.ones(len(points)))
 
 
 class Guide:
@@ -45,11 +52,11 @@ class Guide:
             if not own:
                 continue
             phi = each.phi(functions)
-            price = float(
-                (
-                    row_sets[0].from_rows(assembly.multipliers(blocks[0], z)) @ row_sets[0].identity
-                ).sum()
+            contacts = each.contacts if isinstance(each, Remainder) and len(own) == 1 else ()
+            prices = (
+                row_sets[0].from_rows(assembly.multipliers(blocks[0], z)) @ row_sets[0].identity
             )
+            price = float(prices @ _nearness(contacts, row_sets[0].points))
             bases = [-each.level(biases)]
             if len(own) > 1 or len(row_sets) > 1:
                 parted = [plan.covers[i].relaxed for i in own] + row_sets[len(own) :]
@@ -59,7 +66,9 @@ class Guide:
             for index, base in zip(own, bases, strict=False):
                 term = plan.covers[index].term
                 norm = phi.terms[term].norms()[0] if each.f_0 else np.linalg.norm(w[term] @ each.W)
-                self.demands[index].append(_Demand(each.W, each.f_0, float(norm), base, price))
+                self.demands[index].append(
+                    _Demand(each.W, each.f_0, float(norm), base, price, contacts)
+                )
 
     def buffer_for(self, plan: Plan, cost: float) -> float:
         """Return the buffer, relative to sup ‖Φ‖, that would cost about this much objective."""
@@ -86,6 +95,9 @@ class Guide:
         room = (ROOM * slack + np.minimum(values - inside, 0.0))[corners].min(axis=1)
         norms, sags = np.array([demand.norm for demand in demands]), cells.sags(values[corners])
         needs = np.outer(eta, norms) + sags.sum(axis=1) - room
+        for i, demand in enumerate(demands):
+            if demand.contacts:
+                needs[:, i] /= _nearness(demand.contacts, points)[corners].min(axis=1)
         worst = needs.argmax(axis=1)
         parts = parts * norms[worst, None] + sags[np.arange(len(cells)), :, worst]
         if inside is not values:

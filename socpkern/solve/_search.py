@@ -1,31 +1,31 @@
 """The path of a fit: relax, refine, tighten, check, and again while the gap is open."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import TINY, Floats
 from socpkern.coverings._cells import Cells
+from socpkern.discretise._contacts import why_no_room, with_collars
 from socpkern.discretise._discretisation import FIRST_RANK, RANK_PER_TERM, Discretisation
 from socpkern.discretise._memory import affordable_points
-from socpkern.discretise._plan import Plan
 from socpkern.discretise._solving import Solved
 from socpkern.ipm._iteration import Settings
 from socpkern.ipm._lagrangian import minorant
 from socpkern.problem._functions import Functions
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
-from socpkern.prove._final_check import Fit, finish
+from socpkern.prove._final_check import finish
 from socpkern.prove._lower_bound import culprits, lower_bound, proves_infeasible
+from socpkern.solve._progress import Incumbent, Progress
 from socpkern.solve._refinement import Guide, refine
 
 MAX_ROUNDS = 16
-PATIENCE, PROGRESS = 4, 0.9  # in so many rounds the gap must fall by this factor
 GROWTH, FIRST_STAGE = 3, 1000  # points after one refinement: a factor, but at least so many
 MISLEADING = 5.0  # allowed gaps lost to the rank, from which a relaxation is solved again
-MAX_REPAIRS = 3
+NEW_PIVOTS = 1.5  # the factor on the rank that memory is kept for, as new points bring new pivots
+MAX_REPAIRS, REPAIR_GROWTH = 3, 2.0  # a repair multiplies the miss, and then the margin, by this
 TIGHT, LOOSE = 1e-8, 1e-4  # the solver's tolerance without and with a covering that limits it
 FEASIBILITY = 1e-9  # of the rows, so that the final check passes without a repair
 LEEWAY = 0.1  # of a relaxation's rows, in natural units times the solver's tolerance
@@ -40,82 +40,102 @@ RANK_AIM, RANK_STEP_RANGE = 0.05, (1e-3, 0.1)  # a raised rank aims at this shar
 RANK_LEAP = 1e-4  # the factor on rank_tol when the rows have no solution in the basis
 
 
-class Incumbent(NamedTuple):
-    """A proven fit, and what it took."""
-
-    fit: Fit
-    plan: Plan
-    rank: int
-    iterations: int
-
-
 class Search:
-    """Keeps the best proven fit and the best lower bound that any round has found."""
+    """Goes round until the gap is closed, or until nothing more is worth doing."""
 
     def __init__(self, statement: Statement, options: Options) -> None:
-        self.statement, self.options = statement, options
+        self.statement, self.options = (statement := with_collars(statement)), options
         self.target = options.gap_tol * statement.inlier_share
-        if isinstance(options.rank_tol, str):
-            ridge = statement.regularizer.lambda_f * statement.unit**2 / statement.cost_unit
-            rank_tol = RANK_TOL_FACTOR * (ridge or TYPICAL_RIDGE) * self.target
-            rank_tol = float(np.clip(rank_tol, *RANK_TOL_RANGE))
-            first_rank = max(FIRST_RANK, RANK_PER_TERM * len(statement.space.terms))
-            self.finite = Discretisation(statement, options, rank_tol, first_rank)
-        else:
-            self.finite = Discretisation(statement, options, options.rank_tol, options.max_rank)
+        self.finite = self._first_discretisation()
         meshes = [cover.mesh for cover in self.finite.plan.covers]
         self.adaptive = options.covering is None and any(isinstance(c, Cells) for c in meshes)
         loose = self.adaptive or None in meshes or self.finite.is_clustered
         tol = float(np.clip(SOLVER_SHARE * self.target, FEASIBILITY, LOOSE if loose else TIGHT))
         self.settings = Settings(tol, min(tol, FEASIBILITY), verbose=options.verbose > 1)
-        self.best: Incumbent | None = None
-        self.lower, self.rank_loss = 0.0, 0.0  # no loss is negative
-        self.reference: Functions | None = None
-        self.obstacle, self.buffer_share, self.must_split = (
-            "no solve converged",
-            BUFFER_SHARE,
-            False,
-        )
-        self.gaps: list[float] = []
+        self.progress = Progress(statement)
+        self.reference: Functions | None = None  # the latest relaxation's solution
+        self.obstacle = "no solve converged"
+        self.buffer_share, self.must_split, self.out_of_points = BUFFER_SHARE, False, False
+        self.gave_up = False  # because the budgets would not have closed the gap
+
+    def _first_discretisation(self) -> Discretisation:
+        statement, options = self.statement, self.options
+        if not isinstance(options.rank_tol, str):
+            return Discretisation(statement, options, options.rank_tol, options.max_rank)
+        ridge = statement.regularizer.lambda_f * statement.unit**2 / statement.cost_unit
+        rank_tol = RANK_TOL_FACTOR * (ridge or TYPICAL_RIDGE) * self.target
+        first_rank = max(FIRST_RANK, RANK_PER_TERM * len(statement.space.terms))
+        return Discretisation(statement, options, _within(rank_tol, *RANK_TOL_RANGE), first_rank)
 
     @property
-    def gap(self) -> float:
-        """The best fit's relative distance from the lower bound."""
-        if self.best is None:
-            return math.inf
-        objective = self.best.fit.objective
-        return max(objective - self.lower, 0.0) / max(objective, self.statement.small_cost)
+    def lower(self) -> float:
+        """The best lower bound."""
+        return self.progress.lower
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the gap is within its target."""
+        return self.progress.gap <= self.target
 
     def run(self) -> Incumbent:
-        """Search until the gap is closed or nothing more can be done."""
-        for _ in range(MAX_ROUNDS):
-            if self.adaptive and not self._relax_and_refine():
-                break
-            self._tighten_and_check()
-            if self._lacks_a_bound():
-                self.relax()
-            self._record()
-            if self.gap <= self.target or self._is_stagnant() or not self._aim_higher():
-                break
-        if self.best is None:
+        """Return the best proven fit. A round that fails leaves the earlier rounds' fit."""
+        try:
+            for _ in range(MAX_ROUNDS):
+                if self.adaptive and not self._relax_and_refine():
+                    break
+                self._tighten_and_check()
+                if self._lacks_a_bound():
+                    self.relax()
+                self._end_round()
+                if self.is_closed or self._is_futile() or not self._aim_higher():
+                    break
+        except (np.linalg.LinAlgError, MemoryError):
+            if self.progress.best is None:
+                raise
+        if self.progress.best is None:
             raise SolverError(f"the shapes could not be proven: {self.obstacle}")
-        return self.best
+        return self.progress.best
 
     def _lacks_a_bound(self) -> bool:
         """Say whether a fixed covering's relaxation could close the gap, or explain a failure."""
-        may_help = bool(self.finite.plan.covers) or self.best is None
-        return self.gap > self.target and not self.adaptive and may_help
+        may_help = bool(self.finite.plan.covers) or self.progress.best is None
+        return may_help and not (self.is_closed or self.adaptive)
 
-    def _is_stagnant(self) -> bool:
-        return len(self.gaps) >= PATIENCE and self.gaps[-1] > PROGRESS * self.gaps[-PATIENCE]
+    def _end_round(self) -> None:
+        finite, progress = self.finite, self.progress
+        progress.end_round(finite.rank)
+        if self.options.verbose:
+            print(
+                f"points {finite.plan.n_points:6d}  rank {finite.rank:4d}  objective "
+                f"{progress.objective:.7g}  lower bound {self.lower:.7g}  gap {progress.gap:.1e}"
+            )
+
+    def _is_futile(self) -> bool:
+        """Say whether the gap will stay open, and more rounds would hardly change the fit."""
+        progress, finite = self.progress, self.finite
+        if progress.is_stagnant or progress.best is None:
+            return progress.is_stagnant
+        allowed = self.target * progress.scale
+        buffers = progress.objective - progress.lower - progress.rank_loss
+        lacks_points = self.out_of_points and buffers > allowed
+        # Only a kernel with kinks is bound to a power of the rank; a smooth one gains ever faster.
+        has_kinks = math.isfinite(self.statement.space.kernel.smoothness)
+        lacks_rank = has_kinks and progress.rank_loss_at(finite.rank_limit) > allowed
+        # With no derivative to spare, the buffers dwarf whatever a higher rank does for the fit.
+        is_rough = any(not cover.spare for cover in finite.plan.covers)
+        self.gave_up = (lacks_points and is_rough) or (
+            (lacks_points or lacks_rank) and not progress.is_still_gaining
+        )
+        return self.gave_up
 
     def _aim_higher(self) -> bool:
         """Raise the rank or lower the buffers' share; say whether another round could gain."""
-        scale = max(self.best.fit.objective if self.best else 0.0, self.statement.small_cost)
-        rank_is_open = self.best is None or self.rank_loss > RANK_SHARE * self.gap * scale
-        raised = rank_is_open and self._raise_rank(self.target * scale)
-        left = max(self.gap - (self.rank_loss / scale if raised else 0.0), TINY)
-        self.buffer_share *= float(np.clip(AIM * self.target / left, LEAST_CUT, 1.0))
+        progress = self.progress
+        gap, by_rank = progress.gap, progress.rank_loss / progress.scale
+        rank_is_open = progress.best is None or by_rank > RANK_SHARE * gap
+        raised = rank_is_open and self._raise_rank(self.target * progress.scale)
+        left = max(gap - (by_rank if raised else 0.0), TINY)
+        self.buffer_share *= _within(AIM * self.target / left, LEAST_CUT, 1.0)
         self.must_split = not raised
         return raised or self.adaptive
 
@@ -125,33 +145,26 @@ class Search:
         rows = [each.W for each in self.statement.opposed]
         if rows and len(space.terms) == 1 and np.linalg.matrix_rank(rows) == space.n_functions:
             return plan.n_points  # the kernel part is zero, however fine the covering
-        rank = 3 * self.finite.rank // 2  # new points bring new pivots
+        rank = int(NEW_PIVOTS * self.finite.rank)
         return affordable_points(plan, rank, options.max_memory, options.max_points)
-
-    def _record(self) -> None:
-        self.gaps.append(self.gap)
-        if self.options.verbose:
-            objective = self.best.fit.objective if self.best else math.inf
-            print(
-                f"points {self.finite.plan.n_points:6d}  rank {self.finite.rank:4d}  objective "
-                f"{objective:.7g}  lower bound {self.lower:.7g}  gap {self.gap:.1e}"
-            )
 
     def _allowed(self, solved: Solved) -> float:
         return self.target * max(solved.result.objective, self.statement.small_cost)
 
     def _bound(self, solved: Solved) -> None:
         line = minorant(solved.system, solved.result)
-        bound = lower_bound(solved.assembly, line, BOUND_SHARE * self._allowed(solved))
-        if math.isfinite(bound.value):
-            self.lower, self.rank_loss = max(self.lower, bound.value), bound.rank_loss
+        negligible = BOUND_SHARE * self._allowed(solved)
+        self.progress.add_bound(*lower_bound(solved.assembly, line, negligible))
 
     def _raise_rank(self, allowed: float) -> bool:
-        factor = float(np.clip(RANK_AIM * allowed / max(self.rank_loss, TINY), *RANK_STEP_RANGE))
+        factor = _within(RANK_AIM * allowed / max(self.progress.rank_loss, TINY), *RANK_STEP_RANGE)
         return self.finite.raise_rank(factor, self.finite.plan.row_sets(False, self.reference))
 
     def relax(self) -> Solved:
-        """Solve with the rows at points of the regions alone, and take its lower bound."""
+        """Solve with the rows at points of the regions alone, and take its lower bound.
+
+        A failure is an error, unless there is a fit or a guide to go on with.
+        """
         finite, settings = self.finite, self.settings._replace(feasibility=self.settings.tol)
         row_sets = finite.plan.row_sets(False, self.reference)
         # Opposed shapes leave the rows no interior, and their multipliers no bound. A little leeway
@@ -164,14 +177,14 @@ class Search:
         margins = -LEEWAY * settings.tol * self.statement.unit * np.array(leeway)
         while not (solved := finite.solve(row_sets, settings, margins)).is_usable:
             infeasible, assembly = solved.result.status == "infeasible", solved.assembly
+            if self.progress.best or (self.reference and not infeasible):
+                return solved
             proven = infeasible and proves_infeasible(
                 assembly, minorant(solved.system, solved.result)
             )
             if not proven and finite.raise_rank(RANK_LEAP, row_sets):
                 continue
             names = " and ".join(culprits(assembly, solved.result.z))
-            if self.best is not None:
-                return solved
             if proven or (infeasible and finite.is_finest and finite.rank < finite.rank_limit):
                 raise InfeasibleError(f"no function of this kernel satisfies {names}")
             raise SolverError(
@@ -191,12 +204,12 @@ class Search:
         finite, start, before = self.finite, self.finite.plan, -math.inf
         while True:
             relaxed, plan = self.relax(), finite.plan
-            if self.gap <= self.target or not relaxed.is_usable:
-                return False
-            allowed = self._allowed(relaxed)
+            if self.is_closed or not relaxed.is_usable:
+                return self.progress.best is None
+            allowed, rank_loss = self._allowed(relaxed), self.progress.rank_loss
             # While rank is cheap, settle it first: a poor basis misleads the guide too.
-            cheap = finite.rank < FIRST_RANK and self.rank_loss > RANK_SHARE * allowed
-            if cheap and self._raise_rank(allowed) and self.rank_loss > MISLEADING * allowed:
+            cheap = finite.rank < FIRST_RANK and rank_loss > RANK_SHARE * allowed
+            if cheap and self._raise_rank(allowed) and rank_loss > MISLEADING * allowed:
                 continue
             guide = Guide(plan, relaxed.assembly, relaxed.result.x, relaxed.result.z)
             self.reference = guide.functions
@@ -206,6 +219,7 @@ class Search:
             insist = self.must_split and plan is start
             buffer = guide.buffer_for(plan, self.buffer_share * allowed)
             finite.plan, finished = refine(plan, guide, buffer, insist, stage)
+            self.out_of_points = stage == budget and not finished
             if finished or stage == budget or finite.plan is plan:
                 return finite.plan is not start or not self.must_split
 
@@ -223,12 +237,12 @@ class Search:
             if not fit.failing:
                 break
             self.obstacle = f"{' and '.join(fit.failing)} cannot be met beyond rounding"
-            margins = np.where(fit.surpluses < 0.0, 2.0 * margins - 4.0 * fit.surpluses, margins)
+            raised = REPAIR_GROWTH * (margins - REPAIR_GROWTH * fit.surpluses)
+            margins = np.where(fit.surpluses < 0.0, raised, margins)
         else:
             return
-        if self.best is None or fit.objective < self.best.fit.objective:
-            self.best = Incumbent(fit, finite.plan, finite.rank, solved.result.iterations)
-        if (self.gap > self.target or not self.adaptive) and finite.plan.gives_lower_bound:
+        self.progress.add_fit(Incumbent(fit, finite.plan, finite.rank, solved.result.iterations))
+        if not (self.is_closed and self.adaptive) and finite.plan.gives_lower_bound:
             self._bound(solved)
 
     def _first_margins(self) -> Floats:
@@ -248,5 +262,10 @@ class Search:
         remedy = "raise max_points" if self.adaptive else "use a finer covering"
         return (
             f"there is no room for the covering's buffer in {' and '.join(dict.fromkeys(names))} "
-            f"(solver status {status!r}). Loosen whatever pins the function to a bound, or {remedy}"
-        )
+            f"(solver status {status!r}). Loosen whatever pins the function to a bound, or "
+            f"{remedy}. {why_no_room(statement)}"
+        ).rstrip()
+
+
+def _within(value: float, least: float, most: float) -> float:
+    return min(max(value, least), most)

@@ -9,6 +9,7 @@ import numpy as np
 from socpkern._threads import serial_blas
 from socpkern._types import Floats, Indices, Mask
 from socpkern.discretise._assembly import Assembly
+from socpkern.discretise._contacts import with_collars
 from socpkern.discretise._discretisation import Discretisation
 from socpkern.discretise._loss_rows import Design
 from socpkern.discretise._newton import first_predictions
@@ -38,6 +39,7 @@ def held_out_losses(
     final fit will impose them, so that the score shows what that costs.
     """
     rank = min(RANK + RANK_PER_TERM * (len(statement.space.terms) - 1), options.max_rank)
+    statement = with_collars(statement)
     options = replace(options, covering=None, epsilon="auto")
     tol = max((1e-3 if statement.has_kinks else 1e-4) * statement.inlier_share, 1e-8)
     losses: list[float] = []

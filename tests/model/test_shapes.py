@@ -212,11 +212,10 @@ def test_convex_on_one_part_and_concave_on_another(kind):
     assert np.abs(np.median(model.predict(x).reshape(90, -1), axis=1) - np.tanh(x)).max() < 0.15
 
 
-def test_quantiles_can_share_a_point_if_they_may_cross_there():
-    X, y = wavy()
-    shapes = [sk.PassesThrough(0, 0), sk.NonCrossing(on=sk.Box(0.2, 4))]
-    with pytest.raises(ValueError, match="non_crossing=False"):
-        sk.JointQuantileRegressor(constraints=shapes, **GIVEN).fit(X, y)
-    model = sk.JointQuantileRegressor(constraints=shapes, non_crossing=False, **GIVEN).fit(X, y)
+@pytest.mark.parametrize("on", [None, sk.Box(0.2, 4)], ids=repr)
+def test_quantiles_can_share_a_point(on):
+    shapes = [sk.PassesThrough(0, 0), sk.NonCrossing(on=on)]
+    model = sk.JointQuantileRegressor(constraints=shapes, non_crossing=False, **GIVEN).fit(*wavy())
     np.testing.assert_allclose(model.predict([0.0]), 0.0, atol=1e-7)
     assert np.diff(model.predict(np.linspace(0.2, 4, 9999))).min() >= 0.0
+    assert bool(model.report_.touching) == (on is None)

@@ -47,12 +47,6 @@ def test_equalities_and_bounds_can_contradict_too(settings):
         sk.ShapeConstrainedRidge(**settings, **GIVEN).fit(*wavy())
 
 
-def test_an_equality_on_a_bound_is_explained():
-    model = sk.ShapeConstrainedRidge([sk.NonNegative(), sk.PassesThrough(0, 0)], **GIVEN)
-    with pytest.raises(sk.SolverError, match=r"no room .* NonNegative.* PassesThrough"):
-        model.fit(*wavy())
-
-
 def test_too_coarse_a_covering_is_not_called_infeasible():
     model = sk.ShapeConstrainedRidge([sk.DerivativeBound(1, 0.5, 0.5005)], **GIVEN)
     with pytest.raises(sk.SolverError, match="use a finer covering"):
@@ -81,12 +75,6 @@ def test_at_a_budget_the_shapes_hold_and_the_warning_says_what_to_change(setting
     assert report.n_points <= model.max_points
     assert report.rank <= model.max_rank
     assert caught[0].filename == __file__
-
-
-def test_opposed_shapes_that_touch_are_explained():
-    shapes = [sk.Convex(on=sk.Box(0, 2)), sk.Concave(on=sk.Box(2, 4))]
-    with pytest.warns(sk.GapWarning, match="Leave a small space"):
-        sk.ShapeConstrainedRidge(shapes, **GIVEN).fit(*wavy())
 
 
 @pytest.mark.parametrize(
