@@ -62,10 +62,11 @@ class Progress:
             self.best = found
         self._check()
 
-    def add_bound(self, value: float, rank_loss: float) -> None:
-        """Keep a lower bound if it is the best."""
+    def add_bound(self, value: float, rank_loss: float, guides: bool) -> None:
+        """Keep a lower bound if it is the best. The best, or one that `guides`, prices the rank."""
         if math.isfinite(value):
-            self.lower, self.rank_loss = max(self.lower, value), rank_loss
+            self.rank_loss = rank_loss if guides or value > self.lower else self.rank_loss
+            self.lower = max(self.lower, value)
         self._check()
 
     def _check(self) -> None:

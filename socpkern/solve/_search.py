@@ -151,10 +151,10 @@ class Search:
     def _allowed(self, solved: Solved) -> float:
         return self.target * max(solved.result.objective, self.statement.small_cost)
 
-    def _bound(self, solved: Solved) -> None:
+    def _bound(self, solved: Solved, guides: bool = True) -> None:
         line = minorant(solved.system, solved.result)
         negligible = BOUND_SHARE * self._allowed(solved)
-        self.progress.add_bound(*lower_bound(solved.assembly, line, negligible))
+        self.progress.add_bound(*lower_bound(solved.assembly, line, negligible), guides)
 
     def _raise_rank(self, allowed: float) -> bool:
         factor = _within(RANK_AIM * allowed / max(self.progress.rank_loss, TINY), *RANK_STEP_RANGE)
@@ -243,7 +243,7 @@ class Search:
             return
         self.progress.add_fit(Incumbent(fit, finite.plan, finite.rank, solved.result.iterations))
         if not (self.is_closed and self.adaptive) and finite.plan.gives_lower_bound:
-            self._bound(solved)
+            self._bound(solved, guides=not self.adaptive)
 
     def _first_margins(self) -> Floats:
         statement = self.statement

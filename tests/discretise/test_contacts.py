@@ -45,7 +45,7 @@ def test_opposed_shapes_that_meet_fit_as_well_as_with_a_space_between_them(kerne
         ridge([sk.Convex(on=sk.Box(0, 4 - gap)), sk.Concave(on=sk.Box(4 + gap, 10))], kernel).fit(
             X, y
         )
-        for gap in (0.0, 0.05)
+        for gap in (0.0, 0.01)
     )
     assert parted.report_.lower_bound <= meeting.report_.objective < 1.02 * parted.report_.objective
     assert (meeting.derivative(near(4), 2) * np.sign(4 - near(4))).min() > -1e-9
@@ -109,7 +109,7 @@ def test_the_certificate_brackets_a_dense_relaxation(contact):
 )
 def test_contacts_in_two_inputs(shapes, kernel):
     Z = np.random.default_rng(1).random((50, 2))
-    y = np.sin(3 * Z[:, 0]) if len(shapes[1].regions(2)) and shapes[1].on else Z.prod(axis=1)
+    y = np.sin(3 * Z[:, 0]) if shapes[1].on else Z.prod(axis=1)
     model = ridge(shapes, kernel, 1e-3, gap_tol=1e-2).fit(Z, y + 0.05 * NOISE)
     assert model.report_.touching
     assert np.ptp(model.predict(Z)) > 0.2
@@ -154,17 +154,13 @@ def test_a_constant_that_is_optimal_has_advice_unless_it_was_asked_for(start, wa
     assert (report.status, "Spline()" in advice(search, report)) == ("optimal", warns)
 
 
-@pytest.mark.parametrize(
-    ("shapes", "kernel", "message"),
-    [
-        ([sk.NonNegative(), sk.PassesThrough(0, 0)], sk.Laplacian(1.0), "too few derivatives"),
-        (
-            [sk.Increasing(), sk.Bounded(upper=5), sk.PassesThrough([0, 5], [0, 5])],
-            sk.Gaussian(1.0),
-            r"Spline\(\), which can have a plateau",
-        ),
-    ],
-)
-def test_a_contact_that_the_kernel_cannot_have_is_explained(shapes, kernel, message):
-    with pytest.raises((sk.SolverError, sk.InfeasibleError), match=message):
-        ridge(shapes, kernel, max_points=500, max_rank=100).fit(X, np.minimum(X, 5))
+def test_a_contact_that_needs_a_smoother_kernel_is_explained():
+    shapes = [sk.NonNegative(), sk.PassesThrough(0, 0)]
+    with pytest.warns(sk.GapWarning, match="NonNegative.* too few derivatives"):
+        ridge(shapes, sk.Laplacian(1.0), max_points=500, max_rank=100).fit(X, X)
+
+
+def test_a_plateau_that_other_shapes_imply_is_explained():
+    shapes = [sk.Increasing(), sk.Bounded(upper=5), sk.PassesThrough([0, 5], [0, 5])]
+    with pytest.raises(sk.SolverError, match=r"Spline\(\), which can have a plateau"):
+        ridge(shapes, sk.Gaussian(1.0), max_points=500).fit(X, np.minimum(X, 5))

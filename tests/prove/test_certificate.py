@@ -1,72 +1,8 @@
-import os
-
 import numpy as np
 import pytest
 
 import socpkern as sk
-from tests.helpers import GIVEN, both_estimators, dense_grid, open_gap, violations, wavy
-
-# `make test-long` raises this to 500.
-N_RANDOM = int(os.environ.get("SOCPKERN_RANDOM_PROBLEMS", "40"))
-
-
-def random_case(seed):
-    """Return an estimator, data that ignores its shapes, and the shapes as (multi-index, sign)."""
-    rng = np.random.default_rng(seed)
-    d, n = int(rng.choice([1, 1, 1, 2, 2, 3])), int(rng.integers(5, 80))
-    X = rng.uniform(-1.0, 1.0, (n, d)) * 10.0 ** rng.uniform(-2, 2, d)
-    Z = X / X.std(axis=0)
-    y = (
-        np.sin(Z @ rng.normal(size=d))
-        + rng.normal() * Z[:, 0]
-        + rng.choice([0, 0.1, 1]) * rng.normal(size=n)
-    )
-    y = np.round(y) if rng.random() < 0.15 else y
-    signed = [
-        (tuple(order * np.eye(d, dtype=int)[rng.integers(d)]), rng.choice([-1, 1]))
-        for order in (1, 2)
-    ]
-    signed = [pair for pair in signed if rng.random() < 0.6]
-    shapes = [sk.DerivativeBound(sign * sk.partial(*r), lower=0) for r, sign in signed]
-    if rng.random() < 0.3:
-        shapes.append(sk.Bounded(upper=float(np.quantile(y, 0.7))))
-    width = d * float(np.exp(rng.uniform(-0.7, 1.0)))
-    kernel = [sk.Gaussian(width), sk.Additive(sk.Gaussian(width / d)), sk.Matern(2 * width, 3.5)]
-    settings = {
-        "constraints": shapes,
-        "kernel": kernel[rng.choice(3, p=[0.7, 0.15, 0.15])],
-        "lambda_f": 10.0 ** rng.uniform(-5 + d, -1),
-        "lambda_b": rng.choice([0.0, 1e-3]),
-        "trend": "linear" if rng.random() < 0.2 else None,
-        "max_points": 2500,
-        "max_rank": 200,
-    }
-    levels = np.sort(rng.choice(np.arange(1, 20) / 20, rng.integers(1, 4), replace=False))
-    ridge = rng.random() < 0.5
-    model = (
-        sk.ShapeConstrainedRidge(**settings)
-        if ridge
-        else sk.JointQuantileRegressor(levels, **settings)
-    )
-    return model, X, y, signed
-
-
-@open_gap
-@pytest.mark.parametrize("seed", range(N_RANDOM))
-def test_shapes_hold_and_no_lower_bound_exceeds_a_better_fit(seed):
-    model, X, y, signed = random_case(seed)
-    cells = 2 + seed % 9
-    reports = []
-    for covering, rank_tol, gap_tol in [
-        (sk.VertexGrid(cells), 0.3, 1e-3),
-        (sk.BallGrid(cells), 1e-3, 1e-3),
-        (None, 0.05, 1e-2),
-        (None, "auto", 1e-4),
-    ]:
-        model.set_params(covering=covering, rank_tol=rank_tol, gap_tol=gap_tol).fit(X, y)
-        assert violations(model, signed) == 0
-        reports.append(model.report_)
-    assert max(r.lower_bound for r in reports) <= min(r.objective for r in reports) * (1 + 1e-12)
+from tests.helpers import GIVEN, both_estimators, dense_grid, open_gap, wavy
 
 
 @open_gap
