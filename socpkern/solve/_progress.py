@@ -39,6 +39,7 @@ class Progress:
         self.best: Incumbent | None = None
         self.lower = 0.0  # no loss is negative
         self.rank_loss = 0.0  # what the basis's truncation cost the latest bound
+        self.unbuffered = 0.0  # that bound within the basis, where only buffers part it from a fit
         self._rounds: list[_Round] = []
 
     @property
@@ -65,7 +66,8 @@ class Progress:
     def add_bound(self, value: float, rank_loss: float, guides: bool) -> None:
         """Keep a lower bound if it is the best. The best, or one that `guides`, prices the rank."""
         if math.isfinite(value):
-            self.rank_loss = rank_loss if guides or value > self.lower else self.rank_loss
+            if guides or value > self.lower:
+                self.rank_loss, self.unbuffered = rank_loss, value + rank_loss
             self.lower = max(self.lower, value)
         self._check()
 

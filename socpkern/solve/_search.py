@@ -27,6 +27,8 @@ MISLEADING = 5.0  # allowed gaps lost to the rank, from which a relaxation is so
 NEW_PIVOTS = 1.5  # the factor on the rank that memory is kept for, as new points bring new pivots
 MAX_REPAIRS, REPAIR_GROWTH = 3, 2.0  # a repair multiplies the miss, and then the margin, by this
 TIGHT, LOOSE = 1e-8, 1e-4  # the solver's tolerance without and with a covering that limits it
+LOOSEST = 1e-3  # the solver's tolerance under a gap that is wide anyway
+HOPELESS = 10.0  # buffers this many times too large leave the gap wide
 FEASIBILITY = 1e-9  # of the rows, so that the final check passes without a repair
 LEEWAY = 0.1  # of a relaxation's rows, in natural units times the solver's tolerance
 BIAS_MARGIN = 2e-8  # in natural units, on rows that a free bias can lift at next to no cost
@@ -55,7 +57,8 @@ class Search:
         self.progress = Progress(statement)
         self.reference: Functions | None = None  # the latest relaxation's solution
         self.obstacle = "no solve converged"
-        self.buffer_share, self.must_split, self.out_of_points = BUFFER_SHARE, False, False
+        self.buffer_share, self.must_split = BUFFER_SHARE, False
+        self.overrun = 1.0  # the largest buffer over the one wanted, once the points have run out
         self.gave_up = False  # because the budgets would not have closed the gap
 
     def _first_discretisation(self) -> Discretisation:
@@ -76,6 +79,16 @@ class Search:
     def is_closed(self) -> bool:
         """Whether the gap is within its target."""
         return self.progress.gap <= self.target
+
+    @property
+    def out_of_points(self) -> bool:
+        """Whether the latest refinement ended at its budget."""
+        return self.overrun > 1.0
+
+    def _settings_for(self, gap: float) -> Settings:
+        """Return settings that are no tighter than a gap of this size needs."""
+        tol = max(self.settings.tol, min(SOLVER_SHARE * gap, LOOSEST))
+        return self.settings._replace(tol=tol)
 
     def run(self) -> Incumbent:
         """Return the best proven fit. A round that fails leaves the earlier rounds' fit."""
@@ -116,8 +129,7 @@ class Search:
         if progress.is_stagnant or progress.best is None:
             return progress.is_stagnant
         allowed = self.target * progress.scale
-        buffers = progress.objective - progress.lower - progress.rank_loss
-        lacks_points = self.out_of_points and buffers > allowed
+        lacks_points = self.out_of_points and progress.objective - progress.unbuffered > allowed
         # Only a kernel with kinks is bound to a power of the rank; a smooth one gains ever faster.
         has_kinks = math.isfinite(self.statement.space.kernel.smoothness)
         lacks_rank = has_kinks and progress.rank_loss_at(finite.rank_limit) > allowed
@@ -165,7 +177,8 @@ class Search:
 
         A failure is an error, unless there is a fit or a guide to go on with.
         """
-        finite, settings = self.finite, self.settings._replace(feasibility=self.settings.tol)
+        finite, settings = self.finite, self._settings_for(self.target)
+        settings = settings._replace(feasibility=settings.tol)
         row_sets = finite.plan.row_sets(False, self.reference)
         # Opposed shapes leave the rows no interior, and their multipliers no bound. A little leeway
         # restores both; the lower bound is still that of the rows without it.
@@ -218,21 +231,23 @@ class Search:
             stage = budget if settled else min(budget, max(GROWTH * plan.n_points, FIRST_STAGE))
             insist = self.must_split and plan is start
             buffer = guide.buffer_for(plan, self.buffer_share * allowed)
-            finite.plan, finished = refine(plan, guide, buffer, insist, stage)
-            self.out_of_points = stage == budget and not finished
-            if finished or stage == budget or finite.plan is plan:
+            finite.plan, overrun = refine(plan, guide, buffer, insist, stage)
+            self.overrun = overrun if stage == budget else 1.0
+            if overrun == 1.0 or stage == budget or finite.plan is plan:
                 return finite.plan is not start or not self.must_split
 
     def _tighten_and_check(self) -> None:
         """Solve with buffers, and keep the fit if it passes the final check."""
         finite = self.finite
         row_sets, margins = finite.plan.row_sets(True, self.reference), self._first_margins()
+        wide = self.overrun > HOPELESS
+        settings = self._settings_for(self.overrun * self.target) if wide else self.settings
         for _ in range(MAX_REPAIRS + 1):
-            solved = finite.solve(row_sets, self.settings, margins)
+            solved = finite.solve(row_sets, settings, margins)
             if not solved.is_usable:
                 self.obstacle = self._explain(solved)
                 return
-            slack = self.settings.tol / self.target * self._allowed(solved)
+            slack = settings.tol / self.target * self._allowed(solved)
             fit = finish(solved.assembly, solved.result.x, slack)
             if not fit.failing:
                 break
