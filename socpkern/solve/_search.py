@@ -35,9 +35,12 @@ BIAS_MARGIN = 2e-8  # in natural units, on rows that a free bias can lift at nex
 SOLVER_SHARE, RANK_SHARE, BUFFER_SHARE = 0.03, 0.25, 0.8  # of the allowed gap
 BOUND_SHARE = 0.1  # of it too: what a cheap bound on the rank's part may cost
 AIM, LEAST_CUT = 0.6, 1 / 16  # a missed round aims so far below the target, but cuts no deeper
-# The rank costs about rank_tol / λ_f of objective. The first tolerance is this many λ_f · target,
-# within a range, and with a typical λ_f standing in for zero.
+# The rank costs at most about rank_tol / λ_f of objective. The first tolerance is this many
+# λ_f · target, within a range, and with a typical λ_f standing in for zero.
 RANK_TOL_FACTOR, RANK_TOL_RANGE, TYPICAL_RIDGE = 200.0, (1e-11, 1e-3), 1e-4
+# The samples' multipliers have either sign, so that cost also falls like 1 / N. The tolerance
+# follows it only in many inputs, where a digit takes much rank.
+DEAR_INPUTS, FEW_SAMPLES, MOST_LOOSENING = 3, 40, 10.0
 RANK_AIM, RANK_STEP_RANGE = 0.05, (1e-3, 0.1)  # a raised rank aims at this share of the gap
 RANK_LEAP = 1e-4  # the factor on rank_tol when the rows have no solution in the basis
 
@@ -56,6 +59,7 @@ class Search:
         self.settings = Settings(tol, min(tol, FEASIBILITY), verbose=options.verbose > 1)
         self.progress = Progress(statement)
         self.reference: Functions | None = None  # the latest relaxation's solution
+        self._relaxed: Solved | None = None
         self.obstacle = "no solve converged"
         self.buffer_share, self.must_split = BUFFER_SHARE, False
         self.overrun = 1.0  # the largest buffer over the one wanted, once the points have run out
@@ -66,7 +70,10 @@ class Search:
         if not isinstance(options.rank_tol, str):
             return Discretisation(statement, options, options.rank_tol, options.max_rank)
         ridge = statement.regularizer.lambda_f * statement.unit**2 / statement.cost_unit
-        rank_tol = RANK_TOL_FACTOR * (ridge or TYPICAL_RIDGE) * self.target
+        factor, weights = RANK_TOL_FACTOR, statement.samples.weights
+        if any(len(inputs) >= DEAR_INPUTS for inputs, _ in statement.space.terms):
+            factor *= _within(1.0 / float(weights @ weights) / FEW_SAMPLES, 1.0, MOST_LOOSENING)
+        rank_tol = factor * (ridge or TYPICAL_RIDGE) * self.target
         first_rank = max(FIRST_RANK, RANK_PER_TERM * len(statement.space.terms))
         return Discretisation(statement, options, _within(rank_tol, *RANK_TOL_RANGE), first_rank)
 
@@ -180,6 +187,9 @@ class Search:
         finite, settings = self.finite, self._settings_for(self.target)
         settings = settings._replace(feasibility=settings.tol)
         row_sets = finite.plan.row_sets(False, self.reference)
+        last = self._relaxed
+        if last and (last.assembly.design, last.assembly.row_sets) == (finite.design, row_sets):
+            return last
         # Opposed shapes leave the rows no interior, and their multipliers no bound. A little leeway
         # restores both; the lower bound is still that of the rows without it.
         leeway = [
@@ -206,6 +216,7 @@ class Search:
                 "lower rank_tol or raise max_rank"
             )
         self._bound(solved)
+        self._relaxed = solved
         return solved
 
     def _relax_and_refine(self) -> bool:
