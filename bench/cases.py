@@ -3,11 +3,13 @@
 import os
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 import socpkern as sk
 from socpkern.datasets import load_engel
+from socpkern.discretise import _solving
 from socpkern.discretise._discretisation import Discretisation
 from socpkern.problem._options import Options
 
@@ -38,6 +40,19 @@ def load(name):
     return table[:, :-1], table[:, -1]
 
 
+def available(names):
+    """Return the names whose data is at hand, and say which are skipped."""
+    found = []
+    for name in names:
+        try:
+            load(name)
+        except MissingData as reason:
+            print(reason)
+        else:
+            found.append(name)
+    return found
+
+
 def standardized(values):
     return (values - values.mean(axis=0)) / values.std(axis=0)
 
@@ -63,6 +78,10 @@ class Case(NamedTuple):
             return sk.ShapeConstrainedRidge(**given)
         return sk.JointQuantileRegressor(self.levels, **given)
 
+    def fixed(self):
+        """Return the estimator's settings for the covering and the basis of `program`."""
+        return {"covering": sk.VertexGrid(self.cells), "rank_tol": self.rank_tol}
+
     def problem(self):
         X, y = map(standardized, load(self.name))
         box, rows = sk.Box(X.min(axis=0), X.max(axis=0)), np.eye(len(self.levels or [0]))
@@ -79,6 +98,14 @@ class Case(NamedTuple):
 
     def program(self):
         return reduced_program(self.problem(), sk.VertexGrid(self.cells), self.rank_tol)
+
+    def solved_programs(self):
+        """Return the programs that the adaptive fit hands to the solver, in their order."""
+        with mock.patch.object(
+            _solving, "StructuredSystem", wraps=_solving.StructuredSystem
+        ) as spy:
+            self.estimator().fit(*load(self.name))
+        return [call.args[0] for call in spy.call_args_list]
 
 
 def reduced_program(problem, covering, rank_tol):

@@ -4,8 +4,10 @@ import argparse
 import functools
 import math
 import statistics
+import warnings
 
-from bench.cases import CASES, MissingData
+import socpkern as sk
+from bench.cases import CASES, Case, available, load
 from bench.peers import PEERS, SCS_SECONDS
 from bench.standard_form import standard_form
 from bench.timing import best_time, duration, least_of, print_table, solve_program
@@ -24,11 +26,10 @@ def fastest(variants, forms, objective):
     return min(agreeing, default=math.inf)
 
 
-def measure(case, peers):
-    program = case.program()
+def measure(name, program, peers):
     result = solve_program(program)
     if result.status != "optimal":
-        raise SystemExit(f"{case.name} ended with status {result.status}")
+        raise SystemExit(f"{name} ended with status {result.status}")
     forms = [standard_form(program), standard_form(program, lifted=True)]
     forms = forms[: 1 + (forms[0].A.shape != forms[1].A.shape)]
     times = dict.fromkeys(["socpkern", *peers], math.inf)
@@ -36,10 +37,38 @@ def measure(case, peers):
     for turn in range(TURNS):
         ours = best_time(functools.partial(solve_program, program), seconds=SECONDS)[1]
         times["socpkern"] = min(times["socpkern"], ours)
-        for name in peers:
-            if not turn or times[name] <= 2.0 * min(times[peer] for peer in peers):
-                times[name] = min(times[name], fastest(PEERS[name], forms, result.objective))
+        for peer in peers:
+            if not turn or times[peer] <= 2.0 * min(times[other] for other in peers):
+                times[peer] = min(times[peer], fastest(PEERS[peer], forms, result.objective))
     return result.iterations, times
+
+
+def compare(title, cases, peers, programs_of, settings_of):
+    """Print a table, a row at a time, and return the times. A case's programs are added up."""
+    measured, ratios = {}, []
+
+    def row(case):
+        runs = [measure(case.name, program, peers) for program in programs_of(case)]
+        times = {solver: sum(own[solver] for _, own in runs) for solver in runs[0][1]}
+        measured[case.name] = times
+        ratio = min(times[peer] for peer in peers) / times["socpkern"]
+        ratios.extend([ratio] if case.levels else [])
+        cells = [duration(t) if t < math.inf else f"> {SCS_SECONDS:g} s" for t in times.values()]
+        fit = functools.partial(case.estimator(**settings_of(case)).fit, *load(case.name))
+        whole = duration(best_time(fit, seconds=SECONDS)[1])
+        return [
+            case.name,
+            " + ".join(str(count) for count, _ in runs),
+            *cells,
+            f"{ratio:.1f}",
+            whole,
+        ]
+
+    header = [title, "iterations", "socpkern", *peers, "best peer / ours", "our whole fit"]
+    print_table(header, map(row, cases))
+    if ratios:
+        print(f"\nGeometric mean over the quantile cases: {statistics.geometric_mean(ratios):.1f}")
+    return measured
 
 
 def draw(measured, path):
@@ -62,21 +91,10 @@ def main():
     parser.add_argument("--peers", nargs="+", default=list(PEERS), choices=list(PEERS))
     parser.add_argument("--plot", help="write a figure to this path")
     arguments = parser.parse_args()
-    measured, rows, ratios = {}, [], []
-    for name in arguments.cases:
-        try:
-            iterations, times = measure(CASES[name], arguments.peers)
-        except MissingData as reason:
-            print(reason)
-            continue
-        measured[name] = times
-        ratio = min(times[peer] for peer in arguments.peers) / times["socpkern"]
-        ratios += [ratio] if CASES[name].levels else []
-        cells = [duration(t) if t < math.inf else f"> {SCS_SECONDS:g} s" for t in times.values()]
-        rows.append([name, iterations, *cells, f"{ratio:.1f}"])
-    print_table(["case", "iterations", "socpkern", *arguments.peers, "best peer / ours"], rows)
-    if ratios:
-        print(f"\nGeometric mean over the quantile cases: {statistics.geometric_mean(ratios):.1f}")
+    cases, peers = [CASES[name] for name in available(arguments.cases)], arguments.peers
+    warnings.simplefilter("ignore", sk.GapWarning)  # a fixed covering may leave its gap open
+    measured = compare("fixed covering", cases, peers, lambda case: [case.program()], Case.fixed)
+    compare("adaptive fit", cases, peers, Case.solved_programs, lambda case: {})
     if arguments.plot:
         draw(measured, arguments.plot)
 

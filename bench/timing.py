@@ -47,7 +47,7 @@ def in_child(code, **environment):
 
 def print_table(header, rows):
     """Print Markdown, a row at a time."""
-    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
 

@@ -1,11 +1,17 @@
-"""A whole default fit against the paper's dense form, and the cost of starting a process."""
+"""A whole fit against the paper's dense form or another checkout, and the cost of a new process."""
 
+import argparse
+import contextlib
 import functools
+import os
 import pickle
+import statistics
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
-from bench.cases import CASES, MissingData, load, standardized
+from bench.cases import CASES, MissingData, available, load, standardized
 from bench.dense_form import solve_dense_form
 from bench.standard_form import standard_form
 from bench.timing import ONE_THREAD, best_time, duration, in_child, print_table
@@ -28,6 +34,57 @@ for size in cones:
 objective = cp.quad_form(x, P, assume_PSD=True) / 2 + q @ x
 cp.Problem(cp.Minimize(objective), rows).solve(solver=cp.CLARABEL)
 """
+# Answers each line "case covering" with the time and the report of one fit. It uses only what
+# every version has.
+FIT_ON_REQUEST = """
+import functools, sys, time, warnings
+import socpkern as sk
+from bench.cases import CASES, load
+warnings.simplefilter("ignore", sk.GapWarning)
+load = functools.cache(load)
+for name, covering in map(str.split, sys.stdin):
+    case, data = CASES[name], load(name)
+    model = case.estimator(covering=sk.VertexGrid(case.cells) if covering == "fixed" else None)
+    start = time.process_time()
+    report = model.fit(*data).report_
+    print(time.process_time() - start, report.objective, report.gap, flush=True)
+"""
+TURNS = 15
+
+
+def fitter(stack, root):
+    """Start a process on the checkout at `root`; return a function that has it fit a case."""
+    environment = os.environ | ONE_THREAD | {"PYTHONPATH": str(root)}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-c", FIT_ON_REQUEST]
+    child = stack.enter_context(subprocess.Popen(command, cwd=root, env=environment, **pipes))
+
+    def fit(name, covering):
+        print(name, covering, file=child.stdin, flush=True)
+        if not (answer := child.stdout.readline()):
+            raise SystemExit(f"the fit of {name} failed in {root}")
+        return tuple(map(float, answer.split()))
+
+    return fit
+
+
+def against_checkout(root, names):
+    """Fit in both checkouts in turns, so that a slow spell does not fall on one of them."""
+    with contextlib.ExitStack() as stack:
+        sides = [fitter(stack, own.resolve()) for own in (Path(__file__).parent.parent, root)]
+
+        def row(name, covering, ratios):
+            turns = [[fit(name, covering) for fit in sides] for _ in range(TURNS)]
+            ours, theirs = map(min, zip(*turns, strict=True))
+            ratios.append(theirs[0] / ours[0])
+            times = duration(ours[0]), duration(theirs[0]), f"{ratios[-1]:.2f}"
+            return [name, *times, *(f"{own[1]:.6f}, {own[2]:.1e}" for own in (ours, theirs))]
+
+        for covering in ("adaptive", "fixed"):
+            ratios = []
+            header = [covering, "here", "there", "ratio", "objective and gap here", "there"]
+            print_table(header, (row(name, covering, ratios) for name in names))
+            print(f"\nGeometric mean: {statistics.geometric_mean(ratios):.2f}")
 
 
 def against_dense_form(case):
@@ -59,6 +116,11 @@ def start_up():
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", type=Path, help="compare with the checkout in this folder")
+    if root := parser.parse_args().against:
+        against_checkout(root, available(CASES))
+        return
     header = ["case", "our fit", "dense form", "ratio", "our objective", "its objective"]
     try:
         print_table(header, (against_dense_form(CASES[name]) for name in ("mcycle", "caution")))
