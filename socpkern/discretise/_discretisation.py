@@ -13,10 +13,11 @@ from socpkern.discretise._loss_rows import Design
 from socpkern.discretise._memory import affordable_rank, memory_needed
 from socpkern.discretise._newton import first_predictions
 from socpkern.discretise._plan import Plan, ShapeRows, make_plan
+from socpkern.discretise._shape_rows import RowSet
 from socpkern.discretise._solving import Solved, minimise, solve_once
 from socpkern.discretise._working_set import solve_in_parts
 from socpkern.ipm._iteration import Settings
-from socpkern.kernels._basis import Basis, extend, least_epsilon
+from socpkern.kernels._basis import POOL, Basis, extend, least_epsilon
 from socpkern.kernels._functionals import Functionals, gather
 from socpkern.kernels._operators import along
 from socpkern.problem._options import Options
@@ -25,6 +26,7 @@ from socpkern.problem._statement import Statement
 FIRST_RANK = 256  # the most that an automatic rank starts with
 RANK_PER_TERM = 16  # the least that a term is given room for
 FINEST_RANK_TOL = 1e-13
+STRETCH = 16.0  # times the tolerance, that later rows may lie outside the basis
 
 
 def first_plan(statement: Statement, options: Options) -> Plan:
@@ -108,15 +110,30 @@ class Discretisation:
         if not self.rank_tol:
             self._take_everything(row_sets)
             return
+        fresh = {row_set for own in row_sets for row_set in own} - self._offered
+        if None in self._offered and all(map(self._is_represented, fresh)):
+            self._offered |= fresh
+            return
         bases, limit = list(self._steering), min(self.rank_cap, self.rank_limit)
         for term, basis in enumerate(bases):
             # Each term may take an equal share of what the earlier ones left.
             spare = (limit - sum(own.rank for own in bases)) // (len(bases) - term)
             room = max(basis.rank + spare, 1)
             bases[term] = extend(basis, self._candidates(term, row_sets), self.rank_tol, room)
-        self._offered |= {None, *(row_set for own in row_sets for row_set in own)}
+        self._offered |= {None, *fresh}
         if bases != self._steering:
             self._use(bases)
+
+    def _is_represented(self, row_set: RowSet) -> bool:
+        """Say whether the bases serve for new rows as they are, judging by features that are kept.
+
+        A larger basis means that everything is computed again, so an automatic one has leeway.
+        """
+        tol = self.rank_tol * (STRETCH if isinstance(self.options.rank_tol, str) else 1.0)
+        if self.rank >= min(self.rank_cap, self.options.max_rank):
+            return True
+        few = len(row_set.points) <= POOL  # else the features are dear to throw away
+        return few and row_set.missed(self.design.bases) <= tol
 
     def _take_everything(self, row_sets: ShapeRows) -> None:
         sets = [self._candidates(term, row_sets) for term in range(len(self._steering))]

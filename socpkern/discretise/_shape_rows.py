@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from socpkern._types import Floats
+from socpkern._types import TINY, Floats
 from socpkern.kernels._basis import Basis
 from socpkern.kernels._operators import Operator, on_coordinates
 from socpkern.problem._functions import Functions
@@ -37,6 +37,7 @@ class RowSet:
     anchors: Floats | None = None  # where the trend is taken, if not at the points
     stencil: Any = None  # a sparse matrix from the points to the rows, if they are not one to one
     frames: Floats | None = None  # (n, k, k) rotations of a Hessian
+    _features: dict[tuple[Basis, ...], list[list[Floats]]] = field(default_factory=dict, init=False)
     _matrices: dict[tuple[Basis, ...], Floats] = field(default_factory=dict, init=False)
 
     def _trend_columns(self, operator: Operator) -> Floats:
@@ -58,7 +59,7 @@ class RowSet:
             return values
         return (self.stencil @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
-    @property
+    @functools.cached_property
     def gain(self) -> float:
         """How much the stencil can enlarge rounding errors."""
         return 1.0 if self.stencil is None else float(np.diff(self.stencil.indptr).max())
@@ -99,19 +100,45 @@ class RowSet:
         z = z.reshape(-1, 1 if self.mix is None else self.mix.shape[1])
         return z if self.mix is None else (z[:, None, :] @ self.mix)[:, 0]
 
+    def _used(self, bases: Sequence[Basis]) -> tuple[Basis, ...]:
+        """Return the bases that the rows depend on, and forget what was made from others."""
+        used = () if self.norm_only else tuple(bases[term] for term in self.terms)
+        for cache in (self._features, self._matrices):
+            if used not in cache:
+                cache.clear()
+        return used
+
+    def _features_of(self, used: tuple[Basis, ...]) -> list[list[Floats]]:
+        if used not in self._features:
+            self._features[used] = [
+                [basis.features(operator, self.points) for basis in used]
+                for operator in self.operators
+            ]
+        return self._features[used]
+
+    def missed(self, bases: Sequence[Basis]) -> float:
+        """Return the largest share of a functional's squared norm that its basis misses."""
+        used, largest = self._used(bases), 0.0
+        for operator, own in zip(self.operators, self._features_of(used), strict=True):
+            for basis, features in zip(used, own, strict=True):
+                squares = basis.kernel.norms(self.points, operator) ** 2
+                rest = squares - np.einsum("ij,ij->i", features, features)
+                largest = max(largest, float((rest / np.maximum(squares, TINY)).max()))
+        return largest
+
     def matrix(self, bases: Sequence[Basis]) -> Floats:
         """Return the rows [features of each term | trend | 1 | −η], leaving out what is absent."""
-        used = () if self.norm_only else tuple(bases[term] for term in self.terms)
-        if used not in self._matrices:
-            layers = []
-            for operator, diagonal in zip(self.operators, self.identity, strict=True):
-                parts = [basis.features(operator, self.points) for basis in used]
-                parts += [self._trend_columns(operator)] if self.trend else []
-                parts.append(np.full((len(self.points), 1), diagonal))
-                parts += [] if self.eta is None else [np.zeros_like(parts[-1])]
-                layers.append(self._combined(np.hstack(parts)))
+        if (used := self._used(bases)) not in self._matrices:
+            layers, features = [], self._features_of(used)
+            for operator, diagonal, own in zip(
+                self.operators, self.identity, features, strict=True
+            ):
+                trend = [self._trend_columns(operator)] if self.trend else []
+                ends = np.full((len(self.points), 1 + (self.eta is not None)), diagonal)
+                layers.append(self._combined(np.concatenate([*own, *trend, ends], axis=1)))
                 if self.eta is not None:
                     layers[-1][:, -1] = -diagonal * (self.eta + CUSHION * self.gain * self.size)
-            self._matrices.clear()
-            self._matrices[used] = self.to_rows(np.stack(layers, axis=1))
+            self._features.clear()
+            single = self.mix is None
+            self._matrices[used] = layers[0] if single else self.to_rows(np.stack(layers, axis=1))
         return self._matrices[used]

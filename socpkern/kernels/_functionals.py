@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ from socpkern.kernels._operators import Operator
 
 CHUNK_ENTRIES = 1 << 17  # kernel values made at a time, so that temporaries stay in cache
 THREADED_CHUNKS = 64  # from which threads pay
-BAND = 480  # functionals whose inner products with all earlier ones are summed at a time
+BAND = 192  # functionals whose inner products with all earlier ones are summed at a time
 TILE = 48  # a multiple of the widths by which BLAS libraries unroll a product
 # A kernel value errs by at most this many EPS, relative to the norms of its two functionals.
 KERNEL_ULPS = 64
@@ -74,9 +75,11 @@ class Functionals:
 
     def take(self, chosen: Indices) -> Functionals:
         """Return the functionals at these increasing positions."""
+        if len(self.groups) == 1 and len(chosen):
+            return Functionals(((self.groups[0][0], self.groups[0][1][chosen]),))
         groups = []
         for operator, points, span in self.spans():
-            first, last = np.searchsorted(chosen, [span.start, span.stop])
+            first, last = chosen.searchsorted((span.start, span.stop))
             if first < last:
                 groups.append((operator, points[chosen[first:last] - span.start]))
         return Functionals(tuple(groups))
@@ -110,6 +113,8 @@ def gather(groups: Iterable[tuple[Operator, Floats]], distinct: bool = False) ->
 
 def magnitudes(kernel: Kernel, operator: Operator, lower: Floats, upper: Floats) -> Floats:
     """Bound ‖Φ‖ on each box with no cancellation between terms: the scale of rounding errors."""
+    if len(operator.terms) == 1:
+        return kernel.sup_norm(operator, lower, upper)
     sizes = (kernel.sup_norm(Operator((term,)), lower, upper) for term in operator.terms)
     return sum(sizes, np.zeros(len(lower)))
 
@@ -136,9 +141,13 @@ class Expansion:
 
     def mass(self) -> Floats:
         """Return Σ_p |coefficient| ‖Φ_p‖ for each function."""
+        return self._sizes @ np.abs(self.coefficients)
+
+    @functools.cached_property
+    def _sizes(self) -> Floats:
         groups = self.functionals.groups
         sizes = [magnitudes(self.kernel, operator, points, points) for operator, points in groups]
-        return np.concatenate([[], *sizes]) @ np.abs(self.coefficients)
+        return np.concatenate([[], *sizes])
 
     def rounding(self) -> Floats:
         """Bound the error of `evaluate` for each function, relative to `magnitudes`."""
@@ -147,16 +156,17 @@ class Expansion:
     def norms(self) -> Floats:
         """Return an upper bound of each function's norm, rounding included."""
         squares = np.zeros(self.coefficients.shape[1])
-        count = len(self.coefficients)
         # The Gram matrix is symmetric: each band meets itself once, and what came before twice.
-        for top in range(0, count, BAND):
-            end = min(top + BAND, count)
-            band = self.functionals.take(np.arange(top, end))
-            weights = np.vstack([2.0 * self.coefficients[:top], self.coefficients[top:end]])
-            known = Expansion(self.kernel, self.functionals.take(np.arange(end)), weights)
-            for operator, points, span in band.spans():
-                values = known.evaluate(operator, points)
-                squares += np.einsum("pq,pq->q", values, self.coefficients[top:][span])
+        earlier: list[tuple[Operator, Floats]] = []
+        for operator, points, span in self.functionals.spans():
+            for top in range(0, len(points), BAND):
+                band, start = points[top : top + BAND], span.start + top
+                own = self.coefficients[start : start + len(band)]
+                known = Functionals((*earlier, (operator, points[: top + BAND])))
+                weights = np.concatenate([2.0 * self.coefficients[:start], own])
+                values = Expansion(self.kernel, known, weights).evaluate(operator, band)
+                squares += np.einsum("pq,pq->q", values, own)
+            earlier.append((operator, points))
         return np.sqrt(np.maximum(squares + self.rounding() * self.mass(), 0.0))
 
 

@@ -77,10 +77,10 @@ def _anchored(statement: Statement, functions: Functions, biases: Floats) -> lis
     return [each not in loose for each in statement.inequalities]
 
 
-def finish(assembly: Assembly, x: Floats, slack: float) -> Fit:
+def finish(assembly: Assembly, x: Floats, row_sets: ShapeRows, slack: float) -> Fit:
     """Turn the solver's point into the simplest proven fit, or else the one most worth mending.
 
-    Setting noise to zero may cost `slack` of objective.
+    `row_sets` are the rows with buffers. Setting noise to zero may cost `slack` of objective.
     """
     statement = assembly.statement
     raw = _within_bounds(statement, *assembly.unpack(x))
@@ -92,7 +92,7 @@ def finish(assembly: Assembly, x: Floats, slack: float) -> Fit:
             continue
         w, slopes, biases = candidate
         functions = assembly.functions(w, slopes)
-        left = surpluses(statement, assembly.row_sets, functions, biases)
+        left = surpluses(statement, row_sets, functions, biases)
         holds = [*np.logical_and(left >= 0.0, _anchored(statement, functions, biases))]
         holds += [e.misfit(functions, biases, statement.unit) <= 0.0 for e in statement.equations]
         names = [each.name for each in statement.inequalities]

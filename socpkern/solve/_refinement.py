@@ -70,6 +70,11 @@ class Guide:
                     _Demand(each.W, each.f_0, float(norm), base, price, contacts)
                 )
 
+    def is_slack(self, plan: Plan, cost: float) -> bool:
+        """Say whether no shape binds: buffers as large as φ itself would cost less than this."""
+        pairs = zip(plan.covers, self.demands, strict=True)
+        return sum(d.price * cover.size * d.norm for cover, own in pairs for d in own) < cost
+
     def buffer_for(self, plan: Plan, cost: float) -> float:
         """Return the buffer, relative to sup ‖Φ‖, that would cost about this much objective."""
         pairs = [

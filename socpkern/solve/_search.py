@@ -10,13 +10,14 @@ from socpkern.coverings._cells import Cells
 from socpkern.discretise._contacts import why_no_room, with_collars
 from socpkern.discretise._discretisation import FIRST_RANK, RANK_PER_TERM, Discretisation
 from socpkern.discretise._memory import affordable_points
+from socpkern.discretise._plan import Plan, ShapeRows
 from socpkern.discretise._solving import Solved
 from socpkern.ipm._iteration import Settings
 from socpkern.ipm._lagrangian import minorant
 from socpkern.problem._functions import Functions
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
-from socpkern.prove._final_check import finish
+from socpkern.prove._final_check import Fit, finish
 from socpkern.prove._lower_bound import culprits, lower_bound, proves_infeasible
 from socpkern.solve._progress import Incumbent, Progress
 from socpkern.solve._refinement import Guide, refine
@@ -237,6 +238,9 @@ class Search:
                 continue
             guide = Guide(plan, relaxed.assembly, relaxed.result.x, relaxed.result.z)
             self.reference = guide.functions
+            if self._suffices(relaxed, guide):
+                self._end_round()
+                return False
             budget, objective = self._point_budget(), relaxed.result.objective
             settled, before = objective - before < GROWTH * allowed, objective
             stage = budget if settled else min(budget, max(GROWTH * plan.n_points, FIRST_STAGE))
@@ -258,18 +262,34 @@ class Search:
             if not solved.is_usable:
                 self.obstacle = self._explain(solved)
                 return
-            slack = settings.tol / self.target * self._allowed(solved)
-            fit = finish(solved.assembly, solved.result.x, slack)
-            if not fit.failing:
+            if not (fit := self._check(solved, finite.plan, row_sets, settings)).failing:
                 break
             self.obstacle = f"{' and '.join(fit.failing)} cannot be met beyond rounding"
             raised = REPAIR_GROWTH * (margins - REPAIR_GROWTH * fit.surpluses)
             margins = np.where(fit.surpluses < 0.0, raised, margins)
         else:
             return
-        self.progress.add_fit(Incumbent(fit, finite.plan, finite.rank, solved.result.iterations))
         if not (self.is_closed and self.adaptive) and finite.plan.gives_lower_bound:
             self._bound(solved, guides=not self.adaptive)
+
+    def _check(self, solved: Solved, plan: Plan, row_sets: ShapeRows, settings: Settings) -> Fit:
+        """Make the final check, and keep the fit if it passes."""
+        slack = settings.tol / self.target * self._allowed(solved)
+        fit = finish(solved.assembly, solved.result.x, row_sets, slack)
+        if not fit.failing:
+            self.progress.add_fit(Incumbent(fit, plan, self.finite.rank, solved.result.iterations))
+        return fit
+
+    def _suffices(self, relaxed: Solved, guide: Guide) -> bool:
+        """Where no shape binds, try to prove the relaxation's own solution."""
+        plan = self.finite.plan
+        if self.progress.best is None and guide.is_slack(plan, self._allowed(relaxed)):
+            plan, overrun = refine(
+                plan, guide, 0.0, False, min(GROWTH * plan.n_points, self._point_budget())
+            )
+            if overrun == 1.0:
+                self._check(relaxed, plan, plan.row_sets(True, self.reference), self.settings)
+        return self.is_closed
 
     def _first_margins(self) -> Floats:
         statement = self.statement
