@@ -12,9 +12,10 @@ from socpkern.kernels._base import Kernel
 from socpkern.kernels._functionals import KERNEL_ULPS, Expansion, Functionals, chunks, gather
 from socpkern.kernels._operators import Operator
 
-BATCH = 128  # candidates whose Gram matrix is pivoted at a time
+LEAST_BATCH, MOST_BATCH = 80, 160  # candidates pivoted at a time: the rank so far, within these
 POOL = 4096  # candidates of one operator whose factor is held at a time
 GREED = 1e-3  # a pivot's residual is at least this much of the largest outside its batch
+OVERSAMPLING = 3  # a batch so many times its rank stands for the pool, and may go to GREED²
 
 
 def least_epsilon(rank: int) -> float:
@@ -122,14 +123,16 @@ def _pivot(basis: Basis, pool: Functionals, tol: float, max_rank: int) -> Indice
         if not len(alive):
             break
         worst = np.flatnonzero(residuals >= GREED * residuals.max())
-        batch = np.union1d(worst[spread(len(worst), BATCH)], [np.argmax(residuals)])
+        size = min(max(rank, LEAST_BATCH), MOST_BATCH)
+        batch = np.union1d(worst[spread(len(worst), size)], [np.argmax(residuals)])
         members, scale = pool.take(alive[batch]), scales[alive[batch]]
         gram = (
             members.gram(kernel, members) * scale * scale[:, None] - factor[batch] @ factor[batch].T
         )
-        if len(batch) < len(alive):
-            floor = max(floor, GREED * residuals.max())
-        lower, order, count, _ = lapack.dpstrf(gram, tol=floor, lower=True)
+        greedy = GREED * residuals.max() * (len(batch) < len(alive))
+        lower, order, count, _ = lapack.dpstrf(gram, tol=max(floor, GREED * greedy), lower=True)
+        if count * OVERSAMPLING > len(batch):
+            count = np.count_nonzero(lower.diagonal()[:count] ** 2 > greedy)
         count = min(count, max_rank - rank)
         if not count:
             break

@@ -73,7 +73,9 @@ class Gaussian(_Radial):
             before: Floats | float = 1.0
             hermite = z
             for n in range(1, order[j]):
-                before, hermite = hermite, z * hermite - n * before
+                following = z * hermite
+                following -= n * before
+                before, hermite = hermite, following
             values *= hermite
             values *= (-self._rate(j)) ** order[j]
         return values

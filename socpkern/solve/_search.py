@@ -103,6 +103,7 @@ class Search:
         try:
             for _ in range(MAX_ROUNDS):
                 if self.adaptive and not self._relax_and_refine():
+                    self._end_round()
                     break
                 self._tighten_and_check()
                 if self._lacks_a_bound():
@@ -239,7 +240,6 @@ class Search:
             guide = Guide(plan, relaxed.assembly, relaxed.result.x, relaxed.result.z)
             self.reference = guide.functions
             if self._suffices(relaxed, guide):
-                self._end_round()
                 return False
             budget, objective = self._point_budget(), relaxed.result.objective
             settled, before = objective - before < GROWTH * allowed, objective
