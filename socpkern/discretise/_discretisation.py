@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -119,6 +121,11 @@ class Discretisation:
             # Each term may take an equal share of what the earlier ones left.
             spare = (limit - sum(own.rank for own in bases)) // (len(bases) - term)
             room = max(basis.rank + spare, 1)
+            points = self.statement.samples.points
+            if not basis.rank and basis.kernel.smoothness < math.inf and 2 * len(points) <= room:
+                # A kernel with kinks may run out of room, and then the samples matter most.
+                samples = Functionals(((along(points.shape[1]), points),))
+                basis = extend(basis, samples, self.rank_tol, room)
             bases[term] = extend(basis, self._candidates(term, row_sets), self.rank_tol, room)
         self._offered |= {None, *fresh}
         if bases != self._steering:
@@ -186,17 +193,19 @@ class Discretisation:
         """Solve with these rows. Clusters of samples are split until they hide no loss."""
         statement = self.statement
 
-        def counted(assembly: Assembly) -> Solved:
+        def counted(settings: Settings, assembly: Assembly) -> Solved:
             solved = solve_once(assembly, settings)
             self.iterations += solved.result.iterations
             return solved
 
-        def solve_around(around: Floats | None) -> Solved:
+        def solve_around(settings: Settings, around: Floats | None) -> Solved:
             assembly = self.assemble(row_sets, margins, around)
-            return solve_in_parts(assembly, counted, settings.feasibility)
+            return solve_in_parts(
+                assembly, functools.partial(counted, settings), settings.feasibility
+            )
 
         while True:
-            solved, self._around = minimise(solve_around, settings.tol, self._around)
+            solved, self._around = minimise(solve_around, settings, self._around)
             if self._labels is None or not solved.is_usable:
                 return solved
             predictions = solved.assembly.predictions(solved.result.x)

@@ -15,6 +15,7 @@ from socpkern.ipm._structured import StructuredSystem
 
 MAX_STEPS = 100  # of Newton's method. Separable classes gain one unit of log-odds in each.
 PATIENCE = 6  # full steps that gain nothing, after which the solver's own errors prevail
+SHARPENING, SHARPEST = 1e-2, 1e-11  # the factor on the solver's tolerance, and its limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +41,14 @@ def solve_once(
 
 
 def minimise(
-    solve: Callable[[Floats | None], Solved], tol: float, around: Floats | None
+    solve: Callable[[Settings, Floats | None], Solved], settings: Settings, around: Floats | None
 ) -> tuple[Solved, Floats | None]:
     """Solve around better and better predictions, or just once if there are none to improve.
 
     Also returns the predictions from which a similar program should start.
     """
-    best = solved = solve(around)
-    least, idle = math.inf, 0
+    best = solved = solve(settings, around)
+    tol, least, idle = settings.tol, math.inf, 0
     for _ in range(MAX_STEPS):
         if around is None or not solved.is_usable or idle == PATIENCE:
             break
@@ -57,13 +58,16 @@ def minimise(
         tangents = [each.tangent(predictions) for each in parabolas]
         objective = solved.result.objective + sum(each.excess for each in tangents)
         # What the parabolas would cost a lower bound; but zero is a lower bound too.
-        cost = sum(t.shortfall + assembly.reach(x) * np.abs(t.turn).sum() for t in tangents)
-        if cost <= tolerance or objective <= tolerance:
+        shortfall = sum(each.shortfall for each in tangents)
+        imbalance = assembly.reach(x) * sum(np.abs(each.turn).sum() for each in tangents)
+        if shortfall + imbalance <= tolerance or objective <= tolerance:
             return solved, predictions
+        if shortfall <= tolerance:  # what the solver leaves on idle rows outweighs a flat loss
+            settings = settings._replace(tol=max(SHARPENING * settings.tol, min(SHARPEST, tol)))
         length = step_length(parabolas, predictions, tolerance)
         idle = 0 if objective < least - tolerance else idle + (length == 1.0)
         if objective < least:
             best, least = solved, objective
         around = around + length * (predictions - around)
-        solved = solve(around)
+        solved = solve(settings, around)
     return best, around

@@ -79,7 +79,7 @@ def _about_rank(search: Search, report: Report) -> str:
         return f"The rank, {report.rank}, is at its budget: raise max_rank and max_memory."
     if not (isinstance(options.rank_tol, str) and isinstance(options.epsilon, str)):
         return 'The basis is too coarse: lower rank_tol and epsilon, or leave them "auto".'
-    if search.finite.is_finest:
+    if search.finite.is_finest and report.rank < NEARLY * search.finite.rank_cap:
         return "The basis is as fine as rounding allows: raise lambda_f."
     return "Much of the gap is due to the rank: raise lambda_f or the bandwidth."
 

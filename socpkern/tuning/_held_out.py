@@ -83,8 +83,7 @@ class _Fold:
         return solve_once(self.assembly, settings, self.system)
 
     def loss(self, ridge: float, settings: Settings) -> float:
-        solve = functools.partial(self._solve, ridge, settings)
-        solved, self.around = minimise(solve, settings.tol, self.around)
+        solved, self.around = minimise(functools.partial(self._solve, ridge), settings, self.around)
         if not solved.is_usable:
             return np.inf
         inputs = solved.assembly.design_inputs(*solved.assembly.unpack(solved.result.x))

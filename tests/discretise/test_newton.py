@@ -40,6 +40,19 @@ def test_the_fit_is_finite_and_closes_its_gap(name, trend):
     assert solution.report.objective == pytest.approx(own, rel=1e-6, abs=1e-9)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_group_of_zeros_beside_another_input_closes_its_gap(seed):
+    rng = np.random.default_rng(seed)
+    Z = np.column_stack([rng.random(100) < 0.7, rng.random(100)])
+    loss = [sk.LogisticLoss(), sk.PoissonLoss(), sk.TweedieLoss(1.5)][seed % 3]
+    y = Z[:, 0] * (rng.random(100) < Z[:, 1])
+    shapes = [sk.Constraint(order, sk.Box([0, 0], [1, 1])) for order in ((1, 0), (0, 1))]
+    given = {"kernel": sk.Additive(sk.Gaussian(0.5)), "regularizer": sk.Regularizer(1e-3)}
+    solution = sk.Problem(Z, y, loss=loss, constraints=shapes, trend="linear", **given).solve()
+    assert solution.report.status == "optimal"
+    assert -1e4 < solution.predict([[0.0, 0.5]])[0, 0] < -8
+
+
 def test_held_out_losses_are_those_of_fits_to_the_other_folds():
     y, folds = np.random.default_rng(1).poisson(np.exp(WAVE)), np.arange(200) % 2
     loss, lambdas = sk.PoissonLoss(), [1e-1, 1e-3]

@@ -92,7 +92,7 @@ def test_a_lower_bound_above_a_proven_fit_is_an_error(monkeypatch):
     monkeypatch.setattr(
         _search, "lower_bound", lambda *given: (own := bound(*given))._replace(value=1.01 * own[0])
     )
-    with pytest.raises(sk.SolverError, match="lower bound .* exceeds the objective"):
+    with pytest.raises(sk.SolverError, match=r"lower bound .* exceeds the objective"):
         Ridge([sk.Increasing()], **GIVEN).fit(*wavy())
 
 

@@ -6,7 +6,7 @@ import pytest
 import socpkern as sk
 from bench.cases import CASES, LEVELS, load
 from socpkern.coverings._cells import Cells
-from socpkern.solve import _problem
+from socpkern.solve import _outcome
 from socpkern.solve._solution import solution_of
 from tests.helpers import REFERENCE_CASES, open_gap, reference, violations
 
@@ -45,7 +45,7 @@ def test_a_very_fine_covering_needs_few_iterations():
 
 @open_gap
 def test_the_dense_grid_catches_a_fit_without_buffers(monkeypatch):
-    monkeypatch.setattr(_problem, "solution_of", solution_of)  # this fit cannot be verified
+    monkeypatch.setattr(_outcome, "solution_of", solution_of)  # this fit cannot be verified
     monkeypatch.setattr(Cells, "eta", lambda cells, *_: np.zeros(len(cells.points)))
     model = CASES["engel"].estimator(covering=sk.VertexGrid(12)).fit(*load("engel"))
     assert violations(model, CASES["engel"].shapes) > 0
