@@ -40,6 +40,11 @@ def solve_once(
     return Solved(assembly, system, solve_structured(system, settings))
 
 
+def sharpened(settings: Settings) -> Settings:
+    """Return settings under which multipliers balance better."""
+    return settings._replace(tol=min(max(SHARPENING * settings.tol, SHARPEST), settings.tol))
+
+
 def minimise(
     solve: Callable[[Settings, Floats | None], Solved], settings: Settings, around: Floats | None
 ) -> tuple[Solved, Floats | None]:
@@ -63,7 +68,7 @@ def minimise(
         if shortfall + imbalance <= tolerance or objective <= tolerance:
             return solved, predictions
         if shortfall <= tolerance:  # what the solver leaves on idle rows outweighs a flat loss
-            settings = settings._replace(tol=max(SHARPENING * settings.tol, min(SHARPEST, tol)))
+            settings = sharpened(settings)
         length = step_length(parabolas, predictions, tolerance)
         idle = 0 if objective < least - tolerance else idle + (length == 1.0)
         if objective < least:

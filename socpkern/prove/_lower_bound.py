@@ -77,6 +77,14 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
     return Bound(bound, truncated - bound)
 
 
+def imbalance(assembly: Assembly, line: Minorant) -> float:
+    """Return about what the gradient in the unpenalised variables will cost the bound."""
+    ridge = assembly.statement.regularizer
+    free = [*assembly.floors, *(run for runs in assembly.slopes for run in runs)]
+    free += [] if ridge.lambda_b or ridge.bias_bound else assembly.biases
+    return assembly.reach(line.x) * sum(abs(float(line.gradient[run.start])) for run in free)
+
+
 def _missed_by_squares(assembly: Assembly, line: Minorant, term: int) -> Floats:
     """Bound Σ c |u| √residual over the samples by Cauchy–Schwarz, for each function."""
     design, inputs = assembly.design, assembly.design_inputs(*assembly.unpack(line.x))

@@ -11,14 +11,14 @@ from socpkern.discretise._contacts import why_no_room, with_collars
 from socpkern.discretise._discretisation import FIRST_RANK, RANK_PER_TERM, Discretisation
 from socpkern.discretise._memory import affordable_points
 from socpkern.discretise._plan import Plan, ShapeRows
-from socpkern.discretise._solving import Solved
+from socpkern.discretise._solving import Solved, sharpened
 from socpkern.ipm._iteration import Settings
-from socpkern.ipm._lagrangian import minorant
+from socpkern.ipm._lagrangian import Minorant, minorant
 from socpkern.problem._functions import Functions
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
 from socpkern.prove._final_check import Fit, finish
-from socpkern.prove._lower_bound import culprits, lower_bound, proves_infeasible
+from socpkern.prove._lower_bound import culprits, imbalance, lower_bound, proves_infeasible
 from socpkern.solve._progress import Incumbent, Progress
 from socpkern.solve._refinement import Guide, refine
 
@@ -142,10 +142,14 @@ class Search:
         # Only a kernel with kinks is bound to a power of the rank; a smooth one gains ever faster.
         has_kinks = math.isfinite(self.statement.space.kernel.smoothness)
         lacks_rank = has_kinks and progress.rank_loss_at(finite.rank_limit) > allowed
-        # With no derivative to spare, the buffers dwarf whatever a higher rank does for the fit.
+        # A higher rank does next to nothing for the fit itself if every sample is a pivot already,
+        # or beside the buffers of a kernel that has no derivative to spare.
+        is_spanned = has_kinks and 2 * len(self.statement.samples.points) <= finite.rank
         is_rough = any(not cover.spare for cover in finite.plan.covers)
-        self.gave_up = (lacks_points and is_rough) or (
-            (lacks_points or lacks_rank) and not progress.is_still_gaining
+        self.gave_up = (
+            (self.out_of_points and is_spanned)
+            or (lacks_points and is_rough)
+            or ((lacks_points or lacks_rank) and not progress.is_still_gaining)
         )
         return self.gave_up
 
@@ -172,8 +176,7 @@ class Search:
     def _allowed(self, solved: Solved) -> float:
         return self.target * max(solved.result.objective, self.statement.small_cost)
 
-    def _bound(self, solved: Solved, guides: bool = True) -> None:
-        line = minorant(solved.system, solved.result)
+    def _bound(self, solved: Solved, line: Minorant, guides: bool) -> None:
         negligible = BOUND_SHARE * self._allowed(solved)
         self.progress.add_bound(*lower_bound(solved.assembly, line, negligible), guides)
 
@@ -217,7 +220,12 @@ class Search:
                 f"Check that {names or 'the constraints'} can all hold; if so, raise lambda_f, "
                 "lower rank_tol or raise max_rank"
             )
-        self._bound(solved)
+        line = minorant(solved.system, solved.result)
+        if imbalance(solved.assembly, line) > BOUND_SHARE * self._allowed(solved):
+            sharp = finite.solve(row_sets, sharpened(settings), margins)
+            if sharp.is_usable:
+                solved, line = sharp, minorant(sharp.system, sharp.result)
+        self._bound(solved, line, guides=True)
         self._relaxed = solved
         return solved
 
@@ -270,7 +278,7 @@ class Search:
         else:
             return
         if not (self.is_closed and self.adaptive) and finite.plan.gives_lower_bound:
-            self._bound(solved, guides=not self.adaptive)
+            self._bound(solved, minorant(solved.system, solved.result), guides=not self.adaptive)
 
     def _check(self, solved: Solved, plan: Plan, row_sets: ShapeRows, settings: Settings) -> Fit:
         """Make the final check, and keep the fit if it passes."""

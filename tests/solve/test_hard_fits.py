@@ -46,11 +46,17 @@ def test_a_rough_kernels_top_order_stops_after_one_round(shape, kernel, capsys):
     assert capsys.readouterr().out.count("lower bound") == 1
 
 
+def test_an_integral_closes_with_a_rough_kernel():
+    model = Ridge([sk.Integral(1.0)], kernel=sk.Laplacian(1.0), lambda_f=1e-4, gap_tol=3e-3)
+    assert model.fit(Z, Z.sum(axis=1)).report_.rank <= 256
+
+
 def test_a_rank_that_gains_too_slowly_stops_short_of_its_budget():
-    model = Ridge([sk.Integral(1.0)], kernel=sk.Laplacian(1.0), lambda_f=1e-4)
+    X, y = wavy(3000, noise=1.0)
+    model = Ridge([sk.Integral(4.0)], kernel=sk.Laplacian(1.0), lambda_f=1e-3, gap_tol=1e-6)
     with pytest.warns(sk.GapWarning, match="too slowly.*due to the rank") as caught:
-        model.fit(Z, Z.sum(axis=1))
-    assert model.report_.rank < model.max_rank / 2
+        model.fit(X, y)
+    assert model.report_.rank < model.max_rank
     assert "touch" not in str(caught[0].message)
 
 
