@@ -17,7 +17,7 @@ from socpkern.ipm._program import Block
 from socpkern.kernels._basis import spread
 
 ROWS_PER_COLUMN, LEAST_ROWS = 3, 200  # a block's first working rows
-SAVING = 5  # a block is thinned only by this factor or more, as that takes about three solves
+SAVING = 5  # the least factor on the program's rows that pays, as the exchange takes several solves
 MAX_EXCHANGES = 8  # after which all rows are taken
 
 
@@ -46,9 +46,11 @@ def solve_in_parts(assembly: Assembly, solve: Callable[[Assembly], Solved], tol:
         block: spread(count, _batch(block))
         for blocks in assembly.shape_blocks
         for block in blocks
-        if (count := len(block.offset) // _stride(block)) > SAVING * _batch(block)
+        if (count := len(block.offset) // _stride(block)) > _batch(block)
     }
-    for _ in range(MAX_EXCHANGES if working else 0):
+    height = sum(len(block.offset) for block in assembly.program.blocks if block.kind != "cone")
+    saved = sum(len(block.offset) - _stride(block) * len(own) for block, own in working.items())
+    for _ in range(MAX_EXCHANGES if SAVING * (height - saved) < height else 0):
         solved, complete = solve(assembly.restricted(_rows_of(working))), True
         if not solved.is_usable:
             return solved

@@ -102,7 +102,7 @@ class Progress:
         if len(self._rounds) < 2:
             return 0.0
         before, now = self._rounds[-2:]
-        if not (0 < before.rank < now.rank and 0.0 < now.rank_loss < before.rank_loss):
+        if not 0 < before.rank < now.rank or min(before.rank_loss, now.rank_loss) <= 0.0:
             return 0.0
         power = math.log(now.rank_loss / before.rank_loss) / math.log(now.rank / before.rank)
-        return float(now.rank_loss * (rank / now.rank) ** power)
+        return float(now.rank_loss * (rank / now.rank) ** min(power, 0.0))
