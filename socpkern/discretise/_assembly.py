@@ -25,6 +25,14 @@ Unknowns = tuple[list[Floats], Floats, Floats]  # w for each term, slopes, biase
 FREE_RANGE = 1e3
 
 
+def inputs_of(block: Block, x: Floats) -> Floats:
+    """Return what the block's matrix multiplies."""
+    inputs = np.zeros(len(block.offset) if block.matrix is None else block.matrix.shape[1])
+    for column, run, coefficient in block.links:
+        inputs[column : column + run.size] += coefficient * run.of(x)
+    return inputs
+
+
 class Assembly:
     """The program, and where each unknown and each constraint stands in it.
 
@@ -208,6 +216,25 @@ class Assembly:
         if self.statement.space.trend:
             slopes[:] = x[[[run.start for run in runs] for runs in self.slopes]].T
         return w, slopes, x[[run.start for run in self.biases]]
+
+    def guess(self, earlier: Assembly, x: Floats) -> Floats:
+        """Turn a solution of an earlier program into values of this one's variables."""
+        guess = np.zeros(sum(run.size for run in self.program.variables))
+        for term, (old, new) in enumerate(zip(earlier.bases, self.bases, strict=True)):
+            w = np.column_stack([runs[term].of(x) for runs in earlier.w])
+            for runs, own in zip(
+                self.w, (w if old is new else new.project(old.expansion(w))).T, strict=True
+            ):
+                runs[term].of(guess)[:] = own
+        for ours, theirs in zip(self._numbers(), earlier._numbers(), strict=False):
+            guess[ours.start] = x[theirs.start]
+        for block in self.program.blocks:  # a norm's variable starts on its cone
+            if block.kind == "cone" and (heads := [run for at, run, _ in block.links if not at]):
+                guess[heads[0].start] = np.linalg.norm((block.offset + inputs_of(block, guess))[1:])
+        return guess
+
+    def _numbers(self) -> list[Variables]:
+        return [*self.biases, *(run for runs in self.slopes for run in runs), *self.floors]
 
     def functions(self, w: list[Floats], slopes: Floats) -> Functions:
         """Return the functions with these coordinates."""

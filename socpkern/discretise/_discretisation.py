@@ -64,6 +64,7 @@ class Discretisation:
         self.iterations = 0
         self._steering = [Basis(kernel, Functionals()) for _, kernel in statement.space.terms]
         self._offered: set[object] = set()
+        self._latest: Solved | None = None  # where the next solve starts
         self._labels = None
         if statement.has_kinks and len(statement.samples) > MANY_SAMPLES:
             self._labels = first_clusters(statement.samples)
@@ -194,7 +195,7 @@ class Discretisation:
         statement = self.statement
 
         def counted(settings: Settings, assembly: Assembly) -> Solved:
-            solved = solve_once(assembly, settings)
+            self._latest = solved = solve_once(assembly, settings, self._latest)
             self.iterations += solved.result.iterations
             return solved
 

@@ -33,11 +33,16 @@ class Solved:
 
 
 def solve_once(
-    assembly: Assembly, settings: Settings, system: StructuredSystem | None = None
+    assembly: Assembly,
+    settings: Settings,
+    earlier: Solved | None = None,
+    system: StructuredSystem | None = None,
 ) -> Solved:
-    """Solve the program, with its system if that is at hand."""
-    system = system or StructuredSystem(assembly.program)
-    return Solved(assembly, system, solve_structured(system, settings))
+    """Solve the program, from an earlier solution and with its system if those are at hand."""
+    system, guess = system or StructuredSystem(assembly.program), None
+    if earlier is not None and earlier.is_usable:
+        guess = assembly.guess(earlier.assembly, earlier.result.x)
+    return Solved(assembly, system, solve_structured(system, settings, guess))
 
 
 def sharpened(settings: Settings) -> Settings:

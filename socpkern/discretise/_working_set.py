@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.discretise._assembly import Assembly
+from socpkern.discretise._assembly import Assembly, inputs_of
 from socpkern.discretise._solving import Solved
 from socpkern.ipm._program import Block
 from socpkern.kernels._basis import spread
@@ -33,10 +33,7 @@ def _batch(block: Block) -> int:
 def _slacks(block: Block, x: Floats) -> Floats:
     """Return how far each row, or each small cone, is from its border."""
     assert block.matrix is not None
-    inputs = np.zeros(block.matrix.shape[1])
-    for column, run, coefficient in block.links:
-        inputs[column : column + run.size] += coefficient * run.of(x)
-    values = (block.matrix @ inputs + block.offset).reshape(-1, _stride(block))
+    values = (block.matrix @ inputs_of(block, x) + block.offset).reshape(-1, _stride(block))
     return np.asarray(values[:, 0] - np.linalg.norm(values[:, 1:], axis=1))
 
 

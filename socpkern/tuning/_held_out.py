@@ -70,17 +70,22 @@ class _Fold:
         rows = training.rows if statement.has_kinks else None
         self.assemble = functools.partial(Assembly, statement, training, rows, row_sets, None)
         self.around = first_predictions(statement, training)
-        self.system: StructuredSystem | None = None
-        self.assembly: Assembly | None = None
+        self.latest: Solved | None = None
 
     def _solve(self, ridge: float, settings: Settings, around: Floats | None) -> Solved:
-        if self.assembly is None or self.system is None or around is not None:
-            self.assembly = self.assemble(around)
-            self.system = StructuredSystem(self.assembly.program)
-        for run in (run for runs in self.assembly.w for run in runs):
+        if self.latest is None or around is not None:
+            assembly = self.assemble(around)
+            system = StructuredSystem(assembly.program)
+        else:
+            assembly, system = self.latest.assembly, self.latest.system
+        for run in (run for runs in assembly.w for run in runs):
             run.ridge = ridge
-        self.system.read_ridges()
-        return solve_once(self.assembly, settings, self.system)
+        system.read_ridges()
+        # Newton's steps are close to each other, but the penalties of a path are not.
+        self.latest = solve_once(
+            assembly, settings, None if around is None else self.latest, system
+        )
+        return self.latest
 
     def loss(self, ridge: float, settings: Settings) -> float:
         solved, self.around = minimise(functools.partial(self._solve, ridge), settings, self.around)
