@@ -124,7 +124,7 @@ class Estimator(Settings, ABC):
 
     def _attributes(self, model: Model) -> dict[str, Any]:
         kernel, units = model.solution.space.kernel, model.units
-        fitted = {
+        fitted: dict[str, Any] = {
             "report_": model.solution.report,
             "kernel_": kernel,
             "bandwidth_": model.choice.bandwidth or getattr(kernel, "bandwidth", None),
@@ -233,8 +233,9 @@ class Estimator(Settings, ABC):
                 if not isinstance(data, tuple | list) or len(data) not in (2, 3):
                     raise TypeError("data must be (X, y) or (X, y, sample_weight)")
                 curves = self._curves()._replace(shapes=model.shapes)
-                given = *(*data, None)[:3], self._target, curves, model.setting.kernel
-                task = self._task(read_training(*given, model.units.labels)[1], curves)
+                X, y, weights = (*data, None)[:3]
+                known = curves, model.setting.kernel, model.units.labels
+                task = self._task(read_training(X, y, weights, self._target, *known)[1], curves)
                 check_rows(model, task)
             if task is None:
                 raise ValueError(

@@ -103,7 +103,7 @@ class Settings(Parameters):
         return None if self.random_state is None else whole(self.random_state, "random_state", 0)
 
     def _given_kernel(self) -> Kernel | None:
-        """Return None if the model is ours to choose. Numbers only mean something for one kernel."""
+        """Return None if the model is ours to choose. A penalty has meaning for one kernel only."""
         is_free = is_auto(self.lambda_f, "lambda_f") and self.norm_bound is None
         return self.kernel or (None if is_free and self.covering is None else Gaussian())
 

@@ -26,7 +26,7 @@ class _State(NamedTuple):
     factor: Floats  # row k is column k of R
     multipliers: Floats
     active: Indices
-    count: Indices  # one number
+    size: Indices  # one number: how many rows are active
     rest: Floats  # a row's part outside Q's span,
     inside: Floats  # its coordinates in Q,
     shares: Floats  # and its coefficients in the active rows
@@ -57,7 +57,7 @@ def _orthogonalise(state: _State) -> float:
     """Move the part of `rest` in the active rows' span to `inside`; return the norm left."""
     for _ in range(2):  # a second pass where the first has cancelled digits
         before = _dot(state.rest, state.rest)
-        for k in range(state.count[0]):
+        for k in range(state.size[0]):
             along = _dot(state.basis[k], state.rest)
             state.inside[k] += along
             _add(-along, state.basis[k], state.rest)
@@ -69,7 +69,7 @@ def _orthogonalise(state: _State) -> float:
 @helper
 def _release(state: _State, leaving: int) -> None:
     """Remove an active row, and make R triangular again by plane rotations."""
-    factor, inside, last = state.factor, state.inside, state.count[0] - 1
+    factor, inside, last = state.factor, state.inside, state.size[0] - 1
     for k in range(leaving, last):
         state.active[k], state.multipliers[k] = state.active[k + 1], state.multipliers[k + 1]
         for i in range(k + 2):
@@ -84,21 +84,21 @@ def _release(state: _State, leaving: int) -> None:
         a, b = inside[k], inside[k + 1]
         inside[k], inside[k + 1] = cosine * a + sine * b, cosine * b - sine * a
     _add(inside[last], state.basis[last], state.rest)
-    state.count[0] = last
+    state.size[0] = last
 
 
 @helper
 def _take_in(state: _State, row: Floats, index: int, shortfall: float, doubt: float) -> int:
-    """Move until the row is met. Returns 1 if it became active, 0 if it need not, −1 if it cannot."""
+    """Move until the row is met. Returns 1 if it became active, 0 if needless, −1 if hopeless."""
     for i in range(len(row)):
         state.rest[i] = row[i]
-    for k in range(state.count[0]):
+    for k in range(state.size[0]):
         state.inside[k] = 0.0
     distance, gained, shares = _orthogonalise(state), 0.0, state.shares
     if distance <= DEPENDENT and shortfall <= doubt:
         return 0
     while True:
-        count, largest = state.count[0], 0.0
+        count, largest = state.size[0], 0.0
         for k in range(count):
             shares[k] = state.inside[k]
         for k in range(count - 1, -1, -1):
@@ -125,7 +125,7 @@ def _take_in(state: _State, row: Floats, index: int, shortfall: float, doubt: fl
     for k in range(count):
         state.factor[count, k] = state.inside[k]
     state.factor[count, count], state.multipliers[count] = distance, gained
-    state.active[count], state.count[0] = index, count + 1
+    state.active[count], state.size[0] = index, count + 1
     return 1
 
 
@@ -136,7 +136,7 @@ def _sweep(state: _State, rows: Floats, bounds: Floats, slack: Floats, misses: F
         size, moved = math.sqrt(_dot(state.point, state.point)), False
         for i in range(len(bounds)):
             misses[i] = bounds[i] - _dot(rows[i], state.point) - slack[i] - 16.0 * EPS * size
-        for k in range(state.count[0]):
+        for k in range(state.size[0]):
             misses[state.active[k]] = 0.0
         while True:
             worst = 0
@@ -149,7 +149,7 @@ def _sweep(state: _State, rows: Floats, bounds: Floats, slack: Floats, misses: F
             misses[worst] = shortfall - slack[worst] - 16.0 * EPS * size
             if misses[worst] < 0.5 * earlier:  # the steps since have mended much of it
                 continue
-            if state.count[0] == len(state.active):
+            if state.size[0] == len(state.active):
                 return FULL
             misses[worst], size = 0.0, math.sqrt(_dot(state.point, state.point))
             doubt = 2.0 * slack[worst] + DEPENDENT * size
@@ -199,15 +199,15 @@ class LeastNorm:
                 for old, new in zip(state, self._state, strict=True):
                     new[tuple(map(slice, old.shape))] = old
             elif outcome != UNFINISHED:
-                shares = -state.shares[: state.count[0]]
+                shares = -state.shares[: state.size[0]]
                 involved = shares > DEPENDENT * shares.max(initial=0.0)
-                return np.append(state.active[: state.count[0]][involved], outcome)
+                return np.append(state.active[: state.size[0]][involved], outcome)
         return None
 
     def multipliers(self) -> Floats:
         """Return the multiplier of each row."""
         state, found = self._state, np.zeros(self._count)
-        found[state.active[: state.count[0]]] = state.multipliers[: state.count[0]]
+        found[state.active[: state.size[0]]] = state.multipliers[: state.size[0]]
         return np.maximum(found, 0.0) / self._numbers[2, : self._count]
 
 

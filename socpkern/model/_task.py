@@ -75,10 +75,10 @@ class Task:
         for j, column in enumerate(training.columns):
             if column.levels:
                 lower[j], upper[j] = 0.0, len(column.levels) - 1.0
-        scales = np.zeros(d), np.ones(d), 0.0, 1.0
+        scales, box = (np.zeros(d), np.ones(d), 0.0, 1.0), Box(lower, upper)
         curves = len(self.curves.losses), self.has_intercept
-        described = training.columns, self.curves.link, training.target
-        units = UserUnits(*scales, Box(lower, upper), training.labels, *curves, *described)
+        units = UserUnits(*scales, box, training.labels, *curves, training.columns)
+        units = replace(units, link=self.curves.link, target=training.target)
         regions = [each for shape in self.curves.shapes for each in shape.regions(units)]
         regions += [] if self.domain is None else [units.resolve(self.domain)]
         sides = [side for each in regions for part in each.convex_parts(d) for side in part.bounds]
@@ -93,7 +93,7 @@ class Task:
 
     @functools.cached_property
     def spline_units(self) -> UserUnits:
-        """Knots are in the inputs' own units. Wild values move no quantile, so they set no scale."""
+        """Knots are in the inputs' units. Wild values move no quantile, so they set no scale."""
         y, weights = self.training.samples.y, self.training.samples.weights
         return self._scaled(tamed(y[:, 0], weights)[:, None] if self.curves.quantiles else y)
 

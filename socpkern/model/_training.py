@@ -64,7 +64,7 @@ class Training:
 
 
 def _count(samples: Samples, weights: Floats) -> float:
-    """A repeated row is new evidence only where y is discrete, so that it can repeat by chance."""
+    """Count a repeated row only where y is discrete, so that it can repeat by chance."""
     merged, tied = len(samples), np.diff(samples.starts) > 1
     if not tied.any():
         return merged
@@ -156,9 +156,12 @@ def _for_kernel(column: Column, cells: Cells, kernel: Kernel, factor: Factor | N
         return replace(column, has_gaps=column.has_gaps or column.kind != ORDERED)
     if column.is_plain and not isinstance(factor, Levels):
         return column
-    what = f"contains NaN (a missing value) in row {np.isnan(cells.values).argmax()}"
-    raise (ValueError if column.has_gaps else TypeError)(
-        f"{cells.name} {what if column.has_gaps else 'holds text' if column.levels else 'has no levels'}, "
-        f"which {kernel!r} cannot take. The default can: leave out kernel, lambda_f, norm_bound "
-        "and covering"
+    way_out = "The default can: leave out kernel, lambda_f, norm_bound and covering"
+    if column.levels:
+        raise TypeError(f"{cells.name} holds text, which {kernel!r} cannot take. {way_out}")
+    if isinstance(factor, Levels):
+        raise TypeError(f"{cells.name} holds no text, but {kernel!r} has levels for it")
+    raise ValueError(
+        f"{cells.name} contains NaN (a missing value) in row {np.isnan(cells.values).argmax()}, "
+        f"which {kernel!r} cannot take. {way_out}"
     )

@@ -62,9 +62,8 @@ class Column:
             cells = cells.as_text() if are_numbers else cells
         is_days = takes_days and cells.kind == NUMBER and not self.levels
         if _WORDS[cells.kind] != _WORDS[self.kind] and not (is_days or gaps.all()):
-            raise TypeError(
-                f"{cells.name} holds {_WORDS[cells.kind]}, but in the fit it held {_WORDS[self.kind]}"
-            )
+            now, then = _WORDS[cells.kind], _WORDS[self.kind]
+            raise TypeError(f"{cells.name} holds {now}, but in the fit it held {then}")
         if not self.levels:
             return np.where(gaps, np.inf, cells.values) if self.has_gaps else cells.values
         places = {label: float(i) for i, label in enumerate(self.levels)}

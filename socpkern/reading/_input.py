@@ -40,7 +40,8 @@ def read_inputs(X: Any) -> tuple[list[Cells], Labels | None]:
         return [read_cells(table.reshape(-1), "X")], None
     if not table.shape[1]:
         raise ValueError(
-            f"X is empty: it has 0 feature(s) (shape={table.shape}) while a minimum of 1 is required."
+            f"X is empty: it has 0 feature(s) (shape={table.shape}) while a minimum of 1 is "
+            "required."
         )
     return [read_cells(column, f"X column {j}") for j, column in enumerate(table.T)], None
 

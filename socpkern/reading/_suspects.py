@@ -54,7 +54,8 @@ def _check_meaning(cells: Cells, counts: np.ndarray) -> None:
             odd = sorted(set(common[counts[common] > 0]) - set(like))[:1]
             shown = " and ".join(repr(cells.levels[i]) for i in like[:1] + odd)
             raise TypeError(
-                f"{cells.name} holds text that is mostly {what}, such as {shown}: {remedy}. {way_out}"
+                f"{cells.name} holds text that is mostly {what}, such as {shown}: {remedy}. "
+                + way_out
             )
     used, rows = np.count_nonzero(counts), counts.sum()
     if rows >= FEWEST_ROWS and used > DISTINCT_SHARE * rows:

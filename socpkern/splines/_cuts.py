@@ -19,6 +19,7 @@ from socpkern.splines._states import Minimum, link_sizes, link_table
 from socpkern.splines._table import Table
 
 MARGIN = 1e-12  # by which a row is to be met, in units times its size: far above rounding
+SLACK = 0.4  # of that margin: what the solver may miss it by. Twice as much counts as violated.
 MOST_PER_ROUND = 60  # new rows for each member of a group with several trees
 
 
@@ -76,7 +77,7 @@ class _GroupRows:
     def __init__(self, group: Group, stretches: dict[int, Stretches], at_points: bool) -> None:
         self.group, self.forest, self.at_points = group, group.forest, at_points
         states = self.forest.states(stretches, at_points, joined=True)
-        self.n_points = sum(len(own.places) for own in states)
+        self.places = [own.places for own in states]
         self.terms = [self.forest.table.terms[link.term] for link in self.forest.links]
         self.sizes = [link_sizes(link, states) for link in self.forest.links]
         self.forms = [
@@ -164,7 +165,7 @@ class Pool:
             _GroupRows(group, stretches, at_points)
             for group, stretches in zip(shapes.groups, shapes.stretches, strict=True)
         ]
-        self.n_points = sum(source.n_points for source in self.sources)
+        self.n_points = sum(len(own) for source in self.sources for own in source.places)
         self._n_nodes = max((len(group.forest.inputs) for group in shapes.groups), default=0)
         self.keep(self._equations())
 
@@ -213,21 +214,21 @@ class Pool:
             own = cuts.groups == index
             has_margin[own] = self._has_margin(group)[cuts.members[own]]
         margins = self.shapes.margin * cuts.sizes
-        return cuts.b_0 + has_margin * margins, margins / 8.0
+        return cuts.b_0 + has_margin * margins, SLACK * margins
 
     def _make(self, index: int, members: Indices, states: Indices) -> Cuts:
         source = self.sources[index]
         features, sizes = source.rows(members, states)
         padded = np.zeros((len(members), self._n_nodes), dtype=np.int64)
         padded[:, : states.shape[1]] = states
-        sides = (each[members] for each in (source.group.W, source.group.U, source.group.b_0))
-        return Cuts(features, *sides, sizes, np.full(len(members), index), members, padded)
+        W, U, b_0 = (each[members] for each in (source.group.W, source.group.U, source.group.b_0))
+        return Cuts(features, W, U, b_0, sizes, np.full(len(members), index), members, padded)
 
     def extend(self, x: Floats) -> tuple[Cuts | None, bool]:
         """Add the violated rows that are new and return them; say whether any row is violated."""
         found, is_violated = [], False
         for index, source in enumerate(self.sources):
-            margins = self.shapes.margin * (self._has_margin(source.group) - 0.5)
+            margins = self.shapes.margin * (self._has_margin(source.group) - 2.0 * SLACK)
             if (missed := source.violated(x, margins)) is None:
                 continue
             (members, states), is_violated = missed, True
@@ -247,6 +248,17 @@ class Pool:
             if (own := cuts.groups == index).any():
                 features[own] = source.rows(cuts.members[own], cuts.states[own])[0]
         return cuts._replace(features=features)
+
+    def inherit(self, coarser: Pool, cuts: Cuts) -> None:
+        """Start from this pool's states that lie where another's rows do."""
+        parts = [self.cuts]
+        for index, (ours, theirs) in enumerate(zip(self.sources, coarser.sources, strict=True)):
+            if (own := cuts.groups == index).any():
+                states = cuts.states[own, : len(ours.places)]
+                for node, (new, old) in enumerate(zip(ours.places, theirs.places, strict=True)):
+                    states[:, node] = np.searchsorted(new[:-1], old[states[:, node]])
+                parts.append(self._make(index, cuts.members[own], states))
+        self.keep(joined(parts))
 
     def names(self, rows: Indices) -> tuple[list[str], list[str]]:
         """Return the inequalities and the equations that these rows belong to."""

@@ -1,4 +1,4 @@
-"""The path of a spline's fit: tighten, check, bound, and halve the stretches while the gap is open."""
+"""A spline's fit: tighten, check, bound, and halve the stretches while the gap is open."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from socpkern.problem._samples import tamed, weighted_quantiles
 from socpkern.problem._smooth_losses import SmoothPinballLoss
 from socpkern.problem._statement import SMALL_OBJECTIVE, Statement
 from socpkern.prove._verify import MAX_CELLS
-from socpkern.splines._cuts import Pool, Shapes
+from socpkern.splines._cuts import MARGIN, Cuts, Pool, Shapes
 from socpkern.splines._design import Design
 from socpkern.splines._expansion import SplineExpansion
 from socpkern.splines._factors import Numbers
@@ -28,8 +28,10 @@ from socpkern.splines._proof import verify_splines
 from socpkern.splines._spline import FeatureKernel
 from socpkern.splines._table import as_table
 
-MAX_HALVINGS = 7
+MAX_ROUNDS = 8
 NEWTON_SHARE = 1e-3  # of the allowed gap: what a last step may still promise
+SLACK_SHARE, MARGIN_SHARE = 0.6, 0.3  # of it too: what wide stretches and margins are to cost
+FIRST_MARGIN = 3e-7  # a wide one, until the multipliers tell what it costs
 KINK_SHARE = 0.3  # of it too: what rounding the pinball's kink may cost
 FIRST_WIDTH, NARROWING, MAX_NARROWINGS = 0.1, 0.2, 16  # of that rounding, in units of the loss
 MAX_REPAIRS, REPAIR_FACTOR = 3, 30.0  # of the margins, when large coefficients round by more
@@ -76,6 +78,9 @@ class SplineSearch:
         self.x[:, self.table.rank :] = centres[:, None]
         self.unit = losses[0].unit(y, weights) or 1.0
         self.shapes = Shapes(statement, self.table, self.unit)
+        # Pairs make countless rows that are all but equal. Wide margins spare the solver most.
+        self._is_loose = any(len(own) > 1 for own in self.table.groups) and not statement.equations
+        self.shapes.margin = (FIRST_MARGIN if self._is_loose else MARGIN) * self.unit
         self._tamed = y
         spread = sum(
             float(weights @ loss.values(y, c)) for loss, c in zip(losses, centres, strict=True)
@@ -96,21 +101,27 @@ class SplineSearch:
 
     def run(self) -> None:
         """Search until the gap is closed or nothing more can be done."""
-        for _ in range(MAX_HALVINGS + 1):
+        last: tuple[Pool, Cuts] | None = None
+        for _ in range(MAX_ROUNDS):
             pool, relaxed = Pool(self.shapes, at_points=False), Pool(self.shapes, at_points=True)
-            self.n_points = pool.n_points
+            self.n_points, halvings = pool.n_points, 1
+            room = math.floor(math.log2(self.options.max_points / max(self.n_points, 1)))
+            if last is not None:
+                pool.inherit(*last)
             try:
                 descent = self.tighten(pool)
                 self._check(pool)
             except ContradictionError as error:
                 self._explain(error, relaxed)
             else:
-                self._bound(descent, relaxed)
+                last = pool, descent.nearest.cuts
+                halvings = self._bound(descent, relaxed, is_last=room < 1)
             self._record()
             is_closed = self.best is not None and self.best[0] - self.lower <= self.allowed
-            if is_closed or not self.n_points or 2 * self.n_points > self.options.max_points:
+            if is_closed or not self.n_points or room < 1:
                 break
-            self.shapes.halve()
+            for _ in range(min(halvings, room)):
+                self.shapes.halve()
         if self.best is None:
             raise SolverError(f"the shapes could not be proven: {self.obstacle}")
 
@@ -124,6 +135,9 @@ class SplineSearch:
         descent = self._descend(pool, self.x)
         if descent.nearest.conflict is not None:
             descent = self._descend(pool, settle(pool, self.x))
+        if self._is_loose and self.shapes.touching:  # a contact leaves no room for wide margins
+            self._is_loose, self.shapes.margin = False, MARGIN * self.unit
+            return self.tighten(pool)
         self.x, self.iterations = descent.x, self.objective.steps - steps
         self.metric = descent.model.metric
         return descent
@@ -220,14 +234,21 @@ class SplineSearch:
                 blocks[t] = np.take_along_axis(blocks[t], source, axis=0)
         return SplineExpansion.of(self.table, blocks, len(self.x))
 
-    def _bound(self, descent: Descent, relaxed: Pool) -> None:
-        """Bound the optimum by rows at points: with the fit's multipliers, or else with their own."""
+    def _bound(self, descent: Descent, relaxed: Pool, is_last: bool) -> int:
+        """Bound the optimum by rows at points, and return the halvings that the gap calls for.
+
+        The fit's own multipliers often do. If not, the rows' slack tells whether others could.
+        """
         objective, losses = self.objective, self.losses
         if self.statement.has_kinks:  # with no width, the conjugate is the pinball's own
             losses = [replace(loss, width=0.0) for loss in losses]  # type: ignore[type-var]
         cuts = relaxed.like(descent.nearest.cuts)
         bound = objective.lower_bound(losses, descent.model, cuts, descent.nearest.multipliers)
-        if self.best is not None and self.best[0] - bound > self.allowed:
+        z = descent.nearest.multipliers / self.allowed  # so that costs are shares of the gap
+        cost = float(z @ cuts.sizes) * self.shapes.margin
+        slack = float(z @ (cuts.values(descent.x) - descent.nearest.cuts.values(descent.x)))
+        is_open = self.best is not None and self.best[0] - bound > self.allowed
+        if is_open and (slack + cost <= 1.0 or is_last):
             relaxed.keep(cuts)
             own = objective.minimise(
                 self.losses, relaxed, descent.x, NEWTON_SHARE**2 * self.allowed, descent.duals
@@ -235,6 +256,12 @@ class SplineSearch:
             if own.nearest.conflict is None:
                 bound = max(bound, objective.lower_bound(losses, own.model, *own.nearest[1:3]))
         self.lower = max(self.lower, bound)
+        if self._is_loose and cost > MARGIN_SHARE:
+            self.shapes.margin = max(self.shapes.margin * MARGIN_SHARE / cost, MARGIN * self.unit)
+        fewest = int(slack + cost <= 1.0 or not self._is_loose)
+        return max(
+            math.ceil(math.log(max(slack / SLACK_SHARE, 1.0), 4.0)), fewest
+        )  # slack is of order h²
 
     def _explain(self, error: ContradictionError, relaxed: Pool) -> None:
         """Raise if the shapes contradict each other at points, and not only on these stretches."""

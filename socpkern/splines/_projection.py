@@ -57,7 +57,7 @@ def settle(pool: Pool, x: Floats) -> Floats:
     for _ in range(MAX_PASSES):
         cuts = pool.cuts
         bounds, slack = pool.bounds(cuts)
-        if (cuts.values(x) >= bounds - 4.0 * slack).all() and not pool.extend(x)[1]:
+        if (cuts.values(x) >= bounds - 2.0 * slack).all() and not pool.extend(x)[1]:
             break
         nearest = project(pool, x, None)
         if nearest.conflict is None:

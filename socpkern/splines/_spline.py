@@ -46,7 +46,7 @@ class FeatureKernel(Kernel):
 
 @dataclass(frozen=True, repr=False)
 class Warp:
-    """An increasing map of an input, over which the data span 1. It is known by its values at a spline's sites."""
+    """An increasing map of an input, at a spline's sites. The data span 1 on it."""
 
     name: str
     values: tuple[float, ...]

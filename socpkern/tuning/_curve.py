@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -15,14 +14,11 @@ from socpkern.splines._table import as_table
 from socpkern.tuning._evidence import RIDGES, Moments, Pilot, Spectra, Working, smoother
 from socpkern.tuning._knots import meshed, positions, quantile_knots, warps_of
 
-KNOTS, MOST_KNOTS, GRADING = int(os.environ.get("KNOTS", 28)), 224, 4.0
+KNOTS, MOST_KNOTS, GRADING = 28, 224, 4.0
 WIDEST, PIECES_PER_BANDWIDTH = 4.0, 1.5  # the bandwidths halve from the one down to the other
 FIRST_BANDWIDTHS = (1, 3)  # the places in that list at which every warp is tried
 FINALISTS = 2  # warps that are tried at all the others
-WARP_COST, HALVING_COST = (
-    float(os.environ.get("WC", 6.0)),
-    float(os.environ.get("HC", 0.5)),
-)  # in the score
+WARP_COST, HALVING_COST = 6.0, 0.5  # in the score
 # More knots are tried when the fit uses this share of them, or leaves residuals in runs.
 CROWDED, RUNS, WORTH_KNOTS = 0.6, 4.0, 10.0
 

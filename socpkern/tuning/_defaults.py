@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import os
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -32,9 +31,7 @@ from socpkern.tuning._needs import Needs, Pair
 from socpkern.tuning._terms import ROUNDS, TableChooser
 from socpkern.tuning._working import read
 
-GAUSSIAN_COST = float(
-    os.environ.get("GC", 6.0)
-)  # in the score: it needs a covering, so it must be clearly better
+GAUSSIAN_COST = 6.0  # in the score: it needs a covering, so it must be clearly better
 # The narrowest Gaussian that a covering can afford, in deviations, for 1, 2 and more inputs.
 NARROWEST = 0.05, 0.25, 0.5
 LEAST_PENALTY = 1e-11

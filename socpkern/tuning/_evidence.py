@@ -23,30 +23,30 @@ TIE_BREAK = 0.01 * (np.log10(RIDGES) + 3.0) ** 2  # two or three rows cannot tel
 
 
 class Working(NamedTuple):
-    """A regression on the distinct points that stands in for a loss. It may have several targets."""
+    """A regression of one or more targets on the distinct points. It stands in for a loss."""
 
     weights: Floats
     means: Floats  # (targets, points)
     scatter: Floats  # each target's mean square about those
-    count: float
+    n: float
     noise: tuple[float, ...] = (1.0,)  # each target's variance beside the first's
     variance: float | None = None  # of the noise, if it is known
 
     def take(self, points: Indices) -> Working:
         """Return the regression on some points."""
         share = float(self.weights[points].sum())
-        weights, count = self.weights[points] / share, self.count * len(points) / len(self.weights)
-        return self._replace(weights=weights, means=self.means[:, points], count=count)
+        weights, n = self.weights[points] / share, self.n * len(points) / len(self.weights)
+        return self._replace(weights=weights, means=self.means[:, points], n=n)
 
     def misfit(self, residual: Floats, n_free: int) -> Floats:
         """Return the score's first term, for a penalised mean square."""
         if self.variance is not None:
-            return self.count * residual / self.variance
-        return max(self.count - n_free, 0.0) * np.log(residual)
+            return self.n * residual / self.variance
+        return max(self.n - n_free, 0.0) * np.log(residual)
 
     def precision(self, residual: Floats) -> Floats:
         """Return n / σ²."""
-        return self.count / (residual if self.variance is None else self.variance + 0.0 * residual)
+        return self.n / (residual if self.variance is None else self.variance + 0.0 * residual)
 
 
 class Features(Protocol):
@@ -101,7 +101,7 @@ class Spectra:
             vectors if loadings is None else loadings @ vectors,
         )
         self.cross = self.axes.swapaxes(1, 2) @ moments.cross
-        # A noisier target has the same prior, so a larger ridge. Axes: kernel, target, ridge, feature.
+        # A noisier target has a larger ridge. The axes are kernel, target, ridge and feature.
         ridges = np.outer(working.noise, RIDGES)[:, :, None]
         shifted = self.values[:, None, None, :] + ridges
         explained = ((1.0 / shifted) @ (self.cross**2).swapaxes(1, 2)[..., None])[..., 0]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -18,14 +17,11 @@ from socpkern.splines._spline import Spline, Warp
 from socpkern.tuning._knots import meshed, positions, quantile_knots, rank_warp
 
 MAX_COLUMNS = 1_000
-MOST_KNOTS, FEWEST_KNOTS, ALL_KNOTS, GRADING = int(os.environ.get("MK", 20)), 3, 900, 8.0
-ROWS_PER_KNOT = 4
-BANDWIDTH, NU = float(os.environ.get("BW", 0.5)), float(os.environ.get("NU", 1.5))
-RANK, FEW_INPUTS_RANK, FEW_INPUTS = (
-    int(os.environ.get("RANK", 7)),
-    10,
-    3,
-)  # the components of a column that enter its pairs
+MOST_KNOTS, FEWEST_KNOTS, ALL_KNOTS = 20, 3, 900  # of a column, and of all columns together
+ROWS_PER_KNOT, GRADING = 4, 8.0
+BANDWIDTH, NU = 0.4, 1.5
+# The components of a column that enter its pairs: more where few inputs or many rows allow it.
+RANK, FULLER_RANK, FEW_INPUTS, MANY_ROWS = 7, 9, 3, 2000
 MOST_PAIRED_LEVELS = 64
 
 
@@ -47,7 +43,7 @@ def make_factors(
     samples, d = training.samples, len(training.columns)
     weights = samples.per_point(samples.weights)
     count = max(min(MOST_KNOTS, ALL_KNOTS // d, len(weights) // ROWS_PER_KNOT), FEWEST_KNOTS)
-    rank = FEW_INPUTS_RANK if d <= FEW_INPUTS else RANK
+    rank = FULLER_RANK if d <= FEW_INPUTS or len(weights) > MANY_ROWS else RANK
     factors: list[Factor | None] = []
     for column, x, marks in zip(training.columns, samples.points.T, landmarks, strict=True):
         values, places = np.unique(x, return_inverse=True)
@@ -62,10 +58,8 @@ def make_factors(
             spline = _spline(values[known], masses[known], count, given, marks)
             bare = Numbers(spline, column.has_gaps or column.kind == ORDERED)
             first, local = bare.local(values, 0)
-            shares = sum(
-                np.bincount(first + i, masses * own, bare.size) for i, own in enumerate(local)
-            )
-            shares = tuple(np.maximum(shares, 0.0).tolist())
+            parts = [np.bincount(first + i, masses * own, bare.size) for i, own in enumerate(local)]
+            shares = tuple(np.maximum(np.sum(parts, axis=0), 0.0).tolist())
             factors.append(replace(bare, shares=shares, rank=min(rank, len(values) - 1, bare.size)))
     return tuple(factors)
 
@@ -83,7 +77,7 @@ def _spline(
     ):  # even steps in the warp, and in the distinct values where ties crowd it
         travelled = warp(values) + np.linspace(0.0, 1.0, len(values))
         steps = np.interp(
-            np.linspace(*travelled[[0, -1]], count), travelled, np.arange(len(values))
+            np.linspace(travelled[0], travelled[-1], count), travelled, np.arange(len(values))
         )
         knots = values[np.unique(np.round(steps).astype(np.int64))]
     else:

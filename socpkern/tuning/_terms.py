@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,11 +19,10 @@ from socpkern.tuning._factors import BANDWIDTH
 from socpkern.tuning._needs import Needs
 from socpkern.tuning._pairs import MOST_COLUMNS, PairRanking
 
-E = lambda k, v: float(os.environ.get(k, v))
 MAX_UPDATES, SETTLED = 15, 0.1  # the change in the score at which the weights are left
-PRIOR = E("PRIOR", 1.0)  # degrees of freedom that draw a term's variance to that of its kind
-PAIRS_PER_ROUND, ROUNDS = 6, int(E("ROUNDS", 5))
-LEAST_GAIN = E("GAIN", 0.0)  # in the score, beyond the logarithm of the number of pairs
+PRIOR = 1.0  # degrees of freedom that draw a term's variance to the mean of its kind
+PAIRS_PER_ROUND, ROUNDS = 6, 5
+LEAST_GAIN = 0.5  # in the score, times the logarithm of the number of pairs
 SEARCH_POINTS = 100_000  # beyond which pairs are sought on a subsample
 
 
@@ -55,14 +53,8 @@ def _balance(table: Table, moments: Moments, ridges: Floats) -> _Balance:
         if abs(last - score) < SETTLED:
             break
         energies = np.bincount(owner, w**2 @ found.precisions / w.shape[1], len(sizes))
-        typical = np.zeros(len(sizes))
-        for kind in (is_pair, ~is_pair):
-            if kind.any():
-                typical[kind] = (
-                    math.exp(-np.log(ridges[kind]).mean())
-                    if not E("ARITH", 0)
-                    else (1 / ridges[kind]).mean()
-                )
+        kinds = is_pair.astype(np.int64)
+        typical = (np.bincount(kinds, 1.0 / ridges) / np.maximum(np.bincount(kinds), 1))[kinds]
         variances = (energies + PRIOR * typical) / (freedoms + PRIOR)
         ridges = np.clip(1.0 / variances, RIDGES[-1], RIDGES[0])
     return found
@@ -88,7 +80,7 @@ class TableChooser:
         )
 
     def __call__(self, working: Working, is_full: bool) -> Pilot:
-        self.ridges = np.where(np.isnan(self.ridges), 3.0 / working.count, self.ridges)
+        self.ridges = np.where(np.isnan(self.ridges), 3.0 / working.n, self.ridges)
         if is_full and self.most_pairs != 0 and len(self.points) > SEARCH_POINTS:
             self._search_subsample(working)
             is_full = False
@@ -106,7 +98,7 @@ class TableChooser:
     def _smooth(self, working: Working) -> Fit:
         moments, start = (
             Moments(self.design, 1, working),
-            np.full(len(self.ridges), 3.0 / working.count),
+            np.full(len(self.ridges), 3.0 / working.n),
         )
         balance = _balance(self.design.table, moments, start)
         return Fit(moments.fitted(balance.w)[0], float(balance.freedoms.sum()) + 1.0)
@@ -149,7 +141,7 @@ class TableChooser:
             grown = Moments(self.design, 1, working, self._grown(moments.whole, working))
             better = _balance(wider, grown, np.append(balance.ridges, list(new.values())))
             self.progress.step()
-            if better.score > balance.score - E("ROUNDGAIN", 1.0) * len(new):
+            if better.score > balance.score:
                 self.design = moments.features = Design(table, self.points, True, self.room)
                 return moments, balance
             table, moments, balance = wider, grown, better
@@ -161,7 +153,7 @@ class TableChooser:
         new: dict[Inputs, float] = {}
         for pair, gain, ridge in ranked:
             is_full = len(new) == PAIRS_PER_ROUND or len(pairs) + len(new) >= most
-            if is_full or gain < LEAST_GAIN + E("LOGGAIN", 1.0) * math.log(len(ranked)):
+            if is_full or gain < LEAST_GAIN * math.log(len(ranked)):
                 break
             if set(pair) not in map(set, pairs) and self.needs.allows(pair, [*pairs, *new]):
                 new[pair] = ridge

@@ -24,13 +24,10 @@ MEAN_SIZE, MEDIAN_SIZE = math.sqrt(2.0 / math.pi), NORMAL.inv_cdf(0.75)  # of |N
 FIRST_REACH = 3.0  # interdecile ranges at which y is clipped, until there are residuals
 REACH = 3.5  # deviations at which residuals are clipped
 LEAST_SPREAD, TINY_SPREAD = 0.2, 1e-5  # of the mean spread, and of y's own
-KINK = 0.3  # the pinball's kink is smoothed over KINK · σ · (freedom / n)^⅓
+STRENGTH = 0.7  # of the penalty that a normal noise would call for
+KINK = 0.5  # the pinball's kink is smoothed over KINK · σ · (freedom / n)^⅓
 MAX_STEPS, LAST_STEPS, SETTLED = 8, 2, 3e-3  # Newton steps, and the relative gain that ends them
 LONGEST_STEP = 30.0  # of a working response, on the link's scale
-import os
-
-STRENGTH = float(os.environ.get("STRENGTH", 1.0))
-KINK = float(os.environ.get("KINK", KINK))
 
 
 class Reading(NamedTuple):
@@ -78,7 +75,7 @@ def _read_quantiles(
     choose: Chooser, samples: Samples, count: float, levels: Sequence[float]
 ) -> Reading:
     y, weights = samples.y[:, 0], samples.weights
-    first = choose(regression(samples, count, tamed(y, weights, FIRST_REACH)[None], weights), False)
+    first = choose(regression(samples, count, tamed(y, weights, FIRST_REACH)[None], weights), True)
     centre = first.fit.values[samples.places]
     spread = spread_of(samples, count, y - centre, first.smooth)
     residuals = np.clip(y - centre, -REACH * spread, REACH * spread)
