@@ -9,11 +9,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack, qr, solve_triangular
 
 from socpkern._types import EPS, Floats, Indices
 from socpkern.ipm._jit import compiled, helper
 
 DEPENDENT = 1e-8  # the distance of a unit row from the active rows' span that counts as none
+INDEPENDENT = 1e-5  # the same in a guess, which is judged by its Gram matrix
+MAX_GUESSES = 30
 NEGLIGIBLE = 1e-9  # of the largest coefficient of a row in the active ones
 SWEEPS_PER_CALL = 4  # so that Ctrl-C gets through
 MAX_CALLS = 500
@@ -184,6 +187,27 @@ class LeastNorm:
         norms[norms == 0.0] = 1.0
         np.divide(rows, norms[:, None], out=self._rows[start : self._count])
         self._numbers[:, start : self._count] = bounds / norms, slack / norms, norms
+
+    def guess(self, active: Indices) -> None:
+        """Before the first solve, take in those of these rows that can hold the point together."""
+        bounds, rows = self._numbers[0], self._rows[active]
+        gram = rows @ rows.T
+        for _ in range(MAX_GUESSES):
+            root, order, rank, _ = lapack.dpstrf(gram, tol=INDEPENDENT**2, lower=True)
+            order = order[:rank] - 1
+            pulls = lapack.dpotrs(root[:rank, :rank], bounds[active[order]], lower=True)[0]
+            order = order[pulls > 0.0]
+            active, gram = active[order], gram[np.ix_(order, order)]
+            if len(order) in (0, rank):
+                break
+        if len(active) < max(rank, 1):
+            return
+        basis, factor = qr(self._rows[active].T, mode="economic", check_finite=False)
+        inside = solve_triangular(factor, bounds[active], trans="T", check_finite=False)
+        self._state = state = _make_state(len(self.point), min(2 * rank, len(self.point) + 1))
+        state.basis[:rank], state.factor[:rank, :rank] = basis.T, factor.T
+        state.multipliers[:rank] = solve_triangular(factor, inside, check_finite=False)
+        state.point[:], state.active[:rank], state.size[0] = basis @ inside, active, rank
 
     def solve(self) -> Indices | None:
         """Return None, or rows that contradict each other."""

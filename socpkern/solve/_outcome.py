@@ -37,7 +37,7 @@ def by_coverings(
     solution = solution_of(
         statement, fit.functions, fit.biases, report, constraints, statement.unit
     )
-    return Outcome(solution, None if report.status == "optimal" else advice(search, report))
+    return Outcome(solution, advice(search, report) or None)
 
 
 def by_pieces(statement: Statement, options: Options) -> Outcome:

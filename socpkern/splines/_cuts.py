@@ -186,8 +186,9 @@ class Pool:
         rows = np.reshape(features, (count, table.rank))
         return joined([Cuts(rows, sign * W, sign * U, sign * values, *rest) for sign in (1, -1)])
 
-    def keep(self, cuts: Cuts) -> None:
-        """Make these the pool."""
+    def keep(self, cuts: Cuts, active: Mask | None = None) -> None:
+        """Make these the pool. `active` are those expected to bind; by default, all."""
+        self.active = np.arange(len(cuts.b_0)) if active is None else np.flatnonzero(active)
         self._parts, self._seen = (
             [cuts],
             set(map(bytes, self._keys(cuts.groups, cuts.members, cuts.states))),

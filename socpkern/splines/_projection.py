@@ -9,6 +9,7 @@ from socpkern.splines._cuts import Cuts, Pool
 
 MAX_ROUNDS = 2000
 MAX_PASSES = 12
+WORTH_A_GUESS = 50  # active rows, from which a block factorisation beats taking them in singly
 SPARE_ROWS = 400  # inactive rows that a pool keeps for the next projection
 
 
@@ -37,6 +38,8 @@ def project(pool: Pool, target: Floats, metric: Floats | None) -> Projection:
         if len(new.b_0):
             bounds, slack = pool.bounds(new)
             solver.add(new.matrix(metric), bounds - new.values(target), slack)
+            if x is target and metric is not None and len(pool.active) >= WORTH_A_GUESS:
+                solver.guess(pool.active)
             conflict, u = solver.solve(), solver.point.reshape(target.shape)
             x = target + (u if metric is None else (metric @ u[:, :, None])[:, :, 0])
         new = pool.extend(x)[0] if conflict is None else None
@@ -45,7 +48,10 @@ def project(pool: Pool, target: Floats, metric: Floats | None) -> Projection:
     needed = (z > 0.0) | (cuts.groups < 0)
     if conflict is None and np.count_nonzero(~needed) > SPARE_ROWS:
         room = np.where(needed, np.inf, (cuts.values(x) - cuts.b_0) / cuts.sizes)
-        pool.keep(cuts.take(needed | (room < np.partition(room, SPARE_ROWS)[SPARE_ROWS])))
+        kept = needed | (room < np.partition(room, SPARE_ROWS)[SPARE_ROWS])
+        pool.keep(cuts.take(kept), needed[kept])
+    elif metric is not None:
+        pool.active = np.flatnonzero(needed)
     return Projection(x, cuts.take(needed), z[needed], conflict)
 
 

@@ -97,7 +97,7 @@ class _Prover:
             lower = np.minimum(settled, below.least)
             if (lower >= 0.0).all():
                 break
-            if failure := self._witness():
+            if (failure := self._witness()) is not None:
                 return [failure]
             if (budget := budget - work // len(members)) < 0 or not self.stretches:
                 break

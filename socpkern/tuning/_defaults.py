@@ -34,7 +34,7 @@ from socpkern.tuning._working import read
 GAUSSIAN_COST = 6.0  # in the score: it needs a covering, so it must be clearly better
 # The narrowest Gaussian that a covering can afford, in deviations, for 1, 2 and more inputs.
 NARROWEST = 0.05, 0.25, 0.5
-LEAST_PENALTY = 1e-11
+LEAST_PENALTY, MOST_PENALTY, CONSTANT_PENALTY = 1e-11, 100.0, 1e-3  # the last for a constant y
 
 
 class Family(NamedTuple):
@@ -111,13 +111,17 @@ class Defaults:
             pilots.insert(int(full.scores.min() + GAUSSIAN_COST > reading.pilot.scores.min()), full)
         self.progress.finish()
         penalty, smoothing = reading.penalty, reading.width * scale
+        # Under a larger penalty, the shapes' margins would cost more than the gap allows.
+        most = MOST_PENALTY * max(penalty * (task.curves.link != "identity"), 1.0)
+        if not np.ptp(samples.y):
+            most, smoothing = CONSTANT_PENALTY, 0.0
 
         def family(pilot: Pilot) -> Family:
             # The pinball loss grows like y, but a penalty like its square.
             rescaled = (
                 task.units(pilot.kernels[0]).y_scale / scale if task.curves.quantiles else 1.0
             )
-            usable = np.maximum(penalty * pilot.ridges, LEAST_PENALTY)
+            usable = np.clip(penalty * pilot.ridges, LEAST_PENALTY, most)
             losses = np.exp(np.minimum((pilot.scores - pilot.scores.min()) / training.count, 700.0))
             return Family(
                 list(pilot.kernels), pilot.bandwidths, rescaled * usable, losses, smoothing

@@ -14,7 +14,7 @@ from socpkern.reading._columns import Column
 from socpkern.reading._suspects import MAX_ALL_LEVELS
 from socpkern.splines._factors import Factor, Levels, Numbers
 from socpkern.splines._spline import Spline, Warp
-from socpkern.tuning._knots import meshed, positions, quantile_knots, rank_warp
+from socpkern.tuning._knots import meshed, positions, quantile_knots, rank_warp, without_near_ties
 
 MAX_COLUMNS = 1_000
 MOST_KNOTS, FEWEST_KNOTS, ALL_KNOTS = 20, 3, 900  # of a column, and of all columns together
@@ -71,6 +71,7 @@ def _spline(
     if len(values) < 2:
         ends = marks if len(marks) > 1 else [marks[0], marks[0] + max(abs(marks[0]), 1.0)]
         return Spline(ends, bandwidth, given.nu or NU)
+    values, masses = without_near_ties(values, masses)
     warp = rank_warp(values, masses)
     if (
         len(values) > count

@@ -14,6 +14,7 @@ from socpkern._types import Floats
 FEWEST_PIECES = 8  # no piece is longer than the range over this
 PIECES_BETWEEN = 3  # landmarks, so that a cubic spline can do something else there
 MOST_GRADES = 8  # knots that grading adds at one end of a piece
+NEAR_TIE = 1e-6  # of the range of a column's bulk
 RANK_SHARE = 0.8  # of the empirical distribution in a table's warp; the rest is linear
 
 Map = Callable[[Floats], Floats]
@@ -47,6 +48,15 @@ def warps_of(values: Floats) -> dict[str, Map]:
             name = f"asinh((x {'+' if origin < 0 else '-'} {abs(origin):.3g}) / {scale:.3g})"
             warps[name] = functools.partial(_asinh, origin, scale)
     return warps
+
+
+def without_near_ties(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Merge sorted values that differ by no more than rounding in a file would make them."""
+    trim = len(values) // 20
+    step = NEAR_TIE * (values[-1 - trim] - values[trim])
+    # The offset keeps round numbers away from the borders between buckets.
+    _, first = np.unique(np.floor((values - values[trim]) / step + 0.37), return_index=True)
+    return np.append(values[first[:-1]], values[-1]), np.add.reduceat(weights, first)
 
 
 def rank_warp(values: Floats, weights: Floats) -> Map:

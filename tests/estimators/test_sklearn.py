@@ -2,7 +2,10 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pytest
+from sklearn import config_context
 from sklearn.base import clone
+from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.metrics import mean_pinball_loss, r2_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -15,7 +18,6 @@ from tests.helpers import GIVEN, both_estimators, open_gap, wavy
 
 def expected_failures(estimator):
     failures = {
-        "check_sample_weight_equivalence_on_dense_data": "it sets cv to splits; ours is an integer",
         "check_fit1d": "a vector is accepted as one input",
         "check_supervised_y_2d": "a column vector y is accepted without scikit-learn's warning",
     }
@@ -29,7 +31,13 @@ SETTINGS = {"kernel": sk.Gaussian(3.0), "lambda_f": 1e-3, "max_points": 300}
 
 @open_gap
 @parametrize_with_checks(
-    [sk.ShapeConstrainedRidge(**SETTINGS), sk.JointQuantileRegressor((0.25, 0.75), **SETTINGS)],
+    [
+        sk.ShapeConstrainedRidge(**SETTINGS),
+        sk.JointQuantileRegressor((0.25, 0.75), **SETTINGS),
+        sk.ShapeConstrainedRidge(),
+        sk.ShapeConstrainedClassifier(),
+        sk.ShapeConstrainedGLM(),
+    ],
     expected_failed_checks=expected_failures,
 )
 def test_scikit_learn_checks(estimator, check):
@@ -73,6 +81,19 @@ def test_scores_are_scikit_learns():
     )
     loss = mean_pinball_loss(y, median.predict(X), sample_weight=weights, alpha=0.3)
     assert np.isclose(median.score(X, y, weights), -loss)
+
+
+def test_metadata_routing_passes_the_weights_or_says_that_it_does_not():
+    (X, y), weights = wavy(), np.arange(60.0) ** 3
+    direct = sk.ShapeConstrainedRidge().fit(X, y, weights)
+    with config_context(enable_metadata_routing=True):
+        with pytest.raises(UnsetMetadataPassedError):
+            make_pipeline(sk.ShapeConstrainedRidge()).fit(X, y, sample_weight=weights)
+        asking = sk.ShapeConstrainedRidge().set_fit_request(sample_weight=True)
+        pipeline = clone(make_pipeline(asking.set_score_request(sample_weight=True)))
+        pipeline.fit(X, y, sample_weight=weights)
+        assert pipeline.score(X, y, sample_weight=weights) == direct.score(X, y, weights)
+        assert pickle.loads(pickle.dumps(pipeline)).score(X, y) == direct.score(X, y)
 
 
 def test_repr_shows_only_what_was_set():

@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
 import socpkern as sk
-from tests.helpers import GIVEN, wavy
+from tests.helpers import GIVEN, shop, wavy
 
 
 @pytest.fixture(autouse=True)
@@ -39,6 +40,35 @@ def test_additive_terms_get_a_panel_each():
     assert np.std(term - 0.5 * x - np.sin(2 * x)) < 0.1
 
 
-def test_three_inputs_point_to_additive():
-    with pytest.raises(ValueError, match="Additive"):
-        sk.ShapeConstrainedRidge(**GIVEN).fit(*wavy(d=3)).plot()
+def test_three_inputs_show_a_slice_each():
+    assert len(sk.ShapeConstrainedRidge(**GIVEN).fit(*wavy(d=3)).plot()) == 3
+
+
+def test_a_table_shows_its_terms_by_importance_and_names_stay_text():
+    frame, y = shop()
+    frame = frame.rename(columns={"age": "cost_$_per_$"})
+    model = sk.ShapeConstrainedRidge(interactions=[("size", "town")]).fit(frame, y.rename("$_$"))
+    axes = model.plot()
+    axes[0].figure.canvas.draw()
+    assert (axes[0].get_xlabel(), axes[0].get_ylabel()) == ("size", r"effect on \$_\$")
+    bars = next(ax for ax in axes if ax.get_xlabel() == "town" and ax.patches)
+    assert [each.get_text() for each in bars.get_xticklabels()] == [
+        "east",
+        "north",
+        "south",
+        "(gap)",
+    ]
+    assert len(axes) == len(model.terms_) and any(ax.get_ylabel() == "town" for ax in axes)
+
+
+def test_doses_get_a_fitting_axis_and_a_band():
+    dose = np.repeat(np.r_[0, 10.0 ** np.arange(-3, 2.1, 0.5)], 3)
+    y = pd.Series(100 / (1 + dose / 0.01) + np.tile([-2, 0, 2], 12), name="response")
+    model = sk.ShapeConstrainedRidge([sk.Decreasing()]).fit(dose, y)
+    ax = model.plot(band=0.9)
+    x, fitted = ax.lines[0].get_data()
+    assert (ax.get_xscale(), ax.get_ylabel()) == ("symlog", "response")
+    assert np.abs(np.diff(fitted)).max() < 3.0
+    assert (
+        ax.collections[1].get_paths()[0].vertices[:, 1].max() == model.confidence_band(x, 0.9).max()
+    )

@@ -1,5 +1,3 @@
-import datetime
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -42,7 +40,7 @@ def spoiled(values, bad):
 )
 def test_bad_data_is_named(data, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        sk.JointQuantileRegressor().fit(*data)
+        sk.JointQuantileRegressor(**GIVEN).fit(*data)
 
 
 @pytest.mark.parametrize(
@@ -64,6 +62,9 @@ def test_bad_data_is_named(data, message):
             for name in ("kernel", "trend", "domain", "extrapolation", "covering", "standardize")
         ),
         ("random_state", 0.5),
+        ("smoothing", -1.0),
+        ("cv", "five"),
+        *(("interactions", value) for value in (-1, "all", [0, 1], [(0, 0)], [(0, 5)], None)),
     ],
 )
 def test_bad_parameters_are_named(name, value):
@@ -95,16 +96,13 @@ def test_bad_shapes_are_named(shape, message):
     "column",
     [
         ["a"] * 30,
-        ["1.5"] * 30,
-        [datetime.date(2020, 1, 1)] * 30,
-        [datetime.datetime(2020, 1, 1)] * 30,
         [1] * 29 + [None],
     ],
-    ids=["text", "digits", "date", "time", "missing"],
+    ids=["text", "missing"],
 )
-def test_a_bad_column_is_named(frame, column):
-    with pytest.raises((ValueError, TypeError), match="X column 'extra'"):
-        sk.ShapeConstrainedRidge().fit(frame({**COLUMNS, "extra": column}), Y)
+def test_a_given_kernel_points_to_the_default(frame, column):
+    with pytest.raises((ValueError, TypeError), match=r"X column 'extra'.*The default can"):
+        sk.ShapeConstrainedRidge(lambda_f=0.1).fit(frame({**COLUMNS, "extra": column}), Y)
 
 
 @frames
@@ -126,6 +124,20 @@ def test_numbered_columns_are_not_misread():
     data = pd.DataFrame(X)
     model = sk.ShapeConstrainedRidge(**GIVEN).fit(data, Y)
     np.testing.assert_allclose(model.predict(data[[1, 0]]), model.predict(X), rtol=1e-12)
+    with pytest.raises(ValueError, match=r"missing \[0\], unknown \[2\]"):
+        model.predict(data.set_axis([1, 2], axis=1))
+    with pytest.raises(ValueError, match=r"feature 1 in .* is ambiguous"):
+        sk.ShapeConstrainedRidge([sk.Increasing(1)]).fit(data[[1, 0]], Y)
+    for frame, feature in ((data[[1, 0]], "1"), (data.set_axis([10, 20], axis=1)[[20, 10]], 20)):
+        model = sk.ShapeConstrainedRidge([sk.Decreasing(feature)], interactions=0).fit(frame, Y)
+        assert model.derivative(frame, (1, 0)).max() <= 0.0 < model.derivative(frame, (0, 1)).max()
+
+
+def test_a_series_of_another_name_is_refused():
+    model = sk.ShapeConstrainedRidge().fit(pd.Series(X[:, 0], name="age"), Y)
+    assert model.predict(pd.Series([1.0], name="age")) == model.predict(pd.Series([1.0]))
+    with pytest.raises(ValueError, match=r"missing \['age'\], unknown \['pay'\]"):
+        model.predict(pd.Series([1.0], name="pay"))
 
 
 def test_use_before_fit():

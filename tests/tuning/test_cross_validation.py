@@ -1,6 +1,7 @@
 import joblib
 import numpy as np
 import pytest
+from sklearn.model_selection import GroupKFold, TimeSeriesSplit
 
 import socpkern as sk
 from bench.cases import synthetic
@@ -18,17 +19,21 @@ def test_auto_follows_the_signal(frequency, noise):
 
 
 @both_estimators
-def test_the_search_is_seeded_and_exposed(kind, capsys):
+@pytest.mark.parametrize("settings", [{}, {"cv": 4}, {"kernel": sk.Gaussian()}], ids=str)
+def test_the_search_is_seeded_and_exposed(kind, settings, capsys):
     X, y = wavy(40)
-    first, second = kind(verbose=1).fit(X, y), kind().fit(X[::-1], y[::-1])
-    assert "cross-validation [########################] 100%" in capsys.readouterr().err
+    first, second = kind(verbose=1, **settings).fit(X, y), kind(**settings).fit(X[::-1], y[::-1])
+    title = "cross-validation" if settings else "smoothness"
+    assert f"{title} [########################] 100%" in capsys.readouterr().err
     results = first.cv_results_
     np.testing.assert_array_equal(results["loss"], second.cv_results_["loss"])
     chosen = results["loss"][
         results["bandwidth"] == first.bandwidth_, results["lambda_f"] == first.lambda_f_
     ]
     assert chosen <= 1.1 * np.nanmin(results["loss"])
-    given = kind(kernel=first.kernel_, lambda_f=first.lambda_f_).fit(X, y)
+    given = kind(kernel=first.kernel_, lambda_f=first.lambda_f_)
+    given.smoothing = getattr(first, "smoothing_", "auto")
+    given.fit(X, y)
     np.testing.assert_array_equal(given.predict(X), first.predict(X))
     assert given.cv_results_ is None
 
@@ -47,13 +52,46 @@ def test_scores_are_held_out_losses():
 
 def test_large_data_is_subsampled():
     X, y = synthetic(25_000)
-    model = sk.JointQuantileRegressor([0.5], [sk.Increasing()]).fit(X, y)
+    model = sk.JointQuantileRegressor([0.5], [sk.Increasing()], kernel=sk.Gaussian()).fit(X, y)
     assert np.abs(model.predict(X)[:, 0] - np.tanh(2 * X[:, 0])).mean() < 0.02
+
+
+@pytest.mark.parametrize("settings", [{}, {"kernel": sk.Gaussian()}], ids=["default", "given"])
+@pytest.mark.parametrize("cv", [None, GroupKFold(4)], ids=["groups alone", "splitter"])
+def test_groups_keep_their_shared_noise_out_of_the_curve(settings, cv):
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(24), 12)
+    x = groups / 24 + 1e-3 * rng.random(len(groups))
+    y = x + 0.3 * rng.standard_normal(24)[groups] + 0.01 * rng.standard_normal(len(x))
+    grouped = sk.ShapeConstrainedRidge(cv=cv, **settings).fit(x, y, groups=groups)
+    naive = sk.ShapeConstrainedRidge(**settings).fit(x, y)
+    assert np.std(grouped.predict(x) - x) < 0.6 * np.std(naive.predict(x) - x)
+
+
+@pytest.mark.parametrize(
+    "kernel", [sk.Gaussian(1.0), sk.Spline(np.linspace(0, 4, 9), 0.5)], ids=repr
+)
+def test_a_splitters_scores_are_those_of_refits(kernel, tmp_path):
+    (X, y), cv = wavy(40), TimeSeriesSplit(3)
+    plain = {"kernel": kernel, "standardize": False}
+    model = sk.ShapeConstrainedRidge(cv=cv, **plain).fit(X, y)
+    refit = sk.ShapeConstrainedRidge(lambda_f=model.lambda_f_, **plain)
+    errors = [
+        refit.fit(X[a], y[a]).set_params(extrapolation="kernel").predict(X[b]) - y[b]
+        for a, b in cv.split(X)
+    ]
+    results = model.cv_results_
+    assert results["loss"][0, results["lambda_f"] == model.lambda_f_] == pytest.approx(
+        np.mean(np.square(errors)), rel=1e-2
+    )
+    model.save(tmp_path / "model.json")
+    assert sk.load(tmp_path / "model.json").predict(X[:1]) == model.predict(X[:1])
 
 
 def searched(n_jobs):
     return (
-        sk.ShapeConstrainedRidge([sk.Increasing()], n_jobs=n_jobs).fit(*wavy()).cv_results_["loss"]
+        sk.ShapeConstrainedRidge([sk.Increasing()], cv=5, n_jobs=n_jobs)
+        .fit(*wavy())
+        .cv_results_["loss"]
     )
 
 
