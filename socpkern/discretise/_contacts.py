@@ -109,6 +109,8 @@ def why_no_room(statement: Statement) -> str:
     if not bare:
         return ""
     names = " and ".join(dict.fromkeys(each.name for each in bare))
+    if not all(isinstance(each.region, Box) for each in bare):
+        return f"There is no room where {names} would touch, as that needs regions that are a Box."
     order = max(each.operators[0].order for each in bare)
     if space.kernel.smoothness <= order + 1 and all(_meet_at_a_point(statement, *p) for p in pairs):
         return (
@@ -143,8 +145,7 @@ def _seen(statement: Statement, operator: Operator) -> Mask:
 
 
 def _is_plain(each: Inequality) -> bool:
-    simple = len(each.operators) == 1 and each.f_0 is None and isinstance(each.region, Box)
-    return simple and bool(each.W.any())
+    return len(each.operators) == 1 and each.f_0 is None and bool(each.W.any())
 
 
 def _room_at(statement: Statement, each: Inequality, point: Floats) -> float | None:
@@ -198,7 +199,7 @@ def _pin_opposed(statement: Statement) -> Statement | None:
             ):
                 raise _NoRoom
         room = -(first.b_0 + second.b_0) / (2.0 * abs(first.b_0) + statement.unit)
-        plain = single and _is_plain(first) and _is_plain(second)
+        plain = single and all(_is_plain(e) and isinstance(e.region, Box) for e in (first, second))
         if plain and _is_nil(room) and _room_at(statement, first, point) is None:
             name = " and ".join(dict.fromkeys([first.name, second.name]))
             parts = first.operators[0], point[None], np.ones(1), first.W, first.U, first.b_0
@@ -210,7 +211,7 @@ def _add_collars(statement: Statement) -> Statement | None:
     """Replace each inequality that is pinned somewhere by collars there, and what remains."""
     found: list[Inequality] = []
     for each in statement.inequalities:
-        point = _pinned_point(statement, each)
+        point = _pinned_point(statement, each) if isinstance(each.region, Box) else None
         found += [each] if point is None else _parts(statement, each, point)
     return None if found == statement.inequalities else replace(statement, inequalities=found)
 

@@ -98,8 +98,8 @@ def spread(size: int, count: int) -> Indices:
     """Return `count` positions spread over range(size), off any period that a grid may have."""
     if size <= count:
         return np.arange(size)
-    steps = np.arange(count)
-    return np.unique(((steps + _jitter(count)) * (size / count)).astype(np.int64))
+    places = ((np.arange(count) + _jitter(count)) * (size / count)).astype(np.int64)
+    return places[np.append(True, places[1:] > places[:-1])]
 
 
 def _jitter(count: int) -> Floats:

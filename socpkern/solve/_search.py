@@ -115,7 +115,8 @@ class Search:
             if self.progress.best is None:
                 raise
         if self.progress.best is None:
-            raise SolverError(f"the shapes could not be proven: {self.obstacle}")
+            reasons = filter(None, [self.obstacle, why_no_room(self.statement)])
+            raise SolverError(f"the shapes could not be proven: {'. '.join(reasons)}")
         return self.progress.best
 
     def _lacks_a_bound(self) -> bool:
@@ -317,8 +318,8 @@ class Search:
         return (
             f"there is no room for the covering's buffer in {' and '.join(dict.fromkeys(names))} "
             f"(solver status {status!r}). Loosen whatever pins the function to a bound, or "
-            f"{remedy}. {why_no_room(statement)}"
-        ).rstrip()
+            f"{remedy}"
+        )
 
 
 def _within(value: float, least: float, most: float) -> float:

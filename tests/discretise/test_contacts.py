@@ -160,6 +160,12 @@ def test_a_contact_that_needs_a_smoother_kernel_is_explained():
         ridge(shapes, sk.Laplacian(1.0), max_points=500, max_rank=100).fit(X, X)
 
 
+def test_a_contact_needs_a_box():
+    shapes = [sk.NonNegative(on=sk.Polytope([0, 10])), sk.PassesThrough(0, 0)]
+    with pytest.raises(sk.SolverError, match="regions that are a Box"):
+        ridge(shapes, sk.Gaussian(1.0), max_points=200).fit(X, X)
+
+
 def test_a_plateau_that_other_shapes_imply_is_explained():
     shapes = [sk.Increasing(), sk.Bounded(upper=5), sk.PassesThrough([0, 5], [0, 5])]
     with pytest.raises(sk.SolverError, match=r"Spline\(\), which can have a plateau"):
