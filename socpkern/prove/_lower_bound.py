@@ -82,7 +82,10 @@ def imbalance(assembly: Assembly, line: Minorant) -> float:
     ridge = assembly.statement.regularizer
     free = [*assembly.floors, *(run for runs in assembly.slopes for run in runs)]
     free += [] if ridge.lambda_b or ridge.bias_bound else assembly.biases
-    return assembly.reach(line.x) * sum(abs(float(line.gradient[run.start])) for run in free)
+    total = sum(abs(float(line.gradient[run.start])) for run in free)
+    if free and assembly.parabolas:
+        total += float(np.abs(_loss_weights(assembly, line)[1]).sum())
+    return assembly.reach(line.x) * total
 
 
 def _missed_by_squares(assembly: Assembly, line: Minorant, term: int) -> Floats:
