@@ -12,7 +12,7 @@ from tests.helpers import GIVEN, both_estimators, wavy
 ROOT = Path(sk.__file__).parent
 # A folder imports only from those before it.
 ORDER = ["datasets", "ipm", "kernels", "coverings", "problem", "discretise", "prove", "splines"]
-ORDER += ["solve", "reading", "model", "tuning", "saving", "estimators"]
+ORDER += ["solve", "reading", "model", "tuning", "bands", "saving", "estimators"]
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(
         path.read_text("utf-8")

@@ -17,8 +17,8 @@ from socpkern._checks import real, weight_array
 from socpkern._errors import GapWarning
 from socpkern._threads import serial_blas
 from socpkern._types import Floats
+from socpkern.bands._limits import band, check_rows
 from socpkern.coverings._regions import Box
-from socpkern.estimators._bands import band, check_rows
 from socpkern.estimators._fitting import fit_model
 from socpkern.estimators._protocol import not_fitted
 from socpkern.estimators._settings import Settings

@@ -71,7 +71,7 @@ def _grid(ax: Any, count: int, pyplot: Any) -> Any:
         count = min(count, MOST_PANELS)
         rows, columns = -(-count // PANELS_PER_ROW), min(count, PANELS_PER_ROW)
         figure = pyplot.figure(
-            figsize=(3.3 * max(columns, 1), 2.8 * max(rows, 1)), layout="constrained"
+            figsize=(3.8 * max(columns, 1), 2.8 * max(rows, 1)), layout="constrained"
         )
         return np.array(
             [figure.add_subplot(rows, columns, i + 1) for i in range(count)], dtype=object

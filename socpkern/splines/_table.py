@@ -74,7 +74,7 @@ class Table(FeatureKernel):
 
     def __repr__(self) -> str:
         pairs = sum(len(group) == 2 for group in self.groups)
-        return f"Table({len(self.groups) - pairs} columns, {pairs} pairs)"
+        return f"Table(columns={len(self.groups) - pairs}, pairs={pairs})"
 
     def factor(self, j: int) -> Factor:
         """Return a column that has a term."""

@@ -39,9 +39,13 @@ def warps_of(values: Floats) -> dict[str, Map]:
     bends += [(high, high - values[-1 - rank]) for rank in {tenth, half}]
     # Doses and the like spread over decades, at the end towards which the values crowd.
     middle = float(np.median(values))
-    bends += [
+    end, least = (
         (low, values[1] - low) if middle - low <= high - middle else (high, high - values[-2])
-    ]
+    )
+    first = abs(values[tenth if end == low else -1 - tenth] - end)
+    bends += [(end, least)] + [(end, math.sqrt(least) * math.sqrt(first))] * bool(
+        first > 30.0 * least
+    )
     bends += [(middle, values[-1 - quarter] - values[quarter])]
     for origin, scale in bends:
         if 1e-100 * (high - low) < scale < high - low:

@@ -1,13 +1,12 @@
-"""Confidence bands, as order statistics of random curves that each have the shapes.
+"""Random curves that vary about a fit as it varies about the truth.
 
-For a spline, a curve is the fit plus Gaussian noise, projected on the shapes in the metric of the
-objective's Hessian. The noise has a part from the data, and one from the prior that allows for the
-bias of smoothing. Other kernels are refitted under random weights.
+For a spline, a curve is the fit plus Gaussian noise, which may then be projected on the shapes in
+the metric of the objective's Hessian. Other kernels are refitted under random weights. Either way
+λ_f is lowered, as the fit's own would leave a bias as large as the noise.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -18,8 +17,9 @@ from socpkern._types import Floats
 from socpkern.kernels._operators import along
 from socpkern.model._model import Model
 from socpkern.model._task import Task
-from socpkern.problem._samples import thinned, weighted_quantiles
+from socpkern.problem._samples import weighted_quantiles
 from socpkern.problem._smooth_losses import LogisticLoss, SmoothLoss
+from socpkern.problem._statement import Statement
 from socpkern.splines._cuts import Pool
 from socpkern.splines._expansion import SplineExpansion
 from socpkern.splines._fit import SplineSearch, make_objective
@@ -27,76 +27,23 @@ from socpkern.splines._projection import project, settle
 from socpkern.tuning._evidence import smoother
 from socpkern.tuning._working import NORMAL, information, spread_of
 
-DRAWS, TABLE_DRAWS, REFITS = 400, 200, 80
-REFIT_PENALTY, REFIT_GAP = 0.25, 1e-2  # a lower λ_f stands in for the prior's part
-CHUNK, PROBES = 2048, 1000  # rows at a time, and rows on which a curve's distance is judged
-SAME_DATA = 1e-6  # the relative change in the objective that the fit's own rows may show
+FREE_DRAWS, PROJECTED_DRAWS, REFITS = 2000, 200, 80
+LOWER_PENALTY, LEAST_PENALTY = 0.005, 1e-11
+PRIOR_SHARE = 0.2  # of the noise that the prior has: it stands for the bias that is left
+REFIT_GAP = 1e-2
 
 Curves = Callable[[Floats], Floats]  # from standardised points to (n, draws, Q) values
 
 
-def band(
-    model: Model,
-    task: Task,
-    X: Floats,
-    mode: str,
-    level: float,
-    is_simultaneous: bool,
-    seed: int | None,
-) -> Floats:
-    """Return (n, Q, 2) limits, before any link is inverted."""
-    units, rng, value = model.units, np.random.default_rng(seed), along(X.shape[1])
-    curves = (_refits if model.splines is None else _projections)(model, task, rng)
-    inside, fitted = model.place(X, mode), model.evaluate(value, X, mode)
-    points, limits = units.points(inside), np.empty((len(X), units.n_curves, 2))
-    central = (
-        _central(curves(thinned(points, PROBES)), level) if is_simultaneous and len(X) else None
-    )
-    for top in range(0, len(X), CHUNK):
-        values = curves(points[top : top + CHUNK])
-        values = np.sort(values if central is None else values[:, central], axis=1)
-        rank = (
-            0 if is_simultaneous else max(round(0.5 * (1.0 - level) * (values.shape[1] + 1)) - 1, 0)
-        )
-        limits[top : top + CHUNK] = values[:, [rank, -1 - rank]].swapaxes(1, 2)
-    limits = limits * units.y_scale + units.y_shift
-    for side, hold in enumerate((np.minimum, np.maximum)):
-        limits[:, :, side] = hold(limits[:, :, side], fitted)
-        model.round_to_shapes(value, inside, limits[:, :, side])
-    return limits
+def _undersmoothed(model: Model, task: Task) -> Statement:
+    penalty = model.choice.lambda_f
+    lower = max(LOWER_PENALTY * penalty, min(penalty, LEAST_PENALTY))
+    return task.state(model.setting._replace(lambda_f=lower))
 
 
-def _central(values: Floats, level: float) -> Floats:
-    """Return the draws that stray least, so many that a new one lies among them at this level."""
-    spread = values.std(axis=1, keepdims=True)
-    offsets = np.abs(values - values.mean(axis=1, keepdims=True))
-    distances = (offsets / (spread + 1e-9 * (spread.max() or 1.0))).max(axis=(0, 2))
-    return np.argsort(distances)[: math.ceil((0.5 + 0.5 * level) * len(distances))]
-
-
-def check_rows(model: Model, task: Task) -> None:
-    """Raise unless these are the rows that the model was fitted on."""
-    ours, theirs = task.units(model.setting.kernel), model.units
-    if np.shape(ours.x_shift) == np.shape(theirs.x_shift):
-        statement, report = task.state(model.setting), model.solution.report
-        loss = statement.loss(
-            model.solution.evaluate(along(ours.n_inputs), statement.samples.points)
-        )
-        shifts = [
-            (ours.y_shift - theirs.y_shift) / ours.y_scale,
-            math.log(ours.y_scale / theirs.y_scale),
-        ]
-        if (
-            max(map(abs, shifts)) <= SAME_DATA
-            and report.objective * (1.0 + SAME_DATA) + 1e-12 - loss >= 0.0
-        ):
-            return
-    raise ValueError("data is not what the model was fitted on: give the same X, y and weights")
-
-
-def _refits(model: Model, task: Task, rng: np.random.Generator) -> Curves:
-    setting = model.setting._replace(lambda_f=REFIT_PENALTY * model.choice.lambda_f)
-    statement, solutions = task.state(setting), []
+def refits(model: Model, task: Task, rng: np.random.Generator) -> Curves:
+    """Return proven fits under the weights of the Bayesian bootstrap."""
+    statement, solutions = _undersmoothed(model, task), []
     loose = replace(
         task, options=replace(task.options, gap_tol=max(task.options.gap_tol, REFIT_GAP), verbose=0)
     )
@@ -111,36 +58,41 @@ def _refits(model: Model, task: Task, rng: np.random.Generator) -> Curves:
     )
 
 
-def _projections(model: Model, task: Task, rng: np.random.Generator) -> Curves:
-    statement, options = task.state(model.setting), replace(task.options, verbose=0)
+def perturbations(model: Model, task: Task, rng: np.random.Generator, has_shapes: bool) -> Curves:
+    """Return a spline's fit plus noise; with `has_shapes`, each curve has them."""
+    statement = _undersmoothed(model, task)
+    options = replace(task.options, gap_tol=max(task.options.gap_tol, REFIT_GAP), verbose=0)
     search = SplineSearch(statement, options, objective := make_objective(statement, options))
     search.run()
     count, rank = task.training.count, search.table.rank
     curvatures, variances, dispersions, mixing = _noise(search, count)
-    metric, draws = (
-        objective.metric(curvatures),
-        DRAWS if len(search.table.groups) < 2 else TABLE_DRAWS,
-    )
+    metric, draws = objective.metric(curvatures), PROJECTED_DRAWS if has_shapes else FREE_DRAWS
     values, axes = np.linalg.eigh(objective.design.grams(objective.per_point(variances[None]))[0])
     normals = rng.standard_normal((2, draws // 2, *search.x.shape))
     pulls = (mixing @ normals[0]) @ (axes * np.sqrt(np.maximum(values, 0.0))).T
-    pulls += normals[1] * np.sqrt(np.outer(dispersions, 2.0 * objective.ridge / count))
+    pulls += normals[1] * np.sqrt(
+        np.outer(PRIOR_SHARE * dispersions, 2.0 * objective.ridge / count)
+    )
     steps = (metric @ (metric.swapaxes(1, 2) @ pulls.transpose(1, 2, 0))).transpose(2, 0, 1)
-    pool, found = Pool(search.shapes, at_points=False), []
-    for step in (*steps, *-steps):
-        nearest = project(pool, search.x + step, metric)
+    found = search.x + np.vstack([steps, -steps])
+    pool = Pool(search.shapes, at_points=False)
+    for x in found if has_shapes else ():
+        nearest = project(pool, x, metric)
         if nearest.conflict is not None:
             raise SolverError("the band's curves could not be given the shapes")
-        found.append(settle(pool, nearest.x))
+        x[:] = settle(pool, nearest.x)
         pool.keep(nearest.cuts)
-    x = np.vstack(found)
+    x = found.reshape(-1, found.shape[2])
     expansion, biases = (
         SplineExpansion.of_features(search.table, x[:, :rank].T),
         x[:, rank:].sum(axis=1),
     )
-    return lambda points: (expansion.evaluate(along(points.shape[1]), points) + biases).reshape(
-        len(points), draws, -1
-    )
+
+    def curves(points: Floats) -> Floats:
+        values = expansion.evaluate(along(points.shape[1]), points) + biases
+        return values.reshape(len(points), draws, -1)
+
+    return curves
 
 
 def _noise(search: SplineSearch, count: float) -> tuple[Floats, Floats, Floats, Floats]:

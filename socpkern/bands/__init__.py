@@ -1,0 +1,1 @@
+"""Confidence bands, as order statistics of random curves."""
