@@ -20,7 +20,10 @@ RAY_STRENGTH = 1e-10  # of bᵀz or qᵀx beside its terms, so that the sign is 
 CANCELLED = 1e-4  # an objective below this share of its terms counts as zero
 NEGLIGIBLE = 1e-8  # and so does one below this, in the units of a scaled program
 NOISE = 1e-12  # an entry of b below this share of its row at the largest x is a rounded zero
-OVERLOOKED = 1e-3  # a row that misses this share of its constant holds only by cancellation
+# What large terms could hide is in doubt, and is worth further iterations:
+OVERLOOKED = 100.0  # tolerances by which a row may miss its constant alone,
+ROUNDING = 1e-14  # apart from this share of its terms;
+SHARPER = 0.01  # and a gap above this factor times what CANCELLED allows
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +121,8 @@ class _Rows(NamedTuple):
     def overlooked(self) -> float:
         """The worst miss beside the row's constant alone."""
         given = self.constant > 0.0
-        return float(np.max(np.abs(self.residual[given]) / self.constant[given], initial=0.0))
+        misses = np.abs(self.residual) - ROUNDING * self.size
+        return float(np.max(misses[given] / self.constant[given], initial=0.0))
 
 
 def _rows(
@@ -160,7 +164,7 @@ def _settled(
 
 
 def _graded(
-    program: DenseProgram, x: Floats, s: Floats, z: Floats, primal: _Rows, dual: _Rows, tol: float
+    program: DenseProgram, x: Floats, s: Floats, z: Floats, primal: _Rows, dual: _Rows
 ) -> Point:
     square = float(x @ program.P @ x)
     objective = 0.5 * square + float(program.q @ x)
@@ -168,10 +172,10 @@ def _graded(
     gap = abs(s @ z) + abs(x @ dual.residual) + abs(z @ primal.residual)
     if not math.isfinite(gap + terms):
         return Point(x, s, z, objective, math.inf, math.inf)
-    size = max(abs(objective), CANCELLED * terms)
-    error = max(primal.error, dual.error, gap / max(size, NEGLIGIBLE))
-    hidden = max(primal.overlooked, dual.overlooked) * tol / OVERLOOKED
-    doubt = max(error, hidden, gap / max(size, NEGLIGIBLE * program.smallest**2, TINY))
+    error = max(primal.error, dual.error, gap / max(abs(objective), CANCELLED * terms, NEGLIGIBLE))
+    hidden = max(primal.overlooked, dual.overlooked) / OVERLOOKED
+    least = max(SHARPER * CANCELLED * terms, NEGLIGIBLE * program.smallest**2, TINY)
+    doubt = max(error, hidden, gap / max(abs(objective), least))
     return Point(x, s, z, objective, error, doubt)
 
 
@@ -179,13 +183,13 @@ def judge(program: DenseProgram, x: Floats, z: Floats, tol: float) -> Point:
     """Return the point, or the one beside it with exact zeros if that holds better."""
     lift_into(program.cones, z)  # against rounding
     s, primal, dual = _rows(program, 1.0, x, z)
-    point = _graded(program, x, s, z, primal, dual, tol)
+    point = _graded(program, x, s, z, primal, dual)
     if point.doubt <= tol:
         return point
     noise = np.abs(program.b) <= NOISE * np.abs(x).max() * program.magnitudes[1].max(axis=1)
     if program.b[noise].any():
         program = replace(program, b=np.where(noise, 0.0, program.b))
-    settled = _graded(program, *_settled(program, 1.0, x, z, tol), tol)
+    settled = _graded(program, *_settled(program, 1.0, x, z, tol))
     return min(point, settled, key=lambda each: each.rank(tol))
 
 

@@ -97,12 +97,13 @@ def decide(program: DenseProgram, settings: Settings) -> Result:
     """Return a verdict that has been checked, or else the best point found."""
     runs, tol = _Runs(settings), settings.tol
     point, z, x = runs.run(program)
-    feasible = False
+    feasible = bounded = False
     if z is None and point.doubt > tol and not runs.are_spent:
         inside, z, _ = runs.run(program.feasibility())
-        feasible = inside.error <= tol
+        feasible = inside.doubt <= tol
     if feasible and x is None and not runs.are_spent:
-        x = runs.run(program.recession()).ray
+        origin, _, x = runs.run(program.recession())
+        bounded = origin.error <= tol
     if feasible and x is None and not runs.are_spent and np.isfinite(point.x).all():
         # The program seems to have a solution, so the data must have suggested the wrong units.
         second = runs.run(program, from_point(program, point.x)).point
@@ -118,6 +119,6 @@ def decide(program: DenseProgram, settings: Settings) -> Result:
         return Result("unbounded", x, s, no_rows, -math.inf, runs.count)
     status: Status = "max_iterations" if runs.are_spent else "numerical_error"
     if x is None and point.error <= max(tol, INACCURATE):
-        cleared = point.doubt <= tol or (feasible and point.error <= tol)
+        cleared = point.doubt <= tol or (bounded and point.error <= tol)
         status = "optimal" if cleared else "inaccurate"
     return Result(status, point.x, point.s, point.z, point.objective, runs.count)
