@@ -26,7 +26,7 @@ from socpkern.ipm.native._linking import Struct, linked
 # Columns of the table of blocks. MATRIX is −1 for the identity, REPEATS is −1 where each row of
 # G is used once, and CONE is −1 for linear rows. GRAM is the block's place among the Gram matrices,
 # and MIRROR says whether its links read the lower triangle. The first block of a batch has its
-# size in BATCH, and if that is above 1, the place of Gᵀ in TRANSPOSE.
+# size in BATCH, and the others 0. TRANSPOSE is the place of a copy of Gᵀ, or −1.
 ROW, N_ROWS, HEIGHT, WIDTH, MATRIX, REPEATS, TRANSPOSE, BATCH = range(8)
 LINK, LINK_END, CONE, GRAM, MIRROR, COLUMNS = range(8, 14)
 # Columns of the table of links.
@@ -79,11 +79,14 @@ def forward(blocks: Blocks, x: Floats, out: Floats) -> None:
         if entry[MATRIX] < 0:
             continue
         outputs = rows if entry[REPEATS] < 0 else blocks.outputs
-        if count == 1:
-            G = blocks.matrices[entry[MATRIX] :]
+        G = blocks.matrices[entry[MATRIX] :]
+        if entry[TRANSPOSE] >= 0:
+            _product(blocks.matrices[entry[TRANSPOSE] :], height, width, count, inputs, outputs)
+        elif count == 1:
             gemv((TRANSPOSED, width, height, 1.0, G, width, inputs, 1, 0.0, outputs, 1))
         else:
-            _product(blocks.matrices[entry[TRANSPOSE] :], height, width, count, inputs, outputs)
+            shape = TRANSPOSED, PLAIN, height, count, width
+            gemm((*shape, 1.0, G, width, inputs, width, 0.0, outputs, height))
         ends = blocks.repeats[entry[REPEATS] :]
         for member in range(count if entry[REPEATS] >= 0 else 0):
             for i in range(height):

@@ -10,6 +10,7 @@ from socpkern.ipm._program import Block
 
 # Repeats cost about as much, for each distinct row, as this many entries of a row's Gram matrix.
 REPEAT_COST = 700
+LARGEST_TRANSPOSED = 1 << 17  # entries: a copy of Gᵀ speeds up small products, but takes memory
 
 
 def storage_key(block: Block) -> tuple[int, int]:
@@ -39,7 +40,8 @@ def pack(blocks: Sequence[Block], sign: float, keeps_grams: bool) -> Blocks:
         if first.matrix is not None:
             G, ends = _without_few_repeats(first.matrix, first.repeats)
             height, width = G.shape
-            places = matrices.add(G), repeats.add(ends), matrices.add(G.T if count > 1 else None)
+            transpose = G.T if count > 1 and G.size <= LARGEST_TRANSPOSED else None
+            places = matrices.add(G), repeats.add(ends), matrices.add(transpose)
         n_cones = 1 if first.kind == "cone" else n_rows // 3 if first.kind == "small_cones" else 0
         inputs, outputs = max(inputs, count * width), max(outputs, count * height)
         for block in batch:

@@ -5,7 +5,7 @@ import pytest
 
 from bench.peers import clarabel_solution
 from bench.standard_form import standard_form
-from socpkern.ipm import _structured
+from socpkern.ipm import _matrix, _structured
 from socpkern.ipm._cones import make_cones, update_scaling
 from socpkern.ipm._iteration import Embedding
 from socpkern.ipm._lagrangian import Plain, minorant, solve_structured
@@ -81,6 +81,14 @@ def test_sharing_out_the_work_changes_no_digit(monkeypatch):
     monkeypatch.setattr(_structured, "THREADED_WORK", 1.0)
     shared = solve_structured(StructuredSystem(random_program(1)), Settings())
     np.testing.assert_array_equal(alone.x, shared.x)
+
+
+@pytest.mark.parametrize(("name", "value"), [("LARGEST_TRANSPOSED", 0), ("REPEAT_COST", 0)])
+def test_how_matrices_are_stored_does_not_change_the_answer(monkeypatch, name, value):
+    usual = solve_structured(StructuredSystem(random_program(2, 3)), Settings())
+    monkeypatch.setattr(_matrix, name, value)
+    other = solve_structured(StructuredSystem(random_program(2, 3)), Settings())
+    np.testing.assert_allclose(other.x, usual.x, atol=1e-7)
 
 
 def test_infeasibility_is_certified():
