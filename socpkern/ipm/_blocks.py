@@ -19,9 +19,10 @@ import numpy as np
 from socpkern._types import Floats, Indices
 from socpkern.ipm._cones import Cones, unscale_cone
 from socpkern.ipm._envelope import Envelope
-from socpkern.ipm.native._blas import PLAIN, SMALL, STRIP, TRANSPOSED, WIDE_STRIP, gemm, gemv
+from socpkern.ipm.native._blas import PLAIN, TRANSPOSED, gemm, gemv
 from socpkern.ipm.native._lanes import LANES, accumulate, fill, scale, total
 from socpkern.ipm.native._linking import Struct, linked
+from socpkern.ipm.native._tiles import SMALL, STRIP, WIDE_STRIP, add_products
 
 # Columns of the table of blocks. MATRIX is −1 for the identity, REPEATS is −1 where each row of
 # G is used once, and CONE is −1 for linear rows. GRAM is the block's place among the Gram matrices,
@@ -152,6 +153,7 @@ def form_gram(blocks: Blocks, block: int, cones: Cones, weights: Floats, work: F
         scale(height, 1.0, merged, roots)
     for i in range(height):
         roots[i] = 1.0 if cone >= 0 else math.sqrt(roots[i])
+    fill(width * width, 0.0, gram)
     step = STRIP if width <= SMALL else WIDE_STRIP
     for top in range(0, height, CHUNK):
         count, G = min(CHUNK, height - top), blocks.matrices[entry[MATRIX] + top * width :]
@@ -160,10 +162,10 @@ def form_gram(blocks: Blocks, block: int, cones: Cones, weights: Floats, work: F
         for i in range(0, count if cone >= 0 else 0, 3):
             beta, rows = cones.beta[cone + (top + i) // 3], work[i * stride :]
             unscale_cone(3, w[top + i :], beta, rows, stride, work[CHUNK * stride :])
-        i, kept = 0, 1.0 if top else 0.0
+        i = 0
         while i < width:
-            shape, own = (PLAIN, TRANSPOSED, width - i, min(step, width - i), count), work[i:]
-            gemm((*shape, 1.0, own, stride, own, stride, kept, gram[i * width + i :], width))
+            own, out = work[i:], gram[i * width + i :]
+            add_products(min(step, width - i), width - i, count, 1.0, own, own, stride, out, width)
             i += step
     for i in range(width * entry[MIRROR]):
         for j in range(i):

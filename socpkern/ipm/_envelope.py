@@ -20,18 +20,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm.native._blas import (
-    PLAIN,
-    SMALL,
-    STRIP,
-    TRANSPOSED,
-    WIDE_STRIP,
-    gemm,
-)
 from socpkern.ipm.native._lanes import accumulate, dot, scale
 from socpkern.ipm.native._linking import Struct, linked
-
-NARROW, WIDE = 8, 64  # rows eliminated by loops, and rows that one large product updates
+from socpkern.ipm.native._tiles import SMALL, STRIP, WIDE_STRIP, add_products
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,33 +57,16 @@ def make_envelope(bounds: Indices, reach: Indices) -> Envelope:
 
 
 @linked
-def _subtract_products(
-    count: int,
-    length: int,
-    depth: int,
-    left: Floats,
-    right: Floats,
-    width: int,
-    out: Floats,
-    stride: int,
-) -> None:
-    """Subtract leftᵀ right, of `count` rows and `length` columns, for two parts of one panel."""
-    gemm(
-        (PLAIN, TRANSPOSED, length, count, depth, -1.0, right, width, left, width, 1.0, out, stride)
-    )
-
-
-@linked
 def _eliminate(panel: Floats, size: int, width: int) -> bool:
     """Factorise a panel in place; False if it is not positive definite."""
-    for top in range(0, size, NARROW):
+    for top in range(0, size, STRIP):
         # All rows of a strip start in its first column, so that a load meets an earlier store.
         strip, length = panel[top * width + top :], width - top
         if top:
-            since, count = (top - top % WIDE, NARROW) if top % WIDE else (0, WIDE)
+            since, count = (top - top % WIDE_STRIP, STRIP) if top % WIDE_STRIP else (0, WIDE_STRIP)
             above, count = panel[since * width + top :], min(count, size - top)
-            _subtract_products(count, length, top - since, above, above, width, strip, width)
-        count = min(NARROW, size - top)
+            add_products(count, length, top - since, -1.0, above, above, width, strip, width)
+        count = min(STRIP, size - top)
         for i in range(count):
             row = strip[i * width :]
             if row[i] <= 0.0:
@@ -126,10 +100,10 @@ def factorise(matrix: Envelope) -> bool:
                 own, count = panel[i:] if i < border else edge[i:], min(step, end - i)
                 if i < reach[k]:
                     out = values[matrix.origin[i] + i :]
-                    _subtract_products(count, reach[k] - i, size, own, own, width, out, stride)
+                    add_products(count, reach[k] - i, size, -1.0, own, own, width, out, stride)
                 if thin:
                     out = values[matrix.border_origin[i] + border :]
-                    _subtract_products(count, thin, size, own, edge[border:], width, out, stride)
+                    add_products(count, thin, size, -1.0, own, edge[border:], width, out, stride)
                 i += step
     return True
 
@@ -143,12 +117,12 @@ def substitute(matrix: Envelope, x: Floats) -> None:
         k = turn if forward else 2 * stages - 1 - turn
         first, end, reach = matrix.bounds[k], matrix.bounds[k + 1], matrix.reach[k]
         thin = matrix.size - matrix.border
-        width, strips = reach - first + thin, -(-(end - first) // NARROW)
+        width, strips = reach - first + thin, -(-(end - first) // STRIP)
         if k == stages - 1:
             reach, thin = end, 0
         for index in range(strips):
-            top = first + NARROW * (index if forward else strips - 1 - index)
-            count, own = min(NARROW, end - top), x[top:]
+            top = first + STRIP * (index if forward else strips - 1 - index)
+            count, own = min(STRIP, end - top), x[top:]
             strip, length = matrix.values[matrix.origin[top] + top :], reach - top - count
             if forward:
                 for i in range(count):

@@ -1,1 +1,1 @@
-"""What compiled code is written with: linked functions, passes over lanes, and BLAS."""
+"""What compiled code is written with: linked functions, lanes, tiles, and BLAS."""

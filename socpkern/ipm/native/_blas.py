@@ -55,7 +55,3 @@ def _routine(name: str) -> Any:
 
 
 gemv, gemm = map(_routine, ("dgemv", "dgemm"))
-
-# Triangles are updated in strips of rows. At our usual sizes, narrow general products are up to
-# twice as fast as BLAS's symmetric and triangular routines, because they need no packing.
-STRIP, SMALL, WIDE_STRIP = 8, 200, 64  # the first up to a SMALL matrix, the second beyond

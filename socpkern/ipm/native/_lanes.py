@@ -15,10 +15,10 @@ from numba.extending import intrinsic
 from socpkern._types import Floats
 
 LANES = 8  # a processor with narrower registers takes a lane in pieces
-_DOUBLE, _INDEX, _INT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-_LANE, _MASK = ir.VectorType(_DOUBLE, LANES), ir.VectorType(ir.IntType(1), LANES)
+_DOUBLE, INDEX, _INT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+LANE, _MASK = ir.VectorType(_DOUBLE, LANES), ir.VectorType(ir.IntType(1), LANES)
 _ALIGNMENT = _INT(8)
-_FUSE = ("contract",)
+FUSE = ("contract",)
 
 
 def _call(builder: Any, name: str, outcome: Any, *values: Any, fastmath: Any = ()) -> Any:
@@ -27,7 +27,8 @@ def _call(builder: Any, name: str, outcome: Any, *values: Any, fastmath: Any = (
     return builder.call(function, values, fastmath=fastmath)
 
 
-def _broadcast(builder: Any, value: Any) -> Any:
+def broadcast(builder: Any, value: Any) -> Any:
+    """Return a lane that is full of one value."""
     empty = ir.VectorType(value.type, LANES)(None)
     first = builder.insert_element(empty, value, _INT(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(_INT, LANES)(None))
@@ -42,31 +43,31 @@ class _Lane(NamedTuple):
 
     def _place(self, vector: Any) -> tuple[Any, ...]:
         entry = self.builder.gep(vector, [self.start])
-        return self.builder.bitcast(entry, _LANE.as_pointer()), _ALIGNMENT, self.mask
+        return self.builder.bitcast(entry, LANE.as_pointer()), _ALIGNMENT, self.mask
 
     def load(self, vector: Any) -> Any:
         name = f"masked.load.v{LANES}f64.p0"
-        return _call(self.builder, name, _LANE, *self._place(vector), _LANE(None))
+        return _call(self.builder, name, LANE, *self._place(vector), LANE(None))
 
     def store(self, value: Any, vector: Any) -> None:
         name = f"masked.store.v{LANES}f64.p0"
         _call(self.builder, name, ir.VoidType(), value, *self._place(vector))
 
 
-def _lanes(builder: Any, count: Any) -> Iterator[_Lane]:
+def lanes(builder: Any, count: Any) -> Iterator[_Lane]:
     """Yield in the body of a loop over the whole lanes, and then in that of the last one."""
-    whole = builder.and_(count, _INDEX(-LANES))
-    with cgutils.for_range_slice(builder, _INDEX(0), whole, _INDEX(LANES)) as (start, _):
+    whole = builder.and_(count, INDEX(-LANES))
+    with cgutils.for_range_slice(builder, INDEX(0), whole, INDEX(LANES)) as (start, _):
         yield _Lane(builder, start, _MASK([1] * LANES))
     with builder.if_then(builder.icmp_signed("<", whole, count)):
-        rest = _broadcast(builder, builder.trunc(builder.sub(count, whole), _INT))
+        rest = broadcast(builder, builder.trunc(builder.sub(count, whole), _INT))
         yield _Lane(builder, whole, builder.icmp_signed(">", rest, rest.type(list(range(LANES)))))
 
 
 def _sum(builder: Any, count: Any, term: Callable[[_Lane], Any]) -> Any:
-    sums = cgutils.alloca_once_value(builder, _LANE(None))
-    for lane in _lanes(builder, count):
-        builder.store(builder.fadd(term(lane), builder.load(sums), flags=_FUSE), sums)
+    sums = cgutils.alloca_once_value(builder, LANE(None))
+    for lane in lanes(builder, count):
+        builder.store(builder.fadd(term(lane), builder.load(sums), flags=FUSE), sums)
     name, values = f"vector.reduce.fadd.v{LANES}f64", (_DOUBLE(0.0), builder.load(sums))
     return _call(builder, name, _DOUBLE, *values, fastmath=("reassoc", "nsz"))
 
@@ -76,8 +77,8 @@ def _writing(body: Callable[..., None]) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         count, number, *vectors = values
-        for lane in _lanes(builder, count):
-            body(builder, lane, _broadcast(builder, number), *vectors)
+        for lane in lanes(builder, count):
+            body(builder, lane, broadcast(builder, number), *vectors)
         return context.get_dummy_value()
 
     return generate
@@ -102,8 +103,8 @@ def _scale(typing_context: Any, count: Any, a: Any, u: Any, out: Any) -> Any:
 @intrinsic
 def _accumulate(typing_context: Any, count: Any, a: Any, u: Any, out: Any) -> Any:
     def body(builder: Any, lane: _Lane, a: Any, u: Any, out: Any) -> None:
-        product = builder.fmul(a, lane.load(u), flags=_FUSE)
-        lane.store(builder.fadd(product, lane.load(out), flags=_FUSE), out)
+        product = builder.fmul(a, lane.load(u), flags=FUSE)
+        lane.store(builder.fadd(product, lane.load(out), flags=FUSE), out)
 
     return types.void(types.int64, types.float64, u, out), _writing(body)
 
@@ -121,7 +122,7 @@ def _dot(typing_context: Any, count: Any, u: Any, v: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         count, u, v = values
         return _sum(
-            builder, count, lambda lane: builder.fmul(lane.load(u), lane.load(v), flags=_FUSE)
+            builder, count, lambda lane: builder.fmul(lane.load(u), lane.load(v), flags=FUSE)
         )
 
     return types.float64(types.int64, u, v), generate
