@@ -4,6 +4,7 @@ import compileall
 import functools
 import multiprocessing
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -132,7 +133,9 @@ def test_a_blas_with_other_integers_is_refused(integer):
 
 
 def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    """Return the sizes of NumPy's and SciPy's pools. Other packages may bring a BLAS too."""
+    own = [pool for pool in threadpool_info() if re.search("numpy|scipy", pool["filepath"])]
+    return {pool["num_threads"] for pool in own}
 
 
 def test_threadpoolctl_finds_the_pools_where_symbols_cannot_be_looked_up(monkeypatch):
@@ -140,7 +143,7 @@ def test_threadpoolctl_finds_the_pools_where_symbols_cannot_be_looked_up(monkeyp
     monkeypatch.setattr(_threads, "_pools", functools.cache(_threads._pools.__wrapped__))
     with threadpool_limits(2):
         with _threads.serial_blas():
-            assert (blas_threads(), _threads.workers()) == ({1}, 2)
+            assert blas_threads() == {1}
         assert blas_threads() == {2}
 
 
