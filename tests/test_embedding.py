@@ -37,14 +37,10 @@ functions = _cones.boundary_rate, _cones._cone_rate, _cones._determinant
 print(round(rate, 6), sum(not each.native.cache_hits for each in functions))
 """
 COMPILED = """
-import gc, sys, numba, socpkern
+import gc, sys, socpkern
 from socpkern.ipm.native._linking import Linked
-def signatures():
-    objects = gc.get_objects()
-    own = [f for f in objects if isinstance(f, numba.core.dispatcher.Dispatcher)]
-    own = [f for f in own if f.__module__.startswith("socpkern") and f.stats.cache_path]
-    linked = [f for f in objects if isinstance(f, Linked)]
-    return {len(f.signatures) for f in own} | {int(f.native is not None) for f in linked}
+def are_compiled():
+    return {each.native is not None for each in gc.get_objects() if isinstance(each, Linked)}
 """
 # File modes do not bind root, so writing is refused at its source.
 REFUSE_WRITES = """
@@ -75,7 +71,7 @@ def fitted(seed, n_predictions=50):
 
 def test_importing_compiles_nothing_and_fitting_needs_no_extra():
     code = """
-assert signatures() <= {0}
+assert True not in are_compiled()
 socpkern.ShapeConstrainedRidge([socpkern.Increasing()]).fit([1, 2, 3, 4], [1, 3, 2, 4]).verify()
 extras = {"sklearn", "pandas", "polars", "matplotlib", "joblib", "cvxpy", "clarabel"}
 print(sorted(extras & set(sys.modules)))
@@ -83,12 +79,12 @@ print(sorted(extras & set(sys.modules)))
     assert python(COMPILED + code).stdout == "[]\n"
 
 
-def test_precompile_reaches_every_compiled_function_with_one_signature():
+def test_precompile_reaches_every_compiled_function():
     code = """
 socpkern.precompile()
-print(signatures())
+print(are_compiled())
 """
-    assert python(COMPILED + code).stdout == "{1}\n"
+    assert python(COMPILED + code).stdout == "{True}\n"
 
 
 @pytest.fixture

@@ -5,14 +5,17 @@ fall to zero. So rows can be added between solves, and the answer meets its rows
 where the polyhedron has no interior. The active rows are kept as  N = Rᵀ Q,  Q orthonormal.
 """
 
+from __future__ import annotations
+
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack, qr, solve_triangular
 
 from socpkern._types import EPS, Floats, Indices
-from socpkern.ipm._jit import compiled, helper
+from socpkern.ipm.native._lanes import accumulate, dot, fill, larger, scale
+from socpkern.ipm.native._linking import Struct, linked
 
 DEPENDENT = 1e-8  # the distance of a unit row from the active rows' span that counts as none
 INDEPENDENT = 1e-5  # the same in a guess, which is judged by its Gram matrix
@@ -23,7 +26,10 @@ MAX_CALLS = 500
 SOLVED, UNFINISHED, FULL = -1, -2, -3  # any other outcome is a row that cannot be met
 
 
-class _State(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Active(Struct):
+    n: int
+    room: int  # for active rows
     point: Floats
     basis: Floats  # Q
     factor: Floats  # row k is column k of R
@@ -35,128 +41,124 @@ class _State(NamedTuple):
     shares: Floats  # and its coefficients in the active rows
 
 
-@helper
-def _dot(u: Floats, v: Floats) -> float:
-    total = 0.0
-    for i in range(len(u)):
-        total += u[i] * v[i]
-    return total
+@linked
+def _norm(count: int, v: Floats) -> float:
+    return math.sqrt(dot(count, v, v))
 
 
-@helper
-def _add(a: float, u: Floats, out: Floats) -> None:
-    for i in range(len(out)):
-        out[i] += a * u[i]
-
-
-@helper
-def _rotate(cosine: float, sine: float, u: Floats, v: Floats) -> None:
-    for i in range(len(u)):
+@linked
+def _rotate(count: int, cosine: float, sine: float, u: Floats, v: Floats) -> None:
+    for i in range(count):
         u[i], v[i] = cosine * u[i] + sine * v[i], cosine * v[i] - sine * u[i]
 
 
-@helper
-def _orthogonalise(state: _State) -> float:
+@linked
+def _orthogonalise(state: _Active) -> float:
     """Move the part of `rest` in the active rows' span to `inside`; return the norm left."""
+    n, rest = state.n, state.rest
     for _ in range(2):  # a second pass where the first has cancelled digits
-        before = _dot(state.rest, state.rest)
+        before = _norm(n, rest)
         for k in range(state.size[0]):
-            along = _dot(state.basis[k], state.rest)
+            along = dot(n, state.basis[k * n :], rest)
             state.inside[k] += along
-            _add(-along, state.basis[k], state.rest)
-        if _dot(state.rest, state.rest) > 0.01 * before:
+            accumulate(n, -along, state.basis[k * n :], rest)
+        if _norm(n, rest) > 0.1 * before:
             break
-    return math.sqrt(_dot(state.rest, state.rest))
+    return _norm(n, rest)
 
 
-@helper
-def _release(state: _State, leaving: int) -> None:
+@linked
+def _release(state: _Active, leaving: int) -> None:
     """Remove an active row, and make R triangular again by plane rotations."""
-    factor, inside, last = state.factor, state.inside, state.size[0] - 1
+    n, room, factor, inside, last = (
+        state.n,
+        state.room,
+        state.factor,
+        state.inside,
+        state.size[0] - 1,
+    )
     for k in range(leaving, last):
         state.active[k], state.multipliers[k] = state.active[k + 1], state.multipliers[k + 1]
-        for i in range(k + 2):
-            factor[k, i] = factor[k + 1, i]
+        scale(k + 2, 1.0, factor[(k + 1) * room :], factor[k * room :])
     for k in range(leaving, last):
-        length = math.sqrt(factor[k, k] ** 2 + factor[k, k + 1] ** 2)
-        cosine, sine = factor[k, k] / length, factor[k, k + 1] / length
-        for i in range(k, last):
-            a, b = factor[i, k], factor[i, k + 1]
-            factor[i, k], factor[i, k + 1] = cosine * a + sine * b, cosine * b - sine * a
-        _rotate(cosine, sine, state.basis[k], state.basis[k + 1])
-        a, b = inside[k], inside[k + 1]
-        inside[k], inside[k + 1] = cosine * a + sine * b, cosine * b - sine * a
-    _add(inside[last], state.basis[last], state.rest)
+        corner = factor[k * room + k :]
+        length = _norm(2, corner)
+        cosine, sine = corner[0] / length, corner[1] / length
+        for i in range(last - k):
+            pair = corner[i * room :]
+            pair[0], pair[1] = cosine * pair[0] + sine * pair[1], cosine * pair[1] - sine * pair[0]
+        _rotate(n, cosine, sine, state.basis[k * n :], state.basis[(k + 1) * n :])
+        _rotate(1, cosine, sine, inside[k:], inside[k + 1 :])
+    accumulate(n, inside[last], state.basis[last * n :], state.rest)
     state.size[0] = last
 
 
-@helper
-def _take_in(state: _State, row: Floats, index: int, shortfall: float, doubt: float) -> int:
+@linked
+def _take_in(state: _Active, row: Floats, index: int, shortfall: float, doubt: float) -> int:
     """Move until the row is met. Returns 1 if it became active, 0 if needless, −1 if hopeless."""
-    for i in range(len(row)):
-        state.rest[i] = row[i]
-    for k in range(state.size[0]):
-        state.inside[k] = 0.0
+    n, room = state.n, state.room
+    scale(n, 1.0, row, state.rest)
+    fill(state.size[0], 0.0, state.inside)
     distance, gained, shares = _orthogonalise(state), 0.0, state.shares
     if distance <= DEPENDENT and shortfall <= doubt:
         return 0
     while True:
-        count, largest = state.size[0], 0.0
-        for k in range(count):
-            shares[k] = state.inside[k]
+        count, largest, square = state.size[0], 0.0, distance * distance
+        scale(count, 1.0, state.inside, shares)
         for k in range(count - 1, -1, -1):
-            shares[k] /= state.factor[k, k]
-            largest = max(largest, abs(shares[k]))
-            _add(-shares[k], state.factor[k], shares[:k])
-        leaving, step = -1, shortfall / distance**2 if distance > DEPENDENT else 1e300
+            shares[k] /= state.factor[k * room + k]
+            largest = larger(largest, abs(shares[k]))
+            accumulate(k, -shares[k], state.factor[k * room :], shares)
+        leaving, step = -1, shortfall / square if distance > DEPENDENT else 1e300
         for k in range(count):
             if shares[k] > NEGLIGIBLE * largest and state.multipliers[k] < step * shares[k]:
-                leaving, step = k, max(state.multipliers[k], 0.0) / shares[k]
+                leaving, step = k, larger(state.multipliers[k], 0.0) / shares[k]
         if distance > DEPENDENT:
-            _add(step, state.rest, state.point)
-            shortfall -= step * distance**2
+            accumulate(n, step, state.rest, state.point)
+            shortfall -= step * square
         elif leaving < 0:
             return -1
-        _add(-step, shares, state.multipliers[:count])
+        accumulate(count, -step, shares, state.multipliers)
         gained += step
         if leaving < 0:
             break
         _release(state, leaving)
-        distance = math.sqrt(_dot(state.rest, state.rest))
-    for i in range(len(row)):
-        state.basis[count, i] = state.rest[i] / distance
-    for k in range(count):
-        state.factor[count, k] = state.inside[k]
-    state.factor[count, count], state.multipliers[count] = distance, gained
+        distance = _norm(n, state.rest)
+    scale(n, 1.0 / distance, state.rest, state.basis[count * n :])
+    scale(count, 1.0, state.inside, state.factor[count * room :])
+    state.factor[count * room + count], state.multipliers[count] = distance, gained
     state.active[count], state.size[0] = index, count + 1
     return 1
 
 
-@compiled
-def _sweep(state: _State, rows: Floats, bounds: Floats, slack: Floats, misses: Floats) -> int:
+@linked
+def _sweep(
+    state: _Active, count: int, rows: Floats, bounds: Floats, slack: Floats, misses: Floats
+) -> int:
     """Take in the violated rows, the worst first."""
+    n, point = state.n, state.point
     for _ in range(SWEEPS_PER_CALL):
-        size, moved = math.sqrt(_dot(state.point, state.point)), False
-        for i in range(len(bounds)):
-            misses[i] = bounds[i] - _dot(rows[i], state.point) - slack[i] - 16.0 * EPS * size
+        size, moved = _norm(n, point), False
+        for i in range(count):
+            misses[i] = bounds[i] - dot(n, rows[i * n :], point) - slack[i] - 16.0 * EPS * size
         for k in range(state.size[0]):
             misses[state.active[k]] = 0.0
         while True:
             worst = 0
-            for i in range(len(bounds)):
+            for i in range(count):
                 if misses[i] > misses[worst]:
                     worst = i
             if misses[worst] <= 0.0:
                 break
-            earlier, shortfall = misses[worst], bounds[worst] - _dot(rows[worst], state.point)
+            earlier, shortfall = misses[worst], bounds[worst] - dot(n, rows[worst * n :], point)
             misses[worst] = shortfall - slack[worst] - 16.0 * EPS * size
             if misses[worst] < 0.5 * earlier:  # the steps since have mended much of it
                 continue
-            if state.size[0] == len(state.active):
+            if state.size[0] == state.room:
                 return FULL
-            misses[worst], size = 0.0, math.sqrt(_dot(state.point, state.point))
+            misses[worst], size = 0.0, _norm(n, point)
             doubt = 2.0 * slack[worst] + DEPENDENT * size
-            outcome = _take_in(state, rows[worst], worst, shortfall, doubt)
+            outcome = _take_in(state, rows[worst * n :], worst, shortfall, doubt)
             if outcome < 0:
                 return worst
             moved = moved or outcome > 0
@@ -214,14 +216,15 @@ class LeastNorm:
         rows, (bounds, slack, _) = self._rows[: self._count], self._numbers[:, : self._count]
         for _ in range(MAX_CALLS if self._count else 0):
             state = self._state
-            outcome = _sweep(state, rows, bounds, slack, np.zeros(self._count))
+            outcome = _sweep(state, self._count, rows, bounds, slack, np.zeros(self._count))
             if outcome == SOLVED:
                 break
             if outcome == FULL:
                 room = min(2 * len(state.active), len(self.point) + 1)
                 self._state = _make_state(len(self.point), room)
-                for old, new in zip(state, self._state, strict=True):
-                    new[tuple(map(slice, old.shape))] = old
+                for name in ("point", "basis", "factor", "multipliers", "active", "size"):
+                    old = getattr(state, name)
+                    getattr(self._state, name)[tuple(map(slice, old.shape))] = old
             elif outcome != UNFINISHED:
                 shares = -state.shares[: state.size[0]]
                 involved = shares > DEPENDENT * shares.max(initial=0.0)
@@ -235,10 +238,12 @@ class LeastNorm:
         return np.maximum(found, 0.0) / self._numbers[2, : self._count]
 
 
-def _make_state(n: int, room: int) -> _State:
+def _make_state(n: int, room: int) -> _Active:
     matrices = np.zeros((room, n)), np.zeros((room, room))
     whole = np.zeros(room, dtype=np.int64), np.zeros(1, dtype=np.int64)
-    return _State(np.zeros(n), *matrices, np.zeros(room), *whole, np.zeros(n), *np.zeros((2, room)))
+    return _Active(
+        n, room, np.zeros(n), *matrices, np.zeros(room), *whole, np.zeros(n), *np.zeros((2, room))
+    )
 
 
 def _enlarged(array: Floats, *shape: int) -> Floats:

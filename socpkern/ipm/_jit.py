@@ -7,9 +7,8 @@ import pickle
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
-import numba
 from numba.core import caching, serialize
 from numba.core.ccallback import CFunc
 
@@ -109,23 +108,6 @@ def _warn_uncached() -> None:
         RuntimeWarning,
         stacklevel=2,
     )
-
-
-def _jit(function: Function, **options: bool) -> Any:
-    every: Any = {"nopython": True, "nogil": True, "no_cfunc_wrapper": True, **_OPTIONS, **options}
-    return numba.jit(**every)(function)
-
-
-def compiled(function: Function) -> Function:
-    """Compile on first use, to run without the GIL and without allocating, and cache on disk."""
-    dispatcher = _jit(function)
-    dispatcher._cache = _cache_for(function)
-    return cast(Function, dispatcher)
-
-
-def helper(function: Function) -> Function:
-    """Compile a function that only compiled code may call, which takes less time."""
-    return cast(Function, _jit(function, no_cpython_wrapper=True))
 
 
 def c_function(function: Callable[..., Any], arguments: Any, outcome: Any) -> Any:

@@ -159,5 +159,5 @@ class Linked:
 
 
 def linked(function: Function) -> Function:
-    """Compile a function that Python and linked functions may call, but no `helper`."""
+    """Compile a function that Python and linked functions may call."""
     return cast(Function, Linked(function))
