@@ -111,7 +111,7 @@ class Box(ConvexRegion):
         return np.asarray(((lower <= self.upper) & (upper >= self.lower)).all(axis=1))
 
     def move_inside(self, points: Floats) -> Floats:
-        return np.clip(points, *self.bounds)
+        return np.minimum(np.maximum(points, self.lower), self.upper)
 
 
 @dataclass(frozen=True)

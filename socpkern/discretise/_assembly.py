@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,7 +16,7 @@ from socpkern.discretise._plan import ShapeRows
 from socpkern.discretise._shape_rows import RowSet
 from socpkern.ipm._program import BORDER, Block, Kind, Link, Program, Variables
 from socpkern.problem._functions import Functions
-from socpkern.problem._requirements import Equation, Inequality
+from socpkern.problem._requirements import Equation, Inequality, Mix, mix_of
 from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.problem._statement import Statement
 
@@ -62,13 +63,13 @@ class Assembly:
         self.slopes = [[new(1, q) for _ in range(space.n_inputs * space.trend)] for q in functions]
         self.biases = [new(1, stage, ridge.lambda_b) for stage in self._bias_stages()]
         self.floors: list[Variables] = []
-        self._norms: dict[tuple[int, bytes, Functions | None], Variables] = {}
+        self._norms: dict[tuple[object, ...], Variables] = {}
 
         self.loss_terms: list[LossTerm] = []
         self.parabolas: list[Parabola] = []
         everything = range(len(self.bases)), range(len(self.slopes[0]))
-        for q, W in enumerate(np.eye(space.n_functions)):
-            links = self._links(W, *everything, statement.intercepts[q])[0]
+        for q in functions:
+            links = self._links([(q, 1.0)], *everything, mix_of(statement.intercepts[q]))[0]
             if isinstance(loss := statement.losses[q], SmoothLoss):
                 assert around is not None
                 self.parabolas.append(Parabola(design, loss, q, around))
@@ -76,7 +77,7 @@ class Assembly:
             self.loss_terms += add_loss(self.program, design, rows, loss, q, links)
         self.margins = np.zeros(len(row_sets)) if margins is None else margins
         self.shape_blocks = list(
-            map(self._add_inequality, statement.inequalities, row_sets, self.margins)
+            map(self._add_inequality, statement.inequalities, row_sets, self.margins.tolist())
         )
         self.equation_blocks = [self._add_equation(each) for each in statement.equations]
         self._add_bias_set()
@@ -105,36 +106,36 @@ class Assembly:
         """Put a bias with the one function whose intercept it is, or else in the border."""
         statement = self.statement
         coupled = statement.regularizer.bias_bound is not None or len(statement.bias_set[3])
-        owners = [np.flatnonzero(column) for column in statement.intercepts.T]
-        return [int(own[0]) if len(own) == 1 and not coupled else BORDER for own in owners]
+        owners = map(mix_of, statement.intercepts.T)
+        return [own[0][0] if len(own) == 1 and not coupled else BORDER for own in owners]
 
     def _links(
-        self, W: Floats, terms: Sequence[int], trend: Sequence[int], U: Floats | None
+        self, W: Mix, terms: Sequence[int], trend: Sequence[int], U: Mix
     ) -> tuple[list[Link], int]:
         """Link [features | trend | 1] to W·f and U·b; also return the column of the 1."""
         links, column = [], 0
-        for q in W.nonzero()[0].tolist():
-            column = 0
-            for run in [self.w[q][term] for term in terms] + [self.slopes[q][j] for j in trend]:
-                links.append(Link(column, run, float(W[q])))
-                column += run.size
-        column = sum(self.bases[term].rank for term in terms) + len(trend)
-        if U is not None:
-            links += [Link(column, self.biases[p], float(U[p])) for p in U.nonzero()[0].tolist()]
+        for term in terms:
+            links += [Link(column, self.w[q][term], weight) for q, weight in W]
+            column += self.bases[term].rank
+        for j in trend:
+            links += [Link(column, self.slopes[q][j], weight) for q, weight in W]
+            column += 1
+        if U:
+            links += [Link(column, self.biases[p], weight) for p, weight in U]
         return links, column
 
     def _add_inequality(
         self, each: Inequality, row_sets: list[RowSet], margin: float
     ) -> list[Block]:
         """Every row set but the last stays above a floor; the last makes up for the floors."""
-        stage = int(each.W.nonzero()[0].max(initial=0))
+        stage = each.on_functions[-1][0] if each.on_functions else 0
         floors = [self.program.add_variables(1, stage) for _ in row_sets[1:]]
         self.floors += floors
         blocks = []
         for index, row_set in enumerate(row_sets):
             last = index == len(floors)
             terms = () if row_set.norm_only else row_set.terms
-            links, one = self._links(each.W, terms, row_set.trend, each.U if last else None)
+            links, one = self._links(each.on_functions, terms, row_set.trend, each.on_biases * last)
             links += (
                 [Link(one, floor) for floor in floors] if last else [Link(one, floors[index], -1.0)]
             )
@@ -150,8 +151,9 @@ class Assembly:
 
     def _norm(self, each: Inequality, term: int, stage: int) -> Variables:
         """Return t ≥ ‖φ‖ for one term. Constraints on the same ±φ share it."""
-        sign = np.sign(each.W[stage]) if each.f_0 is None else 1.0
-        key = term, (sign * each.W + 0.0).tobytes(), each.f_0
+        W = each.on_functions
+        sign = math.copysign(1.0, W[-1][1]) if W and each.f_0 is None else 1.0
+        key = term, each.f_0, *[(q, sign * weight) for q, weight in W]
         if key not in self._norms:
             self._norms[key] = t = self.program.add_variables(1, stage)
             basis = self.bases[term]
@@ -161,14 +163,14 @@ class Assembly:
                 w_0 = basis.project(each.f_0.terms[term])[:, 0]
                 missed = each.f_0.terms[term].norms()[0] ** 2 - w_0 @ w_0
                 offset = np.concatenate([[0.0], -w_0, [np.sqrt(max(missed, 0.0))]])
-            links = [link._replace(column=1) for link in self._links(each.W, [term], (), None)[0]]
+            links = [Link(1, self.w[q][term], weight) for q, weight in W]
             self.program.add(Block("cone", None, [Link(0, t), *links], offset))
         return self._norms[key]
 
     def _add_equation(self, each: Equation) -> Block:
         everything = tuple(range(len(self.bases))), tuple(range(len(self.slopes[0])))
         row = each.weights @ RowSet((each.operator,), *everything, each.points).matrix(self.bases)
-        links = self._links(each.W, *everything, each.U)[0]
+        links = self._links(mix_of(each.W), *everything, mix_of(each.U))[0]
         return self.program.add(Block("equality", row[None, :], links, np.array([-each.value])))
 
     def _add_bias_set(self) -> None:
@@ -176,7 +178,7 @@ class Assembly:
         for bias, low, high in zip(self.biases, lower.tolist(), upper.tolist(), strict=True):
             kind: Kind = "equality" if low == high else "linear"
             for sign, bound in [(1.0, low), (-1.0, high)][: 1 + (low < high)]:
-                if np.isfinite(bound):
+                if math.isfinite(bound):
                     offset = np.array([-sign * bound])
                     self.program.add(Block(kind, np.array([[sign]]), [Link(0, bias)], offset))
         if len(c):
@@ -211,7 +213,7 @@ class Assembly:
 
     def unpack(self, x: Floats) -> Unknowns:
         """Return w as (rank, Q) for each term, the slopes as (d, Q), and the biases."""
-        w = [np.column_stack([run.of(x) for run in runs]) for runs in zip(*self.w, strict=True)]
+        w = [np.array([run.of(x) for run in runs]).T for runs in zip(*self.w, strict=True)]
         slopes = np.zeros((self.statement.space.n_inputs, len(self.w)))
         if self.statement.space.trend:
             slopes[:] = x[[[run.start for run in runs] for runs in self.slopes]].T
@@ -221,7 +223,7 @@ class Assembly:
         """Turn a solution of an earlier program into values of this one's variables."""
         guess = np.zeros(sum(run.size for run in self.program.variables))
         for term, (old, new) in enumerate(zip(earlier.bases, self.bases, strict=True)):
-            w = np.column_stack([runs[term].of(x) for runs in earlier.w])
+            w = np.array([runs[term].of(x) for runs in earlier.w]).T
             for runs, own in zip(
                 self.w, (w if old is new else new.project(old.expansion(w))).T, strict=True
             ):
@@ -230,7 +232,8 @@ class Assembly:
             guess[ours.start] = x[theirs.start]
         for block in self.program.blocks:  # a norm's variable starts on its cone
             if block.kind == "cone" and (heads := [run for at, run, _ in block.links if not at]):
-                guess[heads[0].start] = np.linalg.norm((block.offset + inputs_of(block, guess))[1:])
+                tail = (block.offset + inputs_of(block, guess))[1:]
+                guess[heads[0].start] = math.sqrt(tail @ tail)
         return guess
 
     def _numbers(self) -> list[Variables]:
@@ -252,4 +255,5 @@ class Assembly:
 
     def design_inputs(self, w: list[Floats], slopes: Floats, biases: Floats) -> Floats:
         """Return the (width, Q) array that the design multiplies to give the predictions."""
-        return np.vstack([*w, *[slopes] * self.design.trend, self.statement.intercepts @ biases])
+        levels = (self.statement.intercepts @ biases)[None]
+        return np.concatenate([*w, *[slopes] * self.design.trend, levels])

@@ -36,7 +36,7 @@ def first_plan(statement: Statement, options: Options) -> Plan:
     plan, covering = make_plan(statement), options.covering
     if covering is None:
         share = options.max_points // max(len(plan.covers), 1)
-        covers = [replace(cover, mesh=cover.first_mesh(share)) for cover in plan.covers]
+        covers = [cover.with_mesh(cover.first_mesh(share)) for cover in plan.covers]
         points = [cover.n_points for cover in covers]
     else:
         points = [covering.count_points(cover.region, cover.samples) for cover in plan.covers]
@@ -48,7 +48,7 @@ def first_plan(statement: Statement, options: Options) -> Plan:
             + (", or use a coarser covering or covering=None" if covering else "")
         )
     if covering is not None:
-        covers = [replace(s, mesh=covering.mesh_for(s.region, s.samples)) for s in plan.covers]
+        covers = [own.with_mesh(covering.mesh_for(own.region, own.samples)) for own in plan.covers]
     return replace(plan, covers=tuple(covers))
 
 

@@ -48,7 +48,7 @@ class Design:
     def _build(self, points: Floats) -> Floats:
         identity = along(points.shape[1])
         parts = [basis.features(identity, points) for basis in self.bases]
-        return np.hstack([*parts, *[points] * self.trend, np.ones((len(points), 1))])
+        return np.concatenate([*parts, *[points] * self.trend, np.ones((len(points), 1))], axis=1)
 
     @functools.cached_property
     def matrix(self) -> Floats:
@@ -77,17 +77,15 @@ class Design:
 
     def predict(self, inputs: Floats) -> Floats:
         """Return the matrix times a (width, Q) array."""
-        return np.vstack([slab @ inputs for _, slab in self.slabs()])
+        return np.concatenate([slab @ inputs for _, slab in self.slabs()])
 
     @functools.cached_property
     def moments(self) -> tuple[Floats, Floats]:
         """R with RᵀR = Σ c m mᵀ, and Σ c m (y, 1)ᵀ, over the rows m with weights c."""
         samples = self.samples
         mass = samples.per_point(samples.weights)
-        sums = np.column_stack(
-            [*(samples.per_point(samples.weights * y) for y in samples.y.T), mass]
-        )
-        gram, cross = self.weighted(mass, sums)
+        sums = np.array([*(samples.per_point(samples.weights * y) for y in samples.y.T), mass])
+        gram, cross = self.weighted(mass, sums.T)
         return root_of(gram), cross
 
     def weighted(self, mass: Floats, sums: Floats) -> tuple[Floats, Floats]:
@@ -176,10 +174,10 @@ def add_loss(
             continue
         # With z = c (u − lower), the piece is a linear part plus a soft row.
         c, lower, kappa = rows.weights, piece.lower, piece.kappa
-        linear = c * lower if rows.repeats is None else design.samples.per_point(c * lower)
-        program.add_slope(-linear @ rows.matrix, links)
-        program.constant += float((c * lower) @ (y - piece.shift - 0.5 * kappa * lower))
-        offset, cap = piece.shift + kappa * lower - y, c * (piece.upper - lower)
+        pull, offset, cap = -lower * c, piece.shift + kappa * lower - y, c * (piece.upper - lower)
+        linear = pull if rows.repeats is None else design.samples.per_point(pull)
+        program.add_slope(linear @ rows.matrix, links)
+        program.constant += float(pull @ (offset - 0.5 * kappa * lower if kappa else offset))
         block = Block(
             "soft", rows.matrix, links, offset, rows.repeats, cap, kappa / c if kappa else None
         )

@@ -42,8 +42,9 @@ class Plan:
     def _splits_exactly(self, inequality: Inequality, own: tuple[int, ...]) -> bool:
         if isinstance(inequality, Collar):
             return False
-        whole = len(own) == 1 and self.covers[own[0]].region == inequality.region
-        return whole or isinstance(inequality.region, Box)
+        if isinstance(inequality.region, Box):
+            return True
+        return len(own) == 1 and self.covers[own[0]].region == inequality.region
 
     def row_sets(self, tightened: bool, reference: Functions | None = None) -> ShapeRows:
         """Return the row sets; Hessians of over two inputs are aligned with the reference's."""
@@ -73,6 +74,8 @@ class Plan:
 
     def _remainder(self, inequality: Inequality, row_sets: list[RowSet]) -> list[RowSet]:
         """Return row sets for the slopes that no cover holds, or for the biases alone."""
+        if row_sets and not self.statement.space.trend:
+            return []
         operators, ends = inequality.operators, np.array(inequality.region.bounds)
         held = {j for row_set in row_sets for j in row_set.trend}
         left = tuple(j for j in _trend(self.statement, inequality) if j not in held)
@@ -102,7 +105,7 @@ def make_plan(statement: Statement) -> Plan:
     uses = []
     for inequality in statement.inequalities:
         operators, own = inequality.operators, []
-        varies = inequality.W.any() or inequality.f_0 is not None
+        varies = inequality.on_functions or inequality.f_0 is not None
         for term, (inputs, kernel) in enumerate(space.terms):
             if not (varies and any(map(kernel.acts, operators))):
                 continue
@@ -130,4 +133,4 @@ def _landmarks(statement: Statement) -> Floats:
         upper = np.minimum(first.bounds[1], second.bounds[1])
         if (lower <= upper).all():
             points.append(np.array([lower, upper, (lower + upper) / 2.0]))
-    return np.vstack(points)
+    return np.concatenate(points)

@@ -6,11 +6,11 @@ import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from socpkern._types import TINY, Floats
+from socpkern.coverings._cells import Stencil
 from socpkern.kernels._basis import Basis
 from socpkern.kernels._operators import Operator, on_coordinates
 from socpkern.problem._functions import Functions
@@ -35,7 +35,7 @@ class RowSet:
     size: float = 1.0  # sup ‖Φ‖
     norm_only: bool = False  # the kernel's values are left out: η alone bounds them
     anchors: Floats | None = None  # where the trend is taken, if not at the points
-    stencil: Any = None  # a sparse matrix from the points to the rows, if they are not one to one
+    stencil: Stencil | None = None  # from the points to the rows, if they are not one to one
     frames: Floats | None = None  # (n, k, k) rotations of a Hessian
     _features: dict[tuple[Basis, ...], list[list[Floats]]] = field(default_factory=dict, init=False)
     _matrices: dict[tuple[Basis, ...], Floats] = field(default_factory=dict, init=False)
@@ -54,6 +54,17 @@ class RowSet:
                 values[:, i] += self._trend_columns(operator) @ functions.slopes[list(self.trend)]
         return self._combined(values)
 
+    def mixed_entries(
+        self, functions: Functions, W: Floats, f_0: Sequence[Functions | None]
+    ) -> Floats:
+        """Return the entries of φ_i = Σ_q W[q, i] f_q − f_0[i], as an (i, n, operators) array."""
+        entries = self.entries(functions)
+        mixed = (W.T @ entries.reshape(-1, len(W)).T).reshape(len(f_0), *entries.shape[:2])
+        for own, given in zip(mixed, f_0, strict=True):
+            if given is not None:
+                own -= self.entries(given)[:, :, 0]
+        return mixed
+
     def _combined(self, values: Floats) -> Floats:
         if self.stencil is None:
             return values
@@ -62,7 +73,7 @@ class RowSet:
     @functools.cached_property
     def gain(self) -> float:
         """How much the stencil can enlarge rounding errors."""
-        return 1.0 if self.stencil is None else float(np.diff(self.stencil.indptr).max())
+        return 1.0 if self.stencil is None else float(self.stencil.longest_row)
 
     @functools.cached_property
     def mix(self) -> Floats | None:
@@ -100,9 +111,13 @@ class RowSet:
         z = z.reshape(-1, 1 if self.mix is None else self.mix.shape[1])
         return z if self.mix is None else (z[:, None, :] @ self.mix)[:, 0]
 
+    def on_identity(self, z: Floats) -> Floats:
+        """Return the multiplier, at each point, of a number added to the constraint."""
+        return z if self.mix is None else self.from_rows(z) @ self.identity
+
     def _used(self, bases: Sequence[Basis]) -> tuple[Basis, ...]:
         """Return the bases that the rows depend on, and forget what was made from others."""
-        used = () if self.norm_only else tuple(bases[term] for term in self.terms)
+        used = () if self.norm_only else tuple([bases[term] for term in self.terms])
         for cache in (self._features, self._matrices):
             if used not in cache:
                 cache.clear()
@@ -134,7 +149,7 @@ class RowSet:
                 self.operators, self.identity, features, strict=True
             ):
                 trend = [self._trend_columns(operator)] if self.trend else []
-                ends = np.full((len(self.points), 1 + (self.eta is not None)), diagonal)
+                ends = np.zeros((len(self.points), 1 + (self.eta is not None))) + diagonal
                 layers.append(self._combined(np.concatenate([*own, *trend, ends], axis=1)))
                 if self.eta is not None:
                     layers[-1][:, -1] = -diagonal * (self.eta + CUSHION * self.gain * self.size)

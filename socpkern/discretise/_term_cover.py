@@ -49,6 +49,12 @@ class TermCover:
         norms = [self.kernel.sup_norm(operator, lower, upper)[0] for operator in self.operators]
         return float(extreme_eigenvalue(np.array(norms), -1)) or 1.0
 
+    def with_mesh(self, mesh: Mesh | None) -> TermCover:
+        """Return the cover with another covering."""
+        cover = replace(self, mesh=mesh)
+        vars(cover)["size"] = self.size
+        return cover
+
     @property
     def n_points(self) -> int:
         """The size of the covering."""
@@ -67,8 +73,8 @@ class TermCover:
 
     def errors(self, cells: Cells) -> tuple[Floats, Floats]:
         """Return η for each cell, and how much of it is due to each input."""
-        each = np.stack([interpolation_errors(self.kernel, op, cells) for op in self.operators], -1)
-        return extreme_eigenvalue(each.sum(axis=1), -1), each.sum(axis=2)
+        each = np.array([interpolation_errors(self.kernel, op, cells) for op in self.operators])
+        return extreme_eigenvalue(each.sum(axis=2).T, -1), each.sum(axis=0)
 
     @functools.cached_property
     def tightened(self) -> RowSet:
@@ -78,11 +84,11 @@ class TermCover:
             eta, corner = np.array([self.size]), self.region.bounds[0][None, :]
             return RowSet(operators, terms, (), corner, eta, self.size, norm_only=True)
         # Entry by entry the error is below a matrix of η's, whose top eigenvalue bounds its norm.
-        each = np.column_stack([mesh.eta(self.kernel, operator) for operator in operators])
-        eta = extreme_eigenvalue(each, -1)
-        row_set = RowSet(operators, terms, self.trend, mesh.points, eta, self.size)
+        eta = extreme_eigenvalue(np.array([mesh.eta(self.kernel, op) for op in operators]).T, -1)
+        stencil = mesh.stencil() if isinstance(mesh, Cells) else None
+        row_set = RowSet(operators, terms, self.trend, mesh.points, eta, self.size, stencil=stencil)
         if isinstance(mesh, Cells):
-            return replace(row_set, stencil=mesh.stencil())
+            return row_set
         if self.trend and constant_term(operators[0]):
             # A trend is least at a corner of the box around the ball.
             corners = Cells(mesh.points - mesh.axes, mesh.points + mesh.axes).nodes()
@@ -98,7 +104,8 @@ class TermCover:
         else:
             points = self.region.move_inside(self.mesh.points)
         # Repeats stay: whether two points are equal could hang on the rounding of the user's units.
-        points = np.vstack([points, self.region.move_inside(self.landmarks)])
+        if len(self.landmarks):
+            points = np.concatenate([points, self.region.move_inside(self.landmarks)])
         return RowSet(self.operators, (self.term,), self.trend, points, size=self.size)
 
     @property

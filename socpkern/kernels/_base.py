@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,21 @@ from socpkern.kernels._operators import (
     differentiate,
 )
 
+Groups = Sequence[tuple[Operator, Floats]]  # operators, each with its points
+
 DUAL_NORM = {1.0: math.inf, 2.0: 2.0, math.inf: 1.0}
+
+
+def count_of(groups: Groups) -> int:
+    """Return the number of points in all groups."""
+    return sum([len(points) for _, points in groups])
+
+
+def spans_of(groups: Groups) -> Iterator[tuple[Operator, Floats, slice]]:
+    """Yield each operator, its points, and their place in the whole."""
+    start = 0
+    for operator, points in groups:
+        yield operator, points, slice(start, start := start + len(points))
 
 
 class Kernel(ABC):
@@ -109,6 +124,15 @@ class Kernel(ABC):
         """Return the inner products of Φ_left at the rows of X with Φ_right at those of Y."""
         x, y = np.ascontiguousarray(X.T), np.ascontiguousarray(Y.T)
         return self.apply(x[:, :, None], left, y[:, None, :], right)
+
+    def blocks(self, rows: Groups, columns: Groups) -> Floats:
+        """Return `gram` for each pair of groups, as one matrix."""
+        if len(rows) == len(columns) == 1:
+            return self.gram(rows[0][1], rows[0][0], columns[0][1], columns[0][0])
+        matrix = np.empty((count_of(rows), count_of(columns)))
+        for (left, X, down), (right, Y, across) in product(spans_of(rows), spans_of(columns)):
+            matrix[down, across] = self.gram(X, left, Y, right)
+        return matrix
 
     def norms(self, X: Floats, operator: Operator) -> Floats:
         """Return ‖Φ(x)‖ at each row."""

@@ -9,10 +9,18 @@ from scipy.linalg import blas, lapack
 
 from socpkern._types import EPS, Floats, Indices
 from socpkern.kernels._base import Kernel
-from socpkern.kernels._functionals import KERNEL_ULPS, Expansion, Functionals, chunks, gather
+from socpkern.kernels._functionals import (
+    KERNEL_ULPS,
+    Expansion,
+    Functionals,
+    chunks,
+    distinct_values,
+    gather,
+)
 from socpkern.kernels._operators import Operator
 
 LEAST_BATCH, MOST_BATCH = 80, 160  # candidates pivoted at a time: the rank so far, within these
+WHOLE_BATCH = 256  # candidates up to which one batch of all is cheaper than several
 POOL = 4096  # candidates of one operator whose factor is held at a time
 GREED = 1e-3  # a pivot's residual is at least this much of the largest outside its batch
 OVERSAMPLING = 3  # a batch so many times its rank stands for the pool, and may go to GREED²
@@ -29,9 +37,13 @@ class Basis:
     def __init__(self, kernel: Kernel, pivots: Functionals, epsilon: float = 0.0) -> None:
         self.kernel, self.pivots, self.rank = kernel, pivots, len(pivots)
         gram = pivots.gram(kernel, pivots)
-        diagonal = np.einsum("ii->i", gram)
-        diagonal += np.maximum(epsilon, least_epsilon(self.rank) * diagonal)
-        self._factor = np.linalg.cholesky(gram).T
+        diagonal = gram.diagonal()
+        gram.flat[:: self.rank + 1] = diagonal + np.maximum(
+            epsilon, least_epsilon(self.rank) * diagonal
+        )
+        self._factor, failed = lapack.dpotrf(gram.T, overwrite_a=True) if self.rank else (gram, 0)
+        if failed:
+            raise np.linalg.LinAlgError("the pivots' Gram matrix is not positive definite")
 
     def whiten(self, gram: Floats) -> Floats:
         """Turn inner products with the pivots, (rank, n), into linear forms in w, (n, rank)."""
@@ -58,7 +70,7 @@ class Basis:
     def project(self, expansion: Expansion) -> Floats:
         """Return the (rank, Q) matrix whose columns give ⟨f, g_q⟩ as linear forms in w."""
         inner = [expansion.evaluate(operator, points) for operator, points in self.pivots.groups]
-        return self.whiten(np.vstack([expansion.coefficients[:0], *inner])).T
+        return self.whiten(np.concatenate([expansion.coefficients[:0], *inner])).T
 
     def expansion(self, w: Floats) -> Expansion:
         """Return the functions with these coordinates, one for each column."""
@@ -70,10 +82,10 @@ def extend(basis: Basis, candidates: Functionals, tol: float, max_rank: int) -> 
     """Add pivots until each candidate, scaled to unit norm, has a squared residual under tol."""
     while basis.rank < max_rank and len(candidates):
         pool, complete = _shortlist(basis, candidates, tol)
-        chosen = _pivot(basis, pool, tol, max_rank)
+        chosen = np.sort(_pivot(basis, pool, tol, max_rank))
         if not len(chosen):
             break
-        pivots = gather(basis.pivots.groups + pool.take(np.sort(chosen)).groups)
+        pivots = gather(basis.pivots.groups + pool.take(chosen).groups)
         basis = Basis(basis.kernel, pivots)
         if complete:
             break
@@ -82,6 +94,8 @@ def extend(basis: Basis, candidates: Functionals, tol: float, max_rank: int) -> 
 
 def _shortlist(basis: Basis, candidates: Functionals, tol: float) -> tuple[Functionals, bool]:
     """Thin out large groups; also say whether every candidate that may matter is kept."""
+    if len(candidates) <= POOL:
+        return candidates, True
     groups, complete = [], True
     for operator, points in candidates.groups:
         if len(points) > POOL and basis.rank:
@@ -99,11 +113,12 @@ def spread(size: int, count: int) -> Indices:
     if size <= count:
         return np.arange(size)
     places = ((np.arange(count) + _jitter(count)) * (size / count)).astype(np.int64)
-    return places[np.append(True, places[1:] > places[:-1])]
+    return places[distinct_values(places)[0]]
 
 
 def _jitter(count: int) -> Floats:
-    return np.arange(count) * 0.6180339887498949 % 1.0
+    multiples = np.arange(count) * 0.6180339887498949
+    return multiples - np.floor(multiples)
 
 
 def _pivot(basis: Basis, pool: Functionals, tol: float, max_rank: int) -> Indices:
@@ -113,38 +128,54 @@ def _pivot(basis: Basis, pool: Functionals, tol: float, max_rank: int) -> Indice
     # Slightly unequal scales break the ties of a symmetric grid, which rounding would otherwise
     # break differently for data that differs only in its units.
     scales = (1.0 - 1e-3 * _jitter(len(pool))) / np.where(norms > 0.0, norms, np.inf)
-    factor = basis.whiten(basis.pivots.gram(kernel, pool)) * scales[:, None]
-    residuals = (norms * scales) ** 2 - np.einsum("ij,ij->i", factor, factor)
-    alive = np.arange(len(pool))
+    residuals, alive = (norms * scales) ** 2, np.arange(len(pool))
+    factor = np.zeros((len(pool), 0))
+    if basis.rank:
+        factor = basis.whiten(basis.pivots.gram(kernel, pool)) * scales[:, None]
+        residuals -= np.einsum("ij,ij->i", factor, factor)
     while (rank := factor.shape[1]) < max_rank:
         floor = max(tol, 2.0 * least_epsilon(rank))
-        keep = residuals > floor
-        alive, factor, residuals = alive[keep], factor[keep], residuals[keep]
-        if not len(alive):
+        if not len(keep := (residuals > floor).nonzero()[0]):
             break
-        worst = np.flatnonzero(residuals >= GREED * residuals.max())
-        size = min(max(rank, LEAST_BATCH), MOST_BATCH)
-        batch = np.union1d(worst[spread(len(worst), size)], [np.argmax(residuals)])
+        alive, factor, residuals = alive[keep], factor[keep], residuals[keep]
+        batch = _batch(residuals, min(max(rank, LEAST_BATCH), MOST_BATCH))
         members, scale = pool.take(alive[batch]), scales[alive[batch]]
-        gram = (
-            members.gram(kernel, members) * scale * scale[:, None] - factor[batch] @ factor[batch].T
+        gram = members.gram(kernel, members)
+        gram *= scale
+        gram *= scale[:, None]
+        if rank:
+            gram -= (known := factor[batch]) @ known.T
+        greedy = GREED * residuals.max() if len(batch) < len(alive) else 0.0
+        lower, order, count, _ = lapack.dpstrf(
+            gram.T, tol=max(floor, GREED * greedy), lower=True, overwrite_a=True
         )
-        greedy = GREED * residuals.max() * (len(batch) < len(alive))
-        lower, order, count, _ = lapack.dpstrf(gram, tol=max(floor, GREED * greedy), lower=True)
-        if count * OVERSAMPLING > len(batch):
+        if greedy and count * OVERSAMPLING > len(batch):
             count = np.count_nonzero(lower.diagonal()[:count] ** 2 > greedy)
         count = min(count, max_rank - rank)
-        if not count:
-            break
         new = batch[order[:count] - 1]
         chosen = np.concatenate([chosen, alive[new]])
-        if len(batch) == len(alive):
+        if not count or len(batch) == len(alive):
             break
-        columns = pool.take(np.sort(alive[new])).gram(kernel, pool.take(alive))
-        columns = columns[np.argsort(np.argsort(new))].T * scales[alive[new]] * scales[alive, None]
-        columns -= factor @ factor[new].T
-        columns = blas.dtrsm(1.0, lower[:count, :count], columns, side=1, lower=True, trans_a=True)
+        rising = new.argsort()
+        columns = pool.take(alive[new[rising]]).gram(kernel, pool.take(alive))[rising.argsort()].T
+        columns *= scales[alive[new]]
+        columns *= scales[alive, None]
+        if rank:
+            columns -= (factor[new] @ factor.T).T
+        columns = blas.dtrsm(
+            1.0, lower[:count, :count], columns, side=1, lower=True, trans_a=True, overwrite_b=True
+        )
         residuals -= np.einsum("ij,ij->i", columns, columns)
         residuals[new] = 0.0
-        factor = np.hstack([factor, columns])
+        factor = np.concatenate([factor, columns], axis=1)
     return chosen
+
+
+def _batch(residuals: Floats, size: int) -> Indices:
+    """Return the increasing positions of the worst candidate, and a spread of those near it."""
+    if len(residuals) <= WHOLE_BATCH:
+        return np.arange(len(residuals))
+    taken, worst = np.zeros(len(residuals), dtype=bool), residuals.argmax()
+    near = (residuals >= GREED * residuals[worst]).nonzero()[0]
+    taken[near[spread(len(near), size)]] = taken[worst] = True
+    return taken.nonzero()[0]

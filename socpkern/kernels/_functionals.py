@@ -9,14 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from socpkern._threads import parallel_map
-from socpkern._types import EPS, Floats, Indices
-from socpkern.kernels._base import Kernel
+from socpkern._types import EPS, Floats, Indices, Mask
+from socpkern.kernels._base import Kernel, count_of, spans_of
 from socpkern.kernels._operators import Operator
 
 CHUNK_ENTRIES = 1 << 17  # kernel values made at a time, so that temporaries stay in cache
 THREADED_CHUNKS = 64  # from which threads pay
 BAND = 192  # functionals whose inner products with all earlier ones are summed at a time
 TILE = 48  # a multiple of the widths by which BLAS libraries unroll a product
+MANY_ROWS = 2000  # from which several plain sorts are faster than one by several keys
 # A kernel value errs by at most this many EPS, relative to the norms of its two functionals.
 KERNEL_ULPS = 64
 
@@ -44,16 +45,29 @@ def tiled_product(columns: Floats, coefficients: Floats) -> Floats:
 
 def distinct_rows(rows: Floats) -> tuple[Indices, Indices]:
     """Return the index of each distinct row, in sorted order, and each row's place among them."""
-    varying = rows.T[(rows != rows[:1]).any(axis=0)]
-    if not len(varying):
+    columns = rows.T if rows.shape[1] == 1 else rows.T[(rows != rows[:1]).any(axis=0)]
+    if not columns.size:
         return np.arange(min(len(rows), 1)), np.zeros(len(rows), dtype=np.int64)
-    if (varying[0, 1:] > varying[0, :-1]).all():
-        return np.arange(len(rows)), np.arange(len(rows))
-    order = np.argsort(varying[0]) if len(varying) == 1 else np.lexsort(varying[::-1])
-    ordered = varying[:, order]
-    new = np.concatenate([[True], (ordered[:, 1:] != ordered[:, :-1]).any(axis=0)])
-    places = np.empty(len(rows), dtype=np.int64)
-    places[order] = np.cumsum(new) - 1
+    if len(columns) > 1 and len(rows) < MANY_ROWS:
+        ordered = columns.take(order := np.lexsort(columns[::-1]), axis=1)
+        return _runs(order, (ordered[:, 1:] != ordered[:, :-1]).any(axis=0))
+    first, places = distinct_values(columns[0])
+    for column in columns[1:]:
+        if len(first) < len(rows):
+            values, ranks = distinct_values(column)
+            first, places = distinct_values(places * len(values) + ranks)
+    return first, places
+
+
+def distinct_values(values: Floats | Indices) -> tuple[Indices, Indices]:
+    """Return what `distinct_rows` does, for a vector that is not empty."""
+    ordered = values[order := values.argsort()]
+    return _runs(order, ordered[1:] != ordered[:-1])
+
+
+def _runs(order: Indices, changes: Mask) -> tuple[Indices, Indices]:
+    new, places = np.concatenate([[True], changes]), np.empty_like(order)
+    places[order] = new.cumsum() - 1
     return order[new], places
 
 
@@ -64,14 +78,20 @@ class Functionals:
     groups: tuple[tuple[Operator, Floats], ...] = ()
 
     def __len__(self) -> int:
-        return sum(len(points) for _, points in self.groups)
+        return count_of(self.groups)
+
+    def __getitem__(self, part: slice) -> Functionals:
+        start, stop, _ = part.indices(len(self))
+        groups = [
+            (operator, points[max(start - span.start, 0) : stop - span.start])
+            for operator, points, span in self.spans()
+            if start < span.stop and span.start < stop
+        ]
+        return Functionals(tuple(groups))
 
     def spans(self) -> Iterator[tuple[Operator, Floats, slice]]:
         """Yield each operator, its points, and their place in the whole."""
-        start = 0
-        for operator, points in self.groups:
-            yield operator, points, slice(start, start + len(points))
-            start += len(points)
+        return spans_of(self.groups)
 
     def take(self, chosen: Indices) -> Functionals:
         """Return the functionals at these increasing positions."""
@@ -90,13 +110,11 @@ class Functionals:
 
     def against(self, kernel: Kernel, operator: Operator, points: Floats) -> Floats:
         """Return the inner products with Φ at the points, one row for each functional."""
-        parts = [kernel.gram(own, op, points, operator) for op, own in self.groups]
-        return parts[0] if len(parts) == 1 else np.vstack([np.zeros((0, len(points))), *parts])
+        return kernel.blocks(self.groups, ((operator, points),))
 
     def gram(self, kernel: Kernel, other: Functionals) -> Floats:
         """Return the inner products with another set."""
-        parts = [self.against(kernel, operator, points) for operator, points in other.groups]
-        return parts[0] if len(parts) == 1 else np.hstack([np.zeros((len(self), 0)), *parts])
+        return kernel.blocks(self.groups, other.groups)
 
 
 def gather(groups: Iterable[tuple[Operator, Floats]], distinct: bool = False) -> Functionals:
@@ -105,7 +123,7 @@ def gather(groups: Iterable[tuple[Operator, Floats]], distinct: bool = False) ->
     for operator, points in groups:
         if len(points):
             found.setdefault(operator, []).append(points)
-    joined = [(op, np.vstack(parts) if len(parts) > 1 else parts[0]) for op, parts in found.items()]
+    joined = [(operator, np.concatenate(parts)) for operator, parts in found.items()]
     if distinct:
         joined = [(operator, points[distinct_rows(points)[0]]) for operator, points in joined]
     return Functionals(tuple(joined))
@@ -139,6 +157,10 @@ class Expansion:
             parallel_map(fill, chunks(len(points), len(self.coefficients)), THREADED_CHUNKS)
         return values
 
+    def mixed(self, W: Floats) -> Expansion:
+        """Return the functions Σ_q W[q, i] f_q, one for each column i."""
+        return type(self)(self.kernel, self.functionals, self.coefficients @ W)
+
     def mass(self) -> Floats:
         """Return Σ_p |coefficient| ‖Φ_p‖ for each function."""
         return self._sizes @ np.abs(self.coefficients)
@@ -151,23 +173,25 @@ class Expansion:
 
     def rounding(self) -> Floats:
         """Bound the error of `evaluate` for each function, relative to `magnitudes`."""
-        return (len(self.coefficients) + KERNEL_ULPS) * EPS * self.mass()
+        return self._error_rate * self.mass()
+
+    @property
+    def _error_rate(self) -> float:
+        return (len(self.coefficients) + KERNEL_ULPS) * EPS
 
     def norms(self) -> Floats:
         """Return an upper bound of each function's norm, rounding included."""
-        squares = np.zeros(self.coefficients.shape[1])
-        # The Gram matrix is symmetric: each band meets itself once, and what came before twice.
-        earlier: list[tuple[Operator, Floats]] = []
-        for operator, points, span in self.functionals.spans():
-            for top in range(0, len(points), BAND):
-                band, start = points[top : top + BAND], span.start + top
-                own = self.coefficients[start : start + len(band)]
-                known = Functionals((*earlier, (operator, points[: top + BAND])))
-                weights = np.concatenate([2.0 * self.coefficients[:start], own])
-                values = Expansion(self.kernel, known, weights).evaluate(operator, band)
-                squares += np.einsum("pq,pq->q", values, own)
-            earlier.append((operator, points))
-        return np.sqrt(np.maximum(squares + self.rounding() * self.mass(), 0.0))
+        coefficients, mass = self.coefficients, self.mass()
+        squares = self._error_rate * mass * mass
+        # The Gram matrix is symmetric: each band meets itself once, and what came after twice.
+        for top in range(0, len(coefficients), BAND):
+            band, rest = self.functionals[top : top + BAND], self.functionals[top:]
+            weights = 2.0 * coefficients[top:]
+            weights[:BAND] = own = coefficients[top : top + BAND]
+            for part in chunks(len(weights), BAND):
+                gram = band.gram(self.kernel, rest[part])
+                squares += (own * (gram @ weights[part])).sum(axis=0)
+        return np.sqrt(np.maximum(squares, 0.0))
 
 
 def combine(
@@ -180,13 +204,12 @@ def combine(
             found.setdefault(operator, []).append((points, coefficients))
     groups, blocks = [], [np.zeros((0, count))]
     for operator, members in found.items():
-        points, coefficients = (np.vstack(arrays) for arrays in zip(*members, strict=True))
+        points, coefficients = map(np.concatenate, zip(*members, strict=True))
         if len(members) > 1:
             first, places = distinct_rows(points)
             points = points[first]
-            coefficients = np.column_stack([np.bincount(places, each) for each in coefficients.T])
-        used = coefficients.any(axis=1)
-        if used.any():
+            coefficients = np.array([np.bincount(places, each) for each in coefficients.T]).T
+        if len(used := coefficients.any(axis=1).nonzero()[0]):
             groups.append((operator, points[used]))
             blocks.append(coefficients[used])
-    return Expansion(kernel, Functionals(tuple(groups)), np.vstack(blocks))
+    return Expansion(kernel, Functionals(tuple(groups)), np.concatenate(blocks))

@@ -44,7 +44,7 @@ class Operator:
     @property
     def order(self) -> int:
         """The highest order among the terms."""
-        return max((sum(index) for index, _ in self.terms), default=0)
+        return max([0, *[sum(index) for index, _ in self.terms]])
 
     def __add__(self, other: Operator) -> Operator:
         return Operator(self.terms + other.terms) if isinstance(other, Operator) else NotImplemented
@@ -103,6 +103,13 @@ def differentiate(operator: Operator, *inputs: int) -> Operator:
     )
 
 
+@functools.lru_cache(maxsize=4096)
+def normalised(operator: Operator) -> tuple[Operator, float]:
+    """Return the operator divided by its largest factor, and that factor."""
+    lead = max((factor for _, factor in operator.terms), key=abs)
+    return Operator(tuple((index, factor / lead) for index, factor in operator.terms)), lead
+
+
 def restrict(operator: Operator, inputs: Sequence[int]) -> Operator:
     """Return what the operator does to a function of these inputs alone."""
     kept = ((tuple(r[j] for j in inputs), sum(r), factor) for r, factor in operator.terms)
@@ -112,9 +119,7 @@ def restrict(operator: Operator, inputs: Sequence[int]) -> Operator:
 def rescale(operator: Operator, scales: Iterable[float]) -> Operator:
     """Return the operator in the coordinates x / scales."""
     sizes = np.array(list(scales))
-    return Operator(
-        tuple((r, factor / float(np.prod(sizes ** np.array(r)))) for r, factor in operator.terms)
-    )
+    return Operator(tuple((r, factor / float((sizes**r).prod())) for r, factor in operator.terms))
 
 
 def constant_term(operator: Operator) -> float:
@@ -133,10 +138,10 @@ def on_coordinates(operator: Operator, points: Floats) -> Floats:
 
 def as_operator(value: OperatorLike, n_inputs: int, name: str = "operator") -> Operator:
     """Read an order (one input, or 0 for any), a multi-index, or an operator."""
-    if isinstance(value, numbers.Integral):
+    if not isinstance(value, Operator) and isinstance(value, numbers.Integral):
         if value and n_inputs > 1:
             raise ValueError(f"{name} must be a multi-index, as there are {n_inputs} inputs")
-        value = [whole(value, name, 0)] * n_inputs
+        return along(n_inputs, *[0] * whole(value, name, 0))
     if not isinstance(value, Operator):
         if not isinstance(value, Iterable) or isinstance(value, str):
             raise TypeError(f"{name} must be an order, a multi-index or an operator, got {value!r}")

@@ -10,7 +10,7 @@ import numpy as np
 
 from socpkern._checks import real, store
 from socpkern._types import Floats
-from socpkern.kernels._base import DUAL_NORM
+from socpkern.kernels._base import DUAL_NORM, Groups, spans_of
 from socpkern.kernels._operators import MultiIndex, Operator
 from socpkern.kernels._stationary import Bandwidth, Stationary, of_input, read_bandwidth
 
@@ -63,21 +63,32 @@ class Gaussian(_Radial):
     """
 
     def _of_difference(self, x: Floats, y: Floats, order: MultiIndex) -> Floats:
-        values, differences = self._differences(x, y, order)
-        # The floor keeps far points out of the slow subnormal range; it errs by under 1e-130.
-        np.minimum(values, 600.0, out=values)
-        values *= -0.5
-        np.exp(values, out=values)
+        squares, differences = self._differences(x, y, order)
+        values = _bell(squares)
         for j, z in differences.items():
-            # d^n/dz^n exp(−z²/2) = (−1)^n He_n(z) exp(−z²/2)
-            before: Floats | float = 1.0
-            hermite = z
-            for n in range(1, order[j]):
-                following = z * hermite
-                following -= n * before
-                before, hermite = hermite, following
-            values *= hermite
+            values *= _hermite(order[j], z)
             values *= (-self._rate(j)) ** order[j]
+        return values
+
+    def blocks(self, rows: Groups, columns: Groups) -> Floats:
+        # Every derivative is a polynomial times the same exponential, which is made only once.
+        terms = [operator.terms for operator, _ in (*rows, *columns)]
+        if len(terms) <= 2 or not (rows and columns) or set(map(len, terms)) != {1}:
+            return super().blocks(rows, columns)
+        x, y = (np.concatenate([own for _, own in side]).T.copy() for side in (rows, columns))
+        orders = tuple(map(max, zip(*[own[0][0] for own in terms], strict=True)))
+        squares, differences = self._differences(x[:, :, None], y[:, None, :], orders)
+        values, rates = _bell(squares), {j: self._rate(j) for j in differences}
+        pairs = itertools.product(spans_of(rows), spans_of(columns))
+        for (left, _, down), (right, _, across) in pairs:
+            ((r, a),), ((s, b),), block = left.terms, right.terms, values[down, across]
+            factor = a * b
+            for j, z in differences.items():
+                if order := r[j] + s[j]:
+                    block *= _hermite(order, z[down, across])
+                    factor *= (-1.0) ** r[j] * rates[j] ** order
+            if factor != 1.0:
+                block *= factor
         return values
 
     def ball_eta(self, operator: Operator, centres: Floats, axes: Floats, norm: float) -> Floats:
@@ -85,6 +96,25 @@ class Gaussian(_Radial):
             return super().ball_eta(operator, centres, axes, norm)
         drop = -np.expm1(-0.5 * self._reach(axes, norm) ** 2)
         return np.asarray(abs(operator.terms[0][1]) * np.sqrt(2.0 * drop))
+
+
+def _bell(squares: Floats) -> Floats:
+    """Return exp(−squares / 2), in their place."""
+    # The floor keeps far points out of the slow subnormal range; it errs by under 1e-130.
+    np.minimum(squares, 600.0, out=squares)
+    squares *= -0.5
+    return np.exp(squares, out=squares)
+
+
+def _hermite(order: int, z: Floats) -> Floats:
+    """Return He_n(z) for n ≥ 1, where d^n/dz^n exp(−z²/2) = (−1)^n He_n(z) exp(−z²/2)."""
+    before: Floats | float = 1.0
+    hermite = z
+    for n in range(1, order):
+        following = z * hermite
+        following -= n * before
+        before, hermite = hermite, following
+    return hermite
 
 
 @dataclass(frozen=True)

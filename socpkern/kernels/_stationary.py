@@ -3,6 +3,7 @@
 import functools
 import math
 from abc import abstractmethod
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -26,11 +27,11 @@ class Stationary(Kernel):
         """Return ∂_x^order k."""
 
     def derivative(self, x: Floats, y: Floats, r: MultiIndex, s: MultiIndex) -> Floats:
-        values = self._of_difference(x, y, tuple(a + b for a, b in zip(r, s, strict=True)))
+        values = self._of_difference(x, y, tuple(map(add, r, s)))
         return np.negative(values, out=values) if sum(s) % 2 else values
 
     def norms(self, X: Floats, operator: Operator) -> Floats:
-        return np.full(len(X), _constant_norm(self, operator, X.shape[1]))
+        return _constant_norm(self, operator, X.shape[1]).repeat(len(X))
 
     def sup_norm(self, operator: Operator, lower: Floats, upper: Floats) -> Floats:
         return self.norms(lower, operator)
@@ -60,18 +61,18 @@ class Stationary(Kernel):
         nodes = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, d)
         corners = np.linalg.norm(np.maximum(np.abs(nodes) - step, 0.0), norm, axis=1) <= 1.0 + 1e-9
         inner = self.gram(np.zeros((1, d)), operator, nodes[corners] * axes, operator)
-        square = _constant_norm(self, operator, d) ** 2
+        square = _constant_norm(self, operator, d)[0] ** 2
         between = sum(
-            (step * axes[j] * _constant_norm(self, differentiate(operator, j), d)) ** 2 / 4.0
+            (step * axes[j] * _constant_norm(self, differentiate(operator, j), d)[0]) ** 2 / 4.0
             for j in wide
         )
         return math.sqrt(2.0 * (square - float(inner.min())) + between + 64.0 * EPS * square)
 
 
 @functools.lru_cache(maxsize=4096)
-def _constant_norm(kernel: Kernel, operator: Operator, n_inputs: int) -> float:
-    origin = np.zeros((n_inputs, 1))
-    return math.sqrt(max(float(kernel.apply(origin, operator, origin, operator)[0]), 0.0))
+def _constant_norm(kernel: Kernel, operator: Operator, n_inputs: int) -> Floats:
+    """Return ‖Φ‖ at one point."""
+    return Kernel.norms(kernel, np.zeros((1, n_inputs)), operator)
 
 
 def positive_lengths(value: Any, name: str) -> float | tuple[float, ...]:

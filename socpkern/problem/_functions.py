@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,7 +40,7 @@ class Functions:
 
     def mixed(self, W: Floats) -> Functions:
         """Return the functions Σ_q W[q, i] f_q, one for each column i."""
-        terms = tuple(replace(term, coefficients=term.coefficients @ W) for term in self.terms)
+        terms = tuple(term.mixed(W) for term in self.terms)
         return Functions(self.kernel, terms, self.slopes @ W)
 
     def __sub__(self, other: Functions) -> Functions:

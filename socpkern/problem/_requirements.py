@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,7 @@ from socpkern.coverings._regions import Box, ConvexRegion, as_region
 from socpkern.kernels._additive import split_terms
 from socpkern.kernels._base import Kernel, check_kernel
 from socpkern.kernels._functionals import magnitudes
-from socpkern.kernels._operators import Operator, along, as_operator, on_coordinates
+from socpkern.kernels._operators import Operator, along, as_operator, normalised, on_coordinates
 from socpkern.problem._constraints import (
     AnyConstraint,
     Constraint,
@@ -28,6 +28,14 @@ from socpkern.problem._functions import Functions, KernelExpansion
 from socpkern.problem._quadrature import quadrature
 
 EQUALITY_TOLERANCE = 1e-7  # relative to the size of the equality's terms
+
+
+Mix = list[tuple[int, float]]  # the places and values of a row's entries other than zero
+
+
+def mix_of(row: Floats) -> Mix:
+    """Return the entries that are not zero."""
+    return [(place, value) for place, value in enumerate(row.tolist()) if value]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +54,16 @@ class Inequality:
     b_0: float = 0.0
     f_0: Functions | None = None
     scale: float = 1.0
+
+    @functools.cached_property
+    def on_functions(self) -> Mix:
+        """The entries of W."""
+        return mix_of(self.W)
+
+    @functools.cached_property
+    def on_biases(self) -> Mix:
+        """The entries of U."""
+        return mix_of(self.U)
 
     def phi(self, functions: Functions) -> Functions:
         """Return φ."""
@@ -77,26 +95,43 @@ class Inequality:
         return _tolerance(self.b_0, size, unit) + allowance
 
     def allowance(self, functions: Functions, biases: Floats, roundings: list[Floats]) -> float:
-        """Bound the rounding in checking this constraint plus that in a later `predict`.
+        """Return its own entry of `allowances`."""
+        return float(allowances([self], functions, biases, roundings)[0])
 
-        `roundings` holds `Expansion.rounding` of each of the functions' terms.
-        """
-        lower, upper = (side[None, :] for side in self.region.bounds)
-        weights, total = np.abs(self.W), 0.0
-        for index, (term, rounding) in enumerate(zip(functions.terms, roundings, strict=True)):
-            error = weights @ rounding + (self.f_0.terms[index].rounding()[0] if self.f_0 else 0.0)
-            if error:
-                sizes = (magnitudes(term.kernel, op, lower, upper)[0] for op in self.operators)
-                total += error * sum(sizes) * side_of(self.operators)
-        plain = np.abs(self.U) @ np.abs(biases) + abs(self.b_0)
-        slopes = np.abs(functions.slopes) @ weights + (
-            abs(self.f_0.slopes[:, 0]) if self.f_0 else 0
-        )
-        if slopes.any():
-            plain += (
-                np.abs(on_coordinates(self.operators[0], np.vstack([lower, upper]))).max(0) @ slopes
-            )
-        return float(2.0 * (total + (len(slopes) + len(biases) + 8) * EPS * plain))
+
+def allowances(
+    inequalities: Sequence[Inequality],
+    functions: Functions,
+    biases: Floats,
+    roundings: list[Floats],
+) -> Floats:
+    """Bound the rounding in checking each constraint plus that in a later `predict`.
+
+    `roundings` holds `Expansion.rounding` of each of the functions' terms.
+    """
+    weights = np.abs(np.array([each.W for each in inequalities]))
+    errors, slopes = weights @ np.array(roundings).T, weights @ np.abs(functions.slopes).T
+    plain = np.abs(np.array([each.U for each in inequalities])) @ np.abs(biases)
+    plain += [abs(each.b_0) for each in inequalities]
+    for i, each in enumerate(inequalities):
+        if each.f_0:
+            errors[i] += [term.rounding()[0] for term in each.f_0.terms]
+            slopes[i] += np.abs(each.f_0.slopes[:, 0])
+    for i in slopes.any(axis=1).nonzero()[0]:
+        operator, ends = inequalities[i].operators[0], np.array(inequalities[i].region.bounds)
+        plain[i] += np.abs(on_coordinates(operator, ends)).max(axis=0) @ slopes[i]
+
+    @functools.cache
+    def sizes(operators: tuple[Operator, ...], region: ConvexRegion) -> list[float]:
+        lower, upper = (side[None, :] for side in region.bounds)
+        return [
+            side_of(operators)
+            * sum([magnitudes(t.kernel, op, lower, upper)[0] for op in operators])
+            for t in functions.terms
+        ]
+
+    errors *= [sizes(each.operators, each.region) for each in inequalities]
+    return 2.0 * (errors.sum(axis=1) + (slopes.shape[1] + len(biases) + 8) * EPS * plain)
 
 
 def _tolerance(value: float, size: float, unit: float) -> float:
@@ -203,12 +238,11 @@ class Space:
         """Return the operator divided by its largest factor, and that factor."""
         operator = as_operator(each.operator, self.n_inputs, f"the operator of {name}")
         self._check_smoothness(operator, name)
-        lead = max((factor for _, factor in operator.terms), key=abs)
-        return Operator(tuple((index, factor / lead) for index, factor in operator.terms)), lead
+        return normalised(operator)
 
     def _check_smoothness(self, operator: Operator, name: str) -> None:
         for _, kernel in self.terms:
-            if kernel.acts(operator):
+            if operator.order > kernel.smoothness and kernel.acts(operator):
                 check_kernel(kernel, self.n_inputs, operator.order, name)
 
     def _scalar(self, each: Constraint, name: str, W: Floats, U: Floats) -> list[Inequality]:
@@ -265,7 +299,8 @@ class Space:
 
 
 def _row(value: ArrayLike, size: int, name: str) -> Floats:
-    row = np.atleast_1d(finite_array(value, name))
+    row = finite_array(value, name)
+    row = row if row.ndim else row[None]
     if row.shape != (size,):
         raise ValueError(f"{name} must have shape ({size},), got {row.shape}")
     return row

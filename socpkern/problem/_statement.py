@@ -37,9 +37,9 @@ class Statement:
 
     def loss(self, predictions: Floats) -> float:
         """Return the loss of an (n_points, Q) array of predictions."""
-        samples = self.samples
+        samples, by_row = self.samples, predictions.T.take(self.samples.places, axis=1)
         return sum(
-            float(samples.weights @ loss.values(samples.target(q), predictions[samples.places, q]))
+            float(samples.weights @ loss.values(samples.target(q), by_row[q]))
             for q, loss in enumerate(self.losses)
         )
 
@@ -57,12 +57,12 @@ class Statement:
     def opposed_pairs(self) -> list[tuple[Inequality, Inequality]]:
         """The pairs of inequalities that bound one derivative from both sides, somewhere."""
         found: list[tuple[Inequality, Inequality]] = []
-        by_row: dict[bytes, list[Inequality]] = {}
+        by_row: dict[tuple[float, ...], list[Inequality]] = {}
         for each in self.inequalities:
-            row = np.concatenate([each.W, each.U])
-            others = by_row.get((0.0 - row).tobytes(), []) if row.any() else []
+            row = each.W.tolist() + each.U.tolist()
+            others = by_row.get(tuple([-own for own in row]), []) if any(row) else []
             found += [(other, each) for other in others if each.opposes(other)]
-            by_row.setdefault((row + 0.0).tobytes(), []).append(each)
+            by_row.setdefault(tuple(row), []).append(each)
         return found
 
     @property
@@ -110,12 +110,12 @@ class Statement:
         They add a large constant to a robust loss, beside which a poor fit of the rest would pass
         any relative tolerance. So tolerances are multiplied by this.
         """
-        y = self.samples.y
-        ranks = [len(y) // 10, len(y) // 2, len(y) - 1 - len(y) // 10]
-        low, middle, high = np.partition(y, ranks, axis=0)[ranks]
+        if not (self.has_kinks or isinstance(self.losses[0], SmoothPinballLoss)):
+            return 1.0
+        y, ordered = self.samples.y, np.sort(self.samples.y, axis=0)
+        low, middle, high = ordered[len(y) // 10], ordered[len(y) // 2], ordered[-1 - len(y) // 10]
         reach = np.where(high > low, OUTLIER * (high - low), np.inf)
-        robust = self.has_kinks or isinstance(self.losses[0], SmoothPinballLoss)
-        if not robust or (np.abs(y - middle) <= reach).all():
+        if (np.abs(y - middle) <= reach).all():
             return 1.0
         tamed = self._constant_loss(np.clip(y, middle - reach, middle + reach), centred=True)
         return float(np.clip(tamed * SMALL_OBJECTIVE / self.small_cost, 1e-4, 1.0))

@@ -12,7 +12,7 @@ from socpkern.discretise._plan import ShapeRows
 from socpkern.discretise._shape_rows import RowSet
 from socpkern.kernels._operators import along
 from socpkern.problem._functions import Functions
-from socpkern.problem._requirements import extreme_eigenvalue
+from socpkern.problem._requirements import allowances, extreme_eigenvalue
 from socpkern.problem._samples import thinned
 from socpkern.problem._statement import Statement
 
@@ -40,32 +40,25 @@ def surpluses(
     if not inequalities:
         return np.zeros(0)
     roundings = [term.rounding() for term in functions.terms]
-    phi = functions.mixed(np.column_stack([each.W for each in inequalities]))
-    shared_norms = [term.norms() for term in phi.terms]
-    entries: dict[RowSet, Floats] = {}
-    found = np.empty(len(inequalities))
+    W = np.array([each.W for each in inequalities]).T
+    norms = np.array([term.mixed(W).norms() for term in functions.terms])
+    users: dict[RowSet, list[int]] = {}
     for i, (each, own) in enumerate(zip(inequalities, row_sets, strict=True)):
-        gain = max((row_set.gain for row_set in own), default=1.0)
-        total = each.level(biases) - 0.5 * (1.0 + gain) * each.allowance(
-            functions, biases, roundings
-        )
         for row_set in own:
-            if row_set not in entries:
-                entries[row_set] = row_set.entries(functions)
-            values = entries[row_set] @ each.W
-            if each.f_0 is not None:
-                values -= row_set.entries(each.f_0)[:, :, 0]
-            least = extreme_eigenvalue(values, 0)
-            if row_set.eta is not None:
-                term = row_set.terms[0]
-                norm = (
-                    each.phi(functions).terms[term].norms()[0]
-                    if each.f_0
-                    else shared_norms[term][i]
-                )
-                least = least - row_set.eta * norm
-            total += least.min()
-        found[i] = total
+            users.setdefault(row_set, []).append(i)
+        if each.f_0:
+            norms[:, i] = [term.norms()[0] for term in each.phi(functions).terms]
+    gains = np.array([max([1.0, *[row_set.gain for row_set in own]]) for own in row_sets])
+    found = np.array([each.level(biases) for each in inequalities])
+    found -= 0.5 * (1.0 + gains) * allowances(inequalities, functions, biases, roundings)
+    for row_set, chosen in users.items():
+        values = row_set.mixed_entries(
+            functions, W[:, chosen], [inequalities[i].f_0 for i in chosen]
+        )
+        least = extreme_eigenvalue(values, 0)
+        if row_set.eta is not None:
+            least = least - norms[row_set.terms[0]][chosen, None] * row_set.eta
+        found[chosen] += least.min(axis=1)
     return found
 
 
@@ -93,7 +86,7 @@ def finish(assembly: Assembly, x: Floats, row_sets: ShapeRows, slack: float) -> 
         w, slopes, biases = candidate
         functions = assembly.functions(w, slopes)
         left = surpluses(statement, row_sets, functions, biases)
-        holds = [*np.logical_and(left >= 0.0, _anchored(statement, functions, biases))]
+        holds = np.logical_and(left >= 0.0, _anchored(statement, functions, biases)).tolist()
         holds += [e.misfit(functions, biases, statement.unit) <= 0.0 for e in statement.equations]
         names = [each.name for each in statement.inequalities]
         names += [each.name for each in statement.equations]
@@ -115,7 +108,8 @@ def _within_bounds(
         w = [own / np.maximum(norms / bounds.norm_bound, 1.0) for own in w]
     if bounds.bias_bound is not None:
         biases = biases / max(float(np.linalg.norm(biases)) / bounds.bias_bound, 1.0)
-    return w, slopes, np.clip(biases, *statement.bias_set[:2])
+    lower, upper = statement.bias_set[:2]
+    return w, slopes, np.minimum(np.maximum(biases, lower), upper)
 
 
 def _snapped(
@@ -123,10 +117,10 @@ def _snapped(
 ) -> Iterator[Unknowns]:
     """Yield the unknowns with ever fewer small parts set to zero."""
     statement = assembly.statement
-    norms = np.array([np.linalg.norm(own, axis=0) for own in w])
-    sizes, seen = np.concatenate([norms.ravel(), np.abs(slopes).ravel()]), [0]
-    for size in statement.unit * statement.inlier_share * np.array(SNAP_SIZES):
-        count = int(np.count_nonzero((sizes > 0.0) & (sizes < size)))
+    norms = np.sqrt([(own * own).sum(axis=0) for own in w])
+    sizes, seen = norms.ravel().tolist() + np.abs(slopes).ravel().tolist(), [0]
+    for size in (statement.unit * statement.inlier_share * share for share in SNAP_SIZES):
+        count = sum([0.0 < own < size for own in sizes])
         if count in seen:
             continue
         seen.append(count)

@@ -52,11 +52,11 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
     free = np.abs(slope_pulls).sum() + sum(abs(run.of(line.gradient)[0]) for run in assembly.floors)
     bias_radius = ridge.bias_bound or (math.inf if ridge.lambda_b else reach)
     rest = line.constant + lift - _margin_part(assembly, line.z) - reach * free
-    rest += least_value(ridge.lambda_b, float(np.linalg.norm(bias_pulls)), bias_radius)
+    rest += least_value(ridge.lambda_b, math.sqrt(bias_pulls @ bias_pulls), bias_radius)
 
     def value(squares: Floats) -> float:
         norms, radius = ridge.bounded_norms(np.sqrt(squares)), ridge.norm_bound or math.inf
-        return float(rest + sum(least_value(ridge.lambda_f, norm, radius) for norm in norms))
+        return float(rest + sum([least_value(ridge.lambda_f, n, radius) for n in norms.tolist()]))
 
     low_rank = np.array([(pull**2).sum(axis=0) for pull in pulls])
     truncated, full = value(low_rank.sum(axis=0)), low_rank.copy()
@@ -85,7 +85,7 @@ def imbalance(assembly: Assembly, line: Minorant) -> float:
     total = sum(abs(float(line.gradient[run.start])) for run in free)
     if free and assembly.parabolas:
         total += float(np.abs(_loss_weights(assembly, line)[1]).sum())
-    return assembly.reach(line.x) * total
+    return total and assembly.reach(line.x) * total
 
 
 def _missed_by_squares(assembly: Assembly, line: Minorant, term: int) -> Floats:
@@ -102,12 +102,7 @@ def _margin_part(assembly: Assembly, z: Floats) -> float:
     """Return what the margins, which the true problem does not have, add to the constant."""
     parts = zip(assembly.margins, assembly.row_sets, assembly.shape_blocks, strict=True)
     return sum(
-        float(
-            margin
-            * (
-                row_sets[-1].from_rows(assembly.multipliers(blocks[-1], z)) @ row_sets[-1].identity
-            ).sum()
-        )
+        margin * float(row_sets[-1].on_identity(assembly.multipliers(blocks[-1], z)).sum())
         for margin, row_sets, blocks in parts
         if margin and row_sets
     )
@@ -140,17 +135,21 @@ def _combinations(assembly: Assembly, z: Floats, of_loss: Floats | None) -> list
     for each, block in zip(statement.equations, assembly.equation_blocks, strict=True):
         shared.append((each.operator, each.points, np.outer(block.of(z) * each.weights, each.W)))
 
-    weights: dict[RowSet, Floats] = {}
+    users: dict[RowSet, list[tuple[Floats, Floats]]] = {}
     for inequality, row_sets, blocks in zip(
         statement.inequalities, assembly.row_sets, assembly.shape_blocks, strict=True
     ):
         for row_set, block in zip(row_sets, blocks, strict=True):
-            own = row_set.from_rows(assembly.multipliers(block, z))[:, :, None] * inequality.W
-            weights[row_set] = weights[row_set] + own if row_set in weights else own
+            own = row_set.from_rows(assembly.multipliers(block, z))
+            users.setdefault(row_set, []).append((own, inequality.W))
+    weights = {}
+    for row_set, pairs in users.items():
+        multipliers, W = map(np.array, zip(*pairs, strict=True))
+        weights[row_set] = multipliers.T @ W
     combinations = []
     for index, (_, kernel) in enumerate(space.terms):
         rows = [
-            (operator, row_set.points, own[:, i])
+            (operator, row_set.points, own[i])
             for row_set, own in weights.items()
             for i, operator in enumerate(row_set.operators)
             if index in row_set.terms

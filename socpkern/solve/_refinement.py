@@ -4,24 +4,25 @@ The relaxation's solution says where each constraint has room to spare, how larg
 what a unit of buffer costs. It does so even when the tightened fit would collapse to zero.
 """
 
-import functools
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from socpkern._types import TINY, Floats
+from socpkern._types import TINY, Floats, Indices
 from socpkern.coverings._cells import Cells
 from socpkern.coverings._regions import Box
 from socpkern.discretise._assembly import Assembly
 from socpkern.discretise._contacts import Contact, Remainder
 from socpkern.discretise._plan import Plan
+from socpkern.discretise._shape_rows import RowSet
 from socpkern.discretise._term_cover import TermCover
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import extreme_eigenvalue
 
 ROOM = 0.5  # the share of a cell's slack that its buffer may take for free
 MAX_LEVELS = 60
+FEW_NODES = 400  # up to which shared nodes are faster to evaluate again than to find
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,14 @@ def _nearness(contacts: tuple[Contact, ...], points: Floats) -> Floats:
     return math.prod((each.nearness(points) for each in contacts), start=np.ones(len(points)))
 
 
+def _nodes_of(cells: Cells) -> tuple[Floats, Indices]:
+    """Return points, and each cell's nodes as indices into them."""
+    count = len(cells) * (cells.degree + 1) ** len(cells.wide)
+    if count > FEW_NODES:
+        return cells.vertices
+    return cells.nodes().reshape(count, -1), np.arange(count).reshape(len(cells), -1)
+
+
 class Guide:
     """What a solved relaxation says about each cover."""
 
@@ -51,21 +60,27 @@ class Guide:
         for each, own, row_sets, blocks in zip(*parts, strict=True):
             if not own:
                 continue
-            phi = each.phi(functions)
+            is_split = len(own) > 1 or len(row_sets) > 1
             contacts = each.contacts if isinstance(each, Remainder) and len(own) == 1 else ()
-            prices = (
-                row_sets[0].from_rows(assembly.multipliers(blocks[0], z)) @ row_sets[0].identity
+            prices = row_sets[0].on_identity(assembly.multipliers(blocks[0], z))
+            price = float(
+                (prices * _nearness(contacts, row_sets[0].points) if contacts else prices).sum()
             )
-            price = float(prices @ _nearness(contacts, row_sets[0].points))
             bases = [-each.level(biases)]
-            if len(own) > 1 or len(row_sets) > 1:
+            if is_split:
+                phi = each.phi(functions)
                 parted = [plan.covers[i].relaxed for i in own] + row_sets[len(own) :]
                 least = [extreme_eigenvalue(p.entries(phi)[:, :, 0], 0).min() for p in parted]
                 spare = max(sum(least) + each.level(biases), 0.0) / len(least)
                 bases = [value - spare for value in least]
             for index, base in zip(own, bases, strict=False):
                 term = plan.covers[index].term
-                norm = phi.terms[term].norms()[0] if each.f_0 else np.linalg.norm(w[term] @ each.W)
+                mixed = w[term] @ each.W
+                norm = (
+                    each.phi(functions).terms[term].norms()[0]
+                    if each.f_0
+                    else (mixed @ mixed) ** 0.5
+                )
                 self.demands[index].append(
                     _Demand(each.W, each.f_0, float(norm), base, price, contacts)
                 )
@@ -87,46 +102,55 @@ class Guide:
         largest = max((norm for _, norm in pairs), default=0.0)
         return min(cost / price, largest) if price else largest
 
-    def excess(self, index: int, cover: TermCover, cells: Cells) -> tuple[Floats, Floats]:
+
+class _Appraisal:
+    """What the inequalities that share a cover need of its cells. They are on the first axis."""
+
+    def __init__(self, cover: TermCover, functions: Functions, demands: list[_Demand]) -> None:
+        self.cover, self.functions, self.demands = cover, functions, demands
+        self.W = np.array([demand.W for demand in demands]).T
+        self.norms, self.bases = np.array([(own.norm, own.base) for own in demands]).T[:, :, None]
+
+    def __call__(self, cells: Cells) -> tuple[Floats, Floats]:
         """Return each cell's buffer beyond its free room, and how much each input adds to η."""
-        demands, (points, corners) = self.demands[index], cells.vertices
+        cover, (points, corners) = self.cover, _nodes_of(cells)
         eta, parts = cover.errors(cells)
-        values = self._values(cover, demands, points)
-        # A corner outside a slanted border asks for more than the region does.
-        inside = values
+        inside = values = self._values(points)
         if not isinstance(cover.region, Box):
-            inside = self._values(cover, demands, cover.region.move_inside(points))
-        slack = np.maximum(inside - [demand.base for demand in demands], 0.0)
-        room = (ROOM * slack + np.minimum(values - inside, 0.0))[corners].min(axis=1)
-        norms, sags = np.array([demand.norm for demand in demands]), cells.sags(values[corners])
-        needs = np.outer(eta, norms) + sags.sum(axis=1) - room
-        for i, demand in enumerate(demands):
+            inside = self._values(cover.region.move_inside(points))
+        room = ROOM * np.maximum(inside - self.bases, 0.0)
+        if inside is not values:  # a corner outside a slanted border asks for more than the region
+            room += np.minimum(values - inside, 0.0)
+        nodes = corners.T
+        sags = cells.sags(at_nodes := values.take(nodes, axis=1))
+        needs = self.norms * eta + sags.sum(axis=2) - room.take(nodes, axis=1).min(axis=1)
+        for own, demand in zip(needs, self.demands, strict=True):
             if demand.contacts:
-                needs[:, i] /= _nearness(demand.contacts, points)[corners].min(axis=1)
-        worst = needs.argmax(axis=1)
-        parts = parts * norms[worst, None] + sags[np.arange(len(cells)), :, worst]
+                own /= _nearness(demand.contacts, points)[nodes].min(axis=0)
+        worst = needs.argmax(axis=0), np.arange(len(cells))
+        parts = parts * self.norms[worst[0]] + sags[worst]
         if inside is not values:
             # Where the border is active, the function is steepest across it.
-            overhang = np.maximum(inside - values, 0.0)[corners].max(axis=1)
-            rises = cells.rises(values[corners])[np.arange(len(cells)), :, worst]
+            overhang = np.maximum(inside - values, 0.0).take(nodes, axis=1).max(axis=1)
+            rises = cells.rises(at_nodes)[worst]
             shares = rises / np.maximum(rises.sum(axis=1, keepdims=True), TINY)
-            parts += shares * overhang[np.arange(len(cells)), worst, None]
-        return needs.max(axis=1) / cover.size, np.where(parts.any(), parts, cells.widths)
+            parts += shares * overhang[worst][:, None]
+        return needs[worst] / cover.size, parts if parts.any() else cells.widths
 
-    def _values(self, cover: TermCover, demands: list[_Demand], points: Floats) -> Floats:
-        row_set = replace(cover.relaxed, points=points)
-        entries = row_set.entries(self.functions) @ np.column_stack([d.W for d in demands])
-        for i, demand in enumerate(demands):
-            if demand.f_0 is not None:
-                entries[:, :, i] -= row_set.entries(demand.f_0)[:, :, 0]
-        return extreme_eigenvalue(entries.transpose(0, 2, 1), 0)
+    def _values(self, points: Floats) -> Floats:
+        cover, f_0 = self.cover, [demand.f_0 for demand in self.demands]
+        row_set = RowSet(cover.operators, (cover.term,), cover.trend, points)
+        return extreme_eigenvalue(row_set.mixed_entries(self.functions, self.W, f_0), 0)
 
 
 class _Frontier:
     """One cover's cells while they are being split, with what each needs."""
 
     def __init__(self, guide: Guide, index: int, cover: TermCover, cells: Cells) -> None:
-        self.excess, self.region = functools.partial(guide.excess, index, cover), cover.region
+        self.excess, self.region = (
+            _Appraisal(cover, guide.functions, guide.demands[index]),
+            cover.region,
+        )
         self.cells, (self.needs, self.parts) = cells, self.excess(cells)
         # A split adds at most this many points; fewer where neighbours share them.
         self.growth = cells.degree * (cells.degree + 1) ** max(len(cells.wide) - 1, 0)
@@ -142,9 +166,10 @@ class _Frontier:
             return
         halves = self.cells[chosen].split(self.parts[chosen].argmax(axis=1)).within(self.region)
         needs, parts = self.excess(halves) if len(halves) else (self.needs[:0], self.parts[:0])
-        self.cells = self.cells[~chosen] + halves
-        self.needs = np.append(self.needs[~chosen], needs)
-        self.parts = np.vstack([self.parts[~chosen], parts])
+        kept = ~chosen
+        self.cells = self.cells[kept] + halves
+        self.needs = np.concatenate([self.needs[kept], needs])
+        self.parts = np.concatenate([self.parts[kept], parts])
 
 
 def _affordable_level(frontiers: list[_Frontier], spare: int) -> float:
@@ -187,7 +212,7 @@ def refine(
     covers = list(plan.covers)
     for i, each in by_cover.items():
         if each.cells is not covers[i].mesh:
-            covers[i] = replace(covers[i], mesh=each.cells)
+            covers[i] = covers[i].with_mesh(each.cells)
     changed = covers != list(plan.covers)
     overrun = 1.0 if worst <= buffer else worst / buffer if buffer else math.inf
     return replace(plan, covers=tuple(covers)) if changed else plan, overrun

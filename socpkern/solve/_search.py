@@ -56,7 +56,7 @@ class Search:
         meshes = [cover.mesh for cover in self.finite.plan.covers]
         self.adaptive = options.covering is None and any(isinstance(c, Cells) for c in meshes)
         loose = self.adaptive or None in meshes or self.finite.is_clustered
-        tol = float(np.clip(SOLVER_SHARE * self.target, FEASIBILITY, LOOSE if loose else TIGHT))
+        tol = _within(SOLVER_SHARE * self.target, FEASIBILITY, LOOSE if loose else TIGHT)
         self.settings = Settings(tol, min(tol, FEASIBILITY), verbose=options.verbose > 1)
         self.progress = Progress(statement)
         self.reference: Functions | None = None  # the latest relaxation's solution
@@ -200,7 +200,7 @@ class Search:
         # restores both; the lower bound is still that of the rows without it.
         leeway = [
             max((row_set.size for row_set in own), default=0.0)
-            * (not each.U.any() and each.b_0 <= 0.0)
+            * (not each.on_biases and each.b_0 <= 0.0)
             for each, own in zip(self.statement.inequalities, row_sets, strict=True)
         ]
         margins = -LEEWAY * settings.tol * self.statement.unit * np.array(leeway)
@@ -303,8 +303,11 @@ class Search:
     def _first_margins(self) -> Floats:
         statement = self.statement
         lower, upper, A, _ = statement.bias_set
-        free = np.isinf(lower) & np.isinf(upper) & ~A.any(axis=0)
-        sizes = [np.abs(each.U[free]).max(initial=0.0) for each in statement.inequalities]
+        free = (np.isinf(lower) & np.isinf(upper) & ~A.any(axis=0)).tolist()
+        sizes = [
+            max([0.0, *[abs(weight) for p, weight in each.on_biases if free[p]]])
+            for each in statement.inequalities
+        ]
         return BIAS_MARGIN * statement.unit * statement.inlier_share * np.array(sizes)
 
     def _explain(self, solved: Solved) -> str:

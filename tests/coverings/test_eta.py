@@ -54,7 +54,7 @@ def test_a_cell_is_within_eta_of_its_interpolant(kernel, operator, side):
         bernstein = [1 - t, t] if degree == 1 else [(1 - t) ** 2, 2 * t * (1 - t), t**2]
         # Convex weights of the rows: the interpolant is then at least the least row.
         convex = np.array([functools.reduce(np.kron, own.T) for own in np.stack(bernstein, axis=1)])
-        weights = convex if degree == 1 else convex @ cell.stencil().toarray()
+        weights = convex if degree == 1 else convex @ (cell.stencil() @ np.eye(len(cell.points)))
         points = np.vstack([cell.points, lower + t * (upper - lower)])
         needed = norms(kernel, operator, points, np.hstack([weights, -np.eye(len(t))]))
         assert needed.max() <= cell.eta(kernel, operator).min()
