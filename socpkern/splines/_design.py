@@ -8,6 +8,7 @@ import numpy as np
 from socpkern._threads import parallel_map
 from socpkern._types import Floats
 from socpkern.kernels._operators import along
+from socpkern.splines._expansion import SplineExpansion
 from socpkern.splines._factors import Numbers
 from socpkern.splines._table import Table
 
@@ -54,12 +55,9 @@ class Design:
         yield from self._kept[which]
         for rows in [] if self._kept else self._cuts[which]:
             own = self.points[rows]
-            features = self.table.features(along(own.shape[1]), own)
-            yield (
-                rows,
-                slice(None),
-                np.vstack([features, np.ones((int(self.has_intercept), len(own)))]),
-            )
+            features = np.zeros((self.width, len(own)))
+            features[self.table.rank :] = 1.0
+            yield rows, slice(None), self.table.add_features(features, along(own.shape[1]), own)
 
     def _total(
         self, shape: tuple[int, ...], add: Callable[[Floats, Slab], None], work: float
@@ -78,10 +76,13 @@ class Design:
 
     def predict(self, x: Floats) -> Floats:
         """Turn (Q, width) coordinates into (Q, points) values."""
-        held, values = (
-            x if self.lift is None else x @ self.lift.T,
-            np.empty((len(x), len(self.points))),
-        )
+        if not self._kept:  # raw coefficients need no features
+            w, free = np.split(x, [self.table.rank], axis=1)
+            functions = SplineExpansion.of_features(self.table, w.T)
+            values = functions.evaluate(along(self.points.shape[1]), self.points)
+            return (values + free.sum(axis=1)).T.copy()
+        held = x if self.lift is None else x @ self.lift.T
+        values = np.empty((len(x), len(self.points)))
         for rows, columns, slab in self._slabs(slice(None)):
             values[:, rows] = held[:, columns] @ slab
         return values

@@ -147,7 +147,11 @@ class Table(FeatureKernel):
             raise ValueError(f"{self!r} takes {len(self.columns)} inputs, but there are {n_inputs}")
 
     def features(self, operator: Operator, points: Floats) -> Floats:
-        features, known = np.zeros((self.rank, len(points))), {}
+        return self.add_features(np.zeros((self.rank, len(points))), operator, points)
+
+    def add_features(self, features: Floats, operator: Operator, points: Floats) -> Floats:
+        """Add the features at the points to the first rows of an array, and return it."""
+        known = {}
         for term in self.terms:
             for orders, factor in self.monomials(operator, term.inputs):
                 parts = []

@@ -23,6 +23,7 @@ MAX_UPDATES, SETTLED = 15, 0.1  # the change in the score at which the weights a
 PRIOR = 1.0  # degrees of freedom that draw a term's variance to the mean of its kind
 PAIRS_PER_ROUND, ROUNDS = 6, 5
 LEAST_GAIN = 0.5  # in the score, times the logarithm of the number of pairs
+FALSE_PAIRS = 0.5  # the share of the chosen pairs that may be noise, by Benjamini and Hochberg
 SEARCH_POINTS = 100_000  # beyond which pairs are sought on a subsample
 
 
@@ -152,8 +153,12 @@ class TableChooser:
         """Return the next pairs, with a ridge for each."""
         new: dict[Inputs, float] = {}
         for pair, gain, ridge in ranked:
-            is_full = len(new) == PAIRS_PER_ROUND or len(pairs) + len(new) >= most
-            if is_full or gain < LEAST_GAIN * math.log(len(ranked)):
+            count = len(pairs) + len(new)
+            if len(new) == PAIRS_PER_ROUND or count >= most:
+                break
+            chance = 0.5 * math.erfc(math.sqrt(0.5 * max(gain, 0.0)))  # of such a gain from noise
+            is_noise = chance * len(ranked) > FALSE_PAIRS * (count + 1)
+            if is_noise or gain < LEAST_GAIN * math.log(len(ranked)):
                 break
             if set(pair) not in map(set, pairs) and self.needs.allows(pair, [*pairs, *new]):
                 new[pair] = ridge
