@@ -12,7 +12,7 @@ from socpkern._types import Floats, Indices, Mask
 from socpkern.kernels._operators import along
 from socpkern.model._model import Model
 
-STEPS_PER_PIECE = 6
+STEPS_PER_PIECE, LEAST_STEPS = 6, 100
 
 
 class Grid:
@@ -21,7 +21,8 @@ class Grid:
     def __init__(self, model: Model, knots: Floats) -> None:
         floors = [floor for shape in model.shapes for floor in shape.floors(model.units)]
         parts = [(f, np.ravel(part.bounds)) for f in floors for part in f.region.convex_parts(1)]
-        steps = np.linspace(0, len(knots) - 1, STEPS_PER_PIECE * (len(knots) - 1) + 1)
+        pieces = len(knots) - 1
+        steps = np.linspace(0, pieces, max(STEPS_PER_PIECE, LEAST_STEPS // pieces) * pieces + 1)
         ends = np.append(model.units.domain.bounds, [own for _, own in parts])
         self.x = x = np.union1d(np.interp(steps, np.arange(len(knots)), knots), ends)
         # The first row is about the curve, and the second about its negative.

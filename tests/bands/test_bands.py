@@ -10,7 +10,7 @@ X, Y = wavy(100)
 GRID = np.linspace(0.2, 3.8, 201)
 
 
-def test_a_straight_lines_band_is_the_textbooks():
+def test_a_polynomials_band_is_the_textbooks():
     rng = np.random.default_rng(0)
     x = rng.random(2000)
     y, at = x + 0.1 * rng.standard_normal(2000), np.array([0.1, 0.5, 0.9])

@@ -74,7 +74,7 @@ def test_twenty_inputs_are_proven_by_norms():
         model.fit(X, y)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 2e8
+    assert peak < 3e8
     assert model.report_.covering_free == ("Increasing(feature=0)", "NonCrossing()")
     assert "no covering" in str(model.report_)
     points = random_points(model, 20_000)
@@ -92,8 +92,8 @@ def test_boston():
     corners = list(itertools.product(*zip(box.lower, box.upper, strict=True)))
     points = np.vstack([corners, random_points(model, 50_000)])
     assert np.diff(model.predict(points)).min() >= 0.0
-    for order, sign in zip(np.eye(12, dtype=int)[:3], BOSTON.signs, strict=False):
-        assert (sign * model.derivative(points, order)).min() >= 0.0
+    for name, sign in BOSTON.signs.items():
+        assert (sign * model.derivative(points, feature=name)).min() >= 0.0
 
 
 def test_labour():

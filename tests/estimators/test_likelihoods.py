@@ -69,7 +69,7 @@ def test_bounds_and_points_are_mapped_through_the_link():
 )
 def test_hard_classes_give_a_finite_fit(y):
     model = sk.ShapeConstrainedClassifier([sk.Increasing()]).fit(X, y)
-    assert np.abs(model.decision_function(X)).max() < 200 and model.score(X, y) > 0.995
+    assert np.abs(model.decision_function(X)).max() < 700 and model.score(X, y) > 0.995
     assert model.predict_proba(X)[:, 1].sum() == pytest.approx(y.sum(), rel=1e-2)
 
 

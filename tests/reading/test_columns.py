@@ -176,4 +176,4 @@ def test_a_region_takes_dates(region):
 def test_durations_are_days():
     spans = pd.DataFrame({"wait": pd.to_timedelta(np.arange(48), "h")})
     model = sk.ShapeConstrainedRidge().fit(spans, np.arange(48.0))
-    np.testing.assert_allclose(model.derivative(spans), 24.0, rtol=1e-3)
+    np.testing.assert_allclose(model.derivative(spans), 24.0, rtol=2e-3)

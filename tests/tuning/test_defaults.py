@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binom
 from scipy.stats import multivariate_normal
 
 import socpkern as sk
@@ -90,9 +91,10 @@ def test_growth_charts_hold_their_shares_at_every_age(name):
     model = sk.JointQuantileRegressor(CENTILES, shapes).fit(X[~is_test], y[~is_test])
     below = pd.DataFrame(y[is_test, None] < model.predict(X[is_test]))
     tenths = below.groupby(pd.qcut(X[is_test, 0], 10, labels=False))
-    deviations = np.sqrt(np.outer(1 / tenths.size(), np.multiply(CENTILES, CENTILES[::-1])))
-    scores = (tenths.mean().to_numpy() - CENTILES) / deviations
-    assert np.abs(scores).max() < 3.5 and np.mean(scores**2) < 1.6
+    counts, law = tenths.sum().to_numpy(), binom(tenths.size().to_numpy()[:, None], CENTILES)
+    chances = 2 * np.minimum(law.cdf(counts), law.sf(counts - 1))
+    assert chances.min() > 0.05 / chances.size  # Bonferroni's test of all 70 shares
+    assert np.mean((counts - law.mean()) ** 2 / law.var()) < 1.6
     if shapes:  # steep in infancy, and without ripples later
         slopes = model.derivative(np.linspace(3, 20, 200))[:, 3]
         assert model.derivative([0.1])[0, 3] > 20 * slopes.max()
