@@ -35,12 +35,13 @@ bench: $(VENV)/has-bench
 bench-all: bench
 	$(SERIAL) $(BIN)/python -m bench.whole_fit
 	$(BIN)/python -m bench.scaling
-	$(SERIAL) $(BIN)/python -m bench.table1
-	$(SERIAL) $(BIN)/python -m bench.many_inputs
+	for name in dense_cones curves table1 tables many_inputs bands turning; do \
+		$(SERIAL) $(BIN)/python -m bench.$$name || exit 1; \
+	done
 
 asv-quick: $(VENV)/has-asv
 	$(BIN)/asv machine --yes > /dev/null
-	$(BIN)/asv run --python=same --quick --show-stderr --dry-run
+	$(BIN)/asv run --python=same --quick --show-stderr --dry-run --bench '^(?!fits.Large)'
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

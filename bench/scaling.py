@@ -7,22 +7,28 @@ import sys
 import numpy as np
 
 import socpkern as sk
-from bench.cases import CASES, LEVELS, MissingData, load, reduced_program, synthetic
+from bench.cases import CASES, LEVELS, available, load, reduced_program, synthetic
 from bench.timing import ONE_THREAD, best_time, duration, in_child, print_table, solve_program
 
-
-def increasing(kind):
-    settings = {"constraints": [sk.Increasing()], "kernel": sk.Gaussian(0.5), "lambda_f": 1e-5}
-    if kind == "ridge":
-        return sk.ShapeConstrainedRidge(**settings)
-    return sk.JointQuantileRegressor(LEVELS, **settings)
+GIVEN = {"kernel": sk.Gaussian(0.5), "lambda_f": 1e-5}
+LARGE = {  # an estimator, its inputs, and its most rows
+    "ridge, given kernel": (sk.ShapeConstrainedRidge(**GIVEN), 1, 10**6),
+    "five quantiles, given kernel": (sk.JointQuantileRegressor(LEVELS, **GIVEN), 1, 10**6),
+    "default ridge": (sk.ShapeConstrainedRidge(), 1, 10**6),
+    "default five quantiles": (sk.JointQuantileRegressor(LEVELS), 1, 10**6),
+    "default ridge, 20 columns": (sk.ShapeConstrainedRidge(), 20, 10**6),
+    "default ridge, 100 columns": (sk.ShapeConstrainedRidge(), 100, 10**5),
+}
 
 
 def time_fit(name, n_rows):
     """In a child process: print the time of a fit, the peak memory in MB, and the gap."""
-    model = increasing(name) if n_rows else CASES[name].estimator()
-    X, y = synthetic(n_rows) if n_rows else load(name)
-    model.fit(X[:100], y[:100])  # loads the compiled solver
+    if n_rows:
+        model, n_inputs, _ = LARGE[name]
+        model.constraints, (X, y) = [sk.Increasing(0)], synthetic(n_rows, n_inputs)
+    else:
+        model, (X, y) = CASES[name].estimator(), load(name)
+    model.fit(X[:100, :4], y[:100])  # loads the compiled solver
     seconds = best_time(lambda: model.fit(X, y), seconds=10.0, most=3 if n_rows else 25)[1]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e6 if sys.platform == "darwin" else 1e3
@@ -36,16 +42,10 @@ def child_fit(name, n_rows=0, **environment):
 
 
 def over_rows():
-    for kind in ("ridge", "five quantiles"):
-        (small, _, _), (large, peak, gap) = (child_fit(kind, n) for n in (100_000, 1_000_000))
-        yield (
-            kind,
-            duration(small),
-            duration(large),
-            f"{large / small:.1f}",
-            f"{peak:.0f} MB",
-            f"{gap:.0e}",
-        )
+    for name, (_, _, most) in LARGE.items():
+        (small, _, _), (large, peak, gap) = (child_fit(name, n) for n in (most // 10, most))
+        times = duration(large), f"{large / small:.1f}"
+        yield name, f"{most:,}", *times, f"{peak:.0f} MB", f"{gap:.0e}"
 
 
 def over_quantiles():
@@ -60,26 +60,17 @@ def over_quantiles():
 
 
 def over_threads():
-    for name, n_rows in [
-        *((name, 0) for name in CASES),
-        ("ridge", 10**6),
-        ("five quantiles", 10**6),
-    ]:
-        try:
-            n_rows or load(name)
-        except MissingData as reason:
-            print(reason)
-            continue
+    fits = [(name, 0) for name in available(CASES)]
+    fits += [("five quantiles, given kernel", 10**6), ("default ridge, 20 columns", 10**5)]
+    for name, n_rows in fits:
         turns = [[child_fit(name, n_rows, **env)[0] for env in (ONE_THREAD, {})] for _ in range(3)]
         one, default = np.min(turns, axis=0)
-        label = f"{name}, a million rows" if n_rows else name
+        label = f"{name}, {n_rows:,} rows" if n_rows else name
         yield label, duration(one), duration(default), f"{default / one:.2f}"
 
 
 def main():
-    print_table(
-        ["fit", "100,000 rows", "1,000,000 rows", "ratio", "peak memory", "gap"], over_rows()
-    )
+    print_table(["fit", "rows", "time", "over a tenth's", "peak memory", "gap"], over_rows())
     print_table(["quantiles", "iterations", "time per iteration", "ratio"], over_quantiles())
     print_table(["whole fit", "one thread", "default threads", "ratio"], over_threads())
 

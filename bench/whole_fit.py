@@ -22,6 +22,7 @@ shapes = [sk.Increasing(), sk.Concave()]
 model = sk.JointQuantileRegressor(constraints=shapes, kernel=sk.Gaussian(1.0), lambda_f=1e-3)
 model.fit(*sk.datasets.load_engel())
 """
+LOAD_ENGEL = "import socpkern; socpkern.load({path!r}).predict([1000.0])"
 CVXPY_ENGEL = """
 import pickle, cvxpy as cp
 P, q, A, b, _, row, cones, _ = pickle.load(open({path!r}, "rb"))
@@ -106,10 +107,14 @@ def start_up():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "engel.pickle")
         path.write_bytes(pickle.dumps(tuple(standard_form(CASES["engel"].program()))))
+        saved = str(Path(folder, "engel.json"))
+        CASES["engel"].estimator().fit(*load("engel")).save(saved)
         for label, code, runs in (
-            ("socpkern, empty cache", FIT_ENGEL, 1),
-            ("socpkern, warm cache", FIT_ENGEL, 3),
-            ("CVXPY + Clarabel on the reduced problem", CVXPY_ENGEL.format(path=str(path)), 3),
+            ("fits Engel, empty cache", FIT_ENGEL, 1),
+            ("fits Engel, warm cache", FIT_ENGEL, 3),
+            ("solves that program by CVXPY", CVXPY_ENGEL.format(path=str(path)), 3),
+            ("loads a model and predicts", LOAD_ENGEL.format(path=saved), 9),
+            ("imports NumPy and scipy.linalg", "import numpy, scipy.linalg", 9),
         ):
             run = functools.partial(in_child, code, NUMBA_CACHE_DIR=folder, **ONE_THREAD)
             yield label, duration(best_time(run, seconds=60.0, most=runs)[1])
@@ -126,7 +131,7 @@ def main():
         print_table(header, (against_dense_form(CASES[name]) for name in ("mcycle", "caution")))
     except MissingData as reason:
         print(reason)
-    print_table(["new process that imports and fits Engel", "time"], start_up())
+    print_table(["a new process that", "time"], start_up())
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def test_the_reference_names_all_that_is_public():
     assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
 
 
-@pytest.mark.parametrize("module", [socpkern, socpkern.datasets])
+@pytest.mark.parametrize("module", [socpkern, socpkern.datasets, socpkern.ipm])
 def test_every_public_object_has_an_example(module):
     objects = {name: getattr(module, name) for name in module.__all__}
     assert [

@@ -79,6 +79,17 @@ print(sorted(extras & set(sys.modules)))
     assert python(COMPILED + code).stdout == "[]\n"
 
 
+def test_using_a_saved_model_needs_no_numba():
+    code = """
+import pathlib, sys, socpkern
+for name in ("curved", "default_quantiles"):
+    model = socpkern.load(pathlib.Path("version_2", f"{name}.json"))
+    assert model.predict([[1.0] * model.n_features_in_]).size and model.verify().holds
+print("numba" in sys.modules)
+"""
+    assert python(code, Path(__file__).parent / "released").stdout == "False\n"
+
+
 def test_precompile_reaches_every_compiled_function():
     code = """
 socpkern.precompile()

@@ -77,6 +77,41 @@ class Inputs(_Fit):
         self.prepare(quantiles(3, kernel=kernel, lambda_f=1e-2), synthetic(300, d))
 
 
+class Default(_Fit):
+    params, param_names = [["ridge", "quantiles", "classes"], [1, 6]], ["loss", "d"]
+
+    def setup(self, loss, d):
+        X, y = synthetic(1000, d)
+        kind = {
+            "ridge": "ShapeConstrainedRidge",
+            "quantiles": "JointQuantileRegressor",
+            "classes": "ShapeConstrainedClassifier",
+        }[loss]
+        if not hasattr(sk, kind):
+            raise NotImplementedError  # an older revision
+        model = getattr(sk, kind)(constraints=[sk.Increasing(0)])
+        self.prepare(model, (X, y > 0 if loss == "classes" else y))
+
+    track_iterations = track_rank = None
+
+
+class Large:
+    """Default fits that take up to a minute; `make asv-quick` leaves them out."""
+
+    params, param_names = [[(10**6, 1), (10**6, 20), (10**5, 100)]], ["rows, columns"]
+    timeout, number, repeat, rounds, warmup_time = 900, 1, 1, 1, 0
+
+    def setup(self, shape):
+        sk.precompile()
+        self.data = synthetic(*shape)
+
+    def time_fit(self, _):
+        sk.ShapeConstrainedRidge([sk.Increasing(0)]).fit(*self.data)
+
+    def peakmem_fit(self, shape):
+        self.time_fit(shape)
+
+
 class Use:
     def setup(self):
         self.model, self.points = quantiles().fit(*synthetic(300)), synthetic(1_000_000)[0]
@@ -89,6 +124,3 @@ class Use:
 
     def time_verify(self):
         self.model.verify()
-
-    def time_tuned_fit(self):
-        sk.JointQuantileRegressor(constraints=[sk.Increasing()]).fit(*synthetic(100))

@@ -114,7 +114,8 @@ class TermCover:
         row_set = self.tightened
         plain = (
             not row_set.norm_only
-            and row_set.anchors is row_set.stencil is None
+            and row_set.anchors is None
+            and row_set.stencil is None
             and len(self.operators) <= 3
         )
         return plain and bool((self.region.move_inside(row_set.points) == row_set.points).all())

@@ -23,7 +23,10 @@ MAX_GUESSES = 30
 NEGLIGIBLE = 1e-9  # of the largest coefficient of a row in the active ones
 SWEEPS_PER_CALL = 4  # so that Ctrl-C gets through
 MAX_CALLS = 500
-SOLVED, UNFINISHED, FULL = -1, -2, -3  # any other outcome is a row that cannot be met
+FARTHEST = (
+    1e12  # times the largest bound, or 1: a point beyond shows rows that contradict each other
+)
+SOLVED, UNFINISHED, FULL, ASTRAY = -1, -2, -3, -4  # any other outcome is a row that cannot be met
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +136,13 @@ def _take_in(state: _Active, row: Floats, index: int, shortfall: float, doubt: f
 
 @linked
 def _sweep(
-    state: _Active, count: int, rows: Floats, bounds: Floats, slack: Floats, misses: Floats
+    state: _Active,
+    count: int,
+    rows: Floats,
+    bounds: Floats,
+    slack: Floats,
+    misses: Floats,
+    reach: float,
 ) -> int:
     """Take in the violated rows, the worst first."""
     n, point = state.n, state.point
@@ -157,6 +166,8 @@ def _sweep(
             if state.size[0] == state.room:
                 return FULL
             misses[worst], size = 0.0, _norm(n, point)
+            if size > reach:
+                return ASTRAY
             doubt = 2.0 * slack[worst] + DEPENDENT * size
             outcome = _take_in(state, rows[worst * n :], worst, shortfall, doubt)
             if outcome < 0:
@@ -214,9 +225,10 @@ class LeastNorm:
     def solve(self) -> Indices | None:
         """Return None, or rows that contradict each other."""
         rows, (bounds, slack, _) = self._rows[: self._count], self._numbers[:, : self._count]
+        misses, reach = np.zeros(self._count), FARTHEST * bounds.max(initial=1.0)
         for _ in range(MAX_CALLS if self._count else 0):
             state = self._state
-            outcome = _sweep(state, self._count, rows, bounds, slack, np.zeros(self._count))
+            outcome = _sweep(state, self._count, rows, bounds, slack, misses, reach)
             if outcome == SOLVED:
                 break
             if outcome == FULL:
@@ -225,6 +237,9 @@ class LeastNorm:
                 for name in ("point", "basis", "factor", "multipliers", "active", "size"):
                     old = getattr(state, name)
                     getattr(self._state, name)[tuple(map(slice, old.shape))] = old
+            elif outcome == ASTRAY:  # the multipliers have grown along the contradiction
+                pulls = state.multipliers[: state.size[0]]
+                return state.active[: state.size[0]][pulls > DEPENDENT * pulls.max()]
             elif outcome != UNFINISHED:
                 shares = -state.shares[: state.size[0]]
                 involved = shares > DEPENDENT * shares.max(initial=0.0)

@@ -41,6 +41,7 @@ class Basis:
         gram.flat[:: self.rank + 1] = diagonal + np.maximum(
             epsilon, least_epsilon(self.rank) * diagonal
         )
+        self._factor: Floats
         self._factor, failed = lapack.dpotrf(gram.T, overwrite_a=True) if self.rank else (gram, 0)
         if failed:
             raise np.linalg.LinAlgError("the pivots' Gram matrix is not positive definite")

@@ -209,7 +209,7 @@ def combine(
             first, places = distinct_rows(points)
             points = points[first]
             coefficients = np.array([np.bincount(places, each) for each in coefficients.T]).T
-        if len(used := coefficients.any(axis=1).nonzero()[0]):
+        if len(used := np.flatnonzero(coefficients.any(axis=1))):
             groups.append((operator, points[used]))
             blocks.append(coefficients[used])
     return Expansion(kernel, Functionals(tuple(groups)), np.concatenate(blocks))

@@ -9,7 +9,7 @@ from socpkern.model._model import Model
 from socpkern.reading._cells import DATE, DURATION, TEXT
 from socpkern.splines._factors import Numbers
 
-SKEWED = 0.05  # of the range: an input whose middle rows span less is drawn on an asinh axis
+SKEWED = 0.05  # of the range: an input with half its values so near zero gets a logarithmic axis
 MOST_LABELS = 30
 
 
@@ -37,10 +37,8 @@ class Axis:
             self.codes = np.union1d(self.codes, np.clip(between, low, high))
             seen = knots if model.preview is None else model.preview[0][:, j]
             seen = np.unique(seen[np.isfinite(seen)])
-            first, third = np.quantile(seen, [0.25, 0.75])
             sizes = np.abs(seen[seen != 0.0])
-            is_far = max(abs(first), abs(third)) < 2.0 * SKEWED * max(abs(low), abs(high))
-            if third - first < SKEWED * (high - low) and is_far and self.column.kind != DATE:
+            if len(sizes) and np.median(sizes) < SKEWED * (high - low) and self.column.kind != DATE:
                 self.bend = float(np.quantile(sizes, 0.05, method="lower"))
 
     def shown(self, codes: Any) -> Floats:

@@ -1,5 +1,7 @@
 """A fitted model in words."""
 
+import math
+
 import numpy as np
 
 from socpkern.model._model import Model
@@ -19,6 +21,8 @@ def summarise(model: Model, title: str) -> Summary:
     """Return the terms in order of importance, the shapes and the certificate."""
     units, importances, names = model.units, importances_of(model), names_of(model)
     rows = [("term", "df", "importance", "shapes")]
+    decade = math.floor(math.log10(max(importances, default=0.0) or 1.0))
+    style = f",.{max(2 - decade, 0)}f" if -4 < decade < 8 else ".2e"
     for t in np.argsort(np.negative(importances), kind="stable").tolist():
         inputs = inputs_of(model)[t]
         bound = [
@@ -28,7 +32,8 @@ def summarise(model: Model, title: str) -> Summary:
             if set(inputs) & set(s.inputs(units))
         ]
         freedom = "" if model.freedom is None else f"{model.freedom[t]:.1f}"
-        rows.append((names[t], freedom, f"{importances[t]:.3g}", ", ".join(dict.fromkeys(bound))))
+        size = f"{importances[t]:{style}}"
+        rows.append((names[t], freedom, size, ", ".join(dict.fromkeys(bound))))
     width = max(len(row[0]) for row in rows)
     lines = [
         f"{title} of {units.target or 'y'}",

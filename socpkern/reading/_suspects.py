@@ -1,6 +1,7 @@
 """Text columns that were probably not meant as levels."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable
 
@@ -24,8 +25,12 @@ _GAP_WORDS |= {"missing", "unknown"}
 
 
 def folded(label: str) -> str:
-    """Return a label without its case and outer spaces."""
-    return label.strip().casefold()
+    """Return a label without its case and spare spaces, and in one Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+
+
+def _spelling(label: str) -> str:
+    return folded(label).removesuffix(".")
 
 
 def check_text(cells: Cells) -> None:
@@ -68,13 +73,14 @@ def _check_meaning(cells: Cells, counts: np.ndarray) -> None:
 def warn_of_twins(
     name: str, labels: Iterable[str | None], among: Iterable[str | None] = ()
 ) -> None:
-    """Warn if a label differs from an earlier one only in case or outer spaces."""
-    first = {folded(label): label for label in among if label is not None}
+    """Warn if a label is an earlier one, typed in another way."""
+    first = {_spelling(label): label for label in among if label is not None}
     for label in labels:
-        if label is not None and (twin := first.setdefault(folded(label), label)) != label:
+        if label is not None and (twin := first.setdefault(_spelling(label), label)) != label:
             warnings.warn(
-                f"{name} has the levels {twin!r} and {label!r}, which differ only in case or "
-                "outer spaces. They are kept apart: unify them if they are the same.",
+                f"{name} has the levels {twin!r} and {label!r}, which differ only in case, "
+                "spaces, encoding or a final stop. They are kept apart: unify them if they are the "
+                "same.",
                 UserWarning,
                 stacklevel=5,
             )

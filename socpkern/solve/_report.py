@@ -68,13 +68,14 @@ class Report:
     loss: str = ""
 
     def __repr__(self) -> str:
+        steps = f"{self.iterations} iteration{'s' * (self.iterations != 1)}"
         lines = {
             "status": f"{self.status} (every shape is proven)",
             "objective": f"{self.objective:.7g}",
             "lower bound": f"{self.lower_bound:.7g}",
             "gap": f"{self.gap:.1e}",
             "distance": f"at most {self.distance_bound:.3g} from the best function, in RKHS norm",
-            "size": f"rank {self.rank}, {self.n_points} points, {self.iterations} iterations",
+            "size": f"rank {self.rank}, {self.n_points} points, {steps}",
             "kernel": self.kernel,
             "loss": self.loss,
             "no covering": ", ".join(self.covering_free),

@@ -35,6 +35,7 @@ FIRST_MARGIN = 3e-7  # a wide one, until the multipliers tell what it costs
 KINK_SHARE = 0.3  # of it too: what rounding the pinball's kink may cost
 FIRST_WIDTH, NARROWING, MAX_NARROWINGS = 0.1, 0.2, 16  # of that rounding, in units of the loss
 MAX_REPAIRS, REPAIR_FACTOR = 3, 30.0  # of the margins, when large coefficients round by more
+WIDEST_MARGIN = 1e-3  # in units: repairs that come so far only chase their own rounding
 FLAT = 1e-12  # in units: neighbouring coefficients that differ by less are made equal at a contact
 KEPT_SHARE = 1 / 24  # of max_memory, in entries: the largest design that is kept
 
@@ -118,7 +119,8 @@ class SplineSearch:
                 halvings = self._bound(descent, relaxed, is_last=room < 1)
             self._record()
             is_closed = self.best is not None and self.best[0] - self.lower <= self.allowed
-            if is_closed or not self.n_points or room < 1:
+            is_lost = self.shapes.margin > WIDEST_MARGIN * self.unit
+            if is_closed or is_lost or not self.n_points or room < 1:
                 break
             for _ in range(min(halvings, room)):
                 self.shapes.halve()
@@ -223,6 +225,8 @@ class SplineSearch:
             self.obstacle = f"{' and '.join(dict.fromkeys(failing))} cannot be met beyond rounding"
             if not set(failing) & self.shapes.touching:
                 self.shapes.margin *= REPAIR_FACTOR
+            if self.shapes.margin > WIDEST_MARGIN * self.unit:
+                return
 
     def _flattened(self, expansion: SplineExpansion) -> SplineExpansion:
         """Make the stretches that are flat but for rounding exactly flat."""

@@ -55,11 +55,9 @@ def candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
         if is_complete or not isinstance(kernel, Spline | Table):
             yield _validated(task, wishes, kernel)
             return
-    families = Defaults(task, kernel, wishes.interactions, wishes.pads).families()
-    best = []
+    defaults = Defaults(task, kernel, wishes.interactions, wishes.pads)
+    families, best = defaults.families(), []
     for family in families:
-        if wishes.smoothing is not None or wishes.lambda_f is not None:
-            family = family._replace(smoothing=wishes.smoothing or 0.0)
         best.append(_of_family(task, wishes, family))
         yield best[-1]
     first, choice = best[0]
@@ -72,12 +70,17 @@ def candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
         losses = np.where(
             np.arange(len(families[0].kernels))[:, None] == row, np.inf, families[0].losses
         )
-        next_best = families[0]._replace(losses=losses, smoothing=choice.smoothing)
+        next_best = families[0]._replace(losses=losses)
         yield _of_family(task, wishes._replace(validates=False), next_best)
+    if isinstance(first, Spline) and is_default:
+        # Knots that only a warp tells apart can be too close for doubles to prove a curvature.
+        yield _of_family(task, wishes, defaults.families(may_warp=False)[0])
 
 
 def _of_family(task: Task, wishes: Wishes, family: Family) -> Candidate:
     kernels, bandwidths, lambdas, scores, smoothing = family
+    if wishes.smoothing is not None or wishes.lambda_f is not None:
+        smoothing = wishes.smoothing or 0.0
     losses: Floats | None = scores
     row, column = map(int, np.unravel_index(scores.argmin(), scores.shape))
     if wishes.lambda_f is not None:

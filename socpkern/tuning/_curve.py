@@ -15,6 +15,9 @@ from socpkern.tuning._evidence import RIDGES, Moments, Pilot, Spectra, Working, 
 from socpkern.tuning._knots import meshed, positions, quantile_knots, warps_of
 
 KNOTS, MOST_KNOTS, GRADING = 28, 224, 4.0
+CURVED_KNOTS = (
+    56  # at most, where a sign of the curvature rules out the detail that more could show
+)
 WIDEST, PIECES_PER_BANDWIDTH = 4.0, 1.5  # the bandwidths halve from the one down to the other
 FIRST_BANDWIDTHS = (1, 3)  # the places in that list at which every warp is tried
 FINALISTS = 2  # warps that are tried at all the others
@@ -95,18 +98,24 @@ class CurveChooser:
     """Doubles the knots for as long as the data has detail that they miss."""
 
     def __init__(
-        self, points: Floats, n_free: int, given: Spline, landmarks: Sequence[float]
+        self,
+        points: Floats,
+        n_free: int,
+        given: Spline,
+        landmarks: Sequence[float],
+        may_warp: bool,
+        is_curved: bool,
     ) -> None:
         self.points, self.n_free, self.given, self.landmarks = points, n_free, given, landmarks
         self.values = (
             points[:, 0] if len(points) > 1 else np.array([min(landmarks), max(landmarks)])
         )
-        self.warps = warps_of(self.values)
-        self.mesh = _Mesh(self, KNOTS)
+        self.warps = dict(list(warps_of(self.values).items())[: None if may_warp else 1])
+        self.mesh, self.most = _Mesh(self, KNOTS), CURVED_KNOTS if is_curved else MOST_KNOTS
 
     def __call__(self, working: Working, is_full: bool) -> Pilot:
         pilot, mesh = self.mesh.search(working, is_full), self.mesh
-        while is_full and not self.given.knots and mesh.count < min(MOST_KNOTS, len(self.values)):
+        while is_full and not self.given.knots and mesh.count < min(self.most, len(self.values)):
             is_crowded = pilot.fit.freedom > CROWDED * mesh.spline.cubics.size
             if not (is_crowded or _has_runs(working, pilot)):
                 break

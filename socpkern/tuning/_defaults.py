@@ -85,7 +85,7 @@ class Defaults:
             pairs.setdefault(Pair(pair), pair)
         return 0, list(pairs.values())
 
-    def families(self) -> list[Family]:
+    def families(self, may_warp: bool = True) -> list[Family]:
         """Return the families, the best first."""
         task, training = self.task, self.task.training
         samples, shift, scale = training.samples, 0.0, 1.0
@@ -100,7 +100,7 @@ class Defaults:
         has_splines = self.kernel is not None or self.needs.suits_splines
         if not (self.is_plain or self.needs.suits_splines):
             raise ValueError(NEEDS_NUMBERS)
-        chooser = self._splines() if has_splines else self._gaussian()
+        chooser = self._splines(may_warp) if has_splines else self._gaussian()
         reading = read(
             chooser, scaled, training.count, task.curves.losses[0], task.curves.quantiles
         )
@@ -129,14 +129,13 @@ class Defaults:
 
         return list(map(family, pilots))
 
-    def _splines(self) -> Chooser:
+    def _splines(self, may_warp: bool) -> Chooser:
         training, given = self.task.training, self.kernel or Spline()
         points, marks = training.samples.points, self.needs.landmarks[0]
         if isinstance(given, Spline) and self.n_inputs == 1 and self.is_plain and len(marks) > 1:
             reach = (marks[-1] - marks[0]) * self.pads
-            return CurveChooser(
-                points, self.n_free, given, [marks[0] - reach, *marks, marks[-1] + reach]
-            )
+            marks = [marks[0] - reach, *marks, marks[-1] + reach]
+            return CurveChooser(points, self.n_free, given, marks, may_warp, self.needs.is_curved)
         if not is_open(given):
             assert isinstance(given, FeatureKernel)
             given.check_inputs(self.n_inputs)

@@ -14,6 +14,8 @@ from socpkern.model._task import Task
 from socpkern.model._turning import Turning
 from socpkern.splines._cubics import DEGREE
 
+NEARLY_ALL = 0.9
+
 Pair = frozenset[int]
 
 
@@ -57,7 +59,11 @@ class Needs:
         self.is_forest = any(isinstance(shape, NonCrossing) for shape in shapes) or any(
             len(_inputs(floor)) != 1 for floor in floors
         )
-        self.has_shapes = bool(shapes)
+        curved = [floor.region for floor in floors if floor.operator.order == 2]
+        curved += [s.box(units) for s in shapes if isinstance(s, Turning) and s.order == 2]
+        length = sum(np.ptp(part.bounds) for each in curved for part in each.convex_parts(d))
+        #: For one input, whether the curvature is bounded on nearly all of the domain.
+        self.is_curved = length >= NEARLY_ALL * np.ptp(units.domain.bounds)
 
         is_boxed = all(isinstance(part, Box) for each in regions for part in each.convex_parts(d))
         has_integral = any(isinstance(shape, Integral) for shape in shapes)

@@ -144,6 +144,9 @@ def test_levels_that_differ_in_case_get_a_warning(model):
         fit(FRAME.assign(town=FRAME.town.fillna("North ")), interactions=0)
     with pytest.warns(UserWarning, match="'north' and 'NORTH'"):
         model.predict(FRAME.assign(town="NORTH"))
+    for typed in ("north.", "ｎorth"):
+        with pytest.warns(UserWarning, match="encoding or a final stop"):
+            model.predict(FRAME.assign(town=typed))
 
 
 def test_the_limits_are_stated():

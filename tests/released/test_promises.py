@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 import socpkern as sk
 from tests.helpers import open_gap
-from tests.released.write import X, Y, signatures
+from tests.released.write import X, Y, outputs, signatures
 
 FOLDERS = sorted(Path(__file__).parent.glob("version_*"))
 FILES = [path for folder in FOLDERS for path in sorted(folder.glob("*.json"))]
@@ -33,7 +33,7 @@ def test_a_saved_model_opens_whole_and_saves_again(path, tmp_path):
     model, expected = opened(path), recorded(path)
     model.save(tmp_path / "again.json")
     for each in (model, sk.load(tmp_path / "again.json"), pickle.loads(pickle.dumps(model))):
-        np.testing.assert_allclose(each.predict(expected["X"]), expected["predictions"], rtol=1e-8)
+        np.testing.assert_allclose(outputs(each, expected["X"]), expected["predictions"], rtol=1e-8)
         assert each.report_.objective == expected["objective"]
         assert each.lambda_f_ == expected["lambda_f"]
         assert each.feature_names_in_[0] == "a"

@@ -6,6 +6,7 @@ Run it once, at the commit that is released. Its files are never written again.
 import inspect
 import json
 import pickle
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -55,6 +56,42 @@ def kernel_models():
     yield "default_quantiles", quantiles([0.1, 0.9], [sk.Concave()]), 1
 
 
+def table(rows):
+    """Return numbers, text with gaps, an ordered category, and dates."""
+    frame = pd.DataFrame(rows, columns=["a", "b"])
+    digits = (100 * frame.a).round().astype(int)
+    return frame.assign(
+        b=frame.b.mask(digits % 7 == 0),
+        text=np.array(["u", "v", None])[digits % 3],
+        grade=pd.Categorical.from_codes(digits % 2, ["low", "high"], ordered=True),
+        day=pd.Timestamp("2020-01-01") + pd.to_timedelta(digits % 50, "D"),
+    )
+
+
+def inputs(rows, d):
+    """Return the first d columns."""
+    return table(np.asarray(rows)) if d > 2 else pd.DataFrame(rows, columns=["a", "b"][:d])
+
+
+def outputs(model, rows):
+    predict = getattr(model, "predict_proba", model.predict)
+    return predict(inputs(rows, model.n_features_in_))
+
+
+def spline_models():
+    """Yield what `kernel_models` does, for the links, tables, contacts and turning points."""
+    ridge, quantiles = sk.ShapeConstrainedRidge, sk.JointQuantileRegressor
+    shapes = [sk.Increasing(["a", "grade"]), sk.Convex("day", on=sk.Between("day", "2020-01-09"))]
+    pairs = [("a", "b"), ("a", "text")]
+    yield "table", ridge(shapes, interactions=pairs), 5
+    yield "table_quantiles", quantiles([0.2, 0.8], shapes[:1], interactions=0), 5
+    yield "classifier", sk.ShapeConstrainedClassifier([sk.Bounded(0.1, 0.9)], interactions=0), 5
+    yield "tweedie", sk.ShapeConstrainedGLM([sk.Concave()], "tweedie", power=1.2), 1
+    yield "gamma", sk.ShapeConstrainedGLM(family="gamma", kernel=sk.Gaussian(2.0), lambda_f=0.1), 1
+    yield "contact", quantiles([0.2, 0.8], [sk.NonNegative(), sk.PassesThrough(0, 0)]), 1
+    yield "turning", ridge([sk.Unimodal("a"), sk.UShaped("b"), sk.SShaped("day")]), 5
+
+
 def general_problem():
     kernel, box = sk.Gaussian(1.5), sk.Box(0, 4)
     floor = sk.KernelExpansion(kernel, [[2.0, 2.0]], [0.5])
@@ -96,15 +133,26 @@ def signatures():
     return found
 
 
+def is_documented(name):
+    """Kernels, losses and shapes have only internal members, and others have some."""
+    *_, owner, member = name.split(".")
+    if not inspect.isclass(kind := getattr(sk, owner, None)):
+        return True
+    text = (Path(__file__).parents[2] / "docs" / "api.md").read_text("utf-8")
+    is_listed = re.search(rf"`{member}[(`]", text) is not None
+    return is_listed and not issubclass(kind, sk.Kernel | sk.Loss | sk.Shape)
+
+
 def main(folder):
     warnings.simplefilter("ignore", sk.GapWarning)
     expected = {}
-    for name, model, d in kernel_models():
-        model.fit(pd.DataFrame(X[:, :d], columns=["a", "b"][:d]), Y).save(folder / f"{name}.json")
+    for name, model, d in (*kernel_models(), *spline_models()):
+        y = np.where(Y > 2.0, "yes", "no") if name == "classifier" else Y
+        model.fit(inputs(X[:, :d], d), y).save(folder / f"{name}.json")
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
         expected[name] = {
             "X": PROBES[:, :d].tolist(),
-            "predictions": model.predict(PROBES[:, :d]).tolist(),
+            "predictions": outputs(model, PROBES[:, :d]).tolist(),
             "objective": model.report_.objective,
             "lambda_f": model.lambda_f_,
         }
@@ -121,8 +169,9 @@ def main(folder):
         "predictions": solution.predict(PROBES),
     }
     (folder / "objects.pkl").write_bytes(pickle.dumps(objects, protocol=4))
-    for name, table in (("expected", expected), ("signatures", signatures())):
-        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in table.items())
+    public = {name: own for name, own in signatures().items() if is_documented(name)}
+    for name, entries in (("expected", expected), ("signatures", public)):
+        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
         (folder / f"{name}.txt").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 

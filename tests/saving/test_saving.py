@@ -10,6 +10,7 @@ import pytest
 
 import socpkern as sk
 from tests.helpers import GIVEN, open_gap, wavy
+from tests.released.write import PROBES, outputs
 
 X, Y = wavy(40, 2)
 DATA = pd.DataFrame(X, columns=["a", "b"])
@@ -120,21 +121,23 @@ def test_whole_floats_may_be_rewritten_as_integers(path, tmp_path):
     for source in (path, tmp_path / "new.json"):
         text = as_javascript_writes(source.read_text())
         (tmp_path / "model.json").write_text(text)
-        points = DATA[model.feature_names_in_] if "table" not in path.stem else None
         loaded = sk.load(tmp_path / "model.json")
         assert (loaded.report_, loaded.verify()) == (model.report_, model.verify())
-        if points is not None:
-            np.testing.assert_array_equal(loaded.predict(points), model.predict(points))
+        points = PROBES[:, : model.n_features_in_]
+        np.testing.assert_array_equal(outputs(loaded, points), outputs(model, points))
         (tmp_path / "model.json").write_text(text.replace('"rank": ', '"rank": 1'))
         with pytest.raises(ValueError, match="checksum"):
             sk.load(tmp_path / "model.json")
 
 
-def forged(name, tmp_path, change):
+def forged(name, tmp_path, change, version=1):
     """Return a released file, changed and with its checksum made anew."""
-    document = json.loads((HERE.parent / "released" / "version_1" / f"{name}.json").read_text())
+    document = json.loads((HERE.parent / f"released/version_{version}/{name}.json").read_text())
     change(document["model"])
     text = json.dumps(document["model"], sort_keys=True, separators=(",", ":"))
+    if version > 1:  # its checksum reads every number as a float, and no zero as negative
+        numbers = dict.fromkeys(["parse_int", "parse_float"], lambda token: float(token) + 0.0)
+        text = json.dumps(json.loads(text, **numbers), separators=(",", ":"))
     document["sha256"] = hashlib.sha256(text.encode()).hexdigest()
     (tmp_path / "model.json").write_text(json.dumps(document))
     return tmp_path / "model.json"
@@ -163,6 +166,32 @@ def forged(name, tmp_path, change):
 def test_a_forged_file_is_refused(key, value, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         sk.load(forged("default_ridge", tmp_path, lambda model: model.update({key: value})))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda model: model["splines"].pop(), "reshape"),
+        (lambda model: model.update(splines=None), "text or gaps, but no splines"),
+        (lambda model: model.update(link="probit"), "no link"),
+        (lambda model: model.update(link="log"), "not those of a ShapeConstrainedRidge"),
+        (lambda model: model.update(x_scale=[2.0] * 5), "shifted or scaled"),
+        (lambda model: model["kinds"][2]["levels"].reverse(), "levels of its term"),
+        (lambda model: model["kinds"][0].update(has_gaps=True), "but its term has not"),
+        (lambda model: model["kernel"]["columns"][0]["spline"]["knots"].reverse(), "increasing"),
+        (lambda model: model["kernel"]["groups"][-1].append(1), "one or two"),
+    ],
+)
+def test_a_forged_table_is_refused(change, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        sk.load(forged("table", tmp_path, change, version=2))
+
+
+def test_verify_reads_a_tables_own_coefficients(tmp_path):
+    def lift(model):
+        model["splines"][0][0] += 10.0
+
+    assert sk.load(forged("table", tmp_path, lift, version=2)).verify().holds is False
 
 
 def test_verify_examines_the_shapes_that_a_file_shows(tmp_path):

@@ -49,7 +49,8 @@ def draw_task(rng, signal, shapes):
     return sk.ShapeConstrainedRidge(shapes), y, size
 
 
-@pytest.mark.parametrize("seed", range(2 * COUNT))
+# 424 has values 1e-10 of the range apart. In 787, the solver's point runs off to infinity.
+@pytest.mark.parametrize("seed", sorted({*range(2 * COUNT), 424, 787}))
 def test_a_curve_has_its_shapes(seed):
     rng = np.random.default_rng(seed)
     x = draw_input(rng, n := rng.choice([3, 8, 40, 200, 3000]))

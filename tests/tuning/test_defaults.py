@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import binom
-from scipy.stats import multivariate_normal
+from scipy.stats import binom, multivariate_normal
 
 import socpkern as sk
 from bench.cases import load, shared_file
