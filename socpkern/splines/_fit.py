@@ -36,6 +36,7 @@ KINK_SHARE = 0.3  # of it too: what rounding the pinball's kink may cost
 FIRST_WIDTH, NARROWING, MAX_NARROWINGS = 0.1, 0.2, 16  # of that rounding, in units of the loss
 MAX_REPAIRS, REPAIR_FACTOR = 3, 30.0  # of the margins, when large coefficients round by more
 WIDEST_MARGIN = 1e-3  # in units: repairs that come so far only chase their own rounding
+CHECKED_CELLS = 64  # for each of the solver's states
 FLAT = 1e-12  # in units: neighbouring coefficients that differ by less are made equal at a contact
 KEPT_SHARE = 1 / 24  # of max_memory, in entries: the largest design that is kept
 
@@ -205,6 +206,9 @@ class SplineSearch:
     def _check(self, pool: Pool) -> None:
         """Keep the fit if its stored coefficients prove the shapes."""
         statement, rank = self.statement, self.table.rank
+        # Stretches much finer than the solver's own would decide no more.
+        arity = max(map(len, self.table.groups), default=1)
+        cells = min(CHECKED_CELLS * self.n_points**arity, MAX_CELLS)
         for _ in range(MAX_REPAIRS + 1):
             self.x = settle(pool, self.x)
             touching = tuple(sorted(self.shapes.touching))
@@ -216,7 +220,7 @@ class SplineSearch:
                 self.x[:, rank:].ravel(),
             )
             required = statement.inequalities, statement.equations
-            outcomes = verify_splines(functions, biases, *required, self.unit, MAX_CELLS, touching)
+            outcomes = verify_splines(functions, biases, *required, self.unit, cells, touching)
             if not (failing := [str(each.constraint) for each in outcomes if not each.holds]):
                 value = self.value()
                 if self.best is None or value < self.best[0]:
