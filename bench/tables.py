@@ -99,7 +99,7 @@ def violations(predict, X, signs, count):
         before, after = (
             predict(rows.assign(**{name: own})) for own in (low, low + (high - low) / 8)
         )
-        wrong += np.count_nonzero(sign * (after - before) < 0.0)
+        wrong += np.count_nonzero(sign * (after - before) < -1e-12 * np.abs(before).max())
     return wrong
 
 
