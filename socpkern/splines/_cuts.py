@@ -6,140 +6,18 @@ pool of them, and the forest finds those that its answer misses.
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
+import itertools
 
 import numpy as np
 
 from socpkern._types import Floats, Indices, Mask
 from socpkern.problem._statement import Statement
-from socpkern.splines._cubics import Stretches
 from socpkern.splines._groups import Group, make_groups
-from socpkern.splines._states import Minimum, link_sizes, link_table
+from socpkern.splines._rows import Cuts, GroupRows, joined
 from socpkern.splines._table import Table
 
 MARGIN = 1e-12  # by which a row is to be met, in units times its size: far above rounding
 SLACK = 0.4  # of that margin: what the solver may miss it by. Twice as much counts as violated.
-MOST_PER_ROUND = 60  # new rows for each member of a group with several trees
-
-
-class Cuts(NamedTuple):
-    """Rows  Σ_q W[q] · (features · w_q) + U·b ≥ b_0."""
-
-    features: Floats
-    W: Floats
-    U: Floats
-    b_0: Floats
-    sizes: Floats  # the scale of their rounding
-    groups: Indices  # −1 for an equation
-    members: Indices
-    states: Indices  # of each node, padded with zeros
-
-    def take(self, which: Mask) -> Cuts:
-        """Return some of them."""
-        return Cuts(*(each[which] for each in self))
-
-    def values(self, x: Floats) -> Floats:
-        """Return the left sides at (Q, width) coordinates."""
-        rank = self.features.shape[1]
-        return (
-            np.einsum("mq,mq->m", self.features @ x[:, :rank].T, self.W)
-            + self.U @ x[:, rank:].ravel()
-        )
-
-    def matrix(self, metric: Floats | None) -> Floats:
-        """Return the rows over all coordinates, each function's part times its metric."""
-        (count, Q), rank = self.W.shape, self.features.shape[1]
-        rows = np.zeros((count, Q, rank + self.U.shape[1] // Q))
-        rows[:, :, :rank] = self.W[:, :, None] * self.features[:, None]
-        rows[:, :, rank:] = self.U.reshape(count, Q, self.U.shape[1] // Q)
-        for q in range(0 if metric is None else Q):
-            assert metric is not None
-            own = np.flatnonzero(self.W[:, q]) if Q > 1 else slice(None)
-            rows[own, q] = rows[own, q] @ metric[q]
-        return rows.reshape(count, math.prod(rows.shape[1:]))
-
-    def pull(self, z: Floats) -> Floats:
-        """Return the rows' combination with these multipliers, as a (Q, width) array."""
-        return np.hstack(
-            [(self.W.T * z) @ self.features, (z @ self.U).reshape(self.W.shape[1], -1)]
-        )
-
-
-def joined(parts: list[Cuts]) -> Cuts:
-    """Return all their rows."""
-    return Cuts(*map(np.concatenate, zip(*parts, strict=True))) if len(parts) > 1 else parts[0]
-
-
-class _GroupRows:
-    """One group's states, as linear forms in the features."""
-
-    def __init__(self, group: Group, stretches: dict[int, Stretches], at_points: bool) -> None:
-        self.group, self.forest, self.at_points = group, group.forest, at_points
-        states = self.forest.states(stretches, at_points, joined=True)
-        self.places = [own.places for own in states]
-        self.terms = [self.forest.table.terms[link.term] for link in self.forest.links]
-        self.sizes = [link_sizes(link, states) for link in self.forest.links]
-        self.forms = [
-            [
-                {order: rows @ loadings for order, rows in states[node].rows.items()}
-                for node, loadings in zip(link.nodes, term.loadings, strict=True)
-            ]
-            for link, term in zip(self.forest.links, self.terms, strict=True)
-        ]
-        self.level_sizes = np.abs(group.U).sum(axis=1) + np.abs(group.b_0)
-
-    def minimum(self, x: Floats, margins: Floats) -> Minimum:
-        """Minimise each member's value, less its margin times the size."""
-        rank = self.forest.table.rank
-        w = (self.group.W @ x[:, :rank]).T
-        tables = [
-            link_table(link, forms, term.core(w)) - sizes[..., None] * margins
-            for link, forms, term, sizes in zip(
-                self.forest.links, self.forms, self.terms, self.sizes, strict=True
-            )
-        ]
-        level = self.group.level(x[:, rank:].ravel()) - margins * self.level_sizes
-        return self.forest.minimise(tables, level)
-
-    def violated(self, x: Floats, margins: Floats) -> tuple[Indices, Indices] | None:
-        """Return the members and states of rows that miss their margins."""
-        minimum = self.minimum(x, margins)
-        if minimum.least.min() >= 0.0:
-            return None
-        if not minimum.marginals:
-            members = np.flatnonzero(minimum.least < 0.0)
-            return members, np.zeros((len(members), 0), dtype=np.int64)
-        values, counts = np.vstack(minimum.marginals), [len(own) for own in minimum.marginals]
-        missed = values < 0.0
-        if len(counts) > 1 and len(values) > MOST_PER_ROUND:
-            padded = np.pad(values, ((1, 1), (0, 0)), constant_values=np.inf)
-            values = np.where((values <= padded[:-2]) & (values <= padded[2:]), values, 0.0)
-            missed = (values < 0.0) & (
-                values <= np.partition(values, MOST_PER_ROUND, axis=0)[MOST_PER_ROUND]
-            )
-        places, members = missed.nonzero()
-        roots = np.repeat(np.arange(len(counts)), counts)[places]
-        states = places - np.cumsum([0, *counts])[roots]
-        return members, minimum.assignments(roots, states, members)
-
-    def rows(self, members: Indices, states: Indices) -> tuple[Floats, Floats]:
-        """Return the rows' features and sizes."""
-        forest = self.forest
-        if self.at_points:  # a point has one value of each input
-            states = states[:, [forest.inputs.index(j) for j in forest.inputs]]
-        features, total = np.zeros((forest.table.rank, len(members))), self.level_sizes[members]
-        for link, forms, term, sizes in zip(
-            forest.links, self.forms, self.terms, self.sizes, strict=True
-        ):
-            chosen = tuple(states[:, node] for node in link.nodes)
-            total += sizes[chosen]
-            for orders, factor in link.monomials:
-                parts = [
-                    own[order][at].T for own, order, at in zip(forms, orders, chosen, strict=True)
-                ]
-                features[term.span] += factor * term.product(parts)
-        return features.T, total
 
 
 class Shapes:
@@ -162,11 +40,13 @@ class Pool:
     def __init__(self, shapes: Shapes, at_points: bool) -> None:
         self.shapes, self.has_margins = shapes, not at_points
         self.sources = [
-            _GroupRows(group, stretches, at_points)
+            GroupRows(group, stretches, at_points)
             for group, stretches in zip(shapes.groups, shapes.stretches, strict=True)
         ]
         self.n_points = sum(len(own) for source in self.sources for own in source.places)
-        self._n_nodes = max((len(group.forest.inputs) for group in shapes.groups), default=0)
+        self._key_size = 2 + max((len(group.forest.inputs) for group in shapes.groups), default=0)
+        ends = [0, *itertools.accumulate(source.n_floors for source in self.sources)]
+        self.n_floors, self._floors = ends[-1], [slice(*own) for own in itertools.pairwise(ends)]
         self.keep(self._equations())
 
     def _equations(self) -> Cuts:
@@ -177,26 +57,17 @@ class Pool:
         W = np.reshape([e.W for e in equations], (count, space.n_functions))
         U = np.reshape([e.U for e in equations], (count, space.n_biases))
         values = np.array([e.value for e in equations])
-        rest = (
-            1.0 + np.abs(values),
-            np.full(count, -1),
-            np.arange(count),
-            np.zeros((count, self._n_nodes), dtype=int),
-        )
-        rows = np.reshape(features, (count, table.rank))
-        return joined([Cuts(rows, sign * W, sign * U, sign * values, *rest) for sign in (1, -1)])
+        keys = np.zeros((count, self._key_size), dtype=np.int32)
+        keys[:, 0] = np.arange(count)
+        rows, floors = np.reshape(features, (count, table.rank)), np.zeros((count, self.n_floors))
+        rest = 1.0 + np.abs(values), np.full(count, -1), keys
+        return joined([Cuts(rows, s * W, s * U, floors, s * values, *rest) for s in (1, -1)])
 
     def keep(self, cuts: Cuts, active: Mask | None = None) -> None:
         """Make these the pool. `active` are those expected to bind; by default, all."""
         self.active = np.arange(len(cuts.b_0)) if active is None else np.flatnonzero(active)
-        self._parts, self._seen = (
-            [cuts],
-            set(map(bytes, self._keys(cuts.groups, cuts.members, cuts.states))),
-        )
-
-    @staticmethod
-    def _keys(*parts: Indices) -> Indices:
-        return np.column_stack(parts).astype(np.int32)
+        self._parts = [cuts]
+        self._seen = set(zip(cuts.groups.tolist(), map(bytes, cuts.keys), strict=True))
 
     @property
     def cuts(self) -> Cuts:
@@ -213,32 +84,45 @@ class Pool:
         has_margin = np.zeros(len(cuts.b_0))
         for index, group in enumerate(self.shapes.groups):
             own = cuts.groups == index
-            has_margin[own] = self._has_margin(group)[cuts.members[own]]
+            has_margin[own] = self._has_margin(group)[cuts.keys[own, 0]]
         margins = self.shapes.margin * cuts.sizes
         return cuts.b_0 + has_margin * margins, SLACK * margins
 
-    def _make(self, index: int, members: Indices, states: Indices) -> Cuts:
-        source = self.sources[index]
-        features, sizes = source.rows(members, states)
-        padded = np.zeros((len(members), self._n_nodes), dtype=np.int64)
-        padded[:, : states.shape[1]] = states
-        W, U, b_0 = (each[members] for each in (source.group.W, source.group.U, source.group.b_0))
-        return Cuts(features, W, U, b_0, sizes, np.full(len(members), index), members, padded)
+    def _padded(self, keys: Indices) -> Indices:
+        padded = np.zeros((len(keys), self._key_size), dtype=np.int32)
+        padded[:, : keys.shape[1]] = keys
+        return padded
 
-    def extend(self, x: Floats) -> tuple[Cuts | None, bool]:
+    def _make(self, index: int, keys: Indices) -> Cuts:
+        features, W, U, own, b_0, sizes = self.sources[index].rows(keys)
+        floors = np.zeros((len(keys), self.n_floors))
+        floors[:, self._floors[index]] = own
+        return Cuts(features, W, U, floors, b_0, sizes, np.full(len(keys), index), keys)
+
+    def lowest(self, x: Floats) -> Cuts:
+        """Return the lowest row above each floor."""
+        parts = [
+            self._make(index, self._padded(source.lowest(x, self._margins(source, 0.0))))
+            for index, source in enumerate(self.sources)
+            if source.n_floors
+        ]
+        return joined(parts)
+
+    def _margins(self, source: GroupRows, slack: float) -> Floats:
+        return self.shapes.margin * (self._has_margin(source.group) - slack)
+
+    def extend(self, x: Floats, floors: Floats | None = None) -> tuple[Cuts | None, bool]:
         """Add the violated rows that are new and return them; say whether any row is violated."""
         found, is_violated = [], False
         for index, source in enumerate(self.sources):
-            margins = self.shapes.margin * (self._has_margin(source.group) - 2.0 * SLACK)
-            if (missed := source.violated(x, margins)) is None:
+            own = None if floors is None else floors[self._floors[index]]
+            if (keys := source.violated(x, self._margins(source, 2.0 * SLACK), own)) is None:
                 continue
-            (members, states), is_violated = missed, True
-            padding = np.zeros((len(members), self._n_nodes - states.shape[1]), dtype=int)
-            keys = map(bytes, self._keys(np.full(len(members), index), members, states, padding))
-            fresh = {key: i for i, key in enumerate(keys) if key not in self._seen}
-            if new := list(fresh.values()):
+            keys, is_violated = self._padded(keys), True
+            named = ((index, bytes(key)) for key in keys)
+            if fresh := {name: i for i, name in enumerate(named) if name not in self._seen}:
                 self._seen.update(fresh)
-                found.append(self._make(index, members[new], states[new]))
+                found.append(self._make(index, keys[list(fresh.values())]))
         self._parts += found
         return joined(found) if found else None, is_violated
 
@@ -247,26 +131,23 @@ class Pool:
         features = cuts.features.copy()
         for index, source in enumerate(self.sources):
             if (own := cuts.groups == index).any():
-                features[own] = source.rows(cuts.members[own], cuts.states[own])[0]
+                features[own] = source.rows(cuts.keys[own])[0]
         return cuts._replace(features=features)
 
     def inherit(self, coarser: Pool, cuts: Cuts) -> None:
         """Start from this pool's states that lie where another's rows do."""
         parts = [self.cuts]
         for index, (ours, theirs) in enumerate(zip(self.sources, coarser.sources, strict=True)):
-            if (own := cuts.groups == index).any():
-                states = cuts.states[own, : len(ours.places)]
-                for node, (new, old) in enumerate(zip(ours.places, theirs.places, strict=True)):
-                    states[:, node] = np.searchsorted(new[:-1], old[states[:, node]])
-                parts.append(self._make(index, cuts.members[own], states))
+            if len(keys := cuts.keys[cuts.groups == index]):
+                for node, (new, old) in enumerate(zip(ours.places, theirs.places, strict=True), 2):
+                    keys[:, node] = np.searchsorted(new[:-1], old[keys[:, node]])
+                parts.append(self._make(index, keys))
         self.keep(joined(parts))
 
     def names(self, rows: Indices) -> tuple[list[str], list[str]]:
         """Return the inequalities and the equations that these rows belong to."""
-        shapes, pairs = (
-            self.shapes,
-            sorted(zip(self.cuts.groups[rows], self.cuts.members[rows], strict=True)),
-        )
+        shapes, cuts = self.shapes, self.cuts
+        pairs = sorted(zip(cuts.groups[rows], cuts.keys[rows, 0], strict=True))
         inequalities = [shapes.groups[g].members[i].name for g, i in pairs if g >= 0]
         equations = [shapes.statement.equations[i].name for g, i in pairs if g < 0]
         return list(dict.fromkeys(inequalities)), list(dict.fromkeys(equations))

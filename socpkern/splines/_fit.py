@@ -17,7 +17,7 @@ from socpkern.problem._samples import tamed, weighted_quantiles
 from socpkern.problem._smooth_losses import SmoothPinballLoss
 from socpkern.problem._statement import SMALL_OBJECTIVE, Statement
 from socpkern.prove._verify import MAX_CELLS
-from socpkern.splines._cuts import MARGIN, Cuts, Pool, Shapes
+from socpkern.splines._cuts import MARGIN, Pool, Shapes
 from socpkern.splines._design import Design
 from socpkern.splines._expansion import SplineExpansion
 from socpkern.splines._factors import Numbers
@@ -25,6 +25,7 @@ from socpkern.splines._groups import is_separable
 from socpkern.splines._newton import Descent, Objective
 from socpkern.splines._projection import ContradictionError, settle
 from socpkern.splines._proof import verify_splines
+from socpkern.splines._rows import Cuts
 from socpkern.splines._spline import FeatureKernel
 from socpkern.splines._table import as_table
 

@@ -17,9 +17,10 @@ from socpkern._types import EPS, Floats
 from socpkern.problem._losses import Loss
 from socpkern.problem._smooth_losses import SmoothLoss, SmoothPinballLoss
 from socpkern.problem._statement import Statement
-from socpkern.splines._cuts import Cuts, Pool
+from socpkern.splines._cuts import Pool
 from socpkern.splines._design import Design
 from socpkern.splines._projection import Projection, project
+from socpkern.splines._rows import Cuts
 
 MAX_STEPS = 100
 SUFFICIENT = 1e-3  # of the decrease that the slope promises, for a step to be taken
@@ -126,7 +127,7 @@ class Objective:
         value = self.value(losses, x, predictions)
         for _ in range(MAX_STEPS):
             model, self.steps = self._model(smooth, x, predictions, duals), self.steps + 1
-            nearest = project(pool, x + model.newton_step(model.gradient), model.metric)
+            nearest = project(pool, x + model.newton_step(model.gradient), model.metric, x)
             step, length = nearest.x - x, 1.0
             change, promise = self.predict(step), -float((model.gradient * step).sum())
             duals = model.slopes + model.curvatures * change  # type: ignore[operator]

@@ -57,6 +57,10 @@ class Forest:
         self.roots: list[int] = []
         self.edges: list[tuple[int, int, int]] = []  # link, parent and child, from the roots on
         self._grow()
+        self.trees = np.zeros(len(self.inputs), dtype=np.int64)  # of each node
+        self.trees[self.roots] = np.arange(len(self.roots))
+        for _, parent, child in self.edges:
+            self.trees[child] = self.trees[parent]
 
     def _grow(self) -> None:
         unused, reached = [i for i, link in enumerate(self.links) if len(link.nodes) == 2], set()
@@ -146,27 +150,33 @@ class Forest:
             total = table + beliefs.get(child, 0.0)
             choices.append((parent, child, total.argmin(axis=1)))
             beliefs[parent] = beliefs.get(parent, 0.0) + total.min(axis=1)
-        least = [beliefs[root].min(axis=0) for root in self.roots]
-        marginals = [
-            beliefs[root] + (level + sum(least[:i] + least[i + 1 :]))
-            for i, root in enumerate(self.roots)
-        ]
-        return Minimum(self, level + sum(least), marginals, choices[::-1])
+        trees = [beliefs[root] for root in self.roots]
+        return Minimum(
+            self, level + sum(own.min(axis=0) for own in trees), level, trees, choices[::-1]
+        )
 
 
 class Minimum(NamedTuple):
-    """The least sums, overall and with each root held at each of its states."""
+    """The least sums, overall and in each tree with its root held at each of its states."""
 
     forest: Forest
     least: Floats
-    marginals: list[Floats]  # for each root: (states, m)
+    level: Floats
+    trees: list[Floats]  # for each root: (states, m)
     choices: list[tuple[int, int, Indices]]  # parent, child, and its best state by the parent's
+
+    @property
+    def marginals(self) -> list[Floats]:
+        """The least overall sums, with each root held at each of its states."""
+        least = [own.min(axis=0) for own in self.trees]
+        others = (self.level + sum(least[:i] + least[i + 1 :]) for i in range(len(least)))
+        return [own + rest for own, rest in zip(self.trees, others, strict=True)]
 
     def assignments(self, roots: Indices, states: Indices, members: Indices) -> Indices:
         """Return every node's best state, (n, nodes), with these roots held at these states."""
         found = np.zeros((len(members), len(self.forest.inputs)), dtype=np.int64)
-        for i, (root, marginal) in enumerate(zip(self.forest.roots, self.marginals, strict=True)):
-            found[:, root] = np.where(roots == i, states, marginal.argmin(axis=0)[members])
+        for i, (root, own) in enumerate(zip(self.forest.roots, self.trees, strict=True)):
+            found[:, root] = np.where(roots == i, states, own.argmin(axis=0)[members])
         for parent, child, choice in self.choices:
             found[:, child] = choice[found[:, parent], members]
         return found
