@@ -1,5 +1,6 @@
 """Deciding a spline's shapes from its stored coefficients, by halving stretches."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from socpkern.problem._requirements import Equation, Inequality
 from socpkern.prove._verify import Verification, verify
 from socpkern.splines._expansion import SplineExpansion
 from socpkern.splines._groups import Group, is_separable, make_groups
-from socpkern.splines._states import Minimum, link_sizes, link_table
+from socpkern.splines._states import Minimum, link_table
 
 # Of a term's largest coefficient times its rows' sizes: the rounding here and in `predict`, and
 # what a shape in contact may fall short by.
@@ -79,14 +80,15 @@ class _Prover:
         states = self.forest.states(self.stretches, at_points, joined=False)
         shift = np.abs if at_points else np.negative
         tables = [
-            link_table(link, [states[node].rows for node in link.nodes], core)
-            + link_sizes(link, states)[..., None] * shift(allowance)
+            link_table(link, [states[node] for node in link.nodes], core, shift(allowance))
             for link, core, allowance in zip(
                 self.forest.links, self.cores, self.allowances, strict=True
             )
         ]
         minimum = self.forest.minimise(tables, self.level + shift(self.level_allowance))
-        return minimum, [own.places for own in states], sum(table.size for table in tables)
+        places = [own.places for own in states]
+        work = sum(math.prod(len(places[n]) for n in link.nodes) for link in self.forest.links)
+        return minimum, places, work
 
     def decide(self, budget: int) -> list[Verification]:
         """Halve what is not yet proven, until a witness turns up or the budget ends."""
@@ -99,7 +101,7 @@ class _Prover:
                 break
             if (failure := self._witness()) is not None:
                 return [failure]
-            if (budget := budget - work // len(members)) < 0 or not self.stretches:
+            if (budget := budget - work) < 0 or not self.stretches:
                 break
             settled = np.minimum(settled, self._set_aside(below))
             self.stretches = {j: own.halved() for j, own in self.stretches.items()}

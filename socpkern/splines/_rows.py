@@ -14,7 +14,7 @@ import numpy as np
 from socpkern._types import Floats, Indices, Mask
 from socpkern.splines._cubics import Stretches
 from socpkern.splines._groups import Group
-from socpkern.splines._states import Minimum, link_sizes, link_table
+from socpkern.splines._states import Minimum, link_table
 
 MOST_PER_TREE = 12  # new rows of a member at a time, where there are several trees
 
@@ -88,10 +88,11 @@ class GroupRows:
         states = self.forest.states(stretches, at_points, joined=True)
         self.places = [own.places for own in states]
         self.terms = [self.forest.table.terms[link.term] for link in self.forest.links]
-        self.sizes = [link_sizes(link, states) for link in self.forest.links]
         self.forms = [
             [
-                {order: rows @ loadings for order, rows in states[node].rows.items()}
+                states[node]._replace(
+                    rows={k: own @ loadings for k, own in states[node].rows.items()}
+                )
                 for node, loadings in zip(link.nodes, term.loadings, strict=True)
             ]
             for link, term in zip(self.forest.links, self.terms, strict=True)
@@ -105,10 +106,8 @@ class GroupRows:
         rank = self.forest.table.rank
         w = (self.group.W @ x[:, :rank]).T
         tables = [
-            link_table(link, forms, term.core(w)) - sizes[..., None] * margins
-            for link, forms, term, sizes in zip(
-                self.forest.links, self.forms, self.terms, self.sizes, strict=True
-            )
+            link_table(link, forms, term.core(w), -margins)
+            for link, forms, term in zip(self.forest.links, self.forms, self.terms, strict=True)
         ]
         level = self.group.level(x[:, rank:].ravel()) - margins * self.level_sizes
         return self.forest.minimise(tables, level)
@@ -147,17 +146,14 @@ class GroupRows:
         has_level = trees == self.n_trees
         features = np.zeros((forest.table.rank, len(keys)))
         total = self.level_sizes[members] * has_level
-        for link, forms, term, sizes in zip(
-            forest.links, self.forms, self.terms, self.sizes, strict=True
-        ):
+        for link, forms, term in zip(forest.links, self.forms, self.terms, strict=True):
             own = trees == forest.trees[link.nodes[0]] if self.n_trees else slice(None)
             chosen = tuple(states[own, node] for node in link.nodes)
-            total[own] += sizes[chosen]
             for orders, factor in link.monomials:
-                parts = [
-                    form[order][at].T for form, order, at in zip(forms, orders, chosen, strict=True)
-                ]
-                features[term.span, own] += factor * term.product(parts)
+                parts = list(zip(forms, orders, chosen, strict=True))
+                total[own] += abs(factor) * math.prod(form.sizes[k][at] for form, k, at in parts)
+                rows = [form.rows[k][at].T for form, k, at in parts]
+                features[term.span, own] += factor * term.product(rows)
         floors = np.zeros((len(keys), len(group.members), self.n_trees))
         signs = 1.0 * has_level[:, None] - (trees[:, None] == np.arange(self.n_trees))
         floors[np.arange(len(keys)), members] = signs

@@ -17,13 +17,17 @@ from socpkern.coverings._regions import ConvexRegion
 from socpkern.kernels._operators import Operator
 from socpkern.splines._cubics import DEGREE, Cubics, Stretches
 from socpkern.splines._factors import Factor, Numbers
-from socpkern.splines._table import Inputs, Table, contract
+from socpkern.splines._table import Inputs, Table
+
+TILE = 1 << 15  # entries of a pair's table at a time, so that they stay in cache
+
+LinkTable = Floats | tuple[Floats, Floats]
 
 
 class States(NamedTuple):
     """One input's states."""
 
-    rows: dict[int, Floats]  # by order of derivative: (states, raw functions)
+    rows: dict[int, Floats]  # by order of derivative: (states, raw functions or features)
     sizes: dict[int, Floats]  # the scale of each row's rounding
     places: Floats  # the point that each state is nearest to
 
@@ -138,18 +142,18 @@ class Forest:
             )
         return States(rows, sizes, places)
 
-    def minimise(self, tables: Sequence[Floats], level: Floats) -> Minimum:
-        """Minimise the level plus the links' tables, for each index of their last axis."""
+    def minimise(self, tables: Sequence[LinkTable], level: Floats) -> Minimum:
+        """Minimise the level plus the links' tables, for each of m members."""
         beliefs: dict[int, Floats] = {}
         for link, table in zip(self.links, tables, strict=True):
-            if len(link.nodes) == 1:
+            if not isinstance(table, tuple):
                 beliefs[link.nodes[0]] = beliefs.get(link.nodes[0], 0.0) + table
         choices = []
         for i, parent, child in reversed(self.edges):
-            table = tables[i] if self.links[i].nodes[0] == parent else tables[i].swapaxes(0, 1)
-            total = table + beliefs.get(child, 0.0)
-            choices.append((parent, child, total.argmin(axis=1)))
-            beliefs[parent] = beliefs.get(parent, 0.0) + total.min(axis=1)
+            ours, theirs = tables[i] if self.links[i].nodes[0] == parent else tables[i][::-1]
+            best, least = _best_children(ours, theirs, beliefs.get(child))
+            choices.append((parent, child, best))
+            beliefs[parent] = beliefs.get(parent, 0.0) + least
         trees = [beliefs[root] for root in self.roots]
         return Minimum(
             self, level + sum(own.min(axis=0) for own in trees), level, trees, choices[::-1]
@@ -182,19 +186,40 @@ class Minimum(NamedTuple):
         return found
 
 
-def link_table(link: Link, rows: list[dict[int, Floats]], core: Floats) -> Floats:
-    """Return a link's value at each combination of its inputs' states, from their rows."""
-    parts = (
-        contract([own[order] for own, order in zip(rows, orders, strict=True)], factor * core)
-        for orders, factor in link.monomials
-    )
-    return sum(parts, np.zeros(()))
+def link_table(link: Link, states: list[States], core: Floats, shifts: Floats) -> LinkTable:
+    """Return a link's values at its inputs' states, plus `shifts` times their rounding's scale.
+
+    That is a (states, m) array. For a pair it is two arrays of shapes (m, states, k), whose
+    product is left unformed.
+    """
+    if len(states) == 1:
+        parts = (
+            states[0].rows[order] @ (factor * core)
+            + abs(factor) * states[0].sizes[order][:, None] * shifts
+            for (order,), factor in link.monomials
+        )
+        return sum(parts, np.zeros(()))
+    (first, second), lefts, rights = states, [], []
+    for (down, across), factor in link.monomials:
+        lefts.append(first.rows[down] @ (factor * core.transpose(2, 0, 1)))
+        lefts.append(abs(factor) * np.outer(shifts, first.sizes[down])[:, :, None])
+        rights += [second.rows[across], second.sizes[across][:, None]]
+    right = np.hstack(rights)
+    return np.concatenate(lefts, axis=2), np.broadcast_to(right, (len(shifts), *right.shape))
 
 
-def link_sizes(link: Link, states: list[States]) -> Floats:
-    """Return the scale of that table's rounding, for coefficients of size 1."""
-    total = np.zeros(())
-    for orders, factor in link.monomials:
-        sizes = [states[node].sizes[order] for node, order in zip(link.nodes, orders, strict=True)]
-        total = total + abs(factor) * (sizes[0] if len(sizes) == 1 else np.outer(*sizes))
-    return total
+def _best_children(
+    parents: Floats, children: Floats, beliefs: Floats | None
+) -> tuple[Indices, Floats]:
+    """For each state of the parent, minimise a pair's table plus the child's beliefs."""
+    (count, n_parents, _), step = parents.shape, max(TILE // children.shape[1], 1)
+    best, least = np.empty((n_parents, count), dtype=np.int64), np.empty((n_parents, count))
+    for i in range(count):
+        right = children[i].T.copy()
+        for top in range(0, n_parents, step):
+            total = parents[i, top : top + step] @ right
+            if beliefs is not None:
+                total += beliefs[:, i].copy()
+            best[top : top + step, i] = own = total.argmin(axis=1)
+            least[top : top + step, i] = total[np.arange(len(own)), own]
+    return best, least
