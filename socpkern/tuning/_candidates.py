@@ -36,7 +36,12 @@ class Wishes(NamedTuple):
     validates: bool  # whether cross-validation was asked for
 
 
-Candidate = tuple[Kernel, Choice]
+class Candidate(NamedTuple):
+    """A kernel, and what goes with it."""
+
+    kernel: Kernel
+    choice: Choice
+    is_trial: bool = False  # it needs a covering, and a spline stands ready if that is dear
 
 
 def candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
@@ -59,12 +64,14 @@ def candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
     families, best = defaults.families(), []
     for family in families:
         best.append(_of_family(task, wishes, family))
-        yield best[-1]
-    first, choice = best[0]
+        is_trial = len(families) > 1 and not isinstance(best[-1].kernel, Table)
+        yield best[-1]._replace(is_trial=is_trial)
+    first, choice, _ = best[0]
     if isinstance(first, Table) and is_default and wishes.interactions == "auto":
         count = sum(len(group) == 1 for group in first.groups)
         if count < len(first.groups):
-            yield replace(first, groups=first.groups[:count], weights=first.weights[:count]), choice
+            additive = replace(first, groups=first.groups[:count], weights=first.weights[:count])
+            yield Candidate(additive, choice)
     elif len(families[0].kernels) > 1:
         row = families[0].kernels.index(first)
         losses = np.where(
@@ -95,14 +102,15 @@ def _of_family(task: Task, wishes: Wishes, family: Family) -> Candidate:
     results = (
         None if losses is None else {"bandwidth": bandwidths, "lambda_f": lambdas, "loss": losses}
     )
-    return kernels[row], Choice(float(bandwidths[row]), float(lambdas[column]), results, smoothing)
+    choice = Choice(float(bandwidths[row]), float(lambdas[column]), results, smoothing)
+    return Candidate(kernels[row], choice)
 
 
 def _validated(task: Task, wishes: Wishes, kernel: Kernel) -> Candidate:
     """Choose what a given kernel leaves open, on grids."""
     smoothing, is_auto = wishes.smoothing or 0.0, needs_bandwidth(kernel)
     if wishes.lambda_f is not None and not is_auto:
-        return kernel, Choice(None, wishes.lambda_f, None, smoothing)
+        return Candidate(kernel, Choice(None, wishes.lambda_f, None, smoothing))
     statement = task.state(Setting(kernel.with_bandwidth(1.0), 1.0))
     widths = bandwidth_grid(kernel, statement) if is_auto else np.ones(1)
     lambdas = lambda_grid(statement) if wishes.lambda_f is None else np.array([wishes.lambda_f])
@@ -112,4 +120,4 @@ def _validated(task: Task, wishes: Wishes, kernel: Kernel) -> Candidate:
     if results and is_auto:
         results["bandwidth"] = widths
     bandwidth = float(widths[row]) if is_auto else None
-    return kernels[row], Choice(bandwidth, float(lambdas[column]), results, smoothing)
+    return Candidate(kernels[row], Choice(bandwidth, float(lambdas[column]), results, smoothing))
