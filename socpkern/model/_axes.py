@@ -56,6 +56,7 @@ class Axis:
                 "symlog", linthresh=10.0 ** np.floor(np.log10(self.bend)), linscale=0.5
             )
             axis.get_major_locator().set_params(numticks=7)
+            ax.autoscale_view()
         elif levels and len(levels) <= MOST_LABELS:
             names = ["(gap)" if level is None else plain(level[:18]) for level in levels]
             is_long = side == "x" and sum(map(len, names)) > 24

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socpkern._checks import number_tuple, store, whole
+from socpkern._checks import non_negative, number_tuple, store, whole
 from socpkern._types import Floats, Indices
 from socpkern.splines._cubics import DEGREE, Cubics
 from socpkern.splines._spline import Spline
@@ -73,9 +73,11 @@ class Numbers(Factor):
     has_gaps: bool = False
     shares: tuple[float, ...] | None = None
     rank: int = 0
+    slope: float = 0.0  # of one more feature, a straight line, which the warp would bend
 
     def __post_init__(self) -> None:
         self.spline.check_inputs(1)
+        store(self, slope=non_negative(self.slope, "slope"))
         self._check()
 
     def __repr__(self) -> str:
@@ -106,6 +108,10 @@ class Numbers(Factor):
 
     def _uncentred(self) -> Floats:
         loadings = self.spline.loadings
+        if self.slope:
+            offsets = self.cubics.sites - self.cubics.knots[len(self.cubics.knots) // 2]
+            line = self.cubics.interpolation @ (self.slope * offsets)
+            loadings = np.column_stack([loadings, line])
         if not self.has_gaps:
             return loadings
         # A gap is the average of the known values, plus an effect of its own.

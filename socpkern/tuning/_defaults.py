@@ -27,6 +27,7 @@ from socpkern.tuning._curve import CurveChooser
 from socpkern.tuning._evidence import Chooser, Pilot, fixed
 from socpkern.tuning._factors import FEW_INPUTS, check_size, make_factors
 from socpkern.tuning._gaussian import GaussianChooser
+from socpkern.tuning._leave_one_out import second_opinion
 from socpkern.tuning._needs import Needs, Pair
 from socpkern.tuning._terms import ROUNDS, TableChooser
 from socpkern.tuning._working import read
@@ -109,6 +110,8 @@ class Defaults:
         if is_free and 1 < self.n_inputs <= FEW_INPUTS and not self.needs.loners:
             full = self._gaussian()(reading.working, True)
             pilots.insert(int(full.scores.min() + GAUSSIAN_COST > reading.pilot.scores.min()), full)
+        if self.n_free and not task.curves.quantiles and reading.working.variance is None:
+            pilots = [second_opinion(own, samples.points, reading.working) for own in pilots]
         self.progress.finish()
         penalty, smoothing = reading.penalty, reading.width * scale
         # Under a larger penalty, the shapes' margins would cost more than the gap allows.

@@ -9,6 +9,7 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.model._training import Training
+from socpkern.model._units import moments
 from socpkern.reading._cells import ORDERED, TEXT
 from socpkern.reading._columns import Column
 from socpkern.reading._suspects import MAX_ALL_LEVELS
@@ -19,6 +20,7 @@ from socpkern.tuning._knots import meshed, positions, quantile_knots, rank_warp,
 MAX_COLUMNS = 1_000
 MOST_KNOTS, FEWEST_KNOTS, ALL_KNOTS = 20, 3, 900  # of a column, and of all columns together
 ROWS_PER_KNOT, GRADING = 4, 8.0
+LINE_SIZE = 1.5  # the deviation of a column's straight feature, beside curves of size 1
 BANDWIDTH, NU = 0.4, 1.5
 # The components of a column that enter its pairs: more where few inputs or many rows allow it.
 RANK, FULLER_RANK, FEW_INPUTS, MANY_ROWS = 7, 9, 3, 2000
@@ -56,12 +58,24 @@ def make_factors(
         else:
             known = np.isfinite(values)
             spline = _spline(values[known], masses[known], count, given, marks)
-            bare = Numbers(spline, column.has_gaps or column.kind == ORDERED)
+            bare = Numbers(
+                spline,
+                column.has_gaps or column.kind == ORDERED,
+                slope=_slope(values[known], masses[known]),
+            )
             first, local = bare.local(values, 0)
             parts = [np.bincount(first + i, masses * own, bare.size) for i, own in enumerate(local)]
             shares = tuple(np.maximum(np.sum(parts, axis=0), 0.0).tolist())
             factors.append(replace(bare, shares=shares, rank=min(rank, len(values) - 1, bare.size)))
     return tuple(factors)
+
+
+def _slope(values: Floats, masses: Floats) -> float:
+    return (
+        LINE_SIZE / float(moments(values[:, None], masses / masses.sum())[1][0])
+        if len(values) > 2
+        else 0.0
+    )
 
 
 def _spline(

@@ -198,3 +198,23 @@ def test_terms_and_pairs_of_a_table():
         assert [name for name in R(interactions=given).fit(frame, y).terms_ if "×" in name] == pairs
     with pytest.raises(ValueError, match="interactions belongs to the default"):
         R(interactions=0, kernel=sk.Gaussian()).fit(*wavy(d=2))
+
+
+def test_noisy_large_rows_are_not_interpolated():
+    errors = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x = rng.lognormal(0, 2.5, 150)
+        model = sk.ShapeConstrainedRidge().fit(x, x * rng.lognormal(0, 0.2, 150))
+        grid = np.linspace(x.min(), x.max(), 500)
+        errors.append(np.abs(model.predict(grid) - grid).max() / x.max())
+    assert max(errors) < 1.0 and np.median(errors) < 0.3
+
+
+def test_a_sum_of_skewed_columns_is_straight():
+    rng = np.random.default_rng(0)
+    X = rng.lognormal(0, 1.5, (80, 4))
+    y = X @ [1, 2, -1, 0.5] + 0.01 * rng.standard_normal(80)
+    model = sk.ShapeConstrainedRidge([sk.Increasing(0)]).fit(X, y)
+    points = rng.uniform(X.min(axis=0), X.max(axis=0), (200, 4))
+    np.testing.assert_allclose(model.predict(points), points @ [1, 2, -1, 0.5], atol=0.01 * y.std())

@@ -1,0 +1,58 @@
+"""A second opinion on the marginal likelihood, which takes the noise to be equal everywhere.
+
+With amounts of money and the like, the few large rows are far noisier than the many small ones. The
+likelihood then takes their noise for signal. Leaving each point out shows that, in closed form.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from socpkern._types import TINY, Floats
+from socpkern.kernels._base import Kernel
+from socpkern.kernels._operators import along
+from socpkern.splines._spline import FeatureKernel
+from socpkern.tuning._evidence import RIDGES, Pilot, Working
+
+FEWEST_POINTS, MOST_POINTS = 20, 3000  # beyond which few points have much leverage
+SUSPECT = 1.5  # times the left-out loss that equal noise would give
+CONVINCING = 1.5  # times the least left-out loss
+
+
+def _left_out(
+    kernel: Kernel, points: Floats, working: Working, ridges: Floats
+) -> tuple[Floats, Floats]:
+    """Return the left-out loss at each ridge, and what it would be under equal leverages."""
+    assert isinstance(kernel, FeatureKernel)
+    weights, roots, y = working.weights, np.sqrt(working.weights), working.means[0]
+    features = kernel.features(along(points.shape[1]), points)
+    features = (features - (features @ weights)[:, None]) * roots
+    values, axes = np.linalg.eigh(features @ features.T)
+    scores, target = features.T @ axes, (y - weights @ y) * roots
+    inverse = 1.0 / (np.maximum(values, 0.0)[:, None] + ridges)
+    residuals = target[:, None] - scores @ (inverse * (target @ scores)[:, None])
+    rest = np.maximum(1.0 - weights[:, None] - scores**2 @ inverse, 1e-9)
+    # The ends of a curve would be extrapolated, which no fit is asked to do. Nor may the one worst
+    # point decide.
+    inner = slice(1, -1) if points.shape[1] == 1 else slice(None)
+    squares = residuals[inner] ** 2
+    losses = np.sort(squares / rest[inner] ** 2, axis=0)[:-1].sum(axis=0)
+    return losses, squares.sum(axis=0) / rest.mean(axis=0) ** 2
+
+
+def second_opinion(pilot: Pilot, points: Floats, working: Working) -> Pilot:
+    """Return the pilot, scored by left-out losses if those speak clearly against its choice."""
+    is_spline = isinstance(pilot.kernels[0], FeatureKernel)
+    if not (is_spline and max(FEWEST_POINTS, working.n / 2) <= len(points) <= MOST_POINTS):
+        return pilot
+    row, column = divmod(int(pilot.scores.argmin()), len(pilot.ridges))
+    chosen = pilot.ridges[column : column + 1]
+    (loss,), (expected,) = _left_out(pilot.kernels[row], points, working, chosen)
+    if loss + working.scatter[0] <= SUSPECT * (expected + working.scatter[0]):
+        return pilot
+    ridges = RIDGES if len(pilot.ridges) > 1 else chosen * 10.0 ** np.arange(4.0, -0.1, -0.25)
+    losses = np.array([_left_out(own, points, working, ridges)[0] for own in pilot.kernels])
+    losses += working.scatter[0] + TINY
+    if loss + working.scatter[0] <= CONVINCING * losses.min():
+        return pilot
+    return pilot._replace(ridges=ridges, scores=working.n * np.log(losses))
