@@ -44,7 +44,8 @@ def make_factors(
     """Return a factor for each column that is not constant."""
     samples, d = training.samples, len(training.columns)
     weights = samples.per_point(samples.weights)
-    count = max(min(MOST_KNOTS, ALL_KNOTS // d, len(weights) // ROWS_PER_KNOT), FEWEST_KNOTS)
+    total = min(ALL_KNOTS, len(weights))
+    count = max(min(MOST_KNOTS, total // d, len(weights) // ROWS_PER_KNOT), FEWEST_KNOTS)
     rank = FULLER_RANK if d <= FEW_INPUTS or len(weights) > MANY_ROWS else RANK
     factors: list[Factor | None] = []
     for column, x, marks in zip(training.columns, samples.points.T, landmarks, strict=True):
