@@ -165,8 +165,9 @@ class SplineSearch:
 
     def _scale(self, x: Floats) -> float:
         """Return the objective at x, without what wild values of y add to it."""
-        objective, losses = self.objective, self.statement.losses
-        return max(objective.value(losses, x, objective.predict(x), self._tamed), self._floor)
+        losses, predictions = self.statement.losses, self.objective.predict(x)
+        values = (self.objective.value(losses, x, predictions, y) for y in (self._tamed, None))
+        return max(min(values), self._floor)
 
     def _descend(self, pool: Pool, x: Floats) -> Descent:
         """Run Newton's method; on the pinball loss, with its kink rounded ever less."""

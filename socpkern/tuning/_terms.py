@@ -128,7 +128,9 @@ class TableChooser:
         if len(inputs) < 2:
             return moments, balance
         ranking = PairRanking(table, inputs, self.points, working)
-        most = PAIRS_PER_ROUND * ROUNDS if self.most_pairs is None else self.most_pairs
+        # A shape over all terms at once is dear to impose on a large tree of pairs.
+        rounds = 1 if self.needs.is_forest else ROUNDS
+        most = PAIRS_PER_ROUND * rounds if self.most_pairs is None else self.most_pairs
         while True:
             ranked = ranking.ranked(working.means - moments.fitted(balance.w), balance.precisions)
             new = self._pick(ranked, [group for group in table.groups if len(group) == 2], most)
