@@ -21,7 +21,7 @@ from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK, Options,
 from socpkern.problem._penalties import Regularizer
 from socpkern.splines._table import Table
 from socpkern.tuning._candidates import Wishes
-from socpkern.tuning._folds import Folding, read_folds
+from socpkern.tuning.validation._folds import Folding, read_folds
 
 
 class Settings(Parameters):

@@ -15,9 +15,9 @@ from socpkern.model._task import Setting, Task
 from socpkern.model._training import is_open
 from socpkern.splines._spline import Spline
 from socpkern.splines._table import Table
-from socpkern.tuning._cross_validation import bandwidth_grid, choose, lambda_grid
 from socpkern.tuning._defaults import Defaults, Family
-from socpkern.tuning._folds import Folding
+from socpkern.tuning.validation._cross_validation import bandwidth_grid, choose, lambda_grid
+from socpkern.tuning.validation._folds import Folding
 
 # Cross-validation is asked for where rows depend on each other, and the marginal likelihood then
 # smooths too little. So its grid reaches further above that choice than below: in powers of ten.

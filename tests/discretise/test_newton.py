@@ -5,7 +5,7 @@ import pytest
 
 import socpkern as sk
 from socpkern.problem._options import Options
-from socpkern.tuning._held_out import held_out_losses
+from socpkern.tuning.validation._held_out import held_out_losses
 
 RNG = np.random.default_rng(0)
 X = np.sort(RNG.uniform(0, 4, 200))

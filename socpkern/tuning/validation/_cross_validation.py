@@ -16,8 +16,8 @@ from socpkern.model._task import Setting, Task, standardized
 from socpkern.model._units import moments
 from socpkern.problem._statement import Statement
 from socpkern.splines._fit import is_exact
-from socpkern.tuning import _held_out_splines
-from socpkern.tuning._folds import Folding, is_past_best
+from socpkern.tuning.validation import _held_out_splines
+from socpkern.tuning.validation._folds import Folding, is_past_best
 
 # These are multiplied by √(inputs of a term) and by the inputs' deviation.
 BANDWIDTHS = 12.8 * 0.5 ** np.arange(0.0, 8.1, 0.5)
@@ -60,7 +60,7 @@ def choose(
     statement = task.state(Setting(kernels[0], lambdas[0], smoothing))
     options, scorer = task.options, _held_out_splines.held_out_losses
     if not (exact := is_exact(statement, options)):
-        from socpkern.tuning._held_out import held_out_losses  # only fitting needs Numba
+        from socpkern.tuning.validation._held_out import held_out_losses  # only fitting needs Numba
 
         scorer = held_out_losses
     most = SQUARED_MAX_ROWS if exact or not task.curves.quantiles else MAX_ROWS

@@ -19,7 +19,7 @@ from socpkern.ipm._iteration import Settings
 from socpkern.ipm._structured import StructuredSystem
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
-from socpkern.tuning._folds import is_past_best, turns
+from socpkern.tuning.validation._folds import is_past_best, turns
 
 RANK_TOL = 1e-6
 MAX_ITERATIONS = 40

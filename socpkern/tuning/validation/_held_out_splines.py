@@ -14,7 +14,7 @@ from socpkern.splines._cuts import Pool
 from socpkern.splines._fit import SplineSearch, make_objective
 from socpkern.splines._newton import Objective
 from socpkern.splines._projection import ContradictionError
-from socpkern.tuning._folds import is_past_best, turns
+from socpkern.tuning.validation._folds import is_past_best, turns
 
 LOOSE_GAP = 0.03  # these fits are scored, and never returned
 

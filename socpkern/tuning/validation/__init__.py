@@ -1,0 +1,1 @@
+"""Cross-validation: its folds, its grid, and the held-out losses."""
