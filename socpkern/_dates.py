@@ -20,7 +20,7 @@ def days(array: Any) -> Floats:
 
 def as_time(value: Any) -> Any:
     """Return a date or duration of any library as NumPy's, and anything else as None."""
-    if hasattr(value, "to_timestamp"):  # a period
+    if type(value).__name__ == "Period":
         value = value.to_timestamp()
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
         value = value.astimezone(datetime.UTC).replace(tzinfo=None)
@@ -32,6 +32,8 @@ def as_time(value: Any) -> Any:
 
 def without_dates(value: Any) -> Any:
     """Replace dates, ISO dates in text, and durations by days, also within sequences."""
+    if hasattr(value, "__array__") and np.ndim(value):
+        value = np.asarray(value)
     if isinstance(value, np.ndarray) and value.dtype.kind != "O":
         return days(value) if value.dtype.kind in "mM" else value
     if isinstance(value, list | tuple | np.ndarray):

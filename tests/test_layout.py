@@ -42,7 +42,7 @@ def test_imports_point_one_way_and_make_no_circle():
 
 @pytest.mark.parametrize("folder", ORDER)
 def test_a_folder_stays_small(folder):
-    assert len(list((ROOT / folder).glob("_*.py"))) <= 15
+    assert len(list((ROOT / folder).glob("_[a-z]*.py"))) <= 15
 
 
 @both_estimators

@@ -17,15 +17,12 @@ from socpkern._checks import real, weight_array
 from socpkern._errors import GapWarning
 from socpkern._threads import serial_blas
 from socpkern._types import Floats
-from socpkern.bands._limits import band, check_rows
 from socpkern.coverings._regions import Box
-from socpkern.estimators._fitting import fit_model
 from socpkern.estimators._protocol import not_fitted
 from socpkern.estimators._settings import Settings
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import OperatorLike
 from socpkern.model._model import Model
-from socpkern.model._plots import plot
 from socpkern.model._shapes import Shape, read_shapes
 from socpkern.model._summary import summarise
 from socpkern.model._terms import all_values, intercepts_of, names_of
@@ -100,6 +97,9 @@ class Estimator(Settings, ABC):
         GapWarning
             If the shapes hold, but the fit is not proven to be within `gap_tol` of the best.
         """
+        # What only fits, bands and plots need is imported late, so that a saved model starts fast.
+        from socpkern.estimators._fitting import fit_model, read_wishes
+
         curves = self._curves()
         self._check()
         if y is None:
@@ -110,7 +110,7 @@ class Estimator(Settings, ABC):
             kernel = self._given_kernel() or Spline()
             rows, training = read_training(X, y, sample_weight, self._target, curves, kernel)
             task = self._task(training, curves)
-            wishes = self._wishes(task, X, y, groups, rows)
+            wishes = read_wishes(self, task, X, y, groups, rows)
             del rows  # a copy of the data that the fit can do without
             model, advice = fit_model(task, wishes)
         if advice:
@@ -225,6 +225,8 @@ class Estimator(Settings, ABC):
     def _band(
         self, points: Floats, level: float, simultaneous: bool, data: Sequence[Any] | None
     ) -> Floats:
+        from socpkern.bands._limits import band, check_rows
+
         model, task = self._fitted(), self._fitted().task
         if not 0.0 < real(level, "level") < 1.0:
             raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
@@ -326,6 +328,8 @@ class Estimator(Settings, ABC):
             The level of a pointwise confidence band. Among several terms, each column's panel
             then shows the prediction for a typical row, with the band.
         """
+        from socpkern.model._plots import plot
+
         model = self._fitted()
         if band is None:
             return plot(model, ax, None)

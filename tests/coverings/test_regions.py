@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import socpkern as sk
@@ -87,3 +88,9 @@ def test_recycling_makes_the_samples_centres():
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_box_takes_the_ends_of_a_frame():
+    frame = pd.DataFrame({"a": [1.0, 2.0], "day": pd.to_datetime(["1970-01-03", "1970-01-05"])})
+    assert sk.Box(frame.min(), frame.max()) == sk.Box([1, 2], [2, 4])
+    assert sk.Box(frame[["a"]].min(), frame[["a"]].max()) == sk.Box([1], [2])
