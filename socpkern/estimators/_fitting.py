@@ -17,11 +17,12 @@ from socpkern.problem._statement import Statement
 from socpkern.solve._outcome import Outcome
 from socpkern.splines._table import Table
 from socpkern.tuning._candidates import Wishes, candidates
+from socpkern.tuning._defaults import TRIAL_POINTS, TRIAL_RANK
 from socpkern.tuning._turning import with_turning_points
 from socpkern.tuning.validation._folds import Folding, read_folds
 
 PREVIEW_ROWS = 2000
-TRIAL_POINTS = 4000
+SURE = 0.25  # of a Gaussian kernel's lead over the splines: what its gap may cost it
 USABLE_GAP = 1e-2  # up to which a model is kept, with its warning, over a worse one that closes
 
 
@@ -49,29 +50,35 @@ def fit_model(task: Task, wishes: Wishes) -> tuple[Model, str | None]:
     samples, errors, fits = task.training.samples, [], []
     rows = thinned(np.arange(len(samples)), PREVIEW_ROWS)
     preview = samples.points[samples.places[rows]], samples.y[rows, 0]
-    for kernel, choice, is_trial in candidates(task, wishes):
+    for kernel, choice, lead in candidates(task, wishes):
         setting = Setting(kernel, choice.lambda_f, choice.smoothing)
         try:
             placed = with_turning_points(task, setting)
-            solution, advice, freedom = (_try if is_trial else Task.solve)(
-                placed, placed.state(setting)
-            )
+            statement = placed.state(setting)
+            outcome = placed.solve(statement) if lead is None else _try(placed, statement, lead)
         except (InfeasibleError, SolverError) as error:
             errors.append(error)
             continue
+        solution, advice, freedom = outcome
         parts = task.units(kernel), solution, placed.curves.shapes, task.curves.quantiles, choice
         fits.append((Model(*parts, preview, freedom=freedom, task=placed), advice))
-        if advice is None or (solution.report.gap <= USABLE_GAP and not is_trial):
+        if advice is None or solution.report.gap <= (USABLE_GAP if lead is None else SURE * lead):
             return fits[-1]
     if not fits:
         raise errors[0]
     return min(fits, key=lambda fit: fit[0].solution.report.gap)
 
 
-def _try(task: Task, statement: Statement) -> Outcome:
-    """Solve on a small budget of points, and on the whole one only if the gap then closes."""
-    points = min(task.options.max_points, TRIAL_POINTS)
-    outcome = replace(task, options=replace(task.options, max_points=points)).solve(statement)
-    # Near the budget, it may have shaped the fit, and a refit would not give the same model.
-    is_cramped = 2 * outcome.solution.report.n_points > points
-    return task.solve(statement) if is_cramped and outcome.advice is None else outcome
+def _try(task: Task, statement: Statement, lead: float) -> Outcome:
+    """Solve on small budgets, and on the whole ones only if the fit will then be kept."""
+    points, rank = (
+        min(task.options.max_points, TRIAL_POINTS),
+        min(task.options.max_rank, TRIAL_RANK),
+    )
+    options = replace(task.options, max_points=points, max_rank=rank)
+    report = (outcome := replace(task, options=options).solve(statement)).solution.report
+    if outcome.advice is not None:
+        return task.solve(statement) if report.gap <= SURE * lead else outcome
+    # Near a budget, it may have shaped the fit, and a refit would not give the same model.
+    is_cramped = 2 * report.n_points > points or report.rank >= rank
+    return task.solve(statement) if is_cramped else outcome

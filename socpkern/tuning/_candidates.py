@@ -41,7 +41,7 @@ class Candidate(NamedTuple):
 
     kernel: Kernel
     choice: Choice
-    is_trial: bool = False  # it needs a covering, and a spline stands ready if that is dear
+    lead: float | None = None  # as in `Family`; a spline stands ready if the covering is too dear
 
 
 def candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
@@ -64,8 +64,7 @@ def candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
     families, best = defaults.families(), []
     for family in families:
         best.append(_of_family(task, wishes, family))
-        is_trial = len(families) > 1 and not isinstance(best[-1].kernel, Table)
-        yield best[-1]._replace(is_trial=is_trial)
+        yield best[-1]
     first, choice, _ = best[0]
     if isinstance(first, Table) and is_default and wishes.interactions == "auto":
         count = sum(len(group) == 1 for group in first.groups)
@@ -85,7 +84,7 @@ def candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
 
 
 def _of_family(task: Task, wishes: Wishes, family: Family) -> Candidate:
-    kernels, bandwidths, lambdas, scores, smoothing = family
+    kernels, bandwidths, lambdas, scores, smoothing, lead = family
     if wishes.smoothing is not None or wishes.lambda_f is not None:
         smoothing = wishes.smoothing or 0.0
     losses: Floats | None = scores
@@ -103,7 +102,7 @@ def _of_family(task: Task, wishes: Wishes, family: Family) -> Candidate:
         None if losses is None else {"bandwidth": bandwidths, "lambda_f": lambdas, "loss": losses}
     )
     choice = Choice(float(bandwidths[row]), float(lambdas[column]), results, smoothing)
-    return Candidate(kernels[row], choice)
+    return Candidate(kernels[row], choice, lead)
 
 
 def _validated(task: Task, wishes: Wishes, kernel: Kernel) -> Candidate:

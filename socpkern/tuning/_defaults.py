@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import replace
@@ -24,7 +25,7 @@ from socpkern.splines._fit import KEPT_SHARE
 from socpkern.splines._spline import FeatureKernel, Spline
 from socpkern.splines._table import Inputs, Table, as_table
 from socpkern.tuning._curve import CurveChooser
-from socpkern.tuning._evidence import Chooser, Pilot, fixed
+from socpkern.tuning._evidence import Chooser, Pilot, Working, fixed
 from socpkern.tuning._factors import FEW_INPUTS, check_size, make_factors
 from socpkern.tuning._gaussian import GaussianChooser
 from socpkern.tuning._leave_one_out import second_opinion
@@ -33,6 +34,7 @@ from socpkern.tuning._terms import ROUNDS, TableChooser
 from socpkern.tuning._working import read
 
 GAUSSIAN_COST = 6.0  # in the score: it needs a covering, so it must be clearly better
+TRIAL_POINTS, TRIAL_RANK = 4000, 256  # what that covering may take where a spline stands ready
 # The narrowest Gaussian that a covering can afford, in deviations, for 1, 2 and more inputs.
 NARROWEST = 0.05, 0.25, 0.5
 LEAST_PENALTY, MOST_PENALTY, CONSTANT_PENALTY = 1e-11, 100.0, 1e-3  # the last for a constant y
@@ -46,6 +48,7 @@ class Family(NamedTuple):
     lambdas: Floats
     losses: Floats  # exp(score / n), over the least of them
     smoothing: float  # in the units of y
+    lead: float | None = None  # of a Gaussian kernel: the share of the splines' loss that it saves
 
 
 class Defaults:
@@ -101,17 +104,23 @@ class Defaults:
         has_splines = self.kernel is not None or self.needs.suits_splines
         if not (self.is_plain or self.needs.suits_splines):
             raise ValueError(NEEDS_NUMBERS)
-        chooser = self._splines(may_warp) if has_splines else self._gaussian()
+        chooser = (
+            self._splines(may_warp) if has_splines else self._gaussian(task.options.max_points)
+        )
         reading = read(
             chooser, scaled, training.count, task.curves.losses[0], task.curves.quantiles
         )
-        pilots = [reading.pilot]
+        pilots: list[tuple[Pilot, float | None]] = [
+            (self._checked(reading.pilot, reading.working), None)
+        ]
         is_free = self.kernel is None and self.most_pairs is None and self.is_plain and has_splines
         if is_free and 1 < self.n_inputs <= FEW_INPUTS and not self.needs.loners:
-            full = self._gaussian()(reading.working, True)
-            pilots.insert(int(full.scores.min() + GAUSSIAN_COST > reading.pilot.scores.min()), full)
-        if self.n_free and not task.curves.quantiles and reading.working.variance is None:
-            pilots = [second_opinion(own, samples.points, reading.working) for own in pilots]
+            full = self._gaussian(TRIAL_POINTS)(reading.working, True)
+            gain = float(reading.pilot.scores.min() - full.scores.min()) - GAUSSIAN_COST
+            wins = gain >= 0.0 and self._checked(full, reading.working) is full
+            pilots.insert(
+                int(not wins), (full, -math.expm1(-gain / training.count) if wins else 0.0)
+            )
         self.progress.finish()
         penalty, smoothing = reading.penalty, reading.width * scale
         # Under a larger penalty, the shapes' margins would cost more than the gap allows.
@@ -119,7 +128,7 @@ class Defaults:
         if not np.ptp(samples.y):
             most, smoothing = CONSTANT_PENALTY, 0.0
 
-        def family(pilot: Pilot) -> Family:
+        def family(pilot: Pilot, lead: float | None) -> Family:
             # The pinball loss grows like y, but a penalty like its square.
             rescaled = (
                 task.units(pilot.kernels[0]).y_scale / scale if task.curves.quantiles else 1.0
@@ -127,10 +136,17 @@ class Defaults:
             usable = np.clip(penalty * pilot.ridges, LEAST_PENALTY, most)
             losses = np.exp(np.minimum((pilot.scores - pilot.scores.min()) / training.count, 700.0))
             return Family(
-                list(pilot.kernels), pilot.bandwidths, rescaled * usable, losses, smoothing
+                list(pilot.kernels), pilot.bandwidths, rescaled * usable, losses, smoothing, lead
             )
 
-        return list(map(family, pilots))
+        return [family(*each) for each in pilots]
+
+    def _checked(self, pilot: Pilot, working: Working) -> Pilot:
+        """Quantiles allow for a varying spread already, and the variance of classes is known."""
+        task, points = self.task, self.task.training.samples.points
+        if not self.n_free or task.trend or task.curves.quantiles or working.variance is not None:
+            return pilot
+        return second_opinion(pilot, task.units(pilot.kernels[0]).points(points), working)
 
     def _splines(self, may_warp: bool) -> Chooser:
         training, given = self.task.training, self.kernel or Spline()
@@ -167,7 +183,7 @@ class Defaults:
             return fixed(table, Design(table, points, bool(self.n_free), self.room), self.n_free)
         return TableChooser(table, points, self.needs, self.most_pairs, self.room, self.progress)
 
-    def _gaussian(self) -> Chooser:
+    def _gaussian(self, most_points: int) -> Chooser:
         samples, d = self.task.training.samples, self.n_inputs
         points = self.task.standard_units.points(samples.points)
         free = np.ones((len(points), self.n_free))
@@ -175,7 +191,8 @@ class Defaults:
         scales = moments(points, samples.per_point(samples.weights))[1]
         narrowest = max(NARROWEST[min(d, len(NARROWEST)) - 1], len(points) ** (-1.0 / d))
         if self.most_pairs is None and d <= FEW_INPUTS:
-            return GaussianChooser(_full, points, free, scales, narrowest)
+            budget = most_points if self.needs.has_shapes else math.inf
+            return GaussianChooser(_full, points, free, scales, narrowest, budget)
         groups = (*((j,) for j in range(d)), *self.pairs)
 
         def additive(common: Floats) -> Kernel:

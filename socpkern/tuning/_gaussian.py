@@ -19,7 +19,14 @@ RANK, RANK_TOL, PIVOT_POINTS = 160, 1e-9, 1000
 SEARCH_POINTS = 2000  # beyond which the bandwidths are sought on a subsample
 WIDEST, START = 16.0, 2.0  # in the inputs' deviations
 LEAST_RIDGE = 1e-8  # below it, rounding in the basis keeps the gap open
+POINTS_PER_BANDWIDTH = 4.0  # that a covering needs along each input, at the least
 UNEQUAL_COST = 1.0  # in the score, of each doubling between two inputs' bandwidths
+
+
+def leading_basis(kernel: Kernel, points: Floats) -> Basis:
+    """Return a basis that is good enough to score a kernel."""
+    pool = Functionals(((along(points.shape[1]), thinned(points, PIVOT_POINTS)),))
+    return extend(Basis(kernel, Functionals()), pool, RANK_TOL, RANK)
 
 
 class _Features:
@@ -27,8 +34,7 @@ class _Features:
 
     def __init__(self, kernel: Kernel, points: Floats, free: Floats) -> None:
         self.points, self.free, self.value = points, free, along(points.shape[1])
-        pool = Functionals(((self.value, thinned(points, PIVOT_POINTS)),))
-        self.basis = extend(Basis(kernel, Functionals()), pool, RANK_TOL, RANK)
+        self.basis = leading_basis(kernel, points)
         self.parts = chunks(len(points), self.basis.rank // 8)
         self._kept = [self._make(self.parts[0])]
 
@@ -52,7 +58,10 @@ class _Features:
 
 
 class GaussianChooser:
-    """`make` turns bandwidths into a kernel. They are `scales` times powers of two."""
+    """`make` turns bandwidths into a kernel. They are `scales` times powers of two.
+
+    Bandwidths whose covering would need more than `most_points` are passed over.
+    """
 
     def __init__(
         self,
@@ -61,7 +70,9 @@ class GaussianChooser:
         free: Floats,
         scales: Floats,
         narrowest: float,
+        most_points: float = math.inf,
     ) -> None:
+        self.most_points = most_points
         self.make, self.points, self.free, self.scales = make, points, free, scales
         self.lowest, self.highest = (
             math.ceil(math.log2(min(narrowest, START))),
@@ -76,6 +87,10 @@ class GaussianChooser:
         spectra.scores += np.where(RIDGES < LEAST_RIDGE, np.inf, UNEQUAL_COST * np.ptp(powers))
         return spectra
 
+    def _least_points(self, powers: tuple[int, ...]) -> float:
+        lengths = np.ptp(self.points, axis=0) / (self.scales * 2.0 ** np.array(powers))
+        return float(np.prod(1.0 + POINTS_PER_BANDWIDTH * lengths))
+
     def __call__(self, working: Working, is_full: bool) -> Pilot:
         rows = slice(None, None, -(-len(self.points) // SEARCH_POINTS))
         part, d = working.take(np.arange(len(self.points))[rows]), len(self.scales)
@@ -83,6 +98,8 @@ class GaussianChooser:
 
         def score(powers: tuple[int, ...]) -> float:
             if min(powers) < self.lowest or max(powers) > self.highest:
+                return math.inf
+            if min(powers) < self.highest and self._least_points(powers) > self.most_points:
                 return math.inf
             if powers not in seen:
                 seen[powers] = self._spectra(powers, part, rows)
@@ -93,7 +110,7 @@ class GaussianChooser:
 
         # Too wide a kernel sees only noise, and so no way down: all equal bandwidths are tried.
         self.best = min(
-            [self.best, *((p,) * d for p in range(self.lowest, self.highest))], key=score
+            [self.best, *((p,) * d for p in range(self.lowest, self.highest + 1))], key=score
         )
         for step in [
             sign * axis for axis in np.eye(d, dtype=np.int64) for sign in (1, -1)

@@ -13,6 +13,7 @@ from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import along
 from socpkern.splines._spline import FeatureKernel
 from socpkern.tuning._evidence import RIDGES, Pilot, Working
+from socpkern.tuning._gaussian import leading_basis
 
 FEWEST_POINTS, MOST_POINTS = 20, 3000  # beyond which few points have much leverage
 SUSPECT = 1.5  # times the left-out loss that equal noise would give
@@ -23,9 +24,11 @@ def _left_out(
     kernel: Kernel, points: Floats, working: Working, ridges: Floats
 ) -> tuple[Floats, Floats]:
     """Return the left-out loss at each ridge, and what it would be under equal leverages."""
-    assert isinstance(kernel, FeatureKernel)
     weights, roots, y = working.weights, np.sqrt(working.weights), working.means[0]
-    features = kernel.features(along(points.shape[1]), points)
+    if isinstance(kernel, FeatureKernel):
+        features = kernel.features(along(points.shape[1]), points)
+    else:
+        features = leading_basis(kernel, points).features(along(points.shape[1]), points).T
     features = (features - (features @ weights)[:, None]) * roots
     values, axes = np.linalg.eigh(features @ features.T)
     scores, target = features.T @ axes, (y - weights @ y) * roots
@@ -42,8 +45,7 @@ def _left_out(
 
 def second_opinion(pilot: Pilot, points: Floats, working: Working) -> Pilot:
     """Return the pilot, scored by left-out losses if those speak clearly against its choice."""
-    is_spline = isinstance(pilot.kernels[0], FeatureKernel)
-    if not (is_spline and max(FEWEST_POINTS, working.n / 2) <= len(points) <= MOST_POINTS):
+    if not max(FEWEST_POINTS, working.n / 2) <= len(points) <= MOST_POINTS:
         return pilot
     row, column = divmod(int(pilot.scores.argmin()), len(pilot.ridges))
     chosen = pilot.ridges[column : column + 1]
@@ -55,4 +57,5 @@ def second_opinion(pilot: Pilot, points: Floats, working: Working) -> Pilot:
     losses += working.scatter[0] + TINY
     if loss + working.scatter[0] <= CONVINCING * losses.min():
         return pilot
-    return pilot._replace(ridges=ridges, scores=working.n * np.log(losses))
+    scores = working.n * np.log(losses)
+    return pilot._replace(ridges=ridges, scores=np.where(np.isinf(pilot.scores), np.inf, scores))

@@ -59,6 +59,7 @@ class Needs:
         self.is_forest = any(isinstance(shape, NonCrossing) for shape in shapes) or any(
             len(_inputs(floor)) != 1 for floor in floors
         )
+        self.has_shapes = bool(shapes)
         curved = [floor.region for floor in floors if floor.operator.order == 2]
         curved += [s.box(units) for s in shapes if isinstance(s, Turning) and s.order == 2]
         length = sum(np.ptp(part.bounds) for each in curved for part in each.convex_parts(d))
