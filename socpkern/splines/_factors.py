@@ -57,12 +57,17 @@ class Factor(ABC):
         loadings = self._uncentred()
         return loadings if self.shares is None else loadings - np.array(self.shares) @ loadings
 
+    def _paired(self) -> Floats:
+        """Return the features that enter pairs."""
+        return self.loadings
+
     @functools.cached_property
     def components(self) -> tuple[Floats, Floats]:
         """The leading principal components' coefficients, and their deviations."""
-        weighted = np.sqrt(self.shares or 1.0).reshape(-1, 1) * self.loadings
+        loadings = self._paired()
+        weighted = np.sqrt(self.shares or 1.0).reshape(-1, 1) * loadings
         _, deviations, axes = np.linalg.svd(weighted, full_matrices=False)
-        return self.loadings @ axes[: self.rank].T, deviations[: self.rank]
+        return loadings @ axes[: self.rank].T, deviations[: self.rank]
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,6 +110,10 @@ class Numbers(Factor):
 
     def largest_norm(self, matrix: Floats, order: int, lower: Floats, upper: Floats) -> Floats:
         return self.cubics.largest_norm(matrix, order, lower, upper)
+
+    def _paired(self) -> Floats:
+        # Without the line, so that its weight is its own.
+        return np.delete(self.loadings, self.cubics.size, axis=1) if self.slope else self.loadings
 
     def _uncentred(self) -> Floats:
         loadings = self.spline.loadings

@@ -20,7 +20,6 @@ from socpkern.tuning._knots import meshed, positions, quantile_knots, rank_warp,
 MAX_COLUMNS = 1_000
 MOST_KNOTS, FEWEST_KNOTS, ALL_KNOTS = 20, 3, 900  # of a column, and of all columns together
 ROWS_PER_KNOT, GRADING = 4, 8.0
-LINE_SIZE = 1.5  # the deviation of a column's straight feature, beside curves of size 1
 BANDWIDTH, NU = 0.4, 1.5
 # The components of a column that enter its pairs: more where few inputs or many rows allow it.
 RANK, FULLER_RANK, FEW_INPUTS, MANY_ROWS = 7, 9, 3, 2000
@@ -72,11 +71,10 @@ def make_factors(
 
 
 def _slope(values: Floats, masses: Floats) -> float:
-    return (
-        LINE_SIZE / float(moments(values[:, None], masses / masses.sum())[1][0])
-        if len(values) > 2
-        else 0.0
-    )
+    """Return the slope of a line of deviation 1; two values need none."""
+    if len(values) <= 2:
+        return 0.0
+    return 1.0 / float(moments(values[:, None], masses / masses.sum())[1][0])
 
 
 def _spline(

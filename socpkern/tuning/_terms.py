@@ -12,6 +12,7 @@ import numpy as np
 from socpkern._progress import Progress
 from socpkern._types import Floats
 from socpkern.splines._design import Design
+from socpkern.splines._factors import Numbers
 from socpkern.splines._newton import inverse_root
 from socpkern.splines._table import Inputs, Table
 from socpkern.tuning._evidence import RIDGES, Fit, Moments, Pilot, Working
@@ -28,7 +29,7 @@ SEARCH_POINTS = 100_000  # beyond which pairs are sought on a subsample
 
 
 class _Balance(NamedTuple):
-    """A table's fit at some ridges, one for each term."""
+    """A table's fit at some ridges: one for each straight line, then one for each term."""
 
     ridges: Floats
     score: float
@@ -37,11 +38,36 @@ class _Balance(NamedTuple):
     precisions: Floats  # n / σ² of each target
 
 
+def _lines(table: Table) -> dict[int, int]:
+    """Return the place among the features of each column's straight line."""
+    return {
+        term.inputs[0]: term.span.start + factor.cubics.size
+        for term in table.terms
+        if len(term.inputs) == 1 and isinstance(factor := table.factor(term.inputs[0]), Numbers)
+        if factor.slope
+    }
+
+
+def _weighted(table: Table, ridges: Floats) -> tuple[Table, float]:
+    """Return the table and the one ridge that amount to these ridges."""
+    lines, columns = _lines(table), list(table.columns)
+    own = ridges[len(lines) :]
+    for j, ridge in zip(lines, ridges, strict=False):
+        factor, ratio = columns[j], own[table.groups.index((j,))] / ridge
+        assert isinstance(factor, Numbers)
+        columns[j] = replace(factor, slope=factor.slope * math.sqrt(ratio))
+    weights = tuple((own.min() / own).tolist())
+    return replace(table, columns=tuple(columns), weights=weights), float(own.min())
+
+
 def _balance(table: Table, moments: Moments, ridges: Floats) -> _Balance:
     """Raise the marginal likelihood: each variance goes to ‖w‖² over the degrees of freedom."""
-    sizes = [term.span.stop - term.span.start for term in table.terms]
-    owner, working = np.repeat(np.arange(len(sizes)), sizes), moments.working
-    is_pair, score = np.array([len(group) == 2 for group in table.groups]), math.inf
+    lines, working, score = list(_lines(table).values()), moments.working, math.inf
+    spans = [term.span.stop - term.span.start for term in table.terms]
+    owner = np.repeat(np.arange(len(lines), len(ridges)), spans)
+    owner[lines] = np.arange(len(lines))
+    sizes = np.bincount(owner, minlength=len(ridges))
+    kinds = np.array([0] * len(lines) + [len(group) for group in table.groups])
     for _ in range(MAX_UPDATES):
         root = inverse_root(moments.gram + np.diag(ridges[owner]))
         half = root.T @ moments.cross
@@ -54,7 +80,6 @@ def _balance(table: Table, moments: Moments, ridges: Floats) -> _Balance:
         if abs(last - score) < SETTLED:
             break
         energies = np.bincount(owner, w**2 @ found.precisions / w.shape[1], len(sizes))
-        kinds = is_pair.astype(np.int64)
         typical = (np.bincount(kinds, 1.0 / ridges) / np.maximum(np.bincount(kinds), 1))[kinds]
         variances = (energies + PRIOR * typical) / (freedoms + PRIOR)
         ridges = np.clip(1.0 / variances, RIDGES[-1], RIDGES[0])
@@ -77,7 +102,7 @@ class TableChooser:
         self.room, self.progress = room, progress
         self.design, self.ridges = (
             Design(table, points, True, room),
-            np.full(len(table.groups), np.nan),
+            np.full(len(_lines(table)) + len(table.groups), np.nan),
         )
 
     def __call__(self, working: Working, is_full: bool) -> Pilot:
@@ -90,8 +115,7 @@ class TableChooser:
         self.progress.step()
         if is_full and self.most_pairs != 0:
             moments, balance = self._add_pairs(moments, balance)
-        self.ridges, ridge = balance.ridges, float(balance.ridges.min())
-        table = replace(self.design.table, weights=tuple((ridge / balance.ridges).tolist()))
+        self.ridges, (table, ridge) = balance.ridges, _weighted(self.design.table, balance.ridges)
         fit = Fit(moments.fitted(balance.w[:, :1])[0], float(balance.freedoms.sum()) + 1.0)
         scores, smooth = np.array([[balance.score]]), self._smooth
         return Pilot([table], np.array([BANDWIDTH]), np.array([ridge]), scores, fit, smooth)
@@ -120,7 +144,7 @@ class TableChooser:
         table, working = self.design.table, moments.working
         mains = [
             (own, group[0])
-            for own, group in zip(balance.ridges, table.groups, strict=True)
+            for own, group in zip(balance.ridges[-len(table.groups) :], table.groups, strict=True)
             if len(group) == 1
         ]
         strongest = {j for _, j in sorted(mains)[:MOST_COLUMNS]}
