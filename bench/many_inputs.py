@@ -35,10 +35,8 @@ def labour():
             errors.append(rmse(y[test], f(X.iloc[test])))
             gaps.append(model.report_.gap)
             u, v = np.split(inside(model.domain_, 200_000, seed), 2)
-            failures += [
-                (f(np.maximum(u, v)) < f(u)).sum(),
-                (2 * f((u + v) / 2) < f(u) + f(v)).sum(),
-            ]
+            surpluses = f(np.maximum(u, v)) - f(u), 2 * f((u + v) / 2) - f(u) - f(v)
+            failures += np.sum(np.less(surpluses, -1e-12 * y.max()), axis=1)
         rows.append(
             [
                 label,

@@ -318,8 +318,9 @@ class Estimator(Settings, ABC):
     def plot(self, ax: Any = None, *, band: float | None = None) -> Any:
         """Draw the fit with Matplotlib, and return the axes.
 
-        One term gives the data with curves or contours. Several give a panel each, with partial
-        residuals: curves, bars for levels, and heat maps for pairs.
+        One or two numeric inputs give the data with curves or contours. More, an additive kernel
+        or a sequence of axes give a panel for each term, with partial residuals: curves, bars for
+        levels, and heat maps for pairs.
 
         Parameters
         ----------

@@ -26,6 +26,7 @@ class _Picture(NamedTuple):
     data: tuple[Floats, Floats] | None
     title: str
     limits: Curves | None = None
+    is_effect: bool = False  # a term, which lies about zero
 
 
 def plot(model: Model, ax: Any, limits: Curves | None) -> Any:
@@ -37,7 +38,10 @@ def plot(model: Model, ax: Any, limits: Curves | None) -> Any:
     units, terms = model.units, inputs_of(model)
     if max(map(len, terms), default=1) > 2:
         return _slices(model, ax, limits, pyplot)
-    if units.n_inputs == 1 or (len(terms) == 1 and len(terms[0]) == units.n_inputs):
+    is_surface = units.n_inputs == 2 and all(column.is_plain for column in units.columns)
+    wants_one = isinstance(model.solution.space.kernel, Table) if ax is None else not np.ndim(ax)
+    is_whole = len(terms) == 1 and len(terms[0]) == units.n_inputs
+    if units.n_inputs == 1 or is_whole or (is_surface and wants_one and limits is None):
         ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
         whole = _Picture(
             tuple(range(units.n_inputs)), _predictor(model), model.preview, _name(model), limits
@@ -99,9 +103,8 @@ def _term(model: Model, index: int) -> _Picture:
         X, y = model.preview  # partial residuals: y less the other terms
         others = model.evaluate(along(units.n_inputs), X, "clip") - curves(X)
         data = X, y - others[:, units.n_curves // 2]
-    return _Picture(
-        inputs, curves, data, plain(f"effect on {LINKS.get(units.link) or units.target or 'y'}")
-    )
+    title = plain(f"effect on {LINKS.get(units.link) or units.target or 'y'}")
+    return _Picture(inputs, curves, data, title, is_effect=True)
 
 
 def _slices(model: Model, ax: Any, limits: Curves | None, pyplot: Any) -> Any:
@@ -204,7 +207,7 @@ def _curves(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> 
 def _map(ax: Any, model: Model, picture: _Picture, axes: list[Axis], values: Floats) -> None:
     levels, (x, y) = model.quantiles, (axis.shown(axis.codes) for axis in axes)
     title = f"{picture.title}, level {levels[len(levels) // 2]:g}" if levels else picture.title
-    if model.splines is not None:
+    if model.splines is not None and picture.is_effect:
         size = np.abs(values).max() or 1.0
         filled = ax.pcolormesh(
             x, y, values, cmap="RdBu_r", vmin=-size, vmax=size, shading="nearest"

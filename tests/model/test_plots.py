@@ -72,3 +72,10 @@ def test_doses_get_a_fitting_axis_and_a_band():
     assert (
         ax.collections[1].get_paths()[0].vertices[:, 1].max() == model.confidence_band(x, 0.9).max()
     )
+
+
+def test_two_numeric_columns_are_one_surface_unless_panels_are_given():
+    model = sk.ShapeConstrainedRidge(interactions=0).fit(*wavy(60, 2))
+    given = pyplot.subplots(1, 2)[1]
+    assert model.plot().get_ylabel() == model.plot(given[0]).get_ylabel() == "x1"
+    assert [ax.get_ylabel() for ax in model.plot(pyplot.subplots(1, 2)[1])] == ["effect on y"] * 2
