@@ -35,6 +35,7 @@ from socpkern.tuning._working import read
 
 GAUSSIAN_COST = 6.0  # in the score: it needs a covering, so it must be clearly better
 TRIAL_POINTS, TRIAL_RANK = 4000, 256  # what that covering may take where a spline stands ready
+LONGEST_RANGE = 12.0  # in deviations: between rows so far out, it would fall back to the mean
 # The narrowest Gaussian that a covering can afford, in deviations, for 1, 2 and more inputs.
 NARROWEST = 0.05, 0.25, 0.5
 LEAST_PENALTY, MOST_PENALTY, CONSTANT_PENALTY = 1e-11, 100.0, 1e-3  # the last for a constant y
@@ -114,7 +115,12 @@ class Defaults:
             (self._checked(reading.pilot, reading.working), None)
         ]
         is_free = self.kernel is None and self.most_pairs is None and self.is_plain and has_splines
-        if is_free and 1 < self.n_inputs <= FEW_INPUTS and not self.needs.loners:
+        if (
+            is_free
+            and 1 < self.n_inputs <= FEW_INPUTS
+            and not self.needs.loners
+            and self._is_compact()
+        ):
             full = self._gaussian(TRIAL_POINTS)(reading.working, True)
             gain = float(reading.pilot.scores.min() - full.scores.min()) - GAUSSIAN_COST
             wins = gain >= 0.0 and self._checked(full, reading.working) is full
@@ -140,6 +146,12 @@ class Defaults:
             )
 
         return [family(*each) for each in pilots]
+
+    def _is_compact(self) -> bool:
+        """Say whether a kernel without a warp can span the inputs."""
+        samples = self.task.training.samples
+        deviations = moments(samples.points, samples.per_point(samples.weights))[1]
+        return bool((np.ptp(samples.points, axis=0) <= LONGEST_RANGE * deviations).all())
 
     def _checked(self, pilot: Pilot, working: Working) -> Pilot:
         """Quantiles allow for a varying spread already, and the variance of classes is known."""

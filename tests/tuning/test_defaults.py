@@ -235,7 +235,7 @@ def test_a_jointly_concave_truth_keeps_a_full_kernel():
     assert isinstance(model.kernel_, sk.Gaussian) and np.std(model.predict(X) - truth) < 0.01
 
 
-def test_a_kernel_that_no_covering_can_certify_gives_way():
+def test_skewed_inputs_get_a_certified_concave_fit():
     (X, y), rows = LABOUR.load(), split(569, 0)[0]
     model = sk.ShapeConstrainedRidge([sk.Increasing(), sk.Concave()]).fit(X.iloc[rows], y[rows])
     assert model.report_.status == "optimal" and model.score(X.iloc[rows], y[rows]) > 0.9
