@@ -9,6 +9,7 @@ import numpy as np
 import socpkern as sk
 from bench.cases import CASES, LEVELS, available, load, reduced_program, synthetic
 from bench.timing import ONE_THREAD, best_time, duration, in_child, print_table, solve_program
+from socpkern._threads import serial_blas
 
 GIVEN = {"kernel": sk.Gaussian(0.5), "lambda_f": 1e-5}
 LARGE = {  # an estimator, its inputs, and its most rows
@@ -59,6 +60,20 @@ def over_quantiles():
         yield count, result.iterations, duration(each), f"{each / first:.1f}"
 
 
+def over_arithmetic():
+    """Beside an iteration, time its products' arithmetic at the rate of one large product."""
+    square = np.ones((1000, 1000))
+    with serial_blas():
+        rate = 2e9 / best_time(lambda: square @ square)[1]
+    for name in available(CASES):
+        program = CASES[name].program()
+        shapes = [block.matrix.shape for block in program.blocks if block.matrix is not None]
+        flops = sum(height * width * (width + 12) for height, width in shapes)
+        result, seconds = best_time(lambda program=program: solve_program(program))
+        each = seconds / result.iterations
+        yield name, duration(each), f"{each * rate / flops:.1f}"
+
+
 def over_threads():
     fits = [(name, 0) for name in available(CASES)]
     fits += [("five quantiles, given kernel", 10**6), ("default ridge, 20 columns", 10**5)]
@@ -72,6 +87,7 @@ def over_threads():
 def main():
     print_table(["fit", "rows", "time", "over a tenth's", "peak memory", "gap"], over_rows())
     print_table(["quantiles", "iterations", "time per iteration", "ratio"], over_quantiles())
+    print_table(["case", "time per iteration", "over its arithmetic"], over_arithmetic())
     print_table(["whole fit", "one thread", "default threads", "ratio"], over_threads())
 
 
