@@ -13,7 +13,7 @@ N_RANDOM = int(os.environ.get("SOCPKERN_RANDOM_PROBLEMS", "40"))
 N_HARD = int(os.environ.get("SOCPKERN_HARD_FITS", "42")) // 2
 # Only the long run has time for the default budgets.
 BUDGETS = {} if "SOCPKERN_HARD_FITS" in os.environ else {"max_points": 1500, "max_rank": 120}
-CONTACT = 1e-8  # what a touching shape may lack here, well within the documented tolerance
+CONTACT = 1e-7  # what docs/limits.md allows a shape that touches its bound
 
 
 def random_case(seed):
