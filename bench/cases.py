@@ -1,4 +1,7 @@
-"""The data sets and problems that benchmarks and tests share."""
+"""The data sets and problems that benchmarks and tests share.
+
+Private modules are imported late, so that asv can time whole fits at any revision.
+"""
 
 import os
 from pathlib import Path
@@ -9,9 +12,6 @@ import numpy as np
 
 import socpkern as sk
 from socpkern.datasets import load_engel
-from socpkern.discretise import _solving
-from socpkern.discretise._discretisation import Discretisation
-from socpkern.problem._options import Options
 
 LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
 
@@ -101,6 +101,8 @@ class Case(NamedTuple):
 
     def solved_programs(self):
         """Return the programs that the adaptive fit hands to the solver, in their order."""
+        from socpkern.discretise import _solving
+
         with mock.patch.object(
             _solving, "StructuredSystem", wraps=_solving.StructuredSystem
         ) as spy:
@@ -110,6 +112,9 @@ class Case(NamedTuple):
 
 def reduced_program(problem, covering, rank_tol):
     """Return the cone program that `problem.solve` would hand to the solver."""
+    from socpkern.discretise._discretisation import Discretisation
+    from socpkern.problem._options import Options
+
     options = Options(covering, rank_tol=rank_tol)
     reduced = Discretisation(problem.statement, options, rank_tol, options.max_rank)
     return reduced.assemble(reduced.plan.row_sets(tightened=True)).program
