@@ -98,7 +98,7 @@ class Estimator(Settings, ABC):
             If the shapes hold, but the fit is not proven to be within `gap_tol` of the best.
         """
         # What only fits, bands and plots need is imported late, so that a saved model starts fast.
-        from socpkern.estimators._fitting import fit_model, read_wishes
+        from socpkern.estimators._fitting import fit_model
 
         curves = self._curves()
         self._check()
@@ -110,7 +110,7 @@ class Estimator(Settings, ABC):
             kernel = self._given_kernel() or Spline()
             rows, training = read_training(X, y, sample_weight, self._target, curves, kernel)
             task = self._task(training, curves)
-            wishes = read_wishes(self, task, X, y, groups, rows)
+            wishes = self._wishes(task, X, y, groups, rows)
             del rows  # a copy of the data that the fit can do without
             model, advice = fit_model(task, wishes)
         if advice:

@@ -1,48 +1,22 @@
 """From a task to a proven model: the first candidate that can be certified."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from socpkern._checks import non_negative
 from socpkern._errors import InfeasibleError, SolverError
-from socpkern.estimators._settings import Settings
 from socpkern.model._model import Model
 from socpkern.model._task import Setting, Task
-from socpkern.model._training import Rows
-from socpkern.problem._options import is_auto
 from socpkern.problem._samples import thinned
 from socpkern.problem._statement import Statement
 from socpkern.solve._outcome import Outcome
-from socpkern.splines._table import Table
 from socpkern.tuning._candidates import Wishes, candidates
 from socpkern.tuning._defaults import TRIAL_POINTS, TRIAL_RANK
 from socpkern.tuning._turning import with_turning_points
-from socpkern.tuning.validation._folds import Folding, read_folds
 
 PREVIEW_ROWS = 2000
 SURE = 0.25  # of a Gaussian kernel's lead over the splines: what its gap may cost it
 USABLE_GAP = 1e-2  # up to which a model is kept, with its warning, over a worse one that closes
-
-
-def read_wishes(given: Settings, task: Task, X: Any, y: Any, groups: Any, rows: Rows) -> Wishes:
-    """Return what an estimator's parameters fix, and what they leave open."""
-    kernel, units, seed = given._given_kernel(), task.plain_units, given._seed()
-    kernel = kernel.for_labels(units.labels) if isinstance(kernel, Table) else kernel
-    is_open = isinstance(given.lambda_f, str) and given.norm_bound is None
-    folds = read_folds(given.cv, X, y, groups, rows, seed)
-    return Wishes(
-        kernel and units.by_index(kernel),
-        None if is_open else task.regularizer.lambda_f,
-        None
-        if is_auto(given.smoothing, "smoothing")
-        else non_negative(given.smoothing, "smoothing"),
-        given.interactions,
-        given.extrapolation == "kernel",
-        Folding(*folds, given.n_jobs, seed, task.options.verbose),
-        given.cv is not None or groups is not None,
-    )
 
 
 def fit_model(task: Task, wishes: Wishes) -> tuple[Model, str | None]:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from socpkern._checks import whole
+from socpkern._checks import non_negative, whole
 from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
 from socpkern.estimators._protocol import Parameters
@@ -16,9 +16,13 @@ from socpkern.kernels._radial import Gaussian
 from socpkern.model._model import check_extrapolation
 from socpkern.model._shapes import Shape
 from socpkern.model._task import Task
-from socpkern.model._training import Curves, Training
+from socpkern.model._training import Curves, Rows, Training
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK, Options, is_auto
 from socpkern.problem._penalties import Regularizer
+from socpkern.splines._table import Table
+
+if TYPE_CHECKING:
+    from socpkern.tuning._candidates import Wishes
 
 
 class Settings(Parameters):
@@ -116,6 +120,27 @@ class Settings(Parameters):
         regularizer = Regularizer(penalty, self.lambda_b, **bounds, per_function=self.per_function)
         switches = bool(self.fit_intercept), self.trend, bool(self.standardize)
         return Task(training, curves, regularizer, *switches, self.domain, options)
+
+    def _wishes(self, task: Task, X: Any, y: Any, groups: Any, rows: Rows) -> Wishes:
+        """Return what the parameters fix, and what they leave open."""
+        from socpkern.tuning._candidates import Wishes  # a saved model starts without the tuning
+        from socpkern.tuning.validation._folds import Folding, read_folds
+
+        kernel, units, seed = self._given_kernel(), task.plain_units, self._seed()
+        kernel = kernel.for_labels(units.labels) if isinstance(kernel, Table) else kernel
+        is_open = isinstance(self.lambda_f, str) and self.norm_bound is None
+        folds = read_folds(self.cv, X, y, groups, rows, seed)
+        return Wishes(
+            kernel and units.by_index(kernel),
+            None if is_open else task.regularizer.lambda_f,
+            None
+            if is_auto(self.smoothing, "smoothing")
+            else non_negative(self.smoothing, "smoothing"),
+            self.interactions,
+            self.extrapolation == "kernel",
+            Folding(*folds, self.n_jobs, seed, task.options.verbose),
+            self.cv is not None or groups is not None,
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

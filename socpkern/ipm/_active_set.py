@@ -23,9 +23,7 @@ MAX_GUESSES = 30
 NEGLIGIBLE = 1e-9  # of the largest coefficient of a row in the active ones
 SWEEPS_PER_CALL = 4  # so that Ctrl-C gets through
 MAX_CALLS = 500
-FARTHEST = (
-    1e12  # times the largest bound, or 1: a point beyond shows rows that contradict each other
-)
+FARTHEST = 1e12  # times the largest bound, or 1: a point beyond shows a contradiction
 SOLVED, UNFINISHED, FULL, ASTRAY = -1, -2, -3, -4  # any other outcome is a row that cannot be met
 
 

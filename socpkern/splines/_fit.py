@@ -102,6 +102,10 @@ class SplineSearch:
             return math.inf
         return max(self.best[0] - self.lower, 0.0) / max(self.best[0], self.statement.small_cost)
 
+    @property
+    def _is_lost(self) -> bool:
+        return self.shapes.margin > WIDEST_MARGIN * self.unit
+
     def run(self) -> None:
         """Search until the gap is closed or nothing more can be done."""
         last: tuple[Pool, Cuts] | None = None
@@ -121,8 +125,7 @@ class SplineSearch:
                 halvings = self._bound(descent, relaxed, is_last=room < 1)
             self._record()
             is_closed = self.best is not None and self.best[0] - self.lower <= self.allowed
-            is_lost = self.shapes.margin > WIDEST_MARGIN * self.unit
-            if is_closed or is_lost or not self.n_points or room < 1:
+            if is_closed or self._is_lost or not self.n_points or room < 1:
                 break
             for _ in range(min(halvings, room)):
                 self.shapes.halve()
@@ -166,8 +169,10 @@ class SplineSearch:
     def _scale(self, x: Floats) -> float:
         """Return the objective at x, without what wild values of y add to it."""
         losses, predictions = self.statement.losses, self.objective.predict(x)
-        values = (self.objective.value(losses, x, predictions, y) for y in (self._tamed, None))
-        return max(min(values), self._floor)
+        value = self.objective.value(losses, x, predictions)
+        if self.levels:
+            value = min(value, self.objective.value(losses, x, predictions, self._tamed))
+        return max(value, self._floor)
 
     def _descend(self, pool: Pool, x: Floats) -> Descent:
         """Run Newton's method; on the pinball loss, with its kink rounded ever less."""
@@ -231,7 +236,7 @@ class SplineSearch:
             self.obstacle = f"{' and '.join(dict.fromkeys(failing))} cannot be met beyond rounding"
             if not set(failing) & self.shapes.touching:
                 self.shapes.margin *= REPAIR_FACTOR
-            if self.shapes.margin > WIDEST_MARGIN * self.unit:
+            if self._is_lost:
                 return
 
     def _flattened(self, expansion: SplineExpansion) -> SplineExpansion:

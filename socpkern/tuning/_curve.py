@@ -15,9 +15,7 @@ from socpkern.tuning._evidence import RIDGES, Moments, Pilot, Spectra, Working, 
 from socpkern.tuning._knots import meshed, positions, quantile_knots, warps_of
 
 KNOTS, MOST_KNOTS, GRADING = 28, 224, 4.0
-CURVED_KNOTS = (
-    56  # at most, where a sign of the curvature rules out the detail that more could show
-)
+CURVED_KNOTS = 56  # at most under convexity, which rules out the detail that more could show
 WIDEST, PIECES_PER_BANDWIDTH = 4.0, 1.5  # the bandwidths halve from the one down to the other
 FIRST_BANDWIDTHS = (1, 3)  # the places in that list at which every warp is tried
 FINALISTS = 2  # warps that are tried at all the others

@@ -28,7 +28,7 @@ from socpkern.tuning._curve import CurveChooser
 from socpkern.tuning._evidence import Chooser, Pilot, Working, fixed
 from socpkern.tuning._factors import FEW_INPUTS, check_size, make_factors
 from socpkern.tuning._gaussian import GaussianChooser
-from socpkern.tuning._leave_one_out import second_opinion
+from socpkern.tuning._leave_one_out import can_leave_out, second_opinion
 from socpkern.tuning._needs import Needs, Pair
 from socpkern.tuning._terms import ROUNDS, TableChooser
 from socpkern.tuning._working import read
@@ -157,6 +157,8 @@ class Defaults:
         """Quantiles allow for a varying spread already, and the variance of classes is known."""
         task, points = self.task, self.task.training.samples.points
         if not self.n_free or task.trend or task.curves.quantiles or working.variance is not None:
+            return pilot
+        if not can_leave_out(working):
             return pilot
         return second_opinion(pilot, task.units(pilot.kernels[0]).points(points), working)
 

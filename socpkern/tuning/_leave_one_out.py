@@ -43,10 +43,13 @@ def _left_out(
     return losses, squares.sum(axis=0) / rest.mean(axis=0) ** 2
 
 
+def can_leave_out(working: Working) -> bool:
+    """Say whether the points are few enough to matter singly, and mostly single rows."""
+    return max(FEWEST_POINTS, working.n / 2) <= len(working.weights) <= MOST_POINTS
+
+
 def second_opinion(pilot: Pilot, points: Floats, working: Working) -> Pilot:
     """Return the pilot, scored by left-out losses if those speak clearly against its choice."""
-    if not max(FEWEST_POINTS, working.n / 2) <= len(points) <= MOST_POINTS:
-        return pilot
     row, column = divmod(int(pilot.scores.argmin()), len(pilot.ridges))
     chosen = pilot.ridges[column : column + 1]
     (loss,), (expected,) = _left_out(pilot.kernels[row], points, working, chosen)

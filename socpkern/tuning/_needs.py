@@ -14,7 +14,7 @@ from socpkern.model._task import Task
 from socpkern.model._turning import Turning
 from socpkern.splines._cubics import DEGREE
 
-NEARLY_ALL = 0.9
+NEARLY_ALL = 0.9  # of the domain, so that a small space between two regions does not count
 
 Pair = frozenset[int]
 
