@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 import socpkern as sk
 from tests.helpers import open_gap
-from tests.released.write import X, Y, outputs, signatures
+from tests.released.write import X, Y, outputs, signatures, table
 
 FOLDERS = sorted(Path(__file__).parent.glob("version_*"))
 FILES = [path for folder in FOLDERS for path in sorted(folder.glob("*.json"))]
@@ -66,6 +66,18 @@ def test_the_general_problems_objects_open(folder):
     assert again.objective == pytest.approx(solution.report.objective, rel=2e-2)
     assert saved["result"].objective == pytest.approx(2.0)
     assert saved["unfitted"].fit(X[:, 0], Y).verify().holds
+
+
+@pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda p: p.name)
+def test_pickled_spline_kernels_mean_the_same_problem(folder):
+    saved = pickle.loads((folder / "objects.pkl").read_bytes())
+    problem, solution = saved["on_spline"]
+    assert solution.verify().holds
+    assert problem.solve().report.objective == pytest.approx(solution.report.objective, rel=2e-3)
+    kernel, lambda_f, report, predictions = saved["table"]
+    model = sk.ShapeConstrainedRidge(kernel=kernel, lambda_f=lambda_f).fit(table(X), Y)
+    assert model.report_.objective == pytest.approx(report.objective, rel=1e-8)
+    np.testing.assert_allclose(outputs(model, saved["X"]), predictions, rtol=1e-6)
 
 
 @every_release

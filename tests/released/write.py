@@ -68,9 +68,26 @@ def table(rows):
     )
 
 
+def coded_table(rows):
+    """Return `table` with the columns whose labels and times are easiest to misread."""
+    frame = table(rows)
+    digits = (100 * frame.a).round().astype(int)
+    return frame.assign(
+        shop=pd.Categorical(np.array([7, 20, 100])[digits // 3 % 3]),
+        dose=pd.Categorical(np.array([0.1, 0.25], dtype=np.float32)[digits // 2 % 2]),
+        code=pd.Categorical(np.array(["01", "02"])[digits // 5 % 2]),
+        rank=pd.Categorical.from_codes(digits // 7 % 3, [1, 2, 5], ordered=True),
+        band=pd.cut(frame.a, [-1, 2, 5]),
+        hour=pd.Timestamp("2020-01-01", tz="Asia/Tokyo") + pd.to_timedelta(digits % 40, "h"),
+        wait=pd.to_timedelta(digits % 11, "s"),
+    )
+
+
 def inputs(rows, d):
     """Return the first d columns."""
-    return table(np.asarray(rows)) if d > 2 else pd.DataFrame(rows, columns=["a", "b"][:d])
+    if d > 2:
+        return (table if d == 5 else coded_table)(np.asarray(rows))
+    return pd.DataFrame(rows, columns=["a", "b"][:d])
 
 
 def outputs(model, rows):
@@ -90,6 +107,7 @@ def spline_models():
     yield "gamma", sk.ShapeConstrainedGLM(family="gamma", kernel=sk.Gaussian(2.0), lambda_f=0.1), 1
     yield "contact", quantiles([0.2, 0.8], [sk.NonNegative(), sk.PassesThrough(0, 0)]), 1
     yield "turning", ridge([sk.Unimodal("a"), sk.UShaped("b"), sk.SShaped("day")]), 5
+    yield "coded", ridge([sk.Increasing(["a", "rank", "band"])], interactions=0), 12
 
 
 def general_problem():
@@ -158,7 +176,13 @@ def main(folder):
         }
     problem = general_problem()
     solution = problem.solve(gap_tol=1e-2)
+    spline = sk.Spline([0, 1, 2, 4], 0.5)
+    rising = {"constraints": [sk.Constraint(1, sk.Box(0, 4))], "regularizer": sk.Regularizer(1e-2)}
+    on_spline = sk.Problem(X[:, 0], Y, kernel=spline, **rising)
+    tabled = sk.ShapeConstrainedRidge(interactions=[("a", "text")]).fit(table(X), Y)
     objects = {
+        "on_spline": (on_spline, on_spline.solve()),
+        "table": (tabled.kernel_, tabled.lambda_f_, tabled.report_, outputs(tabled, PROBES)),
         "problem": problem,
         "solution": solution,
         "function": solution.function(1),
