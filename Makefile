@@ -22,7 +22,7 @@ test: $(VENV)/has-test
 test-long: $(VENV)/has-test
 	SOCPKERN_RANDOM_PROBLEMS=500 SOCPKERN_HARD_FITS=2000 SOCPKERN_RANDOM_PROGRAMS=10000 \
 		$(BIN)/python -m pytest -q -n auto --durations 5 \
-		tests/prove/test_random.py tests/splines/test_random_fits.py tests/ipm
+		tests/engines/covering/test_random.py tests/engines/spline/test_random_fits.py tests/ipm
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -101,7 +101,7 @@ class Case(NamedTuple):
 
     def solved_programs(self):
         """Return the programs that the adaptive fit hands to the solver, in their order."""
-        from socpkern.discretise import _solving
+        from socpkern.engines.covering.discretise import _solving
 
         with mock.patch.object(
             _solving, "StructuredSystem", wraps=_solving.StructuredSystem
@@ -112,7 +112,7 @@ class Case(NamedTuple):
 
 def reduced_program(problem, covering, rank_tol):
     """Return the cone program that `problem.solve` would hand to the solver."""
-    from socpkern.discretise._discretisation import Discretisation
+    from socpkern.engines.covering.discretise._discretisation import Discretisation
     from socpkern.problem._options import Options
 
     options = Options(covering, rank_tol=rank_tol)

@@ -6,6 +6,7 @@ The public interface is what this module, `socpkern.ipm` and `socpkern.datasets`
 from socpkern import datasets, ipm
 from socpkern._errors import GapWarning, InfeasibleError, NotFittedError, SolverError
 from socpkern._precompile import precompile
+from socpkern.check._verify import Verification
 from socpkern.coverings._fixed import BallGrid, Balls, VertexGrid
 from socpkern.coverings._regions import Ball, Between, Box, Polytope, Region, Union
 from socpkern.estimators._likelihoods import ShapeConstrainedClassifier, ShapeConstrainedGLM
@@ -17,6 +18,7 @@ from socpkern.kernels._operators import Operator, partial
 from socpkern.kernels._periodic import Periodic
 from socpkern.kernels._polynomial import Polynomial
 from socpkern.kernels._radial import Gaussian, Laplacian, Matern
+from socpkern.kernels.splines._spline import Spline
 from socpkern.model._equalities import Integral, PassesThrough
 from socpkern.model._shapes import (
     AlternatingMonotone,
@@ -46,13 +48,11 @@ from socpkern.problem._losses import (
     SquaredLoss,
 )
 from socpkern.problem._penalties import BiasSet, Regularizer
+from socpkern.problem._report import Report, a_priori_bound
 from socpkern.problem._smooth_losses import GammaLoss, LogisticLoss, PoissonLoss, TweedieLoss
-from socpkern.prove._verify import Verification
 from socpkern.saving import _aliases
 from socpkern.solve._problem import Problem
-from socpkern.solve._report import Report, a_priori_bound
 from socpkern.solve._solution import Solution
-from socpkern.splines._spline import Spline
 
 __version__ = "0.2.0"
 

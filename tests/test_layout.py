@@ -1,6 +1,7 @@
 """The shape of the source, and of the tests' own safety net."""
 
 import ast
+import collections
 import graphlib
 from pathlib import Path
 
@@ -11,8 +12,8 @@ from tests.helpers import GIVEN, both_estimators, wavy
 
 ROOT = Path(sk.__file__).parent
 # A folder imports only from those before it.
-ORDER = ["datasets", "ipm", "kernels", "coverings", "problem", "discretise", "prove", "splines"]
-ORDER += ["solve", "reading", "model", "tuning", "bands", "saving", "estimators"]
+ORDER = ["datasets", "ipm", "kernels", "coverings", "problem", "check", "engines", "solve"]
+ORDER += ["reading", "model", "tuning", "bands", "saving", "estimators"]
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(
         path.read_text("utf-8")
@@ -40,9 +41,9 @@ def test_imports_point_one_way_and_make_no_circle():
     assert [(a, b) for a, own in graph.items() for b in own if rank(b) > rank(a)] == []
 
 
-@pytest.mark.parametrize("folder", ORDER)
-def test_a_folder_stays_small(folder):
-    assert len(list((ROOT / folder).glob("_[a-z]*.py"))) <= 15
+def test_a_folder_stays_small():
+    folders = collections.Counter(name.rpartition(".")[0] for name in MODULES)
+    assert [folder for folder, count in folders.items() if count > 15] == []
 
 
 @both_estimators

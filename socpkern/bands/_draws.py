@@ -14,16 +14,16 @@ import numpy as np
 
 from socpkern._errors import SolverError
 from socpkern._types import Floats
+from socpkern.engines.spline._cuts import Pool
+from socpkern.engines.spline._fit import SplineSearch, make_objective
+from socpkern.engines.spline._projection import project, settle
 from socpkern.kernels._operators import along
+from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.model._model import Model
 from socpkern.model._task import Task
 from socpkern.problem._samples import weighted_quantiles
 from socpkern.problem._smooth_losses import LogisticLoss, SmoothLoss
 from socpkern.problem._statement import Statement
-from socpkern.splines._cuts import Pool
-from socpkern.splines._expansion import SplineExpansion
-from socpkern.splines._fit import SplineSearch, make_objective
-from socpkern.splines._projection import project, settle
 from socpkern.tuning._evidence import smoother
 from socpkern.tuning._working import NORMAL, information, spread_of
 

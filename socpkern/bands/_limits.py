@@ -8,11 +8,11 @@ from socpkern._types import Floats
 from socpkern.bands._draws import Curves, perturbations, refits
 from socpkern.bands._rearrangement import Grid
 from socpkern.kernels._operators import along
+from socpkern.kernels.splines._spline import Spline
 from socpkern.model._equalities import Integral, PassesThrough
 from socpkern.model._model import Model
 from socpkern.model._task import Task
 from socpkern.problem._samples import thinned
-from socpkern.splines._spline import Spline
 
 CHUNK, PROBES = 2048, 1000  # rows at a time, and rows on which a curve's distance is judged
 # The envelope of finitely many draws is too narrow, and a bias anywhere makes it miss. So only this

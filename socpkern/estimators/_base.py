@@ -17,25 +17,25 @@ from socpkern._checks import real, weight_array
 from socpkern._errors import GapWarning
 from socpkern._threads import serial_blas
 from socpkern._types import Floats
+from socpkern.check._verify import MAX_CELLS, Verification
 from socpkern.coverings._regions import Box
 from socpkern.estimators._protocol import not_fitted
 from socpkern.estimators._settings import Settings
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import OperatorLike
+from socpkern.kernels.splines._spline import Spline
 from socpkern.model._model import Model
 from socpkern.model._shapes import Shape, read_shapes
 from socpkern.model._summary import summarise
 from socpkern.model._terms import all_values, intercepts_of, names_of
 from socpkern.model._training import Curves, read_training
 from socpkern.model._turning import Turning
-from socpkern.prove._verify import MAX_CELLS, Verification
+from socpkern.problem._report import Report
 from socpkern.reading._cells import DATE
 from socpkern.reading._input import read_like, read_target
 from socpkern.saving._encoding import decode, encode, pack, unpack
 from socpkern.saving._file import check_version, write
 from socpkern.saving._state import VERSION, describe, rebuild
-from socpkern.solve._report import Report
-from socpkern.splines._spline import Spline
 
 
 class Estimator(Settings, ABC):

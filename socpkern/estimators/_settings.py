@@ -13,13 +13,13 @@ from socpkern.coverings._regions import Box
 from socpkern.estimators._protocol import Parameters
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._radial import Gaussian
+from socpkern.kernels.splines._table import Table
 from socpkern.model._model import check_extrapolation
 from socpkern.model._shapes import Shape
 from socpkern.model._task import Task
 from socpkern.model._training import Curves, Rows, Training
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK, Options, is_auto
 from socpkern.problem._penalties import Regularizer
-from socpkern.splines._table import Table
 
 if TYPE_CHECKING:
     from socpkern.tuning._candidates import Wishes

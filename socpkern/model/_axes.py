@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from socpkern._types import Floats
+from socpkern.kernels.splines._factors import Numbers
 from socpkern.model._model import Model
 from socpkern.reading._cells import DATE, DURATION, TEXT
-from socpkern.splines._factors import Numbers
 
 SKEWED = 0.05  # of the range: an input with half its values so near zero gets a logarithmic axis
 MOST_LABELS = 30

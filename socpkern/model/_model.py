@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from socpkern._types import Floats, Mask
+from socpkern.check._verify import Verification
 from socpkern.coverings._regions import Box, ConvexRegion, Region
 from socpkern.kernels._base import check_kernel
 from socpkern.kernels._operators import Operator, OperatorLike, along, constant_term
+from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.model._shapes import NonCrossing, Shape
 from socpkern.model._task import Setting, Task, constraints_of
 from socpkern.model._turning import Turning
 from socpkern.model._units import UserUnits
-from socpkern.prove._verify import Verification
 from socpkern.solve._solution import Solution
-from socpkern.splines._expansion import SplineExpansion
 
 PLAUSIBLE_UNIT = 100.0  # how far the data's size may exceed the fitted values'
 EXTRAPOLATIONS = ("clip", "kernel", "raise")

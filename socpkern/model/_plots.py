@@ -7,10 +7,10 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.kernels._operators import along
+from socpkern.kernels.splines._table import Table
 from socpkern.model._axes import Axis, plain
 from socpkern.model._model import Model
 from socpkern.model._terms import importances_of, inputs_of, term_values
-from socpkern.splines._table import Table
 
 Curves = Callable[[Floats], Floats]  # from placed points to (n, Q) values, or (n, Q, 2) limits
 PANELS_PER_ROW, MOST_PANELS = 4, 24

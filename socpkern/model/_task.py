@@ -10,7 +10,11 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.coverings._regions import Box
+from socpkern.engines.spline._fit import is_exact
 from socpkern.kernels._base import Kernel
+from socpkern.kernels.splines._factors import Numbers
+from socpkern.kernels.splines._spline import FeatureKernel
+from socpkern.kernels.splines._table import Table
 from socpkern.model._shapes import Shape
 from socpkern.model._training import Curves, Training
 from socpkern.model._units import UserUnits, moments
@@ -21,10 +25,6 @@ from socpkern.problem._samples import Samples, tamed
 from socpkern.problem._smooth_losses import SmoothPinballLoss
 from socpkern.problem._statement import Statement, state
 from socpkern.solve._outcome import Outcome, by_coverings, by_pieces
-from socpkern.splines._factors import Numbers
-from socpkern.splines._fit import is_exact
-from socpkern.splines._spline import FeatureKernel
-from socpkern.splines._table import Table
 
 
 class Setting(NamedTuple):

@@ -4,8 +4,8 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.kernels._operators import along
+from socpkern.kernels.splines._expansion import Known
 from socpkern.model._model import Model
-from socpkern.splines._expansion import Known
 
 PROBES = 512  # points of the domain that stand in for training rows that a model no longer has
 

@@ -12,6 +12,9 @@ from socpkern._checks import weight_array
 from socpkern._types import Floats, Mask
 from socpkern.coverings._regions import Between, Union
 from socpkern.kernels._base import Kernel
+from socpkern.kernels.splines._factors import Factor, Levels
+from socpkern.kernels.splines._spline import Spline
+from socpkern.kernels.splines._table import Table
 from socpkern.model._shapes import Bounded, NonCrossing, NonNegative, Shape
 from socpkern.model._units import listed, position
 from socpkern.problem._losses import Loss
@@ -19,9 +22,6 @@ from socpkern.problem._samples import Samples, merge_samples
 from socpkern.reading._cells import NUMBER, ORDERED, TEXT, Cells
 from socpkern.reading._columns import Column
 from socpkern.reading._input import Labels, encoded, name_of, read_inputs
-from socpkern.splines._factors import Factor, Levels
-from socpkern.splines._spline import Spline
-from socpkern.splines._table import Table
 
 TIED_SHARE = 0.2  # of the weight on one value, from which y counts as discrete
 TABULATED_SHARE = 0.25  # of the points with several values of y, from which weights are counts

@@ -1,14 +1,16 @@
-"""What version 1's pickles need: the old names of modules, classes and attributes."""
+"""What the pickles of earlier versions need: the old names of modules, classes and attributes."""
 
 import sys
 import types
 from typing import Any
 
+from socpkern.check import _verify
 from socpkern.kernels import _additive
+from socpkern.kernels.splines import _cubics, _expansion, _factors, _spline, _table
 from socpkern.model import _equalities, _model, _shapes, _units
+from socpkern.problem import _report
 from socpkern.problem._functions import KernelExpansion
-from socpkern.prove import _verify
-from socpkern.solve import _problem, _report, _solution
+from socpkern.solve import _problem, _solution
 
 
 def _set_old_state(instance: object, state: dict[str, Any]) -> None:
@@ -25,9 +27,15 @@ def install() -> None:
         "estimators._tuning": vars(_model),
         "kernels._composite": vars(_additive),
         "problem._problem": vars(_problem),
-        "problem._report": vars(_report),
         "problem._solution": vars(_solution),
         "problem._verify": vars(_verify),
+        "prove._verify": vars(_verify),
+        "solve._report": vars(_report),
+        "splines._cubics": vars(_cubics),
+        "splines._expansion": vars(_expansion),
+        "splines._factors": vars(_factors),
+        "splines._spline": vars(_spline),
+        "splines._table": vars(_table),
     }
     for old, members in moved.items():
         alias = sys.modules[f"socpkern.{old}"] = types.ModuleType(f"socpkern.{old}")

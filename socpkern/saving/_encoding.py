@@ -14,14 +14,14 @@ from socpkern.kernels._operators import Operator
 from socpkern.kernels._periodic import Periodic
 from socpkern.kernels._polynomial import Polynomial
 from socpkern.kernels._radial import Gaussian, Laplacian, Matern
+from socpkern.kernels.splines._factors import Levels, Numbers
+from socpkern.kernels.splines._spline import Spline, Warp
+from socpkern.kernels.splines._table import Table
 from socpkern.model import _shapes
 from socpkern.model._equalities import Integral, PassesThrough
 from socpkern.model._turning import SShaped, Unimodal, UShaped
+from socpkern.problem._report import Report
 from socpkern.reading._columns import Column
-from socpkern.solve._report import Report
-from socpkern.splines._factors import Levels, Numbers
-from socpkern.splines._spline import Spline, Warp
-from socpkern.splines._table import Table
 
 # Their names and the names of their fields are part of the file format.
 _CLASSES: dict[str, Any] = {

@@ -12,20 +12,20 @@ from socpkern.coverings._regions import Box
 from socpkern.kernels._base import check_kernel
 from socpkern.kernels._functionals import Expansion, Functionals
 from socpkern.kernels._operators import as_operator
+from socpkern.kernels.splines._expansion import SplineExpansion
+from socpkern.kernels.splines._factors import Levels, Numbers
+from socpkern.kernels.splines._spline import Spline
+from socpkern.kernels.splines._table import Table, as_table
 from socpkern.model._model import Choice, Model
 from socpkern.model._shapes import read_shapes
 from socpkern.model._terms import importances_of, inputs_of
 from socpkern.model._units import UserUnits
 from socpkern.problem._functions import Functions
+from socpkern.problem._report import Report
 from socpkern.problem._requirements import Space
 from socpkern.reading._cells import TEXT
 from socpkern.reading._columns import Column
-from socpkern.solve._report import Report
 from socpkern.solve._solution import Solution
-from socpkern.splines._expansion import SplineExpansion
-from socpkern.splines._factors import Levels, Numbers
-from socpkern.splines._spline import Spline
-from socpkern.splines._table import Table, as_table
 
 VERSION = 2
 ADDED_IN_VERSION_2 = {"kinds": (), "link": "identity"} | dict.fromkeys(

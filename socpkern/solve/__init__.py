@@ -1,1 +1,1 @@
-"""The search for a fit whose gap is closed, and what it returns."""
+"""The general problem and its solution, as the user sees them."""

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from socpkern._errors import SolverError
 from socpkern._threads import serial_blas
+from socpkern.engines.spline._fit import SplineSearch, make_objective
 from socpkern.problem._constraints import AnyConstraint
 from socpkern.problem._options import Options
+from socpkern.problem._report import Report, distance
 from socpkern.problem._statement import Statement
-from socpkern.solve._report import Report, distance
 from socpkern.solve._solution import Solution, solution_of
-from socpkern.splines._fit import SplineSearch, make_objective
 
 BOUND_ROUNDING = 1e-7  # of the objective: how far a valid lower bound may come out above it
 
@@ -27,8 +27,8 @@ def by_coverings(
     statement: Statement, options: Options, constraints: Sequence[AnyConstraint] = ()
 ) -> Outcome:
     """Solve any statement by the paper's method."""
-    from socpkern.solve._diagnosis import advice, make_report  # only fitting needs Numba
-    from socpkern.solve._search import Search
+    from socpkern.engines.covering._diagnosis import advice, make_report  # only fitting needs Numba
+    from socpkern.engines.covering._search import Search
 
     with serial_blas():
         search = Search(statement, options)

@@ -147,7 +147,7 @@ class Problem:
 
         No solution comes with it, because that function need not have the shapes.
         """
-        from socpkern.solve._search import Search  # only fitting needs Numba
+        from socpkern.engines.covering._search import Search  # only fitting needs Numba
 
         with serial_blas():
             search = Search(self.statement, Options(covering, gap_tol=1e-8))

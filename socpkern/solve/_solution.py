@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 from socpkern._checks import whole
 from socpkern._threads import serial_blas
 from socpkern._types import Floats
+from socpkern.check._verify import MAX_CELLS, Verification, verify, worst
+from socpkern.engines.spline._proof import verify_splines
 from socpkern.kernels._operators import Operator, OperatorLike, constant_term, on_coordinates
+from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.problem._constraints import AnyConstraint
 from socpkern.problem._functions import Functions, KernelExpansion
+from socpkern.problem._report import Report
 from socpkern.problem._requirements import Equation, Inequality, Space
 from socpkern.problem._statement import Statement
-from socpkern.prove._verify import MAX_CELLS, Verification, verify, worst
-from socpkern.solve._report import Report
-from socpkern.splines._expansion import SplineExpansion
-from socpkern.splines._proof import verify_splines
 
 
 class Solution:

@@ -10,11 +10,11 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.kernels._base import Kernel, needs_bandwidth
+from socpkern.kernels.splines._spline import Spline
+from socpkern.kernels.splines._table import Table
 from socpkern.model._model import Choice
 from socpkern.model._task import Setting, Task
 from socpkern.model._training import is_open
-from socpkern.splines._spline import Spline
-from socpkern.splines._table import Table
 from socpkern.tuning._defaults import Defaults, Family
 from socpkern.tuning.validation._cross_validation import bandwidth_grid, choose, lambda_grid
 from socpkern.tuning.validation._folds import Folding

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.splines._design import Design
-from socpkern.splines._spline import Spline, Warp, matern_roots
-from socpkern.splines._table import as_table
+from socpkern.engines.spline._design import Design
+from socpkern.kernels.splines._spline import Spline, Warp, matern_roots
+from socpkern.kernels.splines._table import as_table
 from socpkern.tuning._evidence import RIDGES, Moments, Pilot, Spectra, Working, smoother
 from socpkern.tuning._knots import meshed, positions, quantile_knots, warps_of
 

@@ -13,17 +13,17 @@ import numpy as np
 from socpkern._checks import whole
 from socpkern._progress import Progress
 from socpkern._types import Floats
+from socpkern.engines.spline._design import Design
+from socpkern.engines.spline._fit import KEPT_SHARE
 from socpkern.kernels._additive import Additive
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._radial import Gaussian
+from socpkern.kernels.splines._spline import FeatureKernel, Spline
+from socpkern.kernels.splines._table import Inputs, Table, as_table
 from socpkern.model._task import NEEDS_NUMBERS, Task
 from socpkern.model._training import find, is_open
 from socpkern.model._units import moments
 from socpkern.problem._samples import tamed
-from socpkern.splines._design import Design
-from socpkern.splines._fit import KEPT_SHARE
-from socpkern.splines._spline import FeatureKernel, Spline
-from socpkern.splines._table import Inputs, Table, as_table
 from socpkern.tuning._curve import CurveChooser
 from socpkern.tuning._evidence import Chooser, Pilot, Working, fixed
 from socpkern.tuning._factors import FEW_INPUTS, check_size, make_factors

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from socpkern._types import Floats
+from socpkern.kernels.splines._factors import Factor, Levels, Numbers
+from socpkern.kernels.splines._spline import Spline, Warp
 from socpkern.model._training import Training
 from socpkern.model._units import moments
 from socpkern.reading._cells import ORDERED, TEXT
 from socpkern.reading._columns import Column
 from socpkern.reading._suspects import MAX_ALL_LEVELS
-from socpkern.splines._factors import Factor, Levels, Numbers
-from socpkern.splines._spline import Spline, Warp
 from socpkern.tuning._knots import meshed, positions, quantile_knots, rank_warp, without_near_ties
 
 MAX_COLUMNS = 1_000

@@ -11,7 +11,7 @@ import numpy as np
 from socpkern._types import TINY, Floats
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import along
-from socpkern.splines._spline import FeatureKernel
+from socpkern.kernels.splines._spline import FeatureKernel
 from socpkern.tuning._evidence import RIDGES, Pilot, Working
 from socpkern.tuning._gaussian import leading_basis
 

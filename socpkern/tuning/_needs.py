@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from socpkern.coverings._regions import Box
+from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.model._equalities import Integral
 from socpkern.model._shapes import Concave, Convex, Floor, NonCrossing
 from socpkern.model._task import Task
 from socpkern.model._turning import Turning
-from socpkern.splines._cubics import DEGREE
 
 NEARLY_ALL = 0.9  # of the domain, so that a small space between two regions does not count
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.splines._table import Inputs, Table
+from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._evidence import Working
 
 COMPONENTS = 4  # of each column: enough to tell which pairs matter

@@ -11,10 +11,10 @@ import numpy as np
 
 from socpkern._progress import Progress
 from socpkern._types import Floats
-from socpkern.splines._design import Design
-from socpkern.splines._factors import Numbers
-from socpkern.splines._newton import inverse_root
-from socpkern.splines._table import Inputs, Table
+from socpkern.engines.spline._design import Design
+from socpkern.engines.spline._newton import inverse_root
+from socpkern.kernels.splines._factors import Numbers
+from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._evidence import RIDGES, Fit, Moments, Pilot, Working
 from socpkern.tuning._factors import BANDWIDTH
 from socpkern.tuning._needs import Needs

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from socpkern._errors import InfeasibleError, SolverError
+from socpkern.engines.spline._cuts import Pool
+from socpkern.engines.spline._fit import SplineSearch, is_exact, make_objective
+from socpkern.engines.spline._projection import ContradictionError
 from socpkern.model._task import Setting, Task
 from socpkern.model._turning import Turning
-from socpkern.splines._cuts import Pool
-from socpkern.splines._fit import SplineSearch, is_exact, make_objective
-from socpkern.splines._projection import ContradictionError
 
 GRID, REFINEMENTS = 7, 9  # fits on a grid over the region, then around the best of those
 TOLERANCE = 2e-4  # of the region

@@ -10,11 +10,11 @@ import socpkern as sk
 from bench.cases import load, shared_file
 from bench.real_data import LABOUR
 from bench.table1 import split
+from socpkern.engines.spline._design import Design
 from socpkern.estimators import _fitting
+from socpkern.kernels.splines._table import as_table
 from socpkern.model._task import Task
 from socpkern.problem._samples import merge_samples
-from socpkern.splines._design import Design
-from socpkern.splines._table import as_table
 from socpkern.tuning._evidence import RIDGES, TIE_BREAK, Moments, Spectra
 from socpkern.tuning._working import regression
 from tests.helpers import both_estimators, shop, violations, wavy

@@ -10,12 +10,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from socpkern._progress import Progress
 from socpkern._types import Floats
+from socpkern.engines.spline._fit import is_exact
 from socpkern.kernels._additive import split_terms
 from socpkern.kernels._base import Kernel
 from socpkern.model._task import Setting, Task, standardized
 from socpkern.model._units import moments
 from socpkern.problem._statement import Statement
-from socpkern.splines._fit import is_exact
 from socpkern.tuning.validation import _held_out_splines
 from socpkern.tuning.validation._folds import Folding, is_past_best
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from socpkern._threads import serial_blas
 from socpkern._types import Floats, Indices, Mask
-from socpkern.discretise._assembly import Assembly
-from socpkern.discretise._contacts import with_collars
-from socpkern.discretise._discretisation import Discretisation
-from socpkern.discretise._loss_rows import Design
-from socpkern.discretise._newton import first_predictions
-from socpkern.discretise._plan import ShapeRows
-from socpkern.discretise._solving import Solved, minimise, solve_once
+from socpkern.engines.covering.discretise._assembly import Assembly
+from socpkern.engines.covering.discretise._contacts import with_collars
+from socpkern.engines.covering.discretise._discretisation import Discretisation
+from socpkern.engines.covering.discretise._loss_rows import Design
+from socpkern.engines.covering.discretise._newton import first_predictions
+from socpkern.engines.covering.discretise._plan import ShapeRows
+from socpkern.engines.covering.discretise._solving import Solved, minimise, solve_once
 from socpkern.ipm._iteration import Settings
 from socpkern.ipm._structured import StructuredSystem
 from socpkern.problem._options import Options

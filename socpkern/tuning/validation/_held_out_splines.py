@@ -8,12 +8,12 @@ import numpy as np
 
 from socpkern._threads import serial_blas
 from socpkern._types import Floats, Indices, Mask
+from socpkern.engines.spline._cuts import Pool
+from socpkern.engines.spline._fit import SplineSearch, make_objective
+from socpkern.engines.spline._newton import Objective
+from socpkern.engines.spline._projection import ContradictionError
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
-from socpkern.splines._cuts import Pool
-from socpkern.splines._fit import SplineSearch, make_objective
-from socpkern.splines._newton import Objective
-from socpkern.splines._projection import ContradictionError
 from socpkern.tuning.validation._folds import is_past_best, turns
 
 LOOSE_GAP = 0.03  # these fits are scored, and never returned

@@ -1,0 +1,1 @@
+"""The second proof, `verify`. It reads only the fitted function, and imports no engine."""

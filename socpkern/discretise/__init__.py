@@ -1,1 +1,0 @@
-"""The finite program: rows for the loss and for the shapes, their plan, and its assembly."""

@@ -1,0 +1,1 @@
+"""The two ways from a statement to a proven fit, behind one interface."""

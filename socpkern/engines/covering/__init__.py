@@ -1,0 +1,1 @@
+"""The paper's method: buffers on a covering, refined until the gap is closed."""

@@ -1,0 +1,119 @@
+"""The report of a finished search, and what to change when its gap is open."""
+
+import math
+
+from socpkern.coverings._regions import Box
+from socpkern.engines.covering._progress import Incumbent
+from socpkern.engines.covering._search import RANK_SHARE, Search
+from socpkern.engines.covering.discretise._contacts import touching, why_no_room
+from socpkern.problem._report import Report, distance
+
+NEARLY = 0.9  # of a budget
+
+
+def make_report(search: Search, best: Incumbent) -> Report:
+    """Collect the certificate."""
+    statement, plan = search.statement, best.plan
+    objective, ridge = best.fit.objective, statement.regularizer
+    lower, gap = min(search.lower, objective), search.progress.gap  # they cross only by rounding
+    uncovered = [
+        each.name
+        for each, own in zip(statement.inequalities, plan.uses, strict=True)
+        if any(plan.covers[index].mesh is None for index in own)
+    ]
+    buffers = [cover.tightened.eta for cover in plan.covers]
+    return Report(
+        status="optimal" if gap <= search.options.gap_tol else "suboptimal",
+        objective=objective,
+        lower_bound=lower,
+        gap=gap,
+        distance_bound=distance(objective - lower, ridge.lambda_f),
+        bias_distance_bound=distance(objective - lower, ridge.lambda_b),
+        rank=best.rank,
+        n_points=plan.n_points,
+        eta=max((float(eta.max()) for eta in buffers if eta is not None), default=0.0),
+        covering_free=tuple(dict.fromkeys(uncovered)),
+        iterations=best.iterations,
+        total_iterations=search.finite.iterations,
+        touching=touching(statement),
+    )
+
+
+def advice(search: Search, report: Report) -> str:
+    """Return the text of a `GapWarning`; empty if there is nothing to warn of."""
+    best, wanted = search.progress.best, search.options.gap_tol
+    is_zero = best is not None and not any(t.coefficients.any() for t in best.fit.functions.terms)
+    zero = ["The fit's kernel part is zero."] * is_zero
+    if report.status == "optimal":
+        # The best that an analytic kernel can do with a plateau is seldom what was meant.
+        spreads = is_zero and _is_flat_in_part(search)
+        return " ".join([*zero, why_no_room(search.statement)]) if spreads else ""
+    opening = f"The shapes hold, but the gap is {report.gap:.2g}, above gap_tol={wanted:g}."
+    return " ".join([opening, *zero, *_hints(search, report)])
+
+
+def _is_flat_in_part(search: Search) -> bool:
+    """Say whether opposed shapes hold together on some of the data's range, but not on all."""
+    points = search.statement.samples.points
+    return any(
+        not all(each.region.meets(points, points).all() for each in pair)
+        for pair in search.statement.opposed_pairs
+    )
+
+
+def _hints(search: Search, report: Report) -> list[str]:
+    if contacts := why_no_room(search.statement):
+        return [contacts]
+    by_rank = search.progress.rank_loss / (report.objective - report.lower_bound)
+    hints = [_about_rank(search, report)] if by_rank > RANK_SHARE else []
+    if by_rank < 1.0 - RANK_SHARE or search.out_of_points:
+        hints += _about_covering(search, report)
+    if search.gave_up and search.statement.space.kernel.smoothness < math.inf:
+        hints.insert(0, "The gap falls too slowly to close: a smoother kernel needs far less.")
+    return hints or ["Raise gap_tol or lambda_f."]
+
+
+def _about_rank(search: Search, report: Report) -> str:
+    options = search.options
+    if report.rank >= NEARLY * search.finite.rank_limit:
+        return f"The rank, {report.rank}, is at its budget: raise max_rank and max_memory."
+    if not (isinstance(options.rank_tol, str) and isinstance(options.epsilon, str)):
+        return 'The basis is too coarse: lower rank_tol and epsilon, or leave them "auto".'
+    if search.finite.is_finest and report.rank < NEARLY * search.finite.rank_cap:
+        return "The basis is as fine as rounding allows: raise lambda_f."
+    return "Much of the gap is due to the rank: raise lambda_f or the bandwidth."
+
+
+def _about_covering(search: Search, report: Report) -> list[str]:
+    plan = search.finite.plan
+    if report.covering_free:
+        return [
+            f"No covering of {' and '.join(report.covering_free)} fits max_points, so norms alone "
+            "prove it, which is conservative. Use kernel=Additive(...), which covers one term at a "
+            'time; trend="linear" also gives monotone shapes room.'
+        ]
+    boxed = [
+        each.name
+        for each, own in zip(plan.statement.inequalities, plan.uses, strict=True)
+        if len(own) > 1 and not isinstance(each.region, Box)
+    ]
+    if boxed:
+        return [
+            f"An additive kernel holds {' and '.join(dict.fromkeys(boxed))} on the whole box "
+            "around its region. Use a Box, or a kernel that is not additive."
+        ]
+    if not plan.covers:
+        return []
+    if search.options.covering is not None:
+        return ["Use a finer covering, or covering=None."]
+    if not search.out_of_points:
+        return ["A finer covering did not help: raise gap_tol or lambda_f."]
+    hints = [
+        f"The covering has {plan.n_points:,} points: raise max_points and max_memory, the "
+        "bandwidth or lambda_f."
+    ]
+    if any(cover.n_covered > 2 for cover in plan.covers):
+        hints.append("In many inputs, kernel=Additive(...) needs far fewer.")
+    if any(cover.spare < 2 for cover in plan.covers) and not search.gave_up:
+        hints.append("A smoother kernel needs far fewer.")
+    return hints

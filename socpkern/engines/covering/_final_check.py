@@ -1,0 +1,145 @@
+"""The final check. A solver's tolerance is no guarantee, so the coefficients are tested."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.engines.covering.discretise._assembly import Assembly, Unknowns
+from socpkern.engines.covering.discretise._contacts import Collar
+from socpkern.engines.covering.discretise._plan import ShapeRows
+from socpkern.engines.covering.discretise._shape_rows import RowSet
+from socpkern.kernels._operators import along
+from socpkern.problem._functions import Functions
+from socpkern.problem._requirements import allowances, extreme_eigenvalue
+from socpkern.problem._samples import thinned
+from socpkern.problem._statement import Statement
+
+# At a cone's apex the solver leaves noise where the optimum has an exact zero. Parts below each
+# of these sizes, in natural units, are tried at zero.
+SNAP_SIZES = (1e-1, 1e-3, 1e-6)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A candidate answer. It may be returned only if no constraint is failing."""
+
+    functions: Functions
+    biases: Floats
+    objective: float
+    surpluses: Floats
+    failing: list[str]
+
+
+def surpluses(
+    statement: Statement, row_sets: ShapeRows, functions: Functions, biases: Floats
+) -> Floats:
+    """Return, for each inequality, a number that it provably exceeds on its whole region."""
+    inequalities = statement.inequalities
+    if not inequalities:
+        return np.zeros(0)
+    roundings = [term.rounding() for term in functions.terms]
+    W = np.array([each.W for each in inequalities]).T
+    norms = np.array([term.mixed(W).norms() for term in functions.terms])
+    users: dict[RowSet, list[int]] = {}
+    for i, (each, own) in enumerate(zip(inequalities, row_sets, strict=True)):
+        for row_set in own:
+            users.setdefault(row_set, []).append(i)
+        if each.f_0:
+            norms[:, i] = [term.norms()[0] for term in each.phi(functions).terms]
+    gains = np.array([max([1.0, *[row_set.gain for row_set in own]]) for own in row_sets])
+    found = np.array([each.level(biases) for each in inequalities])
+    found -= 0.5 * (1.0 + gains) * allowances(inequalities, functions, biases, roundings)
+    for row_set, chosen in users.items():
+        values = row_set.mixed_entries(
+            functions, W[:, chosen], [inequalities[i].f_0 for i in chosen]
+        )
+        least = extreme_eigenvalue(values, 0)
+        if row_set.eta is not None:
+            least = least - norms[row_set.terms[0]][chosen, None] * row_set.eta
+        found[chosen] += least.min(axis=1)
+    return found
+
+
+def _anchored(statement: Statement, functions: Functions, biases: Floats) -> list[bool]:
+    """Say for each inequality whether it starts from its bound, which only a collar has to."""
+    collars = [each for each in statement.inequalities if isinstance(each, Collar)]
+    roundings = [term.rounding() for term in functions.terms] if collars else []
+    loose = [c for c in collars if not c.is_anchored(functions, biases, roundings, statement.unit)]
+    return [each not in loose for each in statement.inequalities]
+
+
+def finish(assembly: Assembly, x: Floats, row_sets: ShapeRows, slack: float) -> Fit:
+    """Turn the solver's point into the simplest proven fit, or else the one most worth mending.
+
+    `row_sets` are the rows with buffers. Setting noise to zero may cost `slack` of objective.
+    """
+    statement = assembly.statement
+    raw = _within_bounds(statement, *assembly.unpack(x))
+    ceiling = _objective(assembly, *raw)
+    failed = []
+    for candidate in [*_snapped(assembly, *raw), raw]:
+        objective = ceiling if candidate is raw else _objective(assembly, *candidate)
+        if objective > ceiling + slack:
+            continue
+        w, slopes, biases = candidate
+        functions = assembly.functions(w, slopes)
+        left = surpluses(statement, row_sets, functions, biases)
+        holds = np.logical_and(left >= 0.0, _anchored(statement, functions, biases)).tolist()
+        holds += [e.misfit(functions, biases, statement.unit) <= 0.0 for e in statement.equations]
+        names = [each.name for each in statement.inequalities]
+        names += [each.name for each in statement.equations]
+        failing = [name for name, held in zip(names, holds, strict=True) if not held]
+        fit = Fit(functions, biases, objective, left, list(dict.fromkeys(failing)))
+        if not failing:
+            return fit
+        failed.append(fit)
+    return min(failed, key=lambda fit: len(fit.failing))
+
+
+def _within_bounds(
+    statement: Statement, w: list[Floats], slopes: Floats, biases: Floats
+) -> Unknowns:
+    """Remove the solver's last residual from the bounds on norms and biases."""
+    bounds = statement.regularizer
+    if bounds.norm_bound is not None:
+        norms = bounds.bounded_norms(np.sqrt(sum((own**2).sum(axis=0) for own in w)))
+        w = [own / np.maximum(norms / bounds.norm_bound, 1.0) for own in w]
+    if bounds.bias_bound is not None:
+        biases = biases / max(float(np.linalg.norm(biases)) / bounds.bias_bound, 1.0)
+    lower, upper = statement.bias_set[:2]
+    return w, slopes, np.minimum(np.maximum(biases, lower), upper)
+
+
+def _snapped(
+    assembly: Assembly, w: list[Floats], slopes: Floats, biases: Floats
+) -> Iterator[Unknowns]:
+    """Yield the unknowns with ever fewer small parts set to zero."""
+    statement = assembly.statement
+    norms = np.sqrt([(own * own).sum(axis=0) for own in w])
+    sizes, seen = norms.ravel().tolist() + np.abs(slopes).ravel().tolist(), [0]
+    for size in (statement.unit * statement.inlier_share * share for share in SNAP_SIZES):
+        count = sum([0.0 < own < size for own in sizes])
+        if count in seen:
+            continue
+        seen.append(count)
+        kept = [own * (norm >= size) for own, norm in zip(w, norms, strict=True)]
+        # A wide kernel holds near-constants cheaply, so the intercepts take over what is dropped.
+        dropped = assembly.functions([a - b for a, b in zip(w, kept, strict=True)], 0.0 * slopes)
+        points = thinned(statement.samples.points, 64)
+        level = dropped.evaluate(along(len(slopes)), points).mean(axis=0)
+        moved = biases + np.linalg.pinv(statement.intercepts) @ level
+        yield _within_bounds(statement, kept, slopes * (np.abs(slopes) >= size), moved)
+
+
+def _objective(assembly: Assembly, w: list[Floats], slopes: Floats, biases: Floats) -> float:
+    statement, ridge = assembly.statement, assembly.statement.regularizer
+    design, inputs = assembly.design, assembly.design_inputs(w, slopes, biases)
+    if statement.is_summarised:
+        squares = ((term.function, term.piece) for term in assembly.loss_terms)
+        loss = sum(design.mean_square(inputs, q, p.shift) / (2.0 * p.kappa) for q, p in squares)
+    else:
+        loss = statement.loss(design.predict(inputs))
+    norms = sum(float((own**2).sum()) for own in w)
+    return loss + ridge.lambda_f * norms + ridge.lambda_b * float(biases @ biases)

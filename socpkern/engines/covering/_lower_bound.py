@@ -1,0 +1,185 @@
+"""Lower bounds on the untightened optimum, by weak duality in the full RKHS.
+
+The multipliers weight the functionals of the loss and of the rows into one g_q for each function.
+Then every function of the shape has
+
+    objective ≥ constant + Σ_q (λ_f ‖f_q‖² − ⟨g_q, f_q⟩) + λ_b ‖b‖² + gradient·b,
+
+whose minimum needs only ‖g_q‖. The basis gives the low-rank part of that norm. The rest is
+computed exactly, or bounded by the Cholesky residuals.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.engines.covering.discretise._assembly import Assembly
+from socpkern.engines.covering.discretise._shape_rows import RowSet
+from socpkern.ipm._lagrangian import Minorant
+from socpkern.kernels._functionals import Expansion, combine
+from socpkern.kernels._operators import Operator, along
+from socpkern.problem._penalties import least_value
+from socpkern.problem._statement import MANY_POINTS
+
+ALWAYS_EXACT = 500  # functionals up to which the exact norm is as cheap as the bound
+IMPLAUSIBLE_NORM = 1e4  # in natural units: shapes that need more count as contradictory
+
+
+class Bound(NamedTuple):
+    """A lower bound, and how much of it the basis's truncation cost."""
+
+    value: float
+    rank_loss: float
+
+
+def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
+    """Return the bound from a program whose rows, without buffers, are a relaxation.
+
+    A bound on the rank's part is accepted in place of its exact value if it is `negligible`.
+    """
+    statement, ridge = assembly.statement, assembly.statement.regularizer
+    pulls, slope_pulls, bias_pulls = assembly.unpack(line.gradient)
+    summarised, reach = statement.is_summarised, assembly.reach(line.x)
+    weights, turns, lift = (None, None, 0.0) if summarised else _loss_weights(assembly, line)
+    if turns is not None and turns.any():
+        change = sum(slab.T @ turns[rows] for rows, slab in assembly.design.slabs())
+        *by_term, rest_of = np.split(change, np.cumsum([len(pull) for pull in pulls]))
+        pulls = [pull + own for pull, own in zip(pulls, by_term, strict=True)]
+        slope_pulls[: len(rest_of) - 1] += rest_of[:-1]
+        bias_pulls = bias_pulls + rest_of[-1] @ statement.intercepts
+    free = np.abs(slope_pulls).sum() + sum(abs(run.of(line.gradient)[0]) for run in assembly.floors)
+    bias_radius = ridge.bias_bound or (math.inf if ridge.lambda_b else reach)
+    rest = line.constant + lift - _margin_part(assembly, line.z) - reach * free
+    rest += least_value(ridge.lambda_b, math.sqrt(bias_pulls @ bias_pulls), bias_radius)
+
+    def value(squares: Floats) -> float:
+        norms, radius = ridge.bounded_norms(np.sqrt(squares)), ridge.norm_bound or math.inf
+        return float(rest + sum([least_value(ridge.lambda_f, n, radius) for n in norms.tolist()]))
+
+    low_rank = np.array([(pull**2).sum(axis=0) for pull in pulls])
+    truncated, full = value(low_rank.sum(axis=0)), low_rank.copy()
+    for term, g in enumerate(_combinations(assembly, line.z, weights)):
+        size = len(g.coefficients)
+        if size > ALWAYS_EXACT or summarised:
+            basis, groups = assembly.bases[term], g.functionals.groups
+            residuals = np.concatenate([[], *(basis.residuals(*group) for group in groups)])
+            missed = np.sqrt(residuals) @ np.abs(g.coefficients)
+            if summarised:
+                missed += _missed_by_squares(assembly, line, term)
+            cost = truncated - value(low_rank.sum(axis=0) + missed**2)
+            if summarised or size > MANY_POINTS or cost <= negligible / len(pulls):
+                full[term] += missed**2
+                continue
+        full[term] = g.norms() ** 2
+    bound = value(full.sum(axis=0))
+    return Bound(bound, truncated - bound)
+
+
+def imbalance(assembly: Assembly, line: Minorant) -> float:
+    """Return about what the gradient in the unpenalised variables will cost the bound."""
+    ridge = assembly.statement.regularizer
+    free = [*assembly.floors, *(run for runs in assembly.slopes for run in runs)]
+    free += [] if ridge.lambda_b or ridge.bias_bound else assembly.biases
+    total = sum(abs(float(line.gradient[run.start])) for run in free)
+    if free and assembly.parabolas:
+        total += float(np.abs(_loss_weights(assembly, line)[1]).sum())
+    return total and assembly.reach(line.x) * total
+
+
+def _missed_by_squares(assembly: Assembly, line: Minorant, term: int) -> Floats:
+    """Bound Σ c |u| √residual over the samples by Cauchy–Schwarz, for each function."""
+    design, inputs = assembly.design, assembly.design_inputs(*assembly.unpack(line.x))
+    sizes = np.zeros(inputs.shape[1])
+    for each in assembly.loss_terms:
+        square = design.mean_square(inputs, each.function, each.piece.shift)
+        sizes[each.function] += math.sqrt(square) / each.piece.kappa
+    return sizes * math.sqrt(design.mean_residual(term))
+
+
+def _margin_part(assembly: Assembly, z: Floats) -> float:
+    """Return what the margins, which the true problem does not have, add to the constant."""
+    parts = zip(assembly.margins, assembly.row_sets, assembly.shape_blocks, strict=True)
+    return sum(
+        margin * float(row_sets[-1].on_identity(assembly.multipliers(blocks[-1], z)).sum())
+        for margin, row_sets, blocks in parts
+        if margin and row_sets
+    )
+
+
+def _loss_weights(assembly: Assembly, line: Minorant) -> tuple[Floats, Floats, float]:
+    """Return the weight of each distinct input's value in each g_q.
+
+    Also return what the smooth losses change in their parabolas' slopes there, and in the constant.
+    """
+    samples, lift = assembly.design.samples, 0.0
+    weights, turns = np.zeros((2, len(samples.points), assembly.statement.space.n_functions))
+    curved = assembly.parabolas or any(term.block is None for term in assembly.loss_terms)
+    predictions = assembly.predictions(line.x) if curved else np.zeros(0)
+    for term in assembly.loss_terms:
+        weights[:, term.function] += term.multipliers(samples, line.z, predictions)
+    for each in assembly.parabolas:
+        tangent = each.tangent(predictions)
+        weights[:, each.function], turns[:, each.function] = -tangent.slopes, tangent.turn
+        lift += tangent.lift
+    return weights, turns, lift
+
+
+def _combinations(assembly: Assembly, z: Floats, of_loss: Floats | None) -> list[Expansion]:
+    """Return g for each of the kernel's terms."""
+    statement, space = assembly.statement, assembly.statement.space
+    shared: list[tuple[Operator, Floats, Floats]] = []
+    if of_loss is not None:
+        shared.append((along(space.n_inputs), assembly.design.samples.points, of_loss))
+    for each, block in zip(statement.equations, assembly.equation_blocks, strict=True):
+        shared.append((each.operator, each.points, np.outer(block.of(z) * each.weights, each.W)))
+
+    users: dict[RowSet, list[tuple[Floats, Floats]]] = {}
+    for inequality, row_sets, blocks in zip(
+        statement.inequalities, assembly.row_sets, assembly.shape_blocks, strict=True
+    ):
+        for row_set, block in zip(row_sets, blocks, strict=True):
+            own = row_set.from_rows(assembly.multipliers(block, z))
+            users.setdefault(row_set, []).append((own, inequality.W))
+    weights = {}
+    for row_set, pairs in users.items():
+        multipliers, W = map(np.array, zip(*pairs, strict=True))
+        weights[row_set] = multipliers.T @ W
+    combinations = []
+    for index, (_, kernel) in enumerate(space.terms):
+        rows = [
+            (operator, row_set.points, own[i])
+            for row_set, own in weights.items()
+            for i, operator in enumerate(row_set.operators)
+            if index in row_set.terms
+        ]
+        combinations.append(combine(kernel, shared + rows, space.n_functions))
+    return combinations
+
+
+def proves_infeasible(assembly: Assembly, line: Minorant) -> bool:
+    """Say whether a relaxation's certificate of infeasibility also holds beyond its basis."""
+    statement, ridge = assembly.statement, assembly.statement.regularizer
+    squares = sum(g.norms() ** 2 for g in _combinations(assembly, line.z, None))
+    far = IMPLAUSIBLE_NORM * statement.unit
+    reachable = ridge.bounded_norms(np.sqrt(squares)).sum() * min(ridge.norm_bound or far, far)
+    reachable += np.linalg.norm(assembly.unpack(line.gradient)[2]) * (ridge.bias_bound or far)
+    return bool(line.constant - _margin_part(assembly, line.z) > reachable)
+
+
+def culprits(assembly: Assembly, z: Floats) -> list[str]:
+    """Name the constraints that a certificate of infeasibility rests on."""
+    statement = assembly.statement
+    named = [
+        (each.name, block.size * np.abs(assembly.multipliers(block, z)).sum())
+        for each, blocks in zip(statement.inequalities, assembly.shape_blocks, strict=True)
+        for block in blocks
+    ]
+    for equation, block in zip(statement.equations, assembly.equation_blocks, strict=True):
+        named.append((equation.name, np.abs(block.of(z)).sum()))
+    largest = max((weight for _, weight in named), default=0.0)
+    names = list(dict.fromkeys(name for name, weight in named if weight > 1e-3 * largest))
+    ridge, (lower, upper, _, c) = statement.regularizer, statement.bias_set
+    names += [name for name in ("norm_bound", "bias_bound") if getattr(ridge, name) is not None]
+    return names + ["the bias set"] * bool(len(c) or np.isfinite([lower, upper]).any())

@@ -1,0 +1,218 @@
+"""Adaptive refinement: split the cells whose buffer costs objective, and only those.
+
+The relaxation's solution says where each constraint has room to spare, how large ‖φ‖ is, and
+what a unit of buffer costs. It does so even when the tightened fit would collapse to zero.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from socpkern._types import TINY, Floats, Indices
+from socpkern.coverings._cells import Cells
+from socpkern.coverings._regions import Box
+from socpkern.engines.covering.discretise._assembly import Assembly
+from socpkern.engines.covering.discretise._contacts import Contact, Remainder
+from socpkern.engines.covering.discretise._plan import Plan
+from socpkern.engines.covering.discretise._shape_rows import RowSet
+from socpkern.engines.covering.discretise._term_cover import TermCover
+from socpkern.problem._functions import Functions
+from socpkern.problem._requirements import extreme_eigenvalue
+
+ROOM = 0.5  # the share of a cell's slack that its buffer may take for free
+MAX_LEVELS = 60
+FEW_NODES = 400  # up to which shared nodes are faster to evaluate again than to find
+
+
+@dataclass(frozen=True, eq=False)
+class _Demand:
+    """One inequality's view of one cover."""
+
+    W: Floats
+    f_0: Functions | None
+    norm: float
+    base: float  # the value of φ's part at which the inequality has no slack
+    price: float  # objective per unit of buffer
+    contacts: tuple[Contact, ...]  # near them a buffer costs more
+
+
+def _nearness(contacts: tuple[Contact, ...], points: Floats) -> Floats:
+    return math.prod((each.nearness(points) for each in contacts), start=np.ones(len(points)))
+
+
+def _nodes_of(cells: Cells) -> tuple[Floats, Indices]:
+    """Return points, and each cell's nodes as indices into them."""
+    count = len(cells) * (cells.degree + 1) ** len(cells.wide)
+    if count > FEW_NODES:
+        return cells.vertices
+    return cells.nodes().reshape(count, -1), np.arange(count).reshape(len(cells), -1)
+
+
+class Guide:
+    """What a solved relaxation says about each cover."""
+
+    def __init__(self, plan: Plan, assembly: Assembly, x: Floats, z: Floats) -> None:
+        w, slopes, biases = assembly.unpack(x)
+        self.functions = functions = assembly.functions(w, slopes)
+        self.demands: list[list[_Demand]] = [[] for _ in plan.covers]
+        parts = plan.statement.inequalities, plan.uses, assembly.row_sets, assembly.shape_blocks
+        for each, own, row_sets, blocks in zip(*parts, strict=True):
+            if not own:
+                continue
+            is_split = len(own) > 1 or len(row_sets) > 1
+            contacts = each.contacts if isinstance(each, Remainder) and len(own) == 1 else ()
+            prices = row_sets[0].on_identity(assembly.multipliers(blocks[0], z))
+            price = float(
+                (prices * _nearness(contacts, row_sets[0].points) if contacts else prices).sum()
+            )
+            bases = [-each.level(biases)]
+            if is_split:
+                phi = each.phi(functions)
+                parted = [plan.covers[i].relaxed for i in own] + row_sets[len(own) :]
+                least = [extreme_eigenvalue(p.entries(phi)[:, :, 0], 0).min() for p in parted]
+                spare = max(sum(least) + each.level(biases), 0.0) / len(least)
+                bases = [value - spare for value in least]
+            for index, base in zip(own, bases, strict=False):
+                term = plan.covers[index].term
+                mixed = w[term] @ each.W
+                norm = (
+                    each.phi(functions).terms[term].norms()[0]
+                    if each.f_0
+                    else (mixed @ mixed) ** 0.5
+                )
+                self.demands[index].append(
+                    _Demand(each.W, each.f_0, float(norm), base, price, contacts)
+                )
+
+    def is_slack(self, plan: Plan, cost: float) -> bool:
+        """Say whether no shape binds: buffers as large as φ itself would cost less than this."""
+        pairs = zip(plan.covers, self.demands, strict=True)
+        return sum(d.price * cover.size * d.norm for cover, own in pairs for d in own) < cost
+
+    def buffer_for(self, plan: Plan, cost: float) -> float:
+        """Return the buffer, relative to sup ‖Φ‖, that would cost about this much objective."""
+        pairs = [
+            (demand.price * cover.size, demand.norm)
+            for cover, demands in zip(plan.covers, self.demands, strict=True)
+            for demand in demands
+            if cover.mesh is not None
+        ]
+        price = sum(price for price, norm in pairs if price * norm > cost)
+        largest = max((norm for _, norm in pairs), default=0.0)
+        return min(cost / price, largest) if price else largest
+
+
+class _Appraisal:
+    """What the inequalities that share a cover need of its cells. They are on the first axis."""
+
+    def __init__(self, cover: TermCover, functions: Functions, demands: list[_Demand]) -> None:
+        self.cover, self.functions, self.demands = cover, functions, demands
+        self.W = np.array([demand.W for demand in demands]).T
+        self.norms, self.bases = np.array([(own.norm, own.base) for own in demands]).T[:, :, None]
+
+    def __call__(self, cells: Cells) -> tuple[Floats, Floats]:
+        """Return each cell's buffer beyond its free room, and how much each input adds to η."""
+        cover, (points, corners) = self.cover, _nodes_of(cells)
+        eta, parts = cover.errors(cells)
+        inside = values = self._values(points)
+        if not isinstance(cover.region, Box):
+            inside = self._values(cover.region.move_inside(points))
+        room = ROOM * np.maximum(inside - self.bases, 0.0)
+        if inside is not values:  # a corner outside a slanted border asks for more than the region
+            room += np.minimum(values - inside, 0.0)
+        nodes = corners.T
+        sags = cells.sags(at_nodes := values.take(nodes, axis=1))
+        needs = self.norms * eta + sags.sum(axis=2) - room.take(nodes, axis=1).min(axis=1)
+        for own, demand in zip(needs, self.demands, strict=True):
+            if demand.contacts:
+                own /= _nearness(demand.contacts, points)[nodes].min(axis=0)
+        worst = needs.argmax(axis=0), np.arange(len(cells))
+        parts = parts * self.norms[worst[0]] + sags[worst]
+        if inside is not values:
+            # Where the border is active, the function is steepest across it.
+            overhang = np.maximum(inside - values, 0.0).take(nodes, axis=1).max(axis=1)
+            rises = cells.rises(at_nodes)[worst]
+            shares = rises / np.maximum(rises.sum(axis=1, keepdims=True), TINY)
+            parts += shares * overhang[worst][:, None]
+        return needs[worst] / cover.size, parts if parts.any() else cells.widths
+
+    def _values(self, points: Floats) -> Floats:
+        cover, f_0 = self.cover, [demand.f_0 for demand in self.demands]
+        row_set = RowSet(cover.operators, (cover.term,), cover.trend, points)
+        return extreme_eigenvalue(row_set.mixed_entries(self.functions, self.W, f_0), 0)
+
+
+class _Frontier:
+    """One cover's cells while they are being split, with what each needs."""
+
+    def __init__(self, guide: Guide, index: int, cover: TermCover, cells: Cells) -> None:
+        self.excess, self.region = (
+            _Appraisal(cover, guide.functions, guide.demands[index]),
+            cover.region,
+        )
+        self.cells, (self.needs, self.parts) = cells, self.excess(cells)
+        # A split adds at most this many points; fewer where neighbours share them.
+        self.growth = cells.degree * (cells.degree + 1) ** max(len(cells.wide) - 1, 0)
+
+    def cost_above(self, level: float) -> int:
+        """Bound the points that `split_above` would add."""
+        return self.growth * int(np.count_nonzero(self.needs > level))
+
+    def split_above(self, level: float) -> None:
+        """Halve the cells that need more than the level."""
+        chosen = self.needs > level
+        if not chosen.any():
+            return
+        halves = self.cells[chosen].split(self.parts[chosen].argmax(axis=1)).within(self.region)
+        needs, parts = self.excess(halves) if len(halves) else (self.needs[:0], self.parts[:0])
+        kept = ~chosen
+        self.cells = self.cells[kept] + halves
+        self.needs = np.concatenate([self.needs[kept], needs])
+        self.parts = np.concatenate([self.parts[kept], parts])
+
+
+def _affordable_level(frontiers: list[_Frontier], spare: int) -> float:
+    """Return the least level above which all cells can be split with the spare points."""
+    needs = np.concatenate([each.needs for each in frontiers])
+    costs = np.concatenate([np.full(len(each.needs), each.growth) for each in frontiers])
+    order = np.argsort(-needs)
+    return float(needs[order][np.cumsum(costs[order]) > spare].max(initial=0.0))
+
+
+def refine(
+    plan: Plan, guide: Guide, buffer: float, insist: bool, max_points: int
+) -> tuple[Plan, float]:
+    """Split cells, level by level, until none needs more than `buffer` or the points run out.
+
+    With `insist`, the buffer is lowered if need be, so that the worst cells are split.
+    Returns the plan, which is the same object if no cell was split, and the factor by which the
+    worst cell still needs more: 1 if the points sufficed.
+    """
+    by_cover = {
+        i: _Frontier(guide, i, cover, cover.mesh)
+        for i, cover in enumerate(plan.covers)
+        if isinstance(cover.mesh, Cells)
+    }
+    frontiers, spare = list(by_cover.values()), max_points - plan.n_points
+    for count in range(MAX_LEVELS):
+        worst = max(float(each.needs.max()) for each in frontiers)
+        if insist and not count:
+            buffer = min(buffer, max(worst, 0.0) / 3.0)
+        level = buffer
+        if sum(each.cost_above(level) for each in frontiers) > spare / 4:
+            # Near the budget, the points are counted exactly and the worst cells go first.
+            spare = max_points - sum(len(each.cells.points) for each in frontiers)
+            level = max(buffer, worst / 4.0, _affordable_level(frontiers, spare))
+        if level >= worst or spare < max_points // 50:
+            break
+        for each in frontiers:
+            spare -= each.cost_above(level)
+            each.split_above(level)
+    covers = list(plan.covers)
+    for i, each in by_cover.items():
+        if each.cells is not covers[i].mesh:
+            covers[i] = covers[i].with_mesh(each.cells)
+    changed = covers != list(plan.covers)
+    overrun = 1.0 if worst <= buffer else worst / buffer if buffer else math.inf
+    return replace(plan, covers=tuple(covers)) if changed else plan, overrun

@@ -1,0 +1,1 @@
+"""The problem as a finite cone program."""

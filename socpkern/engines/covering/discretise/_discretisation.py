@@ -1,0 +1,224 @@
+"""The problem in finitely many unknowns: its coverings and bases, and solving it in them."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.engines.covering.discretise._assembly import Assembly
+from socpkern.engines.covering.discretise._clusters import (
+    MANY_SAMPLES,
+    first_clusters,
+    split_clusters,
+)
+from socpkern.engines.covering.discretise._loss_rows import Design
+from socpkern.engines.covering.discretise._memory import affordable_rank, memory_needed
+from socpkern.engines.covering.discretise._newton import first_predictions
+from socpkern.engines.covering.discretise._plan import Plan, ShapeRows, make_plan
+from socpkern.engines.covering.discretise._shape_rows import RowSet
+from socpkern.engines.covering.discretise._solving import Solved, minimise, solve_once
+from socpkern.engines.covering.discretise._working_set import solve_in_parts
+from socpkern.ipm._iteration import Settings
+from socpkern.kernels._basis import POOL, Basis, extend, least_epsilon
+from socpkern.kernels._functionals import Functionals, gather
+from socpkern.kernels._operators import along
+from socpkern.problem._options import Options
+from socpkern.problem._statement import Statement
+
+FIRST_RANK = 256  # the most that an automatic rank starts with
+RANK_PER_TERM = 16  # the least that a term is given room for
+FINEST_RANK_TOL = 1e-13
+STRETCH = 16.0  # times the tolerance, that later rows may lie outside the basis
+
+
+def first_plan(statement: Statement, options: Options) -> Plan:
+    """Cover every cover, after checking that the request fits in memory."""
+    plan, covering = make_plan(statement), options.covering
+    if covering is None:
+        share = options.max_points // max(len(plan.covers), 1)
+        covers = [cover.with_mesh(cover.first_mesh(share)) for cover in plan.covers]
+        points = [cover.n_points for cover in covers]
+    else:
+        points = [covering.count_points(cover.region, cover.samples) for cover in plan.covers]
+    least_rank = min(RANK_PER_TERM * len(statement.space.terms), options.max_rank)
+    if (needed := memory_needed(plan, points, least_rank)) > options.max_memory:
+        raise ValueError(
+            f"a covering of {sum(points):,} points needs about {needed:.2g} bytes, above "
+            f"max_memory={options.max_memory:.2g}: raise max_memory"
+            + (", or use a coarser covering or covering=None" if covering else "")
+        )
+    if covering is not None:
+        covers = [own.with_mesh(covering.mesh_for(own.region, own.samples)) for own in plan.covers]
+    return replace(plan, covers=tuple(covers))
+
+
+class Discretisation:
+    """Holds the plan and the bases, which only ever grow, and what can be reused between solves."""
+
+    def __init__(
+        self, statement: Statement, options: Options, rank_tol: float, rank_cap: int
+    ) -> None:
+        self.statement, self.options = statement, options
+        self.rank_tol, self.rank_cap = rank_tol, rank_cap
+        self.plan = first_plan(statement, options)
+        self.iterations = 0
+        self._steering = [Basis(kernel, Functionals()) for _, kernel in statement.space.terms]
+        self._offered: set[object] = set()
+        self._latest: Solved | None = None  # where the next solve starts
+        self._labels = None
+        if statement.has_kinks and len(statement.samples) > MANY_SAMPLES:
+            self._labels = first_clusters(statement.samples)
+        self._use(self._steering)
+        self._around = first_predictions(statement, self.design)
+
+    @property
+    def rank(self) -> int:
+        """The rank, summed over the terms."""
+        return sum(basis.rank for basis in self._steering)
+
+    @property
+    def is_clustered(self) -> bool:
+        """Whether clusters stand in for the samples."""
+        return self._labels is not None
+
+    @property
+    def rank_limit(self) -> int:
+        """The highest rank within the budgets."""
+        points, options = [cover.n_points for cover in self.plan.covers], self.options
+        return affordable_rank(self.plan, points, options.max_memory, options.max_rank)
+
+    def _use(self, steering: list[Basis]) -> None:
+        self._steering, bases, epsilon = steering, steering, self.options.epsilon
+        if isinstance(epsilon, float):
+            bases = [Basis(basis.kernel, basis.pivots, epsilon) for basis in steering]
+        room = 0.0 if self.statement.is_summarised else self.options.max_memory / 32
+        self.design = Design(self.statement.samples, bases, self.statement.space.trend, room)
+
+    def _candidates(self, term: int, row_sets: ShapeRows) -> Functionals:
+        """Return the term's functionals in the representer theorem that are new to the basis."""
+        statement, groups = self.statement, []
+        if None not in self._offered:
+            groups.append((along(statement.space.n_inputs), statement.samples.points))
+            groups += [(each.operator, each.points) for each in statement.equations]
+            for each in statement.inequalities:
+                groups += each.f_0.terms[term].functionals.groups if each.f_0 else ()
+        for row_set in dict.fromkeys(row_set for own in row_sets for row_set in own):
+            if term in row_set.terms and not row_set.norm_only and row_set not in self._offered:
+                groups += [(operator, row_set.points) for operator in row_set.operators]
+        kernel = self._steering[term].kernel
+        return gather((group for group in groups if kernel.acts(group[0])), not self.rank_tol)
+
+    def prepare(self, row_sets: ShapeRows) -> None:
+        """Extend the bases to represent the samples and these row sets."""
+        if not self.rank_tol:
+            self._take_everything(row_sets)
+            return
+        fresh = {row_set for own in row_sets for row_set in own} - self._offered
+        if None in self._offered and all(map(self._is_represented, fresh)):
+            self._offered |= fresh
+            return
+        bases, limit = list(self._steering), min(self.rank_cap, self.rank_limit)
+        for term, basis in enumerate(bases):
+            # Each term may take an equal share of what the earlier ones left.
+            spare = (limit - sum(own.rank for own in bases)) // (len(bases) - term)
+            room = max(basis.rank + spare, 1)
+            points = self.statement.samples.points
+            if not basis.rank and basis.kernel.smoothness < math.inf and 2 * len(points) <= room:
+                # A kernel with kinks may run out of room, and then the samples matter most.
+                samples = Functionals(((along(points.shape[1]), points),))
+                basis = extend(basis, samples, self.rank_tol, room)
+            bases[term] = extend(basis, self._candidates(term, row_sets), self.rank_tol, room)
+        self._offered |= {None, *fresh}
+        if bases != self._steering:
+            self._use(bases)
+
+    def _is_represented(self, row_set: RowSet) -> bool:
+        """Say whether the bases serve for new rows as they are, judging by features that are kept.
+
+        A larger basis means that everything is computed again, so an automatic one has leeway.
+        """
+        tol = self.rank_tol * (STRETCH if isinstance(self.options.rank_tol, str) else 1.0)
+        if self.rank >= min(self.rank_cap, self.options.max_rank):
+            return True
+        few = len(row_set.points) <= POOL  # else the features are dear to throw away
+        return few and row_set.missed(self.design.bases) <= tol
+
+    def _take_everything(self, row_sets: ShapeRows) -> None:
+        sets = [self._candidates(term, row_sets) for term in range(len(self._steering))]
+        if (count := sum(map(len, sets))) > self.rank_limit:
+            if self.rank:  # a refinement that has outgrown the budget keeps the basis it has
+                return
+            raise ValueError(
+                f"rank_tol=0 needs rank {count:,}, but max_rank and max_memory allow "
+                f"{self.rank_limit:,}: raise them, or use a positive rank_tol"
+            )
+        kernels = [basis.kernel for basis in self._steering]
+        nonzero = [
+            own.take(np.flatnonzero(own.norms(k))) for k, own in zip(kernels, sets, strict=True)
+        ]
+        self._use(list(map(Basis, kernels, nonzero)))
+
+    def raise_rank(self, factor: float, row_sets: ShapeRows) -> bool:
+        """Lower an automatic tolerance by a factor or more; say whether the basis grew."""
+        before = self.rank
+        while isinstance(self.options.rank_tol, str) and self.rank == before < self.rank_limit:
+            if 2 * before > self.rank_cap:
+                self.rank_cap = 2 * before
+            elif self.is_finest:
+                break
+            self.rank_tol = max(self.rank_tol * factor, FINEST_RANK_TOL)
+            self._offered.clear()
+            self.prepare(row_sets)
+        return self.rank > before
+
+    @property
+    def is_finest(self) -> bool:
+        """Whether the tolerance is below what rounding lets a basis resolve."""
+        return self.rank_tol <= max(
+            FINEST_RANK_TOL, least_epsilon(self.rank // len(self._steering))
+        )
+
+    def assemble(
+        self, row_sets: ShapeRows, margins: Floats | None = None, around: Floats | None = None
+    ) -> Assembly:
+        """Return the cone program with these rows."""
+        self.prepare(row_sets)
+        design, rows = self.design, None
+        if self.statement.has_kinks:
+            rows = design.rows if self._labels is None else design.clustered(self._labels)
+        return Assembly(self.statement, design, rows, row_sets, margins, around)
+
+    def solve(
+        self, row_sets: ShapeRows, settings: Settings, margins: Floats | None = None
+    ) -> Solved:
+        """Solve with these rows. Clusters of samples are split until they hide no loss."""
+        statement = self.statement
+
+        def counted(settings: Settings, assembly: Assembly) -> Solved:
+            self._latest = solved = solve_once(assembly, settings, self._latest)
+            self.iterations += solved.result.iterations
+            return solved
+
+        def solve_around(settings: Settings, around: Floats | None) -> Solved:
+            assembly = self.assemble(row_sets, margins, around)
+            return solve_in_parts(
+                assembly, functools.partial(counted, settings), settings.feasibility
+            )
+
+        while True:
+            solved, self._around = minimise(solve_around, settings, self._around)
+            if self._labels is None or not solved.is_usable:
+                return solved
+            predictions = solved.assembly.predictions(solved.result.x)
+            # Stay below the statistical error too, which is about rank / N of the loss.
+            relative = min(
+                max(settings.tol, 1e-8), max(0.1 * self.rank / len(statement.samples), 1e-8)
+            )
+            hidden = relative * max(solved.result.objective, statement.small_cost)
+            if (labels := split_clusters(statement, self._labels, predictions, hidden)) is None:
+                return solved
+            self._labels = labels

@@ -1,0 +1,112 @@
+"""Newton's method for smooth losses: each step is a weighted square under the same rows.
+
+The answer is always a program's own solution, so the guarantee needs nothing new. Only the
+predictions around which the loss is expanded are damped, and they need not be feasible.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.engines.covering.discretise._loss_rows import Design, root_of
+from socpkern.ipm._program import Link, Program
+from socpkern.problem._smooth_losses import SmoothLoss
+from socpkern.problem._statement import Statement
+
+DESCENT = 0.8  # of a step's promised gain, that the loss's curvature may take back
+HALVINGS = 60
+FAR = 1e30  # a prediction at which every loss has its most extreme slope
+INSIDE = 1e-9  # of the way from an extreme slope, which rounding could otherwise cross
+
+
+class Tangent(NamedTuple):
+    """A line below the loss, as a change from the parabola's own tangent."""
+
+    slopes: Floats  # weighted, and summed over each distinct input
+    turn: Floats  # these slopes less the parabola's
+    lift: float  # the change of the constant
+    shortfall: float  # how far the line lies below the loss where they should touch
+    excess: float  # of the loss over the parabola there
+
+
+class Parabola:
+    """Function q's smooth loss, to second order around predictions at the distinct inputs."""
+
+    def __init__(self, design: Design, loss: SmoothLoss, q: int, around: Floats) -> None:
+        self.design, self.loss, self.function = design, loss, q
+        self.y, self.around = design.samples.target(q), around[design.samples.places, q]
+        self.values = loss.values(self.y, self.around)
+        self.first, self.second = loss.derivatives(self.y, self.around)
+
+    def add_to(self, program: Program, links: Sequence[Link]) -> None:
+        """Add the parabola to the objective."""
+        samples, p = self.design.samples, self.around
+        c, slope = samples.weights, self.first - self.second * p
+        gram, cross = self.design.weighted(
+            samples.per_point(c * self.second), samples.per_point(c * slope)[:, None]
+        )
+        program.add_square(root_of(gram), links)
+        program.add_slope(cross[:, 0], links)
+        program.constant += float(c @ (self.values - 0.5 * (self.first + slope) * p))
+
+    def tangent(self, predictions: Floats) -> Tangent:
+        """Return the highest line below the loss with the parabola's slopes at the predictions.
+
+        Those slopes balance the rows' multipliers. One that the loss never has gives way to the
+        nearest that it has, or failing that to the loss's own.
+        """
+        samples, loss, y = self.design.samples, self.loss, self.y
+        c, p = samples.weights, predictions[samples.places, self.function]
+        own = self.first + self.second * (p - self.around)
+        height = self.values + 0.5 * (self.first + own) * (p - self.around)
+        with np.errstate(all="ignore"):
+            slopes, conjugates, values = own, loss.conjugate(y, own, p), loss.values(y, p)
+            if not np.isfinite(conjugates).all():
+                low, actual, high = (loss.derivatives(y, p + at)[0] for at in (-FAR, 0.0, FAR))
+                nearest = np.clip(own, low, high)
+                for choice in (nearest + INSIDE * (actual - nearest), actual):
+                    slopes = np.where(np.isfinite(conjugates), slopes, choice)
+                    conjugates = loss.conjugate(y, slopes, p)
+            return Tangent(
+                samples.per_point(c * slopes),
+                samples.per_point(c * (slopes - own)),
+                float(c @ (own * p - height - conjugates)),
+                float(c @ (values + conjugates - slopes * p)),
+                float(c @ (values - height)),
+            )
+
+    def bend(self, predictions: Floats, length: float) -> float:
+        """Return by how much a part of the step bends away from the tangent more than it may."""
+        samples = self.design.samples
+        step = predictions[samples.places, self.function] - self.around
+        rise = self.loss.values(self.y, self.around + length * step) - self.values
+        return float(
+            samples.weights @ (rise - length * step * (self.first + DESCENT * self.second * step))
+        )
+
+
+def first_predictions(statement: Statement, design: Design) -> Floats | None:
+    """Return the best constants, or None if no loss is smooth."""
+    if not any(isinstance(loss, SmoothLoss) for loss in statement.losses):
+        return None
+    samples, losses = design.samples, enumerate(statement.losses)
+    centres = [loss.centre(samples.target(q), samples.weights) for q, loss in losses]
+    return np.tile(centres, (len(samples.points), 1))
+
+
+def step_length(parabolas: Sequence[Parabola], predictions: Floats, tolerance: float) -> float:
+    """Return Armijo's step towards the predictions.
+
+    A program's solution gains at least dᵀHd on the tangent, whatever the penalty and the rows
+    are. So a step descends if the loss bends away from its tangent by less than that.
+    """
+    length = 1.0
+    for _ in range(HALVINGS):
+        if sum(each.bend(predictions, length) for each in parabolas) <= tolerance:
+            break
+        length /= 2.0
+    return length

@@ -1,0 +1,136 @@
+"""The plan: how each constraint splits into covers, and so into row sets."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.coverings._regions import Box, ConvexRegion
+from socpkern.engines.covering.discretise._contacts import Collar
+from socpkern.engines.covering.discretise._shape_rows import RowSet
+from socpkern.engines.covering.discretise._term_cover import TermCover, probes
+from socpkern.kernels._operators import Operator, constant_term, on_coordinates
+from socpkern.problem._functions import Functions
+from socpkern.problem._requirements import Inequality, side_of, symmetric
+from socpkern.problem._statement import Statement
+
+ShapeRows = list[list[RowSet]]  # for each inequality
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Terms have disjoint inputs, so on a box the least of their sum is the sum of their least."""
+
+    statement: Statement
+    covers: tuple[TermCover, ...]
+    uses: tuple[tuple[int, ...], ...]  # each inequality's covers
+
+    @property
+    def n_points(self) -> int:
+        """The points of all coverings."""
+        return sum(cover.n_points for cover in self.covers)
+
+    @property
+    def gives_lower_bound(self) -> bool:
+        """Whether the tightened program's multipliers give a lower bound."""
+        splits = map(self._splits_exactly, self.statement.inequalities, self.uses)
+        return all(splits) and all(cover.gives_lower_bound for cover in self.covers)
+
+    def _splits_exactly(self, inequality: Inequality, own: tuple[int, ...]) -> bool:
+        if isinstance(inequality, Collar):
+            return False
+        if isinstance(inequality.region, Box):
+            return True
+        return len(own) == 1 and self.covers[own[0]].region == inequality.region
+
+    def row_sets(self, tightened: bool, reference: Functions | None = None) -> ShapeRows:
+        """Return the row sets; Hessians of over two inputs are aligned with the reference's."""
+        found = []
+        for inequality, own in zip(self.statement.inequalities, self.uses, strict=True):
+            covers = [self.covers[index] for index in own]
+            if tightened or self._splits_exactly(inequality, own):
+                row_sets = [cover.tightened if tightened else cover.relaxed for cover in covers]
+                row_sets += self._remainder(inequality, row_sets)
+            else:
+                points = (
+                    inequality.contact.point[None]
+                    if isinstance(inequality, Collar)
+                    else probes(inequality.region, self.statement.samples.points)
+                )
+                terms, trend = (
+                    tuple(cover.term for cover in covers),
+                    _trend(self.statement, inequality),
+                )
+                size = max((cover.size for cover in covers), default=1.0)
+                row_sets = [RowSet(inequality.operators, terms, trend, points, size=size)]
+                row_sets = row_sets if terms or trend else self._remainder(inequality, [])
+            if reference is not None and side_of(inequality.operators) > 2:
+                row_sets = [_aligned(row_set, inequality.phi(reference)) for row_set in row_sets]
+            found.append(row_sets)
+        return found
+
+    def _remainder(self, inequality: Inequality, row_sets: list[RowSet]) -> list[RowSet]:
+        """Return row sets for the slopes that no cover holds, or for the biases alone."""
+        if row_sets and not self.statement.space.trend:
+            return []
+        operators, ends = inequality.operators, np.array(inequality.region.bounds)
+        held = {j for row_set in row_sets for j in row_set.trend}
+        left = tuple(j for j in _trend(self.statement, inequality) if j not in held)
+        if left and constant_term(operators[0]):
+            return [RowSet(operators, (), (j,), ends) for j in left]
+        vacuous = not inequality.U.any() and inequality.b_0 <= 0.0
+        return [RowSet(operators, (), left, ends[:1])] if left or not (row_sets or vacuous) else []
+
+
+def _aligned(row_set: RowSet, phi: Functions) -> RowSet:
+    """Rotate to φ's eigenvectors, in which diagonal dominance loses nothing at φ."""
+    return replace(row_set, frames=np.linalg.eigh(symmetric(row_set.entries(phi)[:, :, 0]))[1])
+
+
+def _trend(statement: Statement, inequality: Inequality) -> tuple[int, ...]:
+    """Return the inputs whose slopes the constraint sees."""
+    if not statement.space.trend or not (inequality.W.any() or inequality.f_0):
+        return ()
+    seen = on_coordinates(inequality.operators[0], np.array(inequality.region.bounds))
+    return tuple(np.flatnonzero(seen.any(axis=0)).tolist())
+
+
+def make_plan(statement: Statement) -> Plan:
+    """Find the covers, as yet without coverings."""
+    space, landmarks = statement.space, _landmarks(statement)
+    covers: dict[tuple[int, tuple[Operator, ...], ConvexRegion], TermCover] = {}
+    uses = []
+    for inequality in statement.inequalities:
+        operators, own = inequality.operators, []
+        varies = inequality.on_functions or inequality.f_0 is not None
+        for term, (inputs, kernel) in enumerate(space.terms):
+            if not (varies and any(map(kernel.acts, operators))):
+                continue
+            region = inequality.region
+            if len(inputs) < space.n_inputs:
+                lower, upper = region.bounds
+                region = Box(lower, np.where(np.isin(np.arange(len(lower)), inputs), upper, lower))
+            key = term, operators, region
+            if key not in covers:
+                trend = tuple(j for j in _trend(statement, inequality) if j in inputs)
+                samples = statement.samples.points
+                covers[key] = TermCover(term, kernel, operators, region, trend, landmarks, samples)
+            own.append(list(covers).index(key))
+        uses.append(tuple(own))
+    return Plan(statement, tuple(covers.values()), tuple(uses))
+
+
+def _landmarks(statement: Statement) -> Floats:
+    """Return points where constraints meet, so that a relaxation sees their contradictions."""
+    points = [np.zeros((0, statement.space.n_inputs))]
+    points += [each.points for each in statement.equations if len(each.points) == 1]
+    regions = dict.fromkeys(each.region for each in statement.inequalities)
+    for first, second in itertools.combinations(regions, 2):
+        lower = np.maximum(first.bounds[0], second.bounds[0])
+        upper = np.minimum(first.bounds[1], second.bounds[1])
+        if (lower <= upper).all():
+            points.append(np.array([lower, upper, (lower + upper) / 2.0]))
+    return np.concatenate(points)

@@ -1,0 +1,83 @@
+"""Handing programs to the solver: once, or as often as a smooth loss needs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.engines.covering.discretise._assembly import Assembly
+from socpkern.engines.covering.discretise._newton import step_length
+from socpkern.ipm._iteration import Result, Settings
+from socpkern.ipm._lagrangian import solve_structured
+from socpkern.ipm._structured import StructuredSystem
+
+MAX_STEPS = 100  # of Newton's method. Separable classes gain one unit of log-odds in each.
+PATIENCE = 6  # full steps that gain nothing, after which the solver's own errors prevail
+SHARPENING, SHARPEST = 1e-2, 1e-11  # the factor on the solver's tolerance, and its limit
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A program with the solver's answer."""
+
+    assembly: Assembly
+    system: StructuredSystem
+    result: Result
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether the answer is worth checking."""
+        return self.result.status in ("optimal", "inaccurate")
+
+
+def solve_once(
+    assembly: Assembly,
+    settings: Settings,
+    earlier: Solved | None = None,
+    system: StructuredSystem | None = None,
+) -> Solved:
+    """Solve the program, from an earlier solution and with its system if those are at hand."""
+    system, guess = system or StructuredSystem(assembly.program), None
+    if earlier is not None and earlier.is_usable:
+        guess = assembly.guess(earlier.assembly, earlier.result.x)
+    return Solved(assembly, system, solve_structured(system, settings, guess))
+
+
+def sharpened(settings: Settings) -> Settings:
+    """Return settings under which multipliers balance better."""
+    return settings._replace(tol=min(max(SHARPENING * settings.tol, SHARPEST), settings.tol))
+
+
+def minimise(
+    solve: Callable[[Settings, Floats | None], Solved], settings: Settings, around: Floats | None
+) -> tuple[Solved, Floats | None]:
+    """Solve around better and better predictions, or just once if there are none to improve.
+
+    Also returns the predictions from which a similar program should start.
+    """
+    best = solved = solve(settings, around)
+    tol, least, idle = settings.tol, math.inf, 0
+    for _ in range(MAX_STEPS):
+        if around is None or not solved.is_usable or idle == PATIENCE:
+            break
+        assembly, x = solved.assembly, solved.result.x
+        predictions, parabolas = assembly.predictions(x), assembly.parabolas
+        tolerance = tol * max(solved.result.objective, assembly.statement.small_cost)
+        tangents = [each.tangent(predictions) for each in parabolas]
+        objective = solved.result.objective + sum(each.excess for each in tangents)
+        # What the parabolas would cost a lower bound; but zero is a lower bound too.
+        shortfall = sum(each.shortfall for each in tangents)
+        imbalance = assembly.reach(x) * sum(np.abs(each.turn).sum() for each in tangents)
+        if shortfall + imbalance <= tolerance or objective <= tolerance:
+            return solved, predictions
+        if shortfall <= tolerance:  # what the solver leaves on idle rows outweighs a flat loss
+            settings = sharpened(settings)
+        length = step_length(parabolas, predictions, tolerance)
+        idle = 0 if objective < least - tolerance else idle + (length == 1.0)
+        if objective < least:
+            best, least = solved, objective
+        around = around + length * (predictions - around)
+        solved = solve(settings, around)
+    return best, around

@@ -1,0 +1,1 @@
+"""The engine for spline kernels, whose shapes need no buffer."""

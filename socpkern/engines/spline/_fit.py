@@ -1,0 +1,296 @@
+"""A spline's fit: tighten, check, bound, and halve the stretches while the gap is open."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from socpkern._errors import InfeasibleError, SolverError
+from socpkern._types import Floats
+from socpkern.check._verify import MAX_CELLS
+from socpkern.engines.spline._cuts import MARGIN, Pool, Shapes
+from socpkern.engines.spline._design import Design
+from socpkern.engines.spline._groups import is_separable
+from socpkern.engines.spline._newton import Descent, Objective
+from socpkern.engines.spline._projection import ContradictionError, settle
+from socpkern.engines.spline._proof import verify_splines
+from socpkern.engines.spline._rows import Cuts
+from socpkern.kernels.splines._expansion import SplineExpansion
+from socpkern.kernels.splines._factors import Numbers
+from socpkern.kernels.splines._spline import FeatureKernel
+from socpkern.kernels.splines._table import as_table
+from socpkern.problem._functions import Functions
+from socpkern.problem._losses import Loss, PinballLoss
+from socpkern.problem._options import Options
+from socpkern.problem._samples import tamed, weighted_quantiles
+from socpkern.problem._smooth_losses import SmoothPinballLoss
+from socpkern.problem._statement import SMALL_OBJECTIVE, Statement
+
+MAX_ROUNDS = 8
+NEWTON_SHARE = 1e-3  # of the allowed gap: what a last step may still promise
+SLACK_SHARE, MARGIN_SHARE = 0.6, 0.3  # of it too: what wide stretches and margins are to cost
+FIRST_MARGIN = 3e-7  # a wide one, until the multipliers tell what it costs
+KINK_SHARE = 0.3  # of it too: what rounding the pinball's kink may cost
+FIRST_WIDTH, NARROWING, MAX_NARROWINGS = 0.1, 0.2, 16  # of that rounding, in units of the loss
+MAX_REPAIRS, REPAIR_FACTOR = 3, 30.0  # of the margins, when large coefficients round by more
+WIDEST_MARGIN = 1e-3  # in units: repairs that come so far only chase their own rounding
+CHECKED_CELLS = 64  # for each of the solver's states
+FLAT = 1e-12  # in units: neighbouring coefficients that differ by less are made equal at a contact
+KEPT_SHARE = 1 / 24  # of max_memory, in entries: the largest design that is kept
+
+
+def is_exact(statement: Statement, options: Options) -> bool:
+    """Say whether an estimator's problem can do without coverings and cones."""
+    ridge, space = statement.regularizer, statement.space
+    if not isinstance(space.kernel, FeatureKernel) or space.trend or options.covering is not None:
+        return False
+    table = as_table(space.kernel)
+    is_plain = ridge.norm_bound is None and ridge.bias_bound is None
+    return is_plain and all(is_separable(table, each) for each in statement.inequalities)
+
+
+def make_objective(statement: Statement, options: Options) -> Objective:
+    """Return the objective, which fits under different shapes can share."""
+    table, has_intercept = as_table(statement.space.kernel), bool(statement.space.n_biases)
+    needed = 8.0 * (3 * statement.space.n_functions + 2) * (table.rank + 1) ** 2
+    if needed > options.max_memory:
+        raise ValueError(
+            f"{table.rank:,} features need about {needed:.2g} bytes, above "
+            f"max_memory={options.max_memory:.2g}: raise max_memory"
+        )
+    room = KEPT_SHARE * options.max_memory
+    return Objective(statement, Design(table, statement.samples.points, has_intercept, room))
+
+
+class SplineSearch:
+    """Keeps the best proven fit and the best lower bound that any round has found."""
+
+    def __init__(self, statement: Statement, options: Options, objective: Objective) -> None:
+        self.statement, self.options, self.objective = statement, options, objective
+        self.table, samples, losses = objective.design.table, statement.samples, statement.losses
+        y, weights = objective.y, samples.weights
+        self.levels = [k.quantile for k in losses if isinstance(k, PinballLoss | SmoothPinballLoss)]
+        self.x = np.zeros((len(losses), objective.design.width))
+        if self.levels:  # wild values of y move no quantile, so they set no scale either
+            y, centres = tamed(y, weights), weighted_quantiles(y, weights, self.levels)
+        else:
+            centres = np.array([losses[0].centre(y, weights)])
+        self.x[:, self.table.rank :] = centres[:, None]
+        self.unit = losses[0].unit(y, weights) or 1.0
+        self.shapes = Shapes(statement, self.table, self.unit)
+        # Pairs make countless rows that are all but equal. Wide margins spare the solver most.
+        self._is_loose = any(len(own) > 1 for own in self.table.groups) and not statement.equations
+        self.shapes.margin = (FIRST_MARGIN if self._is_loose else MARGIN) * self.unit
+        self._tamed = y
+        spread = sum(
+            float(weights @ loss.values(y, c)) for loss, c in zip(losses, centres, strict=True)
+        )
+        self._floor = min(statement.small_cost, SMALL_OBJECTIVE * spread or math.inf)
+        self.losses: Sequence[Loss] = losses
+        self.best: tuple[float, Functions, Floats, tuple[str, ...]] | None = None
+        self.lower, self.n_points, self.obstacle = 0.0, 0, "no solve converged"
+        self.iterations, self.allowed = 0, math.inf
+        self.metric: Floats | None = None
+
+    @property
+    def gap(self) -> float:
+        """The best fit's relative distance from the lower bound."""
+        if self.best is None:
+            return math.inf
+        return max(self.best[0] - self.lower, 0.0) / max(self.best[0], self.statement.small_cost)
+
+    @property
+    def _is_lost(self) -> bool:
+        return self.shapes.margin > WIDEST_MARGIN * self.unit
+
+    def run(self) -> None:
+        """Search until the gap is closed or nothing more can be done."""
+        last: tuple[Pool, Cuts] | None = None
+        for _ in range(MAX_ROUNDS):
+            pool, relaxed = Pool(self.shapes, at_points=False), Pool(self.shapes, at_points=True)
+            self.n_points, halvings = pool.n_points, 1
+            room = math.floor(math.log2(self.options.max_points / max(self.n_points, 1)))
+            if last is not None:
+                pool.inherit(*last)
+            try:
+                descent = self.tighten(pool)
+                self._check(pool)
+            except ContradictionError as error:
+                self._explain(error, relaxed)
+            else:
+                last = pool, descent.nearest.cuts
+                halvings = self._bound(descent, relaxed, is_last=room < 1)
+            self._record()
+            is_closed = self.best is not None and self.best[0] - self.lower <= self.allowed
+            if is_closed or self._is_lost or not self.n_points or room < 1:
+                break
+            for _ in range(min(halvings, room)):
+                self.shapes.halve()
+        if self.best is None:
+            raise SolverError(f"the shapes could not be proven: {self.obstacle}")
+
+    def tighten(self, pool: Pool) -> Descent:
+        """Minimise under rows that imply the shapes."""
+        steps, self.shapes.touching = self.objective.steps, set()
+        # A constant meets most shapes but for their margins, which then can wait.
+        pool.has_margins = self._may_touch()
+        self.x = settle(pool, self.x)
+        pool.has_margins = True
+        descent = self._descend(pool, self.x)
+        if descent.nearest.conflict is not None:
+            descent = self._descend(pool, settle(pool, self.x))
+        if self._is_loose and self.shapes.touching:  # a contact leaves no room for wide margins
+            self._is_loose, self.shapes.margin = False, MARGIN * self.unit
+            return self.tighten(pool)
+        self.x, self.iterations = descent.x, self.objective.steps - steps
+        self.metric = descent.model.metric
+        return descent
+
+    def value(self) -> float:
+        """Return the objective at the present point."""
+        return self.objective.value(self.statement.losses, self.x, self.objective.predict(self.x))
+
+    def freedom(self) -> tuple[float, ...]:
+        """Return each term's effective degrees of freedom, without regard to the shapes."""
+        assert self.metric is not None
+        shrunk = 2.0 * self.objective.ridge * (self.metric**2).sum(axis=2).mean(axis=0)
+        return tuple(
+            float(np.maximum(1.0 - shrunk[term.span], 0.0).sum()) for term in self.table.terms
+        )
+
+    def _may_touch(self) -> bool:
+        signs = [(group.operator, np.sign(group.W.sum(axis=1))) for group in self.shapes.groups]
+        rising, falling = ({op for op, own in signs if sign in own} for sign in (1.0, -1.0))
+        return bool(self.statement.equations or rising & falling)
+
+    def _scale(self, x: Floats) -> float:
+        """Return the objective at x, without what wild values of y add to it."""
+        losses, predictions = self.statement.losses, self.objective.predict(x)
+        value = self.objective.value(losses, x, predictions)
+        if self.levels:
+            value = min(value, self.objective.value(losses, x, predictions, self._tamed))
+        return max(value, self._floor)
+
+    def _descend(self, pool: Pool, x: Floats) -> Descent:
+        """Run Newton's method; on the pinball loss, with its kink rounded ever less."""
+        objective, gap_tol = self.objective, self.options.gap_tol
+        losses, descent = self.statement.losses, None
+        if not self.statement.has_kinks:
+            tol = NEWTON_SHARE * gap_tol * self._floor
+            descent = objective.minimise(losses, pool, x, tol)
+            self.allowed = gap_tol * self._scale(descent.x)
+            return descent
+        width = FIRST_WIDTH * self._scale(x) / len(losses)
+        for _ in range(MAX_NARROWINGS):
+            self.losses = [SmoothPinballLoss(level, width) for level in self.levels]
+            descent = objective.minimise(
+                self.losses, pool, x, NEWTON_SHARE * width, descent and descent.duals
+            )
+            x, self.allowed = descent.x, gap_tol * self._scale(descent.x)
+            if (
+                descent.nearest.conflict is not None
+                or self._kink_cost(x) <= KINK_SHARE * self.allowed
+            ):
+                break
+            width *= NARROWING
+        tol = NEWTON_SHARE**2 * self.allowed
+        return objective.minimise(self.losses, pool, x, tol, descent and descent.duals)
+
+    def _kink_cost(self, x: Floats) -> float:
+        """Return what the pinball loss exceeds its rounded form's tangents by."""
+        objective, total = self.objective, 0.0
+        for loss, own in zip(self.losses, objective.predict(x), strict=True):
+            assert isinstance(loss, SmoothPinballLoss)
+            e = np.abs(objective.y - own)
+            total += float(
+                objective.samples.weights @ (0.5 * e * (1.0 - e / np.hypot(e, loss.width)))
+            )
+        return total
+
+    def _check(self, pool: Pool) -> None:
+        """Keep the fit if its stored coefficients prove the shapes."""
+        statement, rank = self.statement, self.table.rank
+        # Stretches much finer than the solver's own would decide no more.
+        arity = max(map(len, self.table.groups), default=1)
+        cells = min(CHECKED_CELLS * self.n_points**arity, MAX_CELLS)
+        for _ in range(MAX_REPAIRS + 1):
+            self.x = settle(pool, self.x)
+            touching = tuple(sorted(self.shapes.touching))
+            expansion = SplineExpansion.of_features(self.table, self.x[:, :rank].T)
+            slopes = np.zeros((statement.space.n_inputs, len(self.x)))
+            kept = self._flattened(expansion) if touching else expansion
+            functions, biases = (
+                Functions(statement.space.kernel, (kept,), slopes),
+                self.x[:, rank:].ravel(),
+            )
+            required = statement.inequalities, statement.equations
+            outcomes = verify_splines(functions, biases, *required, self.unit, cells, touching)
+            if not (failing := [str(each.constraint) for each in outcomes if not each.holds]):
+                value = self.value()
+                if self.best is None or value < self.best[0]:
+                    self.best = value, functions, biases, touching
+                return
+            self.obstacle = f"{' and '.join(dict.fromkeys(failing))} cannot be met beyond rounding"
+            if not set(failing) & self.shapes.touching:
+                self.shapes.margin *= REPAIR_FACTOR
+            if self._is_lost:
+                return
+
+    def _flattened(self, expansion: SplineExpansion) -> SplineExpansion:
+        """Make the stretches that are flat but for rounding exactly flat."""
+        blocks = list(expansion.blocks)
+        for t, group in enumerate(self.table.groups):
+            if len(group) == 1 and isinstance(self.table.factor(group[0]), Numbers):
+                is_new = np.abs(np.diff(blocks[t], axis=0, prepend=np.inf)) > FLAT * self.unit
+                source = np.maximum.accumulate(is_new * np.arange(len(is_new))[:, None])
+                blocks[t] = np.take_along_axis(blocks[t], source, axis=0)
+        return SplineExpansion.of(self.table, blocks, len(self.x))
+
+    def _bound(self, descent: Descent, relaxed: Pool, is_last: bool) -> int:
+        """Bound the optimum by rows at points, and return the halvings that the gap calls for.
+
+        The fit's own multipliers often do. If not, the rows' slack tells whether others could.
+        """
+        objective, losses = self.objective, self.losses
+        if self.statement.has_kinks:  # with no width, the conjugate is the pinball's own
+            losses = [replace(loss, width=0.0) for loss in losses]  # type: ignore[type-var]
+        cuts = relaxed.like(descent.nearest.cuts)
+        bound = objective.lower_bound(losses, descent.model, cuts, descent.nearest.multipliers)
+        z = descent.nearest.multipliers / self.allowed  # so that costs are shares of the gap
+        cost = float(z @ cuts.sizes) * self.shapes.margin
+        slack = float(z @ (cuts.values(descent.x) - descent.nearest.cuts.values(descent.x)))
+        is_open = self.best is not None and self.best[0] - bound > self.allowed
+        if is_open and (slack + cost <= 1.0 or is_last):
+            relaxed.keep(cuts)
+            own = objective.minimise(
+                self.losses, relaxed, descent.x, NEWTON_SHARE**2 * self.allowed, descent.duals
+            )
+            if own.nearest.conflict is None:
+                bound = max(bound, objective.lower_bound(losses, own.model, *own.nearest[1:3]))
+        self.lower = max(self.lower, bound)
+        if self._is_loose and cost > MARGIN_SHARE:
+            self.shapes.margin = max(self.shapes.margin * MARGIN_SHARE / cost, MARGIN * self.unit)
+        fewest = int(slack + cost <= 1.0 or not self._is_loose)
+        return max(
+            math.ceil(math.log(max(slack / SLACK_SHARE, 1.0), 4.0)), fewest
+        )  # slack is of order h²
+
+    def _explain(self, error: ContradictionError, relaxed: Pool) -> None:
+        """Raise if the shapes contradict each other at points, and not only on these stretches."""
+        self.obstacle = f"{' and '.join(error.args)} leave each other no room: loosen one of them"
+        try:
+            settle(relaxed, self.x)
+        except ContradictionError as certain:
+            names = " and ".join(certain.args)
+            raise InfeasibleError(f"no function of this kernel satisfies {names}") from None
+
+    def _record(self) -> None:
+        if self.options.verbose:
+            print(
+                f"points {self.n_points:6d}  rank {self.table.rank:4d}  objective "
+                f"{self.best[0] if self.best else math.inf:.7g}  lower bound {self.lower:.7g}  "
+                f"gap {self.gap:.1e}"
+            )

@@ -1,0 +1,225 @@
+"""An operator on a box, as a sum of small tables over the states of the inputs.
+
+A state is a Bernstein coefficient of a stretch, a level, or a gap. At any point, the function is
+an average of its values at the states. So the least sum over the states bounds it from below. The
+pairs join inputs into trees, on which that least sum is found exactly, from the leaves inwards.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import Floats, Indices
+from socpkern.coverings._regions import ConvexRegion
+from socpkern.kernels._operators import Operator
+from socpkern.kernels.splines._cubics import DEGREE, Cubics, Stretches
+from socpkern.kernels.splines._factors import Factor, Numbers
+from socpkern.kernels.splines._table import Inputs, Table
+
+TILE = 1 << 15  # entries of a pair's table at a time, so that they stay in cache
+
+LinkTable = Floats | tuple[Floats, Floats]
+
+
+class States(NamedTuple):
+    """One input's states."""
+
+    rows: dict[int, Floats]  # by order of derivative: (states, raw functions or features)
+    sizes: dict[int, Floats]  # the scale of each row's rounding
+    places: Floats  # the point that each state is nearest to
+
+
+class Link(NamedTuple):
+    """A term that the operator acts on, and the node of each of its inputs."""
+
+    term: int
+    nodes: Inputs
+    monomials: list[tuple[Inputs, float]]
+
+
+class Forest:
+    """The inputs that an operator involves, as nodes, with the pairs as edges.
+
+    A pair that would close a circle gets a free copy of one input, which can only lower the bound.
+    """
+
+    def __init__(self, table: Table, operator: Operator, region: ConvexRegion) -> None:
+        self.table, (self.lower, self.upper) = table, region.bounds
+        acting = [(t, list(table.monomials(operator, own))) for t, own in enumerate(table.groups)]
+        self.orders: dict[int, set[int]] = {}
+        for t, monomials in acting:
+            for orders, _ in monomials:
+                for j, order in zip(table.groups[t], orders, strict=True):
+                    self.orders.setdefault(j, set()).add(order)
+        self.inputs = sorted(self.orders, key=lambda j: -max(self.orders[j]))  # of each node
+        self.links = [
+            Link(t, tuple(map(self.inputs.index, table.groups[t])), own) for t, own in acting if own
+        ]
+        self.roots: list[int] = []
+        self.edges: list[tuple[int, int, int]] = []  # link, parent and child, from the roots on
+        self._grow()
+        self.trees = np.zeros(len(self.inputs), dtype=np.int64)  # of each node
+        self.trees[self.roots] = np.arange(len(self.roots))
+        for _, parent, child in self.edges:
+            self.trees[child] = self.trees[parent]
+
+    def _grow(self) -> None:
+        unused, reached = [i for i, link in enumerate(self.links) if len(link.nodes) == 2], set()
+        for root in range(len(self.orders)):
+            if root in reached:
+                continue
+            self.roots.append(root)
+            reached.add(root)
+            queue = [root]
+            for parent in queue:
+                for i in [i for i in unused if parent in self.links[i].nodes]:
+                    unused.remove(i)
+                    nodes = self.links[i].nodes
+                    if (child := sum(nodes) - parent) in reached:
+                        self.inputs.append(self.inputs[child])
+                        child = len(self.inputs) - 1
+                        nodes = tuple(node if node == parent else child for node in nodes)
+                        self.links[i] = self.links[i]._replace(nodes=nodes)
+                    reached.add(child)
+                    queue.append(child)
+                    self.edges.append((i, parent, child))
+
+    def first_stretches(self) -> dict[int, Stretches]:
+        """Cut each numeric input's side of the box at its knots."""
+        return {
+            j: factor.cubics.stretches(self.lower[j], self.upper[j])
+            for j in self.orders
+            if isinstance(factor := self.table.factor(j), Numbers)
+        }
+
+    def degree(self, j: int) -> int:
+        """Return the degree of the polynomials along a numeric input."""
+        return DEGREE - min(self.orders[j])
+
+    def states(
+        self, stretches: dict[int, Stretches], at_points: bool, joined: bool
+    ) -> list[States]:
+        """Return each node's states.
+
+        `at_points` gives values in place of Bernstein coefficients. With `joined`, neighbouring
+        stretches share the state between them.
+        """
+        found = {j: self._states(j, stretches.get(j), at_points, joined) for j in self.orders}
+        return [found[j] for j in self.inputs]
+
+    def _states(self, j: int, own: Stretches | None, at_points: bool, joined: bool) -> States:
+        factor: Factor = self.table.factor(j)
+        if own is None or not isinstance(factor, Numbers):
+            places = np.append(np.arange(factor.size - 1.0), np.inf)
+            return States({0: np.eye(factor.size)}, {0: np.ones(factor.size)}, places)
+        cubics, degree = factor.cubics, self.degree(j)
+        piece, arguments = own.arguments(degree)
+        if joined:
+            kept = np.arange(len(piece)) % (degree + 1) > 0
+            kept[0] = True
+            piece, arguments = piece[kept], arguments[kept]
+        middles = arguments.mean(axis=1)
+        places = np.clip(
+            cubics.knots[piece] + middles * cubics.widths[piece], self.lower[j], self.upper[j]
+        )
+        if at_points:
+            arguments = np.repeat(middles[:, None], degree, axis=1)
+        rows, sizes = {}, {}
+        for order in self.orders[j]:
+            values, sizes[order] = cubics.blossom(piece, arguments, order)
+            rows[order] = Cubics.spread(piece, values, factor.size)
+        # A gap has no slope, and lies only in regions that leave its column free.
+        is_free = self.lower[j] <= cubics.knots[0] and self.upper[j] >= cubics.knots[-1]
+        if factor.has_gaps and is_free and self.orders[j] == {0}:
+            gap = np.eye(factor.size)[-1]
+            return States(
+                {0: np.vstack([rows[0], gap])},
+                {0: np.append(sizes[0], 1.0)},
+                np.append(places, np.inf),
+            )
+        return States(rows, sizes, places)
+
+    def minimise(self, tables: Sequence[LinkTable], level: Floats) -> Minimum:
+        """Minimise the level plus the links' tables, for each of m members."""
+        beliefs: dict[int, Floats] = {}
+        for link, table in zip(self.links, tables, strict=True):
+            if not isinstance(table, tuple):
+                beliefs[link.nodes[0]] = beliefs.get(link.nodes[0], 0.0) + table
+        choices = []
+        for i, parent, child in reversed(self.edges):
+            ours, theirs = tables[i] if self.links[i].nodes[0] == parent else tables[i][::-1]
+            best, least = _best_children(ours, theirs, beliefs.get(child))
+            choices.append((parent, child, best))
+            beliefs[parent] = beliefs.get(parent, 0.0) + least
+        trees = [beliefs[root] for root in self.roots]
+        return Minimum(
+            self, level + sum(own.min(axis=0) for own in trees), level, trees, choices[::-1]
+        )
+
+
+class Minimum(NamedTuple):
+    """The least sums, overall and in each tree with its root held at each of its states."""
+
+    forest: Forest
+    least: Floats
+    level: Floats
+    trees: list[Floats]  # for each root: (states, m)
+    choices: list[tuple[int, int, Indices]]  # parent, child, and its best state by the parent's
+
+    @property
+    def marginals(self) -> list[Floats]:
+        """The least overall sums, with each root held at each of its states."""
+        least = [own.min(axis=0) for own in self.trees]
+        others = (self.level + sum(least[:i] + least[i + 1 :]) for i in range(len(least)))
+        return [own + rest for own, rest in zip(self.trees, others, strict=True)]
+
+    def assignments(self, roots: Indices, states: Indices, members: Indices) -> Indices:
+        """Return every node's best state, (n, nodes), with these roots held at these states."""
+        found = np.zeros((len(members), len(self.forest.inputs)), dtype=np.int64)
+        for i, (root, own) in enumerate(zip(self.forest.roots, self.trees, strict=True)):
+            found[:, root] = np.where(roots == i, states, own.argmin(axis=0)[members])
+        for parent, child, choice in self.choices:
+            found[:, child] = choice[found[:, parent], members]
+        return found
+
+
+def link_table(link: Link, states: list[States], core: Floats, shifts: Floats) -> LinkTable:
+    """Return a link's values at its inputs' states, plus `shifts` times their rounding's scale.
+
+    That is a (states, m) array. For a pair it is two arrays of shapes (m, states, k), whose
+    product is left unformed.
+    """
+    if len(states) == 1:
+        parts = (
+            states[0].rows[order] @ (factor * core)
+            + abs(factor) * states[0].sizes[order][:, None] * shifts
+            for (order,), factor in link.monomials
+        )
+        return sum(parts, np.zeros(()))
+    (first, second), lefts, rights = states, [], []
+    for (down, across), factor in link.monomials:
+        lefts.append(first.rows[down] @ (factor * core.transpose(2, 0, 1)))
+        lefts.append(abs(factor) * np.outer(shifts, first.sizes[down])[:, :, None])
+        rights += [second.rows[across], second.sizes[across][:, None]]
+    right = np.hstack(rights)
+    return np.concatenate(lefts, axis=2), np.broadcast_to(right, (len(shifts), *right.shape))
+
+
+def _best_children(
+    parents: Floats, children: Floats, beliefs: Floats | None
+) -> tuple[Indices, Floats]:
+    """For each state of the parent, minimise a pair's table plus the child's beliefs."""
+    (count, n_parents, _), step = parents.shape, max(TILE // children.shape[1], 1)
+    best, least = np.empty((n_parents, count), dtype=np.int64), np.empty((n_parents, count))
+    for i in range(count):
+        right = children[i].T.copy()
+        for top in range(0, n_parents, step):
+            total = parents[i, top : top + step] @ right
+            if beliefs is not None:
+                total += beliefs[:, i].copy()
+            best[top : top + step, i] = own = total.argmin(axis=1)
+            least[top : top + step, i] = total[np.arange(len(own)), own]
+    return best, least

@@ -1,0 +1,183 @@
+"""The kernel of a table: a weighted term for each column, and for some pairs of columns."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._checks import positive, store
+from socpkern._types import Floats, Indices
+from socpkern.kernels._base import Kernel
+from socpkern.kernels._operators import Operator, restrict
+from socpkern.kernels.splines._factors import Factor, Levels, Numbers
+from socpkern.kernels.splines._spline import FeatureKernel, Spline
+
+FAINTEST_PRODUCT = 5e-3  # of the strongest, in deviation: fainter products of a pair are left out
+
+Inputs = tuple[int, ...]
+
+
+class Term(NamedTuple):
+    """Feature i is scale · Π_j (raw functions of input j) · loadings[j][:, picks[j][i]]."""
+
+    inputs: Inputs
+    loadings: tuple[Floats, ...]
+    picks: tuple[Indices, ...]
+    scale: float
+    span: slice  # its place among all features
+
+    def product(self, parts: list[Floats]) -> Floats:
+        """Turn each input's (loadings' columns, n) values into the term's features."""
+        if len(parts) == 1:
+            return self.scale * parts[0]
+        return np.asarray((self.scale * parts[0])[self.picks[0]] * parts[1][self.picks[1]])
+
+    def core(self, w: Floats) -> Floats:
+        """Return the coefficient of each combination of loadings, from w of shape (features, Q)."""
+        if len(self.inputs) == 1:
+            return self.scale * w[self.span]
+        core = np.zeros((*(own.shape[1] for own in self.loadings), w.shape[1]))
+        core[self.picks] = self.scale * w[self.span]
+        return core
+
+
+def contract(matrices: list[Floats], core: Floats) -> Floats:
+    """Apply a matrix along each of a term's one or two leading axes."""
+    if len(matrices) == 1:
+        return matrices[0] @ core
+    half = matrices[1] @ core
+    return (matrices[0] @ half.reshape(len(half), -1)).reshape(-1, *half.shape[1:])
+
+
+@dataclass(frozen=True, repr=False)
+class Table(FeatureKernel):
+    """Σ weight · k_term. A column that is None has no term."""
+
+    columns: tuple[Factor | None, ...]
+    groups: tuple[Inputs, ...]
+    weights: tuple[float, ...]
+    labels: tuple[str | int, ...] | None = None  # of the columns that it was made for
+    _is_raw: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        weights = tuple(positive(weight, "a term's weight") for weight in self.weights)
+        store(self, weights=weights)
+        for group, _ in zip(self.groups, weights, strict=True):
+            known = all(j >= 0 and isinstance(self.columns[j], Factor) for j in group)
+            if not known or len(set(group)) != len(group) or len(group) not in (1, 2):
+                raise ValueError(f"a term must have one or two of the table's columns, got {group}")
+
+    def __repr__(self) -> str:
+        pairs = sum(len(group) == 2 for group in self.groups)
+        return f"Table(columns={len(self.groups) - pairs}, pairs={pairs})"
+
+    def factor(self, j: int) -> Factor:
+        """Return a column that has a term."""
+        column = self.columns[j]
+        assert column is not None
+        return column
+
+    def for_labels(self, labels: tuple[str | int, ...] | None) -> Table:
+        """Return the kernel for its columns in another order."""
+        if labels is None or self.labels in (None, labels):
+            return self
+        own = self.labels or ()
+        if set(own) != set(labels):
+            raise ValueError(f"the kernel is for the columns {list(own)}, but X has {list(labels)}")
+        columns = tuple(self.columns[own.index(label)] for label in labels)
+        groups = tuple(tuple(labels.index(own[j]) for j in group) for group in self.groups)
+        return Table(columns, groups, self.weights, labels)
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether it has neither levels nor gaps."""
+        return not any(isinstance(c, Levels) or getattr(c, "has_gaps", False) for c in self.columns)
+
+    @functools.cached_property
+    def raw(self) -> Table:
+        """The kernel whose features are the raw functions and all their products."""
+        return Table(self.columns, self.groups, (1.0,) * len(self.groups), _is_raw=True)
+
+    def raw_shape(self, group: Inputs) -> tuple[int, ...]:
+        """Return the shape of a term's raw coefficients."""
+        return tuple(self.factor(j).size for j in group)
+
+    @functools.cached_property
+    def terms(self) -> list[Term]:
+        """The terms, laid out one after the other."""
+        terms, start = [], 0
+        for group, weight in zip(self.groups, self.weights, strict=True):
+            factors = [self.factor(j) for j in group]
+            if self._is_raw:
+                loadings = tuple(np.eye(each.size) for each in factors)
+                kept = np.ones(self.raw_shape(group), dtype=bool)
+            elif len(group) == 1:
+                loadings = (factors[0].loadings,)
+                kept = np.ones(loadings[0].shape[1], dtype=bool)
+            else:
+                loadings, deviations = zip(*(each.components for each in factors), strict=True)
+                strengths = np.outer(*deviations)
+                kept = strengths >= FAINTEST_PRODUCT * strengths.max(initial=0.0)
+            span = slice(start, start := start + int(kept.sum()))
+            terms.append(Term(group, loadings, kept.nonzero(), math.sqrt(weight), span))
+        return terms
+
+    @property
+    def rank(self) -> int:
+        """The number of features."""
+        return self.terms[-1].span.stop if self.groups else 0
+
+    def monomials(self, operator: Operator, group: Inputs) -> Iterator[tuple[Inputs, float]]:
+        """Yield the orders and factor of each part of the operator that a term does not annul."""
+        for orders, factor in restrict(operator, group).terms:
+            pairs = zip(group, orders, strict=True)
+            if not any(order and isinstance(self.columns[j], Levels) for j, order in pairs):
+                yield orders, factor
+
+    def acts(self, operator: Operator) -> bool:
+        return any(any(True for _ in self.monomials(operator, group)) for group in self.groups)
+
+    def check_inputs(self, n_inputs: int) -> None:
+        if n_inputs != len(self.columns):
+            raise ValueError(f"{self!r} takes {len(self.columns)} inputs, but there are {n_inputs}")
+
+    def features(self, operator: Operator, points: Floats) -> Floats:
+        return self.add_features(np.zeros((self.rank, len(points))), operator, points)
+
+    def add_features(self, features: Floats, operator: Operator, points: Floats) -> Floats:
+        """Add the features at the points to the first rows of an array, and return it."""
+        known = {}
+        for term in self.terms:
+            for orders, factor in self.monomials(operator, term.inputs):
+                parts = []
+                for j, order, loadings in zip(term.inputs, orders, term.loadings, strict=True):
+                    if (key := (j, order, len(orders))) not in known:
+                        known[key] = self.factor(j).times(points[:, j], order, loadings)
+                    parts.append(known[key] if len(orders) > 1 else known.pop(key))
+                features[term.span] += term._replace(scale=factor * term.scale).product(parts)
+        return features
+
+    def sup_norm(self, operator: Operator, lower: Floats, upper: Floats) -> Floats:
+        squares = np.zeros(len(lower))
+        for term in self.terms:
+            bound = np.zeros(len(lower))
+            for orders, factor in self.monomials(operator, term.inputs):
+                bound += abs(factor) * math.prod(
+                    self.factor(j).largest_norm(loadings, order, lower[:, j], upper[:, j])
+                    for j, order, loadings in zip(term.inputs, orders, term.loadings, strict=True)
+                )
+            squares += (term.scale * bound) ** 2
+        return np.sqrt(squares)
+
+
+def as_table(kernel: Kernel) -> Table:
+    """Return a table's kernel as it is, and a spline as a table of one column."""
+    if isinstance(kernel, Spline):
+        return Table((Numbers(kernel),), ((0,),), (1.0,))
+    assert isinstance(kernel, Table)
+    return kernel

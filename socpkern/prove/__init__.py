@@ -1,1 +1,0 @@
-"""The proofs: the final check, the lower bound, and `verify`."""

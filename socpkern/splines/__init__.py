@@ -1,1 +1,0 @@
-"""Kernels of piecewise cubics, whose shapes need no buffer, and the fit that uses that."""
