@@ -69,7 +69,7 @@ def fit_lightgbm(table, X, y, weights=None):
 
 
 def fit_pygam(table, X, y, weights=None):
-    """It takes neither text nor gaps, so levels become indicators and a gap the median."""
+    """It takes only numbers, so levels become indicators and a missing value the median."""
     import pygam
 
     def numbers(points):
@@ -90,7 +90,7 @@ def fit_pygam(table, X, y, weights=None):
 
 
 def violations(predict, X, signs, count):
-    """Count the steps that go the wrong way, from rows that mix the levels, values and gaps."""
+    """Count the steps that go the wrong way, from rows that mix levels and (missing) values."""
     rng, wrong = np.random.default_rng(0), 0
     for name, sign in signs.items():
         size = count // len(signs)

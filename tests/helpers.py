@@ -29,7 +29,7 @@ def wavy(n=60, d=1, seed=0, noise=0.2):
 
 
 def shop(n=400, seed=0):
-    """A table with every kind of column, gaps, and one interaction."""
+    """A table with every kind of column, missing values, and one interaction."""
     rng = np.random.default_rng(seed)
     size, age, day = rng.lognormal(0, 0.5, n), rng.uniform(0, 9, n), rng.integers(0, 700, n)
     town, grade, is_new = rng.integers(0, 4, n), rng.integers(0, 3, n), rng.random(n) < 0.3

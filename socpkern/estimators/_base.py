@@ -78,7 +78,7 @@ class Estimator(Settings, ABC):
         Parameters
         ----------
         X : array, list or data frame of shape (n, d), or (n,) for one input
-            The default model also takes text, categories, dates and gaps.
+            The default model also takes text, categories, dates and missing values.
         y : array of shape (n,)
         sample_weight : array of shape (n,), optional
             A row of weight zero is dropped.
@@ -171,8 +171,8 @@ class Estimator(Settings, ABC):
         Parameters
         ----------
         X : array, list or data frame
-            Derivatives are zero along a gap, and with ``extrapolation="clip"`` along a clipped
-            input. Dates count in days.
+            Derivatives are zero along a missing value, and with ``extrapolation="clip"`` along a
+            clipped input. Dates count in days.
         order : int (for one input), multi-index or Operator
         feature : index or column name, optional
             The input along which an integer order is taken.

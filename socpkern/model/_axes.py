@@ -58,7 +58,7 @@ class Axis:
             axis.get_major_locator().set_params(numticks=7)
             ax.autoscale_view()
         elif levels and len(levels) <= MOST_LABELS:
-            names = ["(gap)" if level is None else plain(level[:18]) for level in levels]
+            names = ["(missing)" if level is None else plain(level[:18]) for level in levels]
             is_long = side == "x" and sum(map(len, names)) > 24
             axis.set_ticks(
                 range(len(names)), names, **({"rotation": 40, "ha": "right"} if is_long else {})

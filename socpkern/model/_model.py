@@ -184,6 +184,6 @@ class Model:
 
 
 def _if_free(region: ConvexRegion, domain: Box) -> Floats:
-    """Return a stand-in for each input's gap: inside the region if that leaves the input free."""
+    """Return a stand-in for a missing value of each input: in the region, if the input is free."""
     lower, upper = region.bounds
     return np.where((lower <= domain.lower) & (upper >= domain.upper), lower, np.inf)

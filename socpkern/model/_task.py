@@ -110,7 +110,7 @@ class Task:
         """Return the units that a kernel works in."""
         if not isinstance(kernel, FeatureKernel):
             return self.standard_units
-        # A gap lies in the regions that span all of its column's knots, so the domain must.
+        # A missing value lies in the regions that span all its column's knots, so the domain must.
         lower, upper = self.spline_units.domain.bounds
         for j, factor in enumerate(kernel.columns if isinstance(kernel, Table) else ()):
             if isinstance(factor, Numbers) and factor.has_gaps:
@@ -151,9 +151,9 @@ class Task:
 
 
 NEEDS_NUMBERS = (
-    "text, categories and gaps in X cannot be combined with trend, norm_bound, bias_bound, "
-    "covering, fit_intercept=False, Integral, derivatives above the second, or regions other than "
-    "boxes: leave these out, or give X as numbers without gaps"
+    "text, categories and missing values in X cannot be combined with trend, norm_bound, "
+    "bias_bound, covering, fit_intercept=False, Integral, derivatives above the second, or regions "
+    "other than boxes: leave these out, or give X as numbers without missing values"
 )
 
 

@@ -102,7 +102,7 @@ class UserUnits:
             return Box(lower, upper)
         if not isinstance(on, Box) or all(c.is_plain and c.kind == NUMBER for c in self.columns):
             return on
-        # Among text, dates and gaps, one pair of numbers cannot be meant for every column.
+        # Among text, dates and missing values, one pair of numbers cannot be meant for all columns.
         bound = [j for j, column in enumerate(self.columns) if column.kind != TEXT]
         if len(on.lower) == len(on.upper) == 1 < len(bound):
             if not own:

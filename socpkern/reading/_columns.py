@@ -55,7 +55,7 @@ class Column:
         if gaps.any() and not self.has_gaps:
             raise ValueError(
                 f"{cells.name} contains NaN (a missing value) in row {gaps.argmax()}, but it had "
-                "no gaps in the fit: fill them, or fit on rows that have some"
+                "none in the fit: fill them, or fit on rows that have some"
             )
         if self.levels and cells.kind == NUMBER:
             are_numbers = all(_NUMERAL.fullmatch(level) for level in self.levels if level)

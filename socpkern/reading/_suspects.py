@@ -52,7 +52,7 @@ def _check_meaning(cells: Cells, counts: np.ndarray) -> None:
     way_out = "If these are levels, give the column a category type."
     for pattern, what, remedy in (
         (_DATE, "dates", "parse them, as pandas.to_datetime does"),
-        (_NUMBER, "numbers", "convert it, with NaN for gaps and a point for the decimal mark"),
+        (_NUMBER, "numbers", "convert it, with NaN for missing values and a decimal point"),
     ):
         like = [i for i, word in words.items() if pattern.fullmatch(word)]
         if 2 * counts[like].sum() > counts[list(words)].sum():

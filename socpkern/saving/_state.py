@@ -131,7 +131,7 @@ def _units(saved: dict[str, Any], n_curves: int) -> UserUnits:
     if link not in LINKS or not isinstance(target, str | None):
         raise ValueError(f"there is no link {link!r}, or the target's name is no text")
     if saved["splines"] is None and not all(each.is_plain for each in kinds):
-        raise ValueError("it has text or gaps, but no splines")
+        raise ValueError("it has text or missing values, but no splines")
     return UserUnits(
         shift, scale, *y_units, domain, labels, n_curves, has_intercept, kinds, link, target
     )
@@ -143,11 +143,13 @@ def _splines(saved: dict[str, Any], space: Space, units: UserUnits) -> tuple[Exp
         raise ValueError(f"{space.kernel!r} has no splines")
     table, (lower, upper) = as_table(space.kernel), units.domain.bounds
     for j, (column, factor) in enumerate(zip(units.columns, table.columns, strict=True)):
-        takes_gaps = isinstance(factor, Numbers) and factor.has_gaps
-        if takes_gaps and (lower[j] > factor.cubics.knots[0] or upper[j] < factor.cubics.knots[-1]):  # type: ignore[union-attr]
+        takes_nan = isinstance(factor, Numbers) and factor.has_gaps
+        if takes_nan and (lower[j] > factor.cubics.knots[0] or upper[j] < factor.cubics.knots[-1]):  # type: ignore[union-attr]
             raise ValueError(f"the domain does not span the knots of column {units.name(j)!r}")
-        if isinstance(factor, Numbers) and not (takes_gaps or column.is_plain):
-            raise ValueError(f"column {units.name(j)!r} has text or gaps, but its term has not")
+        if isinstance(factor, Numbers) and not (takes_nan or column.is_plain):
+            raise ValueError(
+                f"column {units.name(j)!r} has text or missing values, unlike its term"
+            )
         if isinstance(factor, Levels) and (column.kind, column.levels) != (TEXT, factor.labels):
             raise ValueError(f"column {units.name(j)!r} does not have the levels of its term")
     if units.x_shift.any() or (units.x_scale != 1.0).any():

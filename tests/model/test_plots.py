@@ -56,7 +56,7 @@ def test_a_table_shows_its_terms_by_importance_and_names_stay_text():
         "east",
         "north",
         "south",
-        "(gap)",
+        "(missing)",
     ]
     assert len(axes) == len(model.terms_) and any(ax.get_ylabel() == "town" for ax in axes)
 

@@ -1,4 +1,4 @@
-"""Text, categories, dates and gaps, from each library."""
+"""Text, categories, dates and missing values, from each library."""
 
 import datetime
 import decimal
@@ -81,7 +81,7 @@ def test_an_unseen_level_is_the_average_of_the_others(model):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"size": np.nan}, "'size' contains NaN .* no gaps in the fit"),
+        ({"size": np.nan}, "'size' contains NaN .* none in the fit"),
         ({"grade": None}, "'grade' contains NaN"),
         ({"size": "big"}, "'size' holds text, but in the fit it held numbers"),
         ({"town": 2}, "'town' holds numbers, but in the fit it held text"),

@@ -172,7 +172,7 @@ def test_a_forged_file_is_refused(key, value, message, tmp_path):
     ("change", "message"),
     [
         (lambda model: model["splines"].pop(), "reshape"),
-        (lambda model: model.update(splines=None), "text or gaps, but no splines"),
+        (lambda model: model.update(splines=None), "text or missing values, but no splines"),
         (lambda model: model.update(link="probit"), "no link"),
         (lambda model: model.update(link="log"), "not those of a ShapeConstrainedRidge"),
         (lambda model: model.update(x_scale=[2.0] * 5), "shifted or scaled"),

@@ -13,11 +13,11 @@ from socpkern._types import Floats, Indices
 from socpkern.kernels.splines._cubics import DEGREE, Cubics
 from socpkern.kernels.splines._spline import Spline
 
-GAP_SIZE = 0.7  # of a gap's own effect, beside a column's features of norm 1
+MISSING_SIZE = 0.7  # of a missing value's own effect, beside a column's features of norm 1
 
 
 class Factor(ABC):
-    """An input. Infinity stands for a gap or an unseen level, and has the last raw function."""
+    """An input. A missing value or an unseen level is infinity, and has the last raw function."""
 
     shares: tuple[float, ...] | None  # each raw function's mean over the data
     rank: int  # how many principal components enter its pairs
@@ -100,10 +100,10 @@ class Numbers(Factor):
     def local(self, x: Floats, order: int) -> tuple[Indices, Floats]:
         if not self.has_gaps:
             return self.cubics.local(x, order)
-        gaps = np.isinf(x)
-        first, values = self.cubics.local(np.where(gaps, self.cubics.knots[-1], x), order)
-        values[:, gaps] = np.eye(DEGREE + 1)[:, -1:] * (not order)
-        return first + gaps, values
+        missing = np.isinf(x)
+        first, values = self.cubics.local(np.where(missing, self.cubics.knots[-1], x), order)
+        values[:, missing] = np.eye(DEGREE + 1)[:, -1:] * (not order)
+        return first + missing, values
 
     def times(self, x: Floats, order: int, matrix: Floats) -> Floats:
         return matrix.T @ Cubics.spread(*self.local(x, order), self.size).T
@@ -123,16 +123,16 @@ class Numbers(Factor):
             loadings = np.column_stack([loadings, line])
         if not self.has_gaps:
             return loadings
-        # A gap is the average of the known values, plus an effect of its own.
+        # A missing value is the average of the known values, plus an effect of its own.
         padded = np.pad(loadings, (0, 1))
         padded[-1] = np.average(padded[:-1], axis=0, weights=self.shares and self.shares[:-1])
-        padded[-1, -1] = GAP_SIZE
+        padded[-1, -1] = MISSING_SIZE
         return padded
 
 
 @dataclass(frozen=True, repr=False)
 class Levels(Factor):
-    """A text column, coded by the position of each label. None labels its gaps."""
+    """A text column, coded by the position of each label. None labels a missing value."""
 
     labels: tuple[str | None, ...]
     shares: tuple[float, ...]

@@ -95,7 +95,7 @@ class Table(FeatureKernel):
 
     @property
     def is_numeric(self) -> bool:
-        """Whether it has neither levels nor gaps."""
+        """Whether it has neither levels nor missing values."""
         return not any(isinstance(c, Levels) or getattr(c, "has_gaps", False) for c in self.columns)
 
     @functools.cached_property
