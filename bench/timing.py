@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from socpkern._threads import serial_blas
-from socpkern.ipm._iteration import Settings
+from socpkern.ipm._iteration import SolverSettings
 from socpkern.ipm._lagrangian import solve_structured
 from socpkern.ipm._structured import StructuredSystem
 
@@ -17,7 +17,7 @@ ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THRE
 def solve_program(program):
     """Run our solver, set-up included, at its default tolerance of 1e-8."""
     with serial_blas():
-        return solve_structured(StructuredSystem(program), Settings())
+        return solve_structured(StructuredSystem(program), SolverSettings())
 
 
 def least_of(run, seconds=2.0, most=25):

@@ -16,7 +16,7 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.ipm._cones import Cones, boundary_rate, correction, update_scaling
 from socpkern.ipm._result import Result as Result
-from socpkern.ipm._result import Settings as Settings
+from socpkern.ipm._result import SolverSettings as SolverSettings
 from socpkern.ipm._result import Status
 
 STEP_FRACTION = 0.99  # of the way to the boundary
@@ -62,7 +62,7 @@ class NewtonSystem(Protocol):
         """Write dx, dz and A dx, refining until the residual is below `accuracy`."""
 
 
-class Progress(NamedTuple):
+class IterateErrors(NamedTuple):
     """An iterate's objective, and its relative errors."""
 
     objective: float
@@ -80,12 +80,12 @@ class Progress(NamedTuple):
 class Method(ABC):
     """A sequence of iterates."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: SolverSettings) -> None:
         self.settings, self.count, self.length = settings, 0, 1.0
         self.tol = min(settings.tol, settings.feasibility)
 
     @abstractmethod
-    def _progress(self) -> Progress: ...
+    def _errors(self) -> IterateErrors: ...
 
     @abstractmethod
     def _steps(self) -> tuple[int, float]:
@@ -99,15 +99,15 @@ class Method(ABC):
         """Return what the iterate proves, if it has become a ray."""
         return None
 
-    def measure(self) -> Progress:
+    def measure(self) -> IterateErrors:
         """Return the errors of the iterate, and print them if that is asked for."""
-        progress = self._progress()
+        errors = self._errors()
         if self.settings.verbose:
             if not self.count:
                 print("iter       objective    primal      dual       gap   step")
-            errors = "  ".join(f"{error:8.1e}" for error in progress[1:])
-            print(f"{self.count:4d} {progress.objective:15.8e}  {errors}  {self.length:5.3f}")
-        return progress
+            columns = "  ".join(f"{error:8.1e}" for error in errors[1:])
+            print(f"{self.count:4d} {errors.objective:15.8e}  {columns}  {self.length:5.3f}")
+        return errors
 
     def advance(self) -> bool:
         """Move on, and say whether the last step made any way."""
@@ -120,12 +120,12 @@ class Method(ABC):
         tol, feasibility, max_iterations, _ = self.settings
         least, best, idle = math.inf, None, 0
         status: Status = "numerical_error"
-        while (grade := (progress := self.measure()).error) < math.inf:
-            error = max(grade, progress.primal * tol / feasibility)
+        while (grade := (errors := self.measure()).error) < math.inf:
+            error = max(grade, errors.primal * tol / feasibility)
             if error <= tol:
-                return Result("optimal", *self.solution(), progress.objective, self.count)
+                return Result("optimal", *self.solution(), errors.objective, self.count)
             if grade <= INACCURATE and error < least:
-                least, best, idle = error, (*self.solution(), progress.objective), 0
+                least, best, idle = error, (*self.solution(), errors.objective), 0
             elif best:
                 idle += 1
             if proof := self.certificate():
@@ -137,10 +137,10 @@ class Method(ABC):
                 break
         if best:
             return Result("inaccurate", *best, self.count)
-        return Result(status, *self.solution(), progress.objective, self.count)
+        return Result(status, *self.solution(), errors.objective, self.count)
 
 
-class _Point:
+class _Iterate:
     """An iterate or a direction: x, s and z as views of one vector, then τ and κ."""
 
     def __init__(self, n: int, m: int) -> None:
@@ -156,11 +156,11 @@ def _largest(v: Floats) -> float:
 class Embedding(Method):
     """Mehrotra's method on the homogeneous embedding."""
 
-    def __init__(self, system: NewtonSystem, settings: Settings) -> None:
+    def __init__(self, system: NewtonSystem, settings: SolverSettings) -> None:
         super().__init__(settings)
         self.system, self.cones = system, system.cones
         n, m = len(system.q), len(system.b)
-        self.point, self.step, self.ray = _Point(n, m), _Point(n, m), _Point(n, m)
+        self.point, self.step, self.ray = _Iterate(n, m), _Iterate(n, m), _Iterate(n, m)
         self.Px, self.Atz, self.rx = np.zeros((3, n))
         self.Ax, self.rz, self.centring = np.zeros((3, m))
         point = self.point
@@ -174,10 +174,10 @@ class Embedding(Method):
         point = self.point
         return point.x / point.tau, point.s / point.tau, point.z / point.tau
 
-    def _progress(self) -> Progress:
+    def _errors(self) -> IterateErrors:
         system, point, tau, units = self.system, self.point, self.point.tau, self.system.units
         if not tau > VANISHED:
-            return Progress(math.nan, math.inf, math.inf, math.inf)
+            return IterateErrors(math.nan, math.inf, math.inf, math.inf)
         system.multiply(point.x, point.z, self.Px, self.Ax, self.Atz)
         self.rx, self.rz = self.Px + self.Atz + tau * system.q, self.Ax + point.s - tau * system.b
         self.qx, self.bz = float(system.q @ point.x), float(system.b @ point.z)
@@ -191,7 +191,7 @@ class Embedding(Method):
         objective = (0.5 * xPx / tau + self.qx) / tau + system.constant
         # Residuals move the objective too, so they count beside the complementarity.
         gap = float(abs(sz) + abs(point.x @ self.rx) + abs(point.z @ self.rz)) / tau / tau
-        return Progress(
+        return IterateErrors(
             objective,
             _largest(self.rz) / primal_size,
             dual / dual_size,
@@ -250,7 +250,7 @@ class Embedding(Method):
         ray.vector += point.vector
         ray.vector /= point.tau
 
-    def _gap_change(self, step: _Point) -> float:
+    def _gap_change(self, step: _Iterate) -> float:
         """Return τ (q + 2Px/τ)ᵀdx + τ bᵀdz."""
         linear = float(self.system.q @ step.x + self.system.b @ step.z)
         return self.point.tau * linear + 2.0 * float(self.Px @ step.x)

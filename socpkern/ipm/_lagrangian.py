@@ -9,8 +9,8 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.ipm import _plain
 from socpkern.ipm._cones import Cones, lift_into, update_scaling
-from socpkern.ipm._iteration import INACCURATE, STEP_FRACTION, Embedding, Method, Progress
-from socpkern.ipm._result import Result, Settings
+from socpkern.ipm._iteration import INACCURATE, STEP_FRACTION, Embedding, IterateErrors, Method
+from socpkern.ipm._result import Result, SolverSettings
 from socpkern.ipm._structured import StructuredSystem
 
 WARM_DISTANCE = 0.02  # of a start near the answer from the cone's boundary, in natural units
@@ -24,7 +24,7 @@ class Plain(Method):
     """The compiled iteration of `_plain`."""
 
     def __init__(
-        self, system: StructuredSystem, settings: Settings, guess: Floats | None = None
+        self, system: StructuredSystem, settings: SolverSettings, guess: Floats | None = None
     ) -> None:
         super().__init__(settings)
         self.system, cones, units = system, system.cones, system.units
@@ -48,8 +48,8 @@ class Plain(Method):
         state = self.state
         return self.system.with_slacks(state.x, state.s, state.z), state.s.copy(), state.z.copy()
 
-    def _progress(self) -> Progress:
-        return Progress(*self.state.numbers[_plain.OBJECTIVE : _plain.LENGTH].tolist())
+    def _errors(self) -> IterateErrors:
+        return IterateErrors(*self.state.numbers[_plain.OBJECTIVE : _plain.LENGTH].tolist())
 
     def _steps(self) -> tuple[int, float]:
         system, settings, most = self.system, self.settings, 1
@@ -64,7 +64,7 @@ class Plain(Method):
 
 
 def solve_structured(
-    system: StructuredSystem, settings: Settings, guess: Floats | None = None
+    system: StructuredSystem, settings: SolverSettings, guess: Floats | None = None
 ) -> Result:
     """Try the plain iteration, which is faster; the embedding takes over if that fails.
 

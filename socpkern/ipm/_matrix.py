@@ -31,7 +31,7 @@ def pack(blocks: Sequence[Block], sign: float, keeps_grams: bool) -> Blocks:
     table: list[int] = []
     links: list[int] = []
     coefficients: list[float] = []
-    matrices, repeats = _Pool(np.float64), _Pool(np.int64)
+    matrices, repeats = _BufferPool(np.float64), _BufferPool(np.int64)
     cone = gram = grams = inputs = outputs = 0
     for batch in _batches(blocks):
         first, count = batch[0], len(batch)
@@ -102,7 +102,7 @@ def _add_links(block: Block, sign: float, links: list[int], coefficients: list[f
     return mirror
 
 
-class _Pool:
+class _BufferPool:
     """Stores arrays in one flat vector."""
 
     def __init__(self, dtype: type) -> None:

@@ -26,7 +26,7 @@ class Variables:
         return x[self.start : self.start + self.size]
 
 
-class Link(NamedTuple):
+class VariableLink(NamedTuple):
     """Adds coefficient · variables to a block's inputs, from `column` on."""
 
     column: int
@@ -45,7 +45,7 @@ class Block:
 
     kind: Kind
     matrix: Floats | None
-    links: Sequence[Link]
+    links: Sequence[VariableLink]
     offset: Floats
     repeats: Indices | None = None  # matrix[i] serves rows repeats[i]:repeats[i + 1]
     cap: Floats | None = None
@@ -72,7 +72,7 @@ class Program:
     variables: list[Variables] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
     squares: list[Block] = field(default_factory=list)
-    slopes: list[tuple[Floats, Sequence[Link]]] = field(default_factory=list)
+    slopes: list[tuple[Floats, Sequence[VariableLink]]] = field(default_factory=list)
 
     def add_variables(self, size: int, stage: int, ridge: float = 0.0) -> Variables:
         """Add a run of variables."""
@@ -84,11 +84,11 @@ class Program:
         self.blocks.append(block)
         return block
 
-    def add_square(self, matrix: Floats, links: Sequence[Link]) -> None:
+    def add_square(self, matrix: Floats, links: Sequence[VariableLink]) -> None:
         """Add ½‖matrix · inputs‖² to the objective."""
         self.squares.append(Block("linear", matrix, links, np.zeros(len(matrix))))
 
-    def add_slope(self, slope: Floats, links: Sequence[Link]) -> None:
+    def add_slope(self, slope: Floats, links: Sequence[VariableLink]) -> None:
         """Add slope · inputs to the objective."""
         self.slopes.append((slope, links))
 

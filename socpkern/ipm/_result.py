@@ -10,7 +10,7 @@ Status = Literal[
 ]
 
 
-class Settings(NamedTuple):
+class SolverSettings(NamedTuple):
     """When to stop, and what to print."""
 
     tol: float = 1e-8  # on the relative gap and both residuals

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from socpkern._checks import finite_array, positive, whole
 from socpkern._threads import serial_blas
 from socpkern._types import Floats, Mask
-from socpkern.ipm._result import Result, Settings
+from socpkern.ipm._result import Result, SolverSettings
 
 NO_BOUND = 1e20  # what files of test problems, and most solvers, write for infinity
 ROUNDING = 1e-9  # the asymmetry and negative curvature that P may have, beside its diagonal
@@ -92,7 +92,7 @@ def solve(
             raise ValueError(f"A has shape {A.shape}, but b and q need {(m, n)}")
         A, nonneg = A.reshape(m, n), nonneg - int(np.sum(~bound))
         program = DenseProgram(_read_square(P, n), q, A[bound], b[bound], zero, nonneg, sizes)
-        result = decide(program, Settings(tol, tol, max_iterations, verbose=verbose))
+        result = decide(program, SolverSettings(tol, tol, max_iterations, verbose=verbose))
         s = (0.0 if result.status == "unbounded" else b) - A @ result.x
     z = np.full(m, np.nan if result.status == "unbounded" else 0.0)
     s[bound], z[bound] = result.s, result.z

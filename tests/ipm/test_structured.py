@@ -9,8 +9,8 @@ from socpkern.ipm import _matrix, _structured
 from socpkern.ipm._cones import make_cones, update_scaling
 from socpkern.ipm._iteration import Embedding
 from socpkern.ipm._lagrangian import Plain, minorant, solve_structured
-from socpkern.ipm._program import BORDER, Block, Link, Program
-from socpkern.ipm._result import Settings
+from socpkern.ipm._program import BORDER, Block, Program, VariableLink
+from socpkern.ipm._result import SolverSettings
 from socpkern.ipm._structured import StructuredSystem
 from socpkern.ipm.dense._system import DenseSystem
 
@@ -24,21 +24,28 @@ def random_program(seed, size=None):
     G = rng.normal(size=(int(rng.integers(5, 250)), size + 2)) / np.sqrt(size)
     ends = np.cumsum(np.r_[0, rng.integers(1, 4, len(G))])
     for stage, run in enumerate(runs):
-        links, count = [Link(0, run), Link(size, shared, 0.5)], ends[-1] if stage % 2 else len(G)
+        links, count = (
+            [VariableLink(0, run), VariableLink(size, shared, 0.5)],
+            ends[-1] if stage % 2 else len(G),
+        )
         target, cap = rng.normal(size=count), rng.random(count) / count
         kappa = count * rng.random(count) if stage > 1 else None
         program.add(Block("soft", G, links, target, ends if stage % 2 else None, cap, kappa))
         program.add_slope(rng.normal(size=size + 2), links)
         if stage:
             other = runs[stage - 1 if seed % 2 else 0]
-            step = [Link(0, run), Link(0, other, -1.0)]
+            step = [VariableLink(0, run), VariableLink(0, other, -1.0)]
             program.add(Block("linear", G, step, rng.random(len(G))))
             cone = [link._replace(column=1) for link in step]
             program.add(Block("cone", None, cone, np.r_[1.0, np.zeros(size)]))
-    program.add_square(rng.normal(size=(3, size)), [Link(0, runs[1])])
-    program.add(Block("equality", rng.normal(size=(1, size)), [Link(0, runs[2])], np.zeros(1)))
+    program.add_square(rng.normal(size=(3, size)), [VariableLink(0, runs[1])])
+    program.add(
+        Block("equality", rng.normal(size=(1, size)), [VariableLink(0, runs[2])], np.zeros(1))
+    )
     small = rng.normal(size=(210, size))
-    program.add(Block("small_cones", small, [Link(0, runs[3])], np.tile([1.0, 0.0, 0.0], 70)))
+    program.add(
+        Block("small_cones", small, [VariableLink(0, runs[3])], np.tile([1.0, 0.0, 0.0], 70))
+    )
     return program
 
 
@@ -53,7 +60,7 @@ def dense_twin(system):
 @pytest.mark.parametrize("seed", range(6))
 def test_structured_and_dense_systems_give_the_same_step(seed):
     system, rng = StructuredSystem(random_program(seed)), np.random.default_rng(seed)
-    point = Embedding(system, Settings(max_iterations=seed)).run()
+    point = Embedding(system, SolverSettings(max_iterations=seed)).run()
     assert update_scaling(system.cones, point.s, point.z)
     rx, rz = rng.normal(size=len(system.q)), rng.normal(size=len(system.b))
     steps = []
@@ -70,33 +77,35 @@ def test_structured_and_dense_systems_give_the_same_step(seed):
 @pytest.mark.parametrize(("seed", "size"), [*((seed, None) for seed in range(8)), (9, 70)])
 def test_optimum_agrees_with_clarabel(seed, size, method):
     program = random_program(seed, size)
-    result = method(StructuredSystem(program), Settings()).run()
+    result = method(StructuredSystem(program), SolverSettings()).run()
     assert result.status == "optimal"
     theirs = clarabel_solution(standard_form(program, lifted=method is Plain))
     assert result.objective == pytest.approx(theirs.obj_val, rel=1e-6)
 
 
 def test_sharing_out_the_work_changes_no_digit(monkeypatch):
-    alone = solve_structured(StructuredSystem(random_program(1)), Settings())
+    alone = solve_structured(StructuredSystem(random_program(1)), SolverSettings())
     monkeypatch.setattr(_structured, "THREADED_WORK", 1.0)
-    shared = solve_structured(StructuredSystem(random_program(1)), Settings())
+    shared = solve_structured(StructuredSystem(random_program(1)), SolverSettings())
     np.testing.assert_array_equal(alone.x, shared.x)
 
 
 @pytest.mark.parametrize(("name", "value"), [("LARGEST_TRANSPOSED", 0), ("REPEAT_COST", 0)])
 def test_how_matrices_are_stored_does_not_change_the_answer(monkeypatch, name, value):
-    usual = solve_structured(StructuredSystem(random_program(2, 3)), Settings())
+    usual = solve_structured(StructuredSystem(random_program(2, 3)), SolverSettings())
     monkeypatch.setattr(_matrix, name, value)
-    other = solve_structured(StructuredSystem(random_program(2, 3)), Settings())
+    other = solve_structured(StructuredSystem(random_program(2, 3)), SolverSettings())
     np.testing.assert_allclose(other.x, usual.x, atol=1e-7)
 
 
 def test_infeasibility_is_certified():
     program = Program()
     x = program.add_variables(1, 0, ridge=1.0)
-    program.add(Block("linear", np.array([[1.0], [-1.0]]), [Link(0, x)], np.array([-1.0, 0.0])))
+    program.add(
+        Block("linear", np.array([[1.0], [-1.0]]), [VariableLink(0, x)], np.array([-1.0, 0.0]))
+    )
     system = StructuredSystem(program)
-    result = solve_structured(system, Settings())
+    result = solve_structured(system, SolverSettings())
     assert result.status == "infeasible"
     line = minorant(system, result)
     assert (line.constant, line.gradient[0]) == pytest.approx((1.0, 0.0), abs=1e-7)
@@ -104,7 +113,7 @@ def test_infeasibility_is_certified():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_guess_saves_iterations_and_a_bad_one_does_no_harm(seed):
-    program, settings = random_program(seed), Settings(1e-6, 1e-6)
+    program, settings = random_program(seed), SolverSettings(1e-6, 1e-6)
     system = StructuredSystem(program)
     earlier = solve_structured(system, settings)
     for run in program.variables:
@@ -123,23 +132,23 @@ def test_links_may_overlap_and_blocks_may_be_empty():
     third = program.add_variables(9, 1, ridge=1.0)
     G = rng.normal(size=(40, 11))
     for links in (
-        [Link(0, first), Link(9, second), Link(2, first, 0.5)],
-        [Link(2, first), Link(0, second)],
-        [Link(0, first), Link(9, second), Link(0, third, -1.0)],
+        [VariableLink(0, first), VariableLink(9, second), VariableLink(2, first, 0.5)],
+        [VariableLink(2, first), VariableLink(0, second)],
+        [VariableLink(0, first), VariableLink(9, second), VariableLink(0, third, -1.0)],
     ):
         program.add(Block("linear", G, links, rng.random(40)))
         program.add_slope(10.0 * rng.normal(size=11), links)
     expected = clarabel_solution(standard_form(program)).obj_val
     program.add(Block("linear", G[:0], links, np.zeros(0)))
-    result = Plain(StructuredSystem(program), Settings()).run()
+    result = Plain(StructuredSystem(program), SolverSettings()).run()
     assert (result.status, result.objective) == ("optimal", pytest.approx(expected, rel=1e-6))
 
 
 def test_a_copy_of_a_system_has_its_own_memory():
     system = StructuredSystem(random_program(0))
-    twin, expected = copy.deepcopy(system), solve_structured(system, Settings())
+    twin, expected = copy.deepcopy(system), solve_structured(system, SolverSettings())
     system.reduced.rows.matrices.fill(np.nan)
-    assert solve_structured(twin, Settings()).objective == pytest.approx(expected.objective)
+    assert solve_structured(twin, SolverSettings()).objective == pytest.approx(expected.objective)
 
 
 @pytest.mark.parametrize("array", [np.ones(4)[::2], np.ones(2, dtype=np.float32)])

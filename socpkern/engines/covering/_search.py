@@ -25,7 +25,7 @@ from socpkern.engines.covering.discretise._discretisation import (
 from socpkern.engines.covering.discretise._memory import affordable_points
 from socpkern.engines.covering.discretise._plan import Plan, ShapeRows
 from socpkern.engines.covering.discretise._solving import Solved, sharpened
-from socpkern.ipm._iteration import Settings
+from socpkern.ipm._iteration import SolverSettings
 from socpkern.ipm._lagrangian import Minorant, minorant
 from socpkern.problem._functions import Functions
 from socpkern.problem._options import Options
@@ -66,7 +66,7 @@ class Search:
         self.adaptive = options.covering is None and any(isinstance(c, Cells) for c in meshes)
         loose = self.adaptive or None in meshes or self.finite.is_clustered
         tol = _within(SOLVER_SHARE * self.target, FEASIBILITY, LOOSE if loose else TIGHT)
-        self.settings = Settings(tol, min(tol, FEASIBILITY), verbose=options.verbose > 1)
+        self.settings = SolverSettings(tol, min(tol, FEASIBILITY), verbose=options.verbose > 1)
         self.progress = Progress(statement)
         self.reference: Functions | None = None  # the latest relaxation's solution
         self._relaxed: Solved | None = None
@@ -102,7 +102,7 @@ class Search:
         """Whether the latest refinement ended at its budget."""
         return self.overrun > 1.0
 
-    def _settings_for(self, gap: float) -> Settings:
+    def _settings_for(self, gap: float) -> SolverSettings:
         """Return settings that are no tighter than a gap of this size needs."""
         tol = max(self.settings.tol, min(SOLVER_SHARE * gap, LOOSEST))
         return self.settings._replace(tol=tol)
@@ -290,7 +290,9 @@ class Search:
         if not (self.is_closed and self.adaptive) and finite.plan.gives_lower_bound:
             self._bound(solved, minorant(solved.system, solved.result), guides=not self.adaptive)
 
-    def _check(self, solved: Solved, plan: Plan, row_sets: ShapeRows, settings: Settings) -> Fit:
+    def _check(
+        self, solved: Solved, plan: Plan, row_sets: ShapeRows, settings: SolverSettings
+    ) -> Fit:
         """Make the final check, and keep the fit if it passes."""
         slack = settings.tol / self.target * self._allowed(solved)
         fit = finish(solved.assembly, solved.result.x, row_sets, slack)

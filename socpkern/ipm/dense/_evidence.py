@@ -102,7 +102,7 @@ class Point(NamedTuple):
         return max(self.error, tol), self.doubt
 
 
-class _Rows(NamedTuple):
+class _Residuals(NamedTuple):
     """The residuals of the primal rows, or of the dual ones."""
 
     residual: Floats
@@ -127,7 +127,7 @@ class _Rows(NamedTuple):
 
 def _rows(
     program: DenseProgram, weight: float, x: Floats, z: Floats
-) -> tuple[Floats, _Rows, _Rows]:
+) -> tuple[Floats, _Residuals, _Residuals]:
     """Return the slack nearest to the point, and both kinds of rows, with q and b times weight."""
     (P_size, A_size), q, b = program.magnitudes, weight * program.q, weight * program.b
     value = b - program.A @ x
@@ -138,14 +138,14 @@ def _rows(
     dual_size = P_size @ np.abs(x) + np.abs(z) @ A_size + np.abs(q)
     return (
         s,
-        _Rows(s - value, primal_size, program.largest(np.abs(b))),
-        _Rows(program.P @ x + z @ program.A + q, dual_size, np.abs(q)),
+        _Residuals(s - value, primal_size, program.largest(np.abs(b))),
+        _Residuals(program.P @ x + z @ program.A + q, dual_size, np.abs(q)),
     )
 
 
 def _settled(
     program: DenseProgram, weight: float, x: Floats, z: Floats, tol: float
-) -> tuple[Floats, Floats, Floats, _Rows, _Rows]:
+) -> tuple[Floats, Floats, Floats, _Residuals, _Residuals]:
     """Set to zero the unknowns of each missed row that has no constant.
 
     An interior point never reaches zero, so the error of a row whose terms all tend to zero does
@@ -164,7 +164,7 @@ def _settled(
 
 
 def _graded(
-    program: DenseProgram, x: Floats, s: Floats, z: Floats, primal: _Rows, dual: _Rows
+    program: DenseProgram, x: Floats, s: Floats, z: Floats, primal: _Residuals, dual: _Residuals
 ) -> Point:
     square = float(x @ program.P @ x)
     objective = 0.5 * square + float(program.q @ x)

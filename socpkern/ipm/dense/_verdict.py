@@ -12,7 +12,7 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.ipm._cones import lift_into, make_cones
 from socpkern.ipm._iteration import INACCURATE, Embedding
-from socpkern.ipm._result import Result, Settings, Status
+from socpkern.ipm._result import Result, SolverSettings, Status
 from socpkern.ipm.dense._evidence import DenseProgram, Point, judge, ray, separation
 from socpkern.ipm.dense._scaling import Scaling, from_data, from_point
 from socpkern.ipm.dense._system import DenseSystem
@@ -22,7 +22,7 @@ FAR = 1e-8  # μ, from which a step along a ray that does not halve it is idle t
 VANISHED = 1e-18  # τ/κ, and the root of μ, from which nothing more can be learnt
 
 
-class _Outcome(NamedTuple):
+class _Findings(NamedTuple):
     """A run's best point, and any certificate, in the program's own units."""
 
     point: Point
@@ -33,14 +33,14 @@ class _Outcome(NamedTuple):
 class _Runs:
     """Runs that share a limit on their iterations."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: SolverSettings) -> None:
         self.settings, self.count = settings, 0
 
     @property
     def are_spent(self) -> bool:
         return self.count >= self.settings.max_iterations
 
-    def run(self, program: DenseProgram, scaling: Scaling | None = None) -> _Outcome:
+    def run(self, program: DenseProgram, scaling: Scaling | None = None) -> _Findings:
         """Iterate in the given units, or in those of the data."""
         scaling = scaling or from_data(program)
         point, z, x = self._iterate(scaling.apply(program))
@@ -53,13 +53,13 @@ class _Runs:
         )
         if not np.isfinite(point.x).all():
             point = point._replace(error=math.inf, doubt=math.inf)
-        return _Outcome(
+        return _Findings(
             point,
             None if z is None else np.ldexp(z, rows),
             None if x is None else np.ldexp(x, columns - cost),
         )
 
-    def _iterate(self, program: DenseProgram) -> _Outcome:
+    def _iterate(self, program: DenseProgram) -> _Findings:
         cones, tol = make_cones(program.zero, program.nonneg, program.soc), self.settings.tol
         system = DenseSystem(program.P, program.q, program.A, program.b, cones)
         state = Embedding(system, self.settings)
@@ -70,7 +70,7 @@ class _Runs:
                 z = separation(program, point.z) if program.b @ point.z < 0.0 else None
                 x = ray(program, point.x) if program.q @ point.x < 0.0 else None
                 if z is not None or x is not None:
-                    return _Outcome(best, z, x)
+                    return _Findings(best, z, x)
             creeps = 0.5 * mu < state.mu < FAR and point.tau < point.kappa
             idle, mu = idle + (best.error <= INACCURATE or creeps), state.mu
             if error <= max(best.error, INACCURATE):
@@ -83,7 +83,7 @@ class _Runs:
             self.count += 1
             if not state.advance():
                 break
-        return _Outcome(best)
+        return _Findings(best)
 
 
 def _judged(program: DenseProgram, x: Floats, z: Floats, error: float, tol: float) -> Point:
@@ -93,7 +93,7 @@ def _judged(program: DenseProgram, x: Floats, z: Floats, error: float, tol: floa
     return judge(program, x, z, math.inf)._replace(error=error, doubt=error)
 
 
-def decide(program: DenseProgram, settings: Settings) -> Result:
+def decide(program: DenseProgram, settings: SolverSettings) -> Result:
     """Return a verdict that has been checked, or else the best point found."""
     runs, tol = _Runs(settings), settings.tol
     point, z, x = runs.run(program)

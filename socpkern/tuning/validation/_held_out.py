@@ -15,7 +15,7 @@ from socpkern.engines.covering.discretise._loss_rows import Design
 from socpkern.engines.covering.discretise._newton import first_predictions
 from socpkern.engines.covering.discretise._plan import ShapeRows
 from socpkern.engines.covering.discretise._solving import Solved, minimise, solve_once
-from socpkern.ipm._iteration import Settings
+from socpkern.ipm._iteration import SolverSettings
 from socpkern.ipm._structured import StructuredSystem
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
@@ -51,7 +51,7 @@ def held_out_losses(
         parts = [_Fold(statement, finite.design, row_sets, *masks) for masks in turns(folds)]
         total = sum(part.weight for part in parts)
         for ridge in lambdas:
-            settings = Settings(tol, tol, MAX_ITERATIONS)
+            settings = SolverSettings(tol, tol, MAX_ITERATIONS)
             losses.append(sum(part.loss(ridge, settings) for part in parts) / total)
             if is_past_best(losses):
                 break
@@ -72,7 +72,7 @@ class _Fold:
         self.around = first_predictions(statement, training)
         self.latest: Solved | None = None
 
-    def _solve(self, ridge: float, settings: Settings, around: Floats | None) -> Solved:
+    def _solve(self, ridge: float, settings: SolverSettings, around: Floats | None) -> Solved:
         if self.latest is None or around is not None:
             assembly = self.assemble(around)
             system = StructuredSystem(assembly.program)
@@ -87,7 +87,7 @@ class _Fold:
         )
         return self.latest
 
-    def loss(self, ridge: float, settings: Settings) -> float:
+    def loss(self, ridge: float, settings: SolverSettings) -> float:
         solved, self.around = minimise(functools.partial(self._solve, ridge), settings, self.around)
         if not solved.is_usable:
             return np.inf

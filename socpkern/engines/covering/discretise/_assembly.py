@@ -14,7 +14,7 @@ from socpkern.engines.covering.discretise._loss_rows import Design, LossRows, Lo
 from socpkern.engines.covering.discretise._newton import Parabola
 from socpkern.engines.covering.discretise._plan import ShapeRows
 from socpkern.engines.covering.discretise._shape_rows import RowSet
-from socpkern.ipm._program import BORDER, Block, Kind, Link, Program, Variables
+from socpkern.ipm._program import BORDER, Block, Kind, Program, VariableLink, Variables
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import Equation, Inequality, Mix, mix_of
 from socpkern.problem._smooth_losses import SmoothLoss
@@ -111,17 +111,17 @@ class Assembly:
 
     def _links(
         self, W: Mix, terms: Sequence[int], trend: Sequence[int], U: Mix
-    ) -> tuple[list[Link], int]:
+    ) -> tuple[list[VariableLink], int]:
         """Link [features | trend | 1] to W·f and U·b; also return the column of the 1."""
         links, column = [], 0
         for term in terms:
-            links += [Link(column, self.w[q][term], weight) for q, weight in W]
+            links += [VariableLink(column, self.w[q][term], weight) for q, weight in W]
             column += self.bases[term].rank
         for j in trend:
-            links += [Link(column, self.slopes[q][j], weight) for q, weight in W]
+            links += [VariableLink(column, self.slopes[q][j], weight) for q, weight in W]
             column += 1
         if U:
-            links += [Link(column, self.biases[p], weight) for p, weight in U]
+            links += [VariableLink(column, self.biases[p], weight) for p, weight in U]
         return links, column
 
     def _add_inequality(
@@ -137,10 +137,12 @@ class Assembly:
             terms = () if row_set.norm_only else row_set.terms
             links, one = self._links(each.on_functions, terms, row_set.trend, each.on_biases * last)
             links += (
-                [Link(one, floor) for floor in floors] if last else [Link(one, floors[index], -1.0)]
+                [VariableLink(one, floor) for floor in floors]
+                if last
+                else [VariableLink(one, floors[index], -1.0)]
             )
             if row_set.eta is not None:
-                links.append(Link(one + 1, self._norm(each, row_set.terms[0], stage)))
+                links.append(VariableLink(one + 1, self._norm(each, row_set.terms[0], stage)))
             matrix = row_set.matrix(self.bases)
             offset = -(each.b_0 + margin if last else 0.0) * matrix[:, one]
             if each.f_0 is not None:
@@ -163,8 +165,8 @@ class Assembly:
                 w_0 = basis.project(each.f_0.terms[term])[:, 0]
                 missed = each.f_0.terms[term].norms()[0] ** 2 - w_0 @ w_0
                 offset = np.concatenate([[0.0], -w_0, [np.sqrt(max(missed, 0.0))]])
-            links = [Link(1, self.w[q][term], weight) for q, weight in W]
-            self.program.add(Block("cone", None, [Link(0, t), *links], offset))
+            links = [VariableLink(1, self.w[q][term], weight) for q, weight in W]
+            self.program.add(Block("cone", None, [VariableLink(0, t), *links], offset))
         return self._norms[key]
 
     def _add_equation(self, each: Equation) -> Block:
@@ -180,9 +182,11 @@ class Assembly:
             for sign, bound in [(1.0, low), (-1.0, high)][: 1 + (low < high)]:
                 if math.isfinite(bound):
                     offset = np.array([-sign * bound])
-                    self.program.add(Block(kind, np.array([[sign]]), [Link(0, bias)], offset))
+                    self.program.add(
+                        Block(kind, np.array([[sign]]), [VariableLink(0, bias)], offset)
+                    )
         if len(c):
-            links = [Link(p, bias) for p, bias in enumerate(self.biases)]
+            links = [VariableLink(p, bias) for p, bias in enumerate(self.biases)]
             self.program.add(Block("linear", np.ascontiguousarray(-A), links, c))
 
     def _add_bounds(self) -> None:
@@ -203,10 +207,10 @@ class Assembly:
 
     def _add_ball(self, runs: list[Variables], radius: float | Variables) -> None:
         columns = np.cumsum([1, *(run.size for run in runs)]).tolist()
-        links = [Link(column, run) for column, run in zip(columns, runs, strict=False)]
+        links = [VariableLink(column, run) for column, run in zip(columns, runs, strict=False)]
         offset = np.zeros(columns[-1])
         if isinstance(radius, Variables):
-            links.append(Link(0, radius))
+            links.append(VariableLink(0, radius))
         else:
             offset[0] = radius
         self.program.add(Block("cone", None, links, offset))

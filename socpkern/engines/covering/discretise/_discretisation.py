@@ -22,7 +22,7 @@ from socpkern.engines.covering.discretise._plan import Plan, ShapeRows, make_pla
 from socpkern.engines.covering.discretise._shape_rows import RowSet
 from socpkern.engines.covering.discretise._solving import Solved, minimise, solve_once
 from socpkern.engines.covering.discretise._working_set import solve_in_parts
-from socpkern.ipm._iteration import Settings
+from socpkern.ipm._iteration import SolverSettings
 from socpkern.kernels._basis import POOL, Basis, extend, least_epsilon
 from socpkern.kernels._functionals import Functionals, gather
 from socpkern.kernels._operators import along
@@ -193,17 +193,17 @@ class Discretisation:
         return Assembly(self.statement, design, rows, row_sets, margins, around)
 
     def solve(
-        self, row_sets: ShapeRows, settings: Settings, margins: Floats | None = None
+        self, row_sets: ShapeRows, settings: SolverSettings, margins: Floats | None = None
     ) -> Solved:
         """Solve with these rows. Clusters of samples are split until they hide no loss."""
         statement = self.statement
 
-        def counted(settings: Settings, assembly: Assembly) -> Solved:
+        def counted(settings: SolverSettings, assembly: Assembly) -> Solved:
             self._latest = solved = solve_once(assembly, settings, self._latest)
             self.iterations += solved.result.iterations
             return solved
 
-        def solve_around(settings: Settings, around: Floats | None) -> Solved:
+        def solve_around(settings: SolverSettings, around: Floats | None) -> Solved:
             assembly = self.assemble(row_sets, margins, around)
             return solve_in_parts(
                 assembly, functools.partial(counted, settings), settings.feasibility

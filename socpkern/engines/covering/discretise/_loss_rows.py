@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm._program import Block, Link, Program
+from socpkern.ipm._program import Block, Program, VariableLink
 from socpkern.kernels._basis import Basis, least_epsilon
 from socpkern.kernels._operators import along
 from socpkern.problem._losses import Loss, LossPiece
@@ -155,7 +155,12 @@ class LossTerm:
 
 
 def add_loss(
-    program: Program, design: Design, rows: LossRows | None, loss: Loss, q: int, links: list[Link]
+    program: Program,
+    design: Design,
+    rows: LossRows | None,
+    loss: Loss,
+    q: int,
+    links: list[VariableLink],
 ) -> list[LossTerm]:
     """Add function q's loss. `rows` may be None if every piece is a square."""
     column = min(q, design.samples.y.shape[1] - 1)

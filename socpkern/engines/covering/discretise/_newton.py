@@ -13,7 +13,7 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.engines.covering.discretise._loss_rows import Design, root_of
-from socpkern.ipm._program import Link, Program
+from socpkern.ipm._program import Program, VariableLink
 from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.problem._statement import Statement
 
@@ -42,7 +42,7 @@ class Parabola:
         self.values = loss.values(self.y, self.around)
         self.first, self.second = loss.derivatives(self.y, self.around)
 
-    def add_to(self, program: Program, links: Sequence[Link]) -> None:
+    def add_to(self, program: Program, links: Sequence[VariableLink]) -> None:
         """Add the parabola to the objective."""
         samples, p = self.design.samples, self.around
         c, slope = samples.weights, self.first - self.second * p

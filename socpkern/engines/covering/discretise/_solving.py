@@ -9,7 +9,7 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._newton import step_length
-from socpkern.ipm._iteration import Result, Settings
+from socpkern.ipm._iteration import Result, SolverSettings
 from socpkern.ipm._lagrangian import solve_structured
 from socpkern.ipm._structured import StructuredSystem
 
@@ -34,7 +34,7 @@ class Solved:
 
 def solve_once(
     assembly: Assembly,
-    settings: Settings,
+    settings: SolverSettings,
     earlier: Solved | None = None,
     system: StructuredSystem | None = None,
 ) -> Solved:
@@ -45,13 +45,15 @@ def solve_once(
     return Solved(assembly, system, solve_structured(system, settings, guess))
 
 
-def sharpened(settings: Settings) -> Settings:
+def sharpened(settings: SolverSettings) -> SolverSettings:
     """Return settings under which multipliers balance better."""
     return settings._replace(tol=min(max(SHARPENING * settings.tol, SHARPEST), settings.tol))
 
 
 def minimise(
-    solve: Callable[[Settings, Floats | None], Solved], settings: Settings, around: Floats | None
+    solve: Callable[[SolverSettings, Floats | None], Solved],
+    settings: SolverSettings,
+    around: Floats | None,
 ) -> tuple[Solved, Floats | None]:
     """Solve around better and better predictions, or just once if there are none to improve.
 
