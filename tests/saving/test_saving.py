@@ -177,7 +177,7 @@ def test_a_forged_file_is_refused(key, value, message, tmp_path):
         (lambda model: model.update(link="log"), "not those of a ShapeConstrainedRidge"),
         (lambda model: model.update(x_scale=[2.0] * 5), "shifted or scaled"),
         (lambda model: model["kinds"][2]["levels"].reverse(), "levels of its term"),
-        (lambda model: model["kinds"][0].update(has_gaps=True), "but its term has not"),
+        (lambda model: model["kinds"][0].update(has_gaps=True), "unlike its term"),
         (lambda model: model["kernel"]["columns"][0]["spline"]["knots"].reverse(), "increasing"),
         (lambda model: model["kernel"]["groups"][-1].append(1), "one or two"),
     ],
