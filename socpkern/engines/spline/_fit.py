@@ -10,13 +10,12 @@ import numpy as np
 
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import Floats
-from socpkern.check._verify import MAX_CELLS
 from socpkern.engines.spline._cuts import MARGIN, Pool, Shapes
 from socpkern.engines.spline._design import Design
 from socpkern.engines.spline._groups import is_separable
 from socpkern.engines.spline._newton import Descent, Objective
 from socpkern.engines.spline._projection import ContradictionError, settle
-from socpkern.engines.spline._proof import verify_splines
+from socpkern.engines.spline._proof import MAX_STATES, unproven
 from socpkern.engines.spline._rows import Cuts
 from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.kernels.splines._factors import Numbers
@@ -215,7 +214,7 @@ class SplineSearch:
         statement, rank = self.statement, self.table.rank
         # Stretches much finer than the solver's own would decide no more.
         arity = max(map(len, self.table.groups), default=1)
-        cells = min(CHECKED_CELLS * self.n_points**arity, MAX_CELLS)
+        cells = min(CHECKED_CELLS * self.n_points**arity, MAX_STATES)
         for _ in range(MAX_REPAIRS + 1):
             self.x = settle(pool, self.x)
             touching = tuple(sorted(self.shapes.touching))
@@ -226,9 +225,7 @@ class SplineSearch:
                 Functions(statement.space.kernel, (kept,), slopes),
                 self.x[:, rank:].ravel(),
             )
-            required = statement.inequalities, statement.equations
-            outcomes = verify_splines(functions, biases, *required, self.unit, cells, touching)
-            if not (failing := [str(each.constraint) for each in outcomes if not each.holds]):
+            if not (failing := unproven(statement, functions, biases, self.unit, cells, touching)):
                 value = self.value()
                 if self.best is None or value < self.best[0]:
                     self.best = value, functions, biases, touching

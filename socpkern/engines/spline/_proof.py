@@ -13,12 +13,28 @@ from socpkern.engines.spline._states import Minimum, link_table
 from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import Equation, Inequality
+from socpkern.problem._statement import Statement
 
 # Of a term's largest coefficient times its rows' sizes: the rounding here and in `predict`, and
 # what a shape in contact may fall short by.
 ROUNDING, CONTACT = 64 * EPS, 1e-11
 LARGEST_CONTACT = 100.0  # coefficients beyond so many units do not widen the tolerance
 MAX_HALVINGS = 40
+MAX_STATES = 2_000_000  # examined for one group of shapes
+
+
+def unproven(
+    statement: Statement,
+    functions: Functions,
+    biases: Floats,
+    unit: float,
+    budget: int,
+    touching: Sequence[str],
+) -> list[str]:
+    """Return the names of the constraints that the stored coefficients do not prove."""
+    required = statement.inequalities, statement.equations
+    outcomes = verify_splines(functions, biases, *required, unit, budget, touching)
+    return [str(each.constraint) for each in outcomes if not each.holds]
 
 
 def verify_splines(
