@@ -9,25 +9,50 @@ import numpy as np
 from socpkern._types import Floats
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
+_FINE_UNITS = "ns", "ps", "fs", "as"
+_MICROSECONDS_A_DAY = 86_400e6
 
 
 def days(array: Any) -> Floats:
     """Convert an array of datetime64 or timedelta64. NaT becomes NaN."""
-    # One resolution for all, so that an instant is the same number from every library.
-    spans = array.astype("M8[us]") - np.datetime64(0, "us") if array.dtype.kind == "M" else array
-    return np.asarray(spans.astype("m8[us]") / np.timedelta64(1, "D"))
+    # Whole microseconds first, so that an instant is the same number in every resolution.
+    coarse = array.astype(f"{array.dtype.kind}8[us]")
+    spans = coarse - np.datetime64(0, "us") if array.dtype.kind == "M" else coarse
+    result = spans / np.timedelta64(1, "D")
+    if np.datetime_data(array.dtype)[0] in _FINE_UNITS:
+        result = result + (array - coarse) / np.timedelta64(1, "us") / _MICROSECONDS_A_DAY
+    return np.asarray(result)
+
+
+def days_of_each(times: list[Any]) -> Floats:
+    """Convert results of `as_time` that are all dates, or all durations."""
+    # No one resolution holds both nanoseconds and distant years.
+    types = np.array([time.dtype.str for time in times])
+    result = np.empty(len(times))
+    for each in np.unique(types):
+        rows = np.flatnonzero(types == each)
+        result[rows] = days(np.array([times[i] for i in rows.tolist()], dtype=each))
+    return result
+
+
+def has_zone(value: Any) -> bool:
+    """Say whether a value is a date in a time zone."""
+    return isinstance(value, datetime.datetime) and value.tzinfo is not None
 
 
 def as_time(value: Any) -> Any:
     """Return a date or duration of any library as NumPy's, and anything else as None."""
     if type(value).__name__ == "Period":
         value = value.to_timestamp()
-    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+    if isinstance(value, datetime.date | datetime.timedelta) and hasattr(value, "asm8"):
+        return value.asm8  # of pandas, which may have nanoseconds
+    if has_zone(value):
         value = value.astimezone(datetime.UTC).replace(tzinfo=None)
-    if isinstance(value, datetime.date | np.datetime64):
-        return np.datetime64(value, "us")  # type: ignore[call-overload]
-    is_span = isinstance(value, datetime.timedelta | np.timedelta64)
-    return np.timedelta64(value, "us") if is_span else None
+    if isinstance(value, datetime.date):
+        return np.datetime64(value, "us")
+    if isinstance(value, datetime.timedelta):
+        return np.timedelta64(value, "us")
+    return value if isinstance(value, np.datetime64 | np.timedelta64) else None
 
 
 def without_dates(value: Any) -> Any:

@@ -31,11 +31,11 @@ from socpkern.model._terms import all_values, intercepts_of, names_of
 from socpkern.model._training import Curves, read_training
 from socpkern.model._turning import Turning
 from socpkern.problem._report import Report
-from socpkern.reading._cells import DATE
 from socpkern.reading._input import read_like, read_target
+from socpkern.reading._raw import DATE
 from socpkern.saving._encoding import decode, encode, pack, unpack
 from socpkern.saving._file import check_version, write
-from socpkern.saving._state import VERSION, describe, rebuild
+from socpkern.saving._state import VERSION, describe, migrated, rebuild
 
 
 class Estimator(Settings, ABC):
@@ -63,7 +63,7 @@ class Estimator(Settings, ABC):
 
     def _target(self, y: Any, weights: Floats) -> tuple[Floats, tuple[Any, ...] | None]:
         """Return y as numbers, and its classes."""
-        return read_target(y, len(weights)), None
+        return read_target(y, weights), None
 
     def fit(
         self,
@@ -81,7 +81,7 @@ class Estimator(Settings, ABC):
             The default model also takes text, categories, dates and missing values.
         y : array of shape (n,)
         sample_weight : array of shape (n,), optional
-            A row of weight zero is dropped.
+            A row of weight zero is dropped, and its y may be missing.
         groups : array of shape (n,), optional
             Asks for cross-validation that keeps each group whole, or is passed to a splitter.
 
@@ -263,7 +263,7 @@ class Estimator(Settings, ABC):
         """Return predictions, targets, and weights that add up to 1."""
         predictions = self.predict(X)
         weights = weight_array(sample_weight, len(predictions))
-        return predictions, read_target(y, len(predictions)), weights / weights.sum()
+        return predictions, read_target(y, weights), weights / weights.sum()
 
     def verify(
         self, constraints: Sequence[Shape] | Shape | None = None, *, max_cells: int = MAX_CELLS
@@ -312,7 +312,8 @@ class Estimator(Settings, ABC):
         check_version(state["version"], "the pickle")
         given = {name: unpack(own) for name, own in state["given"].items()}
         vars(self).update(self._defaults() | given)
-        if model := rebuild(decode(state["model"])) if state["model"] else given.get("_model"):
+        saved = state["model"] and migrated(state["model"], state["version"])
+        if model := rebuild(decode(saved)) if saved else given.get("_model"):
             self._adopt(model)
 
     def plot(self, ax: Any = None, *, band: float | None = None) -> Any:

@@ -55,7 +55,7 @@ class ShapeConstrainedClassifier(Estimator):
         return Curves([LogisticLoss()], read_shapes(self.constraints), None, "logit")
 
     def _target(self, y: Any, weights: Floats) -> tuple[Floats, tuple[Any, ...]]:
-        labels = read_labels(y, len(weights))
+        labels = read_labels(y, weights)
         try:
             classes = np.unique(labels[weights > 0.0]).tolist()
         except TypeError:
@@ -91,8 +91,8 @@ class ShapeConstrainedClassifier(Estimator):
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the share of the rows that are classed rightly."""
         predictions = self.predict(X)
-        is_right = predictions == read_labels(y, len(predictions))
-        return float(np.average(is_right, weights=weight_array(sample_weight, len(predictions))))
+        weights = weight_array(sample_weight, len(predictions))
+        return float(np.average(predictions == read_labels(y, weights), weights=weights))
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import ClassifierTags
@@ -168,7 +168,7 @@ class ShapeConstrainedGLM(Estimator):
         return Curves([loss], read_shapes(self.constraints), None, "log")
 
     def _target(self, y: Any, weights: Floats) -> tuple[Floats, None]:
-        if not (target := read_target(y, len(weights)))[weights > 0.0].any():
+        if not (target := read_target(y, weights))[weights > 0.0].any():
             raise ValueError("y is zero in every row, but a log link needs a positive mean")
         return target, None
 

@@ -17,7 +17,7 @@ from socpkern.kernels.splines._table import Table
 from socpkern.model._model import check_extrapolation
 from socpkern.model._shapes import Shape
 from socpkern.model._task import Task
-from socpkern.model._training import Curves, Rows, Training
+from socpkern.model._training import Curves, Rows, Training, takes_missing_values
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK, Options, is_auto
 from socpkern.problem._penalties import Regularizer
 
@@ -145,5 +145,8 @@ class Settings(Parameters):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         is_default = self.kernel is None and isinstance(self.lambda_f, str)
-        tags.input_tags.allow_nan = tags.input_tags.string = is_default
+        by_splines = is_default or (self.kernel is not None and takes_missing_values(self.kernel))
+        others = self.trend, self.norm_bound, self.bias_bound, self.covering
+        takes_tables = by_splines and all(each is None for each in others)
+        tags.input_tags.allow_nan = tags.input_tags.string = takes_tables
         return tags

@@ -7,7 +7,7 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.model._model import Model
-from socpkern.reading._cells import DATE, DURATION, TEXT
+from socpkern.reading._raw import DATE, DURATION, TEXT
 
 SKEWED = 0.05  # of the range: an input with half its values so near zero gets a logarithmic axis
 MOST_LABELS = 30

@@ -8,10 +8,23 @@ import numpy as np
 
 from socpkern._checks import finite_array, point_array, real, store
 from socpkern._dates import without_dates
+from socpkern._types import Floats
 from socpkern.coverings._regions import Box, Region
 from socpkern.model._shapes import Shape
 from socpkern.model._units import UserUnits
 from socpkern.problem._constraints import AnyConstraint, Equality, IntegralEquality
+from socpkern.reading._labels import EXACT_INTEGERS, label_of
+from socpkern.reading._raw import EMPTY, ORDERED
+
+
+def _coordinates(x: Any) -> Any:
+    """Return points as nested lists: of floats, of labels, and of integers that no float holds."""
+    if isinstance(x, list | tuple | range | np.ndarray) and np.iterable(x):
+        return [_coordinates(each) for each in x]
+    if isinstance(x, str) or type(x).__name__ == "Interval":
+        return label_of(x)
+    is_long = isinstance(x, int | np.integer) and abs(int(x)) > EXACT_INTEGERS
+    return int(x) if is_long else finite_array(x, "x").tolist()
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,6 +34,7 @@ class PassesThrough(Shape):
     Parameters
     ----------
     x : one point, or an array of points
+        A point has a number, a date or a level for each column.
     y : float, or one for each point
         A probability or a mean, under a link.
 
@@ -36,23 +50,38 @@ class PassesThrough(Shape):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store(
-            self,
-            x=finite_array(without_dates(self.x), "x").tolist(),
-            y=finite_array(self.y, "y").tolist(),
-        )
+        store(self, x=_coordinates(without_dates(self.x)), y=finite_array(self.y, "y").tolist())
+        if any(isinstance(each, list) for each in np.array(self.x, dtype=object).flat):
+            raise ValueError("x must be a rectangular array")
 
-    def _points(self, n_inputs: int) -> np.ndarray:
-        return point_array(np.atleast_2d(self.x) if n_inputs > 1 else self.x, "x", n_inputs)
+    def _points(self, units: UserUnits) -> Floats:
+        """Return x as codes."""
+        given = np.array(self.x, dtype=object, ndmin=2 if units.n_inputs > 1 else 1)
+        shape = point_array(np.zeros(given.shape), "x", units.n_inputs).shape
+        codes = [
+            [self._code(entry, units, j) for j, entry in enumerate(point)]
+            for point in given.reshape(shape)
+        ]
+        return np.array(codes, dtype=np.float64).reshape(shape)
+
+    def _code(self, entry: float | str, units: UserUnits, j: int) -> float:
+        column = units.columns[j]
+        if not (column.levels or isinstance(entry, str)):
+            return 0.0 if column.kind == EMPTY else float(entry)
+        if (found := column.position(entry)) is not None:
+            return found
+        # As in Between, a number is a position in an order whose levels are no numbers.
+        takes_positions = column.kind == ORDERED and not column.index.has_numerals
+        if takes_positions and not isinstance(entry, str) and 0 <= entry <= len(column.levels) - 1:
+            return float(entry)
+        raise ValueError(f"{entry!r} in {self!r} is no level of column {units.name(j)!r}")
 
     def regions(self, units: UserUnits) -> list[Region]:
-        if any(column.levels for column in units.columns):
-            raise ValueError(f"{self!r} needs numbers or dates in every column of X")
-        points = self._points(units.n_inputs)
+        points = self._points(units)
         return [*super().regions(units), Box(points.min(axis=0), points.max(axis=0))]
 
     def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        x, y = units.points(self._points(units.n_inputs)), np.vectorize(units.linked)(self.y)
+        x, y = units.points(self._points(units)), np.vectorize(units.linked)(self.y)
         if not np.isfinite(y).all():
             raise ValueError(f"{self!r} asks for a mean that a {units.link} link cannot reach")
         return [

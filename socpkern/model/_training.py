@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,21 +10,22 @@ import numpy as np
 
 from socpkern._checks import weight_array
 from socpkern._types import Floats, Mask
-from socpkern.coverings._regions import Between, Union
 from socpkern.kernels._base import Kernel
 from socpkern.kernels.splines._factors import Factor, Levels
 from socpkern.kernels.splines._spline import Spline
 from socpkern.kernels.splines._table import Table
-from socpkern.model._shapes import Bounded, NonCrossing, NonNegative, Shape
-from socpkern.model._units import listed, position
+from socpkern.model._categories import ColumnUses, follows_values
+from socpkern.model._shapes import Shape
 from socpkern.problem._losses import Loss
 from socpkern.problem._samples import Samples, merge_samples
-from socpkern.reading._cells import NUMBER, ORDERED, TEXT, Cells
 from socpkern.reading._columns import Column
 from socpkern.reading._input import Labels, encoded, name_of, read_inputs
+from socpkern.reading._labels import look_rounded
+from socpkern.reading._raw import EMPTY, NUMBER, ORDERED, TEXT, RawColumn
 
 TIED_SHARE = 0.2  # of the weight on one value, from which y counts as discrete
 TABULATED_SHARE = 0.25  # of the points with several values of y, from which weights are counts
+_WAY_OUT = "The default can: leave out kernel, lambda_f, norm_bound and covering"
 
 
 class Curves(NamedTuple):
@@ -57,17 +58,23 @@ class Training:
     classes: tuple[Any, ...] | None
 
     @classmethod
-    def of(cls, rows: Rows, *described: Any) -> Training:
+    def of(
+        cls, rows: Rows, labels: Labels | None, columns: tuple[Column, ...], *about_y: Any
+    ) -> Training:
         """Merge the rows."""
         samples = merge_samples(rows.points, rows.y[:, None], rows.weights)
-        return cls(samples, _count(samples, rows.weights), *described)
+        are_levels = all(column.levels or column.kind == EMPTY for column in columns)
+        return cls(samples, _count(samples, rows.weights, are_levels), labels, columns, *about_y)
 
 
-def _count(samples: Samples, weights: Floats) -> float:
-    """Count a repeated row only where y is discrete, so that it can repeat by chance."""
+def _count(samples: Samples, weights: Floats, are_levels: bool) -> float:
+    """Count a repeated row only where it can repeat by chance.
+
+    That is where y is discrete, or where all inputs are levels and they determine y.
+    """
     merged, tied = len(samples), np.diff(samples.starts) > 1
     if not tied.any():
-        return merged
+        return len(weights) if are_levels else merged
     values, places = np.unique(samples.y, return_inverse=True)
     heaviest = np.bincount(places.ravel(), samples.weights).max()
     if 2 * len(values) > merged and heaviest < TIED_SHARE:
@@ -86,28 +93,34 @@ def read_training(
     order: Labels | None = None,
 ) -> tuple[Rows, Training]:
     """Read the data. `read_y` returns y as numbers and its classes, given the weights."""
-    cells, labels = read_inputs(X)
+    raws, labels = read_inputs(X)
     if labels and order and set(labels) == set(order):
-        cells, labels = [cells[labels.index(label)] for label in order], order
-    if not cells or not len(cells[0].values):
-        what = "sample(s)" if cells else "feature(s)"
+        raws, labels = [raws[labels.index(label)] for label in order], order
+    if not raws or not len(raws[0].values):
+        what = "sample(s)" if raws else "feature(s)"
         raise ValueError(f"X is empty: it has 0 {what} while a minimum of 1 is required.")
-    weights = weight_array(sample_weight, len(cells[0].values))
+    weights = weight_array(sample_weight, len(raws[0].values))
     (target, classes), kept = read_y(y, weights), slice(None) if weights.all() else weights > 0.0
     curves.losses[0].check(target[kept])
-    named = _named(curves.shapes, labels, len(cells))
+    if not weights.all():
+        raws = [raw.take(np.flatnonzero(weights)) for raw in raws]
+    uses = ColumnUses(curves.shapes, labels, len(raws))
+    factors: Sequence[Factor | None] = [None] * len(raws)
+    is_ours = [is_open(kernel)] * len(raws)  # whether the estimator chooses a column's coding
     if isinstance(kernel, Table):
         kernel = kernel.for_labels(labels)
-        kernel.check_inputs(len(cells))
+        kernel.check_inputs(len(raws))
+        factors = kernel.columns
+        is_ours = [factor is None for factor in factors]
     columns = []
-    for j, own in enumerate(cells):
-        factor = kernel.columns[j] if isinstance(kernel, Table) else None
-        is_free = is_open(kernel) and len(cells) > 1 and j not in named
-        if own.kind == NUMBER and (isinstance(factor, Levels) or (own.is_category and is_free)):
-            own = own._replace(is_category=True).as_text()
-        cells[j] = own = own._replace(values=own.values[kept])
-        columns.append(_for_kernel(Column.of(own), own, kernel, factor))
-    rows = Rows(encoded(cells, columns), target[kept], weights[kept], weights > 0.0)
+    for j, (raw, factor) in enumerate(zip(raws, factors, strict=True)):
+        if is_ours[j]:
+            raws[j] = raw.as_text() if _is_of_values(raw) and uses.takes_levels(j, raw) else raw
+            columns.append(Column.of(raws[j]))
+        else:
+            raws[j] = _as_kernel_reads(raw, kernel, factor, uses.may_bind(j))
+            columns.append(_for_kernel(Column.of(raws[j]), raws[j], kernel, factor))
+    rows = Rows(encoded(raws, columns), target[kept], weights[kept], weights > 0.0)
     return rows, Training.of(rows, labels, tuple(columns), name_of(y), classes)
 
 
@@ -116,52 +129,55 @@ def is_open(kernel: Kernel) -> bool:
     return isinstance(kernel, Spline) and kernel.knots is None
 
 
-def features_of(shape: Shape) -> Iterator[Any]:
-    """Yield the features that a shape or its region names."""
-    if (feature := getattr(shape, "feature", None)) is not None:
-        yield from listed(feature)
-    regions = shape.on.regions if isinstance(shape.on, Union) else [shape.on]
-    yield from (each.feature for each in regions if isinstance(each, Between))
+def takes_missing_values(kernel: Kernel) -> bool:
+    """Say whether a given kernel can take a missing value or text in some column."""
+    return is_open(kernel) or not getattr(kernel, "is_numeric", True)
 
 
-def find(feature: Any, labels: Labels | None, n_inputs: int, name: str) -> int:
-    """Return an input's position, unless an integer is the label of another one."""
-    j = position(feature, labels, n_inputs, name)
-    if labels and not isinstance(feature, str) and feature in labels and labels[j] != feature:
-        raise ValueError(
-            f"feature {feature} in {name} is ambiguous: it is the label of one column and the "
-            f"position of another. Write '{feature}' for the first, or '{labels[j]}' for the second"
-        )
-    return j
+def _is_of_values(raw: RawColumn) -> bool:
+    """Say whether a column is a category of numbers or dates, which can be read in two ways."""
+    return raw.source.is_category and raw.kind != TEXT and not np.isnan(raw.values).all()
 
 
-def _named(shapes: Sequence[Shape], labels: Labels | None, n_inputs: int) -> set[int]:
-    """Return the inputs that the shapes need as numbers."""
-    named = {find(f, labels, n_inputs, repr(s)) for s in shapes for f in features_of(s)}
-    for shape in shapes:
-        is_about_values = isinstance(shape, Bounded | NonNegative | NonCrossing)
-        names_its_own = is_about_values or getattr(shape, "feature", None) is not None
-        if not (names_its_own and isinstance(shape.on, Between | None)):
-            return set(range(n_inputs))
-    return named
-
-
-def _for_kernel(column: Column, cells: Cells, kernel: Kernel, factor: Factor | None) -> Column:
-    """Return the column as a given kernel codes it."""
-    if is_open(kernel) or (isinstance(kernel, Table) and factor is None):
-        return column
-    if isinstance(factor, Levels) and column.kind == TEXT:
-        return Column(TEXT, factor.labels, column.has_gaps or None in factor.labels)
-    if getattr(factor, "has_gaps", False) and column.kind != TEXT:
-        return replace(column, has_gaps=column.has_gaps or column.kind != ORDERED)
-    if column.is_plain and not isinstance(factor, Levels):
-        return column
-    way_out = "The default can: leave out kernel, lambda_f, norm_bound and covering"
-    if column.levels:
-        raise TypeError(f"{cells.name} holds text, which {kernel!r} cannot take. {way_out}")
+def _as_kernel_reads(
+    raw: RawColumn, kernel: Kernel, factor: Factor | None, is_bound: bool
+) -> RawColumn:
+    """Return numbers as labels if a given kernel was made for their levels."""
     if isinstance(factor, Levels):
-        raise TypeError(f"{cells.name} holds no text, but {kernel!r} has levels for it")
+        return raw.as_text() if raw.kind == NUMBER else raw
+    if not _is_of_values(raw) or not (order := raw.source.order()) or follows_values(raw):
+        return raw
+    # The term of an ordered category spans the positions of its levels, and takes missing values.
+    spline = getattr(factor, "spline", None)
+    ends = spline and (spline.knots[0], spline.knots[-1])
+    if getattr(factor, "has_gaps", False) and ends == (0, len(order) - 1):
+        return raw.as_text()
+    if is_bound:
+        raise TypeError(
+            f"{raw.name} is a category whose order is not that of its values, which {kernel!r} "
+            f"cannot follow. Give the positions of its levels instead. {_WAY_OUT}"
+        )
+    return raw
+
+
+def _for_kernel(column: Column, raw: RawColumn, kernel: Kernel, factor: Factor | None) -> Column:
+    """Return the column as a given kernel codes it."""
+    has_missing = column.has_gaps or column.kind == EMPTY
+    if isinstance(factor, Levels):
+        if not (column.levels or column.kind == EMPTY):
+            raise TypeError(f"{raw.name} holds no text, but {kernel!r} has levels for it")
+        # A kernel of format version 2 has long whole numbers only as doubles hold them.
+        are_rounded = look_rounded(factor.labels) and not set(column.levels) <= set(factor.labels)
+        has_missing = has_missing or None in factor.labels
+        return Column(TEXT, factor.labels, has_missing, has_rounded_levels=are_rounded)
+    if getattr(factor, "has_gaps", False) and column.kind != TEXT:
+        kind = NUMBER if column.kind == EMPTY else column.kind
+        return replace(column, kind=kind, has_gaps=has_missing or kind != ORDERED)
+    if column.is_plain:
+        return column
+    if column.levels:
+        raise TypeError(f"{raw.name} holds text, which {kernel!r} cannot take. {_WAY_OUT}")
     raise ValueError(
-        f"{cells.name} contains NaN (a missing value) in row {np.isnan(cells.values).argmax()}, "
-        f"which {kernel!r} cannot take. {way_out}"
+        f"{raw.name} contains NaN (a missing value) in row {raw.first_row(np.isnan(raw.values))}, "
+        f"which {kernel!r} cannot take. {_WAY_OUT}"
     )

@@ -25,9 +25,9 @@ from socpkern.kernels._operators import (
 )
 from socpkern.problem._constraints import Constraint
 from socpkern.problem._smooth_losses import probability
-from socpkern.reading._cells import NUMBER, TEXT
 from socpkern.reading._columns import Column
 from socpkern.reading._input import Labels
+from socpkern.reading._raw import EMPTY, NUMBER, TEXT
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,14 +97,17 @@ class UserUnits:
         if isinstance(on, Between):
             j = self.inputs(on.feature, repr(on))[0]
             start, stop = (self._code(j, end, on) for end in (on.lower, on.upper))
+            if self.columns[j].has_numeric_levels and start is not None and stop is not None:
+                start, stop = sorted((start, stop))  # the smaller number may be the later level
             lower[j] = min(lower[j], math.inf if stop is None else stop) if start is None else start
             upper[j] = max(upper[j], lower[j]) if stop is None else stop
             return Box(lower, upper)
         if not isinstance(on, Box) or all(c.is_plain and c.kind == NUMBER for c in self.columns):
             return on
         # Among text, dates and missing values, one pair of numbers cannot be meant for all columns.
-        bound = [j for j, column in enumerate(self.columns) if column.kind != TEXT]
-        if len(on.lower) == len(on.upper) == 1 < len(bound):
+        bound = [j for j, column in enumerate(self.columns) if column.kind not in (TEXT, EMPTY)]
+        are_numbers = all(c.is_plain and c.kind in (NUMBER, EMPTY) for c in self.columns)
+        if len(on.lower) == len(on.upper) == 1 < len(bound) and not are_numbers:
             if not own:
                 raise ValueError(f"{on!r} does not say which column it limits: use Between")
             bound = list(own)
@@ -113,10 +116,13 @@ class UserUnits:
         return Box(lower, upper)
 
     def _code(self, j: int, end: float | str | None, on: Between) -> float | None:
-        levels = self.columns[j].levels
-        if isinstance(end, str) and end not in levels:
+        """Return an end of a range as a code. Among levels of text, a number is a position."""
+        column = self.columns[j]
+        if end is None or not (isinstance(end, str) or column.has_numeric_levels):
+            return end
+        if (found := column.position(end)) is None:
             raise ValueError(f"{end!r} in {on!r} is no number, date or level of that column")
-        return levels.index(end) if isinstance(end, str) else end
+        return found
 
     def region(self, on: Region) -> Region:
         """Standardise a region that is spelled out."""

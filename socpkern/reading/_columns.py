@@ -1,74 +1,162 @@
-"""What a fit knows of each column, and the coding of cells by it."""
+"""What a fit remembers of each column, and the coding of new entries by it."""
 
 from __future__ import annotations
 
-import re
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.reading._cells import DATE, DURATION, KINDS, NUMBER, ORDERED, TEXT, Cells
-from socpkern.reading._suspects import check_text, warn_of_twins
+from socpkern.reading._labels import LevelIndex, label_of
+from socpkern.reading._raw import DATE, DURATION, EMPTY, KINDS, NUMBER, ORDERED, TEXT, RawColumn
+from socpkern.reading._suspects import check_text, spellings_of, warn, warn_of_twins, warn_of_unseen
 
-_NUMERAL = re.compile(r"[-+.e\d]+")
 _WORDS = {NUMBER: "numbers", DATE: "dates", DURATION: "durations", TEXT: "text", ORDERED: "text"}
+# Doubles that span fewer steps of their own precision than this may not tell the rows apart.
+FEWEST_STEPS = 1_000
 
 
 @dataclass(frozen=True)
 class Column:
-    """A level is coded by its position, and a gap in text is the level None.
+    """One input of a model. Its fields are saved under these names.
 
-    Any other gap, and an unseen level, is coded as infinity.
+    A level is coded by its position, and a missing value in text is the level None. Any other
+    missing value, and an unseen level of text, is coded as infinity. An empty column is coded as 0.
     """
 
     kind: str = NUMBER
     levels: tuple[str | None, ...] = ()
-    has_gaps: bool = False
+    has_gaps: bool = False  # whether it takes missing values
+    has_zone: bool | None = None  # whether the fit's dates had a time zone; None if not known
+    has_numeric_levels: bool = False  # whether an ordered category was one of numbers
+    has_rounded_levels: bool = False  # whether whole numbers beyond 2⁵³ lost digits in `levels`
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS or bool(self.levels) != (self.kind in (TEXT, ORDERED)):
             raise ValueError(f"a column of kind {self.kind!r} has {len(self.levels)} levels")
+        if not all(isinstance(level, str | None) for level in self.levels):
+            raise TypeError("a column's levels must be text")
 
     @classmethod
-    def of(cls, cells: Cells) -> Column:
+    def of(cls, raw: RawColumn) -> Column:
         """Describe the training rows of a column."""
-        gaps = np.isnan(cells.values)
-        has_gaps = bool(gaps.any())
-        if gaps.all():
-            return cls(NUMBER, (), True)
-        levels: list[str | None] = list(cells.levels)
-        if cells.kind == TEXT:
-            check_text(cells)
-            levels = [levels[int(i)] for i in np.unique(cells.values[~gaps])] + [None] * has_gaps
-        warn_of_twins(cells.name, levels)
-        return cls(cells.kind, tuple(levels), has_gaps)
+        missing = np.isnan(raw.values)
+        has_missing = bool(missing.any())
+        if missing.all():
+            return cls(EMPTY)
+        if raw.kind != TEXT:
+            _check_digits(raw)
+            return cls(raw.kind, (), has_missing, raw.has_zone if raw.kind == DATE else None)
+        if order := raw.source.order():
+            ordered = tuple(dict.fromkeys(map(label_of, order)))
+            warn_of_twins(raw.name, ordered)
+            return cls(ORDERED, ordered, has_missing, has_numeric_levels=raw.was_numbers)
+        counts = np.bincount(raw.values[~missing].astype(np.int64), minlength=len(raw.labels))
+        check_text(raw, counts)
+        used = sorted({raw.labels[i] for i in np.flatnonzero(counts).tolist()})
+        warn_of_twins(raw.name, used)
+        return cls(TEXT, (*used, None) if has_missing else tuple(used), has_missing)
 
     @property
     def is_plain(self) -> bool:
         """Whether any kernel can take it."""
         return not (self.levels or self.has_gaps)
 
-    def encode(self, cells: Cells, takes_days: bool = False) -> Floats:
-        """Return the codes of a column's cells. With `takes_days`, numbers may stand for dates."""
-        gaps = np.isnan(cells.values)
-        if gaps.any() and not self.has_gaps:
+    @functools.cached_property
+    def index(self) -> LevelIndex:
+        """The levels by label, built once so that a small prediction stays cheap."""
+        return LevelIndex(self.levels, self.has_rounded_levels)
+
+    @functools.cached_property
+    def _spellings(self) -> dict[str, str | None]:
+        return spellings_of(self.levels)
+
+    def position(self, entry: object) -> int | None:
+        """Return the position of the level that a shape names, if it names exactly one."""
+        found = self.index.matches(label_of(entry))
+        return found[0] if len(found) == 1 else None
+
+    def encode(self, raw: RawColumn, takes_days: bool = False) -> Floats:
+        """Return the codes of the entries. With `takes_days`, numbers may stand for dates."""
+        if self.kind == EMPTY:
+            return np.zeros(len(raw.values))
+        missing = np.isnan(raw.values)
+        if missing.any() and not self.has_gaps:
             raise ValueError(
-                f"{cells.name} contains NaN (a missing value) in row {gaps.argmax()}, but it had "
-                "none in the fit: fill them, or fit on rows that have some"
+                f"{raw.name} contains NaN (a missing value) in row {raw.first_row(missing)}, but "
+                "it had none in the fit: fill them, or fit on rows that have some"
             )
-        if self.levels and cells.kind == NUMBER:
-            are_numbers = all(_NUMERAL.fullmatch(level) for level in self.levels if level)
-            cells = cells.as_text() if are_numbers else cells
-        is_days = takes_days and cells.kind == NUMBER and not self.levels
-        if _WORDS[cells.kind] != _WORDS[self.kind] and not (is_days or gaps.all()):
-            now, then = _WORDS[cells.kind], _WORDS[self.kind]
-            raise TypeError(f"{cells.name} holds {now}, but in the fit it held {then}")
-        if not self.levels:
-            return np.where(gaps, np.inf, cells.values) if self.has_gaps else cells.values
-        places = {label: float(i) for i, label in enumerate(self.levels)}
-        codes = np.where(gaps, len(cells.levels), cells.values).astype(np.int64)
-        labels = [*cells.levels, None]
-        if unseen := [labels[i] for i in np.unique(codes) if labels[i] not in places]:
-            warn_of_twins(cells.name, unseen, self.levels)
-        return np.array([places.get(label, np.inf) for label in labels])[codes]
+        if missing.all():
+            return np.full(len(missing), self._missing_code)
+        if self.levels:
+            return self._encode_levels(raw)
+        if not (takes_days and raw.kind == NUMBER):
+            self._check_kind(raw)
+        raw.check_finite()
+        return np.where(missing, np.inf, raw.values) if self.has_gaps else raw.values
+
+    @property
+    def _missing_code(self) -> float:
+        return self.index.positions.get(None, np.inf)
+
+    def _check_kind(self, raw: RawColumn) -> None:
+        now, then = _WORDS[raw.kind], _WORDS[self.kind]
+        if now != then:
+            raise TypeError(f"{raw.name} holds {now}, but in the fit it held {then}")
+        if self.has_zone and not raw.has_zone:
+            raise TypeError(
+                f"{raw.name} holds dates without a time zone, but in the fit they had one: say "
+                "which zone they are in, as pandas' tz_localize does"
+            )
+        if self.has_zone is False and raw.has_zone:
+            warn(
+                f"{raw.name} holds dates with a time zone, but in the fit they had none, and were "
+                "taken as UTC. Convert these to the clock of the fit, and drop the zone."
+            )
+
+    def _encode_levels(self, raw: RawColumn) -> Floats:
+        if self.index.has_numerals if raw.kind == NUMBER else raw.source.is_category:
+            raw = raw.as_text()
+        self._check_kind(raw)
+        n_labels = len(raw.labels)
+        entries = np.where(np.isnan(raw.values), n_labels, raw.values).astype(np.int64)
+        counts = np.bincount(entries, minlength=n_labels + 1)
+        codes = np.full(n_labels + 1, np.inf)
+        codes[n_labels] = self._missing_code
+        unseen: dict[str, int] = {}
+        for i in np.flatnonzero(counts[:n_labels]).tolist():
+            label = raw.labels[i]
+            found = self.index.matches(label, raw.was_numbers)
+            if len(found) > 1:
+                rivals = " or ".join(repr(self.levels[each]) for each in found[:3])
+                raise ValueError(
+                    f"{raw.name} holds {label}, which could be the level {rivals}: give it as "
+                    "text, spelled as in the fit"
+                )
+            if found:
+                codes[i] = found[0]
+            else:
+                unseen[label] = int(counts[i])
+        if unseen and self.kind == ORDERED:
+            known = ", ".join(map(repr, self.levels[:8])) + ", ..." * (len(self.levels) > 8)
+            raise ValueError(
+                f"{raw.name} holds the unseen level {next(iter(unseen))!r}, which has no place in "
+                f"the order of the fit: {known}"
+            )
+        if unseen:
+            warn_of_unseen(raw.name, unseen, len(entries), self._spellings)
+        return codes[entries]
+
+
+def _check_digits(raw: RawColumn) -> None:
+    """Raise if the values differ so little, for their size, that doubles confuse them."""
+    raw.check_finite()
+    lowest, highest = float(np.nanmin(raw.values)), float(np.nanmax(raw.values))
+    step = np.spacing(max(abs(lowest), abs(highest)))
+    if highest - lowest < FEWEST_STEPS * step and raw.merges_entries():
+        way_out = ", or give the column a category type if they are levels" * (raw.kind == NUMBER)
+        raise ValueError(
+            f"{raw.name} holds {_WORDS[raw.kind]} that differ only in digits beyond double "
+            f"precision: subtract the smallest{way_out}"
+        )

@@ -7,8 +7,10 @@ import numpy as np
 
 from socpkern._checks import finite_array
 from socpkern._types import Floats
-from socpkern.reading._cells import Cells, read_cells
 from socpkern.reading._columns import Column
+from socpkern.reading._labels import EXACT_INTEGERS
+from socpkern.reading._raw import NUMBER, RawColumn, read_column
+from socpkern.reading._sources import library_of
 
 Labels = tuple[str | int, ...]
 
@@ -22,7 +24,7 @@ def _keys(X: Any) -> list[Any] | None:
     return list(X.columns) if hasattr(X, "columns") else None
 
 
-def read_inputs(X: Any) -> tuple[list[Cells], Labels | None]:
+def read_inputs(X: Any) -> tuple[list[RawColumn], Labels | None]:
     """Return the columns of X, and their labels if it has any."""
     if (keys := _keys(X)) is not None:
         labels = tuple(each if type(each) is int else str(each) for each in keys)
@@ -30,20 +32,20 @@ def read_inputs(X: Any) -> tuple[list[Cells], Labels | None]:
             repeated = next(label for label in labels if labels.count(label) > 1)
             raise ValueError(f"X has more than one column named {repeated!r}")
         pairs = zip(labels, keys, strict=True)
-        return [read_cells(X[key], f"X column {label!r}") for label, key in pairs], labels
-    if type(X).__module__.partition(".")[0] in ("pandas", "polars", "pyarrow"):  # a series
+        return [read_column(X[key], f"X column {label!r}") for label, key in pairs], labels
+    if library_of(X) != "numpy":  # a series
         if name := name_of(X):
-            return [read_cells(X, f"X column {name!r}")], (name,)
-        return [read_cells(X, "X")], None
+            return [read_column(X, f"X column {name!r}")], (name,)
+        return [read_column(X, "X")], None
     table = _read_array(X)
     if table.ndim < 2:
-        return [read_cells(table.reshape(-1), "X")], None
+        return [read_column(table.reshape(-1), "X")], None
     if not table.shape[1]:
         raise ValueError(
             f"X is empty: it has 0 feature(s) (shape={table.shape}) while a minimum of 1 is "
             "required."
         )
-    return [read_cells(column, f"X column {j}") for j, column in enumerate(table.T)], None
+    return [read_column(column, f"X column {j}") for j, column in enumerate(table.T)], None
 
 
 def _read_array(X: Any) -> Any:
@@ -55,9 +57,11 @@ def _read_array(X: Any) -> Any:
         raise ValueError(f"X must be a rectangular array: {error}") from None
     if table.ndim > 2:
         raise ValueError(f"X must have shape (n,) or (n, d), got {table.shape}")
-    # Objects keep a list's numbers from turning into text.
-    is_mixed = table.dtype.kind in "US" and not isinstance(X, np.ndarray)
-    return np.array(X, dtype=object) if is_mixed else table
+    if not isinstance(X, list | tuple):
+        return table
+    # Objects keep a list's numbers from turning into text, and its integers from being rounded.
+    may_be_rounded = table.dtype.kind == "f" and (np.abs(table) >= EXACT_INTEGERS).any()
+    return np.array(X, dtype=object) if table.dtype.kind in "US" or may_be_rounded else table
 
 
 def name_of(column: Any) -> str | None:
@@ -75,30 +79,47 @@ def check_length(values: Any, n_rows: int) -> Any:
     return values.ravel()
 
 
-def read_target(y: Any, n_rows: int) -> Floats:
-    """Return y as a vector of numbers."""
-    return check_length(finite_array(y, "y"), n_rows)
+def read_target(y: Any, weights: Floats) -> Floats:
+    """Return y as a vector of numbers. A row of weight zero may hold any, or none."""
+    kept = weights > 0.0
+    if not kept.all():
+        raw = read_column(check_length(np.asarray(y), len(weights)), "y")
+        if raw.kind == NUMBER:
+            # Such a row takes a value of another, so that no loss is undefined there.
+            stand_in = raw.values[kept & np.isfinite(raw.values)][:1]
+            filled = np.where(kept, raw.values, stand_in if len(stand_in) else 0.0)
+            y = np.ma.array(filled, mask=kept & _masked(y))
+    return check_length(finite_array(y, "y"), len(weights))
 
 
-def read_labels(y: Any, n_rows: int) -> Any:
-    """Return y as a vector of labels."""
-    labels = check_length(np.asarray(y), n_rows)
-    if (gaps := np.isnan(read_cells(labels, "y").values)).any():
-        raise ValueError(f"y contains NaN (a missing value) in row {gaps.argmax()}")
-    return labels
+def read_labels(y: Any, weights: Floats) -> Any:
+    """Return y as a vector of labels. A row of weight zero may hold any, or none."""
+    labels, kept = check_length(np.asarray(y), len(weights)), weights > 0.0
+    values = read_column(labels, "y").values
+    if (unusable := kept & (~np.isfinite(values) | _masked(y))).any():
+        row = unusable.argmax()
+        what = "infinity" if np.isinf(values[row]) else "NaN (a missing value)"
+        raise ValueError(f"y contains {what} in row {row}")
+    return labels if kept.all() else labels[np.where(kept, np.arange(len(kept)), kept.argmax())]
 
 
-def encoded(cells: Sequence[Cells], columns: Sequence[Column], takes_days: bool = False) -> Floats:
+def _masked(y: Any) -> Any:
+    return np.ma.getmaskarray(y).ravel() if np.ma.is_masked(y) else False
+
+
+def encoded(
+    raws: Sequence[RawColumn], columns: Sequence[Column], takes_days: bool = False
+) -> Floats:
     """Return the (n, d) codes."""
-    points = np.empty((len(cells[0].values), len(cells)))
-    for j, (own, column) in enumerate(zip(cells, columns, strict=True)):
-        points[:, j] = column.encode(own, takes_days)
+    points = np.empty((len(raws[0].values), len(raws)))
+    for j, (raw, column) in enumerate(zip(raws, columns, strict=True)):
+        points[:, j] = column.encode(raw, takes_days)
     return points
 
 
 def read_like(X: Any, labels: Labels | None, columns: Sequence[Column], owner: str) -> Floats:
     """Return new inputs with their columns in the order of the fit."""
-    cells, given = read_inputs(X)
+    raws, given = read_inputs(X)
     if labels is not None and given is not None:
         if set(given) != set(labels):
             missing = [label for label in labels if label not in given]
@@ -106,10 +127,11 @@ def read_like(X: Any, labels: Labels | None, columns: Sequence[Column], owner: s
             raise ValueError(
                 f"X's columns differ from the fit's: missing {missing}, unknown {unknown}"
             )
-        cells = [cells[given.index(label)] for label in labels]
-    if len(cells) != len(columns):
+        by_label = dict(zip(given, raws, strict=True))
+        raws = [by_label[label] for label in labels]
+    if len(raws) != len(columns):
         raise ValueError(
-            f"X has {len(cells)} features, but {owner} is expecting {len(columns)} features as "
+            f"X has {len(raws)} features, but {owner} is expecting {len(columns)} features as "
             f"input. Reshape your data to (n, {len(columns)})."
         )
-    return encoded(cells, columns, takes_days=given is None)
+    return encoded(raws, columns, takes_days=given is None)

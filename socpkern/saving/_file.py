@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from socpkern.saving._state import VERSION
+from socpkern.saving._state import VERSION, migrated
 
 FORMAT = "socpkern"
 MAX_BYTES = 2**27
@@ -112,7 +112,7 @@ def check_version(version: object, what: object) -> None:
 
 
 def read(path: FilePath) -> dict[str, Any]:
-    """Return the file's model, still encoded."""
+    """Return the file's model in the current version, still encoded."""
     with open(path, "rb") as file:
         too_long = os.fstat(file.fileno()).st_size > MAX_BYTES
         content = b"" if too_long else file.read(MAX_BYTES)
@@ -126,4 +126,4 @@ def read(path: FilePath) -> dict[str, Any]:
     with damage_to(path):
         if document["sha256"] not in map(_digest, _spellings(document["model"], version)):
             raise ValueError("its checksum does not match")
-    return document["model"]
+        return migrated(document["model"], document["version"])

@@ -23,12 +23,13 @@ from socpkern.model._units import UserUnits
 from socpkern.problem._functions import Functions
 from socpkern.problem._report import Report
 from socpkern.problem._requirements import Space
-from socpkern.reading._cells import TEXT
 from socpkern.reading._columns import Column
+from socpkern.reading._labels import look_rounded
+from socpkern.reading._raw import TEXT
 from socpkern.solve._solution import Solution
 
-VERSION = 2
-ADDED_IN_VERSION_2 = {"kinds": (), "link": "identity"} | dict.fromkeys(
+VERSION = 3
+ADDED_IN_VERSION_2 = {"kinds": [], "link": "identity"} | dict.fromkeys(
     ["target", "classes", "splines", "freedom", "importances"]
 )
 LINKS = ("identity", "logit", "log")
@@ -71,9 +72,22 @@ def describe(model: Model) -> dict[str, Any]:
     }
 
 
+def migrated(encoded: dict[str, Any], version: int) -> dict[str, Any]:
+    """Return an encoded model of an earlier version as the current one would write it."""
+    if version < 2:
+        encoded = ADDED_IN_VERSION_2 | encoded
+    if version < 3:
+        # Numbers became levels by way of doubles, and time zones were not recorded.
+        kinds = [
+            column | {"has_zone": None, "has_rounded_levels": look_rounded(column["levels"])}
+            for column in encoded["kinds"]
+        ]
+        encoded = encoded | {"kinds": kinds}
+    return encoded
+
+
 def rebuild(saved: dict[str, Any]) -> Model:
     """Invert `describe`, or raise."""
-    saved = ADDED_IN_VERSION_2 | saved
     quantiles = None if saved["quantiles"] is None else level_tuple(saved["quantiles"])
     if (count := len(quantiles or [None])) > MAX_CURVES:
         raise ValueError(f"it has {count:,} quantiles, above the limit of {MAX_CURVES:,}")

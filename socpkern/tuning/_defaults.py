@@ -20,8 +20,9 @@ from socpkern.kernels._base import Kernel
 from socpkern.kernels._radial import Gaussian
 from socpkern.kernels.splines._spline import FeatureKernel, Spline
 from socpkern.kernels.splines._table import Inputs, Table, as_table
+from socpkern.model._categories import find
 from socpkern.model._task import NEEDS_NUMBERS, Task
-from socpkern.model._training import find, is_open
+from socpkern.model._training import is_open
 from socpkern.model._units import moments
 from socpkern.problem._samples import tamed
 from socpkern.tuning._curve import CurveChooser

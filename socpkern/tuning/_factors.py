@@ -12,8 +12,8 @@ from socpkern.kernels.splines._factors import Factor, Levels, Numbers
 from socpkern.kernels.splines._spline import Spline, Warp
 from socpkern.model._training import Training
 from socpkern.model._units import moments
-from socpkern.reading._cells import ORDERED, TEXT
 from socpkern.reading._columns import Column
+from socpkern.reading._raw import ORDERED, TEXT
 from socpkern.reading._suspects import MAX_ALL_LEVELS
 from socpkern.tuning._knots import meshed, positions, quantile_knots, rank_warp, without_near_ties
 

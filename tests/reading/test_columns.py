@@ -42,7 +42,6 @@ FORMS = {
     "nullable": lambda f: f.convert_dtypes(),
     "objects": lambda f: f.astype(dict.fromkeys(["size", "age", "town", "is_new", "sold"], object)),
     "category": lambda f: f.astype({"town": "category"}),
-    "zoned": lambda f: f.assign(sold=f.sold.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")),
     "decimal": lambda f: f.assign(size=[decimal.Decimal(each) for each in f["size"]]),
     "columns reversed": lambda f: f[f.columns[::-1]],
 }
@@ -53,6 +52,17 @@ def test_every_form_of_a_table_gives_one_model(model, form):
     other, expected = FORMS[form](FRAME), model.predict(FRAME)
     np.testing.assert_array_equal(model.predict(other), expected)
     np.testing.assert_allclose(fit(other).predict(FRAME), expected, atol=1e-6)
+
+
+def test_dates_in_a_zone_are_their_instants(model):
+    in_utc = FRAME.assign(sold=FRAME.sold.dt.tz_localize("UTC"))
+    in_tokyo, expected = (
+        in_utc.assign(sold=in_utc.sold.dt.tz_convert("Asia/Tokyo")),
+        model.predict(FRAME),
+    )
+    with pytest.warns(UserWarning, match="'sold' holds dates with a time zone"):
+        np.testing.assert_array_equal(model.predict(in_tokyo), expected)
+    np.testing.assert_allclose(fit(in_tokyo).predict(in_utc), expected, atol=1e-6)
 
 
 def test_order_weights_saving_and_refitting_keep_the_model(model, tmp_path):
@@ -75,7 +85,8 @@ def test_order_weights_saving_and_refitting_keep_the_model(model, tmp_path):
 def test_an_unseen_level_is_the_average_of_the_others(model):
     shares = FRAME.town.value_counts(normalize=True, dropna=False)
     each = [share * model.predict(FRAME.assign(town=town)) for town, share in shares.items()]
-    np.testing.assert_allclose(model.predict(FRAME.assign(town="west")), sum(each), atol=1e-9)
+    with pytest.warns(UserWarning, match="unseen levels, such as 'west', in 400 of 400 rows"):
+        np.testing.assert_allclose(model.predict(FRAME.assign(town="west")), sum(each), atol=1e-9)
 
 
 @pytest.mark.parametrize(
