@@ -12,7 +12,17 @@ from tests.helpers import GIVEN, both_estimators, wavy
 
 ROOT = Path(sk.__file__).parent
 # A folder imports only from those before it.
-ORDER = ["datasets", "ipm", "kernels", "coverings", "problem", "check", "engines", "solve"]
+ORDER = [
+    "datasets",
+    "ipm",
+    "kernels",
+    "coverings",
+    "problem",
+    "families",
+    "check",
+    "engines",
+    "solve",
+]
 ORDER += ["reading", "model", "tuning", "bands", "saving", "estimators"]
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(

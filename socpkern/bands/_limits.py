@@ -1,23 +1,29 @@
 """From random curves to a band. Order statistics of monotone or bounded curves are so too."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.bands._draws import Curves, perturbations, refits
 from socpkern.bands._rearrangement import Grid
+from socpkern.engines._engine import Draws, Sampling
+from socpkern.families._family import SlopeNoise
+from socpkern.kernels._design import Design
 from socpkern.kernels._operators import along
-from socpkern.kernels.splines._spline import Spline
 from socpkern.model._equalities import Integral, PassesThrough
 from socpkern.model._model import Model
 from socpkern.model._task import Task
 from socpkern.problem._samples import thinned
+from socpkern.tuning._evidence import smoother
 
 CHUNK, PROBES = 2048, 1000  # rows at a time, and rows on which a curve's distance is judged
 # The envelope of finitely many draws is too narrow, and a bias anywhere makes it miss. So only this
 # share of the draws that the level would allow is left out.
 MISSED_SHARE = 0.2
+# Curves are drawn about a fit with this share of λ_f, as the fit's own would leave a bias as large
+# as the noise. That fit needs no tight certificate.
+LOWER_PENALTY, LEAST_PENALTY, DRAWS_GAP = 0.005, 1e-11, 1e-2
 SAME_DATA = 1e-6  # the relative change in the objective that the fit's own rows may show
 
 
@@ -32,22 +38,21 @@ def band(
 ) -> Floats:
     """Return (n, Q, 2) limits, before any link is inverted."""
     units, rng, value = model.units, np.random.default_rng(seed), along(X.shape[1])
-    inside, kernel = model.place(X, mode), model.setting.kernel
+    inside, knots = model.place(X, mode), model.first_term.knots(0)
     is_pinned = any(isinstance(shape, PassesThrough | Integral) for shape in model.shapes)
 
-    def limits_at(points: Floats, curves: Curves) -> Floats:
+    def limits_at(points: Floats, curves: Draws) -> Floats:
         found = _order_statistics(
             curves, units.points(points), units.n_curves, level, is_simultaneous
         )
         return found * units.y_scale + units.y_shift
 
-    if model.splines is None:
-        limits = limits_at(inside, refits(model, task, rng))
-    elif is_pinned or not isinstance(kernel, Spline) or mode == "kernel":
-        limits = limits_at(inside, perturbations(model, task, rng, has_shapes=True))
+    is_curve = units.n_inputs == 1 and units.columns[0].is_plain
+    if knots is None or not is_curve or is_pinned or mode == "kernel":
+        limits = limits_at(inside, _draws(model, task, rng, need_shapes=True))
     else:
-        grid = Grid(model, kernel.cubics.knots)
-        held = limits_at(grid.x[:, None], perturbations(model, task, rng, has_shapes=False))
+        grid = Grid(model, knots)
+        held = limits_at(grid.x[:, None], _draws(model, task, rng, need_shapes=False))
         limits = grid.interpolate(grid.shaped(held.reshape(len(held), -1)), inside[:, 0])
         limits = np.sort(limits.reshape(len(X), units.n_curves, 2), axis=1)
     fitted = model.evaluate(value, X, mode)
@@ -57,8 +62,23 @@ def band(
     return limits
 
 
+def _draws(model: Model, task: Task, rng: np.random.Generator, need_shapes: bool) -> Draws:
+    """Return random curves about an undersmoothed fit."""
+    penalty, count = model.choice.lambda_f, task.training.count
+    lower = max(LOWER_PENALTY * penalty, min(penalty, LEAST_PENALTY))
+    statement = task.state(model.setting._replace(lambda_f=lower))
+    options = replace(task.options, gap_tol=max(task.options.gap_tol, DRAWS_GAP), verbose=0)
+
+    def noise(design: Design, predictions: Floats, freedom: float) -> SlopeNoise:
+        smooth = smoother(design, int(task.has_intercept))
+        return task.family.slope_noise(statement.samples, count, predictions, freedom, smooth)
+
+    engine = replace(task, options=options).engine(statement)
+    return engine.draws(statement, Sampling(count, noise, rng), need_shapes)
+
+
 def _order_statistics(
-    curves: Curves, points: Floats, n_curves: int, level: float, is_simultaneous: bool
+    curves: Draws, points: Floats, n_curves: int, level: float, is_simultaneous: bool
 ) -> Floats:
     limits = np.empty((len(points), n_curves, 2))
     central = (

@@ -12,7 +12,7 @@ import numpy as np
 from socpkern._types import EPS, Floats, Indices
 from socpkern.coverings._cells import Cells, grid
 from socpkern.coverings._regions import Box, ConvexRegion
-from socpkern.kernels._functionals import Expansion
+from socpkern.kernels._fitted import FittedTerm
 from socpkern.kernels._operators import Operator, differentiate, on_coordinates
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import Equation, Inequality, extreme_eigenvalue
@@ -66,7 +66,7 @@ class _Minimiser:
     def __init__(
         self,
         operators: tuple[Operator, ...],
-        terms: list[Expansion],
+        terms: list[FittedTerm],
         slopes: Floats,
         region: ConvexRegion,
     ) -> None:

@@ -21,14 +21,15 @@ from socpkern.check._verify import MAX_CELLS, Verification
 from socpkern.coverings._regions import Box
 from socpkern.estimators._protocol import not_fitted
 from socpkern.estimators._settings import Settings
+from socpkern.families._family import Family
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import OperatorLike
 from socpkern.kernels.splines._spline import Spline
 from socpkern.model._model import Model
 from socpkern.model._shapes import Shape, read_shapes
 from socpkern.model._summary import summarise
-from socpkern.model._terms import all_values, intercepts_of, names_of
-from socpkern.model._training import Curves, read_training
+from socpkern.model._terms import intercepts_of, names_of, term_values
+from socpkern.model._training import read_training
 from socpkern.model._turning import Turning
 from socpkern.problem._report import Report
 from socpkern.reading._input import read_like, read_target
@@ -54,8 +55,12 @@ class Estimator(Settings, ABC):
     turning_points_: dict[str, Any]
 
     @abstractmethod
-    def _curves(self) -> Curves:
-        """Return the losses, all the shapes, the quantile levels and the link."""
+    def _family(self) -> Family:
+        """Return the losses and the link."""
+
+    def _shapes(self) -> tuple[Shape, ...]:
+        """Return all the shapes that the parameters ask for."""
+        return read_shapes(self.constraints)
 
     def _columns(self, values: Floats) -> Floats:
         """Give an array whose last axis is the curve the shape of a prediction."""
@@ -100,7 +105,7 @@ class Estimator(Settings, ABC):
         # What only fits, bands and plots need is imported late, so that a saved model starts fast.
         from socpkern.estimators._fitting import fit_model
 
-        curves = self._curves()
+        family, shapes = self._family(), self._shapes()
         self._check()
         if y is None:
             raise ValueError(
@@ -108,8 +113,10 @@ class Estimator(Settings, ABC):
             )
         with serial_blas():
             kernel = self._given_kernel() or Spline()
-            rows, training = read_training(X, y, sample_weight, self._target, curves, kernel)
-            task = self._task(training, curves)
+            rows, training = read_training(
+                X, y, sample_weight, self._target, family, shapes, kernel
+            )
+            task = self._task(training, family, shapes)
             wishes = self._wishes(task, X, y, groups, rows)
             del rows  # a copy of the data that the fit can do without
             model, advice = fit_model(task, wishes)
@@ -161,7 +168,7 @@ class Estimator(Settings, ABC):
 
     def predict(self, X: ArrayLike) -> Floats:
         """Return the prediction at each row of X: (n,), or (n, Q) for quantiles."""
-        return self._fitted().units.means(self.derivative(X, 0))
+        return self._fitted().units.link.inverse(self.derivative(X, 0))
 
     def derivative(
         self, X: ArrayLike, order: OperatorLike = 1, *, feature: int | str | None = None
@@ -188,7 +195,7 @@ class Estimator(Settings, ABC):
         """
         model = self._fitted()
         with serial_blas():
-            return self._columns(all_values(model, model.place(self._read(X), self.extrapolation)))
+            return self._columns(term_values(model, model.place(self._read(X), self.extrapolation)))
 
     def summary(self) -> str:
         """Return a table of the terms, with the shapes and the certificate."""
@@ -234,18 +241,18 @@ class Estimator(Settings, ABC):
             if data is not None:
                 if not isinstance(data, tuple | list) or len(data) not in (2, 3):
                     raise TypeError("data must be (X, y) or (X, y, sample_weight)")
-                curves = self._curves()._replace(shapes=model.shapes)
+                asked = self._family(), model.shapes
                 X, y, weights = (*data, None)[:3]
-                known = curves, model.setting.kernel, model.units.labels
-                task = self._task(read_training(X, y, weights, self._target, *known)[1], curves)
+                known = *asked, model.setting.kernel, model.units.labels
+                task = self._task(read_training(X, y, weights, self._target, *known)[1], *asked)
                 check_rows(model, task)
             if task is None:
                 raise ValueError(
                     "a band needs the training rows, which a saved model does not hold: give "
                     "data=(X, y) or data=(X, y, sample_weight)"
                 )
-            asked = self.extrapolation, level, bool(simultaneous), self._seed()
-            return model.units.means(band(model, task, points, *asked))
+            how = self.extrapolation, level, bool(simultaneous), self._seed()
+            return model.units.link.inverse(band(model, task, points, *how))
 
     def error_bound(self, X: ArrayLike, order: OperatorLike = 0) -> Floats:
         """Bound how far a derivative is from that of the best function with these shapes.
@@ -294,8 +301,8 @@ class Estimator(Settings, ABC):
     def _of_file(cls, parameters: dict[str, Any], model: Model) -> Self:
         """Return the estimator. `verify` will also examine the shapes that its parameters show."""
         estimator = cls(**parameters)
-        _, shown, quantiles, link = estimator._curves()
-        if (quantiles is None) != (model.quantiles is None) or link != model.units.link:
+        family, shown = estimator._family(), estimator._shapes()
+        if bool(family.quantiles) != bool(model.quantiles) or family.link is not model.units.link:
             raise ValueError(f"its curves are not those of a {cls.__name__}")
         estimator._adopt(replace(model, claims=tuple(s for s in shown if s not in model.shapes)))
         return estimator

@@ -34,7 +34,7 @@ def fit_model(task: Task, wishes: Wishes) -> tuple[Model, str | None]:
             errors.append(error)
             continue
         solution, advice, freedom = outcome
-        parts = task.units(kernel), solution, placed.curves.shapes, task.curves.quantiles, choice
+        parts = task.units(kernel), solution, placed.shapes, task.family.quantiles, choice
         fits.append((Model(*parts, preview, freedom=freedom, task=placed), advice))
         if advice is None or solution.report.gap <= (USABLE_GAP if lead is None else SURE * lead):
             return fits[-1]

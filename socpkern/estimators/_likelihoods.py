@@ -11,14 +11,14 @@ from socpkern._types import Floats
 from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
 from socpkern.estimators._base import Estimator
+from socpkern.families._family import Family
+from socpkern.families._likelihoods import Binomial, LogLinear
 from socpkern.kernels._base import Kernel
 from socpkern.model._model import Model
-from socpkern.model._shapes import Shape, read_shapes
-from socpkern.model._training import Curves
+from socpkern.model._shapes import Shape
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK
 from socpkern.problem._smooth_losses import (
     GammaLoss,
-    LogisticLoss,
     PoissonLoss,
     TweedieLoss,
     probability,
@@ -51,8 +51,8 @@ class ShapeConstrainedClassifier(Estimator):
 
     classes_: Any
 
-    def _curves(self) -> Curves:
-        return Curves([LogisticLoss()], read_shapes(self.constraints), None, "logit")
+    def _family(self) -> Family:
+        return Binomial()
 
     def _target(self, y: Any, weights: Floats) -> tuple[Floats, tuple[Any, ...]]:
         labels = read_labels(y, weights)
@@ -160,12 +160,12 @@ class ShapeConstrainedGLM(Estimator):
     ) -> None:
         self._keep(locals())
 
-    def _curves(self) -> Curves:
+    def _family(self) -> Family:
         if not isinstance(self.family, str) or self.family not in FAMILIES:
             raise ValueError(f"family must be one of {FAMILIES}, got {self.family!r}")
         named = {"poisson": PoissonLoss(), "gamma": GammaLoss()}
         loss = named.get(self.family) or TweedieLoss(self.power)
-        return Curves([loss], read_shapes(self.constraints), None, "log")
+        return LogLinear((loss,))
 
     def _target(self, y: Any, weights: Floats) -> tuple[Floats, None]:
         if not (target := read_target(y, weights))[weights > 0.0].any():
@@ -176,7 +176,7 @@ class ShapeConstrainedGLM(Estimator):
         """Return D², the share of the deviance that the predictions explain."""
         (predictions, target, weights), (loss,) = (
             self._scored(X, y, sample_weight),
-            self._curves().losses,
+            self._family().losses,
         )
         left = weights @ loss(target, np.log(predictions))
         total = weights @ loss(target, loss.centre(target, weights))

@@ -11,11 +11,12 @@ from socpkern._types import Floats
 from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
 from socpkern.estimators._base import Estimator
+from socpkern.families._family import Family, LeastSquares
+from socpkern.families._quantiles import Quantiles
 from socpkern.kernels._base import Kernel
 from socpkern.model._model import Model
-from socpkern.model._shapes import NonCrossing, Shape, read_shapes
-from socpkern.model._training import Curves
-from socpkern.problem._losses import PinballLoss, SquaredLoss
+from socpkern.model._shapes import NonCrossing, Shape
+from socpkern.problem._losses import PinballLoss
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK
 
 
@@ -93,8 +94,8 @@ class ShapeConstrainedRidge(Estimator):
     ((2,), True)
     """
 
-    def _curves(self) -> Curves:
-        return Curves([SquaredLoss()], read_shapes(self.constraints))
+    def _family(self) -> Family:
+        return LeastSquares()
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return R², the share of y's variance that the predictions explain."""
@@ -172,11 +173,12 @@ class JointQuantileRegressor(Estimator):
     ) -> None:
         self._keep(locals())
 
-    def _curves(self) -> Curves:
-        levels, shapes = level_tuple(self.quantiles), read_shapes(self.constraints)
-        if self.non_crossing and len(levels) > 1:
-            shapes += (NonCrossing(),)
-        return Curves([PinballLoss(level) for level in levels], shapes, levels)
+    def _family(self) -> Family:
+        return Quantiles.at(level_tuple(self.quantiles))
+
+    def _shapes(self) -> tuple[Shape, ...]:
+        has_order = self.non_crossing and len(level_tuple(self.quantiles)) > 1
+        return (*super()._shapes(), NonCrossing()) if has_order else super()._shapes()
 
     def _attributes(self, model: Model) -> dict[str, Any]:
         return super()._attributes(model) | {"smoothing_": model.choice.smoothing}

@@ -11,13 +11,13 @@ from socpkern._checks import non_negative, whole
 from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
 from socpkern.estimators._protocol import Parameters
+from socpkern.families._family import Family
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._radial import Gaussian
-from socpkern.kernels.splines._table import Table
 from socpkern.model._model import check_extrapolation
 from socpkern.model._shapes import Shape
 from socpkern.model._task import Task
-from socpkern.model._training import Curves, Rows, Training, takes_missing_values
+from socpkern.model._training import Rows, Training
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK, Options, is_auto
 from socpkern.problem._penalties import Regularizer
 
@@ -108,7 +108,7 @@ class Settings(Parameters):
         is_free = is_auto(self.lambda_f, "lambda_f") and self.norm_bound is None
         return self.kernel or (None if is_free and self.covering is None else Gaussian())
 
-    def _task(self, training: Training, curves: Curves) -> Task:
+    def _task(self, training: Training, family: Family, shapes: tuple[Shape, ...]) -> Task:
         budgets = self.max_points, self.max_rank, self.max_memory
         options = Options(
             self.covering, self.gap_tol, self.rank_tol, self.epsilon, *budgets, self.verbose
@@ -119,7 +119,7 @@ class Settings(Parameters):
         bounds = {"norm_bound": self.norm_bound, "bias_bound": self.bias_bound}
         regularizer = Regularizer(penalty, self.lambda_b, **bounds, per_function=self.per_function)
         switches = bool(self.fit_intercept), self.trend, bool(self.standardize)
-        return Task(training, curves, regularizer, *switches, self.domain, options)
+        return Task(training, family, shapes, regularizer, *switches, self.domain, options)
 
     def _wishes(self, task: Task, X: Any, y: Any, groups: Any, rows: Rows) -> Wishes:
         """Return what the parameters fix, and what they leave open."""
@@ -127,11 +127,10 @@ class Settings(Parameters):
         from socpkern.tuning.validation._folds import Folding, read_folds
 
         kernel, units, seed = self._given_kernel(), task.plain_units, self._seed()
-        kernel = kernel.for_labels(units.labels) if isinstance(kernel, Table) else kernel
         is_open = isinstance(self.lambda_f, str) and self.norm_bound is None
         folds = read_folds(self.cv, X, y, groups, rows, seed)
         return Wishes(
-            kernel and units.by_index(kernel),
+            kernel and units.by_index(kernel.for_labels(units.labels)),
             None if is_open else task.regularizer.lambda_f,
             None
             if is_auto(self.smoothing, "smoothing")
@@ -145,7 +144,8 @@ class Settings(Parameters):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         is_default = self.kernel is None and isinstance(self.lambda_f, str)
-        by_splines = is_default or (self.kernel is not None and takes_missing_values(self.kernel))
+        kernel = self.kernel if isinstance(self.kernel, Kernel) else Gaussian()
+        by_splines = is_default or kernel.is_open or not kernel.is_numeric
         others = self.trend, self.norm_bound, self.bias_bound, self.covering
         takes_tables = by_splines and all(each is None for each in others)
         tags.input_tags.allow_nan = tags.input_tags.string = takes_tables

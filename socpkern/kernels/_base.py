@@ -85,6 +85,29 @@ class Kernel(ABC):
         """The highest order of D for which Φ exists."""
         return math.inf
 
+    @property
+    def is_numeric(self) -> bool:
+        """Whether its inputs are all numbers, with neither levels nor missing values."""
+        return True
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it leaves its terms and knots to the estimator."""
+        return False
+
+    @property
+    def is_standardised(self) -> bool:
+        """Whether its parameters refer to standardised inputs, and not to the user's units."""
+        return True
+
+    def for_labels(self, labels: tuple[str | int, ...] | None) -> Kernel:
+        """Return the kernel for a table whose columns stand in this order."""
+        return self
+
+    def widened(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """Return the sides of the least domain that the kernel needs around this one."""
+        return lower, upper
+
     @abstractmethod
     def derivative(self, x: Floats, y: Floats, r: MultiIndex, s: MultiIndex) -> Floats:
         """Return a new array of ∂_x^r ∂_y^s k; x and y broadcast, with inputs on the first axis."""

@@ -4,20 +4,23 @@ With coefficients a = R⁻¹w, the function Σ a_p Φ_p has norm at most ‖w‖
 derivatives are exact linear forms in w. Rank costs optimality, never the guarantee.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from socpkern._types import EPS, Floats, Indices
 from socpkern.kernels._base import Kernel
+from socpkern.kernels._design import Design
+from socpkern.kernels._fitted import KERNEL_ULPS
 from socpkern.kernels._functionals import (
-    KERNEL_ULPS,
     Expansion,
     Functionals,
     chunks,
     distinct_values,
     gather,
 )
-from socpkern.kernels._operators import Operator
+from socpkern.kernels._operators import Operator, along
 
 LEAST_BATCH, MOST_BATCH = 80, 160  # candidates pivoted at a time: the rank so far, within these
 WHOLE_BATCH = 256  # candidates up to which one batch of all is cheaper than several
@@ -107,6 +110,20 @@ def _shortlist(basis: Basis, candidates: Functionals, tol: float) -> tuple[Funct
             points, complete = points[spread(len(points), POOL)], False
         groups.append((operator, points))
     return gather(groups), complete
+
+
+def basis_design(
+    bases: Sequence[Basis], points: Floats, has_trend: bool, has_intercept: bool, room: float
+) -> Design:
+    """Return the design of the bases' features, then the inputs for a trend, then a constant."""
+    value = along(points.shape[1])
+
+    def make(own: Floats) -> Floats:
+        parts = [basis.features(value, own) for basis in bases]
+        return np.hstack([*parts, *[own] * has_trend, np.ones((len(own), int(has_intercept)))]).T
+
+    width = sum(basis.rank for basis in bases) + has_trend * points.shape[1] + has_intercept
+    return Design(make, points, width, room)
 
 
 def spread(size: int, count: int) -> Indices:

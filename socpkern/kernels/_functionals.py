@@ -5,12 +5,14 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from socpkern._threads import parallel_map
-from socpkern._types import EPS, Floats, Indices, Mask
+from socpkern._types import Floats, Indices, Mask
 from socpkern.kernels._base import Kernel, count_of, spans_of
+from socpkern.kernels._fitted import FittedTerm
 from socpkern.kernels._operators import Operator
 
 CHUNK_ENTRIES = 1 << 17  # kernel values made at a time, so that temporaries stay in cache
@@ -18,8 +20,6 @@ THREADED_CHUNKS = 64  # from which threads pay
 BAND = 192  # functionals whose inner products with all earlier ones are summed at a time
 TILE = 48  # a multiple of the widths by which BLAS libraries unroll a product
 MANY_ROWS = 2000  # from which several plain sorts are faster than one by several keys
-# A kernel value errs by at most this many EPS, relative to the norms of its two functionals.
-KERNEL_ULPS = 64
 
 
 def chunks(n_rows: int, width: int) -> list[slice]:
@@ -138,7 +138,7 @@ def magnitudes(kernel: Kernel, operator: Operator, lower: Floats, upper: Floats)
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
+class Expansion(FittedTerm):
     """Functions Σ_p coefficients[p, q] Φ_p, one for each column q."""
 
     kernel: Kernel
@@ -146,7 +146,6 @@ class Expansion:
     coefficients: Floats
 
     def evaluate(self, operator: Operator, points: Floats) -> Floats:
-        """Return D of each function at the points, as an (n, Q) array."""
         values = np.zeros((len(points), self.coefficients.shape[1]))
 
         def fill(rows: slice) -> None:
@@ -157,12 +156,13 @@ class Expansion:
             parallel_map(fill, chunks(len(points), len(self.coefficients)), THREADED_CHUNKS)
         return values
 
-    def mixed(self, W: Floats) -> Expansion:
-        """Return the functions Σ_q W[q, i] f_q, one for each column i."""
-        return type(self)(self.kernel, self.functionals, self.coefficients @ W)
+    def saved(self) -> tuple[list[dict[str, Any]], None]:
+        return [
+            {"operator": operator, "centers": points, "coefficients": self.coefficients[span]}
+            for operator, points, span in self.functionals.spans()
+        ], None
 
     def mass(self) -> Floats:
-        """Return Σ_p |coefficient| ‖Φ_p‖ for each function."""
         return self._sizes @ np.abs(self.coefficients)
 
     @functools.cached_property
@@ -171,16 +171,7 @@ class Expansion:
         sizes = [magnitudes(self.kernel, operator, points, points) for operator, points in groups]
         return np.concatenate([[], *sizes])
 
-    def rounding(self) -> Floats:
-        """Bound the error of `evaluate` for each function, relative to `magnitudes`."""
-        return self._error_rate * self.mass()
-
-    @property
-    def _error_rate(self) -> float:
-        return (len(self.coefficients) + KERNEL_ULPS) * EPS
-
     def norms(self) -> Floats:
-        """Return an upper bound of each function's norm, rounding included."""
         coefficients, mass = self.coefficients, self.mass()
         squares = self._error_rate * mass * mass
         # The Gram matrix is symmetric: each band meets itself once, and what came after twice.

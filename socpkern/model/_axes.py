@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.kernels.splines._factors import Numbers
 from socpkern.model._model import Model
 from socpkern.reading._raw import DATE, DURATION, TEXT
 
@@ -26,13 +25,11 @@ class Axis:
         self.label = plain(units.name(j)) + " (days)" * (self.column.kind == DURATION)
         low, high = self.ends = units.domain.lower[j], units.domain.upper[j]
         self.is_text, self.bend = self.column.kind == TEXT, None
-        factor = None if model.splines is None else model.splines.kernel.columns[j]
         if self.is_text:
             self.codes = np.arange(float(len(self.column.levels)))
             return
         self.codes = np.linspace(*((low, high) if low < high else (low - 0.5, high + 0.5)), count)
-        if isinstance(factor, Numbers) and factor.spline.warp is not None and low < high:
-            knots = factor.cubics.knots
+        if (knots := model.first_term.knots(j, only_warped=True)) is not None and low < high:
             between = np.interp(np.linspace(0, len(knots) - 1, count), np.arange(len(knots)), knots)
             self.codes = np.union1d(self.codes, np.clip(between, low, high))
             seen = knots if model.preview is None else model.preview[0][:, j]

@@ -81,9 +81,9 @@ class PassesThrough(Shape):
         return [*super().regions(units), Box(points.min(axis=0), points.max(axis=0))]
 
     def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        x, y = units.points(self._points(units)), np.vectorize(units.linked)(self.y)
+        x, y = units.points(self._points(units)), np.vectorize(units.link)(self.y)
         if not np.isfinite(y).all():
-            raise ValueError(f"{self!r} asks for a mean that a {units.link} link cannot reach")
+            raise ValueError(f"{self!r} asks for a mean that a {units.link.name} link cannot reach")
         return [
             Equality(0, x, (y - units.y_shift) / units.y_scale, W=W, U=U, name=repr(self))
             for W, U in zip(np.eye(units.n_curves), units.intercepts, strict=True)
@@ -115,8 +115,8 @@ class Integral(Shape):
             raise TypeError(f"on must be a Box for Integral, got {self.on!r}")
 
     def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        if units.link != "identity":
-            raise ValueError(f"{self!r} is not linear under a {units.link} link")
+        if not units.link.is_linear:
+            raise ValueError(f"{self!r} is not linear under a {units.link.name} link")
         box = Box(*units.region(self.region(units)).convex_parts(units.n_inputs)[0].bounds)
         sides = np.subtract(box.upper, box.lower)
         mean = self.value / np.prod((sides * units.x_scale)[sides > 0.0])

@@ -11,8 +11,8 @@ from socpkern._types import Floats, Mask
 from socpkern.check._verify import Verification
 from socpkern.coverings._regions import Box, ConvexRegion, Region
 from socpkern.kernels._base import check_kernel
+from socpkern.kernels._fitted import FittedTerm
 from socpkern.kernels._operators import Operator, OperatorLike, along, constant_term
-from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.model._shapes import NonCrossing, Shape
 from socpkern.model._task import Setting, Task, constraints_of
 from socpkern.model._turning import Turning
@@ -61,15 +61,14 @@ class Model:
         return Setting(self.solution.space.kernel, self.choice.lambda_f, self.choice.smoothing)
 
     @property
-    def splines(self) -> SplineExpansion | None:
-        """The functions, if they are held as splines."""
-        first = self.solution.functions.terms[0]
-        return first if isinstance(first, SplineExpansion) else None
+    def first_term(self) -> FittedTerm:
+        """The first of the fitted terms, which are all of one class."""
+        return self.solution.functions.terms[0]
 
     def operator(self, order: OperatorLike, feature: object = None) -> Operator:
-        """Check a user's order of derivative. A spline has every order, piece by piece."""
+        """Check a user's order of derivative."""
         operator, kernel = self.units.along(order, feature, "order"), self.solution.space.kernel
-        if self.splines is None:
+        if operator.order > min(term.highest_order for term in self.solution.functions.terms):
             check_kernel(kernel, self.units.n_inputs, operator.order, "this order")
         return operator
 

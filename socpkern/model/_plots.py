@@ -7,7 +7,6 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.kernels._operators import along
-from socpkern.kernels.splines._table import Table
 from socpkern.model._axes import Axis, plain
 from socpkern.model._model import Model
 from socpkern.model._terms import importances_of, inputs_of, term_values
@@ -15,7 +14,6 @@ from socpkern.model._terms import importances_of, inputs_of, term_values
 Curves = Callable[[Floats], Floats]  # from placed points to (n, Q) values, or (n, Q, 2) limits
 PANELS_PER_ROW, MOST_PANELS = 4, 24
 CURVE_POINTS, MAP_POINTS = 400, 60
-LINKS = {"logit": "log-odds", "log": "log of the mean"}
 
 
 class _Picture(NamedTuple):
@@ -39,7 +37,7 @@ def plot(model: Model, ax: Any, limits: Curves | None) -> Any:
     if max(map(len, terms), default=1) > 2:
         return _slices(model, ax, limits, pyplot)
     is_surface = units.n_inputs == 2 and all(column.is_plain for column in units.columns)
-    wants_one = isinstance(model.solution.space.kernel, Table) if ax is None else not np.ndim(ax)
+    wants_one = model.first_term.has_centred_effects if ax is None else not np.ndim(ax)
     is_whole = len(terms) == 1 and len(terms[0]) == units.n_inputs
     if units.n_inputs == 1 or is_whole or (is_surface and wants_one and limits is None):
         ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
@@ -51,7 +49,7 @@ def plot(model: Model, ax: Any, limits: Curves | None) -> Any:
     if limits is not None:
         return _slices(model, ax, limits, pyplot)
     order = list(range(len(terms)))
-    if isinstance(model.solution.space.kernel, Table):
+    if model.first_term.has_centred_effects:
         order = np.argsort(np.negative(importances_of(model)), kind="stable").tolist()
     axes = _grid(ax, len(order), pyplot)
     for panel, index in zip(axes, order, strict=False):
@@ -66,7 +64,7 @@ def _name(model: Model) -> str:
 
 
 def _predictor(model: Model) -> Curves:
-    return lambda X: model.units.means(model.evaluate(along(X.shape[1]), X, "clip"))
+    return lambda X: model.units.link.inverse(model.evaluate(along(X.shape[1]), X, "clip"))
 
 
 def _grid(ax: Any, count: int, pyplot: Any) -> Any:
@@ -90,20 +88,20 @@ def _term(model: Model, index: int) -> _Picture:
     units, inputs, data = model.units, inputs_of(model)[index], None
 
     def curves(X: Floats) -> Floats:
-        values, middle = term_values(model, index, X), units.n_curves // 2
+        values, middle = term_values(model, X, range(index, index + 1))[:, 0], units.n_curves // 2
         # A term has no level of its own. Each is drawn at its floor, resting on the one below.
         floors = np.cumsum([0.0, *np.diff(values, axis=1).min(axis=0)])
         return values - (floors - floors[middle])
 
     if (
         model.preview is not None
-        and units.link == "identity"
-        and (len(inputs) == 1 or model.splines is None)
+        and units.link.is_linear
+        and (len(inputs) == 1 or not model.first_term.has_centred_effects)
     ):
         X, y = model.preview  # partial residuals: y less the other terms
         others = model.evaluate(along(units.n_inputs), X, "clip") - curves(X)
         data = X, y - others[:, units.n_curves // 2]
-    title = plain(f"effect on {LINKS.get(units.link) or units.target or 'y'}")
+    title = plain(f"effect on {units.link.scale or units.target or 'y'}")
     return _Picture(inputs, curves, data, title, is_effect=True)
 
 
@@ -207,7 +205,7 @@ def _curves(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> 
 def _map(ax: Any, model: Model, picture: _Picture, axes: list[Axis], values: Floats) -> None:
     levels, (x, y) = model.quantiles, (axis.shown(axis.codes) for axis in axes)
     title = f"{picture.title}, level {levels[len(levels) // 2]:g}" if levels else picture.title
-    if model.splines is not None and picture.is_effect:
+    if model.first_term.has_centred_effects and picture.is_effect:
         size = np.abs(values).max() or 1.0
         filled = ax.pcolormesh(
             x, y, values, cmap="RdBu_r", vmin=-size, vmax=size, shading="nearest"

@@ -191,7 +191,7 @@ class NonNegative(Shape):
     """
 
     def floors(self, units: UserUnits) -> list[Floor]:
-        return self._signs(units, [along(units.n_inputs)] * (units.link == "identity"))
+        return self._signs(units, [along(units.n_inputs)] * units.link.is_linear)
 
 
 def _check_range(shape: Bounded | DerivativeBound) -> None:
@@ -211,7 +211,7 @@ def _in_range(
         (sign, sign * end) for sign, end in zip((1.0, -1.0), ends, strict=True) if end is not None
     ]
     if any(bound == math.inf for _, bound in bounds):
-        raise ValueError(f"{shape!r} allows no mean that a {units.link} link can reach")
+        raise ValueError(f"{shape!r} allows no mean that a {units.link.name} link can reach")
     region, name = shape.region(units), repr(shape)
     return [
         Floor(sign * operator, bound, region, name) for sign, bound in bounds if bound > -math.inf
@@ -243,7 +243,7 @@ class Bounded(Shape):
         _check_range(self)
 
     def floors(self, units: UserUnits) -> list[Floor]:
-        ends = (None if end is None else units.linked(end) for end in (self.lower, self.upper))
+        ends = (None if end is None else units.link(end) for end in (self.lower, self.upper))
         return _in_range(self, along(units.n_inputs), units, *ends)
 
 

@@ -7,8 +7,6 @@ import numpy as np
 from socpkern.model._model import Model
 from socpkern.model._terms import importances_of, inputs_of, names_of
 
-SCALES = {"identity": "", "logit": ", in log-odds", "log": ", in the log of the mean"}
-
 
 class Summary(str):
     """Text that shows as itself at a prompt."""
@@ -35,6 +33,7 @@ def summarise(model: Model, title: str) -> Summary:
         size = f"{importances[t]:{style}}"
         rows.append((names[t], freedom, size, ", ".join(dict.fromkeys(bound))))
     width = max(len(row[0]) for row in rows)
+    scale = units.link.scale and f", in {units.link.scale}"
     lines = [
         f"{title} of {units.target or 'y'}",
         "",
@@ -43,7 +42,7 @@ def summarise(model: Model, title: str) -> Summary:
             for name, df, size, shapes in rows
         ),
         "",
-        f"Importance is a term's deviation over the training rows{SCALES[units.link]}.",
+        f"Importance is a term's deviation over the training rows{scale}.",
         "",
         *(f"{'' if i else 'shapes':<12} {shape!r}" for i, shape in enumerate(model.shapes)),
         repr(model.solution.report),

@@ -10,21 +10,19 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.coverings._regions import Box
-from socpkern.engines.spline._fit import is_exact
+from socpkern.engines._choice import engine_for
+from socpkern.engines._engine import Engine
+from socpkern.families._family import Family
 from socpkern.kernels._base import Kernel
-from socpkern.kernels.splines._factors import Numbers
-from socpkern.kernels.splines._spline import FeatureKernel
-from socpkern.kernels.splines._table import Table
 from socpkern.model._shapes import Shape
-from socpkern.model._training import Curves, Training
+from socpkern.model._training import Training
 from socpkern.model._units import UserUnits, moments
 from socpkern.problem._constraints import AnyConstraint
 from socpkern.problem._options import Options
 from socpkern.problem._penalties import Regularizer
-from socpkern.problem._samples import Samples, tamed
-from socpkern.problem._smooth_losses import SmoothPinballLoss
+from socpkern.problem._samples import Samples
 from socpkern.problem._statement import Statement, state
-from socpkern.solve._outcome import Outcome, by_coverings, by_pieces
+from socpkern.solve._outcome import Outcome, solve_with
 
 
 class Setting(NamedTuple):
@@ -51,7 +49,8 @@ class Task:
     """The regulariser's λ_f is replaced by a setting's."""
 
     training: Training
-    curves: Curves
+    family: Family
+    shapes: tuple[Shape, ...]
     regularizer: Regularizer
     has_intercept: bool
     trend: str | None
@@ -61,7 +60,7 @@ class Task:
 
     def with_shapes(self, shapes: tuple[Shape, ...]) -> Task:
         """Return the task for other shapes on the same regions."""
-        task = replace(self, curves=self.curves._replace(shapes=shapes))
+        task = replace(self, shapes=shapes)
         vars(task).update({k: v for k, v in vars(self).items() if k.endswith("_units")})
         return task
 
@@ -76,16 +75,16 @@ class Task:
             if column.levels:
                 lower[j], upper[j] = 0.0, len(column.levels) - 1.0
         scales, box = (np.zeros(d), np.ones(d), 0.0, 1.0), Box(lower, upper)
-        curves = len(self.curves.losses), self.has_intercept
+        curves = len(self.family.losses), self.has_intercept
         units = UserUnits(*scales, box, training.labels, *curves, training.columns)
-        units = replace(units, link=self.curves.link, target=training.target)
-        regions = [each for shape in self.curves.shapes for each in shape.regions(units)]
+        units = replace(units, link=self.family.link, target=training.target)
+        regions = [each for shape in self.shapes for each in shape.regions(units)]
         regions += [] if self.domain is None else [units.resolve(self.domain)]
         sides = [side for each in regions for part in each.convex_parts(d) for side in part.bounds]
         return _holding(units, sides)
 
     def _scaled(self, y: Floats) -> UserUnits:
-        if not self.standardize or self.curves.link != "identity":
+        if not self.standardize or not self.family.link.is_linear:
             return self.plain_units
         shift, scale = (float(each[0]) for each in moments(y, self.training.samples.weights))
         # Centring y would bring an intercept back.
@@ -93,9 +92,8 @@ class Task:
 
     @functools.cached_property
     def spline_units(self) -> UserUnits:
-        """Knots are in the inputs' units. Wild values move no quantile, so they set no scale."""
-        y, weights = self.training.samples.y, self.training.samples.weights
-        return self._scaled(tamed(y[:, 0], weights)[:, None] if self.curves.quantiles else y)
+        """Knots are in the inputs' units. Only the bulk of y sets its scale."""
+        return self._scaled(self.family.bulk(self.training.samples))
 
     @functools.cached_property
     def standard_units(self) -> UserUnits:
@@ -108,53 +106,35 @@ class Task:
 
     def units(self, kernel: Kernel) -> UserUnits:
         """Return the units that a kernel works in."""
-        if not isinstance(kernel, FeatureKernel):
+        if kernel.is_standardised:
             return self.standard_units
-        # A missing value lies in the regions that span all its column's knots, so the domain must.
-        lower, upper = self.spline_units.domain.bounds
-        for j, factor in enumerate(kernel.columns if isinstance(kernel, Table) else ()):
-            if isinstance(factor, Numbers) and factor.has_gaps:
-                lower[j], upper[j] = factor.cubics.knots[[0, -1]]
-        return _holding(self.spline_units, [lower, upper])
+        return _holding(self.spline_units, [*kernel.widened(*self.spline_units.domain.bounds)])
 
     def state(self, setting: Setting) -> Statement:
         """State the standardised problem."""
-        units, losses = self.units(setting.kernel), self.curves.losses
-        if setting.smoothing:
-            width = setting.smoothing / units.y_scale
-            losses = [SmoothPinballLoss(level, width) for level in self.curves.quantiles or ()]
+        units = self.units(setting.kernel)
         return state(
             standardized(self.training.samples, units),
             setting.kernel,
-            losses,
+            self.family.smoothed(setting.smoothing / units.y_scale),
             replace(self.regularizer, lambda_f=setting.lambda_f),
-            constraints_of(self.curves.shapes, units),
+            constraints_of(self.shapes, units),
             units.intercepts,
             self.trend,
         )
 
-    def options_for(self, kernel: Kernel) -> Options:
-        """Return the options, with any covering in the kernel's units."""
-        if (covering := self.options.covering) is None:
-            return self.options
-        units = self.units(kernel)
-        return replace(self.options, covering=covering.standardized(units.x_shift, units.x_scale))
+    def engine(self, statement: Statement) -> Engine:
+        """Return the engine for a statement, with any covering in the kernel's units."""
+        options = self.options
+        if options.covering is not None:
+            units = self.units(statement.space.kernel)
+            covering = options.covering.standardized(units.x_shift, units.x_scale)
+            options = replace(options, covering=covering)
+        return engine_for(statement, options)
 
     def solve(self, statement: Statement) -> Outcome:
         """Return a proven solution."""
-        kernel = statement.space.kernel
-        if is_exact(statement, options := self.options_for(kernel)):
-            return by_pieces(statement, options)
-        if isinstance(kernel, Table) and not kernel.is_numeric:
-            raise ValueError(NEEDS_NUMBERS)
-        return by_coverings(statement, options)
-
-
-NEEDS_NUMBERS = (
-    "text, categories and missing values in X cannot be combined with trend, norm_bound, "
-    "bias_bound, covering, fit_intercept=False, Integral, derivatives above the second, or regions "
-    "other than boxes: leave these out, or give X as numbers without missing values"
-)
+        return solve_with(self.engine(statement), statement)
 
 
 def _holding(units: UserUnits, corners: list[Floats]) -> UserUnits:

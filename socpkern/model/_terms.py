@@ -3,8 +3,6 @@
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.kernels._operators import along
-from socpkern.kernels.splines._expansion import Known
 from socpkern.model._model import Model
 
 PROBES = 512  # points of the domain that stand in for training rows that a model no longer has
@@ -12,10 +10,9 @@ PROBES = 512  # points of the domain that stand in for training rows that a mode
 
 def inputs_of(model: Model) -> list[tuple[int, ...]]:
     """Return each term's inputs. An input that only the trend uses is a term too."""
-    if model.splines is not None:
-        return list(model.splines.kernel.groups)
-    space = model.solution.space
-    groups = [inputs for inputs, _ in space.terms]
+    space, terms = model.solution.space, model.solution.functions.terms
+    pairs = zip(terms, space.terms, strict=True)
+    groups = [own for term, (inputs, _) in pairs for own in term.effects(inputs)]
     rest = sorted(set(range(space.n_inputs)).difference(*groups)) if space.trend else []
     return groups + [(j,) for j in rest]
 
@@ -25,25 +22,20 @@ def names_of(model: Model) -> list[str]:
     return [" × ".join(map(model.units.name, inputs)) for inputs in inputs_of(model)]
 
 
-def term_values(model: Model, index: int, points: Floats, known: Known | None = None) -> Floats:
-    """Return one term at placed points, in the units of y or of its link: (n, Q)."""
-    solution, value, points = model.solution, along(points.shape[1]), model.units.points(points)
-    if model.splines is not None:
-        return (
-            model.units.y_scale
-            * model.splines.term(index, value, points, {} if known is None else known).T
-        )
-    inputs, terms = list(inputs_of(model)[index]), solution.functions.terms
-    values = terms[index].evaluate(value, points) if index < len(terms) else 0.0
-    return model.units.y_scale * (values + points[:, inputs] @ solution.slopes[inputs])
-
-
-def all_values(model: Model, points: Floats) -> Floats:
-    """Return every term: (n, terms, Q)."""
-    known: Known = {}
-    values = np.empty((len(points), len(inputs_of(model)), model.units.n_curves))
-    for index in range(values.shape[1]):
-        values[:, index] = term_values(model, index, points, known)
+def term_values(model: Model, points: Floats, which: range | None = None) -> Floats:
+    """Return some terms or all at placed points, in the units of y or its link: (n, terms, Q)."""
+    solution, points, inputs = model.solution, model.units.points(points), inputs_of(model)
+    which = range(len(inputs)) if which is None else which
+    values, start = np.zeros((len(points), len(which), model.units.n_curves)), 0
+    for term, (own, _) in zip(solution.functions.terms, solution.space.terms, strict=True):
+        count = len(term.effects(own))
+        chosen = [i for i in range(count) if start + i in which]
+        for i, effect in zip(chosen, term.effect_values(points, chosen), strict=True):
+            values[:, which.index(start + i)] = effect
+        start += count
+    for place, columns in enumerate(list(inputs[i]) for i in which if solution.space.trend):
+        values[:, place] += points[:, columns] @ solution.slopes[columns]
+    values *= model.units.y_scale
     return values
 
 
@@ -65,4 +57,4 @@ def importances_of(model: Model) -> tuple[float, ...]:
             *model.units.domain.bounds, (PROBES, model.units.n_inputs)
         )
     scale = model.units.y_scale  # dividing first keeps the squares from overflowing
-    return tuple((scale * (all_values(model, points) / scale).std(axis=0).mean(axis=1)).tolist())
+    return tuple((scale * (term_values(model, points) / scale).std(axis=0).mean(axis=1)).tolist())

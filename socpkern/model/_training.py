@@ -10,13 +10,12 @@ import numpy as np
 
 from socpkern._checks import weight_array
 from socpkern._types import Floats, Mask
+from socpkern.families._family import Family
 from socpkern.kernels._base import Kernel
 from socpkern.kernels.splines._factors import Factor, Levels
-from socpkern.kernels.splines._spline import Spline
 from socpkern.kernels.splines._table import Table
 from socpkern.model._categories import ColumnUses, follows_values
 from socpkern.model._shapes import Shape
-from socpkern.problem._losses import Loss
 from socpkern.problem._samples import Samples, merge_samples
 from socpkern.reading._columns import Column
 from socpkern.reading._input import Labels, encoded, name_of, read_inputs
@@ -26,15 +25,6 @@ from socpkern.reading._raw import EMPTY, NUMBER, ORDERED, TEXT, RawColumn
 TIED_SHARE = 0.2  # of the weight on one value, from which y counts as discrete
 TABULATED_SHARE = 0.25  # of the points with several values of y, from which weights are counts
 _WAY_OUT = "The default can: leave out kernel, lambda_f, norm_bound and covering"
-
-
-class Curves(NamedTuple):
-    """What sets one kind of estimator apart."""
-
-    losses: list[Loss]
-    shapes: tuple[Shape, ...]
-    quantiles: tuple[float, ...] | None = None
-    link: str = "identity"
 
 
 class Rows(NamedTuple):
@@ -88,7 +78,8 @@ def read_training(
     y: Any,
     sample_weight: Any,
     read_y: Callable[[Any, Floats], tuple[Floats, Any]],
-    curves: Curves,
+    family: Family,
+    shapes: Sequence[Shape],
     kernel: Kernel,
     order: Labels | None = None,
 ) -> tuple[Rows, Training]:
@@ -101,12 +92,12 @@ def read_training(
         raise ValueError(f"X is empty: it has 0 {what} while a minimum of 1 is required.")
     weights = weight_array(sample_weight, len(raws[0].values))
     (target, classes), kept = read_y(y, weights), slice(None) if weights.all() else weights > 0.0
-    curves.losses[0].check(target[kept])
+    family.losses[0].check(target[kept])
     if not weights.all():
         raws = [raw.take(np.flatnonzero(weights)) for raw in raws]
-    uses = ColumnUses(curves.shapes, labels, len(raws))
+    uses = ColumnUses(shapes, labels, len(raws))
     factors: Sequence[Factor | None] = [None] * len(raws)
-    is_ours = [is_open(kernel)] * len(raws)  # whether the estimator chooses a column's coding
+    is_ours = [kernel.is_open] * len(raws)  # whether the estimator chooses a column's coding
     if isinstance(kernel, Table):
         kernel = kernel.for_labels(labels)
         kernel.check_inputs(len(raws))
@@ -122,16 +113,6 @@ def read_training(
             columns.append(_for_kernel(Column.of(raws[j]), raws[j], kernel, factor))
     rows = Rows(encoded(raws, columns), target[kept], weights[kept], weights > 0.0)
     return rows, Training.of(rows, labels, tuple(columns), name_of(y), classes)
-
-
-def is_open(kernel: Kernel) -> bool:
-    """Say whether the kernel leaves its terms and knots to the estimator."""
-    return isinstance(kernel, Spline) and kernel.knots is None
-
-
-def takes_missing_values(kernel: Kernel) -> bool:
-    """Say whether a given kernel can take a missing value or text in some column."""
-    return is_open(kernel) or not getattr(kernel, "is_numeric", True)
 
 
 def _is_of_values(raw: RawColumn) -> bool:

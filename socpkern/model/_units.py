@@ -13,6 +13,7 @@ import numpy as np
 from socpkern._checks import whole
 from socpkern._types import EPS, Floats
 from socpkern.coverings._regions import Between, Box, Region, Union
+from socpkern.families._links import IDENTITY, Link
 from socpkern.kernels._additive import Additive
 from socpkern.kernels._base import Kernel, Scaled, Sum
 from socpkern.kernels._operators import (
@@ -24,7 +25,6 @@ from socpkern.kernels._operators import (
     rescale,
 )
 from socpkern.problem._constraints import Constraint
-from socpkern.problem._smooth_losses import probability
 from socpkern.reading._columns import Column
 from socpkern.reading._input import Labels
 from socpkern.reading._raw import EMPTY, NUMBER, TEXT
@@ -43,7 +43,7 @@ class UserUnits:
     n_curves: int
     has_intercept: bool
     known_columns: tuple[Column, ...] = ()  # none in a model of format version 1
-    link: str = "identity"
+    link: Link = IDENTITY
     target: str | None = None  # the name of y
 
     @property
@@ -54,20 +54,6 @@ class UserUnits:
     def name(self, j: int) -> str:
         """Return what to call an input."""
         return str(self.labels[j]) if self.labels else f"x{j}" if self.n_inputs > 1 else "x"
-
-    def linked(self, mean: float) -> float:
-        """Return the link of a mean; it is infinite at the ends of the means' range and beyond."""
-        if self.link == "identity":
-            return mean
-        if mean <= 0.0 or (self.link == "logit" and mean >= 1.0):
-            return math.copysign(math.inf, mean - 0.5)
-        return math.log(mean) - (math.log1p(-mean) if self.link == "logit" else 0.0)
-
-    def means(self, values: Floats) -> Floats:
-        """Invert the link."""
-        if self.link == "identity":
-            return values
-        return probability(values) if self.link == "logit" else np.exp(values)
 
     @property
     def n_inputs(self) -> int:

@@ -11,17 +11,23 @@ from socpkern._checks import finite_array, point_array
 from socpkern._types import Floats
 from socpkern.kernels._additive import split_terms
 from socpkern.kernels._base import Kernel, check_kernel
+from socpkern.kernels._fitted import FittedTerm
 from socpkern.kernels._functionals import Expansion, combine, tiled_product
 from socpkern.kernels._operators import Operator, OperatorLike, as_operator, on_coordinates
 
 
 @dataclass(frozen=True, eq=False)
 class Functions:
-    """Q functions: an expansion for each of the kernel's terms, and (d, Q) slopes of a trend."""
+    """Q functions: a fitted term for each of the kernel's terms, and (d, Q) slopes of a trend."""
 
     kernel: Kernel
-    terms: tuple[Expansion, ...]
+    terms: tuple[FittedTerm, ...]
     slopes: Floats
+
+    @property
+    def expansions(self) -> list[Expansion]:
+        """The terms of functions that have centres, as all of a `Problem`'s do."""
+        return [term for term in self.terms if isinstance(term, Expansion)]
 
     def evaluate(self, operator: Operator, points: Floats) -> Floats:
         """Return D of each function at the points, as an (n, Q) array."""
@@ -45,7 +51,7 @@ class Functions:
 
     def __sub__(self, other: Functions) -> Functions:
         terms = []
-        for pair in zip(self.terms, other.terms, strict=True):
+        for pair in zip(self.expansions, other.expansions, strict=True):
             parts = [
                 (operator, points, sign * term.coefficients[span])
                 for sign, term in zip((1.0, -1.0), pair, strict=True)

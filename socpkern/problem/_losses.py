@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from socpkern._checks import finite_array, non_negative, positive, real, store
 from socpkern._types import Floats
+from socpkern.problem._samples import weighted_quantiles
 
 
 class LossPiece(NamedTuple):
@@ -26,6 +27,16 @@ class LossPiece(NamedTuple):
     def is_square(self) -> bool:
         """Whether u is free."""
         return bool(np.isinf(self.upper).all())
+
+    @property
+    def middle(self) -> float | Floats:
+        """The centre of u's range."""
+        return 0.5 * (self.lower + self.upper)
+
+    @property
+    def radius(self) -> float | Floats:
+        """Half of u's range."""
+        return 0.5 * (self.upper - self.lower)
 
     def value(self, residuals: Floats) -> Floats:
         """Return the piece at y − prediction."""
@@ -59,6 +70,11 @@ class Loss(ABC):
         """Raise if the loss cannot take these targets."""
         self.pieces(y)
 
+    @property
+    def is_robust(self) -> bool:
+        """Whether its slope is bounded, so that a wild y pulls no harder than a moderate one."""
+        return not any(piece.is_square for piece in self.pieces(np.ones(1)))
+
     def unit(self, y: Floats, weights: Floats) -> float:
         """Return the natural size of a prediction."""
         return float(np.sqrt(weights @ y**2))
@@ -66,6 +82,10 @@ class Loss(ABC):
     def centre(self, y: Floats, weights: Floats) -> float:
         """Return the prediction of the mean of y."""
         return float(weights @ y)
+
+    def start(self, y: Floats, weights: Floats) -> float:
+        """Return a constant prediction from which to descend."""
+        return self.centre(y, weights)
 
     def values(self, y: Floats, predictions: Floats | float) -> Floats:
         """Return the loss of each prediction, for checked arrays."""
@@ -118,6 +138,9 @@ class PinballLoss(Loss):
     @property
     def description(self) -> str:
         return "pinball"
+
+    def start(self, y: Floats, weights: Floats) -> float:
+        return float(weighted_quantiles(y, weights, [self.quantile])[0])
 
     def pieces(self, y: Floats) -> list[LossPiece]:
         return [LossPiece(self.quantile - 1.0, self.quantile)]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from socpkern._types import Floats, Indices
 from socpkern.kernels._functionals import distinct_rows
 
-WILD = 100.0  # interdecile ranges from the median
+WILD = 100.0  # a y so many interdecile ranges from the median is wild
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ def weighted_quantiles(values: Floats, weights: Floats, levels: ArrayLike) -> Fl
     return values[order[np.searchsorted(below[:-1], np.multiply(levels, below[-1] * (1 - 1e-12)))]]
 
 
-def tamed(y: Floats, weights: Floats, reach: float = WILD) -> Floats:
+def winsorised(y: Floats, weights: Floats, reach: float = WILD) -> Floats:
     """Clip y at so many interdecile ranges from its median, unless that range is zero."""
     tail = max(0.1, min(1.5 / len(y), 0.3))  # of few rows, the extremes are left out too
     low, middle, high = weighted_quantiles(y, weights, [tail, 0.5, 1.0 - tail])

@@ -4,7 +4,7 @@ The likelihoods are half deviances, so each is zero at a perfect prediction.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,10 +17,14 @@ RAREST = 1e-9  # the mean that stands in for a mean of zero
 
 
 class SmoothLoss(Loss):
-    """Adds `derivatives`, `model` and `conjugate` to the internal protocol. It has no `pieces`."""
+    """A loss that is stated through its derivatives and its conjugate. It has no `pieces`."""
 
     def pieces(self, y: Floats) -> list[LossPiece]:
         return []
+
+    @property
+    def is_robust(self) -> bool:
+        return False
 
     @abstractmethod
     def derivatives(self, y: Floats, predictions: Floats) -> tuple[Floats, Floats]:
@@ -29,6 +33,10 @@ class SmoothLoss(Loss):
     def model(self, y: Floats, predictions: Floats, duals: Floats | None) -> tuple[Floats, Floats]:
         """Return the slope and a curvature for a Newton step; `duals` are the slopes expected."""
         return self.derivatives(y, predictions)
+
+    def attainable(self, y: Floats, slopes: Floats) -> Floats:
+        """Return the nearest slopes that the loss can have, if its slopes are bounded."""
+        return slopes
 
     @abstractmethod
     def conjugate(self, y: Floats, slopes: Floats, near: Floats) -> Floats:
@@ -183,35 +191,69 @@ class GammaLoss(TweedieLoss):
 
 
 @dataclass(frozen=True)
-class SmoothPinballLoss(SmoothLoss):
-    """(τ − ½) e + ½ √(e² + width²) with e = y − prediction: the pinball loss, its kink rounded."""
+class SmoothedLoss(SmoothLoss):
+    """A robust loss of one piece, with any kink rounded over `width`.
 
-    quantile: float
+    With e = y − prediction, the pinball loss becomes (τ − ½) e + ½ √(e² + width²). A piece with
+    κ > 0, such as Huber's, has no kink and stays as it is.
+    """
+
+    loss: Loss
     width: float
 
     @property
     def description(self) -> str:
-        return f"pinball, its kink smoothed over {self.width:.2g}"
+        return f"{self.loss.description}, its kink smoothed over {self.width:.2g}"
+
+    @property
+    def is_robust(self) -> bool:
+        return True
+
+    def start(self, y: Floats, weights: Floats) -> float:
+        return self.loss.start(y, weights)
 
     def values(self, y: Floats, predictions: Floats | float) -> Floats:
-        e = y - predictions
-        return (self.quantile - 0.5) * e + 0.5 * np.sqrt(e * e + self.width**2)
+        (piece,) = self.loss.pieces(y)
+        if piece.kappa:
+            return piece.value(y - predictions)
+        e = y - predictions - piece.shift
+        return piece.middle * e + piece.radius * np.sqrt(e * e + self.width**2)
+
+    def _signs(self, y: Floats, predictions: Floats) -> tuple[LossPiece, Floats, Floats, Floats]:
+        """Return the piece, the smoothed sign of e, that over e, and e times its log-derivative."""
+        (piece,) = self.loss.pieces(y)
+        e = y - predictions - (piece.shift + piece.kappa * piece.middle)
+        if piece.kappa:
+            inverse = 1.0 / np.maximum(np.abs(e), piece.kappa * piece.radius)
+            return piece, e * inverse, inverse, 1.0 * (np.abs(e) < piece.kappa * piece.radius)
+        inverse = 1.0 / np.sqrt(e * e + self.width**2)
+        return piece, e * inverse, inverse, (self.width * inverse) ** 2
 
     def derivatives(self, y: Floats, predictions: Floats) -> tuple[Floats, Floats]:
-        e = y - predictions
-        inverse = 1.0 / np.sqrt(e * e + self.width**2)
-        return 0.5 - self.quantile - 0.5 * e * inverse, 0.5 * self.width**2 * inverse**3
+        piece, signs, inverse, bend = self._signs(y, predictions)
+        return -piece.middle - piece.radius * signs, piece.radius * bend * inverse
 
     def model(self, y: Floats, predictions: Floats, duals: Floats | None) -> tuple[Floats, Floats]:
-        # Newton's method on slope and prediction together. Until they agree it keeps some
-        # curvature away from the kink, where the second derivative has next to none.
-        e = y - predictions
-        inverse = 1.0 / np.sqrt(e * e + self.width**2)
-        sign = e * inverse
-        expected = 0.0 if duals is None else np.clip(1.0 - 2.0 * (self.quantile + duals), -1.0, 1.0)
-        bend = np.maximum(1.0 - expected * sign, 0.5 * (self.width * inverse) ** 2)
-        return 0.5 - self.quantile - 0.5 * sign, 0.5 * bend * inverse
+        # Newton's method on the slope and the prediction together. Far from the kink the second
+        # derivative is next to zero, and this keeps some curvature there until the two agree.
+        # Without duals, that curvature is the weight of iteratively reweighted least squares.
+        piece, signs, inverse, bend = self._signs(y, predictions)
+        expected = 0.0 if duals is None else np.clip((piece.middle + duals) / -piece.radius, -1, 1)
+        bend = np.maximum(1.0 - expected * signs, bend if piece.kappa else 0.5 * bend)
+        return -piece.middle - piece.radius * signs, piece.radius * bend * inverse
+
+    def attainable(self, y: Floats, slopes: Floats) -> Floats:
+        (piece,) = self.loss.pieces(y)
+        return np.clip(slopes, -piece.upper, -piece.lower)
 
     def conjugate(self, y: Floats, slopes: Floats, near: Floats) -> Floats:
-        room = (slopes + self.quantile) * (1.0 - self.quantile - slopes)
-        return np.where(room < 0.0, np.inf, slopes * y - self.width * np.sqrt(np.abs(room)))
+        (piece,) = self.loss.pieces(y)
+        room = (slopes + piece.upper) * (-piece.lower - slopes)
+        bend = 0.5 * piece.kappa * slopes**2 if piece.kappa else -self.width * np.sqrt(np.abs(room))
+        return np.where(room < 0.0, np.inf, slopes * (y - piece.shift) + bend)
+
+    def excess(self, y: Floats, predictions: Floats) -> Floats:
+        """Return what the exact loss exceeds its tangents by, if they have the smoothed slopes."""
+        slopes = self.attainable(y, self.derivatives(y, predictions)[0])
+        tangents = slopes * predictions - replace(self, width=0.0).conjugate(y, slopes, predictions)
+        return np.asarray(self.loss.values(y, predictions) - tangents)

@@ -14,12 +14,12 @@ from socpkern.problem._constraints import AnyConstraint
 from socpkern.problem._losses import Loss
 from socpkern.problem._penalties import BiasSet, Regularizer
 from socpkern.problem._requirements import Equation, Inequality, Space
-from socpkern.problem._samples import Samples
-from socpkern.problem._smooth_losses import SmoothLoss, SmoothPinballLoss
+from socpkern.problem._samples import Samples, winsorised
+from socpkern.problem._smooth_losses import SmoothLoss
 
 SMALL_OBJECTIVE = 1e-3  # of the loss of a constant: below it, the gap is measured against that
 MANY_POINTS = 30_000  # beyond which no exact Gram matrix of the samples is formed
-OUTLIER = 100.0  # interdecile ranges from the median
+LEAST_INLIER_SHARE = 1e-4  # tighter tolerances would be beyond the solvers
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Statement:
 
     @functools.cached_property
     def has_kinks(self) -> bool:
-        """Whether the loss needs a row for each sample, being more than squares."""
+        """Whether a loss or its slope has a kink, so that it is neither a square nor smooth."""
         pieces = (loss.pieces(self.samples.target(q)[:1]) for q, loss in enumerate(self.losses))
         return not all(piece.is_square for own in pieces for piece in own)
 
@@ -110,15 +110,13 @@ class Statement:
         They add a large constant to a robust loss, beside which a poor fit of the rest would pass
         any relative tolerance. So tolerances are multiplied by this.
         """
-        if not (self.has_kinks or isinstance(self.losses[0], SmoothPinballLoss)):
+        if not any(loss.is_robust for loss in self.losses):
             return 1.0
-        y, ordered = self.samples.y, np.sort(self.samples.y, axis=0)
-        low, middle, high = ordered[len(y) // 10], ordered[len(y) // 2], ordered[-1 - len(y) // 10]
-        reach = np.where(high > low, OUTLIER * (high - low), np.inf)
-        if (np.abs(y - middle) <= reach).all():
+        bulk = np.column_stack([winsorised(y, self.samples.weights) for y in self.samples.y.T])
+        if (bulk == self.samples.y).all():
             return 1.0
-        tamed = self._constant_loss(np.clip(y, middle - reach, middle + reach), centred=True)
-        return float(np.clip(tamed * SMALL_OBJECTIVE / self.small_cost, 1e-4, 1.0))
+        share = self._constant_loss(bulk, centred=True) * SMALL_OBJECTIVE / self.small_cost
+        return float(np.clip(share, LEAST_INLIER_SHARE, 1.0))
 
 
 def state(

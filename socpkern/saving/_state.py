@@ -9,7 +9,9 @@ import numpy as np
 from socpkern._checks import finite_array, level_tuple, non_negative, positive, real
 from socpkern._types import Floats
 from socpkern.coverings._regions import Box
+from socpkern.families._links import LINKS
 from socpkern.kernels._base import check_kernel
+from socpkern.kernels._fitted import FittedTerm
 from socpkern.kernels._functionals import Expansion, Functionals
 from socpkern.kernels._operators import as_operator
 from socpkern.kernels.splines._expansion import SplineExpansion
@@ -32,19 +34,19 @@ VERSION = 3
 ADDED_IN_VERSION_2 = {"kinds": [], "link": "identity"} | dict.fromkeys(
     ["target", "classes", "splines", "freedom", "importances"]
 )
-LINKS = ("identity", "logit", "log")
 MAX_CURVES = 10_000
 MAX_ORDER = 64  # of a centre's operator; higher ones overflow
 
 
 def describe(model: Model) -> dict[str, Any]:
     """Return what docs/format.md lists, apart from the estimator and its parameters."""
-    units, solution, splines = model.units, model.solution, model.splines
+    units, solution = model.units, model.solution
+    terms, splines = zip(*(term.saved() for term in solution.functions.terms), strict=True)
     return {
         "columns": units.labels,
         "kinds": units.columns,
         "target": units.target,
-        "link": units.link,
+        "link": units.link.name,
         "classes": model.classes,
         "domain": units.domain,
         "shapes": model.shapes,
@@ -54,14 +56,8 @@ def describe(model: Model) -> dict[str, Any]:
         "y_shift": units.y_shift,
         "y_scale": units.y_scale,
         "kernel": solution.space.kernel,
-        "terms": [
-            [
-                {"operator": operator, "centers": points, "coefficients": term.coefficients[span]}
-                for operator, points, span in term.functionals.spans()
-            ]
-            for term in solution.functions.terms
-        ],
-        "splines": None if splines is None else splines.coefficients,
+        "terms": terms,
+        "splines": splines[0],
         "slopes": solution.slopes if solution.space.trend else None,
         "intercepts": solution.biases if units.has_intercept else None,
         "unit": solution.unit,
@@ -147,11 +143,11 @@ def _units(saved: dict[str, Any], n_curves: int) -> UserUnits:
     if saved["splines"] is None and not all(each.is_plain for each in kinds):
         raise ValueError("it has text or missing values, but no splines")
     return UserUnits(
-        shift, scale, *y_units, domain, labels, n_curves, has_intercept, kinds, link, target
+        shift, scale, *y_units, domain, labels, n_curves, has_intercept, kinds, LINKS[link], target
     )
 
 
-def _splines(saved: dict[str, Any], space: Space, units: UserUnits) -> tuple[Expansion, ...]:
+def _splines(saved: dict[str, Any], space: Space, units: UserUnits) -> tuple[FittedTerm, ...]:
     """Also check that every value that `predict` takes is one that `verify` examines."""
     if not isinstance(space.kernel, Spline | Table) or space.trend:
         raise ValueError(f"{space.kernel!r} has no splines")
@@ -173,7 +169,7 @@ def _splines(saved: dict[str, Any], space: Space, units: UserUnits) -> tuple[Exp
     return (SplineExpansion.of(table, [coefficients], space.n_functions),)
 
 
-def _expansions(saved: Any, space: Space) -> tuple[Expansion, ...]:
+def _expansions(saved: Any, space: Space) -> tuple[FittedTerm, ...]:
     terms, d = [], space.n_inputs
     for (_, kernel), groups in zip(space.terms, saved, strict=True):
         centres, blocks = [], [np.zeros((0, space.n_functions))]

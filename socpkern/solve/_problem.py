@@ -10,6 +10,7 @@ from socpkern._checks import finite_array, point_array, weight_array
 from socpkern._errors import GapWarning
 from socpkern._threads import serial_blas
 from socpkern.coverings._fixed import Covering
+from socpkern.engines._choice import covering_engine
 from socpkern.kernels._base import Kernel
 from socpkern.problem._constraints import AnyConstraint
 from socpkern.problem._losses import Loss, SquaredLoss
@@ -17,7 +18,7 @@ from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK, Options
 from socpkern.problem._penalties import BiasSet, Regularizer
 from socpkern.problem._samples import merge_samples
 from socpkern.problem._statement import state
-from socpkern.solve._outcome import by_coverings
+from socpkern.solve._outcome import solve_with
 from socpkern.solve._solution import Solution
 
 
@@ -137,7 +138,7 @@ class Problem:
         """
         budgets = max_points, max_rank, max_memory
         options = Options(covering, gap_tol, rank_tol, epsilon, *budgets, verbose)
-        outcome = by_coverings(self.statement, options, self.constraints)
+        outcome = solve_with(covering_engine(options), self.statement, self.constraints)
         if outcome.advice:
             warnings.warn(outcome.advice, GapWarning, stacklevel=2)
         return outcome.solution
@@ -152,7 +153,7 @@ class Problem:
         with serial_blas():
             search = Search(self.statement, Options(covering, gap_tol=1e-8))
             search.relax()
-        return search.lower
+        return search.certificate.lower
 
 
 def _read_losses(loss: Loss | Sequence[Loss], n_targets: int) -> tuple[Loss, ...]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -126,6 +125,4 @@ def solution_of(
 ) -> Solution:
     """Wrap a proven fit."""
     parts = functions, biases, statement.intercepts
-    losses = dict.fromkeys(loss.description for loss in statement.losses)
-    report = replace(report, kernel=repr(statement.space.kernel), loss=", ".join(losses))
     return Solution(statement.space, *parts, report, constraints, unit)

@@ -14,8 +14,7 @@ from socpkern.kernels.splines._spline import Spline
 from socpkern.kernels.splines._table import Table
 from socpkern.model._model import Choice
 from socpkern.model._task import Setting, Task
-from socpkern.model._training import is_open
-from socpkern.tuning._defaults import Defaults, Family
+from socpkern.tuning._defaults import Defaults, ScoredGrid
 from socpkern.tuning.validation._cross_validation import bandwidth_grid, choose, lambda_grid
 from socpkern.tuning.validation._folds import Folding
 
@@ -41,13 +40,15 @@ class Candidate(NamedTuple):
 
     kernel: Kernel
     choice: Choice
-    lead: float | None = None  # as in `Family`; a spline stands ready if the covering is too dear
+    lead: float | None = (
+        None  # as in `ScoredGrid`; a spline stands ready if the covering is too dear
+    )
 
 
 def candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
     """Yield kernels and penalties. Those after the first are for when a fit cannot be certified."""
     kernel = wishes.kernel
-    is_default = kernel is None or is_open(kernel)
+    is_default = kernel is None or kernel.is_open
     if not is_default and not (
         isinstance(wishes.interactions, str) and wishes.interactions == "auto"
     ):
@@ -57,7 +58,7 @@ def candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
         )
     if kernel is not None and not is_default:
         is_complete = wishes.lambda_f is not None and not needs_bandwidth(kernel)
-        if is_complete or not isinstance(kernel, Spline | Table):
+        if is_complete or kernel.is_standardised:
             yield _validated(task, wishes, kernel)
             return
     defaults = Defaults(task, kernel, wishes.interactions, wishes.pads)
@@ -83,7 +84,7 @@ def candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
         yield _of_family(task, wishes, defaults.families(may_warp=False)[0])
 
 
-def _of_family(task: Task, wishes: Wishes, family: Family) -> Candidate:
+def _of_family(task: Task, wishes: Wishes, family: ScoredGrid) -> Candidate:
     kernels, bandwidths, lambdas, scores, smoothing, lead = family
     if wishes.smoothing is not None or wishes.lambda_f is not None:
         smoothing = wishes.smoothing or 0.0

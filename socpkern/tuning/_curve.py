@@ -8,10 +8,11 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.engines.spline._design import Design
+from socpkern.families._working import KernelScores, Working
+from socpkern.kernels.splines._design import table_design
 from socpkern.kernels.splines._spline import Spline, Warp, matern_roots
 from socpkern.kernels.splines._table import as_table
-from socpkern.tuning._evidence import RIDGES, Moments, Pilot, Spectra, Working, smoother
+from socpkern.tuning._evidence import RIDGES, Moments, Spectra, smoother
 from socpkern.tuning._knots import meshed, positions, quantile_knots, warps_of
 
 KNOTS, MOST_KNOTS, GRADING = 28, 224, 4.0
@@ -36,7 +37,9 @@ class _Mesh:
             quantile_knots(values, count, chooser.warps.values()), chooser.landmarks, GRADING
         )
         self.spline, self.given_warp = Spline(knots, 1.0), given.warp
-        self.design = Design(as_table(self.spline).raw, chooser.points, bool(self.n_free), math.inf)
+        self.design = table_design(
+            as_table(self.spline).raw, chooser.points, bool(self.n_free), math.inf
+        )
         sites = self.spline.cubics.sites
         self.names = list(chooser.warps)
         self.positions = np.array(
@@ -62,7 +65,7 @@ class _Mesh:
         roots = matern_roots(self.positions[warps], self.bandwidths[bandwidths], self.nu or 2.5)
         return self.spline.cubics.interpolation @ roots
 
-    def search(self, working: Working, is_full: bool) -> Pilot:
+    def search(self, working: Working, is_full: bool) -> KernelScores:
         moments, n_widths = Moments(self.design, self.n_free, working), len(self.bandwidths)
         scores = np.full((len(self.names), n_widths, len(RIDGES)), np.inf)
         found: dict[Cell, tuple[Spectra, int]] = {}
@@ -89,7 +92,7 @@ class _Mesh:
         spectra, index = found[self.best]
         kernels = [self.kernel(int(warp), i) for i, warp in enumerate(warps)]
         smooth = smoother(self.design, self.n_free, spectra.axes[index][None])
-        return Pilot(kernels, self.bandwidths, RIDGES, rows, spectra.fit(index), smooth)
+        return KernelScores(kernels, self.bandwidths, RIDGES, rows, spectra.fit(index), smooth)
 
 
 class CurveChooser:
@@ -111,23 +114,23 @@ class CurveChooser:
         self.warps = dict(list(warps_of(self.values).items())[: None if may_warp else 1])
         self.mesh, self.most = _Mesh(self, KNOTS), CURVED_KNOTS if is_curved else MOST_KNOTS
 
-    def __call__(self, working: Working, is_full: bool) -> Pilot:
-        pilot, mesh = self.mesh.search(working, is_full), self.mesh
+    def __call__(self, working: Working, is_full: bool) -> KernelScores:
+        scored, mesh = self.mesh.search(working, is_full), self.mesh
         while is_full and not self.given.knots and mesh.count < min(self.most, len(self.values)):
-            is_crowded = pilot.fit.freedom > CROWDED * mesh.spline.cubics.size
-            if not (is_crowded or _has_runs(working, pilot)):
+            is_crowded = scored.fit.freedom > CROWDED * mesh.spline.cubics.size
+            if not (is_crowded or _has_runs(working, scored)):
                 break
             mesh = _Mesh(self, 2 * mesh.count)
             finer = mesh.search(working, True)
-            if finer.scores.min() < pilot.scores.min() - WORTH_KNOTS:
-                pilot, self.mesh = finer, mesh
+            if finer.scores.min() < scored.scores.min() - WORTH_KNOTS:
+                scored, self.mesh = finer, mesh
             elif is_crowded:
                 break
-        return pilot
+        return scored
 
 
-def _has_runs(working: Working, pilot: Pilot) -> bool:
+def _has_runs(working: Working, scored: KernelScores) -> bool:
     """Say whether neighbouring residuals agree by more than chance would make them."""
-    residuals = (working.means[0] - pilot.fit.values) * np.sqrt(working.weights)
+    residuals = (working.means[0] - scored.fit.values) * np.sqrt(working.weights)
     products = residuals[1:] * residuals[:-1]
     return bool(products.sum() > RUNS * np.linalg.norm(products))

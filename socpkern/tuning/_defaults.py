@@ -13,26 +13,24 @@ import numpy as np
 from socpkern._checks import whole
 from socpkern._progress import Progress
 from socpkern._types import Floats
-from socpkern.engines.spline._design import Design
-from socpkern.engines.spline._fit import KEPT_SHARE
+from socpkern.engines._choice import NEEDS_NUMBERS
+from socpkern.families._working import Chooser, KernelScores, Working
 from socpkern.kernels._additive import Additive
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._radial import Gaussian
+from socpkern.kernels.splines._design import KEPT_SHARE, table_design
 from socpkern.kernels.splines._spline import FeatureKernel, Spline
 from socpkern.kernels.splines._table import Inputs, Table, as_table
 from socpkern.model._categories import find
-from socpkern.model._task import NEEDS_NUMBERS, Task
-from socpkern.model._training import is_open
+from socpkern.model._task import Task
 from socpkern.model._units import moments
-from socpkern.problem._samples import tamed
 from socpkern.tuning._curve import CurveChooser
-from socpkern.tuning._evidence import Chooser, Pilot, Working, fixed
+from socpkern.tuning._evidence import fixed
 from socpkern.tuning._factors import FEW_INPUTS, check_size, make_factors
 from socpkern.tuning._gaussian import GaussianChooser
 from socpkern.tuning._leave_one_out import can_leave_out, second_opinion
 from socpkern.tuning._needs import Needs, Pair
 from socpkern.tuning._terms import ROUNDS, TableChooser
-from socpkern.tuning._working import read
 
 GAUSSIAN_COST = 6.0  # in the score: it needs a covering, so it must be clearly better
 TRIAL_POINTS, TRIAL_RANK = 4000, 256  # what that covering may take where a spline stands ready
@@ -42,7 +40,7 @@ NARROWEST = 0.05, 0.25, 0.5
 LEAST_PENALTY, MOST_PENALTY, CONSTANT_PENALTY = 1e-11, 100.0, 1e-3  # the last for a constant y
 
 
-class Family(NamedTuple):
+class ScoredGrid(NamedTuple):
     """Kernels, widest first, with a score for each λ_f."""
 
     kernels: list[Kernel]
@@ -91,17 +89,12 @@ class Defaults:
             pairs.setdefault(Pair(pair), pair)
         return 0, list(pairs.values())
 
-    def families(self, may_warp: bool = True) -> list[Family]:
+    def families(self, may_warp: bool = True) -> list[ScoredGrid]:
         """Return the families, the best first."""
-        task, training = self.task, self.task.training
+        task, training, family = self.task, self.task.training, self.task.family
         samples, shift, scale = training.samples, 0.0, 1.0
-        if task.curves.link == "identity":
-            y = (
-                tamed(samples.y[:, 0], samples.weights)[:, None]
-                if task.curves.quantiles
-                else samples.y
-            )
-            shift, scale = (float(each[0]) for each in moments(y, samples.weights))
+        if family.link.is_linear:
+            shift, scale = (float(own[0]) for own in moments(family.bulk(samples), samples.weights))
         scaled = replace(samples, y=(samples.y - shift * task.has_intercept) / scale)
         has_splines = self.kernel is not None or self.needs.suits_splines
         if not (self.is_plain or self.needs.suits_splines):
@@ -109,11 +102,9 @@ class Defaults:
         chooser = (
             self._splines(may_warp) if has_splines else self._gaussian(task.options.max_points)
         )
-        reading = read(
-            chooser, scaled, training.count, task.curves.losses[0], task.curves.quantiles
-        )
-        pilots: list[tuple[Pilot, float | None]] = [
-            (self._checked(reading.pilot, reading.working), None)
+        reading = family.working_model(chooser, scaled, training.count)
+        pilots: list[tuple[KernelScores, float | None]] = [
+            (self._checked(reading.scored, reading.working), None)
         ]
         is_free = self.kernel is None and self.most_pairs is None and self.is_plain and has_splines
         if (
@@ -123,7 +114,7 @@ class Defaults:
             and self._is_compact()
         ):
             full = self._gaussian(TRIAL_POINTS)(reading.working, True)
-            gain = float(reading.pilot.scores.min() - full.scores.min()) - GAUSSIAN_COST
+            gain = float(reading.scored.scores.min() - full.scores.min()) - GAUSSIAN_COST
             wins = gain >= 0.0 and self._checked(full, reading.working) is full
             pilots.insert(
                 int(not wins), (full, -math.expm1(-gain / training.count) if wins else 0.0)
@@ -131,22 +122,22 @@ class Defaults:
         self.progress.finish()
         penalty, smoothing = reading.penalty, reading.width * scale
         # Under a larger penalty, the shapes' margins would cost more than the gap allows.
-        most = MOST_PENALTY * max(penalty * (task.curves.link != "identity"), 1.0)
+        most = MOST_PENALTY * max(penalty * (not family.link.is_linear), 1.0)
         if not np.ptp(samples.y):
             most, smoothing = CONSTANT_PENALTY, 0.0
 
-        def family(pilot: Pilot, lead: float | None) -> Family:
-            # The pinball loss grows like y, but a penalty like its square.
-            rescaled = (
-                task.units(pilot.kernels[0]).y_scale / scale if task.curves.quantiles else 1.0
+        def grid(scored: KernelScores, lead: float | None) -> ScoredGrid:
+            # A robust loss grows like y, but a penalty like its square.
+            rescaled = task.units(scored.kernels[0]).y_scale / scale if family.is_robust else 1.0
+            usable = np.clip(penalty * scored.ridges, LEAST_PENALTY, most)
+            losses = np.exp(
+                np.minimum((scored.scores - scored.scores.min()) / training.count, 700.0)
             )
-            usable = np.clip(penalty * pilot.ridges, LEAST_PENALTY, most)
-            losses = np.exp(np.minimum((pilot.scores - pilot.scores.min()) / training.count, 700.0))
-            return Family(
-                list(pilot.kernels), pilot.bandwidths, rescaled * usable, losses, smoothing, lead
+            return ScoredGrid(
+                list(scored.kernels), scored.bandwidths, rescaled * usable, losses, smoothing, lead
             )
 
-        return [family(*each) for each in pilots]
+        return [grid(*each) for each in pilots]
 
     def _is_compact(self) -> bool:
         """Say whether a kernel without a warp can span the inputs."""
@@ -154,14 +145,14 @@ class Defaults:
         deviations = moments(samples.points, samples.per_point(samples.weights))[1]
         return bool((np.ptp(samples.points, axis=0) <= LONGEST_RANGE * deviations).all())
 
-    def _checked(self, pilot: Pilot, working: Working) -> Pilot:
+    def _checked(self, scored: KernelScores, working: Working) -> KernelScores:
         """Quantiles allow for a varying spread already, and the variance of classes is known."""
         task, points = self.task, self.task.training.samples.points
-        if not self.n_free or task.trend or task.curves.quantiles or working.variance is not None:
-            return pilot
+        if not self.n_free or task.trend or task.family.is_robust or working.variance is not None:
+            return scored
         if not can_leave_out(working):
-            return pilot
-        return second_opinion(pilot, task.units(pilot.kernels[0]).points(points), working)
+            return scored
+        return second_opinion(scored, task.units(scored.kernels[0]).points(points), working)
 
     def _splines(self, may_warp: bool) -> Chooser:
         training, given = self.task.training, self.kernel or Spline()
@@ -170,11 +161,13 @@ class Defaults:
             reach = (marks[-1] - marks[0]) * self.pads
             marks = [marks[0] - reach, *marks, marks[-1] + reach]
             return CurveChooser(points, self.n_free, given, marks, may_warp, self.needs.is_curved)
-        if not is_open(given):
+        if not given.is_open:
             assert isinstance(given, FeatureKernel)
             given.check_inputs(self.n_inputs)
             return fixed(
-                given, Design(as_table(given), points, bool(self.n_free), self.room), self.n_free
+                given,
+                table_design(as_table(given), points, bool(self.n_free), self.room),
+                self.n_free,
             )
         assert isinstance(given, Spline)
         check_size(training.columns)
@@ -195,14 +188,15 @@ class Defaults:
                 )
         table = Table(factors, tuple(groups), (1.0,) * len(groups), labels)
         if not groups:
-            return fixed(table, Design(table, points, bool(self.n_free), self.room), self.n_free)
+            return fixed(
+                table, table_design(table, points, bool(self.n_free), self.room), self.n_free
+            )
         return TableChooser(table, points, self.needs, self.most_pairs, self.room, self.progress)
 
     def _gaussian(self, most_points: int) -> Chooser:
         samples, d = self.task.training.samples, self.n_inputs
         points = self.task.standard_units.points(samples.points)
-        free = np.ones((len(points), self.n_free))
-        free = np.hstack([free, points]) if self.task.trend else free
+        free = bool(self.task.trend), self.task.has_intercept
         scales = moments(points, samples.per_point(samples.weights))[1]
         narrowest = max(NARROWEST[min(d, len(NARROWEST)) - 1], len(points) ** (-1.0 / d))
         if self.most_pairs is None and d <= FEW_INPUTS:

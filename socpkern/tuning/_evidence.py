@@ -9,63 +9,29 @@ That is the score throughout: smaller is better.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
-
 import numpy as np
 
-from socpkern._types import TINY, Floats, Indices
+from socpkern._types import TINY, Floats
+from socpkern.families._working import Chooser, KernelScores, Smoothed, Smoother, Working
 from socpkern.kernels._base import Kernel
+from socpkern.kernels._design import Design
 
 RIDGES = 10.0 ** np.arange(2.0, -10.1, -0.25)
 RESOLUTION = 1e-12  # of the variance: the residual that rounding hides
 TIE_BREAK = 0.01 * (np.log10(RIDGES) + 3.0) ** 2  # two or three rows cannot tell ridges apart
 
 
-class Working(NamedTuple):
-    """A regression of one or more targets on the distinct points. It stands in for a loss."""
-
-    weights: Floats
-    means: Floats  # (targets, points)
-    scatter: Floats  # each target's mean square about those
-    n: float
-    noise: tuple[float, ...] = (1.0,)  # each target's variance beside the first's
-    variance: float | None = None  # of the noise, if it is known
-
-    def take(self, points: Indices) -> Working:
-        """Return the regression on some points."""
-        share = float(self.weights[points].sum())
-        weights, n = self.weights[points] / share, self.n * len(points) / len(self.weights)
-        return self._replace(weights=weights, means=self.means[:, points], n=n)
-
-    def misfit(self, residual: Floats, n_free: int) -> Floats:
-        """Return the score's first term, for a penalised mean square."""
-        if self.variance is not None:
-            return self.n * residual / self.variance
-        return max(self.n - n_free, 0.0) * np.log(residual)
-
-    def precision(self, residual: Floats) -> Floats:
-        """Return n / σ²."""
-        return self.n / (residual if self.variance is None else self.variance + 0.0 * residual)
-
-
-class Features(Protocol):
-    """Features at the points. The last few may be free of any penalty."""
-
-    def predict(self, x: Floats) -> Floats: ...
-    def sums(self, values: Floats) -> Floats: ...
-    def grams(self, weights: Floats) -> Floats: ...
-
-
 class Moments:
-    """The moments of the penalised features, with the free ones projected out."""
+    """The moments of the penalised features. The last `n_free` features are projected out."""
 
     def __init__(
-        self, features: Features, n_free: int, working: Working, gram: Floats | None = None
+        self, features: Design, n_free: int, working: Working, gram: Floats | None = None
     ) -> None:
         self.features, self.n_free, self.working = features, n_free, working
-        self.whole = features.grams(working.weights[None])[0] if gram is None else gram
-        sums, rank = features.sums(working.weights * working.means).T, len(self.whole) - n_free
+        weights = working.weights[None][: int(gram is None)]
+        grams, sums = features.moments(weights, working.weights * working.means)
+        self.whole = grams[0] if gram is None else gram
+        sums, rank = sums.T, features.width - n_free
         free = self.whole[rank:, rank:]
         inverse = np.linalg.pinv(free) if n_free > 1 else 1.0 / free
         self._lift, self._level = inverse @ self.whole[rank:, :rank], inverse @ sums[rank:]
@@ -110,50 +76,27 @@ class Spectra:
             misfit.mean(axis=2) + np.log(shifted / ridges).sum(axis=3).mean(axis=1) + TIE_BREAK
         )
 
-    def fit(self, index: int, ridge: float | None = None) -> Fit:
+    def fit(self, index: int, ridge: float | None = None) -> Smoothed:
         """Return one kernel's fit of the first target, by default at its best ridge."""
         ridge = RIDGES[self.scores[index].argmin()] if ridge is None else ridge
         inverse = 1.0 / (self.values[index] + ridge)
         w = self.axes[index] @ (inverse * self.cross[index, :, 0])[:, None]
-        return Fit(
+        return Smoothed(
             self.moments.fitted(w)[0], float(self.values[index] @ inverse) + self.moments.n_free
         )
 
 
-class Fit(NamedTuple):
-    """Values at the points, and their degrees of freedom."""
-
-    values: Floats
-    freedom: float
-
-
-class Pilot(NamedTuple):
-    """Kernels of one family, widest first, with their scores and the best one's fit."""
-
-    kernels: Sequence[Kernel]
-    bandwidths: Floats
-    ridges: Floats
-    scores: Floats  # (kernels, ridges)
-    fit: Fit
-    smooth: Callable[[Working], Fit]  # other targets, by the best kernel
-
-
-Chooser = Callable[[Working, bool], Pilot]  # the flag asks for a full search, not an update
-
-
-def smoother(
-    features: Features, n_free: int, loadings: Floats | None = None
-) -> Callable[[Working], Fit]:
+def smoother(features: Design, n_free: int, loadings: Floats | None = None) -> Smoother:
     """Return the fit of any regression by one kernel."""
     return lambda working: Spectra(Moments(features, n_free, working), loadings).fit(0)
 
 
-def fixed(kernel: Kernel, features: Features, n_free: int) -> Chooser:
+def fixed(kernel: Kernel, features: Design, n_free: int) -> Chooser:
     """Return the chooser that has only the ridge to choose."""
 
-    def choose(working: Working, is_full: bool) -> Pilot:
+    def choose(working: Working, is_full: bool) -> KernelScores:
         spectra = Spectra(Moments(features, n_free, working))
         fits = spectra.fit(0), smoother(features, n_free)
-        return Pilot([kernel], np.ones(1), RIDGES, spectra.scores, *fits)
+        return KernelScores([kernel], np.ones(1), RIDGES, spectra.scores, *fits)
 
     return choose

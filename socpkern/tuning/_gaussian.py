@@ -8,12 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from socpkern._types import Floats
+from socpkern.families._working import KernelScores, Working
 from socpkern.kernels._base import Kernel
-from socpkern.kernels._basis import Basis, extend
-from socpkern.kernels._functionals import Functionals, chunks
+from socpkern.kernels._basis import Basis, basis_design, extend
+from socpkern.kernels._design import SLAB
+from socpkern.kernels._functionals import Functionals
 from socpkern.kernels._operators import along
 from socpkern.problem._samples import thinned
-from socpkern.tuning._evidence import RIDGES, Moments, Pilot, Spectra, Working, smoother
+from socpkern.tuning._evidence import RIDGES, Moments, Spectra, smoother
 
 RANK, RANK_TOL, PIVOT_POINTS = 160, 1e-9, 1000
 SEARCH_POINTS = 2000  # beyond which the bandwidths are sought on a subsample
@@ -29,50 +31,23 @@ def leading_basis(kernel: Kernel, points: Floats) -> Basis:
     return extend(Basis(kernel, Functionals()), pool, RANK_TOL, RANK)
 
 
-class _Features:
-    """A kernel's leading features at the points, then the free ones."""
-
-    def __init__(self, kernel: Kernel, points: Floats, free: Floats) -> None:
-        self.points, self.free, self.value = points, free, along(points.shape[1])
-        self.basis = leading_basis(kernel, points)
-        self.parts = chunks(len(points), self.basis.rank // 8)
-        self._kept = [self._make(self.parts[0])]
-
-    def _make(self, rows: slice) -> Floats:
-        return np.hstack([self.basis.features(self.value, self.points[rows]), self.free[rows]])
-
-    def _each(self, function: Callable[[slice, Floats], Floats]) -> list[Floats]:
-        return [
-            function(rows, self._make(rows) if i else self._kept[0])
-            for i, rows in enumerate(self.parts)
-        ]
-
-    def predict(self, x: Floats) -> Floats:
-        return np.hstack(self._each(lambda rows, own: x @ own.T))
-
-    def sums(self, values: Floats) -> Floats:
-        return np.sum(self._each(lambda rows, own: values[:, rows] @ own), axis=0)
-
-    def grams(self, weights: Floats) -> Floats:
-        return np.sum(self._each(lambda rows, own: (own.T * weights[:, None, rows]) @ own), axis=0)
-
-
 class GaussianChooser:
     """`make` turns bandwidths into a kernel. They are `scales` times powers of two.
 
-    Bandwidths whose covering would need more than `most_points` are passed over.
+    Bandwidths whose covering would need more than `most_points` are passed over. `free` says
+    whether there is a trend, and whether there is an intercept.
     """
 
     def __init__(
         self,
         make: Callable[[Floats], Kernel],
         points: Floats,
-        free: Floats,
+        free: tuple[bool, bool],
         scales: Floats,
         narrowest: float,
         most_points: float = math.inf,
     ) -> None:
-        self.most_points = most_points
+        self.most_points, self.n_free = most_points, free[0] * points.shape[1] + free[1]
         self.make, self.points, self.free, self.scales = make, points, free, scales
         self.lowest, self.highest = (
             math.ceil(math.log2(min(narrowest, START))),
@@ -82,8 +57,9 @@ class GaussianChooser:
 
     def _spectra(self, powers: tuple[int, ...], working: Working, rows: slice) -> Spectra:
         kernel = self.make(self.scales * 2.0 ** np.array(powers))
-        features = _Features(kernel, self.points[rows], self.free[rows])
-        spectra = Spectra(Moments(features, self.free.shape[1], working))
+        points = self.points[rows]
+        design = basis_design([leading_basis(kernel, points)], points, *self.free, SLAB)
+        spectra = Spectra(Moments(design, self.n_free, working))
         spectra.scores += np.where(RIDGES < LEAST_RIDGE, np.inf, UNEQUAL_COST * np.ptp(powers))
         return spectra
 
@@ -91,7 +67,7 @@ class GaussianChooser:
         lengths = np.ptp(self.points, axis=0) / (self.scales * 2.0 ** np.array(powers))
         return float(np.prod(1.0 + POINTS_PER_BANDWIDTH * lengths))
 
-    def __call__(self, working: Working, is_full: bool) -> Pilot:
+    def __call__(self, working: Working, is_full: bool) -> KernelScores:
         rows = slice(None, None, -(-len(self.points) // SEARCH_POINTS))
         part, d = working.take(np.arange(len(self.points))[rows]), len(self.scales)
         seen: dict[tuple[int, ...], Spectra] = {}
@@ -132,7 +108,7 @@ class GaussianChooser:
             np.exp(np.log(widths).mean(axis=1)),
             np.vstack([own.scores for own in spectra]),
         )
-        smooth = smoother(spectra[-1].moments.features, self.free.shape[1])
-        return Pilot(
+        smooth = smoother(spectra[-1].moments.features, self.n_free)
+        return KernelScores(
             list(map(self.make, widths)), means, RIDGES, scores, spectra[-1].fit(0), smooth
         )

@@ -9,10 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from socpkern._types import TINY, Floats
+from socpkern.families._working import KernelScores, Working
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import along
 from socpkern.kernels.splines._spline import FeatureKernel
-from socpkern.tuning._evidence import RIDGES, Pilot, Working
+from socpkern.tuning._evidence import RIDGES
 from socpkern.tuning._gaussian import leading_basis
 
 FEWEST_POINTS, MOST_POINTS = 20, 3000  # beyond which few points have much leverage
@@ -48,17 +49,17 @@ def can_leave_out(working: Working) -> bool:
     return max(FEWEST_POINTS, working.n / 2) <= len(working.weights) <= MOST_POINTS
 
 
-def second_opinion(pilot: Pilot, points: Floats, working: Working) -> Pilot:
-    """Return the pilot, scored by left-out losses if those speak clearly against its choice."""
-    row, column = divmod(int(pilot.scores.argmin()), len(pilot.ridges))
-    chosen = pilot.ridges[column : column + 1]
-    (loss,), (expected,) = _left_out(pilot.kernels[row], points, working, chosen)
+def second_opinion(scored: KernelScores, points: Floats, working: Working) -> KernelScores:
+    """Return the scored, scored by left-out losses if those speak clearly against its choice."""
+    row, column = divmod(int(scored.scores.argmin()), len(scored.ridges))
+    chosen = scored.ridges[column : column + 1]
+    (loss,), (expected,) = _left_out(scored.kernels[row], points, working, chosen)
     if loss + working.scatter[0] <= SUSPECT * (expected + working.scatter[0]):
-        return pilot
-    ridges = RIDGES if len(pilot.ridges) > 1 else chosen * 10.0 ** np.arange(4.0, -0.1, -0.25)
-    losses = np.array([_left_out(own, points, working, ridges)[0] for own in pilot.kernels])
+        return scored
+    ridges = RIDGES if len(scored.ridges) > 1 else chosen * 10.0 ** np.arange(4.0, -0.1, -0.25)
+    losses = np.array([_left_out(own, points, working, ridges)[0] for own in scored.kernels])
     losses += working.scatter[0] + TINY
     if loss + working.scatter[0] <= CONVINCING * losses.min():
-        return pilot
+        return scored
     scores = working.n * np.log(losses)
-    return pilot._replace(ridges=ridges, scores=np.where(np.isinf(pilot.scores), np.inf, scores))
+    return scored._replace(ridges=ridges, scores=np.where(np.isinf(scored.scores), np.inf, scores))

@@ -27,7 +27,7 @@ class Needs:
     """Read off the shapes, before any kernel is chosen."""
 
     def __init__(self, task: Task) -> None:
-        units, shapes = task.plain_units, task.curves.shapes
+        units, shapes = task.plain_units, task.shapes
         d, floors = units.n_inputs, [floor for shape in shapes for floor in shape.floors(units)]
         regions = [units.domain, *(each for shape in shapes for each in shape.regions(units))]
         regions += [floor.region for floor in floors if floor.region is not units.domain]

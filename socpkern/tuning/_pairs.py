@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from socpkern._types import Floats
+from socpkern.families._working import Working
 from socpkern.kernels.splines._table import Inputs, Table
-from socpkern.tuning._evidence import Working
 
 COMPONENTS = 4  # of each column: enough to tell which pairs matter
 MOST_COLUMNS = 100

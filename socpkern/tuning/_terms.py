@@ -11,11 +11,12 @@ import numpy as np
 
 from socpkern._progress import Progress
 from socpkern._types import Floats
-from socpkern.engines.spline._design import Design
 from socpkern.engines.spline._newton import inverse_root
+from socpkern.families._working import KernelScores, Smoothed, Working
+from socpkern.kernels.splines._design import table_design
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Inputs, Table
-from socpkern.tuning._evidence import RIDGES, Fit, Moments, Pilot, Working
+from socpkern.tuning._evidence import RIDGES, Moments
 from socpkern.tuning._factors import BANDWIDTH
 from socpkern.tuning._needs import Needs
 from socpkern.tuning._pairs import MOST_COLUMNS, PairRanking
@@ -101,11 +102,11 @@ class TableChooser:
         self.points, self.needs, self.most_pairs = points, needs, most_pairs
         self.room, self.progress = room, progress
         self.design, self.ridges = (
-            Design(table, points, True, room),
+            table_design(table, points, True, room),
             np.full(len(_lines(table)) + len(table.groups), np.nan),
         )
 
-    def __call__(self, working: Working, is_full: bool) -> Pilot:
+    def __call__(self, working: Working, is_full: bool) -> KernelScores:
         self.ridges = np.where(np.isnan(self.ridges), 3.0 / working.n, self.ridges)
         if is_full and self.most_pairs != 0 and len(self.points) > SEARCH_POINTS:
             self._search_subsample(working)
@@ -116,17 +117,17 @@ class TableChooser:
         if is_full and self.most_pairs != 0:
             moments, balance = self._add_pairs(moments, balance)
         self.ridges, (table, ridge) = balance.ridges, _weighted(self.design.table, balance.ridges)
-        fit = Fit(moments.fitted(balance.w[:, :1])[0], float(balance.freedoms.sum()) + 1.0)
+        fit = Smoothed(moments.fitted(balance.w[:, :1])[0], float(balance.freedoms.sum()) + 1.0)
         scores, smooth = np.array([[balance.score]]), self._smooth
-        return Pilot([table], np.array([BANDWIDTH]), np.array([ridge]), scores, fit, smooth)
+        return KernelScores([table], np.array([BANDWIDTH]), np.array([ridge]), scores, fit, smooth)
 
-    def _smooth(self, working: Working) -> Fit:
+    def _smooth(self, working: Working) -> Smoothed:
         moments, start = (
             Moments(self.design, 1, working),
             np.full(len(self.ridges), 3.0 / working.n),
         )
         balance = _balance(self.design.table, moments, start)
-        return Fit(moments.fitted(balance.w)[0], float(balance.freedoms.sum()) + 1.0)
+        return Smoothed(moments.fitted(balance.w)[0], float(balance.freedoms.sum()) + 1.0)
 
     def _search_subsample(self, working: Working) -> None:
         order = np.argsort(working.means[0], kind="stable")
@@ -138,7 +139,7 @@ class TableChooser:
         part(working.take(kept), True)
         table, self.ridges = part.design.table, part.ridges * (len(kept) / len(order))
         del part
-        self.design = Design(table, self.points, True, self.room)
+        self.design = table_design(table, self.points, True, self.room)
 
     def _add_pairs(self, moments: Moments, balance: _Balance) -> tuple[Moments, _Balance]:
         table, working = self.design.table, moments.working
@@ -164,12 +165,12 @@ class TableChooser:
                 table, groups=(*table.groups, *new), weights=(1.0,) * (len(table.groups) + len(new))
             )
             del self.design, moments.features  # two designs need not be held at once
-            self.design = Design(wider, self.points, True, self.room)
+            self.design = table_design(wider, self.points, True, self.room)
             grown = Moments(self.design, 1, working, self._grown(moments.whole, working))
             better = _balance(wider, grown, np.append(balance.ridges, list(new.values())))
             self.progress.step()
             if better.score > balance.score:
-                self.design = moments.features = Design(table, self.points, True, self.room)
+                self.design = moments.features = table_design(table, self.points, True, self.room)
                 return moments, balance
             table, moments, balance = wider, grown, better
 

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
-from socpkern._errors import InfeasibleError, SolverError
-from socpkern.engines.spline._cuts import Pool
-from socpkern.engines.spline._fit import SplineSearch, is_exact, make_objective
-from socpkern.engines.spline._projection import ContradictionError
+from socpkern.engines._engine import Profile
 from socpkern.model._task import Setting, Task
 from socpkern.model._turning import Turning
 
@@ -18,47 +14,21 @@ GRID, REFINEMENTS = 7, 9  # fits on a grid over the region, then around the best
 TOLERANCE = 2e-4  # of the region
 
 
-class _Profile:
-    """The objective under any shapes. A spline's fits share their moments and start warm."""
-
-    def __init__(self, task: Task, setting: Setting) -> None:
-        self.setting, statement = setting, task.state(setting)
-        exact = is_exact(statement, task.options)
-        self.objective = make_objective(statement, task.options) if exact else None
-        self.last: SplineSearch | None = None
-
-    def __call__(self, task: Task) -> float:
-        statement = task.state(self.setting)
-        try:
-            if self.objective is None:
-                return task.solve(statement).solution.report.objective
-            search = SplineSearch(statement, task.options, self.objective)
-            if self.last is not None:
-                search.x = self.last.x
-            if search.tighten(Pool(search.shapes, at_points=False)).nearest.conflict is not None:
-                return math.inf
-        except (ContradictionError, InfeasibleError, SolverError):
-            return math.inf
-        self.last = search
-        return search.value()
-
-
 def with_turning_points(task: Task, setting: Setting) -> Task:
     """Estimate the turning points that are not given, one after the other."""
-    unknown = [
-        i for i, s in enumerate(task.curves.shapes) if isinstance(s, Turning) and s.at is None
-    ]
+    unknown = [i for i, s in enumerate(task.shapes) if isinstance(s, Turning) and s.at is None]
     if unknown:
-        profile = _Profile(task, setting)
+        statement = task.state(setting)
+        profile = task.engine(statement).profile(statement)
         for index in unknown:
-            task = _search(task, index, profile)
+            task = _search(task, setting, index, profile)
     return task
 
 
-def _search(task: Task, index: int, profile: _Profile) -> Task:
+def _search(task: Task, setting: Setting, index: int, profile: Profile) -> Task:
     from scipy.optimize import minimize_scalar
 
-    shapes, units = list(task.curves.shapes), task.plain_units
+    shapes, units = list(task.shapes), task.plain_units
     shape = shapes[index]
     assert isinstance(shape, Turning)
     (j,), box = shape.inputs(units), shape.box(units)
@@ -74,7 +44,7 @@ def _search(task: Task, index: int, profile: _Profile) -> Task:
             shape, at=float(np.interp(share, np.linspace(0, 1, len(ticks)), ticks))
         )
         placed = task.with_shapes(tuple(shapes))
-        seen[share] = profile(placed), placed
+        seen[share] = profile(placed.state(setting)), placed
         return min(seen[share][0], 1e100)
 
     grid = np.linspace(0.0, 1.0, GRID).tolist()

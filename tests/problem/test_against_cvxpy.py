@@ -8,7 +8,7 @@ import pytest
 from scipy.special import eval_hermitenorm, xlogy
 
 import socpkern as sk
-from socpkern.problem._smooth_losses import SmoothPinballLoss
+from socpkern.problem._smooth_losses import SmoothedLoss
 from tests.helpers import open_gap
 
 pytestmark = open_gap
@@ -131,7 +131,7 @@ def tweedie(p):
         (sk.GammaLoss(), AMOUNTS, lambda p: cp.exp(Y - p) - 1 - Y + p),
         (sk.TweedieLoss(1.5), COUNTS, tweedie),
         (
-            SmoothPinballLoss(0.8, 0.1),
+            SmoothedLoss(sk.PinballLoss(0.8), 0.1),
             Y,
             lambda p: 0.3 * (Y - p) + cp.norm(cp.vstack([Y - p, 0.1 + 0 * Y]), axis=0) / 2,
         ),

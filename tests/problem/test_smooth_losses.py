@@ -4,7 +4,7 @@ from scipy.optimize import minimize_scalar
 from sklearn.metrics import log_loss, mean_tweedie_deviance
 
 import socpkern as sk
-from socpkern.problem._smooth_losses import SmoothPinballLoss
+from socpkern.problem._smooth_losses import SmoothedLoss
 
 P = np.array([-1.3, 0.2, 0.9, 2.0])
 CASES = [
@@ -12,7 +12,8 @@ CASES = [
     (sk.PoissonLoss(), [0.0, 1.0, 4.0, 0.5]),
     (sk.GammaLoss(), [0.1, 1.0, 4.0, 0.5]),
     (sk.TweedieLoss(1.4), [0.0, 1.0, 4.0, 0.5]),
-    (SmoothPinballLoss(0.8, 0.5), [-1.0, 1.0, 0.7, 2.5]),
+    (SmoothedLoss(sk.PinballLoss(0.8), 0.5), [-1.0, 1.0, 0.7, 2.5]),
+    (SmoothedLoss(sk.AbsoluteLoss(), 0.5), [-1.0, 1.0, 0.7, 2.5]),
 ]
 every_loss = pytest.mark.parametrize(("loss", "y"), [(k, np.array(y)) for k, y in CASES], ids=repr)
 

@@ -10,13 +10,13 @@ import socpkern as sk
 from bench.cases import load, shared_file
 from bench.real_data import LABOUR
 from bench.table1 import split
-from socpkern.engines.spline._design import Design
 from socpkern.estimators import _fitting
+from socpkern.families._working import regression
+from socpkern.kernels.splines._design import table_design
 from socpkern.kernels.splines._table import as_table
 from socpkern.model._task import Task
 from socpkern.problem._samples import merge_samples
 from socpkern.tuning._evidence import RIDGES, TIE_BREAK, Moments, Spectra
-from socpkern.tuning._working import regression
 from tests.helpers import both_estimators, shop, violations, wavy
 
 R = sk.ShapeConstrainedRidge
@@ -27,7 +27,7 @@ def test_the_score_is_a_gaussian_density():
     X, y = wavy(15)
     samples, kernel = merge_samples(X, y[:, None], np.ones(15)), sk.Spline([0, 1, 2, 3, 4], 0.5)
     working = regression(samples, 15, samples.y.T, samples.weights)._replace(variance=0.04)
-    moments = Moments(Design(as_table(kernel), samples.points, False, 1e6), 0, working)
+    moments = Moments(table_design(as_table(kernel), samples.points, False, 1e6), 0, working)
     scores, gram = Spectra(moments).scores[0] - TIE_BREAK, kernel(X, X)
     densities = [
         multivariate_normal(cov=0.04 * (np.eye(15) + gram / (15 * r))).logpdf(y)

@@ -1,55 +1,25 @@
-"""The report of a finished search, and what to change when its gap is open."""
+"""What to change when a search ends with its gap open."""
 
 import math
 
 from socpkern.coverings._regions import Box
-from socpkern.engines.covering._progress import Incumbent
 from socpkern.engines.covering._search import RANK_SHARE, Search
-from socpkern.engines.covering.discretise._contacts import touching, why_no_room
-from socpkern.problem._report import Report, distance
+from socpkern.engines.covering.discretise._contacts import why_no_room
+from socpkern.problem._report import Report
 
 NEARLY = 0.9  # of a budget
 
 
-def make_report(search: Search, best: Incumbent) -> Report:
-    """Collect the certificate."""
-    statement, plan = search.statement, best.plan
-    objective, ridge = best.fit.objective, statement.regularizer
-    lower, gap = min(search.lower, objective), search.progress.gap  # they cross only by rounding
-    uncovered = [
-        each.name
-        for each, own in zip(statement.inequalities, plan.uses, strict=True)
-        if any(plan.covers[index].mesh is None for index in own)
-    ]
-    buffers = [cover.tightened.eta for cover in plan.covers]
-    return Report(
-        status="optimal" if gap <= search.options.gap_tol else "suboptimal",
-        objective=objective,
-        lower_bound=lower,
-        gap=gap,
-        distance_bound=distance(objective - lower, ridge.lambda_f),
-        bias_distance_bound=distance(objective - lower, ridge.lambda_b),
-        rank=best.rank,
-        n_points=plan.n_points,
-        eta=max((float(eta.max()) for eta in buffers if eta is not None), default=0.0),
-        covering_free=tuple(dict.fromkeys(uncovered)),
-        iterations=best.iterations,
-        total_iterations=search.finite.iterations,
-        touching=touching(statement),
-    )
-
-
 def advice(search: Search, report: Report) -> str:
     """Return the text of a `GapWarning`; empty if there is nothing to warn of."""
-    best, wanted = search.progress.best, search.options.gap_tol
-    is_zero = best is not None and not any(t.coefficients.any() for t in best.fit.functions.terms)
+    best = search.certificate.best
+    is_zero = best is not None and not any(t.coefficients.any() for t in best.functions.terms)
     zero = ["The fit's kernel part is zero."] * is_zero
     if report.status == "optimal":
         # The best that an analytic kernel can do with a plateau is seldom what was meant.
         spreads = is_zero and _is_flat_in_part(search)
         return " ".join([*zero, why_no_room(search.statement)]) if spreads else ""
-    opening = f"The shapes hold, but the gap is {report.gap:.2g}, above gap_tol={wanted:g}."
-    return " ".join([opening, *zero, *_hints(search, report)])
+    return search.certificate.warning(*zero, *_hints(search, report))
 
 
 def _is_flat_in_part(search: Search) -> bool:
@@ -64,7 +34,7 @@ def _is_flat_in_part(search: Search) -> bool:
 def _hints(search: Search, report: Report) -> list[str]:
     if contacts := why_no_room(search.statement):
         return [contacts]
-    by_rank = search.progress.rank_loss / (report.objective - report.lower_bound)
+    by_rank = search.history.rank_loss / (report.objective - report.lower_bound)
     hints = [_about_rank(search, report)] if by_rank > RANK_SHARE else []
     if by_rank < 1.0 - RANK_SHARE or search.out_of_points:
         hints += _about_covering(search, report)

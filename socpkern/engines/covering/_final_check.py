@@ -22,7 +22,7 @@ SNAP_SIZES = (1e-1, 1e-3, 1e-6)
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class CheckedFit:
     """A candidate answer. It may be returned only if no constraint is failing."""
 
     functions: Functions
@@ -70,7 +70,7 @@ def _anchored(statement: Statement, functions: Functions, biases: Floats) -> lis
     return [each not in loose for each in statement.inequalities]
 
 
-def finish(assembly: Assembly, x: Floats, row_sets: ShapeRows, slack: float) -> Fit:
+def finish(assembly: Assembly, x: Floats, row_sets: ShapeRows, slack: float) -> CheckedFit:
     """Turn the solver's point into the simplest proven fit, or else the one most worth mending.
 
     `row_sets` are the rows with buffers. Setting noise to zero may cost `slack` of objective.
@@ -91,7 +91,7 @@ def finish(assembly: Assembly, x: Floats, row_sets: ShapeRows, slack: float) -> 
         names = [each.name for each in statement.inequalities]
         names += [each.name for each in statement.equations]
         failing = [name for name, held in zip(names, holds, strict=True) if not held]
-        fit = Fit(functions, biases, objective, left, list(dict.fromkeys(failing)))
+        fit = CheckedFit(functions, biases, objective, left, list(dict.fromkeys(failing)))
         if not failing:
             return fit
         failed.append(fit)
@@ -135,11 +135,11 @@ def _snapped(
 
 def _objective(assembly: Assembly, w: list[Floats], slopes: Floats, biases: Floats) -> float:
     statement, ridge = assembly.statement, assembly.statement.regularizer
-    design, inputs = assembly.design, assembly.design_inputs(w, slopes, biases)
+    sampled, inputs = assembly.sampled, assembly.design_inputs(w, slopes, biases)
     if statement.is_summarised:
         squares = ((term.function, term.piece) for term in assembly.loss_terms)
-        loss = sum(design.mean_square(inputs, q, p.shift) / (2.0 * p.kappa) for q, p in squares)
+        loss = sum(sampled.mean_square(inputs, q, p.shift) / (2.0 * p.kappa) for q, p in squares)
     else:
-        loss = statement.loss(design.predict(inputs))
+        loss = statement.loss(sampled.predict(inputs))
     norms = sum(float((own**2).sum()) for own in w)
     return loss + ridge.lambda_f * norms + ridge.lambda_b * float(biases @ biases)

@@ -44,7 +44,7 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
     summarised, reach = statement.is_summarised, assembly.reach(line.x)
     weights, turns, lift = (None, None, 0.0) if summarised else _loss_weights(assembly, line)
     if turns is not None and turns.any():
-        change = sum(slab.T @ turns[rows] for rows, slab in assembly.design.slabs())
+        change = assembly.sampled.design.sums(turns.T).T
         *by_term, rest_of = np.split(change, np.cumsum([len(pull) for pull in pulls]))
         pulls = [pull + own for pull, own in zip(pulls, by_term, strict=True)]
         slope_pulls[: len(rest_of) - 1] += rest_of[:-1]
@@ -90,12 +90,12 @@ def imbalance(assembly: Assembly, line: Minorant) -> float:
 
 def _missed_by_squares(assembly: Assembly, line: Minorant, term: int) -> Floats:
     """Bound Σ c |u| √residual over the samples by Cauchy–Schwarz, for each function."""
-    design, inputs = assembly.design, assembly.design_inputs(*assembly.unpack(line.x))
+    sampled, inputs = assembly.sampled, assembly.design_inputs(*assembly.unpack(line.x))
     sizes = np.zeros(inputs.shape[1])
     for each in assembly.loss_terms:
-        square = design.mean_square(inputs, each.function, each.piece.shift)
+        square = sampled.mean_square(inputs, each.function, each.piece.shift)
         sizes[each.function] += math.sqrt(square) / each.piece.kappa
-    return sizes * math.sqrt(design.mean_residual(term))
+    return sizes * math.sqrt(sampled.mean_residual(term))
 
 
 def _margin_part(assembly: Assembly, z: Floats) -> float:
@@ -113,7 +113,7 @@ def _loss_weights(assembly: Assembly, line: Minorant) -> tuple[Floats, Floats, f
 
     Also return what the smooth losses change in their parabolas' slopes there, and in the constant.
     """
-    samples, lift = assembly.design.samples, 0.0
+    samples, lift = assembly.sampled.samples, 0.0
     weights, turns = np.zeros((2, len(samples.points), assembly.statement.space.n_functions))
     curved = assembly.parabolas or any(term.block is None for term in assembly.loss_terms)
     predictions = assembly.predictions(line.x) if curved else np.zeros(0)
@@ -131,7 +131,7 @@ def _combinations(assembly: Assembly, z: Floats, of_loss: Floats | None) -> list
     statement, space = assembly.statement, assembly.statement.space
     shared: list[tuple[Operator, Floats, Floats]] = []
     if of_loss is not None:
-        shared.append((along(space.n_inputs), assembly.design.samples.points, of_loss))
+        shared.append((along(space.n_inputs), assembly.sampled.samples.points, of_loss))
     for each, block in zip(statement.equations, assembly.equation_blocks, strict=True):
         shared.append((each.operator, each.points, np.outer(block.of(z) * each.weights, each.W)))
 

@@ -7,16 +7,16 @@ import numpy as np
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import TINY, Floats
 from socpkern.coverings._cells import Cells
-from socpkern.engines.covering._final_check import Fit, finish
+from socpkern.engines.covering._final_check import CheckedFit, finish
+from socpkern.engines.covering._history import History
 from socpkern.engines.covering._lower_bound import (
     culprits,
     imbalance,
     lower_bound,
     proves_infeasible,
 )
-from socpkern.engines.covering._progress import Incumbent, Progress
 from socpkern.engines.covering._refinement import Guide, refine
-from socpkern.engines.covering.discretise._contacts import why_no_room, with_collars
+from socpkern.engines.covering.discretise._contacts import touching, why_no_room, with_collars
 from socpkern.engines.covering.discretise._discretisation import (
     FIRST_RANK,
     RANK_PER_TERM,
@@ -27,6 +27,7 @@ from socpkern.engines.covering.discretise._plan import Plan, ShapeRows
 from socpkern.engines.covering.discretise._solving import Solved, sharpened
 from socpkern.ipm._iteration import SolverSettings
 from socpkern.ipm._lagrangian import Minorant, minorant
+from socpkern.problem._certificate import Certificate, ProvenFit
 from socpkern.problem._functions import Functions
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
@@ -67,7 +68,8 @@ class Search:
         loose = self.adaptive or None in meshes or self.finite.is_clustered
         tol = _within(SOLVER_SHARE * self.target, FEASIBILITY, LOOSE if loose else TIGHT)
         self.settings = SolverSettings(tol, min(tol, FEASIBILITY), verbose=options.verbose > 1)
-        self.progress = Progress(statement)
+        self.certificate = Certificate(statement, options)
+        self.history = History(self.certificate)
         self.reference: Functions | None = None  # the latest relaxation's solution
         self._relaxed: Solved | None = None
         self.obstacle = "no solve converged"
@@ -88,14 +90,9 @@ class Search:
         return Discretisation(statement, options, _within(rank_tol, *RANK_TOL_RANGE), first_rank)
 
     @property
-    def lower(self) -> float:
-        """The best lower bound."""
-        return self.progress.lower
-
-    @property
     def is_closed(self) -> bool:
         """Whether the gap is within its target."""
-        return self.progress.gap <= self.target
+        return self.certificate.gap <= self.target
 
     @property
     def out_of_points(self) -> bool:
@@ -107,7 +104,7 @@ class Search:
         tol = max(self.settings.tol, min(SOLVER_SHARE * gap, LOOSEST))
         return self.settings._replace(tol=tol)
 
-    def run(self) -> Incumbent:
+    def run(self) -> ProvenFit:
         """Return the best proven fit. A round that fails leaves the earlier rounds' fit."""
         try:
             for _ in range(MAX_ROUNDS):
@@ -121,37 +118,32 @@ class Search:
                 if self.is_closed or self._is_futile() or not self._aim_higher():
                     break
         except (np.linalg.LinAlgError, MemoryError):
-            if self.progress.best is None:
+            if self.certificate.best is None:
                 raise
-        if self.progress.best is None:
+        if self.certificate.best is None:
             reasons = filter(None, [self.obstacle, why_no_room(self.statement)])
             raise SolverError(f"the shapes could not be proven: {'. '.join(reasons)}")
-        return self.progress.best
+        return self.certificate.best
 
     def _lacks_a_bound(self) -> bool:
         """Say whether a fixed covering's relaxation could close the gap, or explain a failure."""
-        may_help = bool(self.finite.plan.covers) or self.progress.best is None
+        may_help = bool(self.finite.plan.covers) or self.certificate.best is None
         return may_help and not (self.is_closed or self.adaptive)
 
     def _end_round(self) -> None:
-        finite, progress = self.finite, self.progress
-        progress.end_round(finite.rank)
-        if self.options.verbose:
-            print(
-                f"points {finite.plan.n_points:6d}  rank {finite.rank:4d}  objective "
-                f"{progress.objective:.7g}  lower bound {self.lower:.7g}  gap {progress.gap:.1e}"
-            )
+        self.history.end_round(self.finite.rank)
+        self.certificate.show_round(self.finite.plan.n_points, self.finite.rank)
 
     def _is_futile(self) -> bool:
         """Say whether the gap will stay open, and more rounds would hardly change the fit."""
-        progress, finite = self.progress, self.finite
-        if progress.is_stagnant or progress.best is None:
-            return progress.is_stagnant
-        allowed = self.target * progress.scale
-        lacks_points = self.out_of_points and progress.objective - progress.unbuffered > allowed
+        certificate, history, finite = self.certificate, self.history, self.finite
+        if history.is_stagnant or certificate.best is None:
+            return history.is_stagnant
+        allowed = self.target * certificate.scale
+        lacks_points = self.out_of_points and certificate.objective - history.unbuffered > allowed
         # Only a kernel with kinks is bound to a power of the rank; a smooth one gains ever faster.
         has_kinks = math.isfinite(self.statement.space.kernel.smoothness)
-        lacks_rank = has_kinks and progress.rank_loss_at(finite.rank_limit) > allowed
+        lacks_rank = has_kinks and history.rank_loss_at(finite.rank_limit) > allowed
         # A higher rank does next to nothing for the fit itself if every sample is a pivot already,
         # or beside the buffers of a kernel that has no derivative to spare.
         is_spanned = has_kinks and 2 * len(self.statement.samples.points) <= finite.rank
@@ -159,16 +151,16 @@ class Search:
         self.gave_up = (
             (self.out_of_points and is_spanned)
             or (lacks_points and is_rough)
-            or ((lacks_points or lacks_rank) and not progress.is_still_gaining)
+            or ((lacks_points or lacks_rank) and not history.is_still_gaining)
         )
         return self.gave_up
 
     def _aim_higher(self) -> bool:
         """Raise the rank or lower the buffers' share; say whether another round could gain."""
-        progress = self.progress
-        gap, by_rank = progress.gap, progress.rank_loss / progress.scale
-        rank_is_open = progress.best is None or by_rank > RANK_SHARE * gap
-        raised = rank_is_open and self._raise_rank(self.target * progress.scale)
+        certificate = self.certificate
+        gap, by_rank = certificate.gap, self.history.rank_loss / certificate.scale
+        rank_is_open = certificate.best is None or by_rank > RANK_SHARE * gap
+        raised = rank_is_open and self._raise_rank(self.target * certificate.scale)
         left = max(gap - (by_rank if raised else 0.0), TINY)
         self.buffer_share *= _within(AIM * self.target / left, LEAST_CUT, 1.0)
         self.must_split = not raised
@@ -188,10 +180,10 @@ class Search:
 
     def _bound(self, solved: Solved, line: Minorant, guides: bool) -> None:
         negligible = BOUND_SHARE * self._allowed(solved)
-        self.progress.add_bound(*lower_bound(solved.assembly, line, negligible), guides)
+        self.history.add_bound(*lower_bound(solved.assembly, line, negligible), guides)
 
     def _raise_rank(self, allowed: float) -> bool:
-        factor = _within(RANK_AIM * allowed / max(self.progress.rank_loss, TINY), *RANK_STEP_RANGE)
+        factor = _within(RANK_AIM * allowed / max(self.history.rank_loss, TINY), *RANK_STEP_RANGE)
         return self.finite.raise_rank(factor, self.finite.plan.row_sets(False, self.reference))
 
     def relax(self) -> Solved:
@@ -203,7 +195,7 @@ class Search:
         settings = settings._replace(feasibility=settings.tol)
         row_sets = finite.plan.row_sets(False, self.reference)
         last = self._relaxed
-        if last and (last.assembly.design, last.assembly.row_sets) == (finite.design, row_sets):
+        if last and (last.assembly.sampled, last.assembly.row_sets) == (finite.sampled, row_sets):
             return last
         # Opposed shapes leave the rows no interior, and their multipliers no bound. A little leeway
         # restores both; the lower bound is still that of the rows without it.
@@ -215,7 +207,7 @@ class Search:
         margins = -LEEWAY * settings.tol * self.statement.unit * np.array(leeway)
         while not (solved := finite.solve(row_sets, settings, margins)).is_usable:
             infeasible, assembly = solved.result.status == "infeasible", solved.assembly
-            if self.progress.best or (self.reference and not infeasible):
+            if self.certificate.best or (self.reference and not infeasible):
                 return solved
             proven = infeasible and proves_infeasible(
                 assembly, minorant(solved.system, solved.result)
@@ -249,8 +241,8 @@ class Search:
         while True:
             relaxed, plan = self.relax(), finite.plan
             if self.is_closed or not relaxed.is_usable:
-                return self.progress.best is None
-            allowed, rank_loss = self._allowed(relaxed), self.progress.rank_loss
+                return self.certificate.best is None
+            allowed, rank_loss = self._allowed(relaxed), self.history.rank_loss
             # While rank is cheap, settle it first: a poor basis misleads the guide too.
             cheap = finite.rank < FIRST_RANK and rank_loss > RANK_SHARE * allowed
             if cheap and self._raise_rank(allowed) and rank_loss > MISLEADING * allowed:
@@ -292,18 +284,21 @@ class Search:
 
     def _check(
         self, solved: Solved, plan: Plan, row_sets: ShapeRows, settings: SolverSettings
-    ) -> Fit:
+    ) -> CheckedFit:
         """Make the final check, and keep the fit if it passes."""
         slack = settings.tol / self.target * self._allowed(solved)
         fit = finish(solved.assembly, solved.result.x, row_sets, slack)
         if not fit.failing:
-            self.progress.add_fit(Incumbent(fit, plan, self.finite.rank, solved.result.iterations))
+            found = fit.functions, fit.biases, fit.objective, self.statement.unit
+            effort = self.finite.rank, plan.n_points, solved.result.iterations
+            how = touching(self.statement), plan.largest_buffer, plan.covering_free
+            self.certificate.add_fit(ProvenFit(*found, *effort, *how))
         return fit
 
     def _suffices(self, relaxed: Solved, guide: Guide) -> bool:
         """Where no shape binds, try to prove the relaxation's own solution."""
         plan = self.finite.plan
-        if self.progress.best is None and guide.is_slack(plan, self._allowed(relaxed)):
+        if self.certificate.best is None and guide.is_slack(plan, self._allowed(relaxed)):
             plan, overrun = refine(
                 plan, guide, 0.0, False, min(GROWTH * plan.n_points, self._point_budget())
             )

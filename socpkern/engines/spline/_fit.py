@@ -11,21 +11,18 @@ import numpy as np
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import Floats
 from socpkern.engines.spline._cuts import MARGIN, Pool, Shapes
-from socpkern.engines.spline._design import Design
-from socpkern.engines.spline._groups import is_separable
 from socpkern.engines.spline._newton import Descent, Objective
 from socpkern.engines.spline._projection import ContradictionError, settle
 from socpkern.engines.spline._proof import MAX_STATES, unproven
 from socpkern.engines.spline._rows import Cuts
 from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.kernels.splines._factors import Numbers
-from socpkern.kernels.splines._spline import FeatureKernel
-from socpkern.kernels.splines._table import as_table
+from socpkern.problem._certificate import Certificate, ProvenFit
 from socpkern.problem._functions import Functions
-from socpkern.problem._losses import Loss, PinballLoss
+from socpkern.problem._losses import Loss
 from socpkern.problem._options import Options
-from socpkern.problem._samples import tamed, weighted_quantiles
-from socpkern.problem._smooth_losses import SmoothPinballLoss
+from socpkern.problem._samples import winsorised
+from socpkern.problem._smooth_losses import SmoothedLoss
 from socpkern.problem._statement import SMALL_OBJECTIVE, Statement
 
 MAX_ROUNDS = 8
@@ -38,75 +35,44 @@ MAX_REPAIRS, REPAIR_FACTOR = 3, 30.0  # of the margins, when large coefficients 
 WIDEST_MARGIN = 1e-3  # in units: repairs that come so far only chase their own rounding
 CHECKED_CELLS = 64  # for each of the solver's states
 FLAT = 1e-12  # in units: neighbouring coefficients that differ by less are made equal at a contact
-KEPT_SHARE = 1 / 24  # of max_memory, in entries: the largest design that is kept
-
-
-def is_exact(statement: Statement, options: Options) -> bool:
-    """Say whether an estimator's problem can do without coverings and cones."""
-    ridge, space = statement.regularizer, statement.space
-    if not isinstance(space.kernel, FeatureKernel) or space.trend or options.covering is not None:
-        return False
-    table = as_table(space.kernel)
-    is_plain = ridge.norm_bound is None and ridge.bias_bound is None
-    return is_plain and all(is_separable(table, each) for each in statement.inequalities)
-
-
-def make_objective(statement: Statement, options: Options) -> Objective:
-    """Return the objective, which fits under different shapes can share."""
-    table, has_intercept = as_table(statement.space.kernel), bool(statement.space.n_biases)
-    needed = 8.0 * (3 * statement.space.n_functions + 2) * (table.rank + 1) ** 2
-    if needed > options.max_memory:
-        raise ValueError(
-            f"{table.rank:,} features need about {needed:.2g} bytes, above "
-            f"max_memory={options.max_memory:.2g}: raise max_memory"
-        )
-    room = KEPT_SHARE * options.max_memory
-    return Objective(statement, Design(table, statement.samples.points, has_intercept, room))
 
 
 class SplineSearch:
-    """Keeps the best proven fit and the best lower bound that any round has found."""
+    """Goes round until the gap is closed, or until the stretches cannot be halved again."""
 
     def __init__(self, statement: Statement, options: Options, objective: Objective) -> None:
         self.statement, self.options, self.objective = statement, options, objective
         self.table, samples, losses = objective.design.table, statement.samples, statement.losses
         y, weights = objective.y, samples.weights
-        self.levels = [k.quantile for k in losses if isinstance(k, PinballLoss | SmoothPinballLoss)]
+        self.is_robust = losses[0].is_robust
+        if self.is_robust:  # wild values of y hardly move the fit, so they set no scale either
+            y = winsorised(y, weights)
+        centres = np.array([loss.start(y, weights) for loss in losses])
         self.x = np.zeros((len(losses), objective.design.width))
-        if self.levels:  # wild values of y move no quantile, so they set no scale either
-            y, centres = tamed(y, weights), weighted_quantiles(y, weights, self.levels)
-        else:
-            centres = np.array([losses[0].centre(y, weights)])
         self.x[:, self.table.rank :] = centres[:, None]
         self.unit = losses[0].unit(y, weights) or 1.0
         self.shapes = Shapes(statement, self.table, self.unit)
         # Pairs make countless rows that are all but equal. Wide margins spare the solver most.
         self._is_loose = any(len(own) > 1 for own in self.table.groups) and not statement.equations
         self.shapes.margin = (FIRST_MARGIN if self._is_loose else MARGIN) * self.unit
-        self._tamed = y
+        self._bulk = y
         spread = sum(
             float(weights @ loss.values(y, c)) for loss, c in zip(losses, centres, strict=True)
         )
         self._floor = min(statement.small_cost, SMALL_OBJECTIVE * spread or math.inf)
         self.losses: Sequence[Loss] = losses
-        self.best: tuple[float, Functions, Floats, tuple[str, ...]] | None = None
-        self.lower, self.n_points, self.obstacle = 0.0, 0, "no solve converged"
+        self.certificate = Certificate(statement, options)
+        self.n_points, self.obstacle = 0, "no solve converged"
         self.iterations, self.allowed = 0, math.inf
         self.metric: Floats | None = None
-
-    @property
-    def gap(self) -> float:
-        """The best fit's relative distance from the lower bound."""
-        if self.best is None:
-            return math.inf
-        return max(self.best[0] - self.lower, 0.0) / max(self.best[0], self.statement.small_cost)
 
     @property
     def _is_lost(self) -> bool:
         return self.shapes.margin > WIDEST_MARGIN * self.unit
 
-    def run(self) -> None:
-        """Search until the gap is closed or nothing more can be done."""
+    def run(self) -> ProvenFit:
+        """Return the best proven fit."""
+        certificate = self.certificate
         last: tuple[Pool, Cuts] | None = None
         for _ in range(MAX_ROUNDS):
             pool, relaxed = Pool(self.shapes, at_points=False), Pool(self.shapes, at_points=True)
@@ -122,14 +88,15 @@ class SplineSearch:
             else:
                 last = pool, descent.nearest.cuts
                 halvings = self._bound(descent, relaxed, is_last=room < 1)
-            self._record()
-            is_closed = self.best is not None and self.best[0] - self.lower <= self.allowed
+            certificate.show_round(self.n_points, self.table.rank)
+            is_closed = certificate.objective - certificate.lower < self.allowed
             if is_closed or self._is_lost or not self.n_points or room < 1:
                 break
             for _ in range(min(halvings, room)):
                 self.shapes.halve()
-        if self.best is None:
+        if certificate.best is None:
             raise SolverError(f"the shapes could not be proven: {self.obstacle}")
+        return certificate.best
 
     def tighten(self, pool: Pool) -> Descent:
         """Minimise under rows that imply the shapes."""
@@ -169,12 +136,12 @@ class SplineSearch:
         """Return the objective at x, without what wild values of y add to it."""
         losses, predictions = self.statement.losses, self.objective.predict(x)
         value = self.objective.value(losses, x, predictions)
-        if self.levels:
-            value = min(value, self.objective.value(losses, x, predictions, self._tamed))
+        if self.is_robust:
+            value = min(value, self.objective.value(losses, x, predictions, self._bulk))
         return max(value, self._floor)
 
     def _descend(self, pool: Pool, x: Floats) -> Descent:
-        """Run Newton's method; on the pinball loss, with its kink rounded ever less."""
+        """Run Newton's method; on a loss with a kink, with that rounded ever less."""
         objective, gap_tol = self.objective, self.options.gap_tol
         losses, descent = self.statement.losses, None
         if not self.statement.has_kinks:
@@ -184,7 +151,7 @@ class SplineSearch:
             return descent
         width = FIRST_WIDTH * self._scale(x) / len(losses)
         for _ in range(MAX_NARROWINGS):
-            self.losses = [SmoothPinballLoss(level, width) for level in self.levels]
+            self.losses = [SmoothedLoss(loss, width) for loss in losses]
             descent = objective.minimise(
                 self.losses, pool, x, NEWTON_SHARE * width, descent and descent.duals
             )
@@ -199,14 +166,11 @@ class SplineSearch:
         return objective.minimise(self.losses, pool, x, tol, descent and descent.duals)
 
     def _kink_cost(self, x: Floats) -> float:
-        """Return what the pinball loss exceeds its rounded form's tangents by."""
+        """Return what a loss with a kink exceeds its rounded form's tangents by."""
         objective, total = self.objective, 0.0
         for loss, own in zip(self.losses, objective.predict(x), strict=True):
-            assert isinstance(loss, SmoothPinballLoss)
-            e = np.abs(objective.y - own)
-            total += float(
-                objective.samples.weights @ (0.5 * e * (1.0 - e / np.hypot(e, loss.width)))
-            )
+            assert isinstance(loss, SmoothedLoss)
+            total += float(objective.samples.weights @ loss.excess(objective.y, own))
         return total
 
     def _check(self, pool: Pool) -> None:
@@ -226,9 +190,9 @@ class SplineSearch:
                 self.x[:, rank:].ravel(),
             )
             if not (failing := unproven(statement, functions, biases, self.unit, cells, touching)):
-                value = self.value()
-                if self.best is None or value < self.best[0]:
-                    self.best = value, functions, biases, touching
+                found = functions, biases, self.value(), self.unit
+                effort = rank, self.n_points, self.iterations
+                self.certificate.add_fit(ProvenFit(*found, *effort, touching))
                 return
             self.obstacle = f"{' and '.join(dict.fromkeys(failing))} cannot be met beyond rounding"
             if not set(failing) & self.shapes.touching:
@@ -252,14 +216,14 @@ class SplineSearch:
         The fit's own multipliers often do. If not, the rows' slack tells whether others could.
         """
         objective, losses = self.objective, self.losses
-        if self.statement.has_kinks:  # with no width, the conjugate is the pinball's own
+        if self.statement.has_kinks:  # with no width, the conjugate is the exact loss's own
             losses = [replace(loss, width=0.0) for loss in losses]  # type: ignore[type-var]
         cuts = relaxed.like(descent.nearest.cuts)
         bound = objective.lower_bound(losses, descent.model, cuts, descent.nearest.multipliers)
         z = descent.nearest.multipliers / self.allowed  # so that costs are shares of the gap
         cost = float(z @ cuts.sizes) * self.shapes.margin
         slack = float(z @ (cuts.values(descent.x) - descent.nearest.cuts.values(descent.x)))
-        is_open = self.best is not None and self.best[0] - bound > self.allowed
+        is_open = self.allowed < self.certificate.objective - bound < math.inf
         if is_open and (slack + cost <= 1.0 or is_last):
             relaxed.keep(cuts)
             own = objective.minimise(
@@ -267,7 +231,7 @@ class SplineSearch:
             )
             if own.nearest.conflict is None:
                 bound = max(bound, objective.lower_bound(losses, own.model, *own.nearest[1:3]))
-        self.lower = max(self.lower, bound)
+        self.certificate.add_bound(bound)
         if self._is_loose and cost > MARGIN_SHARE:
             self.shapes.margin = max(self.shapes.margin * MARGIN_SHARE / cost, MARGIN * self.unit)
         fewest = int(slack + cost <= 1.0 or not self._is_loose)
@@ -283,11 +247,3 @@ class SplineSearch:
         except ContradictionError as certain:
             names = " and ".join(certain.args)
             raise InfeasibleError(f"no function of this kernel satisfies {names}") from None
-
-    def _record(self) -> None:
-        if self.options.verbose:
-            print(
-                f"points {self.n_points:6d}  rank {self.table.rank:4d}  objective "
-                f"{self.best[0] if self.best else math.inf:.7g}  lower bound {self.lower:.7g}  "
-                f"gap {self.gap:.1e}"
-            )

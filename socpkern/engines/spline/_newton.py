@@ -15,11 +15,13 @@ from scipy.linalg import lapack
 
 from socpkern._types import EPS, Floats
 from socpkern.engines.spline._cuts import Pool
-from socpkern.engines.spline._design import Design
 from socpkern.engines.spline._projection import Projection, project
 from socpkern.engines.spline._rows import Cuts
+from socpkern.kernels.splines._design import KEPT_SHARE, TableDesign, table_design
+from socpkern.kernels.splines._table import as_table
 from socpkern.problem._losses import Loss
-from socpkern.problem._smooth_losses import SmoothLoss, SmoothPinballLoss
+from socpkern.problem._options import Options
+from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.problem._statement import Statement
 
 MAX_STEPS = 100
@@ -59,7 +61,7 @@ def inverse_root(matrix: Floats) -> Floats:
 class Objective:
     """A statement's objective in a table's features. x has a row for each function."""
 
-    def __init__(self, statement: Statement, design: Design) -> None:
+    def __init__(self, statement: Statement, design: TableDesign) -> None:
         self.statement, self.design, self.samples = statement, design, statement.samples
         ridge, self.y = statement.regularizer, statement.samples.target(0)
         self.ridge = np.full(design.width, ridge.lambda_f)
@@ -159,14 +161,26 @@ class Objective:
             slopes = model.slopes + model.curvatures * change
             for loss, own, near in zip(losses, slopes, model.predictions, strict=True):
                 assert isinstance(loss, SmoothLoss)
-                if isinstance(loss, SmoothPinballLoss):
-                    np.clip(own, -loss.quantile, 1.0 - loss.quantile, out=own)
+                own[:] = loss.attainable(self.y, own)
                 constant -= float(weights @ loss.conjugate(self.y, own, near))
         gradient, is_free = self.design.sums(self.per_point(slopes)) - pull, self.ridge == 0.0
         reach = FREE_RANGE * (1.0 + np.abs(model.x + step)[:, is_free])
         constant -= float((np.abs(gradient[:, is_free]) * reach).sum())
         bound = constant - float((gradient[:, ~is_free] ** 2 / (4.0 * self.ridge[~is_free])).sum())
         return bound if math.isfinite(bound) else -math.inf
+
+
+def make_objective(statement: Statement, options: Options) -> Objective:
+    """Return the objective, which fits under different shapes can share."""
+    table, has_intercept = as_table(statement.space.kernel), bool(statement.space.n_biases)
+    needed = 8.0 * (3 * statement.space.n_functions + 2) * (table.rank + 1) ** 2
+    if needed > options.max_memory:
+        raise ValueError(
+            f"{table.rank:,} features need about {needed:.2g} bytes, above "
+            f"max_memory={options.max_memory:.2g}: raise max_memory"
+        )
+    room = KEPT_SHARE * options.max_memory
+    return Objective(statement, table_design(table, statement.samples.points, has_intercept, room))
 
 
 class Descent(NamedTuple):

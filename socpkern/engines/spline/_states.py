@@ -32,7 +32,7 @@ class States(NamedTuple):
     places: Floats  # the point that each state is nearest to
 
 
-class Link(NamedTuple):
+class Summand(NamedTuple):
     """A term that the operator acts on, and the node of each of its inputs."""
 
     term: int
@@ -56,7 +56,9 @@ class Forest:
                     self.orders.setdefault(j, set()).add(order)
         self.inputs = sorted(self.orders, key=lambda j: -max(self.orders[j]))  # of each node
         self.links = [
-            Link(t, tuple(map(self.inputs.index, table.groups[t])), own) for t, own in acting if own
+            Summand(t, tuple(map(self.inputs.index, table.groups[t])), own)
+            for t, own in acting
+            if own
         ]
         self.roots: list[int] = []
         self.edges: list[tuple[int, int, int]] = []  # link, parent and child, from the roots on
@@ -186,7 +188,7 @@ class Minimum(NamedTuple):
         return found
 
 
-def link_table(link: Link, states: list[States], core: Floats, shifts: Floats) -> LinkTable:
+def link_table(link: Summand, states: list[States], core: Floats, shifts: Floats) -> LinkTable:
     """Return a link's values at its inputs' states, plus `shifts` times their rounding's scale.
 
     That is a (states, m) array. For a pair it is two arrays of shapes (m, states, k), whose

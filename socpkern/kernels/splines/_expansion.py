@@ -5,33 +5,38 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from socpkern._threads import parallel_map
 from socpkern._types import Floats, Indices
-from socpkern.kernels._functionals import Expansion, Functionals
-from socpkern.kernels._operators import Operator
+from socpkern.kernels._fitted import FittedTerm
+from socpkern.kernels._operators import Operator, along
+from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table, contract
 
 CHUNK = 16_384  # points evaluated at a time, so that temporaries stay in cache
 THREADED_CHUNKS = 8  # from which threads pay
 
-Known = dict[tuple[int, int], tuple[Indices, Floats]]  # local values, by input and order
+_LocalValues = dict[tuple[int, int], tuple[Indices, Floats]]  # by input and order of derivative
 
 
 @dataclass(frozen=True, eq=False)
-class SplineExpansion(Expansion):
-    """An expansion in the features of a table's raw kernel. It has no centres."""
+class SplineExpansion(FittedTerm):
+    """Its kernel is a table's raw one, whose features are B-splines, levels and their products."""
 
     kernel: Table
+    coefficients: Floats
+    has_centred_effects = True
 
     @classmethod
     def of(cls, table: Table, blocks: list[Floats], count: int) -> SplineExpansion:
         """Return the functions that have these raw coefficients in each term."""
         rows = [np.zeros((0, count)), *(block.reshape(-1, count) for block in blocks)]
-        return cls(table.raw, Functionals(), np.vstack(rows))
+        return cls(table.raw, np.vstack(rows))
 
     @classmethod
     def of_features(cls, table: Table, w: Floats) -> SplineExpansion:
@@ -49,8 +54,10 @@ class SplineExpansion(Expansion):
             for shape, (start, stop) in zip(shapes, ends, strict=True)
         ]
 
-    def term(self, index: int, operator: Operator, points: Floats, known: Known) -> Floats:
-        """Return D of one term, as a (Q, n) array."""
+    def _effect(
+        self, index: int, operator: Operator, points: Floats, known: _LocalValues
+    ) -> Floats:
+        """Return D of one effect, as a (Q, n) array."""
         group, block = self.kernel.groups[index], self.blocks[index]
         flat, total = block.reshape(-1, block.shape[-1]).T, np.zeros((block.shape[-1], len(points)))
         for orders, factor in self.kernel.monomials(operator, group):
@@ -78,14 +85,34 @@ class SplineExpansion(Expansion):
         values = np.zeros((len(points), self.coefficients.shape[1]))
 
         def fill(top: int) -> None:
-            known: Known = {}
+            known: _LocalValues = {}
             for index in range(len(self.blocks)):
-                values[top : top + CHUNK] += self.term(
+                values[top : top + CHUNK] += self._effect(
                     index, operator, points[top : top + CHUNK], known
                 ).T
 
         parallel_map(fill, range(0, len(points), CHUNK), THREADED_CHUNKS)
         return values
+
+    @property
+    def highest_order(self) -> float:
+        return math.inf  # piece by piece
+
+    def effects(self, inputs: tuple[int, ...]) -> Sequence[tuple[int, ...]]:
+        return self.kernel.groups
+
+    def effect_values(self, points: Floats, which: Sequence[int]) -> Iterator[Floats]:
+        known: _LocalValues = {}
+        return (self._effect(index, along(points.shape[1]), points, known).T for index in which)
+
+    def knots(self, j: int, only_warped: bool = False) -> Floats | None:
+        factor = self.kernel.columns[j]
+        if not isinstance(factor, Numbers) or (only_warped and factor.spline.warp is None):
+            return None
+        return factor.cubics.knots
+
+    def saved(self) -> tuple[list[dict[str, Any]], Floats]:
+        return [], self.coefficients
 
     def mass(self) -> Floats:
         return np.asarray(np.abs(self.coefficients).sum(axis=0))

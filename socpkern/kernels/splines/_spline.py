@@ -31,6 +31,10 @@ class FeatureKernel(Kernel):
     def smoothness(self) -> float:
         return DEGREE - 1
 
+    @property
+    def is_standardised(self) -> bool:
+        return False
+
     def derivative(self, x: Floats, y: Floats, r: MultiIndex, s: MultiIndex) -> Floats:
         left, right = (
             self.features(Operator(((index, 1.0),)), own.reshape(len(own), -1).T)
@@ -114,6 +118,10 @@ class Spline(FeatureKernel):
         parts = [f"{len(self.knots)} knots"] if self.knots else []
         parts += [f"bandwidth={self.bandwidth!r}"] * (self.bandwidth != "auto")
         return f"Spline({', '.join(parts + [f'warp={self.warp!r}'] * bool(self.warp))})"
+
+    @property
+    def is_open(self) -> bool:
+        return self.knots is None
 
     @functools.cached_property
     def cubics(self) -> Cubics:

@@ -83,7 +83,6 @@ class Table(FeatureKernel):
         return column
 
     def for_labels(self, labels: tuple[str | int, ...] | None) -> Table:
-        """Return the kernel for its columns in another order."""
         if labels is None or self.labels in (None, labels):
             return self
         own = self.labels or ()
@@ -95,8 +94,16 @@ class Table(FeatureKernel):
 
     @property
     def is_numeric(self) -> bool:
-        """Whether it has neither levels nor missing values."""
         return not any(isinstance(c, Levels) or getattr(c, "has_gaps", False) for c in self.columns)
+
+    def widened(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        # A missing value lies only in regions that span all of its column's knots.
+        lower, upper = lower.copy(), upper.copy()
+        for j, factor in enumerate(self.columns):
+            if isinstance(factor, Numbers) and factor.has_gaps:
+                first, last = factor.cubics.knots[[0, -1]]
+                lower[j], upper[j] = min(lower[j], first), max(upper[j], last)
+        return lower, upper
 
     @functools.cached_property
     def raw(self) -> Table:

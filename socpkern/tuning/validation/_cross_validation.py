@@ -1,7 +1,7 @@
 """Choosing what is "auto", by seeded cross-validation on a grid."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +9,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from socpkern._progress import Progress
-from socpkern._types import Floats
-from socpkern.engines.spline._fit import is_exact
+from socpkern._threads import serial_blas
+from socpkern._types import Floats, Indices
+from socpkern.engines._engine import Engine
 from socpkern.kernels._additive import split_terms
 from socpkern.kernels._base import Kernel
 from socpkern.model._task import Setting, Task, standardized
 from socpkern.model._units import moments
 from socpkern.problem._statement import Statement
-from socpkern.tuning.validation import _held_out_splines
-from socpkern.tuning.validation._folds import Folding, is_past_best
+from socpkern.tuning.validation._folds import Folding, is_past_best, turns
 
 # These are multiplied by √(inputs of a term) and by the inputs' deviation.
 BANDWIDTHS = 12.8 * 0.5 ** np.arange(0.0, 8.1, 0.5)
@@ -58,12 +58,8 @@ def choose(
     if len(task.training.samples) < FEWEST_ROWS or len(kernels) * len(lambdas) == 1:
         return len(kernels) // 2, len(lambdas) // 2, None
     statement = task.state(Setting(kernels[0], lambdas[0], smoothing))
-    options, scorer = task.options, _held_out_splines.held_out_losses
-    if not (exact := is_exact(statement, options)):
-        from socpkern.tuning.validation._held_out import held_out_losses  # only fitting needs Numba
-
-        scorer = held_out_losses
-    most = SQUARED_MAX_ROWS if exact or not task.curves.quantiles else MAX_ROWS
+    engine = task.engine(statement)
+    most = MAX_ROWS if task.family.is_robust and not engine.has_cheap_rows else SQUARED_MAX_ROWS
     samples, folds, thinning = folding.deal(task.training.samples, most)
     statement = replace(statement, samples=standardized(samples, task.units(kernels[0])))
     losses = np.full((len(kernels), len(lambdas)), np.nan)
@@ -75,10 +71,10 @@ def choose(
         spaces = [replace(statement.space, kernel=kernels[row]) for row in rows]
         # N · λ_f is what carries over from a subsample.
         jobs = [
-            (replace(statement, space=own), options, thinning * lambdas[columns], folds)
+            (engine, replace(statement, space=own), thinning * lambdas[columns], folds)
             for own in spaces
         ]
-        for row, own in zip(rows, _run(scorer, jobs, folding.n_jobs), strict=True):
+        for row, own in zip(rows, _run(jobs, folding.n_jobs), strict=True):
             losses[row, columns] = own
             progress.step()
             yield float(np.nanmin(own))
@@ -95,6 +91,21 @@ def choose(
     scores = np.full(losses.shape, np.nan)
     scores[near] = _smoothed(losses)[near]
     return *_simplest(scores), losses
+
+
+def held_out_losses(
+    engine: Engine, statement: Statement, lambdas: Sequence[float], folds: Indices
+) -> Floats:
+    """Return the mean held-out loss for each λ_f, largest first; NaN once past the best."""
+    splits, losses = turns(folds), []
+    weights = [float(statement.samples.weights[held].sum()) for _, held in splits]
+    with serial_blas():
+        refits = engine.folds(statement, splits)
+        for ridge in lambdas:
+            losses.append(float(np.average([refit(ridge) for refit in refits], weights=weights)))
+            if is_past_best(losses):
+                break
+    return np.pad(losses, (0, len(lambdas) - len(losses)), constant_values=np.nan)
 
 
 def _simplest(scores: Floats) -> tuple[int, int]:
@@ -117,7 +128,7 @@ def _smoothed(losses: Floats) -> Floats:
     return np.divide(sums, weights, out=np.full(losses.shape, np.inf), where=contends)
 
 
-def _run(scorer: Callable[..., Floats], jobs: list[Any], n_jobs: int | None) -> Iterator[Floats]:
+def _run(jobs: list[Any], n_jobs: int | None) -> Iterator[Floats]:
     """Yield each job's losses in order, working ahead only as far as there are workers."""
     if n_jobs not in (None, 1):
         try:
@@ -128,7 +139,9 @@ def _run(scorer: Callable[..., Floats], jobs: list[Any], n_jobs: int | None) -> 
         if not getattr(joblib.parallel.get_active_backend()[0], "uses_threads", False):
             step = 2 * joblib.effective_n_jobs(n_jobs)
             for start in range(0, len(jobs), step):
-                batch = (joblib.delayed(scorer)(*job) for job in jobs[start : start + step])
+                batch = (
+                    joblib.delayed(held_out_losses)(*job) for job in jobs[start : start + step]
+                )
                 yield from joblib.Parallel(n_jobs=n_jobs)(batch)
             return
-    yield from (scorer(*job) for job in jobs)
+    yield from (held_out_losses(*job) for job in jobs)

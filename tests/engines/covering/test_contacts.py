@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import socpkern as sk
-from socpkern.engines.covering._diagnosis import advice, make_report
+from socpkern.engines.covering._diagnosis import advice
 from socpkern.engines.covering._search import Search
 from socpkern.engines.covering.discretise import _contacts
 from socpkern.problem._options import Options
@@ -150,7 +150,8 @@ def test_a_constant_that_is_optimal_has_advice_unless_it_was_asked_for(start, wa
     flat = [sk.Constraint(1, sk.Box(start, 10), W=[sign]) for sign in (1, -1)]
     given = {"kernel": sk.Polynomial(2), "regularizer": sk.Regularizer(1e-3), "constraints": flat}
     search = Search(sk.Problem(X, np.minimum(X, 5), **given).statement, Options())
-    report = make_report(search, search.run())
+    search.run()
+    report = search.certificate.report(0)
     assert (report.status, "Spline()" in advice(search, report)) == ("optimal", warns)
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import socpkern as sk
+from socpkern.engines.covering._engine import CoveringEngine
 from socpkern.problem._options import Options
-from socpkern.tuning.validation._held_out import held_out_losses
+from socpkern.tuning.validation._cross_validation import held_out_losses
 
 RNG = np.random.default_rng(0)
 X = np.sort(RNG.uniform(0, 4, 200))
@@ -56,7 +57,9 @@ def test_a_group_of_zeros_beside_another_input_closes_its_gap(seed):
 def test_held_out_losses_are_those_of_fits_to_the_other_folds():
     y, folds = np.random.default_rng(1).poisson(np.exp(WAVE)), np.arange(200) % 2
     loss, lambdas = sk.PoissonLoss(), [1e-1, 1e-3]
-    scores = held_out_losses(rising(loss, X, y).statement, Options(), lambdas, folds[None])
+    scores = held_out_losses(
+        CoveringEngine(Options()), rising(loss, X, y).statement, lambdas, folds[None]
+    )
     for ridge, score in zip(lambdas, scores, strict=True):
         losses = [
             loss(y[held], rising(loss, X[~held], y[~held], ridge).solve().predict(X[held])[:, 0])

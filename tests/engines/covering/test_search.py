@@ -9,7 +9,8 @@ import pytest
 import socpkern as sk
 from bench.cases import synthetic
 from socpkern.engines.covering import _search
-from socpkern.engines.covering.discretise import _discretisation, _loss_rows, _shape_rows, _solving
+from socpkern.engines.covering.discretise import _discretisation, _shape_rows, _solving
+from socpkern.kernels import _design
 from socpkern.problem import _statement
 from tests.helpers import GIVEN, both_estimators, open_gap, violations, wavy
 
@@ -153,7 +154,7 @@ def test_moments_alone_give_the_objective_and_a_valid_bound(monkeypatch, rank_to
 
 
 def test_a_design_that_is_not_kept_gives_the_same_fit(monkeypatch):
-    monkeypatch.setattr(_loss_rows, "SLAB", 50_000)
+    monkeypatch.setattr(_design, "SLAB", 50_000)
     X, y = synthetic(100_000)
     fits = [sk.JointQuantileRegressor([0.5], max_memory=m, **GIVEN).fit(X, y) for m in (3e7, 5e9)]
     np.testing.assert_allclose(*(fit.predict(X[:99]) for fit in fits), atol=1e-8)

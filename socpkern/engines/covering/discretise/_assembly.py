@@ -10,7 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.engines.covering.discretise._loss_rows import Design, LossRows, LossTerm, add_loss
+from socpkern.engines.covering.discretise._loss_rows import (
+    LossRows,
+    LossTerm,
+    SampleFeatures,
+    add_loss,
+)
 from socpkern.engines.covering.discretise._newton import Parabola
 from socpkern.engines.covering.discretise._plan import ShapeRows
 from socpkern.engines.covering.discretise._shape_rows import RowSet
@@ -44,16 +49,16 @@ class Assembly:
     def __init__(
         self,
         statement: Statement,
-        design: Design,
+        sampled: SampleFeatures,
         rows: LossRows | None,
         row_sets: ShapeRows,
         margins: Floats | None = None,
         around: Floats | None = None,
     ) -> None:
-        self.statement, self.design, self.bases, self.row_sets = (
+        self.statement, self.sampled, self.bases, self.row_sets = (
             statement,
-            design,
-            design.bases,
+            sampled,
+            sampled.bases,
             row_sets,
         )
         space, ridge = statement.space, statement.regularizer
@@ -72,9 +77,9 @@ class Assembly:
             links = self._links([(q, 1.0)], *everything, mix_of(statement.intercepts[q]))[0]
             if isinstance(loss := statement.losses[q], SmoothLoss):
                 assert around is not None
-                self.parabolas.append(Parabola(design, loss, q, around))
+                self.parabolas.append(Parabola(sampled, loss, q, around))
                 self.parabolas[-1].add_to(self.program, links)
-            self.loss_terms += add_loss(self.program, design, rows, loss, q, links)
+            self.loss_terms += add_loss(self.program, sampled, rows, loss, q, links)
         self.margins = np.zeros(len(row_sets)) if margins is None else margins
         self.shape_blocks = list(
             map(self._add_inequality, statement.inequalities, row_sets, self.margins.tolist())
@@ -162,8 +167,8 @@ class Assembly:
             offset = np.zeros(1 + basis.rank)
             if each.f_0 is not None:
                 # ‖W·f − f_0‖² ≤ ‖W·w − w_0‖² + ‖f_0‖² − ‖w_0‖²
-                w_0 = basis.project(each.f_0.terms[term])[:, 0]
-                missed = each.f_0.terms[term].norms()[0] ** 2 - w_0 @ w_0
+                w_0 = basis.project(each.f_0.expansions[term])[:, 0]
+                missed = each.f_0.expansions[term].norms()[0] ** 2 - w_0 @ w_0
                 offset = np.concatenate([[0.0], -w_0, [np.sqrt(max(missed, 0.0))]])
             links = [VariableLink(1, self.w[q][term], weight) for q, weight in W]
             self.program.add(Block("cone", None, [VariableLink(0, t), *links], offset))
@@ -250,7 +255,7 @@ class Assembly:
 
     def predictions(self, x: Floats) -> Floats:
         """Return the (n_points, Q) predictions at the distinct inputs."""
-        return self.design.predict(self.design_inputs(*self.unpack(x)))
+        return self.sampled.predict(self.design_inputs(*self.unpack(x)))
 
     def reach(self, x: Floats) -> float:
         """Return how large an unpenalised variable is taken to be, at most, at the optimum."""
@@ -260,4 +265,4 @@ class Assembly:
     def design_inputs(self, w: list[Floats], slopes: Floats, biases: Floats) -> Floats:
         """Return the (width, Q) array that the design multiplies to give the predictions."""
         levels = (self.statement.intercepts @ biases)[None]
-        return np.concatenate([*w, *[slopes] * self.design.trend, levels])
+        return np.concatenate([*w, *[slopes] * self.sampled.trend, levels])

@@ -15,7 +15,7 @@ from socpkern.engines.covering.discretise._clusters import (
     first_clusters,
     split_clusters,
 )
-from socpkern.engines.covering.discretise._loss_rows import Design
+from socpkern.engines.covering.discretise._loss_rows import SampleFeatures
 from socpkern.engines.covering.discretise._memory import affordable_rank, memory_needed
 from socpkern.engines.covering.discretise._newton import first_predictions
 from socpkern.engines.covering.discretise._plan import Plan, ShapeRows, make_plan
@@ -73,7 +73,7 @@ class Discretisation:
         if statement.has_kinks and len(statement.samples) > MANY_SAMPLES:
             self._labels = first_clusters(statement.samples)
         self._use(self._steering)
-        self._around = first_predictions(statement, self.design)
+        self._around = first_predictions(statement, self.sampled)
 
     @property
     def rank(self) -> int:
@@ -96,7 +96,9 @@ class Discretisation:
         if isinstance(epsilon, float):
             bases = [Basis(basis.kernel, basis.pivots, epsilon) for basis in steering]
         room = 0.0 if self.statement.is_summarised else self.options.max_memory / 32
-        self.design = Design(self.statement.samples, bases, self.statement.space.trend, room)
+        self.sampled = SampleFeatures(
+            self.statement.samples, bases, self.statement.space.trend, room
+        )
 
     def _candidates(self, term: int, row_sets: ShapeRows) -> Functionals:
         """Return the term's functionals in the representer theorem that are new to the basis."""
@@ -105,7 +107,7 @@ class Discretisation:
             groups.append((along(statement.space.n_inputs), statement.samples.points))
             groups += [(each.operator, each.points) for each in statement.equations]
             for each in statement.inequalities:
-                groups += each.f_0.terms[term].functionals.groups if each.f_0 else ()
+                groups += each.f_0.expansions[term].functionals.groups if each.f_0 else ()
         for row_set in dict.fromkeys(row_set for own in row_sets for row_set in own):
             if term in row_set.terms and not row_set.norm_only and row_set not in self._offered:
                 groups += [(operator, row_set.points) for operator in row_set.operators]
@@ -145,7 +147,7 @@ class Discretisation:
         if self.rank >= min(self.rank_cap, self.options.max_rank):
             return True
         few = len(row_set.points) <= POOL  # else the features are dear to throw away
-        return few and row_set.missed(self.design.bases) <= tol
+        return few and row_set.missed(self.sampled.bases) <= tol
 
     def _take_everything(self, row_sets: ShapeRows) -> None:
         sets = [self._candidates(term, row_sets) for term in range(len(self._steering))]
@@ -187,10 +189,10 @@ class Discretisation:
     ) -> Assembly:
         """Return the cone program with these rows."""
         self.prepare(row_sets)
-        design, rows = self.design, None
+        sampled, rows = self.sampled, None
         if self.statement.has_kinks:
-            rows = design.rows if self._labels is None else design.clustered(self._labels)
-        return Assembly(self.statement, design, rows, row_sets, margins, around)
+            rows = sampled.rows if self._labels is None else sampled.clustered(self._labels)
+        return Assembly(self.statement, sampled, rows, row_sets, margins, around)
 
     def solve(
         self, row_sets: ShapeRows, settings: SolverSettings, margins: Floats | None = None

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from socpkern._types import Floats, Indices
 from socpkern.ipm._program import Block, Program, VariableLink
-from socpkern.kernels._basis import Basis, least_epsilon
+from socpkern.kernels._basis import Basis, basis_design, least_epsilon
 from socpkern.kernels._operators import along
 from socpkern.problem._losses import Loss, LossPiece
 from socpkern.problem._samples import Samples
-
-SLAB = 1 << 21  # entries of the design made at a time when it is not kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,49 +33,23 @@ def root_of(gram: Floats) -> Floats:
     return np.ascontiguousarray((vectors * np.sqrt(np.maximum(values, 0.0))).T)
 
 
-class Design:
-    """The matrix [features | x, with a trend | 1] at the distinct inputs.
-
-    It is kept if it has at most `room` entries, and otherwise made again slab by slab.
-    """
+class SampleFeatures:
+    """The samples, with [features | x, for a trend | 1] at their distinct inputs."""
 
     def __init__(self, samples: Samples, bases: Sequence[Basis], trend: bool, room: float) -> None:
-        self.samples, self.bases, self.trend, self.room = samples, bases, trend, room
-        self.width = sum(basis.rank for basis in bases) + trend * samples.points.shape[1] + 1
+        self.samples, self.bases, self.trend = samples, bases, trend
+        self.design = basis_design(bases, samples.points, trend, True, room)
 
-    def _build(self, points: Floats) -> Floats:
-        identity = along(points.shape[1])
-        parts = [basis.features(identity, points) for basis in self.bases]
-        return np.concatenate([*parts, *[points] * self.trend, np.ones((len(points), 1))], axis=1)
-
-    @functools.cached_property
-    def matrix(self) -> Floats:
-        """The whole matrix."""
-        matrix = np.empty((len(self.samples.points), self.width))
-        for rows in self._cuts():
-            matrix[rows] = self._build(self.samples.points[rows])
-        return matrix
-
-    def _cuts(self) -> list[slice]:
-        step = max(SLAB // self.width, 1)
-        return [slice(top, top + step) for top in range(0, len(self.samples.points), step)]
-
-    def slabs(self) -> Iterator[tuple[slice, Floats]]:
-        """Yield the matrix in pieces, with the points that each belongs to."""
-        kept = len(self.samples.points) * self.width <= self.room
-        for rows in self._cuts():
-            yield rows, self.matrix[rows] if kept else self._build(self.samples.points[rows])
-
-    def subset(self, rows: Indices) -> Design:
-        """Return the design of some samples, with no new kernel values."""
+    def subset(self, rows: Indices) -> SampleFeatures:
+        """Return some of the samples, with no new kernel values."""
         samples, kept = self.samples.subset(rows)
-        design = Design(samples, self.bases, self.trend, np.inf)
-        design.matrix = self.matrix[kept]
-        return design
+        part = SampleFeatures(samples, self.bases, self.trend, np.inf)
+        part.design.matrix = self.design.matrix.T[kept].T
+        return part
 
     def predict(self, inputs: Floats) -> Floats:
-        """Return the matrix times a (width, Q) array."""
-        return np.concatenate([slab @ inputs for _, slab in self.slabs()])
+        """Turn (width, Q) coordinates into (points, Q) values."""
+        return self.design.predict(inputs.T).T
 
     @functools.cached_property
     def moments(self) -> tuple[Floats, Floats]:
@@ -85,17 +57,8 @@ class Design:
         samples = self.samples
         mass = samples.per_point(samples.weights)
         sums = np.array([*(samples.per_point(samples.weights * y) for y in samples.y.T), mass])
-        gram, cross = self.weighted(mass, sums.T)
-        return root_of(gram), cross
-
-    def weighted(self, mass: Floats, sums: Floats) -> tuple[Floats, Floats]:
-        """Return Σ mass m mᵀ and Σ m sumsᵀ, over the rows m."""
-        gram, cross = np.zeros((self.width, self.width)), np.zeros((self.width, sums.shape[1]))
-        for rows, slab in self.slabs():
-            scaled = slab * np.sqrt(mass[rows, None])
-            gram += scaled.T @ scaled
-            cross += slab.T @ sums[rows]
-        return gram, cross
+        (gram,), cross = self.design.moments(mass[None], sums)
+        return root_of(gram), cross.T
 
     def mean_square(self, inputs: Floats, q: int, shift: float) -> float:
         """Return the weighted mean of (y − shift − prediction q)², from the moments."""
@@ -111,14 +74,14 @@ class Design:
         squares = basis.kernel.norms(points, along(points.shape[1])) ** 2
         whole = float(self.samples.per_point(self.samples.weights) @ squares)
         kept = float(np.sum(self.moments[0][:, start : start + basis.rank] ** 2))
-        return max(whole - kept, 0.0) + least_epsilon(self.width) * whole
+        return max(whole - kept, 0.0) + least_epsilon(self.design.width) * whole
 
     @functools.cached_property
     def rows(self) -> LossRows:
         """One row for each sample."""
         samples = self.samples
         repeats = samples.starts if len(samples) > len(samples.points) else None
-        return LossRows(self.matrix, repeats, samples.y, samples.weights)
+        return LossRows(self.design.matrix.T, repeats, samples.y, samples.weights)
 
     def clustered(self, labels: Indices) -> LossRows:
         """Return one row for each cluster. By Jensen's inequality the loss can only fall."""
@@ -129,7 +92,7 @@ class Design:
         means = csc_array(
             (shares, labels, samples.starts), shape=(len(weights), len(samples.points))
         )
-        matrix = sum(means[:, rows] @ slab for rows, slab in self.slabs())
+        matrix = sum(means[:, slab.points] @ slab.values.T for slab in self.design.slabs())
         y = np.column_stack([np.bincount(labels, shares * column) for column in samples.y.T])
         return LossRows(np.asarray(matrix), None, y, weights, labels)
 
@@ -156,20 +119,20 @@ class LossTerm:
 
 def add_loss(
     program: Program,
-    design: Design,
+    sampled: SampleFeatures,
     rows: LossRows | None,
     loss: Loss,
     q: int,
     links: list[VariableLink],
 ) -> list[LossTerm]:
     """Add function q's loss. `rows` may be None if every piece is a square."""
-    column = min(q, design.samples.y.shape[1] - 1)
-    y = (rows or design.samples).y[:, column]
+    column = min(q, sampled.samples.y.shape[1] - 1)
+    y = (rows or sampled.samples).y[:, column]
     terms = []
     for piece in loss.pieces(y):
         if rows is None or piece.is_square:
-            root, cross = design.moments
-            factor, samples = 1.0 / piece.kappa, design.samples
+            root, cross = sampled.moments
+            factor, samples = 1.0 / piece.kappa, sampled.samples
             program.add_square(
                 root, [link._replace(coefficient=link.coefficient * factor**0.5) for link in links]
             )
@@ -180,7 +143,7 @@ def add_loss(
         # With z = c (u − lower), the piece is a linear part plus a soft row.
         c, lower, kappa = rows.weights, piece.lower, piece.kappa
         pull, offset, cap = -lower * c, piece.shift + kappa * lower - y, c * (piece.upper - lower)
-        linear = pull if rows.repeats is None else design.samples.per_point(pull)
+        linear = pull if rows.repeats is None else sampled.samples.per_point(pull)
         program.add_slope(linear @ rows.matrix, links)
         program.constant += float(pull @ (offset - 0.5 * kappa * lower if kappa else offset))
         block = Block(

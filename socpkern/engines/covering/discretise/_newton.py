@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.engines.covering.discretise._loss_rows import Design, root_of
+from socpkern.engines.covering.discretise._loss_rows import SampleFeatures, root_of
 from socpkern.ipm._program import Program, VariableLink
 from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.problem._statement import Statement
@@ -36,21 +36,21 @@ class Tangent(NamedTuple):
 class Parabola:
     """Function q's smooth loss, to second order around predictions at the distinct inputs."""
 
-    def __init__(self, design: Design, loss: SmoothLoss, q: int, around: Floats) -> None:
-        self.design, self.loss, self.function = design, loss, q
-        self.y, self.around = design.samples.target(q), around[design.samples.places, q]
+    def __init__(self, sampled: SampleFeatures, loss: SmoothLoss, q: int, around: Floats) -> None:
+        self.sampled, self.loss, self.function = sampled, loss, q
+        self.y, self.around = sampled.samples.target(q), around[sampled.samples.places, q]
         self.values = loss.values(self.y, self.around)
         self.first, self.second = loss.derivatives(self.y, self.around)
 
     def add_to(self, program: Program, links: Sequence[VariableLink]) -> None:
         """Add the parabola to the objective."""
-        samples, p = self.design.samples, self.around
+        samples, p = self.sampled.samples, self.around
         c, slope = samples.weights, self.first - self.second * p
-        gram, cross = self.design.weighted(
-            samples.per_point(c * self.second), samples.per_point(c * slope)[:, None]
+        (gram,), (cross,) = self.sampled.design.moments(
+            samples.per_point(c * self.second)[None], samples.per_point(c * slope)[None]
         )
         program.add_square(root_of(gram), links)
-        program.add_slope(cross[:, 0], links)
+        program.add_slope(cross, links)
         program.constant += float(c @ (self.values - 0.5 * (self.first + slope) * p))
 
     def tangent(self, predictions: Floats) -> Tangent:
@@ -59,7 +59,7 @@ class Parabola:
         Those slopes balance the rows' multipliers. One that the loss never has gives way to the
         nearest that it has, or failing that to the loss's own.
         """
-        samples, loss, y = self.design.samples, self.loss, self.y
+        samples, loss, y = self.sampled.samples, self.loss, self.y
         c, p = samples.weights, predictions[samples.places, self.function]
         own = self.first + self.second * (p - self.around)
         height = self.values + 0.5 * (self.first + own) * (p - self.around)
@@ -81,7 +81,7 @@ class Parabola:
 
     def bend(self, predictions: Floats, length: float) -> float:
         """Return by how much a part of the step bends away from the tangent more than it may."""
-        samples = self.design.samples
+        samples = self.sampled.samples
         step = predictions[samples.places, self.function] - self.around
         rise = self.loss.values(self.y, self.around + length * step) - self.values
         return float(
@@ -89,11 +89,11 @@ class Parabola:
         )
 
 
-def first_predictions(statement: Statement, design: Design) -> Floats | None:
+def first_predictions(statement: Statement, sampled: SampleFeatures) -> Floats | None:
     """Return the best constants, or None if no loss is smooth."""
     if not any(isinstance(loss, SmoothLoss) for loss in statement.losses):
         return None
-    samples, losses = design.samples, enumerate(statement.losses)
+    samples, losses = sampled.samples, enumerate(statement.losses)
     centres = [loss.centre(samples.target(q), samples.weights) for q, loss in losses]
     return np.tile(centres, (len(samples.points), 1))
 

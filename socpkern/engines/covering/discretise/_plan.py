@@ -34,6 +34,19 @@ class Plan:
         return sum(cover.n_points for cover in self.covers)
 
     @property
+    def largest_buffer(self) -> float:
+        """The largest η of any row."""
+        buffers = [cover.tightened.eta for cover in self.covers]
+        return max((float(eta.max()) for eta in buffers if eta is not None), default=0.0)
+
+    @property
+    def covering_free(self) -> tuple[str, ...]:
+        """The names of the inequalities that norms alone prove."""
+        pairs = zip(self.statement.inequalities, self.uses, strict=True)
+        names = (each.name for each, own in pairs for i in own if self.covers[i].mesh is None)
+        return tuple(dict.fromkeys(names))
+
+    @property
     def gives_lower_bound(self) -> bool:
         """Whether the tightened program's multipliers give a lower bound."""
         splits = map(self._splits_exactly, self.statement.inequalities, self.uses)

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from socpkern._threads import serial_blas
-from socpkern._types import Floats, Indices, Mask
+from socpkern._types import Floats, Mask
+from socpkern.engines._engine import Fold
 from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._contacts import with_collars
 from socpkern.engines.covering.discretise._discretisation import Discretisation
-from socpkern.engines.covering.discretise._loss_rows import Design
+from socpkern.engines.covering.discretise._loss_rows import SampleFeatures
 from socpkern.engines.covering.discretise._newton import first_predictions
 from socpkern.engines.covering.discretise._plan import ShapeRows
 from socpkern.engines.covering.discretise._solving import Solved, minimise, solve_once
@@ -19,7 +19,6 @@ from socpkern.ipm._iteration import SolverSettings
 from socpkern.ipm._structured import StructuredSystem
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
-from socpkern.tuning.validation._folds import is_past_best, turns
 
 RANK_TOL = 1e-6
 MAX_ITERATIONS = 40
@@ -27,46 +26,39 @@ RANK = 96  # for one term; further terms add `RANK_PER_TERM` each
 RANK_PER_TERM = 12
 
 
-def held_out_losses(
-    statement: Statement, options: Options, lambdas: Sequence[float], folds: Indices
-) -> Floats:
-    """Return the mean held-out loss for each λ_f, largest first; inf where a solve fails.
+def make_folds(
+    statement: Statement, options: Options, splits: Sequence[tuple[Mask, Mask]]
+) -> list[Fold]:
+    """Return a fold for each split.
 
-    The path ends once it is past its best, and the values after that are NaN.
-
-    Shapes are imposed at the first covering's points, as
-    these fits are scored and never returned. Shapes too large for any covering are imposed as the
-    final fit will impose them, so that the score shows what that costs.
+    Shapes are imposed at the first covering's points only, as these fits are scored and never
+    returned. Shapes too large for any covering are imposed as the final fit will impose them, so
+    that the score shows what that costs.
     """
     rank = min(RANK + RANK_PER_TERM * (len(statement.space.terms) - 1), options.max_rank)
     statement = with_collars(statement)
     options = replace(options, covering=None, epsilon="auto")
-    tol = max((1e-3 if statement.has_kinks else 1e-4) * statement.inlier_share, 1e-8)
-    losses: list[float] = []
-    with serial_blas():
-        finite = Discretisation(statement, options, RANK_TOL, rank)
-        uncovered = any(cover.mesh is None for cover in finite.plan.covers)
-        row_sets = finite.plan.row_sets(tightened=uncovered)
-        finite.prepare(row_sets)
-        parts = [_Fold(statement, finite.design, row_sets, *masks) for masks in turns(folds)]
-        total = sum(part.weight for part in parts)
-        for ridge in lambdas:
-            settings = SolverSettings(tol, tol, MAX_ITERATIONS)
-            losses.append(sum(part.loss(ridge, settings) for part in parts) / total)
-            if is_past_best(losses):
-                break
-    return np.pad(losses, (0, len(lambdas) - len(losses)), constant_values=np.nan)
+    finite = Discretisation(statement, options, RANK_TOL, rank)
+    row_sets = finite.plan.row_sets(tightened=bool(finite.plan.covering_free))
+    finite.prepare(row_sets)
+    return [_ProgramFold(statement, finite.sampled, row_sets, *masks) for masks in splits]
 
 
-class _Fold:
+class _ProgramFold:
     """One fold's program. Unless its loss is smooth, it is assembled once for the whole path."""
 
     def __init__(
-        self, statement: Statement, design: Design, row_sets: ShapeRows, kept: Mask, held: Mask
+        self,
+        statement: Statement,
+        sampled: SampleFeatures,
+        row_sets: ShapeRows,
+        kept: Mask,
+        held: Mask,
     ) -> None:
-        training, self.held_out = (design.subset(np.flatnonzero(rows)) for rows in (kept, held))
+        training, self.held_out = (sampled.subset(np.flatnonzero(rows)) for rows in (kept, held))
         self.scorer = replace(statement, samples=self.held_out.samples)
-        self.weight = float(statement.samples.weights[held].sum())
+        tol = max((1e-3 if statement.has_kinks else 1e-4) * statement.inlier_share, 1e-8)
+        self.settings = SolverSettings(tol, tol, MAX_ITERATIONS)
         rows = training.rows if statement.has_kinks else None
         self.assemble = functools.partial(Assembly, statement, training, rows, row_sets, None)
         self.around = first_predictions(statement, training)
@@ -87,9 +79,11 @@ class _Fold:
         )
         return self.latest
 
-    def loss(self, ridge: float, settings: SolverSettings) -> float:
-        solved, self.around = minimise(functools.partial(self._solve, ridge), settings, self.around)
+    def __call__(self, ridge: float) -> float:
+        solved, self.around = minimise(
+            functools.partial(self._solve, ridge), self.settings, self.around
+        )
         if not solved.is_usable:
             return np.inf
         inputs = solved.assembly.design_inputs(*solved.assembly.unpack(solved.result.x))
-        return self.weight * self.scorer.loss(self.held_out.predict(inputs))
+        return self.scorer.loss(self.held_out.predict(inputs))

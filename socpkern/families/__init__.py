@@ -1,0 +1,1 @@
+"""What sets one kind of estimator apart: its link, its losses, and how they are scored."""

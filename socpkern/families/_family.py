@@ -1,0 +1,153 @@
+"""A family: the losses of an estimator's curves, with their link. This one is for any mean."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.families._links import IDENTITY, Link
+from socpkern.families._working import Chooser, Smoother, WorkingModel, regression
+from socpkern.problem._losses import Loss, SquaredLoss
+from socpkern.problem._samples import Samples, winsorised
+from socpkern.problem._smooth_losses import SmoothedLoss, SmoothLoss
+
+
+@dataclass(frozen=True)
+class Reweighting:
+    """When iteratively reweighted least squares (IRLS) moves on, and how far it steps."""
+
+    first_steps: int = 8  # at most, before the full search for a kernel, which is the dear step
+    last_steps: int = 2  # at most, after it
+    settled: float = 3e-3  # a relative gain below it would not change the choice
+    longest_step: float = 30.0  # on the link's scale: separable classes would go on without end
+    overshoot: float = 1.02  # a larger ridge may rightly raise the loss, but not by this factor
+    least_weight: float = 1e-9  # of the mean weight: it keeps the working responses finite
+
+
+IRLS = Reweighting()
+
+
+class SlopeNoise(NamedTuple):
+    """How the losses' slopes at a fit would vary between data sets."""
+
+    curvatures: Floats  # (Q, samples), as expected
+    variances: Floats  # each sample's share of the rows, times its slope's variance
+    dispersions: Floats  # each curve's variance of the slope over its curvature
+    mixing: Floats  # (Q, Q): a root of the slopes' covariance between the curves
+
+
+@dataclass(frozen=True)
+class Family:
+    """One curve, under a smooth loss or a robust one such as Huber's, chosen by IRLS."""
+
+    losses: tuple[Loss, ...]  # one for each curve
+    link: Link = IDENTITY
+
+    @property
+    def quantiles(self) -> tuple[float, ...] | None:
+        """The curves' levels, if they are quantiles."""
+        return None
+
+    @property
+    def dispersion(self) -> float | None:
+        """The variance of the loss's slope over its curvature, if that need not be estimated."""
+        return None
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether wild values of y hardly move the fit."""
+        return self.losses[0].is_robust
+
+    def smoothed(self, width: float) -> Sequence[Loss]:
+        """Return the losses with any kink rounded over this width."""
+        return self.losses
+
+    def bulk(self, samples: Samples) -> Floats:
+        """Return the (samples, 1) values that set the scale of y."""
+        return (
+            winsorised(samples.y[:, 0], samples.weights)[:, None] if self.is_robust else samples.y
+        )
+
+    def start(self, y: Floats) -> Floats | None:
+        """Return first predictions for IRLS, if any are better than a constant."""
+        return None
+
+    def scoring(self, y: Floats, predictions: Floats) -> tuple[Floats, Floats]:
+        """Return the loss's slopes, and the weights of an IRLS step."""
+        (loss,) = self.losses
+        smooth = loss if isinstance(loss, SmoothLoss) else SmoothedLoss(loss, 1.0 / len(y))
+        return smooth.model(y, predictions, None)
+
+    def working_model(self, choose: Chooser, samples: Samples, count: float) -> WorkingModel:
+        """Score kernels on samples whose y is of order 1, or under a link as it is.
+
+        `count` is the number of independent observations.
+        """
+        (loss,), y, weights = self.losses, samples.y[:, 0], samples.weights
+        centre = loss.centre(self.bulk(samples)[:, 0], weights)
+        predictions = np.full(len(y), centre)
+        value = float(weights @ loss.values(y, predictions))
+        if (start := self.start(y)) is not None:
+            predictions, value = start, np.inf
+
+        def step(is_full: bool) -> tuple[WorkingModel, float]:
+            nonlocal predictions, value
+            slopes, curvatures = self.scoring(y, predictions)
+            mean = float(weights @ curvatures)
+            curvatures = np.maximum(curvatures, IRLS.least_weight * mean)
+            responses = predictions - centre - slopes / curvatures
+            working = regression(samples, count, responses[None], weights * curvatures)
+            working = working._replace(variance=self.dispersion and self.dispersion / mean)
+            scored, before = choose(working, is_full), value
+            change = centre + scored.fit.values[samples.places] - predictions
+            change = np.clip(change, -IRLS.longest_step, IRLS.longest_step)
+            trials = [predictions + length * change for length in (1.0, 0.5, 0.25, 0.1)]
+            values = [float(weights @ loss.values(y, trial)) for trial in trials]
+            best = next(i for i, own in enumerate(values) if own <= IRLS.overshoot * min(values))
+            predictions, value = trials[best], values[best]
+            return WorkingModel(scored, working, 0.5 * mean), abs(before - value) / (value or 1.0)
+
+        for _ in range(IRLS.first_steps):
+            if step(False)[1] < IRLS.settled:
+                break
+        model, gain = step(True)
+        for _ in range(IRLS.last_steps):
+            if gain >= IRLS.settled:
+                model, gain = step(False)
+        return model
+
+    def slope_noise(
+        self, samples: Samples, count: float, predictions: Floats, freedom: float, smooth: Smoother
+    ) -> SlopeNoise:
+        """Describe the slopes at a fit's (Q, samples) predictions, as they were observed."""
+        slopes, curvatures = self.scoring(samples.y[:, 0], predictions[0])
+        squares = inflation(count, freedom) * slopes**2
+        dispersion = samples.weights @ squares / (samples.weights @ curvatures)
+        variances = row_shares(samples, count) * squares
+        return SlopeNoise(curvatures[None], variances, np.array([dispersion]), np.ones((1, 1)))
+
+
+@dataclass(frozen=True)
+class LeastSquares(Family):
+    """The squared loss, which is its own working model."""
+
+    losses: tuple[Loss, ...] = (SquaredLoss(),)
+
+    def scoring(self, y: Floats, predictions: Floats) -> tuple[Floats, Floats]:
+        return 2.0 * (predictions - y), np.full(len(y), 2.0)
+
+    def working_model(self, choose: Chooser, samples: Samples, count: float) -> WorkingModel:
+        working = regression(samples, count, samples.y.T, samples.weights)
+        return WorkingModel(choose(working, True), working)
+
+
+def inflation(count: float, freedom: float) -> float:
+    """Return the factor that corrects squared residuals for a fit's degrees of freedom."""
+    return count / max(count - freedom - 1.0, 1.0)
+
+
+def row_shares(samples: Samples, count: float) -> Floats:
+    """Return the weight of one observation in each sample."""
+    return samples.weights if count == len(samples) else np.full(len(samples), 1.0 / count)

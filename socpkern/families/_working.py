@@ -1,0 +1,82 @@
+"""The Gaussian regression that stands in for a loss while a kernel and a penalty are chosen."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import Floats, Indices
+from socpkern.kernels._base import Kernel
+from socpkern.problem._samples import Samples
+
+
+class Working(NamedTuple):
+    """A regression of one or more targets on the distinct points."""
+
+    weights: Floats
+    means: Floats  # (targets, points)
+    scatter: Floats  # each target's mean square about those
+    n: float
+    noise: tuple[float, ...] = (1.0,)  # each target's variance beside the first's
+    variance: float | None = None  # of the noise, if it is known
+
+    def take(self, points: Indices) -> Working:
+        """Return the regression on some points."""
+        share = float(self.weights[points].sum())
+        weights, n = self.weights[points] / share, self.n * len(points) / len(self.weights)
+        return self._replace(weights=weights, means=self.means[:, points], n=n)
+
+    def misfit(self, residual: Floats, n_free: int) -> Floats:
+        """Return the score's first term, for a penalised mean square."""
+        if self.variance is not None:
+            return self.n * residual / self.variance
+        return max(self.n - n_free, 0.0) * np.log(residual)
+
+    def precision(self, residual: Floats) -> Floats:
+        """Return n / σ²."""
+        return self.n / (residual if self.variance is None else self.variance + 0.0 * residual)
+
+
+def regression(samples: Samples, count: float, targets: Floats, weights: Floats) -> Working:
+    """Collect (targets, rows) values at the distinct points."""
+    weights = weights / weights.sum()
+    if len(samples) == len(samples.points):
+        return Working(weights, targets, np.zeros(len(targets)), count)
+    totals = samples.per_point(weights)
+    means = np.add.reduceat(targets * weights, samples.starts[:-1], axis=1) / totals
+    return Working(totals, means, (targets - means[:, samples.places]) ** 2 @ weights, count)
+
+
+class Smoothed(NamedTuple):
+    """A regression's fitted values at the points, and their degrees of freedom."""
+
+    values: Floats
+    freedom: float
+
+
+Smoother = Callable[[Working], Smoothed]
+
+
+class KernelScores(NamedTuple):
+    """Kernels of one kind, widest first, with their scores and the best one's fit."""
+
+    kernels: Sequence[Kernel]
+    bandwidths: Floats
+    ridges: Floats
+    scores: Floats  # (kernels, ridges)
+    fit: Smoothed
+    smooth: Smoother  # fits other regressions by the best kernel
+
+
+Chooser = Callable[[Working, bool], KernelScores]  # the flag asks for a full search, not an update
+
+
+class WorkingModel(NamedTuple):
+    """The last working regression, its scores, and how they carry over to the loss."""
+
+    scored: KernelScores
+    working: Working
+    penalty: float = 1.0  # λ_f over the ridge
+    width: float = 0.0  # over which the loss's kink is to be smoothed
