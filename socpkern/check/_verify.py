@@ -1,260 +1,101 @@
-"""Branch and bound on a fitted function. It uses neither the coverings nor the solver's rows."""
+"""The way into the second proof: it picks the verifier that suits the fitted functions."""
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from socpkern._types import EPS, Floats, Indices
-from socpkern.coverings._cells import Cells, grid
-from socpkern.coverings._regions import Box, ConvexRegion
-from socpkern.kernels._fitted import FittedTerm
-from socpkern.kernels._operators import Operator, differentiate, on_coordinates
+from socpkern._types import Floats
+from socpkern.check import _taylor
+from socpkern.check._verification import Verification, worst
+from socpkern.check.splines import _contacts, _decision
+from socpkern.check.splines._stored import StoredSplines, read_splines
+from socpkern.kernels._operators import Operator, along
 from socpkern.problem._functions import Functions
-from socpkern.problem._requirements import Equation, Inequality, extreme_eigenvalue
+from socpkern.problem._requirements import Equation, Inequality, Space
+
+__all__ = ["MAX_CELLS", "Verification", "Verifier", "verifier_of"]
 
 MAX_CELLS = 2_000_000
-MAX_ROUNDS = 2000
-SHARPNESS = 0.1  # the margin aimed for, as a share of the least value seen
-SHARPENING_ROUNDS = 3  # spent on the margin once the shape is proven
-CONTACT_ALLOWANCES = 4  # for rounding at a contact: the final check's, and this proof's own
-FEW_INPUTS = 8  # up to which second derivatives are worth computing
-FEW_CORNERS = 32  # up to which a Hessian's linear part is minimised exactly, at the corners
 
 
-@dataclass(frozen=True)
-class Verification:
-    """The outcome of `verify`. It is true exactly when the shapes are proven.
+def verifier_of(space: Space, functions: Functions, biases: Floats) -> Verifier:
+    """Return the verifier of fitted functions."""
+    if (splines := read_splines(functions)) is None:
+        return Verifier(space, functions, biases)
+    return SplineVerifier(space, functions, biases, splines)
 
-    Attributes
-    ----------
-    holds : bool or None
-        True: proven. False: there is a witness. None: the search could not decide.
-    margin : float
-        When proven, every inequality exceeds its bound by at least this, in its own units
-        (inf if there is none; just below zero for one in ``report.touching``). At a witness, the
-        negative value there. When undecided, the best lower bound found.
-    witness : ndarray of shape (d,) or None
-        A point where a shape fails. A failed integral has none.
-    constraint : str or None
-        The shape that `margin` belongs to.
 
-    Examples
-    --------
-    >>> import socpkern
-    >>> model = socpkern.ShapeConstrainedRidge().fit([1, 2, 3, 4], [1, 2, 3, 4])
-    >>> model.verify(socpkern.Decreasing()).holds
-    False
+@dataclass(frozen=True, eq=False)
+class Verifier:
+    """Examines the functions of any kernel, by Taylor's formula on boxes.
+
+    In its methods, `unit` is the size of y, which scales every tolerance.
     """
 
-    holds: bool | None
-    margin: float
-    witness: Floats | None = None
-    constraint: str | None = None
+    space: Space
+    functions: Functions
+    biases: Floats
 
-    def __bool__(self) -> bool:
-        return self.holds is True
+    def values(self, points: Floats) -> Floats:
+        """Return the functions at the points, without their intercepts: (n, Q)."""
+        return self.functions.evaluate(along(self.space.n_inputs), points)
 
+    def contact_tolerance(self, each: Inequality, unit: float) -> float:
+        """Return how far an inequality may fall short at a contact, before `tolerance_factors`."""
+        return _taylor.contact_tolerance(each, self.functions, self.biases, unit)
 
-class _Minimiser:
-    """Brackets the minimum, on a region, of some of φ's terms plus a trend."""
+    def tolerance_factors(self, operator: Operator, points: Floats) -> Floats:
+        """Return what multiplies an operator's tolerance at each point."""
+        return np.ones(len(points))
 
-    def __init__(
+    def examine(
         self,
-        operators: tuple[Operator, ...],
-        terms: list[FittedTerm],
-        slopes: Floats,
-        region: ConvexRegion,
-    ) -> None:
-        self.operators, self.terms, self.slopes, self.region = operators, terms, slopes, region
-        self.norms = [float(term.norms()[0]) for term in terms]
-        self.cells = grid(*region.bounds, 1)
-        self.wide = np.flatnonzero(self.cells.widths[0]).tolist()
-        spare = [term.kernel.smoothness - operators[0].order for term in terms]
-        self.order = int(min([2 if len(self.wide) <= FEW_INPUTS else 1, *spare]))
-        # In many inputs a cell is dear and splitting helps little, so the budget goes faster.
-        self.cost = max(len(self.wide) ** 2 // (16 if len(self.wide) <= FEW_INPUTS else 1), 1)
-        self.least, self.point = math.inf, self.cells.centres[0]
-        self.bounds, self.axes = self._examine(self.cells)
+        inequalities: Sequence[Inequality],
+        equations: Sequence[Equation],
+        unit: float,
+        max_cells: int,
+        touching: Sequence[str],
+    ) -> Verification:
+        """Return the worst outcome. The inequalities named in `touching` get their tolerance."""
+        inputs = [own for own, _ in self.space.terms]
+        asked = inequalities, equations, unit, max_cells, touching
+        return worst(_taylor.examine(self.functions, self.biases, inputs, *asked))
 
-    def _entries(self, points: Floats, *inputs: int) -> Floats:
-        """Return the operators at the points, differentiated along the inputs.
 
-        Beyond the order of the Taylor expansion, only the trend is differentiated.
-        """
-        values = np.zeros((len(points), len(self.operators)))
-        for i, operator in enumerate(differentiate(each, *inputs) for each in self.operators):
-            values[:, i] = on_coordinates(operator, points) @ self.slopes
-            for term in self.terms if len(inputs) <= self.order else ():
-                values[:, i] += term.evaluate(operator, points)[:, 0]
-        return values
+@dataclass(frozen=True, eq=False)
+class SplineVerifier(Verifier):
+    """Examines splines and tables from their knots and coefficients, on polynomial pieces."""
 
-    def _examine(self, cells: Cells) -> tuple[Floats, Indices]:
-        """Return a lower bound on each cell, and the input along which to split it."""
-        centres = cells.centres
-        half = np.maximum(cells.upper - centres, centres - cells.lower) * (1.0 + 4.0 * EPS)
-        values, steps = self._entries(centres), np.zeros((*half.shape, len(self.operators)))
-        for j in self.wide:
-            steps[:, j] = self._entries(centres, j) * half[:, [j]]
-        if values.shape[1] > 1 and 2 ** len(self.wide) <= FEW_CORNERS:
-            signs = Cells(-np.sign(half[:1]), np.sign(half[:1])).nodes()[0]
-            linear = extreme_eigenvalue(values[:, None] + signs @ steps, 0).min(axis=1)
+    splines: StoredSplines
+
+    def values(self, points: Floats) -> Floats:
+        return self.splines.evaluate(along(self.space.n_inputs), points)
+
+    def contact_tolerance(self, each: Inequality, unit: float) -> float:
+        return _contacts.TOLERANCE * unit
+
+    def tolerance_factors(self, operator: Operator, points: Floats) -> Floats:
+        return _contacts.factors_at(self.splines, operator, points)
+
+    def examine(
+        self,
+        inequalities: Sequence[Inequality],
+        equations: Sequence[Equation],
+        unit: float,
+        max_cells: int,
+        touching: Sequence[str],
+    ) -> Verification:
+        splines, biases = self.splines, self.biases
+        groups, others = _decision.grouped(splines, inequalities, touching)
+        found = [_decision.decide(splines, biases, own, unit, max_cells) for own in groups]
+        found += _decision.failed_equations(splines, biases, equations, unit)
+        # Slanted regions and full Hessians remain. Taylor's formula needs numbers in every input,
+        # and its tolerance at a contact is not that of splines, so they get none.
+        if others and splines.is_numeric:
+            found.append(super().examine(others, (), unit, max_cells, ()))
         else:
-            linear = extreme_eigenvalue(values, 0) - extreme_eigenvalue(np.abs(steps).sum(1), -1)
-        taylor = linear - extreme_eigenvalue(self._beyond_linear(cells, half), -1)
-
-        probes = self.region.move_inside(centres - np.sign(steps[:, :, 0]) * half)
-        seen = extreme_eigenvalue(np.vstack([values, self._entries(probes)]), 0)
-        seen[: len(cells)][(self.region.move_inside(centres) != centres).any(axis=1)] = np.inf
-        if seen.min() < self.least:
-            self.least, self.point = float(seen.min()), np.vstack([centres, probes])[seen.argmin()]
-        return np.maximum(taylor, self._crude(cells)), self._longest(cells, half, steps)
-
-    def _beyond_linear(self, cells: Cells, half: Floats) -> Floats:
-        """Bound the rest of Taylor's expansion, by cell and operator."""
-        total = np.zeros((len(cells), len(self.operators)))
-        for inputs in itertools.combinations_with_replacement(self.wide, self.order):
-            weight = half[:, list(inputs)].prod(axis=1, keepdims=True)
-            if self.order == 2:
-                second = self._entries(cells.centres, *inputs)
-                square = inputs[0] == inputs[1]
-                weight *= 0.5 if square else 1.0
-                helps = square and len(self.operators) == 1  # upward curvature costs nothing
-                total += weight * (np.maximum(-second, 0.0) if helps else np.abs(second))
-            for i, operator in enumerate(differentiate(each, *inputs) for each in self.operators):
-                for term, norm in zip(self.terms, self.norms, strict=True):
-                    change = term.kernel.modulus(operator, cells.lower, cells.upper, half, np.inf)
-                    # A Lipschitz derivative has made only part of its change along the way.
-                    lipschitz = term.kernel.smoothness > operator.order
-                    total[:, i] += weight[:, 0] * norm * change / (1 + lipschitz * self.order)
-        return total
-
-    def _longest(self, cells: Cells, half: Floats, steps: Floats) -> Indices:
-        """Return the input along which the function may change most."""
-        change = np.abs(steps).sum(axis=2) + 1e-300 * half
-        for j, (term, norm) in itertools.product(
-            self.wide, zip(self.terms, self.norms, strict=True)
-        ):
-            side = np.where(np.arange(half.shape[1]) == j, half, 0.0)
-            for operator in self.operators:
-                change[:, j] += norm * term.kernel.modulus(
-                    operator, cells.lower, cells.upper, side, np.inf
-                )
-        return change.argmax(axis=1)
-
-    def _crude(self, cells: Cells) -> Floats:
-        """Return the trend's least value less sup ‖Φ‖ · ‖φ‖, which needs no small cells."""
-        ends = [
-            on_coordinates(self.operators[0], x) * self.slopes for x in (cells.lower, cells.upper)
-        ]
-        bound = np.minimum(*ends).sum(axis=1)
-        for term, norm in zip(self.terms, self.norms, strict=True):
-            sizes = [term.kernel.sup_norm(op, cells.lower, cells.upper) for op in self.operators]
-            bound -= norm * extreme_eigenvalue(np.column_stack(sizes), -1)
-        return np.asarray(bound)
-
-    def split_below(self, level: float, most: int) -> int:
-        """Split up to `most` of the cells whose bound is below the level; return how many."""
-        chosen = np.flatnonzero(self.bounds < level) if self.wide else np.zeros(0, dtype=int)
-        if len(chosen) > most:
-            chosen = chosen[np.argpartition(self.bounds[chosen], most)[:most]]
-        if len(chosen):
-            halves = self.cells[chosen].split(self.axes[chosen]).within(self.region)
-            kept = np.delete(np.arange(len(self.cells)), chosen)
-            bounds, axes = (
-                self._examine(halves) if len(halves) else (self.bounds[:0], self.axes[:0])
-            )
-            self.cells = self.cells[kept] + halves
-            self.bounds = np.append(self.bounds[kept], bounds)
-            self.axes = np.append(self.axes[kept], axes)
-        return len(chosen)
-
-
-def _separated(each: Inequality, phi: Functions, inputs: list[tuple[int, ...]]) -> list[_Minimiser]:
-    """Split the box around the region into independent problems, one for each term."""
-    (lower, upper), found = each.region.bounds, []
-    loose = tuple(set(range(len(lower))).difference(*inputs))
-    for own, term in [*zip(inputs, phi.terms, strict=True), *[(loose, None)] * bool(loose)]:
-        seen = np.isin(np.arange(len(lower)), own)
-        acts = term is not None and any(map(term.kernel.acts, each.operators))
-        box = Box(lower, np.where(seen, upper, lower))
-        terms = [term] if term is not None and acts else []
-        found.append(_Minimiser(each.operators, terms, phi.slopes[:, 0] * seen, box))
-    return found
-
-
-def _decide(parts: list[_Minimiser], level: float, allowance: float, budget: int) -> Verification:
-    """Decide whether the parts' minima and the level add up to at least zero."""
-    sharpening, cost = SHARPENING_ROUNDS, max(part.cost for part in parts)
-    for _ in range(MAX_ROUNDS):
-        lower = level - allowance + sum(float(part.bounds.min()) for part in parts)
-        upper = level + sum(part.least for part in parts)
-        if upper < -allowance:
-            witness = parts[0].point.copy()
-            for part in parts[1:]:
-                witness[part.wide] = part.point[part.wide]
-            return Verification(False, upper, witness)
-        sharpening -= lower >= 0.0
-        if lower >= 0.0 and (lower >= SHARPNESS * (upper - allowance) or sharpening < 0):
-            break
-        # Within rounding of zero nothing can be proven, but a witness may still turn up.
-        spare = (
-            (1.0 - SHARPNESS) * (upper - allowance) if upper > allowance else upper + 2 * allowance
-        )
-        most = min(max(budget, 0), 50_000) // cost
-        count = sum(part.split_below(part.least - spare / len(parts), most) for part in parts)
-        budget -= 2 * cost * count
-        if not count:
-            break
-    return Verification(True if lower >= 0.0 else None, lower)
-
-
-def verify(
-    functions: Functions,
-    biases: Floats,
-    inputs: list[tuple[int, ...]],
-    inequalities: Sequence[Inequality],
-    equations: Sequence[Equation],
-    unit: float,
-    max_cells: int,
-    touching: Sequence[str] = (),
-) -> list[Verification]:
-    """Examine each constraint. `inputs` are those of each of the kernel's terms.
-
-    The inequalities named in `touching` may fall short by the tolerance of an equality.
-    """
-    found, roundings = [], [term.rounding() for term in functions.terms]
-    for each in inequalities:
-        phi, level = each.phi(functions), each.level(biases)
-        allowance = each.allowance(functions, biases, roundings)
-        # The final check leaves a contact within half its tolerance and one allowance of its bound.
-        grace = 0.0
-        if each.name in touching:
-            grace = each.contact_tolerance(functions, unit, CONTACT_ALLOWANCES * allowance)
-        level += grace
-        whole = len(inputs[0]) == len(phi.slopes)
-        outcome = (
-            None if whole else _decide(_separated(each, phi, inputs), level, allowance, max_cells)
-        )
-        if outcome is None or not (outcome.holds or isinstance(each.region, Box)):
-            terms = [term for term in phi.terms if any(map(term.kernel.acts, each.operators))]
-            joint = _Minimiser(each.operators, terms, phi.slopes[:, 0], each.region)
-            outcome = _decide([joint], level, allowance, max_cells)
-        margin = each.scale * (outcome.margin - grace)
-        found.append(Verification(outcome.holds, margin, outcome.witness, each.name))
-    for equation in equations:
-        if (misfit := equation.misfit(functions, biases, unit)) > 0.0:
-            witness = equation.points[0] if len(equation.points) == 1 else None
-            found.append(Verification(False, -misfit, witness, equation.name))
-    return found
-
-
-def worst(outcomes: Sequence[Verification]) -> Verification:
-    """Return a failure before an undecided case before a proof, and the least margin among them."""
-    order = {False: 0, None: 1, True: 2}
-    default = Verification(True, math.inf)
-    return min(outcomes, key=lambda each: (order[each.holds], each.margin), default=default)
+            found += [Verification(None, -np.inf, None, each.name) for each in others]
+        return worst(found)

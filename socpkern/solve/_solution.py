@@ -10,10 +10,8 @@ from numpy.typing import ArrayLike
 from socpkern._checks import whole
 from socpkern._threads import serial_blas
 from socpkern._types import Floats
-from socpkern.check._verify import MAX_CELLS, Verification, verify, worst
-from socpkern.engines.spline._proof import verify_splines
+from socpkern.check._verify import MAX_CELLS, Verification, verifier_of
 from socpkern.kernels._operators import Operator, OperatorLike, constant_term, on_coordinates
-from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.problem._constraints import AnyConstraint
 from socpkern.problem._functions import Functions, KernelExpansion
 from socpkern.problem._report import Report
@@ -109,10 +107,7 @@ class Solution:
         """Verify constraints that have been read."""
         asked = inequalities, equations, self.unit, budget, self.report.touching
         with serial_blas():
-            if isinstance(self.functions.terms[0], SplineExpansion):
-                return worst(verify_splines(self.functions, self.biases, *asked))
-            inputs = [own for own, _ in self.space.terms]
-            return worst(verify(self.functions, self.biases, inputs, *asked))
+            return verifier_of(self.space, self.functions, self.biases).examine(*asked)
 
 
 def solution_of(

@@ -1,0 +1,200 @@
+"""Branch and bound on a spline's pieces: set aside the proven cells, and halve the others."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.check._verification import Verification
+from socpkern.check.splines import _contacts
+from socpkern.check.splines._axes import Cells
+from socpkern.check.splines._bounds import Bounds, Slack, by_cell
+from socpkern.check.splines._stored import StoredSplines
+from socpkern.coverings._regions import Box
+from socpkern.problem._requirements import EQUALITY_TOLERANCE, Equation, Inequality, identity_of
+
+MAX_HALVINGS = 60  # more than a double has bits
+PROBE_INTERVAL = 3  # halvings between two looks at the cells' corners
+BRANCH_COST = 4000  # cells that a branch counts as, at least: a step's overhead takes that long
+
+
+class Members(NamedTuple):
+    """Inequalities with one operator and one box, which either all touch or none."""
+
+    inequalities: list[Inequality]
+    are_touching: bool
+
+
+def grouped(
+    splines: StoredSplines, inequalities: Sequence[Inequality], touching: Sequence[str]
+) -> tuple[list[Members], list[Inequality]]:
+    """Group what pieces can decide, and return the rest. A diagonal Hessian becomes its entries."""
+    groups: dict[object, Members] = {}
+    others = []
+    for each in inequalities:
+        entries = list(zip(each.operators, identity_of(each.operators), strict=True))
+        is_box = isinstance(each.region, Box) or len(each.region.bounds[0]) == 1
+        is_mixed = any(splines.parts(entry) for entry, is_diagonal in entries if not is_diagonal)
+        if is_mixed or not is_box or each.f_0 is not None:
+            others.append(each)
+            continue
+        for entry in (entry for entry, is_diagonal in entries if is_diagonal):
+            key = entry, each.region, each.name in touching
+            members = groups.setdefault(key, Members([], key[2]))
+            members.inequalities.append(replace(each, operators=(entry,)))
+    return list(groups.values()), others
+
+
+def decide(
+    splines: StoredSplines, biases: Floats, members: Members, unit: float, budget: int
+) -> Verification:
+    """Return the outcome of the worst member."""
+    bounds, tolerance = Bounds(splines, biases, members.inequalities), _contacts.TOLERANCE * unit
+    with np.errstate(all="ignore"):  # what overflows is never found to be at least zero
+        if not members.are_touching:
+            return _Search(bounds, None, budget).run()
+        if not bounds.inputs:  # the operator annuls every term
+            bounds.level = bounds.level + tolerance * (not bounds.operator.order)
+        outcome = _Search(bounds, _contacts.slack_of(bounds, tolerance), budget).run()
+        if not outcome.holds:
+            return outcome
+        if _contacts.is_near_in_values(bounds, tolerance, budget):
+            return replace(outcome, margin=0.0)
+        return _Search(bounds, None, budget).run()
+
+
+def failed_equations(
+    splines: StoredSplines, biases: Floats, equations: Sequence[Equation], unit: float
+) -> list[Verification]:
+    """Return an outcome for each equation that misses its value by more than the tolerance."""
+    failed = []
+    for each in equations:
+        value = each.weights @ splines.evaluate(each.operator, each.points) @ each.W
+        misfit = abs(value + each.U @ biases - each.value)
+        misfit -= EQUALITY_TOLERANCE * (abs(each.value) + unit)
+        if not misfit <= 0.0:
+            witness = each.points[0] if len(each.points) == 1 else None
+            failed.append(Verification(False, -float(misfit), witness, each.name))
+    return failed
+
+
+class _Branch(NamedTuple):
+    """The combinations of these cells are still open."""
+
+    nodes: list[Cells]
+    bound: Floats  # a lower bound on them, for each member
+    depth: int
+
+
+class _Search:
+    """Seeks a proof. Once rounding rules that out, it seeks only a witness."""
+
+    def __init__(self, bounds: Bounds, slack: Slack | None, budget: int) -> None:
+        self.bounds, self.slack, self.budget = bounds, slack, budget
+        self.lower = np.full(len(bounds.members), np.inf)  # on all that was set aside
+        self.side = -1.0  # the sign that the rounding gets; +1 when only a witness is sought
+        self.open = [_Branch(bounds.first_cells(), -self.lower, 0)]
+
+    def run(self) -> Verification:
+        """Return the outcome of the worst member."""
+        while self.open:
+            if (branch := self._narrowed(self.open.pop())) is None:
+                continue
+            nodes, bound, depth = branch
+            self.budget -= self.bounds.work(nodes)
+            halves = [cells.halved() for cells in nodes]
+            is_last = self.budget < self.bounds.work(halves) or depth >= MAX_HALVINGS
+            is_finest = sum(map(len, halves)) == sum(map(len, nodes))
+            if is_last or is_finest or depth % PROBE_INTERVAL == PROBE_INTERVAL - 1:
+                corners = [cells.ends() for cells in nodes]
+                places, is_short = self._lowest(corners, self.side)
+                if is_short and (witness := self._witness(corners)) is not None:
+                    return witness
+                apart = self._copies_apart(places) if is_short and not is_last else []
+                if any(self._parted(branch, *each) for each in apart):
+                    continue
+                if (is_short and not apart) or is_last or is_finest:
+                    self._give_up(branch)
+                if is_last:
+                    break
+            if not is_finest:
+                self.open.append(_Branch(halves, bound, depth + 1))
+        margins = self.lower * [each.scale for each in self.bounds.members]
+        name = self.bounds.members[int(margins.argmin())].name
+        margin = -np.inf if np.isnan(margins).any() else float(margins.min())
+        return Verification(True if self.side < 0.0 else None, margin, None, name)
+
+    def _narrowed(self, branch: _Branch) -> _Branch | None:
+        """Set aside each cell that is in no combination with a negative bound."""
+        sums, nodes = self.bounds.least_sum(branch.nodes, self.side, self.slack), []
+        if (sums.least >= 0.0).all():
+            self._set_aside(sums.least)
+            return None
+        for cells, marginal in zip(branch.nodes, sums.marginals(), strict=True):
+            least = by_cell(marginal, cells).min(axis=2)
+            is_settled = (least >= 0.0).all(axis=0)
+            self._set_aside(least[:, is_settled].min(axis=1, initial=np.inf))
+            if is_settled.all():
+                return None
+            nodes.append(cells.take(~is_settled))
+        return _Branch(nodes, sums.least, branch.depth)
+
+    def _set_aside(self, bound: Floats) -> None:
+        if self.side < 0.0:
+            self.lower = np.minimum(self.lower, bound)
+
+    def _give_up(self, branch: _Branch) -> None:
+        """Keep the best lower bound so far, and stop seeking a proof."""
+        for each in [branch, *self.open]:
+            self._set_aside(each.bound)
+        self.side = 1.0
+
+    def _lowest(self, points: list[Cells], side: float) -> tuple[list[float], bool]:
+        """Return each node's place in the least sum over points, and whether that is negative."""
+        sums = self.bounds.least_sum(points, side, self.slack)
+        states = sums.best_states(int(sums.least.argmin()))
+        places = [float(cells.start[i]) for cells, i in zip(points, states, strict=True)]
+        return places, bool(sums.least.min() < 0.0)
+
+    def _witness(self, corners: list[Cells]) -> Verification | None:
+        """Return a point at which a member fails beyond rounding, if the lowest corner is one."""
+        bounds, places = self.bounds, self._lowest(corners, 1.0)[0]
+        point = bounds.members[0].region.bounds[0]
+        for j, place in reversed(list(zip(bounds.inputs, places, strict=True))):  # not the copies'
+            point[j] = place
+        nodes = [bounds.splines.axes[j].at(point[[j]]) for j in bounds.inputs]
+        upper = bounds.least_sum(nodes, 1.0, self.slack).least
+        if not upper.min() < 0.0:
+            return None
+        member = int(upper.argmin())
+        value = float(bounds.least_sum(nodes, 0.0, None).least[member])
+        each = bounds.members[member]
+        return Verification(False, each.scale * value, point, each.name)
+
+    def _copies_apart(self, places: list[float]) -> list[tuple[int, float, float]]:
+        """Return each input whose nodes lie at different places, with the outermost two."""
+        found: dict[int, list[float]] = {}
+        for j, place in zip(self.bounds.inputs, places, strict=True):
+            found.setdefault(j, []).append(place)
+        return [(j, min(own), max(own)) for j, own in found.items() if min(own) < max(own)]
+
+    def _parted(self, branch: _Branch, j: int, low: float, high: float) -> bool:
+        """Search either side of a cut between two places of an input, if its cells have one."""
+        tied = [node for node, own in enumerate(self.bounds.inputs) if own == j]
+        starts = np.unique(np.concatenate([branch.nodes[node].start for node in tied]))[1:]
+        if not len(cuts := starts[(starts >= low) & (starts <= high)]):
+            return False
+        # An input's nodes are halved together, so two of their cells are equal or do not overlap.
+        for is_left in (True, False):
+            nodes = list(branch.nodes)
+            for node in tied:
+                is_before = nodes[node].start < cuts[len(cuts) // 2]
+                nodes[node] = nodes[node].take(is_before == is_left)
+            if all(map(len, nodes)):
+                self.open.append(branch._replace(nodes=nodes))
+        self.budget -= BRANCH_COST
+        return True
