@@ -69,7 +69,7 @@ def test_an_additive_kernel_on_a_slanted_region_is_told_its_own_cause():
 
 def test_the_least_norm_above_a_floor():
     """Aubin-Frankowski and Szabó (2022) give the optimum 1.5446, and reach 1.5666."""
-    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "least_norm.py"))
+    example = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "least_norm.py"))
     solution = example["solve"]()
     assert solution.report.lower_bound**0.5 <= 1.5447 <= solution.function().norm <= 1.555
     assert solution.predict(np.linspace(0.2, 0.8, 60_001)).min() >= 0.5
