@@ -11,6 +11,7 @@ from socpkern.engines._engine import Draws, Sampling
 from socpkern.families._family import SlopeNoise
 from socpkern.kernels._design import Design
 from socpkern.kernels._operators import along
+from socpkern.model._clamps import Clamp
 from socpkern.model._equalities import Integral, PassesThrough
 from socpkern.model._model import Model
 from socpkern.model._task import Task
@@ -36,7 +37,7 @@ def band(
     is_simultaneous: bool,
     seed: int | None,
 ) -> Floats:
-    """Return (n, Q, 2) limits, before any link is inverted."""
+    """Return (n, Q, 2) limits, on the scale of the mean."""
     units, rng, value = model.units, np.random.default_rng(seed), along(X.shape[1])
     inside, knots = model.place(X, mode), model.first_term.knots(0)
     is_pinned = any(isinstance(shape, PassesThrough | Integral) for shape in model.shapes)
@@ -58,8 +59,17 @@ def band(
     fitted = model.evaluate(value, X, mode)
     for side, hold in enumerate((np.minimum, np.maximum)):
         limits[:, :, side] = hold(limits[:, :, side], fitted)
-        model.round_to_shapes(value, inside, limits[:, :, side])
+        _clip(limits[:, :, side], inside, model, model.contact_clamps)
+        limits[:, :, side] = units.link.inverse(limits[:, :, side])
+        _clip(limits[:, :, side], inside, model, model.mean_clamps)
     return limits
+
+
+def _clip(limit: Floats, points: Floats, model: Model, clamps: list[Clamp]) -> None:
+    """Bring a limit within bounds on values, from any distance: the true curve obeys them."""
+    for clamp in clamps:
+        if clamp.operator == along(points.shape[1]):
+            clamp._replace(tolerance=math.inf).apply(limit, clamp.rows(points, model.units.domain))
 
 
 def _draws(model: Model, task: Task, rng: np.random.Generator, need_shapes: bool) -> Draws:

@@ -12,7 +12,7 @@ from socpkern.check import _taylor
 from socpkern.check._verification import Verification, worst
 from socpkern.check.splines import _contacts, _decision
 from socpkern.check.splines._stored import StoredSplines, read_splines
-from socpkern.kernels._operators import Operator, along
+from socpkern.kernels._operators import Operator, along, normalised
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import Equation, Inequality, Space
 
@@ -78,7 +78,7 @@ class SplineVerifier(Verifier):
         return _contacts.TOLERANCE * unit
 
     def tolerance_factors(self, operator: Operator, points: Floats) -> Floats:
-        return _contacts.factors_at(self.splines, operator, points)
+        return _contacts.factors_at(self.splines, normalised(operator)[0], points)
 
     def examine(
         self,

@@ -168,7 +168,9 @@ class Estimator(Settings, ABC):
 
     def predict(self, X: ArrayLike) -> Floats:
         """Return the prediction at each row of X: (n,), or (n, Q) for quantiles."""
-        return self._fitted().units.link.inverse(self.derivative(X, 0))
+        model, points = self._fitted(), self._read(X)
+        values = model.evaluate(model.operator(0), points, self.extrapolation)
+        return self._columns(model.means(values, points, self.extrapolation))
 
     def derivative(
         self, X: ArrayLike, order: OperatorLike = 1, *, feature: int | str | None = None
@@ -252,7 +254,7 @@ class Estimator(Settings, ABC):
                     "data=(X, y) or data=(X, y, sample_weight)"
                 )
             how = self.extrapolation, level, bool(simultaneous), self._seed()
-            return model.units.link.inverse(band(model, task, points, *how))
+            return band(model, task, points, *how)
 
     def error_bound(self, X: ArrayLike, order: OperatorLike = 0) -> Floats:
         """Bound how far a derivative is from that of the best function with these shapes.
@@ -275,14 +277,17 @@ class Estimator(Settings, ABC):
     def verify(
         self, constraints: Sequence[Shape] | Shape | None = None, *, max_cells: int = MAX_CELLS
     ) -> Verification:
-        """Prove shapes by branch and bound on the fitted function, or find where one fails.
+        """Prove shapes again from the fitted function alone, or find where one fails.
+
+        The proof uses none of the fit's rows, and covers the rounding of `predict`. Shapes in
+        ``report_.touching`` get their tolerance.
 
         Parameters
         ----------
         constraints : shape or sequence of shapes, optional
             They need not have been imposed. Default: those of the fit.
         max_cells : int
-            The cells examined for one constraint before the answer is "undecided".
+            The cells examined for one term of a constraint before the answer is "undecided".
         """
         model = self._fitted()
         shapes = model.shapes + model.claims if constraints is None else read_shapes(constraints)

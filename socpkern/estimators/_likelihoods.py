@@ -81,7 +81,12 @@ class ShapeConstrainedClassifier(Estimator):
 
     def predict_proba(self, X: ArrayLike) -> Floats:
         """Return the probability of each class: (n, 2)."""
-        return probability(np.outer(self.decision_function(X), [-1.0, 1.0]))
+        model, points = self._fitted(), self._read(X)
+        odds = model.evaluate(model.operator(0), points, self.extrapolation)
+        second = model.means(odds, points, self.extrapolation)
+        # The first is accurate also when it is tiny, unless a bound has moved the second.
+        first = np.where(second == probability(odds), probability(-odds), 1.0 - second)
+        return np.hstack([first, second])
 
     def predict(self, X: ArrayLike) -> Any:
         """Return the more probable class of each row."""

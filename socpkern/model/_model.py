@@ -1,6 +1,7 @@
 """A fitted model: the solution, seen in the user's units."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from socpkern._types import Floats, Mask
-from socpkern.check._verify import Verification
-from socpkern.coverings._regions import Box, ConvexRegion, Region
+from socpkern.check._verify import Verification, Verifier, verifier_of
 from socpkern.kernels._base import check_kernel
 from socpkern.kernels._fitted import FittedTerm
-from socpkern.kernels._operators import Operator, OperatorLike, along, constant_term
-from socpkern.model._shapes import NonCrossing, Shape
+from socpkern.kernels._operators import Operator, OperatorLike, constant_term
+from socpkern.model._clamps import Clamp, contact_clamps, differentiated, mean_clamps
+from socpkern.model._shapes import Shape
 from socpkern.model._task import Setting, Task, constraints_of
 from socpkern.model._turning import Turning
 from socpkern.model._units import UserUnits
@@ -88,36 +89,38 @@ class Model:
     def evaluate(self, operator: Operator, X: Floats, mode: str) -> Floats:
         """Return D of each curve, before any link is inverted, as an (n, Q) array."""
         inside = self.place(X, mode)
-        values = self._formula(operator, inside, inside != X)
-        if self.solution.report.touching:
-            self.round_to_shapes(operator, inside if not operator.order else X, values)
+        clipped = inside != X
+        values = self._formula(operator, inside, clipped)
+        for clamp in (clamp for clamp in self.contact_clamps if clamp.operator == operator):
+            rows = clamp.rows(inside, self.units.domain)
+            rows &= ~clipped[:, differentiated(operator)].any(axis=1)
+            factors = self._verifier.tolerance_factors(operator, self.units.points(inside))
+            clamp.apply(values, rows, factors)
         return values
 
-    def round_to_shapes(self, operator: Operator, X: Floats, values: Floats) -> None:
-        """Where shapes touch they hold only to rounding, which is removed here."""
-        units, touching = self.units, self.solution.report.touching
+    def means(self, values: Floats, X: Floats, mode: str) -> Floats:
+        """Invert the link of the (n, Q) values at X, and keep its rounding within any bounds."""
+        means = self.units.link.inverse(values)
+        for clamp in () if self.units.link.is_linear else self.mean_clamps:
+            clamp.apply(means, clamp.rows(self.place(X, mode), self.units.domain))
+        return means
 
-        def within(region: Region) -> Mask:
-            parts = region.convex_parts(units.n_inputs)
-            known = (np.where(np.isinf(X), _if_free(part, units.domain), X) for part in parts)
-            return np.any(
-                [part.meets(own, own) for part, own in zip(parts, known, strict=True)], axis=0
-            )
+    @functools.cached_property
+    def contact_clamps(self) -> list[Clamp]:
+        """What `evaluate` applies in turn, where shapes touch."""
+        if not (touching := self.solution.report.touching):
+            return []
+        unit = self._distrusted().unit
+        return contact_clamps(self.shapes, touching, self.units, self._verifier, unit)
 
-        for shape in self.shapes:
-            if (
-                isinstance(shape, NonCrossing)
-                and repr(shape) in touching
-                and operator == along(units.n_inputs)
-            ):
-                rows = within(shape.region(units))
-                values[rows] = np.maximum.accumulate(values[rows], axis=1)
-        for floor in (floor for shape in self.shapes for floor in shape.floors(units)):
-            for sign, limit in ((1.0, np.maximum), (-1.0, np.minimum)):
-                if floor.name in touching and floor.operator == sign * operator:
-                    differentiated = np.any([index for index, _ in operator.terms], axis=0)
-                    rows = within(floor.region) & np.isfinite(X[:, differentiated]).all(axis=1)
-                    values[rows] = limit(values[rows], sign * floor.bound + 0.0)
+    @functools.cached_property
+    def mean_clamps(self) -> list[Clamp]:
+        """What `means` applies in turn, under a link."""
+        return mean_clamps(self.shapes, self.units)
+
+    @functools.cached_property
+    def _verifier(self) -> Verifier:
+        return verifier_of(self.solution.space, self.solution.functions, self.solution.biases)
 
     def _formula(self, operator: Operator, inside: Floats, clipped: Mask) -> Floats:
         units = self.units
@@ -142,11 +145,11 @@ class Model:
     def _distrusted(self) -> Solution:
         """Return the solution with a unit no larger than its values bear out.
 
-        The unit scales the tolerance of equalities, and a file could state any.
+        The unit scales the tolerances of equalities and contacts, and a file could state any.
         """
         diagonal = self.units.points(np.linspace(*self.units.domain.bounds, 17))
-        size = np.abs(self.solution.evaluate(along(self.units.n_inputs), diagonal)).max()
         solution = copy.copy(self.solution)
+        size = np.abs(self._verifier.values(diagonal) + solution.intercepts @ solution.biases).max()
         solution.unit = min(solution.unit, max(PLAUSIBLE_UNIT * float(size), 1.0))
         return solution
 
@@ -180,9 +183,3 @@ class Model:
             outcome,
             witness=self.place(witness[None, :], "kernel" if mode == "kernel" else "clip")[0],
         )
-
-
-def _if_free(region: ConvexRegion, domain: Box) -> Floats:
-    """Return a stand-in for a missing value of each input: in the region, if the input is free."""
-    lower, upper = region.bounds
-    return np.where((lower <= domain.lower) & (upper >= domain.upper), lower, np.inf)

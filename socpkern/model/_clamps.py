@@ -1,0 +1,106 @@
+"""What `predict` and `derivative` do about rounding at a bound, as plain data.
+
+Shapes that touch hold only to a tolerance, and inverting a link rounds too. A value that misses
+its bound by no more than that is moved onto it. One that misses by more is left for all to see.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import EPS, Floats, Mask
+from socpkern.check._verify import Verifier
+from socpkern.coverings._regions import Box, ConvexRegion, Region
+from socpkern.kernels._operators import Operator, along
+from socpkern.model._shapes import Bounded, NonCrossing, Shape
+from socpkern.model._units import UserUnits
+from socpkern.problem._constraints import AnyConstraint
+
+LINK_ROUNDING = 8 * EPS  # of a link or its inverse, relative to the result
+
+
+class Clamp(NamedTuple):
+    """In the region,  sign · D(curve)  is raised to  sign · bound  if it is within the tolerance.
+
+    All is in the user's units. A spline's derivative scales the tolerance by the width of each
+    piece; values take it as it is.
+    """
+
+    operator: Operator
+    region: Region
+    sign: float  # 1 for a lower bound, −1 for an upper one
+    bound: float | None  # None stands for the curve before, once that has been clamped
+    tolerance: float
+
+    def apply(self, values: Floats, rows: Mask, factors: Floats | float = 1.0) -> None:
+        """Clamp some rows of (n, Q) values in place."""
+        for q in range(self.bound is None, values.shape[1]):
+            bound = values[:, q - 1] if self.bound is None else self.bound
+            with np.errstate(invalid="ignore"):  # a band may be infinite
+                shortfall = self.sign * (bound - values[:, q])
+            is_moved = rows & (shortfall >= 0.0) & (shortfall <= self.tolerance * factors)
+            np.copyto(values[:, q], bound, where=is_moved)
+
+    def rows(self, X: Floats, domain: Box) -> Mask:
+        """Say which points lie in the region. There is no derivative along a missing value."""
+        inside = np.zeros(len(X), dtype=bool)
+        for part in self.region.convex_parts(X.shape[1]):
+            known = np.where(np.isinf(X), _if_free(part, domain), X)
+            inside |= part.meets(known, known)
+        return inside & np.isfinite(X[:, differentiated(self.operator)]).all(axis=1)
+
+
+def differentiated(operator: Operator) -> Mask:
+    """Mark the inputs along which an operator takes a derivative."""
+    return np.asarray(np.any([index for index, _ in operator.terms], axis=0))
+
+
+def contact_clamps(
+    shapes: Sequence[Shape],
+    touching: Sequence[str],
+    units: UserUnits,
+    verifier: Verifier,
+    unit: float,
+) -> list[Clamp]:
+    """Return the clamps of the shapes that touch, on the link's scale, in order of use."""
+
+    def tolerance(constraints: Sequence[AnyConstraint]) -> float:
+        inequalities = verifier.space.read(constraints)[0]
+        found = (each.scale * verifier.contact_tolerance(each, unit) for each in inequalities)
+        return max(found, default=0.0)
+
+    clamps, value = [], along(units.n_inputs)
+    for shape in shapes:
+        if isinstance(shape, NonCrossing) and repr(shape) in touching:
+            own = tolerance(shape.constraints(units))
+            clamps.append(Clamp(value, shape.region(units), 1.0, None, own))
+    for floor in (floor for shape in shapes for floor in shape.floors(units)):
+        if floor.name in touching:
+            sign = float(np.sign(floor.operator.terms[0][1]))
+            own = tolerance(units.at_least(*floor))
+            bound = sign * floor.bound + 0.0  # never −0
+            clamps.append(Clamp(sign * floor.operator, floor.region, sign, bound, own))
+    return clamps
+
+
+def mean_clamps(shapes: Sequence[Shape], units: UserUnits) -> list[Clamp]:
+    """Return the clamps of `Bounded` on the mean's scale. They follow the inverse of a link."""
+    clamps = []
+    for shape in shapes:
+        ends = (shape.lower, shape.upper) if isinstance(shape, Bounded) else (None, None)
+        for sign, end in zip((1.0, -1.0), ends, strict=True):
+            if end is not None and np.isfinite(linked := units.link(end)):
+                # An error of δ in the link is one of at most δ times the mean.
+                tolerance = LINK_ROUNDING * (1.0 + abs(linked)) * abs(end)
+                region = shape.region(units)
+                clamps.append(Clamp(along(units.n_inputs), region, sign, end, tolerance))
+    return clamps
+
+
+def _if_free(region: ConvexRegion, domain: Box) -> Floats:
+    """Return a stand-in for a missing value of each input: in the region, if the input is free."""
+    lower, upper = region.bounds
+    return np.where((lower <= domain.lower) & (upper >= domain.upper), lower, np.inf)
