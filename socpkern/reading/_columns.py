@@ -55,6 +55,8 @@ class Column:
         counts = np.bincount(raw.values[~missing].astype(np.int64), minlength=len(raw.labels))
         check_text(raw, counts)
         used = sorted({raw.labels[i] for i in np.flatnonzero(counts).tolist()})
+        if len(used) == 1 and not (used[0].strip() or has_missing):
+            return cls(EMPTY)
         warn_of_twins(raw.name, used)
         return cls(TEXT, (*used, None) if has_missing else tuple(used), has_missing)
 

@@ -12,6 +12,8 @@ import numpy as np
 
 from socpkern._types import Indices
 
+_TIME_OBJECTS = "datetime", "timedelta"  # pandas converts these in bulk, if they share one zone
+
 
 class Factorised(NamedTuple):
     """Row i holds `distinct[codes[i]]`. A missing value has the code -1, or is among `distinct`."""
@@ -70,6 +72,9 @@ class PandasSource(Source):
     """A Series, an Index or an array of pandas."""
 
     def __init__(self, column: Any) -> None:
+        pandas = sys.modules["pandas"]
+        if column.dtype == object and pandas.api.types.infer_dtype(column) in _TIME_OBJECTS:
+            column = pandas.Series(column).infer_objects()
         self.column = getattr(column, "array", column)
         self.type_name = type(column.dtype).__name__
         self.is_category = self.type_name == "CategoricalDtype"
@@ -123,8 +128,8 @@ class PolarsSource(Source):
         keys = column.to_physical() if self.is_category else column
         first_rows = keys.arg_unique()
         places = polars.int_range(len(first_rows), eager=True)
-        codes = keys.replace_strict(keys.gather(first_rows), places, return_dtype=polars.Int64)
-        return Factorised(codes.to_numpy(), column.gather(first_rows).to_list())
+        codes = keys.replace_strict(keys.gather(first_rows), places)
+        return Factorised(codes.cast(int).to_numpy(), column.gather(first_rows).to_list())
 
     def order(self) -> list[Any]:
         return list(self.column.dtype.categories.to_list()) if self.type_name == "Enum" else []

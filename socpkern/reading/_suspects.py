@@ -47,7 +47,8 @@ _NUMBER = re.compile(
 _QUANTITY = re.compile(rf"{_SIGN}\d[\d.,]* ?([^\d.,\s]\D*)")
 _MISSING_WORDS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
 _MISSING_WORDS |= {"missing", "unknown", "<na>"}
-_SEPARATORS = re.compile(r"[\s_.'’\"\u00ad\u0300-\u036f\u200b-\u200f\u2060\ufeff]|(?<=\w)-(?=\w)")
+_INVISIBLE = re.compile(r"[\x00\u00ad\u200b-\u200f\u2060\ufeff]")
+_SEPARATORS_AND_ACCENTS = re.compile(r"[\s_.'’\"\u0300-\u036f]|(?<=\w)-(?=\w)")
 _WAY_OUT = "If these are levels, give the column a category type."
 
 
@@ -60,8 +61,8 @@ def warn(message: str) -> None:
 
 
 def _folded(label: str) -> str:
-    """Return a label without its case and spare spaces, and in one Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+    """Return a label without case, spare spaces and invisible marks, and in one Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", _INVISIBLE.sub("", label)).casefold().split())
 
 
 def check_text(raw: RawColumn, counts: Indices) -> None:
@@ -126,7 +127,7 @@ def _spelling(label: str | None) -> str:
     if label is None or (folded := _folded(label)) in _MISSING_WORDS:
         return ""
     folded = {"true": "1", "false": "0"}.get(folded, folded)
-    return value_of(folded.strip("'\"")) or _SEPARATORS.sub(
+    return value_of(folded.strip("'\"")) or _SEPARATORS_AND_ACCENTS.sub(
         "", unicodedata.normalize("NFD", folded)
     )
 
