@@ -5,6 +5,9 @@ import numpy as np
 from socpkern import ipm
 from socpkern.estimators._regressors import JointQuantileRegressor
 from socpkern.kernels._radial import Gaussian
+from socpkern.kernels.splines._design import CompiledDesign
+from socpkern.kernels.splines._spline import Spline
+from socpkern.kernels.splines._table import as_table
 from socpkern.model._shapes import Convex
 
 
@@ -19,9 +22,11 @@ def precompile() -> None:
     >>> import socpkern
     >>> socpkern.precompile()
     """
-    # Every compiled function has one signature, so three small solves reach them all.
+    # Every compiled function has one signature, so a few small jobs reach them all.
     X = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [2, 2]])
     model = JointQuantileRegressor([0.5], Convex(), kernel=Gaussian(4.0), lambda_f=1.0)
     model.fit(X, [1, 0, 0, 1, 3])
     JointQuantileRegressor([0.5], Convex()).fit([0, 1, 2, 3], [0, 2, 3, 3])
     ipm.solve(None, [1.0], [[0.0], [-1.0]], [1.0, 0.0], soc=[2])
+    design = CompiledDesign(as_table(Spline([0, 1], 1.0)), np.zeros((1, 1)), True)
+    design.moments(np.ones((1, 1)), design.predict(np.zeros((1, design.width))))

@@ -5,6 +5,7 @@ matrices the pools only fight. Splitting by job instead also makes results indep
 number of threads.
 """
 
+import collections
 import contextlib
 import ctypes
 import functools
@@ -12,7 +13,7 @@ import importlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
@@ -129,5 +130,25 @@ def parallel_map(
         pool = ThreadPoolExecutor(workers())
         try:
             return list(pool.map(function, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def parallel_results(
+    function: Callable[[Item], Outcome], items: Sequence[Item]
+) -> Iterator[Outcome]:
+    """Yield what `parallel_map` returns, in order, while holding only a few outcomes at a time."""
+    with serial_blas():
+        if len(items) < 2 or workers() == 1:
+            yield from map(function, items)
+            return
+        pool, running = ThreadPoolExecutor(workers()), collections.deque[Future[Outcome]]()
+        try:
+            for item in items:
+                running.append(pool.submit(function, item))
+                if len(running) > workers():
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)

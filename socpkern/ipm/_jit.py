@@ -14,6 +14,7 @@ from numba.core.ccallback import CFunc
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+COMPILED_ELSEWHERE = ("kernels/splines/_passes.py",)  # the files of compiled code outside ipm/
 _OPTIONS = {
     "error_model": "numpy",
     # Sums may be reordered so that they vectorise. No bound rests on the solver's arithmetic: its
@@ -91,7 +92,12 @@ def _cache_for(function: Callable[..., Any]) -> Any:
 
 @functools.cache
 def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    """Return a digest of all files that compiled code comes from."""
+    folder = Path(__file__).parent
+    sources = [
+        *sorted(folder.rglob("*.py")),
+        *(folder.parent / name for name in COMPILED_ELSEWHERE),
+    ]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 

@@ -64,11 +64,16 @@ class Design:
         """Turn (Q, points) values into their (Q, width) inner products with the features."""
         return self.moments(values[:0], values)[1]
 
-    def grams(self, weights: Floats, since: int = 0) -> Floats:
-        """Return Σ weight · F Fᵀ for each row of the weights, from feature `since` down."""
-        return self.moments(weights, weights[:0], since)[0]
+    def grams(self, weights: Floats, since: int = 0, single: bool = False) -> Floats:
+        """Return Σ weight · F Fᵀ for each row of the weights, from feature `since` down.
 
-    def moments(self, weights: Floats, values: Floats, since: int = 0) -> tuple[Floats, Floats]:
+        `single` allows products in single precision, which a large design takes in half the time.
+        """
+        return self.moments(weights, weights[:0], since, single)[0]
+
+    def moments(
+        self, weights: Floats, values: Floats, since: int = 0, single: bool = False
+    ) -> tuple[Floats, Floats]:
         """Return `grams` of the weights and `sums` of the values, from one pass."""
 
         def add_up(which: slice) -> tuple[Floats, Floats]:

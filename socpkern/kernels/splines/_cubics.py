@@ -74,7 +74,8 @@ class Cubics:
         """The matrix from values at the sites to coefficients."""
         return np.linalg.inv(self.spread(*self.local(self.sites, 0), self.size))
 
-    def _derivative(self, order: int) -> Floats:
+    def polynomials(self, order: int = 0) -> Floats:
+        """Return a derivative, in the pieces' own coordinate: (piece, B-spline, power)."""
         factors = [math.perm(power, order) for power in range(order, DEGREE + 1)]
         return np.asarray(self._table[:, :, order:] * factors / self.widths[:, None, None] ** order)
 
@@ -87,7 +88,7 @@ class Cubics:
         """Return the first B-spline at each point, and a derivative of the four from it: (4, n)."""
         piece, t = self.locate(x)
         values = np.zeros((DEGREE + 1, len(x)))
-        for coefficients in self._derivative(order).T[::-1]:
+        for coefficients in self.polynomials(order).T[::-1]:
             values *= t
             values += coefficients.take(piece, axis=1)
         return piece, values
@@ -119,7 +120,7 @@ class Cubics:
         for argument in arguments.T:
             symmetric[1:] += argument * symmetric[:-1]
         symmetric /= np.array([math.comb(degree, k) for k in range(degree + 1)])[:, None]
-        table = self._derivative(order)
+        table = self.polynomials(order)
         values = np.einsum("nak,kn->an", table[piece], symmetric[: table.shape[2]])
         reach = np.abs(arguments).max(axis=1, initial=1.0) ** table.shape[2]
         return values, (np.abs(table).sum(axis=(1, 2)) + self.widths**-order)[piece] * reach

@@ -1,0 +1,92 @@
+"""The compiled passes against the plain matrix of a table's features."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.linalg import eigvalsh
+from threadpoolctl import threadpool_limits
+
+import socpkern as sk
+from socpkern.ipm._jit import COMPILED_ELSEWHERE
+from socpkern.kernels.splines import _design
+from socpkern.kernels.splines._design import CompiledDesign, PassSizes, TableDesign
+from socpkern.kernels.splines._factors import Levels, Numbers
+from socpkern.kernels.splines._table import Table
+
+GROUPS = (3,), (0,), (2,), (4,), (0, 2), (3, 0), (2, 3), (3, 4)
+
+
+def numbers(knots, has_missing=False):
+    size = len(knots) + 2 + has_missing
+    return Numbers(sk.Spline(knots, 0.5), has_missing, (1 / size,) * size, 3, 1.0)
+
+
+def levels(count, **settings):
+    return Levels(tuple(map(str, range(count))), (1 / count,) * count + (0.0,), **settings)
+
+
+def mixed_table(n, seed=0):
+    """Return points with missing values, unseen levels and values beyond the knots."""
+    rng = np.random.default_rng(seed)
+    columns = numbers([0, 0.1, 0.5, 0.6, 1]), None, numbers([0, 1], True)
+    columns += levels(5, rank=3), levels(2, rank=1)
+    points = np.column_stack([rng.uniform(-0.1, 1.1, (n, 3)), rng.integers(0, (5, 2), (n, 2))])
+    points[:5, 0] = columns[0].spline.knots
+    points[::7, 2] = points[::11, 3] = np.inf
+    return Table(columns, GROUPS, tuple(rng.uniform(0.1, 1, len(GROUPS)))), points
+
+
+@pytest.fixture
+def small_turns(monkeypatch):
+    monkeypatch.setattr(_design, "SIZES", PassSizes(0, 64, 1, 50, 500))
+
+
+@pytest.mark.parametrize("has_intercept", [True, False])
+def test_the_passes_agree_with_the_matrix(has_intercept, small_turns):
+    table, points = mixed_table(300)
+    design = CompiledDesign(table, points, has_intercept)
+    matrix, rng = TableDesign(table, points, has_intercept, np.inf).matrix, np.random.default_rng(1)
+    x, weights = rng.normal(size=(2, design.width)), rng.random((2, len(points)))
+    np.testing.assert_allclose(design.predict(x), x @ matrix, atol=1e-12)
+    np.testing.assert_allclose(
+        design.take(slice(9, 20)).predict(x), x @ matrix[:, 9:20], atol=1e-12
+    )
+    np.testing.assert_allclose(design.sums(weights), weights @ matrix.T, atol=1e-11)
+    grams = (matrix * weights[:, None]) @ matrix.T
+    np.testing.assert_allclose(design.grams(weights), grams, atol=1e-11)
+    np.testing.assert_allclose(design.grams(weights, since=7), grams[:, 7:], atol=1e-11)
+    np.testing.assert_allclose(1e60 * design.grams(1e-60 * weights, single=True), grams, atol=1e-3)
+
+
+def test_no_result_depends_on_the_number_of_threads(small_turns):
+    table, points = mixed_table(1000)
+    design, weights = CompiledDesign(table, points, True), points[None, :, 1] ** 2
+    found = []
+    for count in (1, 2, 3):
+        with threadpool_limits(count):
+            found.append(design.moments(weights, weights))
+    np.testing.assert_equal(found[1:], found[:-1])
+
+
+def test_a_sample_stands_for_all_points_and_takes_a_rare_level_whole():
+    table, points = mixed_table(20_000)
+    points[:, [0, 2]] = points[:, [0, 2]].clip(0, 1)
+    points[points[:, 3] == 4, 3] = 0
+    points[[17, 9000, 15_001], 3] = 4
+    design, weights = CompiledDesign(table, points, True), np.exp(3 * points[:, 0])
+    rows, own = design.sample(weights, 2000)
+    assert len(rows) <= 2000
+    np.testing.assert_array_equal(own[points[rows, 3] == 4], weights[[17, 9000, 15_001]])
+    ridge = 1e-9 * weights.sum() * np.eye(design.width)
+    ratios = eigvalsh(
+        design.take(rows).grams(own[None])[0] + ridge, design.grams(weights[None])[0] + ridge
+    )
+    assert 0.7 < ratios[0] <= ratios[-1] < 1.3
+
+
+def test_the_digest_of_the_cache_covers_all_compiled_code():
+    root = Path(sk.__file__).parent
+    compiled = {path for path in root.rglob("*.py") if "\n@linked\n" in path.read_text("utf-8")}
+    outside = {path for path in compiled if not path.is_relative_to(root / "ipm")}
+    assert outside == {root / name for name in COMPILED_ELSEWHERE}
