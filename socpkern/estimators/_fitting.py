@@ -1,16 +1,18 @@
 """From a task to a proven model: the first candidate that can be certified."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from socpkern._errors import InfeasibleError, SolverError
+from socpkern.estimators._empty_columns import FilledColumns
 from socpkern.model._model import Model
 from socpkern.model._task import Setting, Task
 from socpkern.problem._samples import thinned
 from socpkern.problem._statement import Statement
 from socpkern.solve._outcome import Outcome
-from socpkern.tuning._candidates import Wishes, candidates
+from socpkern.tuning._candidates import Candidate, Wishes, candidates
 from socpkern.tuning._defaults import TRIAL_POINTS, TRIAL_RANK
 from socpkern.tuning._turning import with_turning_points
 
@@ -24,7 +26,7 @@ def fit_model(task: Task, wishes: Wishes) -> tuple[Model, str | None]:
     samples, errors, fits = task.training.samples, [], []
     rows = thinned(np.arange(len(samples)), PREVIEW_ROWS)
     preview = samples.points[samples.places[rows]], samples.y[rows, 0]
-    for kernel, choice, lead in candidates(task, wishes):
+    for kernel, choice, lead in _candidates(task, wishes):
         setting = Setting(kernel, choice.lambda_f, choice.smoothing)
         try:
             placed = with_turning_points(task, setting)
@@ -56,3 +58,14 @@ def _try(task: Task, statement: Statement, lead: float) -> Outcome:
     # Near a budget, it may have shaped the fit, and a refit would not give the same model.
     is_cramped = 2 * report.n_points > points or report.rank >= rank
     return task.solve(statement) if is_cramped else outcome
+
+
+def _candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
+    """Yield the candidates. Empty columns take no part in the choice of the default model."""
+    columns = FilledColumns(task)
+    if not ((wishes.kernel is None or wishes.kernel.is_open) and columns.can_narrow()):
+        yield from candidates(task, wishes)
+        return
+    wishes = wishes._replace(interactions=columns.narrow_pairs(wishes.interactions))
+    for candidate in candidates(columns.narrow_task(), wishes):
+        yield candidate._replace(kernel=columns.widen(candidate.kernel))

@@ -183,6 +183,12 @@ def test_unseen_levels_get_a_warning_if_they_are_respelled_or_many(library):
     assert caught[0].filename == __file__
 
 
+@every_library
+def test_no_rows_give_no_predictions(library):
+    model = with_levels(np.array(["a", "b", None]))
+    assert model.predict(library(at(pd.array(["a", None], dtype="string")))[:0]).shape == (0,)
+
+
 def test_chunks_may_have_dictionaries_of_their_own():
     model = with_levels(["a", "b", "c"])
     parts = [pl.Series(own, dtype=pl.Categorical) for own in (["c", "a"], ["b"])]

@@ -136,3 +136,59 @@ def test_features_are_selected_among_missing_values(kind):
     selector = SequentialFeatureSelector(kind(), n_features_to_select=1, cv=2).fit(X, y)
     assert selector.get_support().tolist() == [False, True]
     assert np.isnan(selector.transform(X)).any()
+
+
+def wide_table(n_columns):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.random((100, n_columns)), columns=list("abcdef")[:n_columns])
+    return X, np.sin(5 * X).sum(axis=1) + 4 * X.a + 0.1 * rng.normal(size=100)
+
+
+@pytest.mark.parametrize("n_columns", [1, 2, 3, 6])
+def test_an_empty_column_changes_nothing(n_columns):
+    X, y = wide_table(n_columns)
+    expected = Ridge([sk.Increasing(0)]).fit(X, y).predict(X)
+    for position, padded in enumerate([np.c_[X, [np.nan] * 100], np.c_[[np.nan] * 100, X]]):
+        model = Ridge([sk.Increasing(position)]).fit(padded, y)
+        np.testing.assert_allclose(model.predict(padded), expected, atol=1e-9)
+
+
+@every_library
+@pytest.mark.parametrize("nothing", [None, "", pd.NaT])
+def test_an_empty_column_may_be_of_any_type_and_be_filled_later(library, nothing, tmp_path):
+    X, y = wide_table(1)
+    expected = Ridge([sk.Concave()]).fit(X, y).predict(X)
+    padded = library(X.assign(note=nothing))
+    model = Ridge([sk.Concave()]).fit(padded, y)
+    model.save(tmp_path / "model.json")
+    refit = Ridge([sk.Concave()], kernel=model.kernel_, lambda_f=model.lambda_f_).fit(padded, y)
+    for each in (model, sk.load(tmp_path / "model.json"), refit):
+        for given in (padded, X.assign(note="late"), X.assign(note=3.0)):
+            np.testing.assert_allclose(each.predict(given), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("n_columns", "settings"),
+    [
+        (1, {"constraints": [sk.Unimodal()]}),
+        (1, {"constraints": [sk.Bounded(0, 1.2, on=sk.Box(0, 2))], "fit_intercept": False}),
+        (1, {"constraints": [sk.Increasing(on=sk.Between("a", 0.5))], "cv": 3}),
+        (2, {"constraints": [sk.Convex()], "domain": sk.Box(-1, 2), "interactions": 0}),
+        (2, {"trend": "linear"}),
+        (4, {"trend": "linear"}),
+        (4, {"interactions": [("a", "c")]}),
+    ],
+)
+def test_an_empty_column_changes_nothing_under_any_settings(n_columns, settings):
+    X, y = wide_table(n_columns)
+    padded = X.assign(note=np.nan)[["note", *X]]
+    expected = Ridge(**settings).fit(X, y).predict(X)
+    np.testing.assert_allclose(
+        Ridge(**settings).fit(padded, y).predict(padded), expected, atol=1e-9
+    )
+
+
+def test_a_given_kernel_takes_an_empty_column():
+    X, y = wide_table(2)
+    reports = [Ridge(**GIVEN).fit(own, y).report_ for own in (X, X.assign(note=np.nan))]
+    assert reports[1].objective == pytest.approx(reports[0].objective, rel=1e-3)
