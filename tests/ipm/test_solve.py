@@ -103,20 +103,26 @@ def test_scaling_the_data_only_scales_the_optimum(seed):
     )
 
 
+def maros_meszaros(file):
+    """Return the program in a file of that test set, and its objective's constant."""
+    data = io.loadmat(shared_file(file))
+    P, A = (data[key].toarray().astype(float) for key in "PA")
+    q, r, lower, upper = (data[key].ravel().astype(float) for key in "qrlu")
+    equal = lower == upper
+    above, below = ~equal & (upper < 1e19), ~equal & (lower > -1e19)
+    rows = np.vstack([A[equal], A[above], -A[below]])
+    b = np.r_[upper[equal], upper[above], -lower[below]]
+    return (P, q, rows, b, equal.sum(), above.sum() + below.sum(), []), r[0]
+
+
 def test_maros_meszaros_optima():
     optima = json.loads(shared_file("qp/optimal_values.json").read_text())
     assert len(optima) == 16
     for name, optimum in optima.items():
-        data = io.loadmat(shared_file(f"qp/{name}.mat"))
-        P, A = (data[key].toarray().astype(float) for key in "PA")
-        q, r, lower, upper = (data[key].ravel().astype(float) for key in "qrlu")
-        equal = lower == upper
-        above, below = ~equal & (upper < 1e19), ~equal & (lower > -1e19)
-        rows = np.vstack([A[equal], A[above], -A[below]])
-        b = np.r_[upper[equal], upper[above], -lower[below]]
-        result = ipm.solve(P, q, rows, b, zero=equal.sum(), nonneg=above.sum() + below.sum())
+        program, constant = maros_meszaros(f"qp/{name}.mat")
+        result = ipm.solve(*program)
         assert result.status == "optimal", name
-        assert result.objective + r[0] == pytest.approx(optimum, rel=1e-6, abs=1e-6), name
+        assert result.objective + constant == pytest.approx(optimum, rel=1e-6, abs=1e-6), name
 
 
 @pytest.mark.parametrize(

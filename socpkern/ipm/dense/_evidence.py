@@ -66,7 +66,7 @@ class DenseProgram:
 
     def spread(self, values: Floats) -> Floats:
         """Give each row its group's value."""
-        return np.repeat(values, np.diff(self.heads, append=len(self.b)))
+        return np.repeat(values, np.diff(self.heads, append=len(self.b)), axis=0)
 
     def total(self, values: Floats) -> Floats:
         """Give each row the sum of the values in its group."""
@@ -75,6 +75,11 @@ class DenseProgram:
     def largest(self, values: Floats) -> Floats:
         """Give each row the largest value in its group."""
         return self.spread(np.maximum.reduceat(values, self.heads)) if len(values) else values
+
+    def without_noise(self, x: Floats) -> "DenseProgram":
+        """Return the program with zero for the entries of b that are rounded zeros beside x."""
+        noise = np.abs(self.b) <= NOISE * np.abs(x).max() * self.magnitudes[1].max(axis=1)
+        return replace(self, b=np.where(noise, 0.0, self.b)) if self.b[noise].any() else self
 
     def feasibility(self) -> "DenseProgram":
         """Return the program without its objective."""
@@ -102,7 +107,7 @@ class Point(NamedTuple):
         return max(self.error, tol), self.doubt
 
 
-class _Residuals(NamedTuple):
+class Residuals(NamedTuple):
     """The residuals of the primal rows, or of the dual ones."""
 
     residual: Floats
@@ -125,9 +130,9 @@ class _Residuals(NamedTuple):
         return float(np.max(misses[given] / self.constant[given], initial=0.0))
 
 
-def _rows(
+def residuals(
     program: DenseProgram, weight: float, x: Floats, z: Floats
-) -> tuple[Floats, _Residuals, _Residuals]:
+) -> tuple[Floats, Residuals, Residuals]:
     """Return the slack nearest to the point, and both kinds of rows, with q and b times weight."""
     (P_size, A_size), q, b = program.magnitudes, weight * program.q, weight * program.b
     value = b - program.A @ x
@@ -138,14 +143,14 @@ def _rows(
     dual_size = P_size @ np.abs(x) + np.abs(z) @ A_size + np.abs(q)
     return (
         s,
-        _Residuals(s - value, primal_size, program.largest(np.abs(b))),
-        _Residuals(program.P @ x + z @ program.A + q, dual_size, np.abs(q)),
+        Residuals(s - value, primal_size, program.largest(np.abs(b))),
+        Residuals(program.P @ x + z @ program.A + q, dual_size, np.abs(q)),
     )
 
 
 def _settled(
     program: DenseProgram, weight: float, x: Floats, z: Floats, tol: float
-) -> tuple[Floats, Floats, Floats, _Residuals, _Residuals]:
+) -> tuple[Floats, Floats, Floats, Residuals, Residuals]:
     """Set to zero the unknowns of each missed row that has no constant.
 
     An interior point never reaches zero, so the error of a row whose terms all tend to zero does
@@ -153,7 +158,7 @@ def _settled(
     """
     P_size, A_size = program.magnitudes
     while True:
-        s, primal, dual = _rows(program, weight, x, z)
+        s, primal, dual = residuals(program, weight, x, z)
         down = program.largest(primal.missed(tol) & (primal.constant == 0.0))
         across = dual.missed(tol) & (dual.constant == 0.0)
         drop_x, drop_z = down @ A_size + across @ P_size > 0.0, A_size @ across > 0.0
@@ -164,7 +169,7 @@ def _settled(
 
 
 def _graded(
-    program: DenseProgram, x: Floats, s: Floats, z: Floats, primal: _Residuals, dual: _Residuals
+    program: DenseProgram, x: Floats, s: Floats, z: Floats, primal: Residuals, dual: Residuals
 ) -> Point:
     square = float(x @ program.P @ x)
     objective = 0.5 * square + float(program.q @ x)
@@ -182,13 +187,11 @@ def _graded(
 def judge(program: DenseProgram, x: Floats, z: Floats, tol: float) -> Point:
     """Return the point, or the one beside it with exact zeros if that holds better."""
     lift_into(program.cones, z)  # against rounding
-    s, primal, dual = _rows(program, 1.0, x, z)
+    s, primal, dual = residuals(program, 1.0, x, z)
     point = _graded(program, x, s, z, primal, dual)
     if point.doubt <= tol:
         return point
-    noise = np.abs(program.b) <= NOISE * np.abs(x).max() * program.magnitudes[1].max(axis=1)
-    if program.b[noise].any():
-        program = replace(program, b=np.where(noise, 0.0, program.b))
+    program = program.without_noise(x)
     settled = _graded(program, *_settled(program, 1.0, x, z, tol))
     return min(point, settled, key=lambda each: each.rank(tol))
 

@@ -15,9 +15,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from socpkern._types import Floats, Indices
-from socpkern.ipm.dense._evidence import DenseProgram
+from socpkern._types import Floats, Indices, Mask
+from socpkern.ipm.dense._evidence import ROUNDING, DenseProgram
 
 BORDER_WEIGHT = 1e-3  # of q and b in the fit: they settle only what P and A leave open
 ROOM_WEIGHT = 1e-2  # a further factor for bounds that x = 0 meets: they may be loose
@@ -26,6 +28,7 @@ ROOM_WEIGHT = 1e-2  # a further factor for bounds that x = 0 meets: they may be 
 SPREADS = (16.0, 4.0, 4.0)
 BALANCING_PASSES = 40
 LARGEST = 300.0  # exponent, so that sums of products stay finite
+TINY_AS_GIVEN = 1e-10  # an entry of b, in the caller's units, that is likelier noise than data
 RIDGE = 1e-12  # for scales that nothing determines
 
 
@@ -57,8 +60,11 @@ def _rounded(columns: Floats, rows: Floats, cost: float) -> Scaling:
     return Scaling(np.rint(columns).astype(np.int32), np.rint(rows).astype(np.int32), round(cost))
 
 
-def from_data(program: DenseProgram) -> Scaling:
-    """Bring the entries of P and A near 1, and with the freedom that is left those of q and b."""
+def from_data(program: DenseProgram, bounds_bind: bool = False) -> Scaling:
+    """Bring the entries of P and A near 1, and with the freedom that is left those of q and b.
+
+    `bounds_bind` says that the largest entries of b are data, and none is a loose bound.
+    """
     q = program.q[:, None]
     square = _exponents(np.block([[program.P, q], [q.T, 0.0]]))
     wide = _exponents(np.column_stack([program.A, program.b]))
@@ -74,6 +80,7 @@ def from_data(program: DenseProgram) -> Scaling:
     P, A = square[:-1, :-1], wide[:, :-1]
     columns, rows = _balance(program, P, A)
     move(np.append(columns, 0.0), rows)
+    wide[_rounded_zeros(program, wide[:, -1], bounds_bind), -1] = -np.inf
     for settled in (P, A):
         settled[np.isfinite(settled)] = 0.0
     for spread in SPREADS:
@@ -81,6 +88,32 @@ def from_data(program: DenseProgram) -> Scaling:
     # A loose bound's slack is then about 1, and its row fades.
     down -= np.maximum(program.largest(wide[:, -1]) - SPREADS[-1], 0.0)
     return _rounded(across[:-1] - across[-1], down + across[-1], -2.0 * across[-1])
+
+
+def _rounded_zeros(program: DenseProgram, sizes: Floats, bounds_bind: bool) -> Mask:
+    """Say which entries of b seem to be rounding noise, from their exponents once A is balanced.
+
+    Entries that lie as far apart as that are either noise and data, or data and loose bounds. They
+    are the former if the larger is in a row that x = 0 misses, since such a row cannot be loose.
+    Otherwise only the caller's units can tell.
+    """
+    parts = _connected_rows(program)
+
+    def far_below(others: Floats) -> Mask:
+        largest = np.full(parts.max(initial=0) + 1, -np.inf)
+        np.maximum.at(largest, parts, others)
+        return sizes < largest[parts] + math.log2(ROUNDING)
+
+    suspect = bounds_bind | (np.abs(program.b) < TINY_AS_GIVEN)
+    return far_below(np.where(program.has_room, -np.inf, sizes)) | (suspect & far_below(sizes))
+
+
+def _connected_rows(program: DenseProgram) -> Indices:
+    """Label each row with its connected component, since each has units of its own."""
+    uses = sparse.csr_array(program.largest(program.A != 0.0))
+    graph = sparse.bmat([[sparse.csr_array(program.P != 0.0), uses.T], [uses, None]])
+    labels: Indices = connected_components(graph, directed=False)[1]
+    return labels[len(program.q) :]
 
 
 def _balance(program: DenseProgram, square: Floats, wide: Floats) -> tuple[Floats, Floats]:

@@ -7,7 +7,10 @@ from socpkern._types import Floats
 from socpkern.ipm._cones import Cones, margins, unscale_rows
 from socpkern.ipm._iteration import Units
 
-REGULARISATION = 1e-11  # on the diagonal, for dependent equalities and free directions
+FREE_RIDGE = 1e-11  # on the diagonal of P, for directions that nothing determines
+# On the diagonal of equalities, for dependent ones. With more, refinement cannot recover those
+# that are only nearly dependent, and the primal residual stalls.
+EQUALITY_RIDGE = 1e-13
 HEAVY_ROW = 1e2  # squared norm of a scaled row above which squaring it would lose digits
 MAX_HEAVY = 2  # heavy rows for each variable, beyond which a QR factorisation merges them
 MAX_REFINEMENTS = 10
@@ -62,8 +65,8 @@ class DenseSystem:
         if len(kept) > MAX_HEAVY * len(self.q):
             self._basis, kept = qr(kept, mode="economic", check_finite=False)
         corner, kept = self.P + light.T @ light, np.vstack([rows[:zero], kept])
-        corner[np.diag_indices_from(corner)] += REGULARISATION
-        diagonal = np.where(np.arange(len(kept)) < zero, REGULARISATION, 1.0)
+        corner[np.diag_indices_from(corner)] += FREE_RIDGE
+        diagonal = np.where(np.arange(len(kept)) < zero, EQUALITY_RIDGE, 1.0)
         matrix = np.block([[corner, kept.T], [kept, -np.diag(diagonal)]])
         self._lu, self._pivots, info = lapack.dgetrf(matrix.T, overwrite_a=True)
         return info == 0 and bool(np.isfinite(self._lu).all())

@@ -14,6 +14,7 @@ from socpkern.ipm._cones import lift_into, make_cones
 from socpkern.ipm._iteration import INACCURATE, Embedding
 from socpkern.ipm._result import Result, SolverSettings, Status
 from socpkern.ipm.dense._evidence import DenseProgram, Point, judge, ray, separation
+from socpkern.ipm.dense._polish import polish
 from socpkern.ipm.dense._scaling import Scaling, from_data, from_point
 from socpkern.ipm.dense._system import DenseSystem
 
@@ -88,26 +89,42 @@ class _Runs:
 
 def _judged(program: DenseProgram, x: Floats, z: Floats, error: float, tol: float) -> Point:
     """Far along a ray every row holds by cancellation, so the iteration's error must be small."""
-    if error <= INACCURATE:
-        return judge(program, x, z, tol)
-    return judge(program, x, z, math.inf)._replace(error=error, doubt=error)
+    if error > INACCURATE:
+        return judge(program, x, z, math.inf)._replace(error=error, doubt=error)
+    point = judge(program, x, z, tol)
+    if error <= tol < point.doubt:
+        return _better(point, judge(program, *polish(program, x, z), tol), tol)
+    return point
+
+
+def _better(first: Point, second: Point, tol: float) -> Point:
+    return min(first, second, key=lambda each: each.rank(tol))
 
 
 def decide(program: DenseProgram, settings: SolverSettings) -> Result:
     """Return a verdict that has been checked, or else the best point found."""
     runs, tol = _Runs(settings), settings.tol
-    point, z, x = runs.run(program)
+    usual = from_data(program)
+    point, z, x = runs.run(program, usual)
     feasible = bounded = False
     if z is None and point.doubt > tol and not runs.are_spent:
         inside, z, _ = runs.run(program.feasibility())
         feasible = inside.doubt <= tol
-    if feasible and x is None and not runs.are_spent:
+
+    def is_open() -> bool:
+        return feasible and x is None and point.doubt > tol and not runs.are_spent
+
+    if is_open():
+        # Rounding noise in b may have been taken for the data, and the data for loose bounds.
+        coarse = from_data(program, bounds_bind=True)
+        if not np.array_equal(coarse.columns, usual.columns):
+            point = _better(point, runs.run(program, coarse).point, tol)
+    if is_open():
         origin, _, x = runs.run(program.recession())
         bounded = origin.error <= tol
-    if feasible and x is None and not runs.are_spent and np.isfinite(point.x).all():
+    if is_open() and np.isfinite(point.x).all():
         # The program seems to have a solution, so the data must have suggested the wrong units.
-        second = runs.run(program, from_point(program, point.x)).point
-        point = min(point, second, key=lambda each: each.rank(tol))
+        point = _better(point, runs.run(program, from_point(program, point.x)).point, tol)
 
     no_x, no_rows = np.full_like(program.q, np.nan), np.full_like(program.b, np.nan)
     if z is not None:
