@@ -5,12 +5,13 @@ import functools
 import hashlib
 import pickle
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-from numba.core import caching, serialize
+from numba.core import caching, config, serialize
 from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -116,9 +117,27 @@ def _warn_uncached() -> None:
     )
 
 
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Suspend NUMBA_DISABLE_JIT, which people set to debug their own functions.
+
+    Code on raw pointers cannot run as Python, and the switch would keep Numba from compiling the
+    built-in functions that it calls.
+    """
+    options: Any = config
+    with global_compiler_lock:
+        disabled = options.DISABLE_JIT
+        options.DISABLE_JIT = False
+        try:
+            yield
+        finally:
+            options.DISABLE_JIT = disabled
+
+
 def c_function(function: Callable[..., Any], arguments: Any, outcome: Any) -> Any:
     """Compile now, or load from the cache, with C's calling convention."""
-    native: Any = CFunc(function, (arguments, outcome), locals={}, options=dict(_OPTIONS))
-    native._cache = _cache_for(function)
-    native.compile()
+    with _jit_enabled():
+        native: Any = CFunc(function, (arguments, outcome), locals={}, options=dict(_OPTIONS))
+        native._cache = _cache_for(function)
+        native.compile()
     return native

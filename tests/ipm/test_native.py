@@ -1,5 +1,9 @@
 """The pieces that compiled code is written with, against NumPy."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -35,3 +39,18 @@ def test_a_chain_with_a_border_is_solved(sizes):
     assert factorise(matrix)
     substitute(matrix, x)
     np.testing.assert_allclose(x, np.linalg.solve(dense, b), atol=1e-14)
+
+
+def test_compiling_works_with_numbas_jit_disabled_and_leaves_it_disabled(tmp_path):
+    code = """
+import numba, numpy as np
+from socpkern.ipm._envelope import factorise, make_envelope, substitute
+matrix, x = make_envelope(np.array([0, 1, 1]), np.array([1, 1])), np.array([2.0])
+matrix.values.fill(4.0)
+factorise(matrix)
+substitute(matrix, x)
+print(x[0], substitute.native.cache_hits, numba.config.DISABLE_JIT)
+"""
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    output = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert output == "0.5 0 1\n"
