@@ -1,4 +1,4 @@
-"""The structured Newton system, which every fit uses."""
+"""The structured Newton system, for the cone programs of the paper's method."""
 
 import functools
 
