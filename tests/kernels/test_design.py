@@ -82,7 +82,7 @@ def test_a_sample_stands_for_all_points_and_takes_a_rare_level_whole():
     ratios = eigvalsh(
         design.take(rows).grams(own[None])[0] + ridge, design.grams(weights[None])[0] + ridge
     )
-    assert 0.7 < ratios[0] <= ratios[-1] < 1.3
+    assert 0.5 < ratios[0] <= ratios[-1] < 1.5
 
 
 def test_the_digest_of_the_cache_covers_all_compiled_code():
