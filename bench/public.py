@@ -73,7 +73,9 @@ def held_out_error(task, X, y, seed):
     """Fit with a monotone first column if it is clearly so. Return the error, and the kernel."""
     train, test = split(len(y), seed)
     trend = X.iloc[train, 0].corr(pd.Series(y, X.index), "spearman")
-    shapes = [(sk.Increasing if trend > 0 else sk.Decreasing)(X.columns[0])] * bool(abs(trend) > 0.5)
+    shapes = [(sk.Increasing if trend > 0 else sk.Decreasing)(X.columns[0])] * bool(
+        abs(trend) > 0.5
+    )
     model = {
         "mean": sk.ShapeConstrainedRidge(shapes),
         "quantiles": sk.JointQuantileRegressor(LEVELS, shapes),

@@ -1,7 +1,6 @@
 """From a task to a proven model: the first candidate that can be certified."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,10 +9,7 @@ from socpkern.estimators._empty_columns import FilledColumns
 from socpkern.model._model import Model
 from socpkern.model._task import Setting, Task
 from socpkern.problem._samples import thinned
-from socpkern.problem._statement import Statement
-from socpkern.solve._outcome import Outcome
 from socpkern.tuning._candidates import Candidate, Wishes, candidates
-from socpkern.tuning._defaults import TRIAL_POINTS, TRIAL_RANK
 from socpkern.tuning._turning import with_turning_points
 
 PREVIEW_ROWS = 2000
@@ -30,12 +26,10 @@ def fit_model(task: Task, wishes: Wishes) -> tuple[Model, str | None]:
         setting = Setting(kernel, choice.lambda_f, choice.smoothing)
         try:
             placed = with_turning_points(task, setting)
-            statement = placed.state(setting)
-            outcome = placed.solve(statement) if lead is None else _try(placed, statement, lead)
+            solution, advice, freedom = placed.solve(placed.state(setting))
         except (InfeasibleError, SolverError) as error:
             errors.append(error)
             continue
-        solution, advice, freedom = outcome
         parts = task.units(kernel), solution, placed.shapes, task.family.quantiles, choice
         fits.append((Model(*parts, preview, freedom=freedom, task=placed), advice))
         if advice is None or solution.report.gap <= (USABLE_GAP if lead is None else SURE * lead):
@@ -43,21 +37,6 @@ def fit_model(task: Task, wishes: Wishes) -> tuple[Model, str | None]:
     if not fits:
         raise errors[0]
     return min(fits, key=lambda fit: fit[0].solution.report.gap)
-
-
-def _try(task: Task, statement: Statement, lead: float) -> Outcome:
-    """Solve on small budgets, and on the whole ones only if the fit will then be kept."""
-    points, rank = (
-        min(task.options.max_points, TRIAL_POINTS),
-        min(task.options.max_rank, TRIAL_RANK),
-    )
-    options = replace(task.options, max_points=points, max_rank=rank)
-    report = (outcome := replace(task, options=options).solve(statement)).solution.report
-    if outcome.advice is not None:
-        return task.solve(statement) if report.gap <= SURE * lead else outcome
-    # Near a budget, it may have shaped the fit, and a refit would not give the same model.
-    is_cramped = 2 * report.n_points > points or report.rank >= rank
-    return task.solve(statement) if is_cramped else outcome
 
 
 def _candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:

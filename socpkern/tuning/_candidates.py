@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from socpkern._types import Floats
 from socpkern.kernels._base import Kernel, needs_bandwidth
-from socpkern.kernels.splines._spline import Spline
-from socpkern.kernels.splines._table import Table
 from socpkern.model._model import Choice
 from socpkern.model._task import Setting, Task
 from socpkern.tuning._defaults import Defaults, ScoredGrid
@@ -61,27 +58,15 @@ def candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
         if is_complete or kernel.is_standardised:
             yield _validated(task, wishes, kernel)
             return
-    defaults = Defaults(task, kernel, wishes.interactions, wishes.pads)
-    families, best = defaults.families(), []
-    for family in families:
-        best.append(_of_family(task, wishes, family))
-        yield best[-1]
-    first, choice, _ = best[0]
-    if isinstance(first, Table) and is_default and wishes.interactions == "auto":
-        count = sum(len(group) == 1 for group in first.groups)
-        if count < len(first.groups):
-            additive = replace(first, groups=first.groups[:count], weights=first.weights[:count])
-            yield Candidate(additive, choice)
-    elif len(families[0].kernels) > 1:
-        row = families[0].kernels.index(first)
-        losses = np.where(
-            np.arange(len(families[0].kernels))[:, None] == row, np.inf, families[0].losses
-        )
-        next_best = families[0]._replace(losses=losses)
-        yield _of_family(task, wishes._replace(validates=False), next_best)
-    if isinstance(first, Spline) and is_default:
+    defaults, tried = Defaults(task, kernel, wishes.interactions, wishes.pads), []
+    for family in defaults.families():
+        tried.append(_of_family(task, wishes, family))
+        yield tried[-1]
+    if is_default and task.plain_units.n_inputs == 1:
         # Knots that only a warp tells apart can be too close for doubles to prove a curvature.
-        yield _of_family(task, wishes, defaults.families(may_warp=False)[0])
+        unwarped = _of_family(task, wishes, defaults.families(may_warp=False)[0])
+        if unwarped.kernel != tried[0].kernel:
+            yield unwarped
 
 
 def _of_family(task: Task, wishes: Wishes, family: ScoredGrid) -> Candidate:

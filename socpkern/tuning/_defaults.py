@@ -33,7 +33,7 @@ from socpkern.tuning._needs import Needs, Pair
 from socpkern.tuning._terms import ROUNDS, TableChooser
 
 GAUSSIAN_COST = 6.0  # in the score: it needs a covering, so it must be clearly better
-TRIAL_POINTS, TRIAL_RANK = 4000, 256  # what that covering may take where a spline stands ready
+TRIAL_POINTS = 4000  # what that covering may take where a spline stands ready
 LONGEST_RANGE = 12.0  # in deviations: between rows so far out, it would fall back to the mean
 # The narrowest Gaussian that a covering can afford, in deviations, for 1, 2 and more inputs.
 NARROWEST = 0.05, 0.25, 0.5

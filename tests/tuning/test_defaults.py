@@ -182,7 +182,8 @@ def test_a_model_that_fails_gives_way_to_the_next(monkeypatch):
         return solve(task, statement)
 
     monkeypatch.setattr(_fitting.Task, "solve", failing_once)
-    assert R([sk.Increasing()]).fit(*wavy()).kernel_ == tried[1] != tried[0]
+    X, y = wavy()
+    assert R([sk.Increasing()]).fit(np.exp(3 * X), y).kernel_ == tried[1] != tried[0]
 
 
 def test_terms_and_pairs_of_a_table():
