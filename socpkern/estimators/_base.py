@@ -117,9 +117,9 @@ class Estimator(Settings, ABC):
                 X, y, sample_weight, self._target, family, shapes, kernel
             )
             task = self._task(training, family, shapes)
-            wishes = self._wishes(task, X, y, groups, rows)
+            given = self._choices(task, X, y, groups, rows)
             del rows  # a copy of the data that the fit can do without
-            model, advice = fit_model(task, wishes)
+            model, advice = fit_model(task, given)
         if advice:
             warnings.warn(advice, GapWarning, stacklevel=2)
         self._adopt(replace(model, classes=training.classes))

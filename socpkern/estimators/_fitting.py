@@ -9,20 +9,21 @@ from socpkern.estimators._empty_columns import FilledColumns
 from socpkern.model._model import Model
 from socpkern.model._task import Setting, Task
 from socpkern.problem._samples import thinned
-from socpkern.tuning._candidates import Candidate, Wishes, candidates
+from socpkern.tuning._candidates import Candidate, UserChoices, candidates
 from socpkern.tuning._turning import with_turning_points
 
 PREVIEW_ROWS = 2000
-SURE = 0.25  # of a Gaussian kernel's lead over the splines: what its gap may cost it
-USABLE_GAP = 1e-2  # up to which a model is kept, with its warning, over a worse one that closes
+# A fit whose gap stays open is kept, with its warning, rather than the next candidate if its gap is
+USABLE_GAP = 1e-2  # at most this,
+USABLE_SHARE = 0.25  # or for a Gaussian kernel, this share of what it saves over the splines.
 
 
-def fit_model(task: Task, wishes: Wishes) -> tuple[Model, str | None]:
+def fit_model(task: Task, given: UserChoices) -> tuple[Model, str | None]:
     """Return the model, and the text of a warning if its gap is open."""
     samples, errors, fits = task.training.samples, [], []
     rows = thinned(np.arange(len(samples)), PREVIEW_ROWS)
     preview = samples.points[samples.places[rows]], samples.y[rows, 0]
-    for kernel, choice, lead in _candidates(task, wishes):
+    for kernel, choice, saving in _candidates(task, given):
         setting = Setting(kernel, choice.lambda_f, choice.smoothing)
         try:
             placed = with_turning_points(task, setting)
@@ -32,19 +33,20 @@ def fit_model(task: Task, wishes: Wishes) -> tuple[Model, str | None]:
             continue
         parts = task.units(kernel), solution, placed.shapes, task.family.quantiles, choice
         fits.append((Model(*parts, preview, freedom=freedom, task=placed), advice))
-        if advice is None or solution.report.gap <= (USABLE_GAP if lead is None else SURE * lead):
+        usable = USABLE_GAP if saving is None else USABLE_SHARE * saving
+        if advice is None or solution.report.gap <= usable:
             return fits[-1]
     if not fits:
         raise errors[0]
     return min(fits, key=lambda fit: fit[0].solution.report.gap)
 
 
-def _candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
+def _candidates(task: Task, given: UserChoices) -> Iterator[Candidate]:
     """Yield the candidates. Empty columns take no part in the choice of the default model."""
     columns = FilledColumns(task)
-    if not ((wishes.kernel is None or wishes.kernel.is_open) and columns.can_narrow()):
-        yield from candidates(task, wishes)
+    if not ((given.kernel is None or given.kernel.is_open) and columns.can_narrow()):
+        yield from candidates(task, given)
         return
-    wishes = wishes._replace(interactions=columns.narrow_pairs(wishes.interactions))
-    for candidate in candidates(columns.narrow_task(), wishes):
+    given = given._replace(interactions=columns.narrow_pairs(given.interactions))
+    for candidate in candidates(columns.narrow_task(), given):
         yield candidate._replace(kernel=columns.widen(candidate.kernel))

@@ -22,7 +22,7 @@ from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK, Options,
 from socpkern.problem._penalties import Regularizer
 
 if TYPE_CHECKING:
-    from socpkern.tuning._candidates import Wishes
+    from socpkern.tuning._candidates import UserChoices
 
 
 class Settings(Parameters):
@@ -121,15 +121,17 @@ class Settings(Parameters):
         switches = bool(self.fit_intercept), self.trend, bool(self.standardize)
         return Task(training, family, shapes, regularizer, *switches, self.domain, options)
 
-    def _wishes(self, task: Task, X: Any, y: Any, groups: Any, rows: Rows) -> Wishes:
+    def _choices(self, task: Task, X: Any, y: Any, groups: Any, rows: Rows) -> UserChoices:
         """Return what the parameters fix, and what they leave open."""
-        from socpkern.tuning._candidates import Wishes  # a saved model starts without the tuning
+        from socpkern.tuning._candidates import (
+            UserChoices,  # a saved model starts without the tuning
+        )
         from socpkern.tuning.validation._folds import Folding, read_folds
 
         kernel, units, seed = self._given_kernel(), task.plain_units, self._seed()
         is_open = isinstance(self.lambda_f, str) and self.norm_bound is None
         folds = read_folds(self.cv, X, y, groups, rows, seed)
-        return Wishes(
+        return UserChoices(
             kernel and units.by_index(kernel.for_labels(units.labels)),
             None if is_open else task.regularizer.lambda_f,
             None

@@ -12,7 +12,7 @@ from socpkern.kernels._base import Kernel
 from socpkern.problem._samples import Samples
 
 
-class Working(NamedTuple):
+class Regression(NamedTuple):
     """A regression of one or more targets on the distinct points."""
 
     weights: Floats
@@ -22,7 +22,7 @@ class Working(NamedTuple):
     noise: tuple[float, ...] = (1.0,)  # each target's variance beside the first's
     variance: float | None = None  # of the noise, if it is known
 
-    def take(self, points: Indices) -> Working:
+    def take(self, points: Indices) -> Regression:
         """Return the regression on some points."""
         share = float(self.weights[points].sum())
         weights, n = self.weights[points] / share, self.n * len(points) / len(self.weights)
@@ -39,14 +39,14 @@ class Working(NamedTuple):
         return self.n / (residual if self.variance is None else self.variance + 0.0 * residual)
 
 
-def regression(samples: Samples, count: float, targets: Floats, weights: Floats) -> Working:
+def regression(samples: Samples, count: float, targets: Floats, weights: Floats) -> Regression:
     """Collect (targets, rows) values at the distinct points."""
     weights = weights / weights.sum()
     if len(samples) == len(samples.points):
-        return Working(weights, targets, np.zeros(len(targets)), count)
+        return Regression(weights, targets, np.zeros(len(targets)), count)
     totals = samples.per_point(weights)
     means = np.add.reduceat(targets * weights, samples.starts[:-1], axis=1) / totals
-    return Working(totals, means, (targets - means[:, samples.places]) ** 2 @ weights, count)
+    return Regression(totals, means, (targets - means[:, samples.places]) ** 2 @ weights, count)
 
 
 class Smoothed(NamedTuple):
@@ -56,7 +56,7 @@ class Smoothed(NamedTuple):
     freedom: float
 
 
-Smoother = Callable[[Working], Smoothed]
+Smoother = Callable[[Regression], Smoothed]
 
 
 class KernelScores(NamedTuple):
@@ -70,13 +70,14 @@ class KernelScores(NamedTuple):
     smooth: Smoother  # fits other regressions by the best kernel
 
 
-Chooser = Callable[[Working, bool], KernelScores]  # the flag asks for a full search, not an update
+# The flag asks for a full search, rather than an update of the last one.
+Chooser = Callable[[Regression, bool], KernelScores]
 
 
 class WorkingModel(NamedTuple):
     """The last working regression, its scores, and how they carry over to the loss."""
 
     scored: KernelScores
-    working: Working
+    working: Regression
     penalty: float = 1.0  # λ_f over the ridge
     width: float = 0.0  # over which the loss's kink is to be smoothed

@@ -12,22 +12,23 @@ from socpkern.kernels._base import Kernel, needs_bandwidth
 from socpkern.model._model import Choice
 from socpkern.model._task import Setting, Task
 from socpkern.tuning._defaults import Defaults, ScoredGrid
-from socpkern.tuning.validation._cross_validation import bandwidth_grid, choose, lambda_grid
+from socpkern.tuning.validation._cross_validation import (
+    bandwidth_grid,
+    choose,
+    lambda_grid,
+    lambdas_around,
+)
 from socpkern.tuning.validation._folds import Folding
 
-# Cross-validation is asked for where rows depend on each other, and the marginal likelihood then
-# smooths too little. So its grid reaches further above that choice than below: in powers of ten.
-ABOVE, BELOW, STEP = 5.0, 2.0, 0.5
 
-
-class Wishes(NamedTuple):
+class UserChoices(NamedTuple):
     """What the user gave. None stands for "auto"."""
 
     kernel: Kernel | None
     lambda_f: float | None
     smoothing: float | None
     interactions: Any
-    pads: bool  # whether the formula will be used outside the domain
+    extrapolates: bool  # whether the formula will be used outside the domain
     folding: Folding
     validates: bool  # whether cross-validation was asked for
 
@@ -37,70 +38,61 @@ class Candidate(NamedTuple):
 
     kernel: Kernel
     choice: Choice
-    lead: float | None = (
-        None  # as in `ScoredGrid`; a spline stands ready if the covering is too dear
-    )
+    saving: float | None = None  # for a Gaussian kernel, the share of the splines' loss it saves
 
 
-def candidates(task: Task, wishes: Wishes) -> Iterator[Candidate]:
+def candidates(task: Task, given: UserChoices) -> Iterator[Candidate]:
     """Yield kernels and penalties. Those after the first are for when a fit cannot be certified."""
-    kernel = wishes.kernel
-    is_default = kernel is None or kernel.is_open
-    if not is_default and not (
-        isinstance(wishes.interactions, str) and wishes.interactions == "auto"
-    ):
-        raise ValueError(
-            "interactions belongs to the default model: leave out kernel, lambda_f, norm_bound and "
-            "covering, or give kernel=Spline()"
-        )
-    if kernel is not None and not is_default:
-        is_complete = wishes.lambda_f is not None and not needs_bandwidth(kernel)
-        if is_complete or kernel.is_standardised:
-            yield _validated(task, wishes, kernel)
+    kernel = given.kernel
+    if kernel is not None and not kernel.is_open:
+        if not (isinstance(given.interactions, str) and given.interactions == "auto"):
+            raise ValueError(
+                "interactions belongs to the default model: leave out kernel, lambda_f, norm_bound "
+                "and covering, or give kernel=Spline()"
+            )
+        if kernel.is_standardised or (given.lambda_f is not None and not needs_bandwidth(kernel)):
+            yield _validated(task, given, kernel)
             return
-    defaults, tried = Defaults(task, kernel, wishes.interactions, wishes.pads), []
-    for family in defaults.families():
-        tried.append(_of_family(task, wishes, family))
-        yield tried[-1]
-    if is_default and task.plain_units.n_inputs == 1:
+    defaults = Defaults(task, kernel, given.interactions, given.extrapolates)
+    grids = defaults.grids()
+    yield from (_best(task, given, grid) for grid in grids)
+    if defaults.n_inputs == 1:
         # Knots that only a warp tells apart can be too close for doubles to prove a curvature.
-        unwarped = _of_family(task, wishes, defaults.families(may_warp=False)[0])
-        if unwarped.kernel != tried[0].kernel:
-            yield unwarped
+        (unwarped,) = defaults.grids(may_warp=False)
+        if unwarped.kernels != grids[0].kernels:
+            yield _best(task, given, unwarped)
 
 
-def _of_family(task: Task, wishes: Wishes, family: ScoredGrid) -> Candidate:
-    kernels, bandwidths, lambdas, scores, smoothing, lead = family
-    if wishes.smoothing is not None or wishes.lambda_f is not None:
-        smoothing = wishes.smoothing or 0.0
-    losses: Floats | None = scores
-    row, column = map(int, np.unravel_index(scores.argmin(), scores.shape))
-    if wishes.lambda_f is not None:
-        lambdas, column, losses = np.array([wishes.lambda_f]), 0, scores.min(axis=1, keepdims=True)
-    elif wishes.validates:
-        powers = np.log10(lambdas[scores.argmin(axis=1)])
-        lambdas = 10.0 ** np.arange(
-            min(powers[row] + ABOVE, 3.0), max(powers.min() - BELOW, -11.0), -STEP
-        )
-    if wishes.validates:
-        row, column, losses = choose(task, kernels, lambdas, smoothing, wishes.folding)
-    results = (
-        None if losses is None else {"bandwidth": bandwidths, "lambda_f": lambdas, "loss": losses}
-    )
-    choice = Choice(float(bandwidths[row]), float(lambdas[column]), results, smoothing)
-    return Candidate(kernels[row], choice, lead)
+def _best(task: Task, given: UserChoices, grid: ScoredGrid) -> Candidate:
+    """Return a grid's best cell, by its own scores or by cross-validation."""
+    lambdas, smoothing = grid.lambdas, grid.smoothing
+    if given.smoothing is not None or given.lambda_f is not None:
+        smoothing = given.smoothing or 0.0
+    losses: Floats | None = grid.losses
+    row, column = divmod(int(grid.losses.argmin()), len(lambdas))
+    if given.lambda_f is not None:
+        lambdas, column = np.array([given.lambda_f]), 0
+        losses = grid.losses.min(axis=1, keepdims=True)
+    elif given.validates:
+        lambdas = lambdas_around(lambdas[grid.losses.argmin(axis=1)], row)
+    if given.validates:
+        row, column, losses = choose(task, grid.kernels, lambdas, smoothing, given.folding)
+    axes = {"bandwidth": grid.bandwidths, "lambda_f": lambdas}
+    results = None if losses is None else {**axes, "loss": losses}
+    choice = Choice(float(grid.bandwidths[row]), float(lambdas[column]), results, smoothing)
+    return Candidate(grid.kernels[row], choice, grid.saving)
 
 
-def _validated(task: Task, wishes: Wishes, kernel: Kernel) -> Candidate:
+def _validated(task: Task, given: UserChoices, kernel: Kernel) -> Candidate:
     """Choose what a given kernel leaves open, on grids."""
-    smoothing, is_auto = wishes.smoothing or 0.0, needs_bandwidth(kernel)
-    if wishes.lambda_f is not None and not is_auto:
-        return Candidate(kernel, Choice(None, wishes.lambda_f, None, smoothing))
+    smoothing, is_auto = given.smoothing or 0.0, needs_bandwidth(kernel)
+    if given.lambda_f is not None and not is_auto:
+        return Candidate(kernel, Choice(None, given.lambda_f, None, smoothing))
     statement = task.state(Setting(kernel.with_bandwidth(1.0), 1.0))
     widths = bandwidth_grid(kernel, statement) if is_auto else np.ones(1)
-    lambdas = lambda_grid(statement) if wishes.lambda_f is None else np.array([wishes.lambda_f])
+    lambdas = lambda_grid(statement) if given.lambda_f is None else np.array([given.lambda_f])
     kernels = [kernel.with_bandwidth(width) for width in widths.tolist()]
-    row, column, losses = choose(task, kernels, lambdas, smoothing, wishes.folding)
+    row, column, losses = choose(task, kernels, lambdas, smoothing, given.folding)
     results = None if losses is None else {"lambda_f": lambdas, "loss": losses}
     if results and is_auto:
         results["bandwidth"] = widths

@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from socpkern._types import TINY, Floats
-from socpkern.families._working import Chooser, KernelScores, Smoothed, Smoother, Working
+from socpkern.families._working import Chooser, KernelScores, Regression, Smoothed, Smoother
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._design import Design
 
@@ -25,7 +25,7 @@ class Moments:
     """The moments of the penalised features. The last `n_free` features are projected out."""
 
     def __init__(
-        self, features: Design, n_free: int, working: Working, gram: Floats | None = None
+        self, features: Design, n_free: int, working: Regression, gram: Floats | None = None
     ) -> None:
         self.features, self.n_free, self.working = features, n_free, working
         weights = working.weights[None][: int(gram is None)]
@@ -51,30 +51,40 @@ class Moments:
         return self.features.predict(np.vstack([w, free]).T)
 
 
+class RidgePath:
+    """Ridge regressions at many ridges, from an eigendecomposition of each Gram matrix in a stack.
+
+    `ridges` has a row for each target. Results have the axes matrix, target and ridge.
+    """
+
+    def __init__(self, grams: Floats, ridges: Floats) -> None:
+        values, self.axes = np.linalg.eigh(grams)
+        self.values = np.maximum(values, 0.0)
+        #: 1 / (e + λ), with the eigenvalues on a last axis.
+        self.inverses = 1.0 / (self.values[:, None, None, :] + ridges[:, :, None])
+        #: Σ log(1 + e/λ), the score's price for the features.
+        self.complexity = -np.log(self.inverses * ridges[:, :, None]).sum(axis=3)
+
+    def explained(self, squares: Floats) -> Floats:
+        """Return Σ g²/(e + λ), from g² of shape (matrices, targets, eigenvalues)."""
+        return (self.inverses @ squares[..., None])[..., 0]
+
+
 class Spectra:
     """Kernels whose features are the moments' times `loadings[i]`, scored at every ridge."""
 
     def __init__(self, moments: Moments, loadings: Floats | None = None) -> None:
         self.moments, working = moments, moments.working
-        gram = (
-            moments.gram[None]
-            if loadings is None
-            else loadings.swapaxes(1, 2) @ moments.gram @ loadings
-        )
-        values, vectors = np.linalg.eigh(gram)
-        self.values, self.axes = (
-            np.maximum(values, 0.0),
-            vectors if loadings is None else loadings @ vectors,
-        )
+        grams = moments.gram[None]
+        if loadings is not None:
+            grams = loadings.swapaxes(1, 2) @ moments.gram @ loadings
+        path = RidgePath(grams, np.outer(working.noise, RIDGES))  # more noise, a larger ridge
+        self.values = path.values
+        self.axes = path.axes if loadings is None else loadings @ path.axes
         self.cross = self.axes.swapaxes(1, 2) @ moments.cross
-        # A noisier target has a larger ridge. The axes are kernel, target, ridge and feature.
-        ridges = np.outer(working.noise, RIDGES)[:, :, None]
-        shifted = self.values[:, None, None, :] + ridges
-        explained = ((1.0 / shifted) @ (self.cross**2).swapaxes(1, 2)[..., None])[..., 0]
+        explained = path.explained((self.cross**2).swapaxes(1, 2))
         misfit = working.misfit(moments.residual(explained.swapaxes(1, 2)), moments.n_free)
-        self.scores = (
-            misfit.mean(axis=2) + np.log(shifted / ridges).sum(axis=3).mean(axis=1) + TIE_BREAK
-        )
+        self.scores = misfit.mean(axis=2) + path.complexity.mean(axis=1) + TIE_BREAK
 
     def fit(self, index: int, ridge: float | None = None) -> Smoothed:
         """Return one kernel's fit of the first target, by default at its best ridge."""
@@ -91,12 +101,15 @@ def smoother(features: Design, n_free: int, loadings: Floats | None = None) -> S
     return lambda working: Spectra(Moments(features, n_free, working), loadings).fit(0)
 
 
-def fixed(kernel: Kernel, features: Design, n_free: int) -> Chooser:
+def ridge_chooser(kernel: Kernel, features: Design, n_free: int) -> Chooser:
     """Return the chooser that has only the ridge to choose."""
 
-    def choose(working: Working, is_full: bool) -> KernelScores:
+    def choose(working: Regression, is_full: bool) -> KernelScores:
         spectra = Spectra(Moments(features, n_free, working))
-        fits = spectra.fit(0), smoother(features, n_free)
-        return KernelScores([kernel], np.ones(1), RIDGES, spectra.scores, *fits)
+        bandwidths, smooth = (
+            np.array([getattr(kernel, "bandwidth", 1.0)]),
+            smoother(features, n_free),
+        )
+        return KernelScores([kernel], bandwidths, RIDGES, spectra.scores, spectra.fit(0), smooth)
 
     return choose

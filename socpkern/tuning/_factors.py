@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,12 +18,27 @@ from socpkern.reading._suspects import MAX_ALL_LEVELS
 from socpkern.tuning._knots import meshed, positions, quantile_knots, rank_warp, without_near_ties
 
 MAX_COLUMNS = 1_000
-MOST_KNOTS, FEWEST_KNOTS, ALL_KNOTS = 20, 3, 900  # of a column, and of all columns together
-ROWS_PER_KNOT, GRADING = 4, 8.0
-BANDWIDTH, NU = 0.4, 1.5
-# The components of a column that enter its pairs: more where few inputs or many rows allow it.
-RANK, FULLER_RANK, FEW_INPUTS, MANY_ROWS = 7, 9, 3, 2000
-MOST_PAIRED_LEVELS = 64
+
+
+@dataclass(frozen=True)
+class ColumnSplines:
+    """How a table's columns are expanded."""
+
+    most_knots: int = 20  # of a column; more seldom help beside other columns
+    fewest_knots: int = 3
+    all_knots: int = 900  # of all columns together, as the cost grows with their cube
+    rows_per_knot: int = 4
+    grading: float = 8.0  # the largest ratio of neighbouring pieces' widths
+    bandwidth: float = 0.4  # one for all columns, as each term has a weight of its own
+    nu: float = 1.5  # real columns have corners
+    rank: int = 7  # a column's principal components that enter its pairs
+    fuller_rank: int = 9  # where few inputs or many rows can afford it
+    few_inputs: int = 3
+    many_rows: int = 2000
+    most_paired_levels: int = 64  # so few components could not tell more levels apart
+
+
+COLUMNS = ColumnSplines()
 
 
 def check_size(columns: Sequence[Column]) -> None:
@@ -43,9 +58,10 @@ def make_factors(
     """Return a factor for each column that is not constant."""
     samples, d = training.samples, len(training.columns)
     weights = samples.per_point(samples.weights)
-    total = min(ALL_KNOTS, len(weights))
-    count = max(min(MOST_KNOTS, total // d, len(weights) // ROWS_PER_KNOT), FEWEST_KNOTS)
-    rank = FULLER_RANK if d <= FEW_INPUTS or len(weights) > MANY_ROWS else RANK
+    count = min(min(COLUMNS.all_knots, len(weights)) // d, len(weights) // COLUMNS.rows_per_knot)
+    count = max(min(count, COLUMNS.most_knots), COLUMNS.fewest_knots)
+    is_fuller = d <= COLUMNS.few_inputs or len(weights) > COLUMNS.many_rows
+    rank = COLUMNS.fuller_rank if is_fuller else COLUMNS.rank
     factors: list[Factor | None] = []
     for column, x, marks in zip(training.columns, samples.points.T, landmarks, strict=True):
         values, places = np.unique(x, return_inverse=True)
@@ -53,16 +69,13 @@ def make_factors(
         if len(values) == len(marks) == 1:
             factors.append(None)
         elif column.kind == TEXT:
-            own = min(rank, len(values) - 1) if len(values) <= MOST_PAIRED_LEVELS else 0
+            own = min(rank, len(values) - 1) if len(values) <= COLUMNS.most_paired_levels else 0
             factors.append(Levels(column.levels, (*masses.tolist(), 0.0), own))
         else:
             known = np.isfinite(values)
             spline = _spline(values[known], masses[known], count, given, marks)
-            bare = Numbers(
-                spline,
-                column.has_gaps or column.kind == ORDERED,
-                slope=_slope(values[known], masses[known]),
-            )
+            has_missing = column.has_gaps or column.kind == ORDERED
+            bare = Numbers(spline, has_missing, slope=_slope(values[known], masses[known]))
             first, local = bare.local(values, 0)
             parts = [np.bincount(first + i, masses * own, bare.size) for i, own in enumerate(local)]
             shares = tuple(np.maximum(np.sum(parts, axis=0), 0.0).tolist())
@@ -80,29 +93,23 @@ def _slope(values: Floats, masses: Floats) -> float:
 def _spline(
     values: Floats, masses: Floats, count: int, given: Spline, marks: Sequence[float]
 ) -> Spline:
-    bandwidth = BANDWIDTH if isinstance(given.bandwidth, str) else given.bandwidth
+    bandwidth = COLUMNS.bandwidth if isinstance(given.bandwidth, str) else given.bandwidth
     if len(values) < 2:
         ends = marks if len(marks) > 1 else [marks[0], marks[0] + max(abs(marks[0]), 1.0)]
-        return Spline(ends, bandwidth, given.nu or NU)
+        return Spline(ends, bandwidth, given.nu or COLUMNS.nu)
     values, masses = without_near_ties(values, masses)
     warp = rank_warp(values, masses)
-    if (
-        len(values) > count
-    ):  # even steps in the warp, and in the distinct values where ties crowd it
+    knots = values
+    if len(values) > count:
+        # Even steps in the warp, and in the distinct values where ties crowd it.
         travelled = warp(values) + np.linspace(0.0, 1.0, len(values))
-        steps = np.interp(
-            np.linspace(travelled[0], travelled[-1], count), travelled, np.arange(len(values))
-        )
-        knots = values[np.unique(np.round(steps).astype(np.int64))]
-    else:
-        knots = values
+        steps = np.linspace(travelled[0], travelled[-1], count)
+        places = np.interp(steps, travelled, np.arange(len(values)))
+        knots = values[np.unique(np.round(places).astype(np.int64))]
     knots = quantile_knots(knots, count, [warp])
     is_plain = len(marks) == 2 and (marks[0], marks[-1]) == (knots[0], knots[-1])
-    knots = (
-        meshed(knots, () if is_plain else marks, GRADING, 1)
-        if count > 2 * FEWEST_KNOTS or not is_plain
-        else knots
-    )
+    if count > 2 * COLUMNS.fewest_knots or not is_plain:
+        knots = meshed(knots, () if is_plain else marks, COLUMNS.grading, 1)
     sites = Spline(knots).cubics.sites
     ranks = Warp("ranks", tuple(positions(warp, values, sites).tolist()))
-    return Spline(knots, bandwidth, given.nu or NU, warp=ranks)
+    return Spline(knots, bandwidth, given.nu or COLUMNS.nu, warp=ranks)

@@ -3,79 +3,108 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.families._working import KernelScores, Working
+from socpkern.families._working import KernelScores, Regression
+from socpkern.kernels._additive import Additive
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._basis import Basis, basis_design, extend
 from socpkern.kernels._design import SLAB
 from socpkern.kernels._functionals import Functionals
 from socpkern.kernels._operators import along
+from socpkern.kernels._radial import Gaussian
+from socpkern.kernels.splines._table import Inputs
+from socpkern.model._task import Task
+from socpkern.model._units import moments
 from socpkern.problem._samples import thinned
 from socpkern.tuning._evidence import RIDGES, Moments, Spectra, smoother
 
-RANK, RANK_TOL, PIVOT_POINTS = 160, 1e-9, 1000
-SEARCH_POINTS = 2000  # beyond which the bandwidths are sought on a subsample
-WIDEST, START = 16.0, 2.0  # in the inputs' deviations
-LEAST_RIDGE = 1e-8  # below it, rounding in the basis keeps the gap open
-POINTS_PER_BANDWIDTH = 4.0  # that a covering needs along each input, at the least
-UNEQUAL_COST = 1.0  # in the score, of each doubling between two inputs' bandwidths
+
+@dataclass(frozen=True)
+class GaussianSearch:
+    """Which Gaussian kernels are tried. Lengths are in the inputs' deviations."""
+
+    most_inputs: int = 3  # of a full kernel; a covering of more would be too coarse
+    narrowest: tuple[float, ...] = (0.05, 0.25, 0.5)  # that a covering affords in 1, 2, 3 inputs
+    widest: int = 4  # as a power of two: such a kernel is nearly linear
+    start: int = 1  # as a power of two
+    rank: int = 160  # of a basis that is good enough for a score
+    rank_tol: float = 1e-9
+    pivot_points: int = 1000
+    search_points: int = 2000  # beyond which the bandwidths are sought on a subsample
+    least_ridge: float = 1e-8  # below it, rounding in the basis keeps the gap open
+    points_per_bandwidth: float = 4.0  # that a covering needs along each input, at the least
+    unequal_cost: float = 1.0  # in the score, of each doubling between two inputs' bandwidths
+    rival_cost: float = 6.0  # in the score, beside splines, which need no covering
+    rival_points: int = 4000  # that its covering may need, where splines could serve
+    longest_range: float = 12.0  # of a rival's inputs: between far rows it falls back to the mean
+
+
+GAUSSIAN = GaussianSearch()
 
 
 def leading_basis(kernel: Kernel, points: Floats) -> Basis:
     """Return a basis that is good enough to score a kernel."""
-    pool = Functionals(((along(points.shape[1]), thinned(points, PIVOT_POINTS)),))
-    return extend(Basis(kernel, Functionals()), pool, RANK_TOL, RANK)
+    pool = Functionals(((along(points.shape[1]), thinned(points, GAUSSIAN.pivot_points)),))
+    return extend(Basis(kernel, Functionals()), pool, GAUSSIAN.rank_tol, GAUSSIAN.rank)
 
 
 class GaussianChooser:
-    """`make` turns bandwidths into a kernel. They are `scales` times powers of two.
+    """Chooses a full kernel or, given `groups`, an additive one with a common bandwidth.
 
-    Bandwidths whose covering would need more than `most_points` are passed over. `free` says
-    whether there is a trend, and whether there is an intercept.
+    Bandwidths are powers of two times the inputs' deviations. Those of a full kernel whose covering
+    would need more than `most_points` are passed over.
     """
 
-    def __init__(
-        self,
-        make: Callable[[Floats], Kernel],
-        points: Floats,
-        free: tuple[bool, bool],
-        scales: Floats,
-        narrowest: float,
-        most_points: float = math.inf,
-    ) -> None:
-        self.most_points, self.n_free = most_points, free[0] * points.shape[1] + free[1]
-        self.make, self.points, self.free, self.scales = make, points, free, scales
-        self.lowest, self.highest = (
-            math.ceil(math.log2(min(narrowest, START))),
-            round(math.log2(WIDEST)),
+    def __init__(self, task: Task, groups: Sequence[Inputs] | None, most_points: float) -> None:
+        samples = task.training.samples
+        self.points = task.standard_units.points(samples.points)
+        self.deviations = moments(self.points, samples.per_point(samples.weights))[1]
+        self.task, self.groups = task, groups
+        self.most_points = most_points if task.shapes and not groups else math.inf
+        n, d = self.points.shape
+        self.n_free = bool(task.trend) * d + task.has_intercept
+        self.scales = np.ones(1) if groups else self.deviations
+        narrowest = (
+            GAUSSIAN.narrowest[1] if groups else max(GAUSSIAN.narrowest[d - 1], n ** (-1 / d))
         )
-        self.best = (round(math.log2(START)),) * len(scales)
+        self.lowest = min(math.ceil(math.log2(narrowest)), GAUSSIAN.start)
+        self.best = (GAUSSIAN.start,) * len(self.scales)
 
-    def _spectra(self, powers: tuple[int, ...], working: Working, rows: slice) -> Spectra:
+    def make(self, bandwidths: Floats) -> Kernel:
+        """Return the kernel of these bandwidths."""
+        if not self.groups:
+            return _full(bandwidths)
+        terms = (_full(bandwidths * self.deviations[list(own)]) for own in self.groups)
+        return Additive(tuple(terms), tuple(self.groups))
+
+    def _spectra(self, powers: tuple[int, ...], working: Regression, rows: slice) -> Spectra:
         kernel = self.make(self.scales * 2.0 ** np.array(powers))
         points = self.points[rows]
-        design = basis_design([leading_basis(kernel, points)], points, *self.free, SLAB)
+        bases, task = [leading_basis(kernel, points)], self.task
+        design = basis_design(bases, points, bool(task.trend), task.has_intercept, SLAB)
         spectra = Spectra(Moments(design, self.n_free, working))
-        spectra.scores += np.where(RIDGES < LEAST_RIDGE, np.inf, UNEQUAL_COST * np.ptp(powers))
+        cost = GAUSSIAN.unequal_cost * np.ptp(powers)
+        spectra.scores += np.where(GAUSSIAN.least_ridge > RIDGES, np.inf, cost)
         return spectra
 
     def _least_points(self, powers: tuple[int, ...]) -> float:
         lengths = np.ptp(self.points, axis=0) / (self.scales * 2.0 ** np.array(powers))
-        return float(np.prod(1.0 + POINTS_PER_BANDWIDTH * lengths))
+        return float(np.prod(1.0 + GAUSSIAN.points_per_bandwidth * lengths))
 
-    def __call__(self, working: Working, is_full: bool) -> KernelScores:
-        rows = slice(None, None, -(-len(self.points) // SEARCH_POINTS))
+    def __call__(self, working: Regression, is_full: bool) -> KernelScores:
+        rows = slice(None, None, -(-len(self.points) // GAUSSIAN.search_points))
         part, d = working.take(np.arange(len(self.points))[rows]), len(self.scales)
         seen: dict[tuple[int, ...], Spectra] = {}
 
         def score(powers: tuple[int, ...]) -> float:
-            if min(powers) < self.lowest or max(powers) > self.highest:
+            if min(powers) < self.lowest or max(powers) > GAUSSIAN.widest:
                 return math.inf
-            if min(powers) < self.highest and self._least_points(powers) > self.most_points:
+            if min(powers) < GAUSSIAN.widest and self._least_points(powers) > self.most_points:
                 return math.inf
             if powers not in seen:
                 seen[powers] = self._spectra(powers, part, rows)
@@ -85,30 +114,25 @@ class GaussianChooser:
             return tuple((self.best + step).tolist())
 
         # Too wide a kernel sees only noise, and so no way down: all equal bandwidths are tried.
-        self.best = min(
-            [self.best, *((p,) * d for p in range(self.lowest, self.highest + 1))], key=score
-        )
-        for step in [
-            sign * axis for axis in np.eye(d, dtype=np.int64) for sign in (1, -1)
-        ] * is_full:
+        equal = [(power,) * d for power in range(self.lowest, GAUSSIAN.widest + 1)]
+        self.best = min([self.best, *equal], key=score)
+        axes = np.eye(d, dtype=np.int64) if is_full else ()
+        for step in (sign * axis for axis in axes for sign in (1, -1)):
             while score(moved(step)) < score(self.best):
                 self.best = moved(step)
-        chosen = (
-            [self.best]
-            if rows.step > 1
-            else [p for p in (moved(np.ones(d, dtype=int)), self.best) if score(p) < math.inf]
-        )
-        spectra = [
-            seen[p] if rows.step == 1 else self._spectra(p, working, slice(None)) for p in chosen
-        ]
-        if spectra[0].scores.min() < spectra[-1].scores.min():
-            chosen, spectra = chosen[:1], spectra[:1]
-        widths = [self.scales * 2.0 ** np.array(p) for p in chosen]
-        means, scores = (
-            np.exp(np.log(widths).mean(axis=1)),
-            np.vstack([own.scores for own in spectra]),
-        )
-        smooth = smoother(spectra[-1].moments.features, self.n_free)
-        return KernelScores(
-            list(map(self.make, widths)), means, RIDGES, scores, spectra[-1].fit(0), smooth
-        )
+        if rows.step > 1:
+            seen = {self.best: self._spectra(self.best, working, slice(None))}
+        # The next wider kernel is offered too, for cross-validation to choose from.
+        wider = moved(np.ones(d, dtype=np.int64))
+        chosen = [wider, self.best] if rows.step == 1 and score(wider) < math.inf else [self.best]
+        if score(chosen[0]) < score(self.best):
+            chosen = [wider]
+        widths = self.scales * 2.0 ** np.array(chosen)
+        kernels, means = list(map(self.make, widths)), np.exp(np.log(widths).mean(axis=1))
+        scores, best = np.vstack([seen[own].scores for own in chosen]), seen[chosen[-1]]
+        smooth = smoother(best.moments.features, self.n_free)
+        return KernelScores(kernels, means, RIDGES, scores, best.fit(0), smooth)
+
+
+def _full(bandwidths: Floats) -> Kernel:
+    return Gaussian(tuple(bandwidths.tolist()) if len(bandwidths) > 1 else float(bandwidths[0]))

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.families._working import Working
+from socpkern.families._working import Regression
 from socpkern.kernels.splines._table import Inputs, Table
+from socpkern.tuning._evidence import RidgePath
 
 COMPONENTS = 4  # of each column: enough to tell which pairs matter
 MOST_COLUMNS = 100
@@ -20,7 +22,7 @@ class PairRanking:
     """The Gram matrix of each pair's products is decomposed once; residuals then cost one pass."""
 
     def __init__(
-        self, table: Table, inputs: Sequence[int], points: Floats, working: Working
+        self, table: Table, inputs: Sequence[int], points: Floats, working: Regression
     ) -> None:
         self.inputs, self.working = inputs, working
         count, k = len(inputs), COMPONENTS
@@ -43,9 +45,7 @@ class PairRanking:
         grams = blocks[:, places[:, None, :, None], places[None, :, None, :]].reshape(
             -1, k * k, k * k
         )
-        values, self.axes = np.linalg.eigh(grams)
-        self.shifted = np.maximum(values, 0.0)[:, None, :] + RIDGES[:, None]
-        self.costs = np.log(self.shifted / RIDGES[:, None]).sum(axis=2)
+        self.path = RidgePath(grams, RIDGES[None])
 
     def ranked(self, residuals: Floats, precisions: Floats) -> list[tuple[Inputs, float, float]]:
         """Return each pair, its gain and its ridge, best first, for (targets, points) residuals."""
@@ -57,14 +57,8 @@ class PairRanking:
             cross = size * cross[self.first, :, self.second].reshape(-1, 1, k * k).astype(
                 np.float64
             )
-            strengths += precision / len(precisions) * (cross @ self.axes)[:, 0] ** 2
-        gains = (strengths[:, None, :] / self.shifted).sum(axis=2) - self.costs
+            strengths += precision / len(precisions) * (cross @ self.path.axes)[:, 0] ** 2
+        gains = (self.path.explained(strengths[:, None]) - self.path.complexity)[:, 0]
         best, ridges = gains.max(axis=1), RIDGES[gains.argmax(axis=1)]
-        return [
-            (
-                (self.inputs[self.first[i]], self.inputs[self.second[i]]),
-                float(best[i]),
-                float(ridges[i]),
-            )
-            for i in np.argsort(-best, kind="stable")
-        ]
+        pairs = list(itertools.combinations(self.inputs, 2))
+        return [(pairs[i], best[i], ridges[i]) for i in np.argsort(-best, kind="stable")]

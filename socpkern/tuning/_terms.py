@@ -12,14 +12,14 @@ import numpy as np
 from socpkern._progress import Progress
 from socpkern._types import Floats
 from socpkern.engines.spline._newton import inverse_root
-from socpkern.families._working import KernelScores, Smoothed, Working
+from socpkern.families._working import KernelScores, Regression, Smoothed
 from socpkern.kernels.splines._design import table_design
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._evidence import RIDGES, Moments
-from socpkern.tuning._factors import BANDWIDTH
-from socpkern.tuning._needs import Needs
+from socpkern.tuning._factors import COLUMNS
 from socpkern.tuning._pairs import MOST_COLUMNS, PairRanking
+from socpkern.tuning._shape_structure import ShapeStructure
 
 MAX_UPDATES, SETTLED = 15, 0.1  # the change in the score at which the weights are left
 PRIOR = 1.0  # degrees of freedom that draw a term's variance to the mean of its kind
@@ -94,19 +94,19 @@ class TableChooser:
         self,
         table: Table,
         points: Floats,
-        needs: Needs,
+        structure: ShapeStructure,
         most_pairs: int | None,
         room: float,
         progress: Progress,
     ) -> None:
-        self.points, self.needs, self.most_pairs = points, needs, most_pairs
+        self.points, self.structure, self.most_pairs = points, structure, most_pairs
         self.room, self.progress = room, progress
         self.design, self.ridges = (
             table_design(table, points, True, room),
             np.full(len(_lines(table)) + len(table.groups), np.nan),
         )
 
-    def __call__(self, working: Working, is_full: bool) -> KernelScores:
+    def __call__(self, working: Regression, is_full: bool) -> KernelScores:
         self.ridges = np.where(np.isnan(self.ridges), 3.0 / working.n, self.ridges)
         if is_full and self.most_pairs != 0 and len(self.points) > SEARCH_POINTS:
             self._search_subsample(working)
@@ -119,9 +119,11 @@ class TableChooser:
         self.ridges, (table, ridge) = balance.ridges, _weighted(self.design.table, balance.ridges)
         fit = Smoothed(moments.fitted(balance.w[:, :1])[0], float(balance.freedoms.sum()) + 1.0)
         scores, smooth = np.array([[balance.score]]), self._smooth
-        return KernelScores([table], np.array([BANDWIDTH]), np.array([ridge]), scores, fit, smooth)
+        return KernelScores(
+            [table], np.array([COLUMNS.bandwidth]), np.array([ridge]), scores, fit, smooth
+        )
 
-    def _smooth(self, working: Working) -> Smoothed:
+    def _smooth(self, working: Regression) -> Smoothed:
         moments, start = (
             Moments(self.design, 1, working),
             np.full(len(self.ridges), 3.0 / working.n),
@@ -129,12 +131,12 @@ class TableChooser:
         balance = _balance(self.design.table, moments, start)
         return Smoothed(moments.fitted(balance.w)[0], float(balance.freedoms.sum()) + 1.0)
 
-    def _search_subsample(self, working: Working) -> None:
+    def _search_subsample(self, working: Regression) -> None:
         order = np.argsort(working.means[0], kind="stable")
         kept = np.sort(order[np.linspace(0, len(order) - 1, SEARCH_POINTS).astype(np.int64)])
         table = self.design.table
         part = TableChooser(
-            table, self.points[kept], self.needs, self.most_pairs, self.room, self.progress
+            table, self.points[kept], self.structure, self.most_pairs, self.room, self.progress
         )
         part(working.take(kept), True)
         table, self.ridges = part.design.table, part.ridges * (len(kept) / len(order))
@@ -154,7 +156,7 @@ class TableChooser:
             return moments, balance
         ranking = PairRanking(table, inputs, self.points, working)
         # A shape over all terms at once is dear to impose on a large tree of pairs.
-        rounds = 1 if self.needs.is_forest else ROUNDS
+        rounds = 1 if self.structure.is_forest else ROUNDS
         most = PAIRS_PER_ROUND * rounds if self.most_pairs is None else self.most_pairs
         while True:
             ranked = ranking.ranked(working.means - moments.fitted(balance.w), balance.precisions)
@@ -187,11 +189,11 @@ class TableChooser:
             is_noise = chance * len(ranked) > FALSE_PAIRS * (count + 1)
             if is_noise or gain < LEAST_GAIN * math.log(len(ranked)):
                 break
-            if set(pair) not in map(set, pairs) and self.needs.allows(pair, [*pairs, *new]):
+            if set(pair) not in map(set, pairs) and self.structure.allows(pair, [*pairs, *new]):
                 new[pair] = ridge
         return new
 
-    def _grown(self, gram: Floats, working: Working) -> Floats:
+    def _grown(self, gram: Floats, working: Regression) -> Floats:
         """Extend a Gram matrix to the design's new features, which stand before its intercept."""
         rank, whole = len(gram) - 1, np.empty((self.design.width,) * 2)
         whole[:rank, :rank] = gram[:rank, :rank]

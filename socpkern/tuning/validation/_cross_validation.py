@@ -51,6 +51,15 @@ def lambda_grid(statement: Statement) -> Floats:
     return natural * penalties / len(statement.samples)
 
 
+def lambdas_around(chosen: Floats, best: int) -> Floats:
+    """Return candidates, largest first, around the likelihood's choice for each kernel.
+
+    They reach further up than down: where rows depend on each other, it smooths too little.
+    """
+    powers = np.log10(chosen)
+    return 10.0 ** np.arange(min(powers[best] + 5.0, 3.0), max(powers.min() - 2.0, -11.0), -0.5)
+
+
 def choose(
     task: Task, kernels: Sequence[Kernel], lambdas: Floats, smoothing: float, folding: Folding
 ) -> tuple[int, int, Floats | None]:

@@ -23,8 +23,8 @@ def _inputs(floor: Floor) -> set[int]:
     return {j for index, _ in floor.operator.terms for j, order in enumerate(index) if order}
 
 
-class Needs:
-    """Read off the shapes, before any kernel is chosen."""
+class ShapeStructure:
+    """The knots and pairs that the shapes need or rule out, known before any kernel is chosen."""
 
     def __init__(self, task: Task) -> None:
         units, shapes = task.plain_units, task.shapes
@@ -47,19 +47,18 @@ class Needs:
         #: The pairs that would take a Hessian off its diagonal.
         self.barred = {Pair(pair) for own in joint for pair in itertools.combinations(own, 2)}
         #: The inputs with a turning point or a plateau, which a pair could not follow.
-        self.loners = {
+        self.unpaired = {
             j for shape in shapes if isinstance(shape, Turning) for j in shape.inputs(units)
         }
         pinned = {floor.operator for floor in floors if floor.operator.order}
         opposed = [floor for floor in floors if -floor.operator in pinned]
         for ours, theirs in itertools.combinations(opposed, 2):
             if ours.operator == -theirs.operator and ours.bound + theirs.bound >= 0.0:
-                self.loners |= _inputs(ours)
+                self.unpaired |= _inputs(ours)
         #: Whether a shape involves all terms at once, so that the pairs must close no circle.
         self.is_forest = any(isinstance(shape, NonCrossing) for shape in shapes) or any(
             len(_inputs(floor)) != 1 for floor in floors
         )
-        self.has_shapes = bool(shapes)
         curved = [floor.region for floor in floors if floor.operator.order == 2]
         curved += [s.box(units) for s in shapes if isinstance(s, Turning) and s.order == 2]
         length = sum(np.ptp(part.bounds) for each in curved for part in each.convex_parts(d))
@@ -77,7 +76,7 @@ class Needs:
 
     def allows(self, pair: Sequence[int], others: Sequence[Sequence[int]]) -> bool:
         """Say whether a pair can join these others."""
-        if Pair(pair) in self.barred or self.loners & set(pair):
+        if Pair(pair) in self.barred or self.unpaired & set(pair):
             return False
         reached = {pair[0]}
         for _ in others if self.is_forest else ():
