@@ -5,14 +5,16 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from socpkern._types import Floats
+from socpkern.model._shapes import Floor
 
 FEWEST_PIECES = 8  # no piece is longer than the range over this
 PIECES_BETWEEN = 3  # landmarks, so that a cubic spline can do something else there
+NEAR_END = 1e-4  # of the domain: on pieces far narrower, the margin for rounding bends a curve
 MOST_GRADES = 8  # knots that grading adds at one end of a piece
 NEAR_TIE = 1e-6  # of the range of a column's bulk
 RANK_SHARE = 0.8  # of the empirical distribution in a table's warp; the rest is linear
@@ -89,6 +91,30 @@ def quantile_knots(values: Floats, count: int, warps: Iterable[Map]) -> Floats:
         if travelled[i] - travelled[kept[-1]] >= 1.0:
             kept.append(i)
     return values[[*kept[:-1], -1]]
+
+
+def landmarks_of(j: int, ends: Floats, floors: Sequence[Floor]) -> list[float]:
+    """Return the ends of regions along an input that are to be knots.
+
+    A shape holds on its region wherever the knots are. So under a bound on the curvature, an end
+    that nearly equals another is left out. The domain's ends stay, and so do those of a stretch on
+    which opposed shapes pin the curve, or a whole piece would be pinned.
+    """
+    marks = sorted(set(ends.tolist()))
+    if not any(index[j] == 2 for floor in floors for index, _ in floor.operator.terms):
+        return marks
+    kept = {marks[0], marks[-1]}
+    for ours, theirs in itertools.combinations(floors, 2):
+        if ours.bound + theirs.bound >= 0.0 and ours.operator == -theirs.operator:
+            d = len(ours.operator.terms[0][0])
+            for a, b in itertools.product(*(own.region.convex_parts(d) for own in (ours, theirs))):
+                start = max(a.bounds[0][j], b.bounds[0][j])
+                stop = min(a.bounds[1][j], b.bounds[1][j])
+                kept |= {float(start), float(stop)} if start <= stop else set()
+    for mark in marks:
+        if min(abs(mark - other) for other in kept) > NEAR_END * (marks[-1] - marks[0]):
+            kept.add(mark)
+    return sorted(kept)
 
 
 def meshed(

@@ -13,6 +13,7 @@ from socpkern.model._equalities import Integral
 from socpkern.model._shapes import Concave, Convex, Floor, NonCrossing
 from socpkern.model._task import Task
 from socpkern.model._turning import Turning
+from socpkern.tuning._knots import landmarks_of
 
 NEARLY_ALL = 0.9  # of the domain, so that a small space between two regions does not count
 
@@ -33,7 +34,7 @@ class ShapeStructure:
         regions += [floor.region for floor in floors if floor.region is not units.domain]
         sides = np.array([part.bounds for each in regions for part in each.convex_parts(d)])
         #: For each input, the ends of the regions. They become knots.
-        self.landmarks = [sorted(set(own)) for own in sides.reshape(-1, d).T.tolist()]
+        self.landmarks = [landmarks_of(j, sides[..., j].ravel(), floors) for j in range(d)]
 
         monomials = {index for floor in floors for index, _ in floor.operator.terms}
         #: The pairs without which a mixed derivative could not be positive.
