@@ -24,7 +24,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     pyplot.close("all")
     made = [own for own in names.values() if type(own).__module__.startswith("socpkern")]
     assert made, "the page's code should leave a model, a solution or a result"
-    assert all(own.verify().holds is not None for own in made if hasattr(own, "report_"))
+    assert all(own.verify().holds is True for own in made if hasattr(own, "report_"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -3,12 +3,13 @@
 import ast
 import collections
 import graphlib
+import sys
 from pathlib import Path
 
 import pytest
 
 import socpkern as sk
-from tests.helpers import GIVEN, both_estimators, wavy
+from tests.helpers import GIVEN, both_estimators, shop, wavy
 
 ROOT = Path(sk.__file__).parent
 # A folder imports only from those before it.
@@ -49,6 +50,37 @@ def test_imports_point_one_way_and_make_no_circle():
     graph = {name: imported(tree) for name, tree in MODULES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES) > 50
     assert [(a, b) for a, own in graph.items() for b in own if rank(b) > rank(a)] == []
+
+
+def test_the_two_proofs_of_splines_import_nothing_of_each_other():
+    """The second takes only the classes in which it finds the saved numbers."""
+    ours = {name: imported(own) for name, own in MODULES.items() if ".check." in name}
+    assert {
+        (name.removeprefix("socpkern."), other.rpartition(".")[2])
+        for name, others in ours.items()
+        for other in others
+        if ".engines." in other or ".kernels.splines." in other
+    } == {("check.splines._stored", "_expansion"), ("check.splines._stored", "_factors")}
+    engines = [imported(own) for name, own in MODULES.items() if ".engines." in name]
+    assert not ours.keys() & set().union(*engines)
+
+
+def test_verify_runs_none_of_the_code_that_fits_or_evaluates_splines():
+    frame, y = shop(100)
+    flat = sk.DerivativeBound(1, 0, 0, on=sk.Box(3, 4))
+    curve = sk.ShapeConstrainedRidge([sk.Concave(), flat, sk.PassesThrough(0, 0)]).fit(*wavy())
+    table = sk.JointQuantileRegressor([0.2, 0.8], [sk.Increasing("size")], interactions=1)
+    table.fit(frame, y)
+    called = set()
+    sys.setprofile(lambda frame, *_: called.add(frame.f_code))
+    try:
+        outcomes = [curve.verify(), table.verify(), table.verify(sk.Decreasing("size"))]
+    finally:
+        sys.setprofile(None)
+    assert [each.holds for each in outcomes] == [True, True, False]
+    folders = ROOT / "engines", ROOT / "ipm", ROOT / "kernels" / "splines"
+    theirs = [own for own in called if any(map(Path(own.co_filename).is_relative_to, folders))]
+    assert {own.co_name for own in theirs} <= {"size", "smoothness"}  # which count, and no more
 
 
 def test_a_folder_stays_small():

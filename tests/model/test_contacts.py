@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.interpolate import BSpline
 
 import socpkern as sk
 from bench.cases import load
@@ -10,6 +11,17 @@ from tests.helpers import shop, violations
 R = sk.ShapeConstrainedRidge
 X, GRID = np.linspace(0, 10, 50), np.linspace(0, 10, 20_001)
 NOISE = np.random.default_rng(0).standard_normal(50)
+ROUNDING = 1e-10  # what these fits may miss a touching shape by, before any clamp
+
+
+def unclamped(model, x, order=0):
+    """Return a derivative of the formula itself, by SciPy from the knots and coefficients."""
+    fitted = model._model
+    knots = np.pad(model.kernel_.knots, 3, mode="edge")
+    values = BSpline(knots, fitted.first_term.coefficients, 3)(x, order)
+    if order:
+        return fitted.units.y_scale * values
+    return fitted.units.y_scale * (values + fitted.solution.biases) + fitted.units.y_shift
 
 
 def test_a_distribution_function_ends_at_zero_and_one():
@@ -19,6 +31,7 @@ def test_a_distribution_function_ends_at_zero_and_one():
     np.testing.assert_allclose(values[[0, 10_000, -1]], [0, 0.25, 1], atol=1e-3)
     assert 0.0 <= values.min() < 1e-10 and 1 - 1e-10 < values.max() <= 1.0
     assert np.diff(values).min() >= 0.0
+    assert np.abs(unclamped(model, GRID / 10)[:, 0] - values).max() < ROUNDING
 
 
 @pytest.mark.parametrize(
@@ -29,6 +42,25 @@ def test_a_plateau_is_exactly_flat(others):
     np.testing.assert_allclose(model.predict([0, 2, 9]), [0, 2, 5], atol=0.01)
     assert np.ptp(model.predict(GRID[GRID >= 7])) == 0.0
     assert violations(model, [(1, 1)] * bool(others)) == 0
+    assert np.abs(unclamped(model, GRID[GRID >= 7], 1)).max() < ROUNDING
+    assert not others or unclamped(model, GRID, 1).min() > -ROUNDING
+
+
+def test_a_tilted_plateau_is_not_hidden():
+    model = R([sk.DerivativeBound(1, 0, 0, on=sk.Box(7, 10))]).fit(X, np.minimum(X, 5))
+    model._model.first_term.coefficients[-1] *= -1
+    assert model.derivative([9.99])[0] == pytest.approx(unclamped(model, [9.99], 1)[0, 0])
+    assert model.derivative([9.99])[0] < -1 and model.verify().holds is False
+
+
+def test_a_touching_slope_is_clamped_where_another_column_is_outside_the_domain():
+    rows = np.column_stack([X, NOISE])
+    flat = sk.DerivativeBound(1, 0, 0, feature=0, on=sk.Between(0, 7))
+    model = R([flat], kernel=sk.Spline()).fit(rows, np.minimum(X, 5) + NOISE)
+    coefficients = model._model.first_term.coefficients
+    coefficients[:, 0] -= 1e-12 * np.arange(len(coefficients))
+    assert model.verify().holds
+    assert not model.derivative([[9, 0], [9, 50], [9, -50]], feature=0).any()
 
 
 def test_regions_that_meet_cost_nothing():
@@ -51,6 +83,7 @@ def test_a_root_through_the_origin():
     )
     assert np.abs(model.predict(X) - np.sqrt(X)).mean() < 0.05
     assert violations(model, [(0, 1), (2, -1)]) == 0
+    assert unclamped(model, GRID).min() > -ROUNDING and unclamped(model, GRID, 2).max() < ROUNDING
 
 
 def test_quantiles_fan_out_from_the_origin():
@@ -59,6 +92,7 @@ def test_quantiles_fan_out_from_the_origin():
     )
     assert np.abs(model.predict([0])).max() < 1e-9 and np.diff(model.predict([9])).min() > 1.5
     assert violations(model, []) == 0
+    assert np.diff(unclamped(model, GRID), axis=1).min() > -ROUNDING
 
 
 def test_a_plateau_and_a_peak_in_a_tables_columns():
@@ -90,6 +124,9 @@ def test_the_turning_point_is_found_proven_and_saved(shape, tmp_path):
         at == pytest.approx(3.5, abs=0.1) and model.verify().holds and model.verify(shape()).holds
     )
     assert (shape.sign * np.sign(at - GRID) * model.derivative(GRID, order)).min() >= 0.0
+    inside = GRID[model.domain_.contains(GRID)]
+    signs = shape.sign * np.sign(at - inside)
+    assert (signs * unclamped(model, inside, order)[:, 0]).min() > -ROUNDING
     assert model.verify(shape(at=at + 0.5)).holds is False
 
 
@@ -110,3 +147,5 @@ def test_wind_power_is_an_s_with_a_plateau():
     assert 7 < model.turning_points_["x"] < 11
     assert not np.ptp(model.predict(np.linspace(15, 25, 99)), axis=0).any()
     assert violations(model, [(1, 1)]) == 0
+    slopes = unclamped(model, np.linspace(*model.domain_.bounds, 9999)[:, 0], 1)
+    assert slopes.min() > -ROUNDING * slopes.max()

@@ -105,8 +105,11 @@ def test_growth_charts_hold_their_shares_at_every_age(name):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_wind_power_closes_its_gap(seed):
-    model = sk.JointQuantileRegressor([0.05, 0.5, 0.95], [sk.Increasing()], random_state=seed)
+    model = sk.JointQuantileRegressor([0.05, 0.5, 0.95], [sk.Increasing()])
     X, y = load("wind")
+    if seed:  # the fit draws no random numbers, so it is the rows that vary
+        rows = np.random.default_rng(seed).random(len(y)) < 0.8
+        X, y = X[rows], y[rows]
     np.testing.assert_allclose(
         (y[:, None] < model.fit(X, y).predict(X)).mean(axis=0), [0.05, 0.5, 0.95], atol=0.01
     )
@@ -155,21 +158,23 @@ def test_each_input_gets_its_own_bandwidth():
 
 
 @pytest.mark.parametrize(
-    "settings",
+    ("settings", "gaussian_in"),
     [
-        {"trend": "linear"},
-        {"constraints": [sk.NMonotone(3)]},
-        {"constraints": [sk.Increasing(on=sk.Ball(2, 1))]},
-        {"fit_intercept": False},
-        {"constraints": [sk.Convex()]},
+        ({"trend": "linear"}, (1, 2)),
+        ({"constraints": [sk.NMonotone(3)]}, (1, 2)),
+        ({"constraints": [sk.Increasing(on=sk.Ball(2, 1))]}, (2,)),
+        ({"fit_intercept": False}, (2,)),
+        ({"constraints": [sk.Convex()]}, (2,)),
     ],
     ids=str,
 )
 @pytest.mark.parametrize("d", [1, 2])
-def test_what_splines_cannot_prove_gets_another_kernel(settings, d):
+def test_what_splines_cannot_prove_gets_another_kernel(settings, gaussian_in, d):
     X = wavy(80, d)[0]
     y = np.exp(0.4 * X).prod(axis=1) + 0.05 * np.random.default_rng(0).standard_normal(80)
-    assert R(**settings, gap_tol=0.05).fit(X, y).score(X, y) > 0.97
+    model = R(**settings, gap_tol=0.05).fit(X, y)
+    assert isinstance(model.kernel_, sk.Gaussian if d in gaussian_in else sk.Spline)
+    assert model.score(X, y) > 0.97
 
 
 def test_a_model_that_fails_gives_way_to_the_next(monkeypatch):

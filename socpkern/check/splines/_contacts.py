@@ -82,7 +82,8 @@ def is_near_in_values(bounds: Bounds, tolerance: float, budget: int) -> bool:
             cells.halved(own.min(axis=(0, 2)) < 0.0)
             for cells, own in zip(nodes, least, strict=True)
         ]
-        if (budget := budget - bounds.work(nodes)) < 0:
+        is_exact = order == 2 and not bounds.links  # a curve's curvature is a broken line
+        if is_exact or (budget := budget - bounds.work(nodes)) < 0:
             break
     return False
 

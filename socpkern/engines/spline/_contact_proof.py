@@ -59,6 +59,8 @@ def is_near_in_values(
             break
         distances = _of_curves if is_curve else _of_pairs
         is_near |= distances(group, stretches, cores, level) <= tolerances
+        if is_curve and group.operator.order == 2:  # a broken line, which halving does not sharpen
+            break
         stretches = {j: own.halved() for j, own in stretches.items()}
         budget -= max(len(own.piece) for own in stretches.values()) ** (1 if is_curve else 2)
     return np.asarray(is_near)
