@@ -18,7 +18,7 @@ from socpkern.problem._statement import Statement
 
 # At a cone's apex the solver leaves noise where the optimum has an exact zero. Parts below each
 # of these sizes, in natural units, are tried at zero.
-SNAP_SIZES = (1e-1, 1e-3, 1e-6)
+SNAP_SIZES = (1e-1, 1e-6)
 
 
 @dataclass(frozen=True, eq=False)

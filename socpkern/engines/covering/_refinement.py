@@ -182,12 +182,11 @@ def _affordable_level(frontiers: list[_Frontier], spare: int) -> float:
 
 def refine(
     plan: Plan, guide: Guide, buffer: float, insist: bool, max_points: int
-) -> tuple[Plan, float]:
+) -> tuple[Plan, bool]:
     """Split cells, level by level, until none needs more than `buffer` or the points run out.
 
     With `insist`, the buffer is lowered if need be, so that the worst cells are split.
-    Returns the plan, which is the same object if no cell was split, and the factor by which the
-    worst cell still needs more: 1 if the points sufficed.
+    Returns the plan, which is the same object if no cell was split, and whether the points sufficed.
     """
     by_cover = {
         i: _Frontier(guide, i, cover, cover.mesh)
@@ -214,5 +213,4 @@ def refine(
         if each.cells is not covers[i].mesh:
             covers[i] = covers[i].with_mesh(each.cells)
     changed = covers != list(plan.covers)
-    overrun = 1.0 if worst <= buffer else worst / buffer if buffer else math.inf
-    return replace(plan, covers=tuple(covers)) if changed else plan, overrun
+    return replace(plan, covers=tuple(covers)) if changed else plan, worst <= buffer

@@ -34,12 +34,10 @@ from socpkern.problem._statement import Statement
 
 MAX_ROUNDS = 16
 GROWTH, FIRST_STAGE = 3, 1000  # points after one refinement: a factor, but at least so many
-MISLEADING = 5.0  # allowed gaps lost to the rank, from which a relaxation is solved again
 NEW_PIVOTS = 1.5  # the factor on the rank that memory is kept for, as new points bring new pivots
 MAX_REPAIRS, REPAIR_GROWTH = 3, 2.0  # a repair multiplies the miss, and then the margin, by this
 TIGHT, LOOSE = 1e-8, 1e-4  # the solver's tolerance without and with a covering that limits it
-LOOSEST = 1e-3  # the solver's tolerance under a gap that is wide anyway
-HOPELESS = 10.0  # buffers this many times too large leave the gap wide
+LOOSEST = 1e-3  # the solver's tolerance for a relaxation
 FEASIBILITY = 1e-9  # of the rows, so that the final check passes without a repair
 LEEWAY = 0.1  # of a relaxation's rows, in natural units times the solver's tolerance
 BIAS_MARGIN = 2e-8  # in natural units, on rows that a free bias can lift at next to no cost
@@ -74,7 +72,7 @@ class Search:
         self._relaxed: Solved | None = None
         self.obstacle = "no solve converged"
         self.buffer_share, self.must_split = BUFFER_SHARE, False
-        self.overrun = 1.0  # the largest buffer over the one wanted, once the points have run out
+        self.out_of_points = False  # whether the latest refinement ended at its budget
         self.gave_up = False  # because the budgets would not have closed the gap
 
     def _first_discretisation(self) -> Discretisation:
@@ -93,16 +91,6 @@ class Search:
     def is_closed(self) -> bool:
         """Whether the gap is within its target."""
         return self.certificate.gap <= self.target
-
-    @property
-    def out_of_points(self) -> bool:
-        """Whether the latest refinement ended at its budget."""
-        return self.overrun > 1.0
-
-    def _settings_for(self, gap: float) -> SolverSettings:
-        """Return settings that are no tighter than a gap of this size needs."""
-        tol = max(self.settings.tol, min(SOLVER_SHARE * gap, LOOSEST))
-        return self.settings._replace(tol=tol)
 
     def run(self) -> ProvenFit:
         """Return the best proven fit. A round that fails leaves the earlier rounds' fit."""
@@ -144,14 +132,9 @@ class Search:
         # Only a kernel with kinks is bound to a power of the rank; a smooth one gains ever faster.
         has_kinks = math.isfinite(self.statement.space.kernel.smoothness)
         lacks_rank = has_kinks and history.rank_loss_at(finite.rank_limit) > allowed
-        # A higher rank does next to nothing for the fit itself if every sample is a pivot already,
-        # or beside the buffers of a kernel that has no derivative to spare.
-        is_spanned = has_kinks and 2 * len(self.statement.samples.points) <= finite.rank
         is_rough = any(not cover.spare for cover in finite.plan.covers)
-        self.gave_up = (
-            (self.out_of_points and is_spanned)
-            or (lacks_points and is_rough)
-            or ((lacks_points or lacks_rank) and not history.is_still_gaining)
+        self.gave_up = (lacks_points and is_rough) or (
+            (lacks_points or lacks_rank) and not history.is_still_gaining
         )
         return self.gave_up
 
@@ -191,8 +174,8 @@ class Search:
 
         A failure is an error, unless there is a fit or a guide to go on with.
         """
-        finite, settings = self.finite, self._settings_for(self.target)
-        settings = settings._replace(feasibility=settings.tol)
+        finite, tol = self.finite, _within(SOLVER_SHARE * self.target, FEASIBILITY, LOOSEST)
+        settings = self.settings._replace(tol=tol, feasibility=tol)
         row_sets = finite.plan.row_sets(False, self.reference)
         last = self._relaxed
         if last and (last.assembly.sampled, last.assembly.row_sets) == (finite.sampled, row_sets):
@@ -243,10 +226,8 @@ class Search:
             if self.is_closed or not relaxed.is_usable:
                 return self.certificate.best is None
             allowed, rank_loss = self._allowed(relaxed), self.history.rank_loss
-            # While rank is cheap, settle it first: a poor basis misleads the guide too.
-            cheap = finite.rank < FIRST_RANK and rank_loss > RANK_SHARE * allowed
-            if cheap and self._raise_rank(allowed) and rank_loss > MISLEADING * allowed:
-                continue
+            if finite.rank < FIRST_RANK and rank_loss > RANK_SHARE * allowed:
+                self._raise_rank(allowed)
             guide = Guide(plan, relaxed.assembly, relaxed.result.x, relaxed.result.z)
             self.reference = guide.functions
             if self._suffices(relaxed, guide):
@@ -256,17 +237,16 @@ class Search:
             stage = budget if settled else min(budget, max(GROWTH * plan.n_points, FIRST_STAGE))
             insist = self.must_split and plan is start
             buffer = guide.buffer_for(plan, self.buffer_share * allowed)
-            finite.plan, overrun = refine(plan, guide, buffer, insist, stage)
-            self.overrun = overrun if stage == budget else 1.0
-            if overrun == 1.0 or stage == budget or finite.plan is plan:
+            finite.plan, sufficed = refine(plan, guide, buffer, insist, stage)
+            self.out_of_points = stage == budget and not sufficed
+            if sufficed or stage == budget or finite.plan is plan:
                 return finite.plan is not start or not self.must_split
 
     def _tighten_and_check(self) -> None:
         """Solve with buffers, and keep the fit if it passes the final check."""
         finite = self.finite
         row_sets, margins = finite.plan.row_sets(True, self.reference), self._first_margins()
-        wide = self.overrun > HOPELESS
-        settings = self._settings_for(self.overrun * self.target) if wide else self.settings
+        settings = self.settings
         for _ in range(MAX_REPAIRS + 1):
             solved = finite.solve(row_sets, settings, margins)
             if not solved.is_usable:
@@ -299,10 +279,9 @@ class Search:
         """Where no shape binds, try to prove the relaxation's own solution."""
         plan = self.finite.plan
         if self.certificate.best is None and guide.is_slack(plan, self._allowed(relaxed)):
-            plan, overrun = refine(
-                plan, guide, 0.0, False, min(GROWTH * plan.n_points, self._point_budget())
-            )
-            if overrun == 1.0:
+            most = min(GROWTH * plan.n_points, self._point_budget())
+            plan, sufficed = refine(plan, guide, 0.0, False, most)
+            if sufficed:
                 self._check(relaxed, plan, plan.row_sets(True, self.reference), self.settings)
         return self.is_closed
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -128,11 +127,6 @@ class Discretisation:
             # Each term may take an equal share of what the earlier ones left.
             spare = (limit - sum(own.rank for own in bases)) // (len(bases) - term)
             room = max(basis.rank + spare, 1)
-            points = self.statement.samples.points
-            if not basis.rank and basis.kernel.smoothness < math.inf and 2 * len(points) <= room:
-                # A kernel with kinks may run out of room, and then the samples matter most.
-                samples = Functionals(((along(points.shape[1]), points),))
-                basis = extend(basis, samples, self.rank_tol, room)
             bases[term] = extend(basis, self._candidates(term, row_sets), self.rank_tol, room)
         self._offered |= {None, *fresh}
         if bases != self._steering:
