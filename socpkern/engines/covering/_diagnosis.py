@@ -3,11 +3,12 @@
 import math
 
 from socpkern.coverings._regions import Box
-from socpkern.engines.covering._search import RANK_SHARE, Search
+from socpkern.engines.covering._search import Search
+from socpkern.engines.covering._settings import SHARES
 from socpkern.engines.covering.discretise._contacts import why_no_room
 from socpkern.problem._report import Report
 
-NEARLY = 0.9  # of a budget
+NEARLY = 0.9  # the share of a budget from which it counts as used up
 
 
 def advice(search: Search, report: Report) -> str:
@@ -35,8 +36,8 @@ def _hints(search: Search, report: Report) -> list[str]:
     if contacts := why_no_room(search.statement):
         return [contacts]
     by_rank = search.history.rank_loss / (report.objective - report.lower_bound)
-    hints = [_about_rank(search, report)] if by_rank > RANK_SHARE else []
-    if by_rank < 1.0 - RANK_SHARE or search.out_of_points:
+    hints = [_about_rank(search, report)] if by_rank > SHARES.rank else []
+    if by_rank < 1.0 - SHARES.rank or search.out_of_points:
         hints += _about_covering(search, report)
     if search.gave_up and search.statement.space.kernel.smoothness < math.inf:
         hints.insert(0, "The gap falls too slowly to close: a smoother kernel needs far less.")

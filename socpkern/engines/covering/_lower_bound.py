@@ -40,7 +40,7 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
     A bound on the rank's part is accepted in place of its exact value if it is `negligible`.
     """
     statement, ridge = assembly.statement, assembly.statement.regularizer
-    pulls, slope_pulls, bias_pulls = assembly.unpack(line.gradient)
+    pulls, slope_pulls, bias_pulls = assembly.unpack(line.gradient)  # in w, slopes and biases
     summarised, reach = statement.is_summarised, assembly.reach(line.x)
     weights, turns, lift = (None, None, 0.0) if summarised else _loss_weights(assembly, line)
     if turns is not None and turns.any():
@@ -168,7 +168,7 @@ def proves_infeasible(assembly: Assembly, line: Minorant) -> bool:
     return bool(line.constant - _margin_part(assembly, line.z) > reachable)
 
 
-def culprits(assembly: Assembly, z: Floats) -> list[str]:
+def conflicts(assembly: Assembly, z: Floats) -> list[str]:
     """Name the constraints that a certificate of infeasibility rests on."""
     statement = assembly.statement
     named = [

@@ -21,20 +21,20 @@ from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import extreme_eigenvalue
 
 ROOM = 0.5  # the share of a cell's slack that its buffer may take for free
-MAX_LEVELS = 60
+MAX_LEVELS = 60  # of halving, after which a cell is below rounding
 FEW_NODES = 400  # up to which shared nodes are faster to evaluate again than to find
 
 
 @dataclass(frozen=True, eq=False)
 class _Demand:
-    """One inequality's view of one cover."""
+    """What one inequality needs of one cover, at the relaxation's solution."""
 
     W: Floats
     f_0: Functions | None
-    norm: float
+    norm: float  # ‖φ‖ of the cover's term
     base: float  # the value of φ's part at which the inequality has no slack
     price: float  # objective per unit of buffer
-    contacts: tuple[Contact, ...]  # near them a buffer costs more
+    contacts: tuple[Contact, ...]  # near which the shape has little room, so buffers cost more
 
 
 def _nearness(contacts: tuple[Contact, ...], points: Floats) -> Floats:
@@ -103,7 +103,7 @@ class Guide:
         return min(cost / price, largest) if price else largest
 
 
-class _Appraisal:
+class _CellCosts:
     """What the inequalities that share a cover need of its cells. They are on the first axis."""
 
     def __init__(self, cover: TermCover, functions: Functions, demands: list[_Demand]) -> None:
@@ -143,12 +143,12 @@ class _Appraisal:
         return extreme_eigenvalue(row_set.mixed_entries(self.functions, self.W, f_0), 0)
 
 
-class _Frontier:
+class _SplittingCells:
     """One cover's cells while they are being split, with what each needs."""
 
     def __init__(self, guide: Guide, index: int, cover: TermCover, cells: Cells) -> None:
         self.excess, self.region = (
-            _Appraisal(cover, guide.functions, guide.demands[index]),
+            _CellCosts(cover, guide.functions, guide.demands[index]),
             cover.region,
         )
         self.cells, (self.needs, self.parts) = cells, self.excess(cells)
@@ -172,40 +172,40 @@ class _Frontier:
         self.parts = np.concatenate([self.parts[kept], parts])
 
 
-def _affordable_level(frontiers: list[_Frontier], spare: int) -> float:
+def _affordable_level(meshes: list[_SplittingCells], spare: int) -> float:
     """Return the least level above which all cells can be split with the spare points."""
-    needs = np.concatenate([each.needs for each in frontiers])
-    costs = np.concatenate([np.full(len(each.needs), each.growth) for each in frontiers])
+    needs = np.concatenate([each.needs for each in meshes])
+    costs = np.concatenate([np.full(len(each.needs), each.growth) for each in meshes])
     order = np.argsort(-needs)
     return float(needs[order][np.cumsum(costs[order]) > spare].max(initial=0.0))
 
 
 def refine(
-    plan: Plan, guide: Guide, buffer: float, insist: bool, max_points: int
+    plan: Plan, guide: Guide, buffer: float, must_split: bool, max_points: int
 ) -> tuple[Plan, bool]:
     """Split cells, level by level, until none needs more than `buffer` or the points run out.
 
-    With `insist`, the buffer is lowered if need be, so that the worst cells are split.
-    Returns the plan, which is the same object if no cell was split, and whether the points sufficed.
+    With `must_split`, the buffer is lowered if need be, so that the worst cells are split.
+    Returns the plan, the same object if no cell was split, and whether the points sufficed.
     """
     by_cover = {
-        i: _Frontier(guide, i, cover, cover.mesh)
+        i: _SplittingCells(guide, i, cover, cover.mesh)
         for i, cover in enumerate(plan.covers)
         if isinstance(cover.mesh, Cells)
     }
-    frontiers, spare = list(by_cover.values()), max_points - plan.n_points
+    meshes, spare = list(by_cover.values()), max_points - plan.n_points
     for count in range(MAX_LEVELS):
-        worst = max(float(each.needs.max()) for each in frontiers)
-        if insist and not count:
+        worst = max(float(each.needs.max()) for each in meshes)
+        if must_split and not count:
             buffer = min(buffer, max(worst, 0.0) / 3.0)
         level = buffer
-        if sum(each.cost_above(level) for each in frontiers) > spare / 4:
+        if sum(each.cost_above(level) for each in meshes) > spare / 4:
             # Near the budget, the points are counted exactly and the worst cells go first.
-            spare = max_points - sum(len(each.cells.points) for each in frontiers)
-            level = max(buffer, worst / 4.0, _affordable_level(frontiers, spare))
+            spare = max_points - sum(len(each.cells.points) for each in meshes)
+            level = max(buffer, worst / 4.0, _affordable_level(meshes, spare))
         if level >= worst or spare < max_points // 50:
             break
-        for each in frontiers:
+        for each in meshes:
             spare -= each.cost_above(level)
             each.split_above(level)
     covers = list(plan.covers)

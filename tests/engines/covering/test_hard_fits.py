@@ -86,7 +86,8 @@ def test_a_round_that_fails_leaves_the_earlier_fit(monkeypatch, failure):
         return replace(result, status=failure) if len(calls) > 2 else result
 
     monkeypatch.setattr(_solving, "solve_structured", failing)
-    monkeypatch.setattr(_search, "BUFFER_SHARE", 1e3)  # so that the first round misses
+    # The first round is to miss.
+    monkeypatch.setattr(_search, "SHARES", replace(_search.SHARES, buffers=1e3))
     with pytest.warns(sk.GapWarning):
         model = Ridge([sk.Increasing()], **GIVEN).fit(*wavy())
     assert len(calls) > 2

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from socpkern._types import Floats
+from socpkern.engines.covering._settings import RANK
 from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._clusters import (
     MANY_SAMPLES,
@@ -28,14 +29,9 @@ from socpkern.kernels._operators import along
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
 
-FIRST_RANK = 256  # the most that an automatic rank starts with
-RANK_PER_TERM = 16  # the least that a term is given room for
-FINEST_RANK_TOL = 1e-13
-STRETCH = 16.0  # times the tolerance, that later rows may lie outside the basis
-
 
 def first_plan(statement: Statement, options: Options) -> Plan:
-    """Cover every cover, after checking that the request fits in memory."""
+    """Give each cover its first mesh, after checking that the request fits in memory."""
     plan, covering = make_plan(statement), options.covering
     if covering is None:
         share = options.max_points // max(len(plan.covers), 1)
@@ -43,7 +39,7 @@ def first_plan(statement: Statement, options: Options) -> Plan:
         points = [cover.n_points for cover in covers]
     else:
         points = [covering.count_points(cover.region, cover.samples) for cover in plan.covers]
-    least_rank = min(RANK_PER_TERM * len(statement.space.terms), options.max_rank)
+    least_rank = min(RANK.per_term * len(statement.space.terms), options.max_rank)
     if (needed := memory_needed(plan, points, least_rank)) > options.max_memory:
         raise ValueError(
             f"a covering of {sum(points):,} points needs about {needed:.2g} bytes, above "
@@ -65,19 +61,19 @@ class Discretisation:
         self.rank_tol, self.rank_cap = rank_tol, rank_cap
         self.plan = first_plan(statement, options)
         self.iterations = 0
-        self._steering = [Basis(kernel, Functionals()) for _, kernel in statement.space.terms]
+        self._pivoted = [Basis(kernel, Functionals()) for _, kernel in statement.space.terms]
         self._offered: set[object] = set()
         self._latest: Solved | None = None  # where the next solve starts
         self._labels = None
         if statement.has_kinks and len(statement.samples) > MANY_SAMPLES:
             self._labels = first_clusters(statement.samples)
-        self._use(self._steering)
+        self._use(self._pivoted)
         self._around = first_predictions(statement, self.sampled)
 
     @property
     def rank(self) -> int:
         """The rank, summed over the terms."""
-        return sum(basis.rank for basis in self._steering)
+        return sum(basis.rank for basis in self._pivoted)
 
     @property
     def is_clustered(self) -> bool:
@@ -90,10 +86,10 @@ class Discretisation:
         points, options = [cover.n_points for cover in self.plan.covers], self.options
         return affordable_rank(self.plan, points, options.max_memory, options.max_rank)
 
-    def _use(self, steering: list[Basis]) -> None:
-        self._steering, bases, epsilon = steering, steering, self.options.epsilon
+    def _use(self, pivoted: list[Basis]) -> None:
+        self._pivoted, bases, epsilon = pivoted, pivoted, self.options.epsilon
         if isinstance(epsilon, float):
-            bases = [Basis(basis.kernel, basis.pivots, epsilon) for basis in steering]
+            bases = [Basis(basis.kernel, basis.pivots, epsilon) for basis in pivoted]
         room = 0.0 if self.statement.is_summarised else self.options.max_memory / 32
         self.sampled = SampleFeatures(
             self.statement.samples, bases, self.statement.space.trend, room
@@ -110,7 +106,7 @@ class Discretisation:
         for row_set in dict.fromkeys(row_set for own in row_sets for row_set in own):
             if term in row_set.terms and not row_set.norm_only and row_set not in self._offered:
                 groups += [(operator, row_set.points) for operator in row_set.operators]
-        kernel = self._steering[term].kernel
+        kernel = self._pivoted[term].kernel
         return gather((group for group in groups if kernel.acts(group[0])), not self.rank_tol)
 
     def prepare(self, row_sets: ShapeRows) -> None:
@@ -122,14 +118,14 @@ class Discretisation:
         if None in self._offered and all(map(self._is_represented, fresh)):
             self._offered |= fresh
             return
-        bases, limit = list(self._steering), min(self.rank_cap, self.rank_limit)
+        bases, limit = list(self._pivoted), min(self.rank_cap, self.rank_limit)
         for term, basis in enumerate(bases):
             # Each term may take an equal share of what the earlier ones left.
             spare = (limit - sum(own.rank for own in bases)) // (len(bases) - term)
             room = max(basis.rank + spare, 1)
             bases[term] = extend(basis, self._candidates(term, row_sets), self.rank_tol, room)
         self._offered |= {None, *fresh}
-        if bases != self._steering:
+        if bases != self._pivoted:
             self._use(bases)
 
     def _is_represented(self, row_set: RowSet) -> bool:
@@ -137,14 +133,14 @@ class Discretisation:
 
         A larger basis means that everything is computed again, so an automatic one has leeway.
         """
-        tol = self.rank_tol * (STRETCH if isinstance(self.options.rank_tol, str) else 1.0)
+        tol = self.rank_tol * (RANK.reuse if isinstance(self.options.rank_tol, str) else 1.0)
         if self.rank >= min(self.rank_cap, self.options.max_rank):
             return True
         few = len(row_set.points) <= POOL  # else the features are dear to throw away
         return few and row_set.missed(self.sampled.bases) <= tol
 
     def _take_everything(self, row_sets: ShapeRows) -> None:
-        sets = [self._candidates(term, row_sets) for term in range(len(self._steering))]
+        sets = [self._candidates(term, row_sets) for term in range(len(self._pivoted))]
         if (count := sum(map(len, sets))) > self.rank_limit:
             if self.rank:  # a refinement that has outgrown the budget keeps the basis it has
                 return
@@ -152,7 +148,7 @@ class Discretisation:
                 f"rank_tol=0 needs rank {count:,}, but max_rank and max_memory allow "
                 f"{self.rank_limit:,}: raise them, or use a positive rank_tol"
             )
-        kernels = [basis.kernel for basis in self._steering]
+        kernels = [basis.kernel for basis in self._pivoted]
         nonzero = [
             own.take(np.flatnonzero(own.norms(k))) for k, own in zip(kernels, sets, strict=True)
         ]
@@ -166,7 +162,7 @@ class Discretisation:
                 self.rank_cap = 2 * before
             elif self.is_finest:
                 break
-            self.rank_tol = max(self.rank_tol * factor, FINEST_RANK_TOL)
+            self.rank_tol = max(self.rank_tol * factor, RANK.finest_tol)
             self._offered.clear()
             self.prepare(row_sets)
         return self.rank > before
@@ -174,9 +170,7 @@ class Discretisation:
     @property
     def is_finest(self) -> bool:
         """Whether the tolerance is below what rounding lets a basis resolve."""
-        return self.rank_tol <= max(
-            FINEST_RANK_TOL, least_epsilon(self.rank // len(self._steering))
-        )
+        return self.rank_tol <= max(RANK.finest_tol, least_epsilon(self.rank // len(self._pivoted)))
 
     def assemble(
         self, row_sets: ShapeRows, margins: Floats | None = None, around: Floats | None = None

@@ -8,7 +8,7 @@ from socpkern.engines.covering.discretise._clusters import MANY_SAMPLES
 from socpkern.engines.covering.discretise._plan import Plan
 from socpkern.problem._requirements import side_of
 
-VECTORS = 24  # over the rows, in the iteration
+VECTORS = 24  # with an entry for each row, that the interior-point method keeps
 COPIES = 4  # of a row_set's matrix: tightened, relaxed, packed, and one being built
 
 

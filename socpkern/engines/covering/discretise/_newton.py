@@ -18,7 +18,7 @@ from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.problem._statement import Statement
 
 DESCENT = 0.8  # of a step's promised gain, that the loss's curvature may take back
-HALVINGS = 60
+HALVINGS = 60  # of a step, after which it is below rounding
 FAR = 1e30  # a prediction at which every loss has its most extreme slope
 INSIDE = 1e-9  # of the way from an extreme slope, which rounding could otherwise cross
 

@@ -1,4 +1,4 @@
-"""Solving on some of the shape rows, when there are far more of them than can be active.
+"""Constraint generation, for a listed covering with far more rows than can be active.
 
 The rows of a fine covering nearly repeat. So a spread of them is solved, those that the answer
 misses are added, and so on until it meets them all.
