@@ -66,3 +66,24 @@ def without_dates(value: Any) -> Any:
     is_iso = isinstance(value, str) and _ISO_DATE.fullmatch(value)
     time = np.datetime64(value) if is_iso else as_time(value)
     return value if time is None else float(days(np.array(time)))
+
+
+def _lacks_zone(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype.kind != "O":
+        return value.dtype.kind == "M"
+    if isinstance(value, list | tuple | np.ndarray) and np.iterable(value):
+        return any(_lacks_zone(each) for each in value if not isinstance(each, float))
+    if isinstance(value, str):
+        return _ISO_DATE.fullmatch(value) is not None
+    return isinstance(value, datetime.date | np.datetime64) and not has_zone(value)
+
+
+def note_missing_zone(owner: object, *values: Any) -> None:
+    """Mark a shape or region that is given a date without a time zone, before that becomes days."""
+    if _lacks_zone(values):
+        vars(owner)["_lacks_zone"] = True
+
+
+def was_given_no_zone(owner: object) -> bool:
+    """Say whether `note_missing_zone` has marked a shape or region."""
+    return hasattr(owner, "_lacks_zone")

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from socpkern._checks import number_tuple, per_input, point_array, real, store
-from socpkern._dates import without_dates
+from socpkern._dates import note_missing_zone, without_dates
 from socpkern._types import EPS, Floats, Mask
 
 # Curved and slanted borders are given this relative width, so that rounding never leaves a point
@@ -86,6 +86,7 @@ class Box(ConvexRegion):
     upper: Any
 
     def __post_init__(self) -> None:
+        note_missing_zone(self, self.lower, self.upper)
         lower = number_tuple(without_dates(self.lower), "lower")
         upper = number_tuple(without_dates(self.upper), "upper")
         if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
@@ -135,6 +136,7 @@ class Between(Region):
     upper: Any = None
 
     def __post_init__(self) -> None:
+        note_missing_zone(self, self.lower, self.upper)
         for name in ("lower", "upper"):
             if not isinstance(end := without_dates(getattr(self, name)), str | None):
                 store(self, **{name: real(end, name)})

@@ -1,4 +1,4 @@
-"""Whether a category of numbers is read as numbers or as levels. docs/tables.md has the table."""
+"""What the shapes ask of the columns, and so whether a category of numbers is read as levels."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from socpkern._dates import was_given_no_zone
 from socpkern.coverings._regions import Between, Box, Region, Union
 from socpkern.model._equalities import PassesThrough
 from socpkern.model._shapes import (
@@ -21,6 +22,7 @@ from socpkern.model._shapes import (
 from socpkern.model._units import listed, position
 from socpkern.reading._input import Labels
 from socpkern.reading._raw import NUMBER, RawColumn
+from socpkern.reading._suspects import warn
 
 _ABOUT_VALUES = Bounded | NonNegative | NonCrossing | PassesThrough
 
@@ -62,7 +64,7 @@ class ColumnUses:
     """What the shapes ask of each column, before the columns are coded."""
 
     def __init__(self, shapes: Sequence[Shape], labels: Labels | None, n_inputs: int) -> None:
-        self.shapes, self.n_inputs = shapes, n_inputs
+        self.shapes, self.labels, self.n_inputs = shapes, labels, n_inputs
         self.named = {
             find(feature, labels, n_inputs, repr(shape))
             for shape in shapes
@@ -91,6 +93,19 @@ class ColumnUses:
     def may_bind(self, j: int) -> bool:
         """Say whether a shape may depend on the order of a column."""
         return j in self.named or not self.is_about_named
+
+    def warn_of_zones(self, raws: Sequence[RawColumn]) -> None:
+        """Warn of a date without a time zone that a shape applies to a column with one."""
+        for shape in self.shapes:
+            for owner in filter(was_given_no_zone, [shape, *_regions_of(shape)]):
+                feature = getattr(owner, "feature", getattr(shape, "feature", None))
+                features = range(self.n_inputs) if feature is None else listed(feature)
+                named = (raws[position(f, self.labels, self.n_inputs, "")] for f in features)
+                if zoned := [raw.name for raw in named if raw.has_zone]:
+                    warn(
+                        f"{type(owner).__name__} has a date without a time zone, which is taken as "
+                        f"UTC, but {zoned[0]} has a zone: give the date one too."
+                    )
 
     def _is_cut(self, j: int, raw: RawColumn) -> bool:
         """Say whether a box with a side for each column leaves out some values of this one."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from socpkern._checks import finite_array, point_array, real, store
-from socpkern._dates import without_dates
+from socpkern._dates import note_missing_zone, without_dates
 from socpkern._types import Floats
 from socpkern.coverings._regions import Box, Region
 from socpkern.model._shapes import Shape
@@ -50,6 +50,7 @@ class PassesThrough(Shape):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        note_missing_zone(self, self.x)
         store(self, x=_coordinates(without_dates(self.x)), y=finite_array(self.y, "y").tolist())
         if any(isinstance(each, list) for each in np.array(self.x, dtype=object).flat):
             raise ValueError("x must be a rectangular array")

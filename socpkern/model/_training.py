@@ -96,6 +96,7 @@ def read_training(
     if not weights.all():
         raws = [raw.take(np.flatnonzero(weights)) for raw in raws]
     uses = ColumnUses(shapes, labels, len(raws))
+    uses.warn_of_zones(raws)
     factors: Sequence[Factor | None] = [None] * len(raws)
     is_ours = [kernel.is_open] * len(raws)  # whether the estimator chooses a column's coding
     if isinstance(kernel, Table):

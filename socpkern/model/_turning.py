@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from socpkern._checks import real, store
-from socpkern._dates import without_dates
+from socpkern._dates import note_missing_zone, without_dates
 from socpkern.coverings._regions import Box
 from socpkern.kernels._operators import along
 from socpkern.model._shapes import Floor, Shape
@@ -25,6 +25,7 @@ class Turning(Shape):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.at is not None:
+            note_missing_zone(self, self.at)
             store(self, at=real(without_dates(self.at), "at"))
 
     def inputs(self, units: UserUnits) -> list[int]:

@@ -41,6 +41,22 @@ def test_a_fit_without_a_time_zone_warns_of_dates_with_one(library):
         model.predict(library(HOURS))
 
 
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda noon: sk.Increasing(on=sk.Between("t", noon)),
+        lambda noon: sk.Increasing(on=sk.Box(noon, HOURS.t.max())),
+        lambda noon: sk.Unimodal(at=noon),
+        lambda noon: sk.PassesThrough(noon, 0),
+    ],
+)
+def test_a_shapes_date_needs_the_zone_of_its_column(shape):
+    y = -np.abs(np.arange(72.0) - 36)
+    Ridge([shape(pd.Timestamp("2024-06-02 12:00", tz="Asia/Tokyo"))]).fit(HOURS, y)
+    with pytest.warns(UserWarning, match="date without a time zone, .* column 't' has a zone"):
+        Ridge([shape("2024-06-02 12:00")]).fit(HOURS, y)
+
+
 def test_dates_with_and_without_a_zone_do_not_mix():
     with pytest.raises(TypeError, match="dates with a time zone and dates without"):
         Ridge().fit([HOURS.t[0], datetime.datetime(2024, 6, 2)], [0, 1])
