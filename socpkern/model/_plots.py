@@ -10,6 +10,7 @@ from socpkern.kernels._operators import along
 from socpkern.model._axes import Axis, plain
 from socpkern.model._model import Model
 from socpkern.model._terms import importances_of, inputs_of, term_values
+from socpkern.reading._raw import EMPTY
 
 Curves = Callable[[Floats], Floats]  # from placed points to (n, Q) values, or (n, Q, 2) limits
 PANELS_PER_ROW, MOST_PANELS = 4, 24
@@ -36,7 +37,7 @@ def plot(model: Model, ax: Any, limits: Curves | None) -> Any:
     units, terms = model.units, inputs_of(model)
     if max(map(len, terms), default=1) > 2:
         return _slices(model, ax, limits, pyplot)
-    is_surface = units.n_inputs == 2 and all(column.is_plain for column in units.columns)
+    is_surface = units.n_inputs == 2 and all(c.is_plain and c.kind != EMPTY for c in units.columns)
     wants_one = model.first_term.has_centred_effects if ax is None else not np.ndim(ax)
     is_whole = len(terms) == 1 and len(terms[0]) == units.n_inputs
     if units.n_inputs == 1 or is_whole or (is_surface and wants_one and limits is None):
