@@ -26,17 +26,25 @@ from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import OperatorLike
 from socpkern.kernels.splines._spline import Spline
 from socpkern.model._model import Model
+from socpkern.model._rows import Target
 from socpkern.model._shapes import Shape, read_shapes
 from socpkern.model._summary import summarise
 from socpkern.model._terms import intercepts_of, names_of, term_values
 from socpkern.model._training import read_training
 from socpkern.model._turning import Turning
 from socpkern.problem._report import Report
-from socpkern.reading._input import read_like, read_target
+from socpkern.reading._input import read_like, read_offset, read_target
 from socpkern.reading._raw import DATE
 from socpkern.saving._encoding import decode, encode, pack, unpack
 from socpkern.saving._file import check_version, write
 from socpkern.saving._state import VERSION, describe, migrated, rebuild
+
+_DATA = "(X, y), (X, y, sample_weight) or (X, y, sample_weight, offset)"
+
+
+def offset_column(offset: ArrayLike | None, n_rows: int) -> Floats | None:
+    """Return the offset of some predictions as (n, 1)."""
+    return None if offset is None else read_offset(offset, np.ones(n_rows))[:, None]
 
 
 class Estimator(Settings, ABC):
@@ -66,9 +74,9 @@ class Estimator(Settings, ABC):
         """Give an array whose last axis is the curve the shape of a prediction."""
         return values[..., 0]
 
-    def _target(self, y: Any, weights: Floats) -> tuple[Floats, tuple[Any, ...] | None]:
-        """Return y as numbers, and its classes."""
-        return read_target(y, weights), None
+    def _target(self, y: Any, weights: Floats) -> Target:
+        """Return y as numbers."""
+        return Target(read_target(y, weights))
 
     def fit(
         self,
@@ -77,6 +85,7 @@ class Estimator(Settings, ABC):
         sample_weight: ArrayLike | None = None,
         *,
         groups: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
     ) -> Self:
         """Fit a model whose shapes are proven. If that fails, an earlier model stays whole.
 
@@ -89,6 +98,9 @@ class Estimator(Settings, ABC):
             A row of weight zero is dropped, and its y may be missing.
         groups : array of shape (n,), optional
             Asks for cross-validation that keeps each group whole, or is passed to a splitter.
+        offset : array of shape (n,), optional
+            A known part of each row's prediction, on the link's scale, such as the logarithm of an
+            exposure. Shapes bind the prediction without it.
 
         Raises
         ------
@@ -114,7 +126,7 @@ class Estimator(Settings, ABC):
         with serial_blas():
             kernel = self._given_kernel() or Spline()
             rows, training = read_training(
-                X, y, sample_weight, self._target, family, shapes, kernel
+                X, y, sample_weight, offset, self._target, family, shapes, kernel
             )
             task = self._task(training, family, shapes)
             given = self._choices(task, X, y, groups, rows)
@@ -122,7 +134,7 @@ class Estimator(Settings, ABC):
             model, advice = fit_model(task, given)
         if advice:
             warnings.warn(advice, GapWarning, stacklevel=2)
-        self._adopt(replace(model, classes=training.classes))
+        self._adopt(replace(model, classes=training.classes, has_offset=training.has_offset))
         return self
 
     def _adopt(self, model: Model) -> None:
@@ -166,11 +178,15 @@ class Estimator(Settings, ABC):
         units = self._fitted().units
         return read_like(X, units.labels, units.columns, type(self).__name__)
 
-    def predict(self, X: ArrayLike) -> Floats:
-        """Return the prediction at each row of X: (n,), or (n, Q) for quantiles."""
+    def predict(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Floats:
+        """Return the prediction at each row of X: (n,), or (n, Q) for quantiles.
+
+        An `offset` is added on the link's scale. Without one it is 0, also if the fit had one.
+        """
         model, points = self._fitted(), self._read(X)
         values = model.evaluate(model.operator(0), points, self.extrapolation)
-        return self._columns(model.means(values, points, self.extrapolation))
+        known = offset_column(offset, len(points))
+        return self._columns(model.means(values, points, self.extrapolation, known))
 
     def derivative(
         self, X: ArrayLike, order: OperatorLike = 1, *, feature: int | str | None = None
@@ -210,6 +226,7 @@ class Estimator(Settings, ABC):
         simultaneous: bool = False,
         *,
         data: Sequence[Any] | None = None,
+        offset: ArrayLike | None = None,
     ) -> Floats:
         """Return limits for the true curve, on the scale of `predict` or of the probability.
 
@@ -221,14 +238,18 @@ class Estimator(Settings, ABC):
         level : float
         simultaneous : bool
             Cover all rows of X at once, and not each by itself.
-        data : (X, y) or (X, y, sample_weight), optional
+        data : (X, y), (X, y, sample_weight) or (X, y, sample_weight, offset), optional
             The training rows. A model that was loaded or unpickled needs them, as it holds none.
+        offset : array of shape (n,), optional
+            That of the rows of X, as in `predict`.
 
         Returns
         -------
         ndarray of shape (n, 2), or (n, Q, 2) for quantiles
         """
         limits = self._band(self._read(X), level, simultaneous, data)
+        if (known := offset_column(offset, len(limits))) is not None:
+            limits = self._fitted().units.link.shifted(limits, known[:, :, None])
         return self._columns(limits.swapaxes(1, 2)) if self._fitted().quantiles is None else limits
 
     def _band(
@@ -241,17 +262,22 @@ class Estimator(Settings, ABC):
             raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
         with serial_blas():
             if data is not None:
-                if not isinstance(data, tuple | list) or len(data) not in (2, 3):
-                    raise TypeError("data must be (X, y) or (X, y, sample_weight)")
+                if not isinstance(data, tuple | list) or len(data) not in (2, 3, 4):
+                    raise TypeError(f"data must be {_DATA}")
                 asked = self._family(), model.shapes
-                X, y, weights = (*data, None)[:3]
+                X, y, weights, offset = (*data, None, None)[:4]
+                if model.has_offset and offset is None:
+                    raise ValueError(
+                        "the fit had an offset: give data=(X, y, sample_weight, offset)"
+                    )
                 known = *asked, model.setting.kernel, model.units.labels
-                task = self._task(read_training(X, y, weights, self._target, *known)[1], *asked)
+                training = read_training(X, y, weights, offset, self._target, *known)[1]
+                task = self._task(training, *asked)
                 check_rows(model, task)
             if task is None:
                 raise ValueError(
                     "a band needs the training rows, which a saved model does not hold: give "
-                    "data=(X, y) or data=(X, y, sample_weight)"
+                    f"data={_DATA}"
                 )
             how = self.extrapolation, level, bool(simultaneous), self._seed()
             return band(model, task, points, *how)
@@ -267,12 +293,20 @@ class Estimator(Settings, ABC):
         return model.solution.error_bound(points, model.units.operator(model.operator(order)))
 
     def _scored(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return predictions, targets, and weights that add up to 1."""
-        predictions = self.predict(X)
-        weights = weight_array(sample_weight, len(predictions))
-        return predictions, read_target(y, weights), weights / weights.sum()
+        self, X: ArrayLike, sample_weight: ArrayLike | None, offset: ArrayLike | None
+    ) -> tuple[Floats, Floats]:
+        """Return the (n, Q) links with their offset, and weights that add up to 1."""
+        model = self._fitted()
+        if model.has_offset and offset is None:
+            warnings.warn(
+                "the fit had an offset, but score was given none, and takes 0. Inside "
+                "scikit-learn, enable metadata routing and call set_score_request(offset=True).",
+                stacklevel=3,
+            )
+        values = model.evaluate(model.operator(0), self._read(X), self.extrapolation)
+        weights = weight_array(sample_weight, len(values))
+        known = read_offset(0.0 if offset is None else offset, weights)
+        return values + known[:, None], weights / weights.sum()
 
     def verify(
         self, constraints: Sequence[Shape] | Shape | None = None, *, max_cells: int = MAX_CELLS

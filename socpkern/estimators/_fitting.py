@@ -2,17 +2,13 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern.estimators._empty_columns import FilledColumns
 from socpkern.model._model import Model
 from socpkern.model._task import Setting, Task
-from socpkern.problem._samples import thinned
 from socpkern.tuning._candidates import Candidate, UserChoices, candidates
 from socpkern.tuning._turning import with_turning_points
 
-PREVIEW_ROWS = 2000
 # A fit whose gap stays open is kept, with its warning, rather than the next candidate if its gap is
 USABLE_GAP = 1e-2  # at most this,
 USABLE_SHARE = 0.25  # or for a Gaussian kernel, this share of what it saves over the splines.
@@ -20,9 +16,7 @@ USABLE_SHARE = 0.25  # or for a Gaussian kernel, this share of what it saves ove
 
 def fit_model(task: Task, given: UserChoices) -> tuple[Model, str | None]:
     """Return the model, and the text of a warning if its gap is open."""
-    samples, errors, fits = task.training.samples, [], []
-    rows = thinned(np.arange(len(samples)), PREVIEW_ROWS)
-    preview = samples.points[samples.places[rows]], samples.y[rows, 0]
+    errors, fits = [], []
     for kernel, choice, saving in _candidates(task, given):
         setting = Setting(kernel, choice.lambda_f, choice.smoothing)
         try:
@@ -32,7 +26,7 @@ def fit_model(task: Task, given: UserChoices) -> tuple[Model, str | None]:
             errors.append(error)
             continue
         parts = task.units(kernel), solution, placed.shapes, task.family.quantiles, choice
-        fits.append((Model(*parts, preview, freedom=freedom, task=placed), advice))
+        fits.append((Model(*parts, task.training.preview, freedom=freedom, task=placed), advice))
         usable = USABLE_GAP if saving is None else USABLE_SHARE * saving
         if advice is None or solution.report.gap <= usable:
             return fits[-1]

@@ -1,4 +1,4 @@
-"""The estimators of a probability, and of a positive mean."""
+"""The estimator of a positive mean."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,113 +6,35 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkern._checks import weight_array
 from socpkern._types import Floats
 from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
 from socpkern.estimators._base import Estimator
+from socpkern.estimators._classifier import ShapeConstrainedClassifier
 from socpkern.families._family import Family
-from socpkern.families._likelihoods import Binomial, LogLinear
+from socpkern.families._likelihoods import LogLinear
 from socpkern.kernels._base import Kernel
-from socpkern.model._model import Model
+from socpkern.model._rows import Target
 from socpkern.model._shapes import Shape
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK
 from socpkern.problem._smooth_losses import (
     GammaLoss,
     PoissonLoss,
     TweedieLoss,
-    probability,
 )
-from socpkern.reading._input import read_labels, read_target
+from socpkern.reading._input import read_target
+
+__all__ = ["ShapeConstrainedClassifier", "ShapeConstrainedGLM"]  # pickles name both here
 
 FAMILIES = ("poisson", "gamma", "tweedie")
-
-
-class ShapeConstrainedClassifier(Estimator):
-    """Logistic regression for two classes, whose shapes hold at every point of the domain.
-
-    Shapes and derivatives are those of the log-odds of ``classes_[1]``; `Bounded` and
-    `PassesThrough` take probabilities. The parameters and the other fitted attributes are those
-    of `ShapeConstrainedRidge`.
-
-    Attributes
-    ----------
-    classes_ : ndarray of shape (2,)
-        The labels, sorted.
-
-    Examples
-    --------
-    >>> from socpkern import Increasing, ShapeConstrainedClassifier
-    >>> hours, outcome = range(8), ["fail", "fail", "fail", "pass", "fail", "pass", "pass", "pass"]
-    >>> model = ShapeConstrainedClassifier([Increasing()]).fit(hours, outcome)
-    >>> model.predict([1, 6]).tolist(), model.predict_proba([1, 6]).shape
-    (['fail', 'pass'], (2, 2))
-    """
-
-    classes_: Any
-
-    def _family(self) -> Family:
-        return Binomial()
-
-    def _target(self, y: Any, weights: Floats) -> tuple[Floats, tuple[Any, ...]]:
-        labels = read_labels(y, weights)
-        try:
-            classes = np.unique(labels[weights > 0.0]).tolist()
-        except TypeError:
-            raise TypeError("y mixes labels of different types: make them all text") from None
-        if len(classes) > 2:
-            is_real = any(isinstance(each, float) and each % 1.0 for each in classes)
-            what = "continuous values" if is_real else f"{len(classes)} classes"
-            raise ValueError(
-                f"Only binary classification is supported, but y has {what}: {classes[:3]}..."
-            )
-        if len(classes) < 2:
-            raise ValueError(f"y has only one class, {classes[0]!r}, but two classes are needed")
-        return (labels == classes[1]).astype(np.float64), tuple(classes)
-
-    def _attributes(self, model: Model) -> dict[str, Any]:
-        if len(model.classes or ()) != 2:
-            raise ValueError("a classifier needs two classes")
-        return super()._attributes(model) | {"classes_": np.array(model.classes)}
-
-    def decision_function(self, X: ArrayLike) -> Floats:
-        """Return the log-odds of ``classes_[1]``: (n,)."""
-        return self.derivative(X, 0)
-
-    def predict_proba(self, X: ArrayLike) -> Floats:
-        """Return the probability of each class: (n, 2)."""
-        model, points = self._fitted(), self._read(X)
-        odds = model.evaluate(model.operator(0), points, self.extrapolation)
-        second = model.means(odds, points, self.extrapolation)
-        # The first is accurate also when it is tiny, unless a bound has moved the second.
-        first = np.where(second == probability(odds), probability(-odds), 1.0 - second)
-        return np.hstack([first, second])
-
-    def predict(self, X: ArrayLike) -> Any:
-        """Return the more probable class of each row."""
-        is_second = self.decision_function(X) > 0.0
-        return self.classes_[is_second.astype(np.int64)]
-
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the share of the rows that are classed rightly."""
-        predictions = self.predict(X)
-        weights = weight_array(sample_weight, len(predictions))
-        return float(np.average(predictions == read_labels(y, weights), weights=weights))
-
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import ClassifierTags
-
-        tags = super().__sklearn_tags__()
-        tags.estimator_type, tags.regressor_tags = "classifier", None
-        tags.classifier_tags = ClassifierTags(multi_class=False)
-        return tags
 
 
 class ShapeConstrainedGLM(Estimator):
     """Counts and amounts under a log link, with shapes that hold at every point of the domain.
 
     `predict` is the mean. Shapes and derivatives are those of its logarithm; `Bounded` and
-    `PassesThrough` take means. With exposure, y is the rate and `sample_weight` the exposure.
+    `PassesThrough` take means. With exposure, either y is the rate and `sample_weight` the
+    exposure, or y is the count and `offset` the exposure's logarithm.
 
     Parameters
     ----------
@@ -172,18 +94,23 @@ class ShapeConstrainedGLM(Estimator):
         loss = named.get(self.family) or TweedieLoss(self.power)
         return LogLinear((loss,))
 
-    def _target(self, y: Any, weights: Floats) -> tuple[Floats, None]:
+    def _target(self, y: Any, weights: Floats) -> Target:
         if not (target := read_target(y, weights))[weights > 0.0].any():
             raise ValueError("y is zero in every row, but a log link needs a positive mean")
-        return target, None
+        return Target(target)
 
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+    ) -> float:
         """Return D², the share of the deviance that the predictions explain."""
-        (predictions, target, weights), (loss,) = (
-            self._scored(X, y, sample_weight),
-            self._family().losses,
-        )
-        left = weights @ loss(target, np.log(predictions))
+        links, weights = self._scored(X, sample_weight, offset)
+        target, (loss,) = read_target(y, weights), self._family().losses
+        left = weights @ loss(target, links[:, 0])
         total = weights @ loss(target, loss.centre(target, weights))
         return float(1.0 - left / total) if np.ptp(target) else float(left <= 1e-12)
 

@@ -10,7 +10,13 @@ from typing import Any, Self
 from socpkern._errors import NotFittedError
 from socpkern.kernels._radial import Gaussian
 
-ROUTED = {"fit": ("sample_weight", "groups"), "score": ("sample_weight",)}
+ROUTED = {
+    "fit": ("sample_weight", "groups", "offset"),
+    "score": ("sample_weight", "offset"),
+    "predict": ("offset",),
+    "predict_proba": ("offset",),
+    "decision_function": ("offset",),
+}
 
 
 class Parameters:
@@ -53,24 +59,28 @@ class Parameters:
         return f"{type(self).__name__}(\n" + "".join(f"    {each},\n" for each in changed) + ")"
 
     def get_metadata_routing(self) -> Any:
-        """Tell scikit-learn's metadata routing what `fit` and `score` take."""
+        """Tell scikit-learn's metadata routing what each method takes."""
         from sklearn.utils.metadata_routing import MetadataRequest
 
         if (given := vars(self).get("_metadata_request")) is not None:
             return copy.deepcopy(given)
         request = MetadataRequest(owner=type(self).__name__)
         for method, names in ROUTED.items():
-            for name in names:
+            for name in names if hasattr(self, method) else ():
                 getattr(request, method).add_request(param=name, alias=None)
         return request
 
     def set_fit_request(self, **requests: bool | str | None) -> Self:
-        """Say whether routing passes `sample_weight` and `groups` to `fit`, or under what name."""
+        """Say whether routing passes `sample_weight`, `groups` and `offset`, or under what name."""
         return self._request("fit", requests)
 
     def set_score_request(self, **requests: bool | str | None) -> Self:
-        """Say whether routing passes `sample_weight` to `score`, or under what name."""
+        """Say whether routing passes `sample_weight` and `offset`, or under what name."""
         return self._request("score", requests)
+
+    def set_predict_request(self, **requests: bool | str | None) -> Self:
+        """Say whether routing passes `offset` to `predict`, or under what name."""
+        return self._request("predict", requests)
 
     def _request(self, method: str, requests: dict[str, bool | str | None]) -> Self:
         routing = self.get_metadata_routing()

@@ -18,6 +18,7 @@ from socpkern.model._model import Model
 from socpkern.model._shapes import NonCrossing, Shape
 from socpkern.problem._losses import PinballLoss
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK
+from socpkern.reading._input import read_target
 
 
 class ShapeConstrainedRidge(Estimator):
@@ -97,13 +98,19 @@ class ShapeConstrainedRidge(Estimator):
     def _family(self) -> Family:
         return LeastSquares()
 
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+    ) -> float:
         """Return R², the share of y's variance that the predictions explain."""
-        predictions, target, weights = self._scored(X, y, sample_weight)
-        error, variance = (
-            weights @ (target - predictions) ** 2,
-            weights @ (target - weights @ target) ** 2,
-        )
+        predictions, weights = self._scored(X, sample_weight, offset)
+        target = read_target(y, weights)
+        error = weights @ (target - predictions[:, 0]) ** 2
+        variance = weights @ (target - weights @ target) ** 2
         return float(1.0 - error / variance) if np.ptp(target) else float(not error)
 
 
@@ -186,13 +193,23 @@ class JointQuantileRegressor(Estimator):
     def _columns(self, values: Floats) -> Floats:
         return values
 
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+    ) -> float:
         """Return minus the pinball loss, averaged over rows and levels, in the units of y."""
-        predictions, target, weights = self._scored(X, y, sample_weight)
+        predictions, weights = self._scored(X, sample_weight, offset)
+        target = read_target(y, weights)
         curves = zip(self._fitted().quantiles or (), predictions.T, strict=True)
         return -float(np.mean([weights @ PinballLoss(level)(target, own) for level, own in curves]))
 
-    def predict_interval(self, X: ArrayLike, coverage: float | None = None) -> Floats:
+    def predict_interval(
+        self, X: ArrayLike, coverage: float | None = None, *, offset: ArrayLike | None = None
+    ) -> Floats:
         """Return a central interval as an (n, 2) array of lower and upper ends.
 
         Parameters
@@ -200,6 +217,8 @@ class JointQuantileRegressor(Estimator):
         X : array, list or data frame
         coverage : float, optional
             The levels (1 ± coverage) / 2 must have been fitted. Default: the outermost levels.
+        offset : array of shape (n,), optional
+            As in `predict`.
         """
         levels = np.array(self._fitted().quantiles)
         wanted = levels[[0, -1]]
@@ -211,4 +230,4 @@ class JointQuantileRegressor(Estimator):
                 f"coverage={coverage} needs two different levels, {wanted.round(9).tolist()}, but "
                 f"the fitted quantiles are {levels.tolist()}"
             )
-        return self.predict(X)[:, columns]
+        return self.predict(X, offset=offset)[:, columns]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,9 +16,10 @@ from socpkern.families._family import Family
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._radial import Gaussian
 from socpkern.model._model import check_extrapolation
+from socpkern.model._rows import Rows
 from socpkern.model._shapes import Shape
 from socpkern.model._task import Task
-from socpkern.model._training import Rows, Training
+from socpkern.model._training import Training
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK, Options, is_auto
 from socpkern.problem._penalties import Regularizer
 
@@ -130,7 +132,14 @@ class Settings(Parameters):
 
         kernel, units, seed = self._given_kernel(), task.plain_units, self._seed()
         is_open = isinstance(self.lambda_f, str) and self.norm_bound is None
-        folds = read_folds(self.cv, X, y, groups, rows, seed)
+        together = groups
+        if (
+            groups is None
+            and task.training.has_proportions
+            and isinstance(self.cv, Integral | None)
+        ):
+            together = np.arange(len(rows.kept))  # a row's successes stay with its failures
+        folds = read_folds(self.cv, X, y, together, rows, seed)
         return UserChoices(
             kernel and units.by_index(kernel.for_labels(units.labels)),
             None if is_open else task.regularizer.lambda_f,

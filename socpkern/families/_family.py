@@ -1,7 +1,7 @@
 """A family: the losses of an estimator's curves, with their link. This one is for any mean."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from socpkern._types import Floats
 from socpkern.families._links import IDENTITY, Link
 from socpkern.families._working import Chooser, Smoother, WorkingModel, regression
 from socpkern.problem._losses import Loss, SquaredLoss
+from socpkern.problem._offsets import with_offset
 from socpkern.problem._samples import Samples, winsorised
 from socpkern.problem._smooth_losses import SmoothedLoss, SmoothLoss
 
@@ -70,6 +71,12 @@ class Family:
             winsorised(samples.y[:, 0], samples.weights)[:, None] if self.is_robust else samples.y
         )
 
+    def null_predictions(self, samples: Samples) -> Floats:
+        """Return the best constant for each sample, plus its offset."""
+        target = replace(samples, y=self.bulk(samples)).target(0)
+        constant = with_offset(self.losses[0], samples).centre(target, samples.weights)
+        return np.full(len(samples), constant) + samples.known_part
+
     def start(self, y: Floats) -> Floats | None:
         """Return first predictions for IRLS, if any are better than a constant."""
         return None
@@ -86,8 +93,7 @@ class Family:
         `count` is the number of independent observations.
         """
         (loss,), y, weights = self.losses, samples.y[:, 0], samples.weights
-        centre = loss.centre(self.bulk(samples)[:, 0], weights)
-        predictions = np.full(len(y), centre)
+        predictions = centre = self.null_predictions(samples)
         value = float(weights @ loss.values(y, predictions))
         if (start := self.start(y)) is not None:
             predictions, value = start, np.inf
@@ -122,7 +128,7 @@ class Family:
         self, samples: Samples, count: float, predictions: Floats, freedom: float, smooth: Smoother
     ) -> SlopeNoise:
         """Describe the slopes at a fit's (Q, samples) predictions, as they were observed."""
-        slopes, curvatures = self.scoring(samples.y[:, 0], predictions[0])
+        slopes, curvatures = self.scoring(samples.y[:, 0], predictions[0] + samples.known_part)
         squares = inflation(count, freedom) * slopes**2
         dispersion = samples.weights @ squares / (samples.weights @ curvatures)
         variances = row_shares(samples, count) * squares

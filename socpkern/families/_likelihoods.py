@@ -25,7 +25,7 @@ class Likelihood(Family):
     def slope_noise(
         self, samples: Samples, count: float, predictions: Floats, freedom: float, smooth: Smoother
     ) -> SlopeNoise:
-        slopes, curvatures = self.scoring(samples.y[:, 0], predictions[0])
+        slopes, curvatures = self.scoring(samples.y[:, 0], predictions[0] + samples.known_part)
         pearson = inflation(count, freedom) * samples.weights @ (slopes**2 / curvatures)
         dispersion = self.dispersion or pearson
         variances = dispersion * curvatures / count

@@ -32,6 +32,11 @@ class Link:
             return self.function(mean)
         return -math.inf if mean <= self.lowest else math.inf
 
+    def shifted(self, means: Floats, offset: Floats) -> Floats:
+        """Return the means whose links are larger by an offset."""
+        moved = self.inverse(np.vectorize(self, otypes=[float])(means) + offset)
+        return np.where((self.lowest < means) & (means < self.highest), moved, means)
+
     def __reduce__(self) -> str:
         return self.name.upper()  # there is one of each, also after pickling or copying
 

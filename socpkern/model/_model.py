@@ -54,6 +54,7 @@ class Model:
     classes: tuple[Any, ...] | None = None
     freedom: tuple[float, ...] | None = None  # of each term
     importances: tuple[float, ...] | None = None  # as a file has them
+    has_offset: bool = False  # whether the fit had one
     task: Task | None = None  # with the training rows, which are never saved
 
     @property
@@ -98,8 +99,14 @@ class Model:
             clamp.apply(values, rows, factors)
         return values
 
-    def means(self, values: Floats, X: Floats, mode: str) -> Floats:
-        """Invert the link of the (n, Q) values at X, and keep its rounding within any bounds."""
+    def means(self, values: Floats, X: Floats, mode: str, offset: Floats | None = None) -> Floats:
+        """Invert the link of the (n, Q) values at X, and keep its rounding within any bounds.
+
+        Bounds do not hold in a row that has an offset, which is (n, 1).
+        """
+        if offset is not None:
+            shifted = self.units.link.inverse(values + offset)
+            return np.where(offset == 0.0, self.means(values, X, mode), shifted)
         means = self.units.link.inverse(values)
         for clamp in () if self.units.link.is_linear else self.mean_clamps:
             clamp.apply(means, clamp.rows(self.place(X, mode), self.units.domain))

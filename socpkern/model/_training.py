@@ -4,36 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from socpkern._checks import weight_array
-from socpkern._types import Floats, Mask
+from socpkern._types import Floats
 from socpkern.families._family import Family
 from socpkern.kernels._base import Kernel
 from socpkern.kernels.splines._factors import Factor, Levels
 from socpkern.kernels.splines._table import Table
 from socpkern.model._categories import ColumnUses, follows_values
+from socpkern.model._rows import Rows, Target, as_outcomes, preview_of
 from socpkern.model._shapes import Shape
 from socpkern.problem._samples import Samples, merge_samples
 from socpkern.reading._columns import Column
-from socpkern.reading._input import Labels, encoded, name_of, read_inputs
+from socpkern.reading._input import Labels, encoded, name_of, read_inputs, read_offset
 from socpkern.reading._labels import look_rounded
 from socpkern.reading._raw import EMPTY, NUMBER, ORDERED, TEXT, RawColumn
 
 TIED_SHARE = 0.2  # of the weight on one value, from which y counts as discrete
 TABULATED_SHARE = 0.25  # of the points with several values of y, from which weights are counts
 _WAY_OUT = "The default can: leave out kernel, lambda_f, norm_bound and covering"
-
-
-class Rows(NamedTuple):
-    """The rows as they were given."""
-
-    points: Floats
-    y: Floats
-    weights: Floats
-    kept: Mask  # which rows of X they are: those of weight zero are gone
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,15 +38,9 @@ class Training:
     columns: tuple[Column, ...]
     target: str | None
     classes: tuple[Any, ...] | None
-
-    @classmethod
-    def of(
-        cls, rows: Rows, labels: Labels | None, columns: tuple[Column, ...], *about_y: Any
-    ) -> Training:
-        """Merge the rows."""
-        samples = merge_samples(rows.points, rows.y[:, None], rows.weights)
-        are_levels = all(column.levels or column.kind == EMPTY for column in columns)
-        return cls(samples, _count(samples, rows.weights, are_levels), labels, columns, *about_y)
+    preview: tuple[Floats, Floats]  # some inputs and their y, for plots
+    has_offset: bool  # under the identity link, the samples' y is less the offset
+    has_proportions: bool  # if so, each has become a sample of 0 and a sample of 1
 
 
 def _count(samples: Samples, weights: Floats, are_levels: bool) -> float:
@@ -77,13 +63,14 @@ def read_training(
     X: Any,
     y: Any,
     sample_weight: Any,
-    read_y: Callable[[Any, Floats], tuple[Floats, Any]],
+    offset: Any,
+    read_y: Callable[[Any, Floats], Target],
     family: Family,
     shapes: Sequence[Shape],
     kernel: Kernel,
     order: Labels | None = None,
 ) -> tuple[Rows, Training]:
-    """Read the data. `read_y` returns y as numbers and its classes, given the weights."""
+    """Read the data. `read_y` takes y and the weights."""
     raws, labels = read_inputs(X)
     if labels and order and set(labels) == set(order):
         raws, labels = [raws[labels.index(label)] for label in order], order
@@ -91,10 +78,31 @@ def read_training(
         what = "sample(s)" if raws else "feature(s)"
         raise ValueError(f"X is empty: it has 0 {what} while a minimum of 1 is required.")
     weights = weight_array(sample_weight, len(raws[0].values))
-    (target, classes), kept = read_y(y, weights), slice(None) if weights.all() else weights > 0.0
-    family.losses[0].check(target[kept])
+    target, kept = read_y(y, weights), slice(None) if weights.all() else weights > 0.0
+    family.losses[0].check(target.y[kept])
+    offset = None if offset is None else read_offset(offset, weights)[kept]
     if not weights.all():
         raws = [raw.take(np.flatnonzero(weights)) for raw in raws]
+    raws, columns = _coded(raws, labels, shapes, kernel)
+    weighed = weights if target.class_weights is None else weights * target.class_weights
+    rows = Rows(encoded(raws, columns), target.y[kept], weighed[kept], weights > 0.0, offset)
+    if offset is not None and family.link.is_linear:
+        rows = rows._replace(y=rows.y - offset, offset=None)
+    samples = merge_samples(rows.points, rows.y[:, None], rows.weights, rows.offset)
+    preview = preview_of(samples, family.link)
+    if target.are_proportions:
+        samples, count = as_outcomes(samples), max(float(weights.sum()), len(rows.y))
+    else:
+        are_levels = all(column.levels or column.kind == EMPTY for column in columns)
+        count = _count(samples, weights[kept], are_levels)
+    about_y = name_of(y), target.classes, preview, offset is not None, target.are_proportions
+    return rows, Training(samples, count, labels, columns, *about_y)
+
+
+def _coded(
+    raws: list[RawColumn], labels: Labels | None, shapes: Sequence[Shape], kernel: Kernel
+) -> tuple[list[RawColumn], tuple[Column, ...]]:
+    """Return the columns as the kernel reads them, and their coding."""
     uses = ColumnUses(shapes, labels, len(raws))
     uses.warn_of_zones(raws)
     factors: Sequence[Factor | None] = [None] * len(raws)
@@ -112,8 +120,7 @@ def read_training(
         else:
             raws[j] = _as_kernel_reads(raw, kernel, factor, uses.may_bind(j))
             columns.append(_for_kernel(Column.of(raws[j]), raws[j], kernel, factor))
-    rows = Rows(encoded(raws, columns), target[kept], weights[kept], weights > 0.0)
-    return rows, Training.of(rows, labels, tuple(columns), name_of(y), classes)
+    return raws, tuple(columns)
 
 
 def _is_of_values(raw: RawColumn) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,7 @@ class Samples:
     places: Indices  # each row's point
     y: Floats  # one column, or one for each function
     weights: Floats  # they add up to 1
+    offset: Floats | None = None  # a known part of each prediction, under a smooth loss
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -31,9 +32,15 @@ class Samples:
         """Point i has the rows starts[i]:starts[i + 1]."""
         return np.concatenate([[0], np.cumsum(np.bincount(self.places))])
 
+    @property
+    def known_part(self) -> Floats | float:
+        """The offset, which is 0 if there is none."""
+        return 0.0 if self.offset is None else self.offset
+
     def target(self, q: int) -> Floats:
-        """Return the y of function q."""
-        return self.y[:, min(q, self.y.shape[1] - 1)]
+        """Return what function q's loss takes: its y, beside the offset if there is one."""
+        y = self.y[:, min(q, self.y.shape[1] - 1)]
+        return y if self.offset is None else np.array([y, self.offset]).T
 
     def per_point(self, values: Floats) -> Floats:
         """Add up a vector over the rows of each point."""
@@ -42,8 +49,9 @@ class Samples:
     def subset(self, rows: Indices) -> tuple[Samples, Indices]:
         """Return these increasing rows, and which points they keep."""
         kept, places = np.unique(self.places[rows], return_inverse=True)
-        weights = self.weights[rows]
-        return Samples(self.points[kept], places, self.y[rows], weights / weights.sum()), kept
+        weights = self.weights[rows] / self.weights[rows].sum()
+        offset = None if self.offset is None else self.offset[rows]
+        return Samples(self.points[kept], places, self.y[rows], weights, offset), kept
 
 
 def thinned(rows: Floats, most: int) -> Floats:
@@ -65,8 +73,11 @@ def winsorised(y: Floats, weights: Floats, reach: float = WILD) -> Floats:
     return np.clip(y, *(middle + reach * (high - low) * np.array([-1, 1]))) if high > low else y
 
 
-def merge_samples(X: Floats, y: Floats, weights: Floats) -> Samples:
+def merge_samples(X: Floats, y: Floats, weights: Floats, offset: Floats | None = None) -> Samples:
     """Drop rows of weight zero, and merge equal rows."""
+    if offset is not None:
+        both = merge_samples(X, np.column_stack([y, offset]), weights)
+        return replace(both, y=both.y[:, :-1].copy(), offset=both.y[:, -1].copy())
     if not weights.all():
         X, y, weights = X[weights > 0.0], y[weights > 0.0], weights[weights > 0.0]
     first, places = distinct_rows(X)

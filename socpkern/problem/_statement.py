@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from socpkern._types import Floats
 from socpkern.kernels._base import Kernel, check_kernel
 from socpkern.problem._constraints import AnyConstraint
 from socpkern.problem._losses import Loss
+from socpkern.problem._offsets import with_offset
 from socpkern.problem._penalties import BiasSet, Regularizer
 from socpkern.problem._requirements import Equation, Inequality, Space
 from socpkern.problem._samples import Samples, winsorised
@@ -43,10 +44,10 @@ class Statement:
             for q, loss in enumerate(self.losses)
         )
 
-    def _constant_loss(self, y: Floats, centred: bool) -> float:
-        weights, total = self.samples.weights, 0.0
+    def _constant_loss(self, samples: Samples, centred: bool) -> float:
+        weights, total = samples.weights, 0.0
         for q, loss in enumerate(self.losses):
-            column = y[:, min(q, y.shape[1] - 1)]
+            column = samples.target(q)
             guess = loss.centre(column, weights) if centred else 0.0
             if isinstance(loss, SmoothLoss) and not centred:  # on a log scale, zero is anywhere
                 guess = loss.centre(column, weights) + loss.unit(column, weights)
@@ -95,12 +96,12 @@ class Statement:
     @functools.cached_property
     def cost_unit(self) -> float:
         """The natural size of the objective: the loss of a constant that is one unit off."""
-        return self._constant_loss(self.samples.y, centred=False) or 1.0
+        return self._constant_loss(self.samples, centred=False) or 1.0
 
     @functools.cached_property
     def small_cost(self) -> float:
         """The objective below which the gap is no longer relative to the objective."""
-        spread = self._constant_loss(self.samples.y, centred=True)
+        spread = self._constant_loss(self.samples, centred=True)
         return SMALL_OBJECTIVE * (spread if spread > 1e-14 * self.cost_unit else self.cost_unit)
 
     @functools.cached_property
@@ -115,7 +116,8 @@ class Statement:
         bulk = np.column_stack([winsorised(y, self.samples.weights) for y in self.samples.y.T])
         if (bulk == self.samples.y).all():
             return 1.0
-        share = self._constant_loss(bulk, centred=True) * SMALL_OBJECTIVE / self.small_cost
+        spread = self._constant_loss(replace(self.samples, y=bulk), centred=True)
+        share = spread * SMALL_OBJECTIVE / self.small_cost
         return float(np.clip(share, LEAST_INLIER_SHARE, 1.0))
 
 
@@ -134,6 +136,7 @@ def state(
     if trend is not None and not (isinstance(trend, str) and trend == "linear"):
         raise ValueError(f'trend must be None or "linear", got {trend!r}')
     space = Space(kernel, samples.points.shape[1], len(losses), intercepts.shape[1], bool(trend))
+    losses = [with_offset(loss, samples) for loss in losses]
     for q, loss in enumerate(losses):
         loss.check(samples.target(q))
     limits, required = (bias_set or BiasSet()).limits(space.n_biases), space.read(constraints)

@@ -1,5 +1,6 @@
 """Arrays, lists and data frames, as columns with labels."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -70,26 +71,33 @@ def name_of(column: Any) -> str | None:
     return names[0] if isinstance(names[0], str) and names[0] else None
 
 
-def check_length(values: Any, n_rows: int) -> Any:
-    """Return y as a vector."""
+def check_length(values: Any, n_rows: int, name: str = "y") -> Any:
+    """Return a value for each row as a vector."""
     if values.ndim not in (1, 2) or values.size != len(values):
-        raise ValueError(f"y must be one column, got shape {values.shape}")
+        raise ValueError(f"{name} must be one column, got shape {values.shape}")
     if len(values) != n_rows:
-        raise ValueError(f"X has {n_rows} rows, but y has {len(values)}")
+        raise ValueError(f"X has {n_rows} rows, but {name} has {len(values)}")
     return values.ravel()
 
 
-def read_target(y: Any, weights: Floats) -> Floats:
+def read_target(y: Any, weights: Floats, name: str = "y") -> Floats:
     """Return y as a vector of numbers. A row of weight zero may hold any, or none."""
     kept = weights > 0.0
     if not kept.all():
-        raw = read_column(check_length(np.asarray(y), len(weights)), "y")
+        raw = read_column(check_length(np.asarray(y), len(weights), name), name)
         if raw.kind == NUMBER:
             # Such a row takes a value of another, so that no loss is undefined there.
             stand_in = raw.values[kept & np.isfinite(raw.values)][:1]
             filled = np.where(kept, raw.values, stand_in if len(stand_in) else 0.0)
             y = np.ma.array(filled, mask=kept & _masked(y))
-    return check_length(finite_array(y, "y"), len(weights))
+    return check_length(finite_array(y, name), len(weights), name)
+
+
+def read_offset(offset: Any, weights: Floats) -> Floats:
+    """Return an offset for each row. One number stands for all."""
+    if isinstance(offset, numbers.Real):
+        offset = np.full(len(weights), offset)
+    return read_target(offset, weights, "offset")
 
 
 def read_labels(y: Any, weights: Floats) -> Any:

@@ -1,6 +1,7 @@
 """Parameters as JSON values and back. Only the classes listed here can be built from a file."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -49,7 +50,9 @@ def encode(value: Any) -> Any:
         return value
     if isinstance(value, list | tuple | range):
         return [encode(each) for each in value]
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
+        if "type" in value or not all(isinstance(key, str) for key in value):
+            return {"type": "dict", "items": encode(list(value.items()))}
         return {name: encode(each) for name, each in value.items()}
     if _CLASSES.get(type(value).__name__) is not type(value):
         raise TypeError(f"{value!r} cannot be saved: the format has no {type(value).__name__}")
@@ -66,6 +69,8 @@ def decode(value: Any) -> Any:
     members = {name: decode(each) for name, each in value.items() if name != "type"}
     if "type" not in value:
         return members
+    if value["type"] == "dict":
+        return dict(members["items"])
     return (
         float(members["value"]) if value["type"] == "float" else _CLASSES[value["type"]](**members)
     )

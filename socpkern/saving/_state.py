@@ -48,6 +48,7 @@ def describe(model: Model) -> dict[str, Any]:
         "target": units.target,
         "link": units.link.name,
         "classes": model.classes,
+        "has_offset": model.has_offset,
         "domain": units.domain,
         "shapes": model.shapes,
         "quantiles": model.quantiles,
@@ -78,7 +79,7 @@ def migrated(encoded: dict[str, Any], version: int) -> dict[str, Any]:
             column | {"has_zone": None, "has_rounded_levels": look_rounded(column["levels"])}
             for column in encoded["kinds"]
         ]
-        encoded = encoded | {"kinds": kinds}
+        encoded = encoded | {"kinds": kinds, "has_offset": False}
     return encoded
 
 
@@ -116,7 +117,7 @@ def rebuild(saved: dict[str, Any]) -> Model:
         for name in ("freedom", "importances")
         if saved[name] is not None
     }
-    return replace(model, **per_term)
+    return replace(model, has_offset=bool(saved["has_offset"]), **per_term)
 
 
 def _array(value: Any, name: str, *shape: int) -> Floats:

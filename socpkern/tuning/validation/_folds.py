@@ -15,7 +15,7 @@ import numpy as np
 from socpkern._checks import whole
 from socpkern._types import Indices, Mask
 from socpkern.kernels._functionals import distinct_rows
-from socpkern.model._training import Rows
+from socpkern.model._rows import Rows
 from socpkern.problem._samples import Samples
 
 TRAINS, RESTS = -1, -2
@@ -60,12 +60,12 @@ class Folding:
         """Deal at most so many rows."""
         rng, folds = np.random.default_rng(self.seed), None
         if self.given is not None:  # equal rows may have different parts, so none are merged
-            (points, y, weights, _), folds = self.given
+            (points, y, weights, _, offset), folds = self.given
             first, places = distinct_rows(points)
             order = np.argsort(places, kind="stable")
-            samples = Samples(
-                points[first], places[order], y[order, None], weights[order] / weights.sum()
-            )
+            weights = weights[order] / weights.sum()
+            offset = None if offset is None else offset[order]
+            samples = Samples(points[first], places[order], y[order, None], weights, offset)
             folds = folds[:, order]
         thinning = max(len(samples) / most, 1.0)
         if thinning > 1.0:
