@@ -6,8 +6,8 @@ from socpkern import ipm
 from socpkern.estimators._regressors import JointQuantileRegressor
 from socpkern.kernels._radial import Gaussian
 from socpkern.kernels.splines._design import CompiledDesign
-from socpkern.kernels.splines._spline import Spline
-from socpkern.kernels.splines._table import as_table
+from socpkern.kernels.splines._factors import Levels
+from socpkern.kernels.splines._table import Table
 from socpkern.model._shapes import Convex
 
 
@@ -28,5 +28,6 @@ def precompile() -> None:
     model.fit(X, [1, 0, 0, 1, 3])
     JointQuantileRegressor([0.5], Convex()).fit([0, 1, 2, 3], [0, 2, 3, 3])
     ipm.solve(None, [1.0], [[0.0], [-1.0]], [1.0, 0.0], soc=[2])
-    design = CompiledDesign(as_table(Spline([0, 1], 1.0)), np.zeros((1, 1)), True)
+    table = Table((Levels(("a",), (1.0, 0.0), is_centred=False),), ((0,),), (1.0,))
+    design = CompiledDesign(table, np.zeros((1, 1)), True)
     design.moments(np.ones((1, 1)), design.predict(np.zeros((1, design.width))))

@@ -118,37 +118,42 @@ def workers() -> int:
     return min([*_limit.saved, MAX_WORKERS]) if _limit.saved else 1
 
 
-def parallel_map(
-    function: Callable[[Item], Outcome], items: Sequence[Item], fewest: int = 2
-) -> list[Outcome]:
-    """Apply a function that releases the GIL to each item, in threads from `fewest` items on."""
-    if len(items) < fewest:
-        return [function(item) for item in items]
-    with serial_blas():
-        if workers() == 1:
-            return [function(item) for item in items]
-        pool = ThreadPoolExecutor(workers())
-        try:
-            return list(pool.map(function, items))
-        finally:
-            pool.shutdown(cancel_futures=True)
+_worker = threading.local()
+
+
+def _mark_worker() -> None:
+    _worker.is_ours = True
 
 
 def parallel_results(
     function: Callable[[Item], Outcome], items: Sequence[Item]
 ) -> Iterator[Outcome]:
-    """Yield what `parallel_map` returns, in order, while holding only a few outcomes at a time."""
+    """Apply a function that releases the GIL to each item, in threads that start no more threads.
+
+    The outcomes come in order, and only a few are held at a time.
+    """
+    if len(items) < 2 or hasattr(_worker, "is_ours"):
+        yield from map(function, items)
+        return
     with serial_blas():
-        if len(items) < 2 or workers() == 1:
+        if workers() == 1:
             yield from map(function, items)
             return
-        pool, running = ThreadPoolExecutor(workers()), collections.deque[Future[Outcome]]()
+        pool = ThreadPoolExecutor(workers(), initializer=_mark_worker)
+        running: collections.deque[Future[Outcome]] = collections.deque()
         try:
             for item in items:
                 running.append(pool.submit(function, item))
-                if len(running) > workers():
+                if len(running) >= 2 * workers():
                     yield running.popleft().result()
             while running:
                 yield running.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def parallel_map(
+    function: Callable[[Item], Outcome], items: Sequence[Item], fewest: int = 2
+) -> list[Outcome]:
+    """Return all `parallel_results`. Fewer than `fewest` items get no threads."""
+    return list(map(function, items) if len(items) < fewest else parallel_results(function, items))

@@ -46,6 +46,12 @@ class Samples:
         """Add up a vector over the rows of each point."""
         return np.bincount(self.places, values, len(self.points))
 
+    def slab(self, points: slice) -> Samples:
+        """Return the rows of consecutive points. They keep their weights, so that sums add up."""
+        rows = slice(self.starts[points.start], self.starts[points.stop])
+        places = self.places[rows] - points.start
+        return Samples(self.points[points], places, self.y[rows], self.weights[rows])
+
     def subset(self, rows: Indices) -> tuple[Samples, Indices]:
         """Return these increasing rows, and which points they keep."""
         kept, places = np.unique(self.places[rows], return_inverse=True)

@@ -15,6 +15,7 @@ from socpkern.kernels.splines._factors import Levels, Numbers
 from socpkern.kernels.splines._table import Table
 
 GROUPS = (3,), (0,), (2,), (4,), (0, 2), (3, 0), (2, 3), (3, 4)
+TEXTS = [{}, {"is_centred": False}, {"curve_rank": 2}, {"is_centred": False, "curve_rank": 9}]
 
 
 def numbers(knots, has_missing=False):
@@ -26,11 +27,11 @@ def levels(count, **settings):
     return Levels(tuple(map(str, range(count))), (1 / count,) * count + (0.0,), **settings)
 
 
-def mixed_table(n, seed=0):
+def mixed_table(n, seed=0, **text):
     """Return points with missing values, unseen levels and values beyond the knots."""
     rng = np.random.default_rng(seed)
     columns = numbers([0, 0.1, 0.5, 0.6, 1]), None, numbers([0, 1], True)
-    columns += levels(5, rank=3), levels(2, rank=1)
+    columns += levels(5, rank=3, **text), levels(2, rank=1, **text)
     points = np.column_stack([rng.uniform(-0.1, 1.1, (n, 3)), rng.integers(0, (5, 2), (n, 2))])
     points[:5, 0] = columns[0].spline.knots
     points[::7, 2] = points[::11, 3] = np.inf
@@ -39,12 +40,13 @@ def mixed_table(n, seed=0):
 
 @pytest.fixture
 def small_turns(monkeypatch):
-    monkeypatch.setattr(_design, "SIZES", PassSizes(0, 64, 1, 50, 500))
+    monkeypatch.setattr(_design, "SIZES", PassSizes(0, 0, 64, 1, 50, 500))
 
 
 @pytest.mark.parametrize("has_intercept", [True, False])
-def test_the_passes_agree_with_the_matrix(has_intercept, small_turns):
-    table, points = mixed_table(300)
+@pytest.mark.parametrize("text", TEXTS, ids=str)
+def test_the_passes_agree_with_the_matrix(has_intercept, text, small_turns):
+    table, points = mixed_table(300, **text)
     design = CompiledDesign(table, points, has_intercept)
     matrix, rng = TableDesign(table, points, has_intercept, np.inf).matrix, np.random.default_rng(1)
     x, weights = rng.normal(size=(2, design.width)), rng.random((2, len(points)))
@@ -57,6 +59,17 @@ def test_the_passes_agree_with_the_matrix(has_intercept, small_turns):
     np.testing.assert_allclose(design.grams(weights), grams, atol=1e-11)
     np.testing.assert_allclose(design.grams(weights, since=7), grams[:, 7:], atol=1e-11)
     np.testing.assert_allclose(1e60 * design.grams(1e-60 * weights, single=True), grams, atol=1e-3)
+
+
+def test_each_level_has_a_curve_of_its_own_and_an_unseen_one_has_none():
+    table = Table((levels(30, curve_rank=2), numbers([0, 0.5, 1])), ((0, 1),), (0.5,))
+    points = np.array([[0, 0.2], [0, 0.9], [29, 0.9], [np.inf, 0.9]])
+    components = table.factor(1).times(points[:, 1], 0, table.factor(1).components[0][:, :2])
+    is_same = (points[:, :1] == points[:, 0]) & np.isfinite(points[:, 0])
+    np.testing.assert_allclose(
+        table(points[:3], points[:3]), (0.5 * components.T @ components * is_same)[:3, :3]
+    )
+    assert not TableDesign(table, points, False, np.inf).matrix[:, 3].any()
 
 
 def test_no_result_depends_on_the_number_of_threads(small_turns):

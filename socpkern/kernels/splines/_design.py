@@ -6,16 +6,21 @@ import copy
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from socpkern._threads import parallel_results
-from socpkern._types import TINY, Floats, Indices
+from socpkern._types import EPS, TINY, Floats, Indices
 from socpkern.kernels._design import Design, Slab
 from socpkern.kernels._operators import along
 from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table
+
+if TYPE_CHECKING:
+    from socpkern.kernels.splines._compiled import Features
 
 KEPT_SHARE = 1 / 24  # of max_memory, in entries: the largest design that is kept
 
@@ -25,7 +30,8 @@ class PassSizes:
     """How a large design is cut up. No size depends on the threads, so no result does."""
 
     many_points: int = 2000  # up to which plain matrices are as quick, and need nothing compiled
-    points: int = 1 << 15  # of one thread's turn at values or sums: some milliseconds
+    many_levels: int = 200  # the same, for features that belong to one level
+    points: int = 1 << 16  # of one thread's turn at values or sums: some milliseconds
     gram_entries: int = 1 << 22  # of the features of one thread's turn at a Gram matrix
     gram_points: int = 2048  # the fewest of such a turn, lest adding up the turns cost more
     cached_entries: int = 1 << 16  # of the features that are made at a time, and stay in cache
@@ -108,10 +114,14 @@ class CompiledDesign(TableDesign):
         super().__init__(table, np.ascontiguousarray(points), has_intercept, 0.0)
         self.compiled = CompiledTable(table, has_intercept)
 
+    def at(self, points: Floats) -> CompiledDesign:
+        """Return the design at other points."""
+        other = copy.copy(self)
+        Design.__init__(other, self.make, np.ascontiguousarray(points), self.width, 0.0)
+        return other
+
     def take(self, rows: Indices | slice) -> CompiledDesign:
-        part = copy.copy(self)
-        Design.__init__(part, self.make, self.points[rows], self.width, 0.0)
-        return part
+        return self.at(self.points[rows])
 
     def predict(self, x: Floats) -> Floats:
         values = self._evaluate(self.compiled.raw_coefficients(x))
@@ -140,25 +150,50 @@ class CompiledDesign(TableDesign):
         self, weights: Floats, values: Floats, since: int = 0, single: bool = False
     ) -> tuple[Floats, Floats]:
         grams = np.zeros((len(weights), self.width - since, self.width))
+        dense, sparse = self.compiled.dense, self.compiled.sparse
         for gram, own in zip(grams, weights, strict=True):
-            self._add_gram(gram, own, since, np.float32 if single else np.float64)
+            whole = self.dense_gram(own, single)
+            if len(sparse):
+                corner, (inner, border) = whole, self.sparse_grams(own)
+                order = np.argsort(np.concatenate([sparse, dense]))
+                whole = np.block([[inner.toarray(), border], [border.T, corner]])[order][:, order]
+            gram[:] = whole[since:]
         return grams, self.sums(values) if len(values) else np.zeros((0, self.width))
 
-    def _add_gram(self, gram: Floats, weights: Floats, since: int, kind: type) -> None:
-        largest = weights.max(initial=TINY)  # single precision has a narrow range
-        roots = np.sqrt(weights / largest)
+    def dense_gram(self, weights: Floats, single: bool, fitted: Floats | None = None) -> Floats:
+        """Return the dense features' Gram matrix, or that of  dense − sparse · fitted."""
+        width, largest = len(self.compiled.dense), weights.max(initial=TINY)
+        roots = np.sqrt(weights / largest)  # single precision has a narrow range
 
         def multiply(rows: slice) -> Floats:
-            points, own = self.points[rows], roots[rows]
-            features: Floats = np.empty((len(points), self.width), dtype=kind)
-            for part in cuts(len(points), max(SIZES.cached_entries // self.width, 1)):
-                features[part] = self.compiled.features(points[part], own[part])
-            return features[:, since:].T @ features
+            kind = np.float32 if single else np.float64
+            matrix: Floats = np.empty((rows.stop - rows.start, width), kind)
+            for part, own in self._features(rows, roots):
+                matrix[part] = own.dense if fitted is None else own.dense - own.sparse @ fitted
+            return matrix.T @ matrix
 
-        most = max(SIZES.gram_entries // self.width, SIZES.gram_points)
+        gram = np.zeros((width, width))
+        most = max(SIZES.gram_entries // max(width, 1), SIZES.gram_points)
         for product in parallel_results(multiply, cuts(len(self.points), most)):
             gram += product
         gram *= largest
+        return gram
+
+    def sparse_grams(self, weights: Floats) -> tuple[csr_array, Floats]:
+        """Return the sparse features' Gram matrix, and their inner products with the dense ones."""
+        border, parts = np.zeros((len(self.compiled.sparse), len(self.compiled.dense))), []
+        for _, own in self._features(slice(0, len(weights)), np.sqrt(weights)):
+            own.add_products(border)
+            parts.append((own.places, own.values.copy()))
+        places, values = map(np.concatenate, zip(*parts, strict=True))
+        matrix = own._replace(places=places, values=values).sparse
+        return csr_array(matrix.T @ matrix), border
+
+    def _features(self, rows: slice, roots: Floats) -> Iterator[tuple[slice, Features]]:
+        """Yield the features of some points times their roots, in parts that stay in cache."""
+        points, roots = self.points[rows], roots[rows]
+        for part in cuts(len(points), SIZES.cached_entries // (len(self.compiled.dense) + 1) + 1):
+            yield part, self.compiled.features(points[part], roots[part])
 
     def sample(self, weights: Floats, count: int) -> tuple[Indices, Floats]:
         if count >= len(weights):
@@ -168,18 +203,21 @@ class CompiledDesign(TableDesign):
     def draw(self, weights: Floats, masses: Floats, count: int) -> tuple[Indices, Floats]:
         """Return these points' part of a `sample`, given the `raw_sums` of all the weights.
 
-        A point's chance is an estimate of its leverage: its share in the mass of each raw function.
-        So the points of a rare level, or of a sparse corner, are all taken.
+        A point's chance is an estimate of its leverage among the dense features: its share in the
+        mass of each raw function. So the points of a rare level, or of an empty corner, are all
+        taken.
         """
         rates, starts = np.zeros_like(masses), self.compiled.starts
+        per_feature = count / (self.table.rank - len(self.compiled.sparse) + 1)
         for term, start, stop in zip(self.table.terms, starts, starts[1:], strict=False):
-            own = masses[start:stop]
-            is_used = own > 1e-12 * own.max()
-            # A term claims points in proportion to its features.
-            claim = count * (term.span.stop - term.span.start) / max(self.table.rank, 1)
-            rates[start:stop][is_used] = claim / (is_used.sum() * own[is_used])
-        # Beyond the knots, B-splines are negative.
-        chances = np.minimum(weights * np.abs(self._evaluate(rates[None])[0]), 1.0)
+            if term.level_axis is None:
+                own = masses[start:stop]
+                is_used = own > EPS * own.max()
+                claim = per_feature * (term.span.stop - term.span.start)
+                rates[start:stop][is_used] = claim / (is_used.sum() * own[is_used])
+        constant = per_feature / max(masses[: starts[1]].sum(), TINY)  # the intercept's claim
+        leverages = np.abs(self._evaluate(rates[None])[0])  # B-splines beyond the knots are < 0
+        chances = np.minimum(weights * (leverages + constant), 1.0)
         # Systematic sampling: the sorted points are taken evenly, and by no random number.
         rows = np.flatnonzero(np.diff(np.floor(0.5 + np.cumsum(chances)), prepend=0.0))
         return rows, weights[rows] / chances[rows]
@@ -187,7 +225,8 @@ class CompiledDesign(TableDesign):
 
 def table_design(table: Table, points: Floats, has_intercept: bool, room: float) -> TableDesign:
     """Return the design at distinct points in sorted order. `room` is the most entries to keep."""
-    if len(points) <= SIZES.many_points or not table.groups:
+    is_small = len(points) <= SIZES.many_points and table.level_rank <= SIZES.many_levels
+    if is_small or not table.groups:
         return TableDesign(table, points, has_intercept, room)
     if points.shape[1] == 1 and isinstance(factor := table.columns[0], Numbers):
         return _BandedDesign(table, factor, points, has_intercept)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from socpkern._checks import non_negative, number_tuple, store, whole
 from socpkern._types import Floats, Indices
@@ -14,6 +16,8 @@ from socpkern.kernels.splines._cubics import DEGREE, Cubics
 from socpkern.kernels.splines._spline import Spline
 
 MISSING_SIZE = 0.7  # of a missing value's own effect, beside a column's features of norm 1
+
+Loadings = Any  # a (raw functions, features) matrix: dense, or a sparse one of levels' indicators
 
 
 class Factor(ABC):
@@ -32,11 +36,11 @@ class Factor(ABC):
         """Return each point's first raw function, and a derivative of those from it on: (k, n)."""
 
     @abstractmethod
-    def times(self, x: Floats, order: int, matrix: Floats) -> Floats:
+    def times(self, x: Floats, order: int, matrix: Loadings) -> Floats:
         """Return a derivative of the functions whose coefficients are the columns: (columns, n)."""
 
     @abstractmethod
-    def largest_norm(self, matrix: Floats, order: int, lower: Floats, upper: Floats) -> Floats:
+    def largest_norm(self, matrix: Loadings, order: int, lower: Floats, upper: Floats) -> Floats:
         """Bound the norm of `times` on each interval."""
 
     @abstractmethod
@@ -51,19 +55,29 @@ class Factor(ABC):
         if whole(self.rank, "rank", 0) > len(self.shares or ()):
             raise ValueError(f"a column's rank, {self.rank}, exceeds its size")
 
-    @functools.cached_property
-    def loadings(self) -> Floats:
-        """The features' coefficients, a column for each. With shares, their means are zero."""
+    def _centred(self) -> Floats:
         loadings = self._uncentred()
         return loadings if self.shares is None else loadings - np.array(self.shares) @ loadings
 
+    @functools.cached_property
+    def loadings(self) -> Loadings:
+        """The features' coefficients, a column for each. With shares, their means are zero."""
+        return self._centred()
+
+    @property
+    def identity(self) -> Loadings:
+        """The loadings under which the features are the raw functions."""
+        return np.eye(self.size)
+
     def _paired(self) -> Floats:
         """Return the features that enter pairs."""
-        return self.loadings
+        return self._centred()
 
     @functools.cached_property
     def components(self) -> tuple[Floats, Floats]:
         """The leading principal components' coefficients, and their deviations."""
+        if not self.rank:
+            return np.zeros((self.size, 0)), np.zeros(0)
         loadings = self._paired()
         weighted = np.sqrt(self.shares or 1.0).reshape(-1, 1) * loadings
         _, deviations, axes = np.linalg.svd(weighted, full_matrices=False)
@@ -105,15 +119,16 @@ class Numbers(Factor):
         values[:, missing] = np.eye(DEGREE + 1)[:, -1:] * (not order)
         return first + missing, values
 
-    def times(self, x: Floats, order: int, matrix: Floats) -> Floats:
+    def times(self, x: Floats, order: int, matrix: Loadings) -> Floats:
         return matrix.T @ Cubics.spread(*self.local(x, order), self.size).T
 
-    def largest_norm(self, matrix: Floats, order: int, lower: Floats, upper: Floats) -> Floats:
+    def largest_norm(self, matrix: Loadings, order: int, lower: Floats, upper: Floats) -> Floats:
         return self.cubics.largest_norm(matrix, order, lower, upper)
 
     def _paired(self) -> Floats:
         # Without the line, so that its weight is its own.
-        return np.delete(self.loadings, self.cubics.size, axis=1) if self.slope else self.loadings
+        loadings: Floats = self.loadings
+        return np.delete(loadings, self.cubics.size, axis=1) if self.slope else loadings
 
     def _uncentred(self) -> Floats:
         loadings = self.spline.loadings
@@ -132,13 +147,25 @@ class Numbers(Factor):
 
 @dataclass(frozen=True, repr=False)
 class Levels(Factor):
-    """A text column, coded by the position of each label. None labels a missing value."""
+    """A text column, coded by the position of each label. None labels a missing value.
+
+    A centred feature is a level's indicator less its share, and so is non-zero in every row. Plain
+    indicators give the same fit beside a free intercept, and their Gram matrix is diagonal. An
+    unseen level has no feature either way: it is the levels' average, by their shares if they are
+    centred, and otherwise with equal weights.
+    """
 
     labels: tuple[str | None, ...]
     shares: tuple[float, ...]
     rank: int = 0
+    is_centred: bool = True
+    # If positive, a pair with a numeric column gives each level a curve of its own, which has at
+    # most so many of that column's components.
+    curve_rank: int = 0
 
     def __post_init__(self) -> None:
+        store(self, is_centred=bool(self.is_centred))
+        store(self, curve_rank=whole(self.curve_rank, "curve_rank", 0))
         self._check()
 
     def __repr__(self) -> str:
@@ -152,11 +179,25 @@ class Levels(Factor):
         first = np.clip(x, 0, self.size - 1).astype(np.int64)
         return first, np.full((1, len(x)), float(not order))
 
-    def times(self, x: Floats, order: int, matrix: Floats) -> Floats:
-        return matrix.T.take(self.local(x, 0)[0], axis=1) * (not order)
+    def times(self, x: Floats, order: int, matrix: Loadings) -> Floats:
+        rows = matrix[self.local(x, 0)[0]]
+        return np.asarray((rows.toarray() if sparse.issparse(rows) else rows).T * (not order))
 
-    def largest_norm(self, matrix: Floats, order: int, lower: Floats, upper: Floats) -> Floats:
-        return np.full(len(lower), np.linalg.norm(matrix, axis=1).max() * (not order))
+    def largest_norm(self, matrix: Loadings, order: int, lower: Floats, upper: Floats) -> Floats:
+        return np.full(len(lower), np.sqrt((matrix * matrix).sum(axis=1).max()) * (not order))
+
+    @functools.cached_property
+    def indicators(self) -> Loadings:
+        """The loadings under which each seen level has a feature of its own."""
+        return sparse.csr_array(sparse.eye(self.size, len(self.labels)))
+
+    @functools.cached_property
+    def loadings(self) -> Loadings:
+        return self._centred() if self.is_centred else self.indicators
+
+    @property
+    def identity(self) -> Loadings:
+        return super().identity if self.is_centred else sparse.csr_array(sparse.eye(self.size))
 
     def _uncentred(self) -> Floats:
         # An unseen level is the average of the others.

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 from socpkern._types import Floats, Indices
 from socpkern.ipm.native import _quads as quads
+from socpkern.ipm.native._lanes import accumulate
 from socpkern.ipm.native._linking import Struct, linked
 
 LARGEST = 1.7976931348623157e308  # a missing value is coded as infinity
@@ -170,3 +171,19 @@ def make_features(
         for f in range(recipe.n_features):
             product = components[recipe.lefts[f]] * components[recipe.rights[f]]
             own[f] = weight * recipe.scales[f] * product
+
+
+@linked
+def add_level_products(
+    n_points: int,
+    n_slots: int,
+    places: Indices,
+    values: Floats,
+    width: int,
+    features: Floats,
+    out: Floats,
+) -> None:
+    """Add Zᵀ features to out, where row i of Z has values[i] in the columns places[i]."""
+    for i in range(n_points):
+        for slot in range(i * n_slots, (i + 1) * n_slots):
+            accumulate(width, values[slot], features[i * width :], out[places[slot] * width :])

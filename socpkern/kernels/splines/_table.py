@@ -9,12 +9,13 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from socpkern._checks import positive, store
-from socpkern._types import Floats, Indices
+from socpkern._types import Floats, Indices, Mask
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import Operator, restrict
-from socpkern.kernels.splines._factors import Factor, Levels, Numbers
+from socpkern.kernels.splines._factors import Factor, Levels, Loadings, Numbers
 from socpkern.kernels.splines._spline import FeatureKernel, Spline
 
 FAINTEST_PRODUCT = 5e-3  # of the strongest, in deviation: fainter products of a pair are left out
@@ -26,10 +27,15 @@ class Term(NamedTuple):
     """Feature i is scale · Π_j (raw functions of input j) · loadings[j][:, picks[j][i]]."""
 
     inputs: Inputs
-    loadings: tuple[Floats, ...]
+    loadings: tuple[Loadings, ...]
     picks: tuple[Indices, ...]
     scale: float
     span: slice  # its place among all features
+
+    @property
+    def level_axis(self) -> int | None:
+        """Which of its inputs has features for each level, which are zero at all other levels."""
+        return next((i for i, own in enumerate(self.loadings) if sparse.issparse(own)), None)
 
     def product(self, parts: list[Floats]) -> Floats:
         """Turn each input's (loadings' columns, n) values into the term's features."""
@@ -46,12 +52,28 @@ class Term(NamedTuple):
         return core
 
 
-def contract(matrices: list[Floats], core: Floats) -> Floats:
+def contract(matrices: list[Loadings], core: Floats) -> Floats:
     """Apply a matrix along each of a term's one or two leading axes."""
     if len(matrices) == 1:
-        return matrices[0] @ core
-    half = matrices[1] @ core
-    return (matrices[0] @ half.reshape(len(half), -1)).reshape(-1, *half.shape[1:])
+        return np.asarray(matrices[0] @ core)
+    if sparse.issparse(matrices[1]):
+        half = np.stack([matrices[1] @ own for own in core])
+    else:
+        half = matrices[1] @ core
+    whole: Floats = matrices[0] @ half.reshape(len(half), math.prod(half.shape[1:]))
+    return whole.reshape(len(whole), *half.shape[1:])
+
+
+def _pair(first: Factor, second: Factor) -> tuple[tuple[Loadings, ...], Mask]:
+    """Return a pair's loadings, and which of their products are features."""
+    for text, numeric in ((first, second), (second, first)):
+        if isinstance(text, Levels) and text.curve_rank and isinstance(numeric, Numbers):
+            own = text.indicators, numeric.components[0][:, : text.curve_rank]
+            loadings = own if text is first else own[::-1]
+            return loadings, np.ones([each.shape[1] for each in loadings], dtype=bool)
+    strengths = np.outer(first.components[1], second.components[1])
+    kept = strengths >= FAINTEST_PRODUCT * strengths.max(initial=0.0)
+    return (first.components[0], second.components[0]), kept
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,15 +143,13 @@ class Table(FeatureKernel):
         for group, weight in zip(self.groups, self.weights, strict=True):
             factors = [self.factor(j) for j in group]
             if self._is_raw:
-                loadings = tuple(np.eye(each.size) for each in factors)
+                loadings = tuple(each.identity for each in factors)
                 kept = np.ones(self.raw_shape(group), dtype=bool)
             elif len(group) == 1:
                 loadings = (factors[0].loadings,)
                 kept = np.ones(loadings[0].shape[1], dtype=bool)
             else:
-                loadings, deviations = zip(*(each.components for each in factors), strict=True)
-                strengths = np.outer(*deviations)
-                kept = strengths >= FAINTEST_PRODUCT * strengths.max(initial=0.0)
+                loadings, kept = _pair(*factors)
             span = slice(start, start := start + int(kept.sum()))
             terms.append(Term(group, loadings, kept.nonzero(), math.sqrt(weight), span))
         return terms
@@ -138,6 +158,12 @@ class Table(FeatureKernel):
     def rank(self) -> int:
         """The number of features."""
         return self.terms[-1].span.stop if self.groups else 0
+
+    @property
+    def level_rank(self) -> int:
+        """The number of features that belong to one level each."""
+        spans = (term.span for term in self.terms if term.level_axis is not None)
+        return sum(span.stop - span.start for span in spans)
 
     def monomials(self, operator: Operator, group: Inputs) -> Iterator[tuple[Inputs, float]]:
         """Yield the orders and factor of each part of the operator that a term does not annul."""
@@ -163,7 +189,7 @@ class Table(FeatureKernel):
             for orders, factor in self.monomials(operator, term.inputs):
                 parts = []
                 for j, order, loadings in zip(term.inputs, orders, term.loadings, strict=True):
-                    if (key := (j, order, len(orders))) not in known:
+                    if (key := (j, order, id(loadings))) not in known:
                         known[key] = self.factor(j).times(points[:, j], order, loadings)
                     parts.append(known[key] if len(orders) > 1 else known.pop(key))
                 features[term.span] += term._replace(scale=factor * term.scale).product(parts)
