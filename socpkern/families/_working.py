@@ -69,6 +69,11 @@ class KernelScores(NamedTuple):
     fit: Smoothed
     smooth: Smoother  # fits other regressions by the best kernel
 
+    def best(self) -> tuple[Kernel, Floats]:
+        """Return the best kernel, and its ridge as an array of one."""
+        row, column = divmod(int(self.scores.argmin()), len(self.ridges))
+        return self.kernels[row], self.ridges[column : column + 1]
+
 
 # The flag asks for a full search, rather than an update of the last one.
 Chooser = Callable[[Regression, bool], KernelScores]

@@ -14,7 +14,7 @@ from socpkern._checks import whole
 from socpkern._progress import Progress
 from socpkern._types import Floats
 from socpkern.engines._choice import NEEDS_NUMBERS
-from socpkern.families._working import Chooser, KernelScores, Regression, WorkingModel
+from socpkern.families._working import Chooser, KernelScores, WorkingModel
 from socpkern.kernels._base import Kernel, needs_bandwidth
 from socpkern.kernels.splines._design import KEPT_SHARE, table_design
 from socpkern.kernels.splines._spline import Spline
@@ -26,7 +26,7 @@ from socpkern.tuning._curve import CurveChooser
 from socpkern.tuning._evidence import ridge_chooser
 from socpkern.tuning._factors import check_size, make_factors
 from socpkern.tuning._gaussian import GAUSSIAN, GaussianChooser
-from socpkern.tuning._leave_one_out import checked_by_leaving_out
+from socpkern.tuning._leave_one_out import LeaveOneOut
 from socpkern.tuning._shape_structure import Pair, ShapeStructure
 from socpkern.tuning._terms import ROUNDS, TableChooser
 
@@ -112,11 +112,14 @@ class Defaults:
             self._splines(may_warp) if has_splines else self._gaussian(task.options.max_points)
         )
         model = family.working_model(chooser, scaled, count)
-        grids = [self._grid(self._checked(model.scored, model.working), model, scale)]
-        if has_splines and self._has_rival():
+        left_out = LeaveOneOut(task, model.working)
+        scored = left_out.checked(model.scored)
+        grids = [self._grid(scored, model, scale)]
+        is_free = self.kernel is None and self.most_pairs is None and not self.structure.unpaired
+        if has_splines and is_free and self.is_plain and 1 < self.n_inputs <= GAUSSIAN.most_inputs:
             full = self._gaussian(GAUSSIAN.rival_points)(model.working, True)
             gain = float(model.scored.scores.min() - full.scores.min()) - GAUSSIAN.rival_cost
-            wins = gain >= 0.0 and self._checked(full, model.working) is full
+            wins = gain >= 0.0 and left_out.confirms(full, scored)
             saving = -math.expm1(-gain / count) if wins else 0.0
             grids.insert(int(not wins), self._grid(full, model, scale)._replace(saving=saving))
         self.progress.finish()
@@ -134,22 +137,6 @@ class Defaults:
             lambdas *= self.task.units(scored.kernels[0]).y_scale / scale
         losses = np.exp(np.minimum((scored.scores - scored.scores.min()) / training.count, 700.0))
         return ScoredGrid(list(scored.kernels), scored.bandwidths, lambdas, losses, smoothing)
-
-    def _has_rival(self) -> bool:
-        """Say whether a full Gaussian kernel is scored beside the splines."""
-        is_free = self.kernel is None and self.most_pairs is None and not self.structure.unpaired
-        if not (is_free and self.is_plain and 1 < self.n_inputs <= GAUSSIAN.most_inputs):
-            return False
-        samples = self.task.training.samples
-        deviations = moments(samples.points, samples.per_point(samples.weights))[1]
-        return bool((np.ptp(samples.points, axis=0) <= GAUSSIAN.longest_range * deviations).all())
-
-    def _checked(self, scored: KernelScores, working: Regression) -> KernelScores:
-        """Quantiles allow for a varying spread already, and the variance of classes is known."""
-        task, points = self.task, self.task.training.samples.points
-        if not self.n_free or task.trend or task.family.is_robust or working.variance is not None:
-            return scored
-        return checked_by_leaving_out(scored, task.units(scored.kernels[0]).points(points), working)
 
     def _splines(self, may_warp: bool) -> Chooser:
         kernel, points = self.kernel or Spline(), self.task.training.samples.points

@@ -41,7 +41,6 @@ class GaussianSearch:
     unequal_cost: float = 1.0  # in the score, of each doubling between two inputs' bandwidths
     rival_cost: float = 6.0  # in the score, beside splines, which need no covering
     rival_points: int = 4000  # that its covering may need, where splines could serve
-    longest_range: float = 12.0  # of a rival's inputs: between far rows it falls back to the mean
 
 
 GAUSSIAN = GaussianSearch()

@@ -15,62 +15,77 @@ from socpkern.families._working import KernelScores, Regression
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import along
 from socpkern.kernels.splines._table import as_table
+from socpkern.model._task import Task
 from socpkern.tuning._evidence import RIDGES, RidgePath
 from socpkern.tuning._gaussian import leading_basis
 
 
 @dataclass(frozen=True)
-class LeaveOneOut:
+class LeftOutLimits:
     """When the left-out loss takes the likelihood's place."""
 
     fewest_points: int = 20  # with fewer, that loss is too noisy
     most_points: int = 3000  # with more, few points have much leverage
     suspect: float = 1.5  # the choice's loss must be this many times what equal noise would give
     convincing: float = 1.5  # and this many times the least loss of any candidate
+    rival: float = 0.9  # of the splines' loss: the most for a Gaussian kernel, which is far slower
 
 
-CHECK = LeaveOneOut()
+CHECK = LeftOutLimits()
 
 
-def _left_out(
-    kernel: Kernel, points: Floats, working: Regression, ridges: Floats
-) -> tuple[Floats, Floats]:
-    """Return the left-out loss at each ridge, and what it would be under equal leverages."""
-    weights, roots, y = working.weights, np.sqrt(working.weights), working.means[0]
-    if kernel.is_standardised:
-        features = leading_basis(kernel, points).features(along(points.shape[1]), points).T
-    else:
-        features = as_table(kernel).features(along(points.shape[1]), points)
-    features = (features - (features @ weights)[:, None]) * roots
-    path = RidgePath((features @ features.T)[None], ridges[None])
-    scores, inverse = features.T @ path.axes[0], path.inverses[0, 0].T
-    target = (y - weights @ y) * roots
-    residuals = target[:, None] - scores @ (inverse * (target @ scores)[:, None])
-    rest = np.maximum(1.0 - weights[:, None] - scores**2 @ inverse, 1e-9)
-    # The ends of a curve would be extrapolated, which no fit is asked to do. Nor may the one worst
-    # point decide.
-    inner = slice(1, -1) if points.shape[1] == 1 else slice(None)
-    squares = residuals[inner] ** 2
-    losses = np.sort(squares / rest[inner] ** 2, axis=0)[:-1].sum(axis=0)
-    return losses, squares.sum(axis=0) / rest.mean(axis=0) ** 2
+class LeaveOneOut:
+    """The left-out losses of a working regression, where they can tell anything."""
 
+    def __init__(self, task: Task, working: Regression) -> None:
+        self.task, self.working = task, working
+        # A point that stands for many rows cannot be left out row by row.
+        fewest = max(CHECK.fewest_points, task.training.count / 2)
+        has_constant = task.has_intercept and not task.trend
+        self.applies = has_constant and fewest <= len(working.weights) <= CHECK.most_points
 
-def checked_by_leaving_out(
-    scored: KernelScores, points: Floats, working: Regression
-) -> KernelScores:
-    """Replace the scores by left-out losses, if those speak clearly against the best score."""
-    # A point that stands for many rows cannot be left out row by row.
-    if not max(CHECK.fewest_points, working.n / 2) <= len(points) <= CHECK.most_points:
-        return scored
-    row, column = divmod(int(scored.scores.argmin()), len(scored.ridges))
-    chosen = scored.ridges[column : column + 1]
-    (loss,), (expected,) = _left_out(scored.kernels[row], points, working, chosen)
-    if loss + working.scatter[0] <= CHECK.suspect * (expected + working.scatter[0]):
-        return scored
-    ridges = RIDGES if len(scored.ridges) > 1 else chosen * 10.0 ** np.arange(4.0, -0.1, -0.25)
-    losses = np.array([_left_out(own, points, working, ridges)[0] for own in scored.kernels])
-    losses += working.scatter[0] + TINY
-    if loss + working.scatter[0] <= CHECK.convincing * losses.min():
-        return scored
-    scores = working.n * np.log(losses)
-    return scored._replace(ridges=ridges, scores=np.where(np.isinf(scored.scores), np.inf, scores))
+    def losses(self, kernel: Kernel, ridges: Floats) -> tuple[Floats, Floats]:
+        """Return the left-out loss at each ridge, and what it would be under equal leverages."""
+        points = self.task.units(kernel).points(self.task.training.samples.points)
+        weights, y, value = self.working.weights, self.working.means[0], along(points.shape[1])
+        if kernel.is_standardised:
+            features = leading_basis(kernel, points).features(value, points).T
+        else:
+            features = as_table(kernel).features(value, points)
+        features = (features - (features @ weights)[:, None]) * np.sqrt(weights)
+        path = RidgePath((features @ features.T)[None], ridges[None])
+        scores, inverse = features.T @ path.axes[0], path.inverses[0, 0].T
+        target = (y - weights @ y) * np.sqrt(weights)
+        residuals = target[:, None] - scores @ (inverse * (target @ scores)[:, None])
+        rest = np.maximum(1.0 - weights[:, None] - scores**2 @ inverse, 1e-9)
+        # The ends of a curve would be extrapolated, which no fit is asked to do. Nor may the one
+        # worst point decide.
+        inner = slice(1, -1) if points.shape[1] == 1 else slice(None)
+        squares, scatter = residuals[inner] ** 2, self.working.scatter[0] + TINY
+        losses = np.sort(squares / rest[inner] ** 2, axis=0)[:-1].sum(axis=0)
+        return losses + scatter, squares.sum(axis=0) / rest.mean(axis=0) ** 2 + scatter
+
+    def checked(self, scored: KernelScores) -> KernelScores:
+        """Replace the scores by left-out losses, if those speak clearly against the best score."""
+        # Quantiles allow for a varying spread already, and the variance of classes is known.
+        if not self.applies or self.task.family.is_robust or self.task.family.dispersion:
+            return scored
+        kernel, chosen = scored.best()
+        (loss,), (expected,) = self.losses(kernel, chosen)
+        if loss <= CHECK.suspect * expected:
+            return scored
+        ridges = RIDGES if len(scored.ridges) > 1 else chosen * 10.0 ** np.arange(4.0, -0.1, -0.25)
+        losses = np.array([self.losses(own, ridges)[0] for own in scored.kernels])
+        if loss <= CHECK.convincing * losses.min():
+            return scored
+        scores = np.where(np.isinf(scored.scores), np.inf, self.working.n * np.log(losses))
+        return scored._replace(ridges=ridges, scores=scores)
+
+    def confirms(self, rival: KernelScores, splines: KernelScores) -> bool:
+        """Say whether a rival that has the better score also predicts left-out points better."""
+        if not self.applies:
+            return bool(
+                rival.scores.min() - splines.scores.min() <= self.working.n * np.log(CHECK.rival)
+            )
+        ours, theirs = (self.losses(*own.best())[0][0] for own in (rival, splines))
+        return bool(ours <= CHECK.rival * theirs)
