@@ -123,6 +123,11 @@ class Discretisation:
             # Each term may take an equal share of what the earlier ones left.
             spare = (limit - sum(own.rank for own in bases)) // (len(bases) - term)
             room = max(basis.rank + spare, 1)
+            points = self.statement.samples.points
+            if not basis.rank and basis.kernel.smoothness < np.inf and 2 * len(points) <= room:
+                # A kernel with kinks may run out of room, and then the samples matter most.
+                samples = Functionals(((along(points.shape[1]), points),))
+                basis = extend(basis, samples, self.rank_tol, room)
             bases[term] = extend(basis, self._candidates(term, row_sets), self.rank_tol, room)
         self._offered |= {None, *fresh}
         if bases != self._pivoted:
@@ -170,7 +175,8 @@ class Discretisation:
     @property
     def is_finest(self) -> bool:
         """Whether the tolerance is below what rounding lets a basis resolve."""
-        return self.rank_tol <= max(RANK.finest_tol, least_epsilon(self.rank // len(self._pivoted)))
+        per_term = self.rank // len(self._pivoted)
+        return self.rank_tol <= max(RANK.finest_tol, least_epsilon(per_term))
 
     def assemble(
         self, row_sets: ShapeRows, margins: Floats | None = None, around: Floats | None = None
@@ -195,9 +201,8 @@ class Discretisation:
 
         def solve_around(settings: SolverSettings, around: Floats | None) -> Solved:
             assembly = self.assemble(row_sets, margins, around)
-            return solve_in_parts(
-                assembly, functools.partial(counted, settings), settings.feasibility
-            )
+            solve = functools.partial(counted, settings)
+            return solve_in_parts(assembly, solve, settings.feasibility)
 
         while True:
             solved, self._around = minimise(solve_around, settings, self._around)
@@ -205,9 +210,8 @@ class Discretisation:
                 return solved
             predictions = solved.assembly.predictions(solved.result.x)
             # Stay below the statistical error too, which is about rank / N of the loss.
-            relative = min(
-                max(settings.tol, 1e-8), max(0.1 * self.rank / len(statement.samples), 1e-8)
-            )
+            statistical = 0.1 * self.rank / len(statement.samples)
+            relative = max(min(settings.tol, statistical), 1e-8)
             hidden = relative * max(solved.result.objective, statement.small_cost)
             if (labels := split_clusters(statement, self._labels, predictions, hidden)) is None:
                 return solved
