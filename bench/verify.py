@@ -3,6 +3,7 @@
 import argparse
 import json
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -63,7 +64,7 @@ def timed(function, *arguments):
 
 def row(name, model, X, y):
     fit, proof = timed(model.fit, X, y), timed(model.verify)
-    return name, model.verify().holds, duration(fit), duration(proof), f"{proof / fit:.2f}"
+    return name, model.verify().holds, duration(fit), duration(proof), f"{proof / fit:.3f}"
 
 
 def main():
@@ -71,6 +72,7 @@ def main():
     parser.add_argument("--tables", nargs="*", default=["california", "taiwan", "bike"])
     cases = [*simulated(), *tables(parser.parse_args().tables)]
     sk.precompile()
+    warnings.simplefilter("ignore", sk.GapWarning)  # pairs in a circle leave a gap
     print_table(["model", "holds", "fit", "verify", "over the fit"], (row(*own) for own in cases))
 
 

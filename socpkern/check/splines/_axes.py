@@ -28,21 +28,21 @@ AS_CUBIC = {
 }
 
 
-class Axis(ABC):
+class StoredAxis(ABC):
     """An input. Infinity stands for a missing value or an unseen level: the last raw function."""
 
     size: int  # the number of raw functions
 
     @abstractmethod
-    def cells(self, lower: float, upper: float, with_missing: bool) -> Cells:
+    def cells(self, lower: float, upper: float, with_missing: bool) -> AxisCells:
         """Cover a side of a box."""
 
     @abstractmethod
-    def at(self, x: Floats) -> Cells:
+    def at(self, x: Floats) -> AxisCells:
         """Return a cell of one state for each point."""
 
 
-class Cells(ABC):
+class AxisCells(ABC):
     """Some cells of one input."""
 
     start: Floats
@@ -80,20 +80,20 @@ class Cells(ABC):
         """Bound on each cell the 1-norms of `predict`'s weights, and of their rounding errors."""
 
 
-class LevelAxis(Axis):
+class LevelAxis(StoredAxis):
     """A text column."""
 
     def __init__(self, size: int) -> None:
         self.size = size
 
-    def cells(self, lower: float, upper: float, with_missing: bool) -> Cells:
+    def cells(self, lower: float, upper: float, with_missing: bool) -> AxisCells:
         return self.at(np.append(np.arange(self.size - 1.0), np.inf))
 
-    def at(self, x: Floats) -> Cells:
+    def at(self, x: Floats) -> AxisCells:
         return LevelCells(np.clip(x, 0, self.size - 1).astype(np.int64), x)
 
 
-class LevelCells(Cells):
+class LevelCells(AxisCells):
     """Each level is a cell of one state."""
 
     n_states = 1
@@ -116,7 +116,7 @@ class LevelCells(Cells):
         return np.ones(len(self)), np.zeros(len(self))
 
 
-class NumericAxis(Axis):
+class NumericAxis(StoredAxis):
     """Cubic B-splines with fourfold end knots. The first and last pieces go on beyond them."""
 
     def __init__(self, knots: Floats, has_missing: bool) -> None:
@@ -132,7 +132,7 @@ class NumericAxis(Axis):
         """Return the piece that `predict` uses. A knot belongs to the piece on its right."""
         return np.searchsorted(self.knots[1:-1], x, side="right")
 
-    def cells(self, lower: float, upper: float, with_missing: bool) -> Cells:
+    def cells(self, lower: float, upper: float, with_missing: bool) -> AxisCells:
         # An inner knot at the upper end gives a cell of no width, in the next piece.
         inner = self.knots[1:-1]
         start = np.append(lower, inner[(inner > lower) & (inner <= upper)])
@@ -142,7 +142,7 @@ class NumericAxis(Axis):
             start, stop = np.append(start, np.inf), np.append(stop, np.inf)
         return Intervals(self, self.piece_of(start), start, stop, 4)
 
-    def at(self, x: Floats) -> Cells:
+    def at(self, x: Floats) -> AxisCells:
         return Intervals(self, self.piece_of(x), x, x, 1)
 
     @functools.cached_property
@@ -165,7 +165,7 @@ class NumericAxis(Axis):
 
 
 @dataclass(eq=False)
-class Intervals(Cells):
+class Intervals(AxisCells):
     """Intervals that each lie in one piece. A missing value is the interval from ∞ to ∞."""
 
     axis: NumericAxis

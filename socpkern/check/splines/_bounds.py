@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.check.splines._axes import UNIT_ROUNDOFF, Cells
+from socpkern.check.splines._axes import UNIT_ROUNDOFF, AxisCells
 from socpkern.check.splines._least_sum import Edge, LeastSum
 from socpkern.check.splines._stored import Part, StoredSplines
 from socpkern.problem._requirements import Inequality
@@ -18,7 +18,7 @@ from socpkern.problem._requirements import Inequality
 OWN_STEPS, PREDICT_STEPS = 24, 28
 
 #: What a contact adds to a part's lower bound: a factor for each cell, along each of its inputs.
-Slack = Callable[[Part, list[Cells]], list[Floats]]
+Slack = Callable[[Part, list[AxisCells]], list[Floats]]
 
 
 class Bounds:
@@ -67,20 +67,24 @@ class Bounds:
                 pairs = [parts for parts in pairs if j not in parts[0].inputs]
         return links
 
-    def first_cells(self) -> list[Cells]:
+    def first_cells(self) -> list[AxisCells]:
         """Cover the box. There is no derivative along a missing value."""
         lower, upper = self.members[0].region.bounds
         return [
             self.splines.axes[j].cells(lower[j], upper[j], not self.orders[j]) for j in self.inputs
         ]
 
-    def work(self, nodes: Sequence[Cells]) -> int:
+    def work(self, nodes: Sequence[AxisCells]) -> int:
         """Return the number of cells of the largest term."""
         pairs = [len(nodes[parent]) * len(nodes[child]) for parent, child, _ in self.links]
         return max([1, *map(len, nodes), *pairs])
 
     def least_sum(
-        self, nodes: Sequence[Cells], side: float, slack: Slack | None, with_predict: bool = True
+        self,
+        nodes: Sequence[AxisCells],
+        side: float,
+        slack: Slack | None,
+        with_predict: bool = True,
     ) -> LeastSum:
         """Minimise over the states, each lowered (side −1) or raised (+1) by its rounding."""
         own = side * (OWN_STEPS + self._sums) * UNIT_ROUNDOFF
@@ -101,7 +105,7 @@ class Bounds:
         rounding = side * (2 * self._sums + 8) * UNIT_ROUNDOFF * self._level_size
         return LeastSum(self.level + rounding, tables, edges)
 
-    def _single(self, part: Part, cells: Cells, own: float, predicted: float) -> Floats:
+    def _single(self, part: Part, cells: AxisCells, own: float, predicted: float) -> Floats:
         """Return a term's (cells, states, members) table."""
         (order,), weights = part.orders, part.factor * self.W.T
         values, sizes = cells.states(order, part.coefficients)
@@ -115,7 +119,12 @@ class Bounds:
         return np.asarray(values @ weights + shifts @ np.abs(weights))
 
     def _pair(
-        self, part: Part, ends: dict[int, Cells], own: float, predicted: float, slack: Slack | None
+        self,
+        part: Part,
+        ends: dict[int, AxisCells],
+        own: float,
+        predicted: float,
+        slack: Slack | None,
     ) -> dict[int, Floats]:
         """Return, for each input, its (members, states, k) factor of a pair's table."""
         if self.splines.is_swapped(part):
@@ -153,6 +162,6 @@ class Bounds:
         }
 
 
-def by_cell(marginal: Floats, cells: Cells) -> Floats:
+def by_cell(marginal: Floats, cells: AxisCells) -> Floats:
     """Turn a (members, states) array into (members, cells, states of a cell)."""
     return marginal.reshape(len(marginal), len(cells), cells.n_states)

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from socpkern._types import EPS, Floats
-from socpkern.check.splines._axes import Cells, NumericAxis
+from socpkern.check.splines._axes import AxisCells, NumericAxis
 from socpkern.check.splines._bounds import Bounds, Slack, by_cell
 from socpkern.check.splines._stored import Part, StoredSplines
 from socpkern.kernels._operators import Operator
@@ -54,7 +54,7 @@ def slack_of(bounds: Bounds, tolerance: float) -> Slack:
     """Share the tolerance at each point equally among the terms."""
     share, is_integrated = tolerance / max(bounds.n_terms, 1), is_along_one_input(bounds.operator)
 
-    def slack(part: Part, nodes: list[Cells]) -> list[Floats]:
+    def slack(part: Part, nodes: list[AxisCells]) -> list[Floats]:
         first, *others = (
             _factors(bounds.splines.axes[j], order, cells.start, is_integrated)
             for j, order, cells in zip(part.inputs, part.orders, nodes, strict=True)

@@ -11,7 +11,7 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.check._verification import Verification
 from socpkern.check.splines import _contacts
-from socpkern.check.splines._axes import Cells
+from socpkern.check.splines._axes import AxisCells
 from socpkern.check.splines._bounds import Bounds, Slack, by_cell
 from socpkern.check.splines._stored import StoredSplines
 from socpkern.coverings._regions import Box
@@ -85,7 +85,7 @@ def failed_equations(
 class _Branch(NamedTuple):
     """The combinations of these cells are still open."""
 
-    nodes: list[Cells]
+    nodes: list[AxisCells]
     bound: Floats  # a lower bound on them, for each member
     depth: int
 
@@ -153,14 +153,14 @@ class _Search:
             self._set_aside(each.bound)
         self.side = 1.0
 
-    def _lowest(self, points: list[Cells], side: float) -> tuple[list[float], bool]:
+    def _lowest(self, points: list[AxisCells], side: float) -> tuple[list[float], bool]:
         """Return each node's place in the least sum over points, and whether that is negative."""
         sums = self.bounds.least_sum(points, side, self.slack)
         states = sums.best_states(int(sums.least.argmin()))
         places = [float(cells.start[i]) for cells, i in zip(points, states, strict=True)]
         return places, bool(sums.least.min() < 0.0)
 
-    def _witness(self, corners: list[Cells]) -> Verification | None:
+    def _witness(self, corners: list[AxisCells]) -> Verification | None:
         """Return a point at which a member fails beyond rounding, if the lowest corner is one."""
         bounds, places = self.bounds, self._lowest(corners, 1.0)[0]
         point = bounds.members[0].region.bounds[0]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.check.splines._axes import Axis, LevelAxis, NumericAxis
+from socpkern.check.splines._axes import LevelAxis, NumericAxis, StoredAxis
 from socpkern.kernels._operators import Operator
 from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.kernels.splines._factors import Factor, Numbers
@@ -31,7 +31,7 @@ class Part(NamedTuple):
 class StoredSplines:
     """Q functions, each a sum of terms in one or two inputs."""
 
-    axes: dict[int, Axis]  # of the inputs that have a term
+    axes: dict[int, StoredAxis]  # of the inputs that have a term
     terms: list[tuple[tuple[int, ...], Floats]]  # the inputs and coefficients of each
     n_functions: int
 
@@ -95,7 +95,7 @@ def read_splines(functions: Functions) -> StoredSplines | None:
     return StoredSplines(axes, terms, saved.shape[1])
 
 
-def _axis(column: Factor) -> Axis:
+def _axis(column: Factor) -> StoredAxis:
     if isinstance(column, Numbers):
         return NumericAxis(np.array(column.spline.knots), bool(column.has_gaps))
     return LevelAxis(column.size)
