@@ -108,6 +108,14 @@ def whole(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def distinct_numbers(value: Any, name: str) -> tuple[float, ...]:
+    """Return any number of finite numbers, of which no two are equal."""
+    found = tuple(finite_array(value, name).ravel().tolist())
+    if len(set(found)) < len(found):
+        raise ValueError(f"{name} holds a number twice: {list(found)}")
+    return found
+
+
 def weight_array(value: Any, n_rows: int) -> Floats:
     """Return sample weights: one for each row, none negative, not all zero."""
     if value is None:

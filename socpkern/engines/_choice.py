@@ -5,9 +5,10 @@ from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
 
 NEEDS_NUMBERS = (
-    "text, categories and missing values in X cannot be combined with trend, norm_bound, "
-    "bias_bound, covering, fit_intercept=False, Integral, derivatives above the second, or regions "
-    "other than boxes: leave these out, or give X as numbers without missing values"
+    "special values, text, categories and missing values in X cannot be combined with trend, "
+    "norm_bound, bias_bound, covering, fit_intercept=False, Integral, derivatives above the "
+    "second, or regions other than boxes: leave these out, or give X as numbers without missing "
+    "values"
 )
 
 

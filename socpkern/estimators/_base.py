@@ -126,7 +126,15 @@ class Estimator(Settings, ABC):
         with serial_blas():
             kernel = self._given_kernel() or Spline()
             rows, training = read_training(
-                X, y, sample_weight, offset, self._target, family, shapes, kernel
+                X,
+                y,
+                sample_weight,
+                offset,
+                self._target,
+                family,
+                shapes,
+                kernel,
+                self.special_values,
             )
             task = self._task(training, family, shapes)
             given = self._choices(task, X, y, groups, rows)
@@ -196,8 +204,8 @@ class Estimator(Settings, ABC):
         Parameters
         ----------
         X : array, list or data frame
-            Derivatives are zero along a missing value, and with ``extrapolation="clip"`` along a
-            clipped input. Dates count in days.
+            Derivatives are zero along a missing or special value, and with
+            ``extrapolation="clip"`` along a clipped input. Dates count in days.
         order : int (for one input), multi-index or Operator
         feature : index or column name, optional
             The input along which an integer order is taken.
@@ -270,7 +278,7 @@ class Estimator(Settings, ABC):
                     raise ValueError(
                         "the fit had an offset: give data=(X, y, sample_weight, offset)"
                     )
-                known = *asked, model.setting.kernel, model.units.labels
+                known = *asked, model.setting.kernel, self.special_values, model.units.labels
                 training = read_training(X, y, weights, offset, self._target, *known)[1]
                 task = self._task(training, *asked)
                 check_rows(model, task)

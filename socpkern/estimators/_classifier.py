@@ -63,6 +63,7 @@ class ShapeConstrainedClassifier(Estimator):
         kernel: Kernel | None = None,
         lambda_f: float | str = "auto",
         interactions: Any = "auto",
+        special_values: Mapping[Any, Any] | None = None,
         lambda_b: float = 0.0,
         norm_bound: float | None = None,
         bias_bound: float | None = None,

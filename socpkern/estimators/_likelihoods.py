@@ -1,6 +1,6 @@
 """The estimator of a positive mean."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,7 @@ class ShapeConstrainedGLM(Estimator):
         kernel: Kernel | None = None,
         lambda_f: float | str = "auto",
         interactions: Any = "auto",
+        special_values: Mapping[Any, Any] | None = None,
         lambda_b: float = 0.0,
         norm_bound: float | None = None,
         bias_bound: float | None = None,

@@ -1,6 +1,6 @@
 """The estimators of a mean and of quantiles."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,9 @@ class ShapeConstrainedRidge(Estimator):
         The penalty on ‖f‖², beside the weighted mean loss. With a `norm_bound`, "auto" is 0.
     interactions : "auto", int or list of pairs of columns
         The pairs of the default model: at most so many, or these. 0 is additive.
+    special_values : dict, optional
+        Codes in numeric columns, such as ``{"months": [-9, -8]}``. Each has an effect of its own,
+        outside its column's curve, domain and order, as a missing value has.
     lambda_b : float
         The penalty on the squared intercept.
     norm_bound, bias_bound : float, optional
@@ -158,6 +161,7 @@ class JointQuantileRegressor(Estimator):
         kernel: Kernel | None = None,
         lambda_f: float | str = "auto",
         interactions: Any = "auto",
+        special_values: Mapping[Any, Any] | None = None,
         lambda_b: float = 0.0,
         norm_bound: float | None = None,
         bias_bound: float | None = None,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +34,7 @@ class Settings(Parameters):
     kernel: Kernel | None
     lambda_f: float | str
     interactions: Any
+    special_values: Mapping[Any, Any] | None
     lambda_b: float
     norm_bound: float | None
     bias_bound: float | None
@@ -63,6 +64,7 @@ class Settings(Parameters):
         kernel: Kernel | None = None,
         lambda_f: float | str = "auto",
         interactions: Any = "auto",
+        special_values: Mapping[Any, Any] | None = None,
         lambda_b: float = 0.0,
         norm_bound: float | None = None,
         bias_bound: float | None = None,

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from socpkern._checks import point_array, positive, store
 from socpkern._types import Floats
+from socpkern.kernels._coding import Coding
 from socpkern.kernels._operators import (
     MultiIndex,
     Operator,
@@ -103,6 +104,10 @@ class Kernel(ABC):
     def for_labels(self, labels: tuple[str | int, ...] | None) -> Kernel:
         """Return the kernel for a table whose columns stand in this order."""
         return self
+
+    def codings(self, n_inputs: int) -> tuple[Coding | None, ...]:
+        """Return what it takes in each input; None where that is left to the estimator."""
+        return (None if self.is_open else Coding(),) * n_inputs
 
     def widened(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """Return the sides of the least domain that the kernel needs around this one."""

@@ -33,7 +33,7 @@ class Axis:
             between = np.interp(np.linspace(0, len(knots) - 1, count), np.arange(len(knots)), knots)
             self.codes = np.union1d(self.codes, np.clip(between, low, high))
             seen = knots if model.preview is None else model.preview[0][:, j]
-            seen = np.unique(seen[np.isfinite(seen)])
+            seen = np.unique(seen[seen < self.column.ceiling])
             sizes = np.abs(seen[seen != 0.0])
             if len(sizes) and np.median(sizes) < SKEWED * (high - low) and self.column.kind != DATE:
                 self.bend = float(np.quantile(sizes, 0.05, method="lower"))

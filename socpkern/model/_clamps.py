@@ -14,6 +14,7 @@ import numpy as np
 from socpkern._types import EPS, Floats, Mask
 from socpkern.check._verify import Verifier
 from socpkern.coverings._regions import Box, ConvexRegion, Region
+from socpkern.kernels._coding import FIRST_PLACE
 from socpkern.kernels._operators import Operator, along
 from socpkern.model._shapes import Bounded, NonCrossing, Shape
 from socpkern.model._units import UserUnits
@@ -45,12 +46,13 @@ class Clamp(NamedTuple):
             np.copyto(values[:, q], bound, where=is_moved)
 
     def rows(self, X: Floats, domain: Box) -> Mask:
-        """Say which points lie in the region. There is no derivative along a missing value."""
+        """Say which points lie in the region. There is no derivative along an extra state."""
+        is_extra = np.maximum(domain.upper, 0.5 * FIRST_PLACE) < X
         inside = np.zeros(len(X), dtype=bool)
         for part in self.region.convex_parts(X.shape[1]):
-            known = np.where(np.isinf(X), _if_free(part, domain), X)
+            known = np.where(is_extra, _if_free(part, domain), X)
             inside |= part.meets(known, known)
-        return inside & np.isfinite(X[:, differentiated(self.operator)]).all(axis=1)
+        return inside & ~is_extra[:, differentiated(self.operator)].any(axis=1)
 
 
 def differentiated(operator: Operator) -> Mask:
@@ -101,6 +103,6 @@ def mean_clamps(shapes: Sequence[Shape], units: UserUnits) -> list[Clamp]:
 
 
 def _if_free(region: ConvexRegion, domain: Box) -> Floats:
-    """Return a stand-in for a missing value of each input: in the region, if the input is free."""
+    """Return a stand-in for an extra state of each input: in the region, if the input is free."""
     lower, upper = region.bounds
     return np.where((lower <= domain.lower) & (upper >= domain.upper), lower, np.inf)

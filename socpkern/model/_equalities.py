@@ -68,7 +68,9 @@ class PassesThrough(Shape):
     def _code(self, entry: float | str, units: UserUnits, j: int) -> float:
         column = units.columns[j]
         if not (column.levels or isinstance(entry, str)):
-            return 0.0 if column.kind == EMPTY else float(entry)
+            return (
+                0.0 if column.kind == EMPTY else column.place_special(np.array([float(entry)]))[0]
+            )
         if (found := column.position(entry)) is not None:
             return found
         # As in Between, a number is a position in an order whose levels are no numbers.
@@ -79,6 +81,7 @@ class PassesThrough(Shape):
 
     def regions(self, units: UserUnits) -> list[Region]:
         points = self._points(units)
+        points = np.where(points < units.ceilings, points, units.domain.lower)
         return [*super().regions(units), Box(points.min(axis=0), points.max(axis=0))]
 
     def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:

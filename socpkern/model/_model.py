@@ -79,11 +79,12 @@ class Model:
         check_extrapolation(mode)
         inside = X if mode == "kernel" else self.units.domain.move_inside(X)
         if not all(column.is_plain for column in self.units.columns):
-            inside = np.where(np.isinf(X), X, inside)
+            inside = np.where(self.units.ceilings > X, inside, X)
         if mode == "raise" and (inside != X).any():
             row = int((inside != X).any(axis=1).argmax())
             raise ValueError(
-                f"X row {row}, {X[row].tolist()}, is outside the domain {self.units.domain}"
+                f"X row {row}, {self.units.shown(X[row]).tolist()}, is outside the domain "
+                f"{self.units.domain}"
             )
         return inside
 
@@ -166,7 +167,7 @@ class Model:
             return shape
         for own in self.shapes:
             if type(own) is type(shape) and own.inputs(self.units) == shape.inputs(self.units):
-                return replace(own, on=shape.on)
+                return replace(shape, at=own.at)
         raise ValueError(f"{shape!r} was not fitted, so verify needs its turning point: give at=")
 
     def verify(self, shapes: Sequence[Shape], mode: str, max_cells: int) -> Verification:
@@ -186,7 +187,5 @@ class Model:
         if outcome.witness is None:
             return outcome
         witness = units.x_shift + units.x_scale * outcome.witness
-        return replace(
-            outcome,
-            witness=self.place(witness[None, :], "kernel" if mode == "kernel" else "clip")[0],
-        )
+        witness = self.place(witness[None, :], "kernel" if mode == "kernel" else "clip")[0]
+        return replace(outcome, witness=units.shown(witness))

@@ -130,14 +130,17 @@ def _typical(model: Model) -> Floats:
     row = np.floor(np.mean(model.units.domain.bounds, axis=0))
     row = model.units.domain.move_inside(row)
     for j, values in enumerate(() if model.preview is None else model.preview[0].T):
-        if len(known := values[np.isfinite(values)]):
+        if len(known := values[values < model.units.ceilings[j]]):
             is_coded = bool(model.units.columns[j].levels)
             row[j] = np.bincount(known.astype(np.int64)).argmax() if is_coded else np.median(known)
     return row
 
 
 def _mesh(model: Model, axes: list[Axis], inputs: tuple[int, ...]) -> tuple[Any, Floats]:
+    """Return a grid and its points. Along one input, they end with its extra states."""
     mesh = np.meshgrid(*(axis.codes for axis in axes))
+    if len(axes) == 1:
+        mesh = (np.append(mesh[0], list(axes[0].column.extras.values())),)
     X = np.tile(_typical(model), (mesh[0].size, 1))
     X[:, list(inputs)] = np.column_stack([each.ravel() for each in mesh])
     return mesh, X
@@ -190,8 +193,12 @@ def _curves(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> 
     if picture.data is not None:
         seen, y = picture.data[0][:, picture.inputs[0]], picture.data[1]
         style = {"s": 8, "color": "0.55", "linewidths": 0, "alpha": min(1.0, 700 / len(y))}
-        ax.scatter(axis.shown(seen[np.isfinite(seen)]), y[np.isfinite(seen)], label="data", **style)
+        on_curve = seen < axis.column.ceiling
+        ax.scatter(axis.shown(seen[on_curve]), y[on_curve], label="data", **style)
     limits = picture.limits and picture.limits(X)
+    if axis.column.extras:
+        _extras(ax, model, axis, values[len(x) :], None if limits is None else limits[len(x) :])
+        values, limits = values[: len(x)], None if limits is None else limits[: len(x)]
     for q in range(values.shape[1] // 2 if limits is None else 0):
         ax.fill_between(x, values[:, q], values[:, -1 - q], color="C0", alpha=0.08, linewidth=0)
     for q, colour in enumerate(_colours(model)):
@@ -201,6 +208,18 @@ def _curves(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> 
             ax.fill_between(x, *limits[:, q].T, color=colour, alpha=0.2, linewidth=0, label=label)
     for end, name in zip(axis.shown(axis.ends), ("domain", None), strict=True):
         ax.axvline(end, color="0.3", linestyle=":", linewidth=1, label=name)
+
+
+def _extras(ax: Any, model: Model, axis: Axis, values: Floats, limits: Floats | None) -> None:
+    """Draw the special values and a missing value as points, in a strip beside the curve."""
+    count = len(values)
+    strip = ax.inset_axes([1.02, 0.0, min(0.03 + 0.05 * count, 0.4), 1.0], sharey=ax)
+    for q, colour in enumerate(_colours(model)):
+        errors = None if limits is None else np.abs(limits[:, q].T - values[:, q])
+        strip.errorbar(range(count), values[:, q], errors, fmt="o", markersize=4, color=colour)
+    strip.set_xticks(range(count), list(axis.column.extras), rotation=90)
+    strip.set_xlim(-0.7, count - 0.3)
+    strip.tick_params(left=False, labelleft=False)
 
 
 def _map(ax: Any, model: Model, picture: _Picture, axes: list[Axis], values: Floats) -> None:
@@ -213,7 +232,7 @@ def _map(ax: Any, model: Model, picture: _Picture, axes: list[Axis], values: Flo
         )
         if model.preview is not None and not any(axis.column.levels for axis in axes):
             seen = model.preview[0][:, list(picture.inputs)]
-            seen = seen[np.isfinite(seen).all(axis=1)]
+            seen = seen[(seen < model.units.ceilings[list(picture.inputs)]).all(axis=1)]
             ax.scatter(
                 *(axis.shown(own) for axis, own in zip(axes, seen.T, strict=True)),
                 s=2,

@@ -59,8 +59,11 @@ class Shape:
 
     def __repr__(self) -> str:
         names = [each.name for each in fields(self)[1:]] + ["on"]
+        values = {name: getattr(self, name) for name in names}
         given = [
-            f"{name}={getattr(self, name)!r}" for name in names if getattr(self, name) is not None
+            f"{name}={value!r}"
+            for name, value in values.items()
+            if value is not None and value is not False
         ]
         return f"{type(self).__name__}({', '.join(given)})"
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from socpkern.model._model import Model
-from socpkern.model._terms import importances_of, inputs_of, names_of
+from socpkern.model._terms import importances_of, inputs_of, names_of, term_values
 
 
 class Summary(str):
@@ -44,7 +44,25 @@ def summarise(model: Model, title: str) -> Summary:
         "",
         f"Importance is a term's deviation over the training rows{scale}.",
         "",
+        *_special_effects(model),
         *(f"{'' if i else 'shapes':<12} {shape!r}" for i, shape in enumerate(model.shapes)),
         repr(model.solution.report),
     ]
     return Summary("\n".join(lines))
+
+
+def _special_effects(model: Model) -> list[str]:
+    """Return a line for each extra state of the columns with special values: its own term."""
+    units, rows = model.units, [("special value", "effect")]
+    for t, (j, *others) in enumerate(inputs_of(model)):
+        if units.columns[j].special_values and not others:
+            extras = units.columns[j].extras
+            points = np.tile(units.domain.lower, (len(extras), 1))
+            points[:, j] = list(extras.values())
+            effects = term_values(model, points, range(t, t + 1))[:, 0, units.n_curves // 2]
+            rows += [
+                (f"{units.name(j)} = {name}", f"{effect:+.3g}")
+                for name, effect in zip(extras, effects, strict=True)
+            ]
+    width = max(len(name) for name, _ in rows)
+    return [*(f"{name:<{width}}  {effect:>10}" for name, effect in rows), ""] if rows[1:] else []

@@ -68,7 +68,7 @@ class Task:
     def plain_units(self) -> UserUnits:
         """The units that rescale nothing. The domain is the least box around data and regions."""
         training, points = self.training, self.training.samples.points
-        d, known = points.shape[1], np.isfinite(points)
+        d, known = points.shape[1], points < [column.ceiling for column in training.columns]
         lower = np.where(known.any(axis=0), points.min(axis=0), 0.0)
         upper = np.maximum(points.max(axis=0, where=known, initial=-np.inf), lower)
         for j, column in enumerate(training.columns):

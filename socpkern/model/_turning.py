@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
+
+import numpy as np
 
 from socpkern._checks import real, store
 from socpkern._dates import note_missing_zone, without_dates
@@ -20,7 +22,11 @@ class Turning(Shape):
     feature: int | str | None = None
     at: Any = None
     order: ClassVar[int] = 1
-    sign: ClassVar[float] = 1.0
+
+    @property
+    def sign(self) -> float:
+        """The derivative's sign before the turning point."""
+        return 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,21 +92,43 @@ class UShaped(Turning):
     UShaped(feature='age', at=45.0)
     """
 
-    sign = -1.0
+    @property
+    def sign(self) -> float:
+        return -1.0
 
 
+@dataclass(frozen=True, repr=False)
 class SShaped(Turning):
-    """The prediction rises throughout, convex and then concave. Parameters as for `Unimodal`.
+    """The prediction rises throughout, convex and then concave.
+
+    Parameters
+    ----------
+    feature, at, on
+        As for `Unimodal`.
+    falling : bool
+        It falls throughout instead, concave and then convex.
 
     Examples
     --------
     >>> from socpkern import SShaped
-    >>> SShaped("dose")
-    SShaped(feature='dose')
+    >>> SShaped("dose"), SShaped("dose", falling=True)
+    (SShaped(feature='dose'), SShaped(feature='dose', falling=True))
     """
 
+    falling: bool = field(default=False, kw_only=True)
     order = 2
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.falling, bool | np.bool_):
+            raise TypeError(f"falling must be True or False, got {self.falling!r}")
+        store(self, falling=bool(self.falling))
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.falling else 1.0
+
     def floors(self, units: UserUnits) -> list[Floor]:
-        slope = along(units.n_inputs, *self.inputs(units))
-        return [Floor(slope, 0.0, self.box(units), f"the rise of {self!r}"), *super().floors(units)]
+        slope = self.sign * along(units.n_inputs, *self.inputs(units))
+        name = f"the {'fall' if self.falling else 'rise'} of {self!r}"
+        return [Floor(slope, 0.0, self.box(units), name), *super().floors(units)]

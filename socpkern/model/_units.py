@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Iterable, Sequence
@@ -50,6 +51,19 @@ class UserUnits:
     def columns(self) -> tuple[Column, ...]:
         """What each input holds."""
         return self.known_columns or (Column(),) * self.n_inputs
+
+    @functools.cached_property
+    def ceilings(self) -> Floats:
+        """For each input, the least code that stands for an extra state or an unseen level."""
+        return np.array([column.ceiling for column in self.columns])
+
+    def shown(self, point: Floats) -> Floats:
+        """Return a point with its special values as the user writes them."""
+        point = point.copy()
+        for j, column in enumerate(self.columns):
+            values = dict(zip(column.extras.values(), column.special_values, strict=False))
+            point[j] = values.get(point[j], point[j])
+        return point
 
     def name(self, j: int) -> str:
         """Return what to call an input."""

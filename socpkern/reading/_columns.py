@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from socpkern._checks import distinct_numbers, store
 from socpkern._types import Floats
+from socpkern.kernels._coding import FIRST_PLACE, extra_places
 from socpkern.reading._labels import LevelIndex, label_of
 from socpkern.reading._raw import DATE, DURATION, EMPTY, KINDS, NUMBER, ORDERED, TEXT, RawColumn
 from socpkern.reading._suspects import check_text, spellings_of, warn, warn_of_twins, warn_of_unseen
@@ -22,7 +24,8 @@ class Column:
     """One input of a model. Its fields are saved under these names.
 
     A level is coded by its position, and a missing value in text is the level None. Any other
-    missing value, and an unseen level of text, is coded as infinity. An empty column is coded as 0.
+    missing value, and an unseen level of text, is coded as infinity, and a special value by its
+    place beyond all numbers. An empty column is coded as 0.
     """
 
     kind: str = NUMBER
@@ -31,23 +34,33 @@ class Column:
     has_zone: bool | None = None  # whether the fit's dates had a time zone; None if not known
     has_numeric_levels: bool = False  # whether an ordered category was one of numbers
     has_rounded_levels: bool = False  # whether whole numbers beyond 2⁵³ lost digits in `levels`
+    special_values: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS or bool(self.levels) != (self.kind in (TEXT, ORDERED)):
             raise ValueError(f"a column of kind {self.kind!r} has {len(self.levels)} levels")
         if not all(isinstance(level, str | None) for level in self.levels):
             raise TypeError("a column's levels must be text")
+        store(self, special_values=distinct_numbers(self.special_values, "special_values"))
+        if self.special_values and self.kind != NUMBER:
+            raise ValueError(f"a column of kind {self.kind!r} has special values")
 
     @classmethod
-    def of(cls, raw: RawColumn) -> Column:
+    def of(cls, raw: RawColumn, special_values: tuple[float, ...] = ()) -> Column:
         """Describe the training rows of a column."""
         missing = np.isnan(raw.values)
         has_missing = bool(missing.any())
         if missing.all():
             return cls(EMPTY)
+        if special_values and raw.kind != NUMBER:
+            raise TypeError(
+                f"special_values are for numbers, but {raw.name} holds {_WORDS[raw.kind]}"
+            )
         if raw.kind != TEXT:
             _check_digits(raw)
-            return cls(raw.kind, (), has_missing, raw.has_zone if raw.kind == DATE else None)
+            _warn_of_rounded(raw, special_values)
+            has_zone = raw.has_zone if raw.kind == DATE else None
+            return cls(raw.kind, (), has_missing, has_zone, special_values=special_values)
         if order := raw.source.order():
             ordered = tuple(dict.fromkeys(map(label_of, order)))
             warn_of_twins(raw.name, ordered)
@@ -63,7 +76,29 @@ class Column:
     @property
     def is_plain(self) -> bool:
         """Whether any kernel can take it."""
-        return not (self.levels or self.has_gaps)
+        return not (self.levels or self.has_gaps or self.special_values)
+
+    @property
+    def ceiling(self) -> float:
+        """The least code that is not on the column's curve."""
+        return FIRST_PLACE if self.special_values else np.inf
+
+    @property
+    def extras(self) -> dict[str, float]:
+        """The codes of the special values and of a missing value, by the names that show them."""
+        has_missing = self.has_gaps and self.kind != TEXT
+        names = [f"{value:.15g}" for value in self.special_values] + ["missing"] * has_missing
+        places = extra_places(len(self.special_values), has_missing)
+        return dict(zip(names, places.tolist(), strict=True))
+
+    def place_special(self, values: Floats) -> Floats:
+        """Return numbers as codes."""
+        if not self.special_values:
+            return values
+        codes = np.minimum(values, 0.5 * FIRST_PLACE)
+        for value, place in zip(self.special_values, self.extras.values(), strict=False):
+            codes[values == value] = place
+        return codes
 
     @functools.cached_property
     def index(self) -> LevelIndex:
@@ -96,7 +131,8 @@ class Column:
         if not (takes_days and raw.kind == NUMBER):
             self._check_kind(raw)
         raw.check_finite()
-        return np.where(missing, np.inf, raw.values) if self.has_gaps else raw.values
+        codes = self.place_special(raw.values)
+        return np.where(missing, np.inf, codes) if self.has_gaps else codes
 
     @property
     def _missing_code(self) -> float:
@@ -162,3 +198,15 @@ def _check_digits(raw: RawColumn) -> None:
             f"{raw.name} holds {_WORDS[raw.kind]} that differ only in digits beyond double "
             f"precision: subtract the smallest{way_out}"
         )
+
+
+def _warn_of_rounded(raw: RawColumn, special_values: tuple[float, ...]) -> None:
+    """Warn if a special value occurs only as single precision has rounded it."""
+    for value in special_values:
+        with np.errstate(over="ignore"):
+            rounded = float(np.float32(value))
+        if rounded not in special_values and value not in raw.values and rounded in raw.values:
+            warn(
+                f"{raw.name} never holds the special value {value!r}, but it holds {rounded!r}, "
+                "as single precision rounds it. If that is the code, give it in special_values."
+            )

@@ -11,11 +11,11 @@ from socpkern._types import Floats
 from socpkern.coverings._regions import Box
 from socpkern.families._links import LINKS
 from socpkern.kernels._base import check_kernel
+from socpkern.kernels._coding import Coding
 from socpkern.kernels._fitted import FittedTerm
 from socpkern.kernels._functionals import Expansion, Functionals
 from socpkern.kernels._operators import as_operator
 from socpkern.kernels.splines._expansion import SplineExpansion
-from socpkern.kernels.splines._factors import Levels, Numbers
 from socpkern.kernels.splines._spline import Spline
 from socpkern.kernels.splines._table import Table, as_table
 from socpkern.model._model import Choice, Model
@@ -27,7 +27,7 @@ from socpkern.problem._report import Report
 from socpkern.problem._requirements import Space
 from socpkern.reading._columns import Column
 from socpkern.reading._labels import look_rounded
-from socpkern.reading._raw import TEXT
+from socpkern.reading._raw import EMPTY, TEXT
 from socpkern.solve._solution import Solution
 
 VERSION = 3
@@ -152,22 +152,30 @@ def _splines(saved: dict[str, Any], space: Space, units: UserUnits) -> tuple[Fit
     """Also check that every value that `predict` takes is one that `verify` examines."""
     if not isinstance(space.kernel, Spline | Table) or space.trend:
         raise ValueError(f"{space.kernel!r} has no splines")
-    table, (lower, upper) = as_table(space.kernel), units.domain.bounds
-    for j, (column, factor) in enumerate(zip(units.columns, table.columns, strict=True)):
-        takes_nan = isinstance(factor, Numbers) and factor.has_gaps
-        if takes_nan and (lower[j] > factor.cubics.knots[0] or upper[j] < factor.cubics.knots[-1]):  # type: ignore[union-attr]
-            raise ValueError(f"the domain does not span the knots of column {units.name(j)!r}")
-        if isinstance(factor, Numbers) and not (takes_nan or column.is_plain):
-            raise ValueError(
-                f"column {units.name(j)!r} has text or missing values, unlike its term"
-            )
-        if isinstance(factor, Levels) and (column.kind, column.levels) != (TEXT, factor.labels):
-            raise ValueError(f"column {units.name(j)!r} does not have the levels of its term")
+    table = as_table(space.kernel)
+    for j, coding in enumerate(table.codings(units.n_inputs)):
+        if coding is not None:
+            _check_column(units, j, coding)
     if units.x_shift.any() or (units.x_scale != 1.0).any():
         raise ValueError("splines take X as it is, but it is shifted or scaled")
     size = sum(math.prod(table.raw_shape(group)) for group in table.groups)
     coefficients = _array(saved["splines"], "splines", size, space.n_functions)
     return (SplineExpansion.of(table, [coefficients], space.n_functions),)
+
+
+def _check_column(units: UserUnits, j: int, coding: Coding) -> None:
+    column, name = units.columns[j], f"column {units.name(j)!r}"
+    if column.special_values != coding.special_values and column.kind != EMPTY:
+        raise ValueError(f"{name} does not have the special values of its term")
+    if coding.span is None:
+        if (column.kind, column.levels) != (TEXT, coding.levels):
+            raise ValueError(f"{name} does not have the levels of its term")
+        return
+    spans = units.domain.lower[j] <= coding.span[0] and coding.span[1] <= units.domain.upper[j]
+    if coding.has_extras and not spans:
+        raise ValueError(f"the domain does not span the knots of {name}")
+    if (column.levels or column.has_gaps) and not coding.takes_missing:
+        raise ValueError(f"{name} has text or missing values, unlike its term")
 
 
 def _expansions(saved: Any, space: Space) -> tuple[FittedTerm, ...]:

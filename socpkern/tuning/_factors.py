@@ -72,10 +72,15 @@ def make_factors(
             own = min(rank, len(values) - 1) if len(values) <= COLUMNS.most_paired_levels else 0
             factors.append(Levels(column.levels, (*masses.tolist(), 0.0), own))
         else:
-            known = np.isfinite(values)
+            known = values < column.ceiling
             spline = _spline(values[known], masses[known], count, given, marks)
             has_missing = column.has_gaps or column.kind == ORDERED
-            bare = Numbers(spline, has_missing, slope=_slope(values[known], masses[known]))
+            bare = Numbers(
+                spline,
+                has_missing,
+                slope=_slope(values[known], masses[known]),
+                special_values=column.special_values,
+            )
             first, local = bare.local(values, 0)
             parts = [np.bincount(first + i, masses * own, bare.size) for i, own in enumerate(local)]
             shares = tuple(np.maximum(np.sum(parts, axis=0), 0.0).tolist())

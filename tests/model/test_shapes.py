@@ -219,3 +219,17 @@ def test_quantiles_can_share_a_point(on):
     np.testing.assert_allclose(model.predict([0.0]), 0.0, atol=1e-7)
     assert np.diff(model.predict(np.linspace(0.2, 4, 9999))).min() >= 0.0
     assert bool(model.report_.touching) == (on is None)
+
+
+@pytest.mark.parametrize("settings", [{}, GIVEN], ids=str)
+def test_a_falling_s_is_the_mirror_of_a_rising_one(settings, tmp_path):
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.uniform(0, 4, 60))
+    y = np.tanh(2 * (x - 1.5)) + 0.2 * rng.normal(size=60)
+    rising = sk.ShapeConstrainedRidge([sk.SShaped()], **settings).fit(x, y)
+    sk.ShapeConstrainedRidge([sk.SShaped(falling=True)], **settings).fit(x, -y).save(tmp_path / "m")
+    falling = sk.load(tmp_path / "m")
+    np.testing.assert_allclose(falling.predict(x), -rising.predict(x), atol=1e-3)
+    before = x < falling.turning_points_["x"]
+    assert falling.derivative(x).max() <= 0 and falling.derivative(x[before], 2).max() <= 0
+    assert falling.verify().holds and falling.verify(sk.SShaped()).holds is False

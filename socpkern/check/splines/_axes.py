@@ -34,7 +34,7 @@ class StoredAxis(ABC):
     size: int  # the number of raw functions
 
     @abstractmethod
-    def cells(self, lower: float, upper: float, with_missing: bool) -> AxisCells:
+    def cells(self, lower: float, upper: float, with_extras: bool) -> AxisCells:
         """Cover a side of a box."""
 
     @abstractmethod
@@ -86,7 +86,7 @@ class LevelAxis(StoredAxis):
     def __init__(self, size: int) -> None:
         self.size = size
 
-    def cells(self, lower: float, upper: float, with_missing: bool) -> AxisCells:
+    def cells(self, lower: float, upper: float, with_extras: bool) -> AxisCells:
         return self.at(np.append(np.arange(self.size - 1.0), np.inf))
 
     def at(self, x: Floats) -> AxisCells:
@@ -117,11 +117,15 @@ class LevelCells(AxisCells):
 
 
 class NumericAxis(StoredAxis):
-    """Cubic B-splines with fourfold end knots. The first and last pieces go on beyond them."""
+    """Cubic B-splines with fourfold end knots. The first and last pieces go on beyond them.
 
-    def __init__(self, knots: Floats, has_missing: bool) -> None:
-        self.knots, self.has_missing = knots, has_missing
-        self.size = len(knots) + 2 + has_missing
+    `extras` are the increasing places of the special values and of a missing value, far above the
+    knots. Each has one more raw function, its indicator.
+    """
+
+    def __init__(self, knots: Floats, extras: Floats) -> None:
+        self.knots, self.extras = knots, extras
+        self.size = len(knots) + 2 + len(extras)
         self.widths = np.diff(knots)
         #: For each piece, its own two knots and two more on either side.
         self.windows = knots.take(
@@ -132,14 +136,14 @@ class NumericAxis(StoredAxis):
         """Return the piece that `predict` uses. A knot belongs to the piece on its right."""
         return np.searchsorted(self.knots[1:-1], x, side="right")
 
-    def cells(self, lower: float, upper: float, with_missing: bool) -> AxisCells:
+    def cells(self, lower: float, upper: float, with_extras: bool) -> AxisCells:
         # An inner knot at the upper end gives a cell of no width, in the next piece.
         inner = self.knots[1:-1]
         start = np.append(lower, inner[(inner > lower) & (inner <= upper)])
         stop = np.append(start[1:], upper)
-        # A missing value lies in the regions that leave its column free.
-        if with_missing and self.has_missing and lower <= self.knots[0] and upper >= self.knots[-1]:
-            start, stop = np.append(start, np.inf), np.append(stop, np.inf)
+        # The extra states lie in the regions that leave their column free.
+        if with_extras and lower <= self.knots[0] and upper >= self.knots[-1]:
+            start, stop = np.append(start, self.extras), np.append(stop, self.extras)
         return Intervals(self, self.piece_of(start), start, stop, 4)
 
     def at(self, x: Floats) -> AxisCells:
@@ -166,7 +170,7 @@ class NumericAxis(StoredAxis):
 
 @dataclass(eq=False)
 class Intervals(AxisCells):
-    """Intervals that each lie in one piece. A missing value is the interval from ∞ to ∞."""
+    """Intervals that each lie in one piece. An extra state starts and stops at its place."""
 
     axis: NumericAxis
     piece: Indices
@@ -192,17 +196,18 @@ class Intervals(AxisCells):
         return type(self)(self.axis, self.axis.piece_of(x), x, x, 1)
 
     @functools.cached_property
-    def _is_missing(self) -> Mask:
-        return np.asarray(np.isinf(self.start))
+    def _extra(self) -> Indices:
+        """The number of each cell's extra state, from 1 on; 0 for a cell of the curve."""
+        return np.searchsorted(self.axis.extras, self.start, side="right")
 
     @functools.cached_property
     def _finite_ends(self) -> Floats:
-        return np.where(self._is_missing, self.axis.knots[-1], [self.start, self.stop])
+        return np.where(self._extra, self.axis.knots[-1], [self.start, self.stop])
 
     @functools.cached_property
     def _raw(self) -> Indices:
-        """The four raw functions of each cell. For a missing value, the last is its own."""
-        return np.asarray((self.piece + self._is_missing)[:, None] + np.arange(4))
+        """The four raw functions of each cell. For an extra state, the last is its own."""
+        return np.asarray((self.piece + self._extra)[:, None] + np.arange(4))
 
     def _blossoms(self, degree: int) -> tuple[Floats, Floats]:
         """Return the states of the B-splines of a degree, (n, s, degree + 1), and magnitudes.
@@ -234,8 +239,10 @@ class Intervals(AxisCells):
                 steps = 2.0 / (window[..., 3:5] - window[..., 1:3])
                 weights = (weights * steps) @ np.array([[-1.0, 1.0, 0.0], [0.0, -1.0, 1.0]])
                 sizes = (sizes * steps) @ np.array([[1.0, 1.0, 0.0], [0.0, 1.0, 1.0]])
-            if order:  # a missing value has no slope
-                steps = 3.0 * ~self._is_missing[:, None, None] / (window[..., 3:] - window[..., :3])
+            if order:  # an extra state has no slope
+                steps = (
+                    3.0 * (self._extra == 0)[:, None, None] / (window[..., 3:] - window[..., :3])
+                )
                 weights, sizes = weights * steps, sizes * steps
             self._known[order] = weights, sizes
         return self._known[order]

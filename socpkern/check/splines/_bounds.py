@@ -68,7 +68,7 @@ class Bounds:
         return links
 
     def first_cells(self) -> list[AxisCells]:
-        """Cover the box. There is no derivative along a missing value."""
+        """Cover the box. There is no derivative along an extra state."""
         lower, upper = self.members[0].region.bounds
         return [
             self.splines.axes[j].cells(lower[j], upper[j], not self.orders[j]) for j in self.inputs

@@ -37,8 +37,8 @@ class StoredSplines:
 
     @property
     def is_numeric(self) -> bool:
-        """Whether there are neither levels nor missing values."""
-        return all(isinstance(a, NumericAxis) and not a.has_missing for a in self.axes.values())
+        """Whether there are neither levels nor extra states."""
+        return all(isinstance(a, NumericAxis) and not len(a.extras) for a in self.axes.values())
 
     def parts(self, operator: Operator) -> list[list[Part]]:
         """Return the parts of each term that the operator does not annul."""
@@ -97,5 +97,5 @@ def read_splines(functions: Functions) -> StoredSplines | None:
 
 def _axis(column: Factor) -> StoredAxis:
     if isinstance(column, Numbers):
-        return NumericAxis(np.array(column.spline.knots), bool(column.has_gaps))
+        return NumericAxis(np.array(column.spline.knots), column.extras)
     return LevelAxis(column.size)

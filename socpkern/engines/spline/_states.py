@@ -1,7 +1,8 @@
 """An operator on a box, as a sum of small tables over the states of the inputs.
 
-A state is a Bernstein coefficient of a stretch, a level, or a gap. At any point, the function is
-an average of its values at the states. So the least sum over the states bounds it from below. The
+A state is a Bernstein coefficient of a stretch, a level, a special value or a missing value.
+At any point, the function is an average of its values at the states.
+So the least sum over the states bounds it from below. The
 pairs join inputs into trees, on which that least sum is found exactly, from the leaves inwards.
 """
 
@@ -133,14 +134,14 @@ class Forest:
         for order in self.orders[j]:
             values, sizes[order] = cubics.blossom(piece, arguments, order)
             rows[order] = Cubics.spread(piece, values, factor.size)
-        # A gap has no slope, and lies only in regions that leave its column free.
+        # An extra state has no slope, and lies only in regions that leave its column free.
         is_free = self.lower[j] <= cubics.knots[0] and self.upper[j] >= cubics.knots[-1]
-        if factor.has_gaps and is_free and self.orders[j] == {0}:
-            gap = np.eye(factor.size)[-1]
+        if len(factor.extras) and is_free and self.orders[j] == {0}:
+            indicators = np.eye(factor.size)[cubics.size :]
             return States(
-                {0: np.vstack([rows[0], gap])},
-                {0: np.append(sizes[0], 1.0)},
-                np.append(places, np.inf),
+                {0: np.vstack([rows[0], indicators])},
+                {0: np.append(sizes[0], np.ones(len(indicators)))},
+                np.append(places, factor.extras),
             )
         return States(rows, sizes, places)
 

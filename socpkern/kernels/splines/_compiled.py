@@ -124,14 +124,15 @@ class CompiledTable:
         n_pieces = np.zeros(len(factors), dtype=np.int64)
         first_pieces = np.zeros(len(factors), dtype=np.int64)
         knots, widths, polynomials = [np.zeros(0)], [np.zeros(0)], [np.zeros((0, 4, 4))]
-        missing = np.zeros((1, 4, 4))
-        missing[0, 0, DEGREE] = 1.0  # the raw function after the B-splines
+        indicator = np.zeros((1, 4, 4))
+        indicator[0, 0, DEGREE] = 1.0  # an extra state's own raw function is the last of its four
         for c, factor in enumerate(factors):
             if isinstance(factor, Numbers):
-                n_pieces[c], first_pieces[c] = len(factor.cubics.widths), sum(map(len, knots))
-                knots.append(factor.cubics.knots)
-                widths += [factor.cubics.widths, np.ones(1)]
-                polynomials += [factor.cubics.polynomials().swapaxes(1, 2), missing]
+                cubics, count = factor.cubics, len(factor.extras)
+                n_pieces[c], first_pieces[c] = len(cubics.widths) + count, sum(map(len, knots))
+                knots += [cubics.knots[:-1], np.minimum(factor.extras, _passes.LARGEST)]
+                widths += [cubics.widths, np.ones(count)]
+                polynomials += [cubics.polynomials().swapaxes(1, 2), *[indicator] * count]
         groups, place = self.table.groups, self.inputs.index
         return _passes.RawBasis(
             n_inputs=len(self.table.columns),

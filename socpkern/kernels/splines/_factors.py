@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from socpkern._checks import non_negative, number_tuple, store, whole
+from socpkern._checks import distinct_numbers, non_negative, number_tuple, store, whole
 from socpkern._types import Floats, Indices
+from socpkern.kernels._coding import Coding, extra_places
 from socpkern.kernels.splines._cubics import DEGREE, Cubics
 from socpkern.kernels.splines._spline import Spline
 
-MISSING_SIZE = 0.7  # of a missing value's own effect, beside a column's features of norm 1
+EXTRA_SIZE = 0.7  # of an extra state's own effect, beside a column's features of norm 1
 
 Loadings = Any  # a (raw functions, features) matrix: dense, or a sparse one of levels' indicators
 
@@ -30,6 +31,11 @@ class Factor(ABC):
     @abstractmethod
     def size(self) -> int:
         """The number of raw functions."""
+
+    @property
+    @abstractmethod
+    def coding(self) -> Coding:
+        """What the input may hold."""
 
     @abstractmethod
     def local(self, x: Floats, order: int) -> tuple[Indices, Floats]:
@@ -86,17 +92,19 @@ class Factor(ABC):
 
 @dataclass(frozen=True, repr=False)
 class Numbers(Factor):
-    """A numeric column."""
+    """A numeric column. Its B-splines are followed by an indicator of each extra state."""
 
     spline: Spline
     has_gaps: bool = False
     shares: tuple[float, ...] | None = None
     rank: int = 0
     slope: float = 0.0  # of one more feature, a straight line, which the warp would bend
+    special_values: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         self.spline.check_inputs(1)
         store(self, slope=non_negative(self.slope, "slope"))
+        store(self, special_values=distinct_numbers(self.special_values, "special_values"))
         self._check()
 
     def __repr__(self) -> str:
@@ -109,15 +117,25 @@ class Numbers(Factor):
 
     @property
     def size(self) -> int:
-        return self.cubics.size + bool(self.has_gaps)
+        return self.cubics.size + len(self.extras)
+
+    @functools.cached_property
+    def extras(self) -> Floats:
+        """The places of the extra states."""
+        return extra_places(len(self.special_values), self.has_gaps)
+
+    @property
+    def coding(self) -> Coding:
+        span = float(self.cubics.knots[0]), float(self.cubics.knots[-1])
+        return Coding((), bool(self.has_gaps), self.special_values, span)
 
     def local(self, x: Floats, order: int) -> tuple[Indices, Floats]:
-        if not self.has_gaps:
+        if not len(self.extras):
             return self.cubics.local(x, order)
-        missing = np.isinf(x)
-        first, values = self.cubics.local(np.where(missing, self.cubics.knots[-1], x), order)
-        values[:, missing] = np.eye(DEGREE + 1)[:, -1:] * (not order)
-        return first + missing, values
+        state = self.extras.searchsorted(x, side="right")  # 0 on the curve
+        first, values = self.cubics.local(np.where(state, self.cubics.knots[-1], x), order)
+        values[:, state > 0] = np.eye(DEGREE + 1)[:, -1:] * (not order)
+        return first + state, values
 
     def times(self, x: Floats, order: int, matrix: Loadings) -> Floats:
         return matrix.T @ Cubics.spread(*self.local(x, order), self.size).T
@@ -136,12 +154,12 @@ class Numbers(Factor):
             offsets = self.cubics.sites - self.cubics.knots[len(self.cubics.knots) // 2]
             line = self.cubics.interpolation @ (self.slope * offsets)
             loadings = np.column_stack([loadings, line])
-        if not self.has_gaps:
+        if not (count := len(self.extras)):
             return loadings
-        # A missing value is the average of the known values, plus an effect of its own.
-        padded = np.pad(loadings, (0, 1))
-        padded[-1] = np.average(padded[:-1], axis=0, weights=self.shares and self.shares[:-1])
-        padded[-1, -1] = MISSING_SIZE
+        # An extra state is the average of the curve, plus an effect of its own.
+        padded, shares = np.pad(loadings, (0, count)), (self.shares or ())[:-count]
+        padded[-count:] = np.average(padded[:-count], 0, shares if any(shares) else None)
+        padded[-count:, -count:] = EXTRA_SIZE * np.eye(count)
         return padded
 
 
@@ -174,6 +192,10 @@ class Levels(Factor):
     @property
     def size(self) -> int:
         return len(self.labels) + 1
+
+    @property
+    def coding(self) -> Coding:
+        return Coding(self.labels)
 
     def local(self, x: Floats, order: int) -> tuple[Indices, Floats]:
         first = np.clip(x, 0, self.size - 1).astype(np.int64)

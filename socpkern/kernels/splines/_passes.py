@@ -17,7 +17,7 @@ from socpkern.ipm.native import _quads as quads
 from socpkern.ipm.native._lanes import accumulate
 from socpkern.ipm.native._linking import Struct, linked
 
-LARGEST = 1.7976931348623157e308  # a missing value is coded as infinity
+LARGEST = 1.7976931348623157e308  # stands in for infinity, the place of a missing value
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class RawBasis(Struct):
     n_columns: int
     inputs: Indices  # of each column
     n_levels: Indices  # of each column, or 0 if it is numeric
-    n_pieces: Indices  # of each numeric column. One more piece stands for a missing value
+    n_pieces: Indices  # of each numeric column. Each extra state is a piece too, at its place
     first_pieces: Indices  # each column's place in the next three arrays
     knots: Floats  # at which each piece starts
     widths: Floats
@@ -63,19 +63,16 @@ class FeatureRecipe(Struct):
 def _locate(basis: RawBasis, point: Floats, firsts: Indices, values: Floats) -> None:
     """Find each column's first local function, and the values of the four from it on."""
     for c in range(basis.n_columns):
-        x = point[basis.inputs[c]]
+        x = min(point[basis.inputs[c]], LARGEST)
         if basis.n_levels[c]:  # the caller has set the values
             firsts[c] = int(min(max(x, 0.0), basis.n_levels[c] - 1.0))
             continue
         piece, count = basis.first_pieces[c], basis.n_pieces[c]
-        if x > LARGEST:
-            piece, t = piece + count, 0.0
-        else:
-            while count > 1:  # a bisection without a branch to mispredict
-                half = count >> 1
-                piece += half * (basis.knots[piece + half] <= x)
-                count -= half
-            t = (x - basis.knots[piece]) / basis.widths[piece]
+        while count > 1:  # a bisection without a branch to mispredict
+            half = count >> 1
+            piece += half * (basis.knots[piece + half] <= x)
+            count -= half
+        t = (x - basis.knots[piece]) / basis.widths[piece]
         firsts[c] = piece - basis.first_pieces[c]
         local = quads.load(basis.polynomials, 16 * piece + 12)
         for power in range(2, -1, -1):

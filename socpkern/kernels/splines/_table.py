@@ -14,6 +14,7 @@ from scipy import sparse
 from socpkern._checks import positive, store
 from socpkern._types import Floats, Indices, Mask
 from socpkern.kernels._base import Kernel
+from socpkern.kernels._coding import Coding
 from socpkern.kernels._operators import Operator, restrict
 from socpkern.kernels.splines._factors import Factor, Levels, Loadings, Numbers
 from socpkern.kernels.splines._spline import FeatureKernel, Spline
@@ -116,13 +117,17 @@ class Table(FeatureKernel):
 
     @property
     def is_numeric(self) -> bool:
-        return not any(isinstance(c, Levels) or getattr(c, "has_gaps", False) for c in self.columns)
+        return not any(own.coding.levels or own.coding.has_extras for own in self.columns if own)
+
+    def codings(self, n_inputs: int) -> tuple[Coding | None, ...]:
+        self.check_inputs(n_inputs)
+        return tuple(None if own is None else own.coding for own in self.columns)
 
     def widened(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        # A missing value lies only in regions that span all of its column's knots.
+        # An extra state lies only in regions that span all of its column's knots.
         lower, upper = lower.copy(), upper.copy()
         for j, factor in enumerate(self.columns):
-            if isinstance(factor, Numbers) and factor.has_gaps:
+            if isinstance(factor, Numbers) and len(factor.extras):
                 first, last = factor.cubics.knots[[0, -1]]
                 lower[j], upper[j] = min(lower[j], first), max(upper[j], last)
         return lower, upper
