@@ -8,6 +8,7 @@ import numpy as np
 
 from socpkern._threads import parallel_map
 from socpkern._types import Floats
+from socpkern.kernels._ridge_system import DenseSystem, RidgeSystem
 
 SLAB = 1 << 21  # entries of the features made at a time
 THREADED_WORK = 2e9  # multiplications in one pass, from which it is shared among threads
@@ -70,6 +71,10 @@ class Design:
         `single` allows products in single precision, which a large design takes in half the time.
         """
         return self.moments(weights, weights[:0], since, single)[0]
+
+    def system(self, weights: Floats, ridges: Floats, single: bool = False) -> RidgeSystem:
+        """Return the Gram matrix of one vector of weights, plus a ridge for each feature."""
+        return DenseSystem(self.grams(weights[None], single=single)[0] + np.diag(ridges))
 
     def moments(
         self, weights: Floats, values: Floats, since: int = 0, single: bool = False

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numpy.linalg import inv
 from scipy.linalg import eigvalsh
 from threadpoolctl import threadpool_limits
 
@@ -27,13 +28,15 @@ def levels(count, **settings):
     return Levels(tuple(map(str, range(count))), (1 / count,) * count + (0.0,), **settings)
 
 
-def mixed_table(n, seed=0, **text):
+def mixed_table(n, seed=0, n_knots=None, **text):
     """Return points with missing values, unseen levels and values beyond the knots."""
     rng = np.random.default_rng(seed)
     columns = numbers([0, 0.1, 0.5, 0.6, 1]), None, numbers([0, 1], True)
+    if n_knots:
+        columns = numbers(np.linspace(0, 1, n_knots) ** 2), *columns[1:]
     columns += levels(5, rank=3, **text), levels(2, rank=1, **text)
     points = np.column_stack([rng.uniform(-0.1, 1.1, (n, 3)), rng.integers(0, (5, 2), (n, 2))])
-    points[:5, 0] = columns[0].spline.knots
+    points[: len(columns[0].spline.knots), 0] = columns[0].spline.knots
     points[::7, 2] = points[::11, 3] = np.inf
     return Table(columns, GROUPS, tuple(rng.uniform(0.1, 1, len(GROUPS)))), points
 
@@ -59,6 +62,36 @@ def test_the_passes_agree_with_the_matrix(has_intercept, text, small_turns):
     np.testing.assert_allclose(design.grams(weights), grams, atol=1e-11)
     np.testing.assert_allclose(design.grams(weights, since=7), grams[:, 7:], atol=1e-11)
     np.testing.assert_allclose(1e60 * design.grams(1e-60 * weights, single=True), grams, atol=1e-3)
+
+
+@pytest.mark.parametrize("n_knots", [2, 24, 25, 26, 27, 51, 200])
+def test_every_piece_is_found_however_many_knots_there_are(n_knots):
+    table, points = mixed_table(1000, n_knots=n_knots)
+    x = np.random.default_rng(1).normal(size=(1, table.rank))
+    expected = x @ TableDesign(table, points, False, np.inf).matrix
+    np.testing.assert_allclose(CompiledDesign(table, points, False).predict(x), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("text", TEXTS, ids=str)
+@pytest.mark.parametrize("groups", [GROUPS, ((0,), (3,), (3, 0)), ((4,),)], ids=len)
+def test_a_ridge_system_agrees_with_its_dense_matrix(text, groups):
+    table, points = mixed_table(300, **text)
+    table, rng = Table(table.columns, groups, (0.5,) * len(groups)), np.random.default_rng(1)
+    features = TableDesign(table, points, True, np.inf).matrix
+    weights, ridges = rng.random(300), np.append(rng.uniform(0.1, 1, table.rank), 0)
+    matrix = (features * weights) @ features.T + np.diag(ridges)
+    system, inverse = CompiledDesign(table, points, True).system(weights, ridges), inv(matrix)
+    for count in (0, 1, len(ridges) // 2, len(ridges)):
+        kept, v = rng.permutation(len(ridges))[:count], rng.normal(size=(3, len(ridges)))
+        expected = inv(inverse[np.ix_(kept, kept)])
+        np.testing.assert_allclose(system.condensed(kept), expected, atol=1e-5)
+        for own in (v, v[0]):
+            np.testing.assert_allclose(system.solve(own), own @ inverse, atol=1e-6)
+            np.testing.assert_allclose(system.times(own), own @ matrix, atol=1e-5)
+    draws = system.draws(np.eye(len(ridges)))
+    np.testing.assert_allclose(system.inverse_diagonal(), (draws**2).sum(axis=0))
+    if groups != GROUPS:  # in which two text columns may be coupled
+        np.testing.assert_allclose(draws.T @ draws, inverse, atol=1e-9)
 
 
 def test_each_level_has_a_curve_of_its_own_and_an_unseen_one_has_none():

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from socpkern._types import Floats, Indices
+from socpkern.ipm.native._quads import COUNTED
 from socpkern.kernels.splines import _passes
 from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.kernels.splines._factors import Numbers
@@ -130,9 +131,13 @@ class CompiledTable:
             if isinstance(factor, Numbers):
                 cubics, count = factor.cubics, len(factor.extras)
                 n_pieces[c], first_pieces[c] = len(cubics.widths) + count, sum(map(len, knots))
-                knots += [cubics.knots[:-1], np.minimum(factor.extras, _passes.LARGEST)]
-                widths += [cubics.widths, np.ones(count)]
-                polynomials += [cubics.polynomials().swapaxes(1, 2), *[indicator] * count]
+                extras = np.minimum(factor.extras, _passes.LARGEST)
+                knots += [cubics.knots[:-1], extras, np.full(COUNTED, np.inf)]
+                widths += [cubics.widths, np.ones(count + COUNTED)]
+                polynomials += [
+                    cubics.polynomials().swapaxes(1, 2),
+                    *[indicator] * (count + COUNTED),
+                ]
         groups, place = self.table.groups, self.inputs.index
         return _passes.RawBasis(
             n_inputs=len(self.table.columns),

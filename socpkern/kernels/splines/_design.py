@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags
 
 from socpkern._threads import parallel_results
 from socpkern._types import EPS, TINY, Floats, Indices
 from socpkern.kernels._design import Design, Slab
 from socpkern.kernels._operators import along
+from socpkern.kernels._ridge_system import DenseSystem, RidgeSystem
 from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.kernels.splines._factors import Numbers
+from socpkern.kernels.splines._level_block import BorderedSystem, LevelBlock
 from socpkern.kernels.splines._table import Table
 
 if TYPE_CHECKING:
@@ -159,6 +161,26 @@ class CompiledDesign(TableDesign):
                 whole = np.block([[inner.toarray(), border], [border.T, corner]])[order][:, order]
             gram[:] = whole[since:]
         return grams, self.sums(values) if len(values) else np.zeros((0, self.width))
+
+    def system(
+        self, weights: Floats, ridges: Floats, single: bool = False, whole: Sequence[Any] = ()
+    ) -> RidgeSystem:
+        """If these points are a sample, `whole` has the `sparse_grams` of all points.
+
+        Only the residuals are then sampled. So every level's own row is exact, and the matrix is
+        positive definite whichever points were drawn.
+        """
+        dense, sparse = self.compiled.dense, self.compiled.sparse
+        if not len(sparse):
+            return super().system(weights, ridges, single)
+        inner, border = whole or self.sparse_grams(weights)
+        levels = LevelBlock(csr_array(inner + diags(ridges[sparse])), self.compiled.levels)
+        fitted = levels.solve(border)
+        shrunk = np.sqrt(ridges[sparse, None]) * fitted
+        corner = (
+            self.dense_gram(weights, single, fitted) + shrunk.T @ shrunk + np.diag(ridges[dense])
+        )
+        return BorderedSystem(sparse, dense, levels, fitted, DenseSystem(corner))
 
     def dense_gram(self, weights: Floats, single: bool, fitted: Floats | None = None) -> Floats:
         """Return the dense features' Gram matrix, or that of  dense − sparse · fitted."""

@@ -30,7 +30,7 @@ class RawBasis(Struct):
     n_levels: Indices  # of each column, or 0 if it is numeric
     n_pieces: Indices  # of each numeric column. Each extra state is a piece too, at its place
     first_pieces: Indices  # each column's place in the next three arrays
-    knots: Floats  # at which each piece starts
+    knots: Floats  # at which each piece starts. Infinities follow, for the search to overrun
     widths: Floats
     polynomials: Floats  # (piece, power, B-spline)
     spans: Indices  # how many of each column's four local functions are in use
@@ -68,10 +68,12 @@ def _locate(basis: RawBasis, point: Floats, firsts: Indices, values: Floats) -> 
             firsts[c] = int(min(max(x, 0.0), basis.n_levels[c] - 1.0))
             continue
         piece, count = basis.first_pieces[c], basis.n_pieces[c]
-        while count > 1:  # a bisection without a branch to mispredict
+        while count > quads.COUNTED:
             half = count >> 1
             piece += half * (basis.knots[piece + half] <= x)
             count -= half
+        # A bisection's branches cannot be predicted, so the last knots are simply counted.
+        piece += quads.count_up_to(basis.knots, piece + 1, x)
         t = (x - basis.knots[piece]) / basis.widths[piece]
         firsts[c] = piece - basis.first_pieces[c]
         local = quads.load(basis.polynomials, 16 * piece + 12)

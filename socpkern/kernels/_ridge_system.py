@@ -1,0 +1,94 @@
+"""A Gram matrix with a ridge on its diagonal, factorised. Vectors have the features last."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.linalg import lapack
+
+from socpkern._types import EPS, Floats, Indices
+
+BOOSTS = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6)
+
+
+def cholesky(matrix: Floats) -> Floats:
+    """Return the lower triangular factor, in Fortran's order."""
+    for boost in BOOSTS:
+        boosted = matrix + np.diag(boost * (matrix.diagonal() + EPS)) if boost else matrix
+        root, failed = lapack.dpotrf(boosted.T, lower=True)
+        if not failed:
+            return np.asarray(root)
+    raise np.linalg.LinAlgError("a Gram matrix is not positive definite")
+
+
+class RidgeSystem(ABC):
+    """A positive definite matrix H."""
+
+    @abstractmethod
+    def times(self, v: Floats) -> Floats:
+        """Return H v, for one vector or for each row."""
+
+    @abstractmethod
+    def solve(self, v: Floats) -> Floats:
+        """Return H⁻¹v, for one vector or for each row."""
+
+    @abstractmethod
+    def draws(self, normals: Floats) -> Floats:
+        """Turn rows of independent standard normals into rows of covariance H⁻¹."""
+
+    @abstractmethod
+    def inverse_diagonal(self) -> Floats:
+        """Return the diagonal of H⁻¹."""
+
+    @abstractmethod
+    def condensed(self, kept: Indices) -> Floats:
+        """Return the Schur complement on some features."""
+
+
+class DenseSystem(RidgeSystem):
+    """By Cholesky's factorisation, which waits until it is needed."""
+
+    def __init__(self, matrix: Floats) -> None:
+        self.matrix = matrix
+        self._order: Indices | slice = slice(None)
+        self._root: Floats | None = None  # of the matrix in that order
+
+    def _factor(self) -> Floats:
+        if self._root is None:
+            self._root = cholesky(self.matrix)
+        return self._root
+
+    def times(self, v: Floats) -> Floats:
+        return v @ self.matrix
+
+    def solve(self, v: Floats) -> Floats:
+        found = np.empty_like(v)
+        if v.size:
+            sides = v[..., self._order].T
+            found[..., self._order] = lapack.dpotrs(self._factor(), sides, lower=True)[0].T
+        return found
+
+    def inverse_root(self) -> Floats:
+        """Return M with M Mᵀ = H⁻¹."""
+        root = np.empty_like(self.matrix)
+        if len(root):
+            root[self._order] = lapack.dtrtri(self._factor(), lower=True)[0].T
+        return root
+
+    def draws(self, normals: Floats) -> Floats:
+        return normals @ self.inverse_root().T
+
+    def inverse_diagonal(self) -> Floats:
+        root = self.inverse_root()
+        return np.asarray(np.einsum("ij,ij->i", root, root))
+
+    def condensed(self, kept: Indices) -> Floats:
+        # With those features last, one factorisation serves for this and for `solve`.
+        is_other = np.ones(len(self.matrix), dtype=bool)
+        is_other[kept] = False
+        self._order = np.concatenate([np.flatnonzero(is_other), kept])
+        self._root = cholesky(self.matrix.take(self._order, axis=0).take(self._order, axis=1))
+        first = len(self.matrix) - len(kept)
+        corner = self._root[first:, first:]
+        return corner @ corner.T
