@@ -24,7 +24,7 @@ ORDER = [
     "engines",
     "solve",
 ]
-ORDER += ["reading", "model", "tuning", "bands", "saving", "estimators"]
+ORDER += ["reading", "model", "tuning", "bands", "saving", "export", "estimators"]
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(
         path.read_text("utf-8")

@@ -186,18 +186,19 @@ class Ball(ConvexRegion):
         return Ball((center - shift) / scale, radius / scale)
 
     @property
-    def _reach(self) -> Floats:
+    def reach(self) -> Floats:
+        """The radii, with the width of the border."""
         return np.asarray(
             (1.0 + EDGE_WIDTH) * np.array(self.radius) + 4.0 * EPS * np.abs(self.center)
         )
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
-        return self.center - self._reach, self.center + self._reach
+        return self.center - self.reach, self.center + self.reach
 
     def meets(self, lower: Floats, upper: Floats) -> Mask:
         nearest = np.clip(np.array(self.center), lower, upper)
-        return np.asarray(np.linalg.norm((nearest - self.center) / self._reach, axis=1) <= 1.0)
+        return np.asarray(np.linalg.norm((nearest - self.center) / self.reach, axis=1) <= 1.0)
 
     def move_inside(self, points: Floats) -> Floats:
         offsets = points - self.center
@@ -243,7 +244,7 @@ class Polytope(ConvexRegion):
         )
 
     @functools.cached_property
-    def _facets(self) -> tuple[Floats, Floats]:
+    def facets(self) -> tuple[Floats, Floats]:
         """An inner point c, and N such that the region is N (x − c) ≤ 1."""
         points = np.array(self.points)
         return points.mean(axis=0), _hull(points)[1]
@@ -253,14 +254,14 @@ class Polytope(ConvexRegion):
         return np.min(self.points, axis=0), np.max(self.points, axis=0)
 
     def meets(self, lower: Floats, upper: Floats) -> Mask:
-        center, normals = self._facets
+        center, normals = self.facets
         meets = Box(*self.bounds).meets(lower, upper)
         for normal in normals:
             meets &= (np.where(normal > 0.0, lower, upper) - center) @ normal <= 1.0 + EDGE_WIDTH
         return meets
 
     def move_inside(self, points: Floats) -> Floats:
-        center, normals = self._facets
+        center, normals = self.facets
         offsets, excess = points - center, np.ones(len(points))
         for normal in normals:
             excess = np.maximum(excess, offsets @ normal)

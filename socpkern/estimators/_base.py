@@ -19,6 +19,7 @@ from socpkern._threads import serial_blas
 from socpkern._types import Floats
 from socpkern.check._verify import MAX_CELLS, Verification
 from socpkern.coverings._regions import Box
+from socpkern.estimators._exporting import Exporting
 from socpkern.estimators._protocol import not_fitted
 from socpkern.estimators._settings import Settings
 from socpkern.families._family import Family
@@ -47,7 +48,7 @@ def offset_column(offset: ArrayLike | None, n_rows: int) -> Floats | None:
     return None if offset is None else read_offset(offset, np.ones(n_rows))[:, None]
 
 
-class Estimator(Settings, ABC):
+class Estimator(Settings, Exporting, ABC):
     """The base of the four estimators."""
 
     report_: Report

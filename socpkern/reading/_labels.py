@@ -22,7 +22,7 @@ LARGEST_SINGLE = float(np.finfo(np.float32).max)
 _NUMERAL = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?|[iI]nf)"
 _NUMBER = re.compile(_NUMERAL)
 _INTERVAL = re.compile(rf"([(\[])({_NUMERAL}), ?({_NUMERAL})([)\]])")
-_LONGEST_NUMERAL = 400  # characters; no double has a longer label
+LONGEST_NUMERAL = 400  # characters; no double has a longer label
 
 
 def is_number(kind: type) -> bool:
@@ -59,7 +59,7 @@ def value_of(label: str) -> str | None:
     >>> value_of("01"), value_of("1.0"), value_of("(0.0,2.50]"), value_of("one")
     ('1', '1', '(0, 2.5]', None)
     """
-    if len(label) > _LONGEST_NUMERAL:
+    if len(label) > LONGEST_NUMERAL:
         return None
     if _NUMBER.fullmatch(label):
         return _label_of_number(decimal.Decimal(label))

@@ -1,0 +1,184 @@
+"""The predictor as one file of C99."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from collections.abc import Iterable, Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.export._graph import INDEX, REAL, TRUTH, WINDOW, Loop, Node
+from socpkern.export._predictor import Predictor
+from socpkern.export._printing import Assignment, Printer
+from socpkern.export.c._levels import code_function
+from socpkern.export.c._text import c_array, c_number, opening_comment
+
+LINE_WIDTH = 100
+
+_TYPES = {REAL: "double ", INDEX: "long ", TRUTH: "int ", WINDOW: "double *const "}
+_RESERVED = """alignas alignof and and_eq asm auto bitand bitor bool break case catch char class
+    compl concept const const_cast consteval constexpr constinit continue decltype default delete do
+    double dynamic_cast else enum explicit export extern false float for friend goto if inline int
+    long main mutable namespace new noexcept not not_eq nullptr operator or or_eq private protected
+    public register reinterpret_cast requires restrict return short signed sizeof static
+    static_assert static_cast std struct switch template this thread_local throw true try typedef
+    typeid typename typeof union unsigned using virtual void volatile wchar_t while xor xor_eq
+    cos exp fabs fmod sin sqrt strcmp strlen strtod"""
+
+_SEARCH = """\
+/* The number of sorted knots that do not exceed x. */
+static inline long NAME_search(const double *knots, long count, double x)
+{
+    long first = 0;
+    while (count > 1) {
+        const long half = count / 2;
+        first = knots[first + half] <= x ? first + half : first;
+        count -= half;
+    }
+    return first + (knots[first] <= x);
+}
+"""
+
+_HEAD = """\
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+void NAME(const double *x, double *out);
+void NAME_offset(const double *x, double offset, double *out);
+double NAME_code(int column, const char *label);
+#ifdef __cplusplus
+}
+#endif
+"""
+
+_WITHOUT_OFFSET = """\
+void NAME(const double *x, double *out)
+{
+    NAME_offset(x, 0.0, out);
+}
+"""
+
+
+def c_source(predictor: Predictor, name: str, title: str) -> str:
+    """Return the file. All its names start with `name`, so that several can be compiled as one."""
+    if not isinstance(name, str):
+        raise TypeError(f"name must be text, got {name!r}")
+    if not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name) or name in _RESERVED.split():
+        raise ValueError(
+            "name must be ASCII letters, digits and underscores, start with a letter, and not be "
+            f"a word of C or C++, got {name!r}"
+        )
+    printer = _CPrinter(name)
+    function = printer.function(predictor.outputs)
+    parts = [opening_comment(predictor, name, title), _HEAD.replace("NAME", name), *printer.tables]
+    if printer.searches:
+        parts.append(_SEARCH.replace("NAME", name))
+    parts += [function, _WITHOUT_OFFSET.replace("NAME", name)]
+    parts.append(code_function(predictor.model.units.columns, name))
+    return "\n".join(parts)
+
+
+def _wrapped(code: str, indent: int) -> str:
+    first, later = " " * indent, " " * (indent + 4)
+    return textwrap.fill(
+        code, LINE_WIDTH, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
+    )
+
+
+class _CPrinter(Printer):
+    """Prints the function, and collects the tables that it reads."""
+
+    templates: ClassVar[dict[str, str]] = Printer.templates | {
+        "and": "{0} && {1}",
+        "or": "{0} || {1}",
+        "not": "(!({0}))",
+        "select": "({0} ? {1} : {2})",
+        "min": "({1} < {0} ? {1} : {0})",
+        "max": "({1} > {0} ? {1} : {0})",
+        "abs": "fabs({0})",
+        "fmod": "fmod({0}, {1})",
+        "index": "(long)({0})",
+        "is missing": "({0} != {0})",
+        "offset": "offset",
+    }
+
+    def __init__(self, name: str) -> None:
+        self.name, self.searches = name, False
+        self.tables: list[str] = []
+        self.loops: dict[Loop, str] = {}
+
+    def function(self, outputs: list[Node]) -> str:
+        """Return the function that takes an offset."""
+        assignments, results = self.assignments(outputs, "v")
+        lines = [f"void {self.name}_offset(const double *x, double offset, double *out)", "{"]
+        lines += self._declarations(assignments, 4)
+        lines += [_wrapped(f"out[{q}] = {text.code};", 4) for q, text in enumerate(results)]
+        if not any("x[" in line for line in lines):
+            lines.append("    (void)x;")
+        return "\n".join([*self.loops.values(), *lines, "}\n"])
+
+    def template(self, node: Node) -> str:
+        match node.operation:
+            case "constant":
+                return c_number(node.data) if node.kind == REAL else str(node.data)
+            case "input":
+                return f"x[{node.data}]"
+            case "argument":
+                return f"x{node.data}"
+            case "centre":
+                return f"centre[{node.data}]"
+            case "entry":
+                return f"{{0}}[{node.data}]"
+            case "window":
+                return f"{self._table(node.data.table)} + ({{0}})"
+            case "search":
+                self.searches = True
+                return f"{self.name}_search({self._table(node.data)}, {len(node.data)}, {{0}})"
+            case "sum":
+                return self._sum(node)
+        return self.templates[node.operation]
+
+    def _table(self, values: Floats) -> str:
+        name = f"{self.name}_table{len(self.tables)}"
+        entries = [c_number(value) + "," for value in values.ravel().tolist()]
+        self.tables.append(c_array(f"double {name}", entries, 4))
+        return name
+
+    def _declarations(self, assignments: Iterable[Assignment], indent: int) -> Iterator[str]:
+        for name, node, text in assignments:
+            yield _wrapped(f"const {_TYPES[node.kind]}{name} = {text.code};", indent)
+
+    def _sum(self, node: Node) -> str:
+        """Return a call of the loop's function, which is written at the first such call."""
+        loop, q = node.data
+        count, n_inputs = loop.centres.shape
+        known = list(self.loops)
+        name = f"{self.name}_sum{known.index(loop) if loop in known else len(known)}"
+        if loop not in known:
+            rows = np.hstack([loop.centres, loop.coefficients])
+            assignments, (body,) = self.assignments([loop.body], "k")
+            parameters = ", ".join(f"double x{j}" for j in range(n_inputs))
+            lines = [
+                "/* Each row of the table is a centre, and its coefficient in each curve. */",
+                _wrapped(f"static double {name}(int curve, {parameters})", 0),
+                "{",
+                "    double sum = 0.0;",
+                _wrapped(" ".join(f"(void)x{j};" for j in range(n_inputs)), 4),
+                f"    for (long m = 0; m < {count}; m++) {{",
+                f"        const double *const centre = {self._table(rows)} + m * {rows.shape[1]};",
+                *self._declarations(assignments, 8),
+                _wrapped(f"sum += ({body.code}) * centre[{n_inputs} + curve];", 8),
+                "    }",
+                "    return sum;",
+                "}\n",
+            ]
+            self.loops[loop] = "\n".join(lines)
+        arguments = ", ".join(f"{{{j}}}" for j in range(n_inputs))
+        return f"{name}({q}, {arguments})"

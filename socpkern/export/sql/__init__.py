@@ -1,0 +1,1 @@
+"""The predictor, printed as SQL."""
