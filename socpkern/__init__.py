@@ -4,7 +4,13 @@ The public interface is what this module, `socpkern.ipm` and `socpkern.datasets`
 """
 
 from socpkern import datasets, ipm
-from socpkern._errors import GapWarning, InfeasibleError, NotFittedError, SolverError
+from socpkern._errors import (
+    DirectionWarning,
+    GapWarning,
+    InfeasibleError,
+    NotFittedError,
+    SolverError,
+)
 from socpkern._precompile import precompile
 from socpkern.check._verify import Verification
 from socpkern.coverings._fixed import BallGrid, Balls, VertexGrid
@@ -74,6 +80,7 @@ __all__ = [
     "Convex",
     "Decreasing",
     "DerivativeBound",
+    "DirectionWarning",
     "EpsilonInsensitiveLoss",
     "Equality",
     "GammaLoss",

@@ -36,6 +36,16 @@ class GapWarning(UserWarning):
     """
 
 
+class DirectionWarning(UserWarning):
+    """A monotone shape has flattened a column whose data clearly go the other way.
+
+    Examples
+    --------
+    >>> import socpkern, warnings
+    >>> warnings.simplefilter("ignore", socpkern.DirectionWarning)  # the shape is meant
+    """
+
+
 class NotFittedError(ValueError, AttributeError):
     """The estimator was used before `fit`.
 

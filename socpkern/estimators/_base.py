@@ -13,13 +13,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkern._checks import real, weight_array
-from socpkern._errors import GapWarning
+from socpkern._checks import finite_array, real, weight_array
+from socpkern._errors import DirectionWarning, GapWarning
 from socpkern._threads import serial_blas
 from socpkern._types import Floats
 from socpkern.check._verify import MAX_CELLS, Verification
 from socpkern.coverings._regions import Box
+from socpkern.estimators._directions import wrong_directions
 from socpkern.estimators._exporting import Exporting
+from socpkern.estimators._inverse import as_entries, least_points, monotone_input
 from socpkern.estimators._protocol import not_fitted
 from socpkern.estimators._settings import Settings
 from socpkern.families._family import Family
@@ -34,7 +36,7 @@ from socpkern.model._terms import intercepts_of, names_of, term_values
 from socpkern.model._training import read_training
 from socpkern.model._turning import Turning
 from socpkern.problem._report import Report
-from socpkern.reading._input import read_like, read_offset, read_target
+from socpkern.reading._input import read_all_but, read_like, read_offset, read_target
 from socpkern.reading._raw import DATE
 from socpkern.saving._encoding import decode, encode, pack, unpack
 from socpkern.saving._file import check_version, write
@@ -114,6 +116,8 @@ class Estimator(Settings, Exporting, ABC):
         -----
         GapWarning
             If the shapes hold, but the fit is not proven to be within `gap_tol` of the best.
+        DirectionWarning
+            If a monotone shape flattens a column whose data clearly go the other way.
         """
         # What only fits, bands and plots need is imported late, so that a saved model starts fast.
         from socpkern.estimators._fitting import fit_model
@@ -141,9 +145,13 @@ class Estimator(Settings, Exporting, ABC):
             given = self._choices(task, X, y, groups, rows)
             del rows  # a copy of the data that the fit can do without
             model, advice = fit_model(task, given)
+            model = replace(model, classes=training.classes, has_offset=training.has_offset)
+            doubt = wrong_directions(model, task)
         if advice:
             warnings.warn(advice, GapWarning, stacklevel=2)
-        self._adopt(replace(model, classes=training.classes, has_offset=training.has_offset))
+        if doubt:
+            warnings.warn(doubt, DirectionWarning, stacklevel=2)
+        self._adopt(model)
         return self
 
     def _adopt(self, model: Model) -> None:
@@ -214,6 +222,42 @@ class Estimator(Settings, Exporting, ABC):
         model = self._fitted()
         operator = model.operator(order, feature)
         return self._columns(model.evaluate(operator, self._read(X), self.extrapolation))
+
+    def inverse(
+        self, values: ArrayLike, X: ArrayLike | None = None, feature: int | str | None = None
+    ) -> Any:
+        """Return the least point of the domain at which the prediction reaches each value.
+
+        Parameters
+        ----------
+        values : float, or array of shape (n,)
+            On the scale of `predict` without an offset, or probabilities of ``classes_[1]``.
+        X : array, list or data frame, optional
+            The other columns, if there are any: one row, or a row for each value. One value also
+            serves for all rows. The feature's own column is ignored, and may be left out.
+        feature : index or column name, optional
+            A column that the shapes make monotone on the whole domain. Needed if there are several.
+
+        Returns
+        -------
+        ndarray of shape (n,), or (n, Q) for quantiles
+            NaN where the curve never has the value. Dates come as ``datetime64`` in UTC, and an
+            ordered category as positions.
+        """
+        model, wanted = self._fitted(), finite_array(values, "values")
+        units, (j, sign) = model.units, monotone_input(model, feature)
+        if units.n_inputs == 1:
+            points = np.zeros((1, 1))
+        elif X is None:
+            raise ValueError(f"inverse needs X, with the columns other than {units.name(j)!r}")
+        else:
+            points = read_all_but(X, j, units.labels, units.columns, type(self).__name__)
+        if wanted.ndim > 1 or len({wanted.size, len(points)} - {1}) > 1:
+            raise ValueError(f"values has shape {wanted.shape}, but X has {len(points)} rows")
+        rows, targets = np.broadcast_arrays(np.arange(len(points)), wanted)
+        found = least_points(model, targets, points[rows], j, sign, self.extrapolation)
+        entries = as_entries(self._columns(found), units.columns[j].kind)
+        return entries[0] if X is None and not wanted.ndim else entries
 
     def predict_terms(self, X: ArrayLike) -> Floats:
         """Return the contribution of each of `terms_`: (n, terms), or (n, terms, Q).

@@ -127,7 +127,31 @@ def encoded(
 
 def read_like(X: Any, labels: Labels | None, columns: Sequence[Column], owner: str) -> Floats:
     """Return new inputs with their columns in the order of the fit."""
+    return _encoded_like(*read_inputs(X), labels, columns, owner)
+
+
+def read_all_but(
+    X: Any, j: int, labels: Labels | None, columns: Sequence[Column], owner: str
+) -> Floats:
+    """Return new inputs with zeros for input j, which X may lack or hold anything for."""
     raws, given = read_inputs(X)
+    if labels is not None and given is not None:
+        raws = [raw for raw, label in zip(raws, given, strict=True) if label != labels[j]]
+        given = tuple(label for label in given if label != labels[j])
+    elif len(raws) == len(columns):
+        del raws[j]
+    others = None if labels is None else (*labels[:j], *labels[j + 1 :])
+    points = _encoded_like(raws, given, others, [*columns[:j], *columns[j + 1 :]], owner)
+    return np.insert(points, j, 0.0, axis=1)
+
+
+def _encoded_like(
+    raws: list[RawColumn],
+    given: Labels | None,
+    labels: Labels | None,
+    columns: Sequence[Column],
+    owner: str,
+) -> Floats:
     if labels is not None and given is not None:
         if set(given) != set(labels):
             missing = [label for label in labels if label not in given]
