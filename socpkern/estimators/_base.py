@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import numbers
-import os
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -13,34 +10,22 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkern._checks import finite_array, real, weight_array
+from socpkern._checks import real, weight_array
 from socpkern._errors import DirectionWarning, GapWarning
 from socpkern._threads import serial_blas
 from socpkern._types import Floats
 from socpkern.check._verify import MAX_CELLS, Verification
-from socpkern.coverings._regions import Box
 from socpkern.estimators._directions import wrong_directions
 from socpkern.estimators._exporting import Exporting
-from socpkern.estimators._inverse import as_entries, least_points, monotone_input
-from socpkern.estimators._protocol import not_fitted
-from socpkern.estimators._settings import Settings
-from socpkern.families._family import Family
-from socpkern.kernels._base import Kernel
+from socpkern.estimators._inverse import Inverting
 from socpkern.kernels._operators import OperatorLike
 from socpkern.kernels.splines._spline import Spline
-from socpkern.model._model import Model
 from socpkern.model._rows import Target
 from socpkern.model._shapes import Shape, read_shapes
 from socpkern.model._summary import summarise
-from socpkern.model._terms import intercepts_of, names_of, term_values
+from socpkern.model._terms import term_values
 from socpkern.model._training import read_training
-from socpkern.model._turning import Turning
-from socpkern.problem._report import Report
-from socpkern.reading._input import read_all_but, read_like, read_offset, read_target
-from socpkern.reading._raw import DATE
-from socpkern.saving._encoding import decode, encode, pack, unpack
-from socpkern.saving._file import check_version, write
-from socpkern.saving._state import VERSION, describe, migrated, rebuild
+from socpkern.reading._input import read_like, read_offset, read_target
 
 _DATA = "(X, y), (X, y, sample_weight) or (X, y, sample_weight, offset)"
 
@@ -50,32 +35,8 @@ def offset_column(offset: ArrayLike | None, n_rows: int) -> Floats | None:
     return None if offset is None else read_offset(offset, np.ones(n_rows))[:, None]
 
 
-class Estimator(Settings, Exporting, ABC):
+class Estimator(Inverting, Exporting):
     """The base of the four estimators."""
-
-    report_: Report
-    kernel_: Kernel
-    bandwidth_: Any
-    lambda_f_: float
-    cv_results_: dict[str, Floats] | None
-    domain_: Box
-    n_features_in_: int
-    feature_names_in_: Any
-    terms_: list[str]
-    intercept_: Any
-    turning_points_: dict[str, Any]
-
-    @abstractmethod
-    def _family(self) -> Family:
-        """Return the losses and the link."""
-
-    def _shapes(self) -> tuple[Shape, ...]:
-        """Return all the shapes that the parameters ask for."""
-        return read_shapes(self.constraints)
-
-    def _columns(self, values: Floats) -> Floats:
-        """Give an array whose last axis is the curve the shape of a prediction."""
-        return values[..., 0]
 
     def _target(self, y: Any, weights: Floats) -> Target:
         """Return y as numbers."""
@@ -154,43 +115,6 @@ class Estimator(Settings, Exporting, ABC):
         self._adopt(model)
         return self
 
-    def _adopt(self, model: Model) -> None:
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(self._attributes(model), _model=model)
-
-    def _attributes(self, model: Model) -> dict[str, Any]:
-        kernel, units = model.solution.space.kernel, model.units
-        fitted: dict[str, Any] = {
-            "report_": model.solution.report,
-            "kernel_": kernel,
-            "bandwidth_": model.choice.bandwidth or getattr(kernel, "bandwidth", None),
-            "lambda_f_": model.choice.lambda_f,
-            "cv_results_": model.choice.results,
-            "domain_": units.domain,
-            "n_features_in_": units.n_inputs,
-            "terms_": names_of(model),
-            "intercept_": self._columns(intercepts_of(model))[()],
-            "turning_points_": {},
-        }
-        for shape in model.shapes:
-            if isinstance(shape, Turning):
-                (j,), at = shape.inputs(units), shape.at
-                is_date = units.columns[j].kind == DATE
-                fitted["turning_points_"][units.name(j)] = (
-                    np.datetime64(round(at * 86_400), "s") if is_date else at
-                )
-        if units.labels and all(isinstance(label, str) for label in units.labels):
-            fitted["feature_names_in_"] = np.array(units.labels, dtype=object)
-        return fitted
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_model" in vars(self)
-
-    def _fitted(self) -> Model:
-        if not self.__sklearn_is_fitted__():
-            raise not_fitted(type(self).__name__)
-        return vars(self)["_model"]
-
     def _read(self, X: ArrayLike) -> Floats:
         units = self._fitted().units
         return read_like(X, units.labels, units.columns, type(self).__name__)
@@ -222,42 +146,6 @@ class Estimator(Settings, Exporting, ABC):
         model = self._fitted()
         operator = model.operator(order, feature)
         return self._columns(model.evaluate(operator, self._read(X), self.extrapolation))
-
-    def inverse(
-        self, values: ArrayLike, X: ArrayLike | None = None, feature: int | str | None = None
-    ) -> Any:
-        """Return the least point of the domain at which the prediction reaches each value.
-
-        Parameters
-        ----------
-        values : float, or array of shape (n,)
-            On the scale of `predict` without an offset, or probabilities of ``classes_[1]``.
-        X : array, list or data frame, optional
-            The other columns, if there are any: one row, or a row for each value. One value also
-            serves for all rows. The feature's own column is ignored, and may be left out.
-        feature : index or column name, optional
-            A column that the shapes make monotone on the whole domain. Needed if there are several.
-
-        Returns
-        -------
-        ndarray of shape (n,), or (n, Q) for quantiles
-            NaN where the curve never has the value. Dates come as ``datetime64`` in UTC, and an
-            ordered category as positions.
-        """
-        model, wanted = self._fitted(), finite_array(values, "values")
-        units, (j, sign) = model.units, monotone_input(model, feature)
-        if units.n_inputs == 1:
-            points = np.zeros((1, 1))
-        elif X is None:
-            raise ValueError(f"inverse needs X, with the columns other than {units.name(j)!r}")
-        else:
-            points = read_all_but(X, j, units.labels, units.columns, type(self).__name__)
-        if wanted.ndim > 1 or len({wanted.size, len(points)} - {1}) > 1:
-            raise ValueError(f"values has shape {wanted.shape}, but X has {len(points)} rows")
-        rows, targets = np.broadcast_arrays(np.arange(len(points)), wanted)
-        found = least_points(model, targets, points[rows], j, sign, self.extrapolation)
-        entries = as_entries(self._columns(found), units.columns[j].kind)
-        return entries[0] if X is None and not wanted.ndim else entries
 
     def predict_terms(self, X: ArrayLike) -> Floats:
         """Return the contribution of each of `terms_`: (n, terms), or (n, terms, Q).
@@ -379,41 +267,6 @@ class Estimator(Settings, Exporting, ABC):
         model = self._fitted()
         shapes = model.shapes + model.claims if constraints is None else read_shapes(constraints)
         return model.verify(shapes, self.extrapolation, max_cells)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model as JSON, atomically. `socpkern.load` reads it."""
-        kind: Any = next(k for k in type(self).__mro__ if k.__module__.startswith("socpkern."))
-        parameters = {name: getattr(self, name) for name in kind._defaults()}
-        if not isinstance(self.cv, numbers.Integral | str | None):
-            parameters["cv"] = f"a {type(self.cv).__name__}, which was not saved"
-        header = {"estimator": kind.__name__, "parameters": parameters}
-        write(encode(header | describe(self._fitted())), path)
-
-    @classmethod
-    def _of_file(cls, parameters: dict[str, Any], model: Model) -> Self:
-        """Return the estimator. `verify` will also examine the shapes that its parameters show."""
-        estimator = cls(**parameters)
-        family, shown = estimator._family(), estimator._shapes()
-        if bool(family.quantiles) != bool(model.quantiles) or family.link is not model.units.link:
-            raise ValueError(f"its curves are not those of a {cls.__name__}")
-        estimator._adopt(replace(model, claims=tuple(s for s in shown if s not in model.shapes)))
-        return estimator
-
-    def __getstate__(self) -> dict[str, Any]:
-        model = vars(self).get("_model")
-        derived = {"_model", *self._attributes(model)} if model else ()
-        given = {name: pack(own) for name, own in vars(self).items() if name not in derived}
-        return {"version": VERSION, "given": given, "model": model and encode(describe(model))}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "version" not in state:  # version 1 pickled the attributes themselves
-            state = {"version": 1, "given": state, "model": None}
-        check_version(state["version"], "the pickle")
-        given = {name: unpack(own) for name, own in state["given"].items()}
-        vars(self).update(self._defaults() | given)
-        saved = state["model"] and migrated(state["model"], state["version"])
-        if model := rebuild(decode(saved)) if saved else given.get("_model"):
-            self._adopt(model)
 
     def plot(self, ax: Any = None, *, band: float | None = None) -> Any:
         """Draw the fit with Matplotlib, and return the axes.

@@ -5,10 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from socpkern._checks import finite_array
 from socpkern._types import Floats
 from socpkern.estimators._directions import proven_directions
+from socpkern.estimators._state import Stateful
 from socpkern.model._model import Model
+from socpkern.reading._input import read_all_but
 from socpkern.reading._raw import DATE, DURATION
 
 HALVINGS = 64  # of the domain: more than a double has bits
@@ -17,7 +21,47 @@ HALVINGS = 64  # of the domain: more than a double has bits
 END_TOLERANCE = 1e-9
 
 
-def monotone_input(model: Model, feature: Any) -> tuple[int, float]:
+class Inverting(Stateful):
+    """The part of an estimator that inverts it."""
+
+    def inverse(
+        self, values: ArrayLike, X: ArrayLike | None = None, feature: int | str | None = None
+    ) -> Any:
+        """Return the least point of the domain at which the prediction reaches each value.
+
+        Parameters
+        ----------
+        values : float, or array of shape (n,)
+            On the scale of `predict` without an offset, or probabilities of ``classes_[1]``.
+        X : array, list or data frame, optional
+            The other columns, if there are any: one row, or a row for each value. One value also
+            serves for all rows. The feature's own column is ignored, and may be left out.
+        feature : index or column name, optional
+            A column that the shapes make monotone on the whole domain. Needed if there are several.
+
+        Returns
+        -------
+        ndarray of shape (n,), or (n, Q) for quantiles
+            NaN where the curve never has the value. Dates come as ``datetime64`` in UTC, and an
+            ordered category as positions.
+        """
+        model, wanted = self._fitted(), finite_array(values, "values")
+        units, (j, sign) = model.units, _monotone_input(model, feature)
+        if units.n_inputs == 1:
+            points = np.zeros((1, 1))
+        elif X is None:
+            raise ValueError(f"inverse needs X, with the columns other than {units.name(j)!r}")
+        else:
+            points = read_all_but(X, j, units.labels, units.columns, type(self).__name__)
+        if wanted.ndim > 1 or len({wanted.size, len(points)} - {1}) > 1:
+            raise ValueError(f"values has shape {wanted.shape}, but X has {len(points)} rows")
+        rows, targets = np.broadcast_arrays(np.arange(len(points)), wanted)
+        found = _least_points(model, targets, points[rows], j, sign, self.extrapolation)
+        entries = _as_entries(self._columns(found), units.columns[j].kind)
+        return entries[0] if X is None and not wanted.ndim else entries
+
+
+def _monotone_input(model: Model, feature: Any) -> tuple[int, float]:
     """Return the input to invert along, and its direction."""
     units, directions = model.units, proven_directions(model)
     if feature is not None or units.n_inputs == 1:
@@ -35,7 +79,7 @@ def monotone_input(model: Model, feature: Any) -> tuple[int, float]:
     return j, directions[j][0]
 
 
-def least_points(
+def _least_points(
     model: Model, values: Floats, points: Floats, j: int, sign: float, mode: str
 ) -> Floats:
     """Return (n, Q) codes of input j at which each curve first has the value of each row."""
@@ -64,7 +108,7 @@ def least_points(
     return found
 
 
-def as_entries(codes: Floats, kind: str) -> Any:
+def _as_entries(codes: Floats, kind: str) -> Any:
     """Return days as dates or durations, if that is what their column holds. NaN becomes NaT."""
     if kind not in (DATE, DURATION):
         return codes
