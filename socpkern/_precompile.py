@@ -8,7 +8,7 @@ from socpkern.kernels._radial import Gaussian
 from socpkern.kernels.splines._design import CompiledDesign
 from socpkern.kernels.splines._factors import Levels
 from socpkern.kernels.splines._table import Table
-from socpkern.model._shapes import Convex
+from socpkern.model._shapes import Bounded, Convex
 
 
 def precompile() -> None:
@@ -27,6 +27,7 @@ def precompile() -> None:
     model = JointQuantileRegressor([0.5], Convex(), kernel=Gaussian(4.0), lambda_f=1.0)
     model.fit(X, [1, 0, 0, 1, 3])
     JointQuantileRegressor([0.5], Convex()).fit([0, 1, 2, 3], [0, 2, 3, 3])
+    JointQuantileRegressor([0.5], Bounded(upper=0.5), interactions=0).fit(X, [1, 0, 0, 1, 3])
     ipm.solve(None, [1.0], [[0.0], [-1.0]], [1.0, 0.0], soc=[2])
     table = Table((Levels(("a",), (1.0, 0.0), is_centred=False),), ((0,),), (1.0,))
     design = CompiledDesign(table, np.zeros((1, 1)), True)

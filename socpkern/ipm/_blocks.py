@@ -18,7 +18,7 @@ import numpy as np
 
 from socpkern._types import Floats, Indices
 from socpkern.ipm._cones import Cones, unscale_cone
-from socpkern.ipm._envelope import Envelope
+from socpkern.ipm._envelope import Envelope, factorise, substitute
 from socpkern.ipm.native._blas import PLAIN, TRANSPOSED, gemm, gemv
 from socpkern.ipm.native._lanes import LANES, accumulate, fill, scale, total
 from socpkern.ipm.native._linking import Struct, linked
@@ -197,3 +197,51 @@ def scatter_gram(blocks: Blocks, block: int, matrix: Envelope) -> None:
                 skipped = i - i % LANES if left == top else 0
                 target = matrix.values[origin[top + i] + left + skipped :]
                 accumulate(length - skipped, factor, corner[i * width + skipped :], target)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockMatrix(Struct):
+    """P + Aᵀ D A,  with  P = diag(ridge) + RᵀR."""
+
+    rows: Blocks  # A
+    root: Blocks  # R
+    cones: Cones
+    envelope: Envelope
+    diagonal: Floats  # the ridge, regularised
+    ridge: Floats
+    has_grams: bool  # whether threads form the blocks' Gram matrices before each factorisation
+    root_rows: Floats
+    work: Floats
+
+
+@linked
+def block_curvature(matrix: BlockMatrix, x: Floats, out: Floats) -> None:
+    """Write P x."""
+    for i in range(matrix.envelope.size):
+        out[i] = matrix.ridge[i] * x[i]
+    forward(matrix.root, x, matrix.root_rows)
+    adjoint(matrix.root, 1.0, matrix.root_rows, out)
+
+
+@linked
+def factorise_blocks(matrix: BlockMatrix, weights: Floats, boost: float) -> bool:
+    """Form the matrix, with its diagonal enlarged by the share `boost`, and factorise it."""
+    envelope = matrix.envelope
+    fill(envelope.n_values, 0.0, envelope.values)
+    for block in range(matrix.rows.count):
+        if not matrix.has_grams:
+            form_gram(matrix.rows, block, matrix.cones, weights, matrix.work)
+        scatter_gram(matrix.rows, block, envelope)
+    for block in range(matrix.root.count):
+        scatter_gram(matrix.root, block, envelope)
+    for i in range(envelope.size):
+        origin = envelope.origin[i] if i < envelope.border else envelope.border_origin[i]
+        row = envelope.values[origin:]
+        row[i] = (1.0 + boost) * (row[i] + matrix.diagonal[i])
+    return factorise(envelope)
+
+
+@linked
+def substitute_blocks(matrix: BlockMatrix, x: Floats) -> None:
+    """Overwrite x with the matrix's inverse times x."""
+    substitute(matrix.envelope, x)

@@ -1,6 +1,5 @@
 """Solving a structured program, and reading a lower bound off its multipliers."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,8 +7,9 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.ipm import _plain
-from socpkern.ipm._cones import Cones, lift_into, update_scaling
-from socpkern.ipm._iteration import INACCURATE, STEP_FRACTION, Embedding, IterateErrors, Method
+from socpkern.ipm._cones import lift_into, update_scaling
+from socpkern.ipm._iteration import STEP_FRACTION, Embedding
+from socpkern.ipm._plain import CompiledMethod
 from socpkern.ipm._result import Result, SolverSettings
 from socpkern.ipm._structured import StructuredSystem
 
@@ -20,36 +20,21 @@ CALL_WORK = 1e8  # of the steps in one compiled call, like `gram_cost`: Ctrl-C w
 ROW_WORK = 1000  # what a row costs beside its part in a Gram matrix
 
 
-class Plain(Method):
-    """The compiled iteration of `_plain`."""
+class Plain(CompiledMethod):
+    """The compiled iteration on a program of blocks."""
 
     def __init__(
         self, system: StructuredSystem, settings: SolverSettings, guess: Floats | None = None
     ) -> None:
-        super().__init__(settings)
-        self.system, cones, units = system, system.cones, system.units
-        soft, floors, n, m = system.soft, system.floors.start, system.n_core, len(system.b)
-        x = np.zeros(n)
+        self.system, x = system, np.zeros(system.n_core)
         if guess is not None:
-            x[:] = guess[:n]
-        s, z = system.centre(x, 1.0 if guess is None else WARM_DISTANCE)
-        hard = Cones(soft.stop, floors, cones.count, cones.starts, cones.w, cones.beta, cones.share)
-        spans = 0, cones.zero, soft.stop, floors - soft.stop, cones.linear_end, m - cones.linear_end
-        degree = cones.linear_end - cones.zero + cones.count
-        given = [self.tol, max(settings.tol, INACCURATE), system.constant, degree, system.cap.sum()]
-        given += np.abs(system.b).max(initial=units.primal), units.dual, units.objective
-        numbers = np.array(given + [math.inf] * (_plain.NUMBERS - len(given)))
-        work = [np.zeros(size) for size in (len(system.cap), n, n, n, m, m, m, m, m)]
-        places = system.reduced, hard, soft.start, np.array(spans, dtype=np.int64)
-        self.state = _plain.State(*places, numbers, system.q, x, s, z, *work)
-        _plain.move(self.state, 0.0, 0.0)
+            x[:] = guess[: system.n_core]
+        start = x, *system.centre(x, 1.0 if guess is None else WARM_DISTANCE)
+        super().__init__(system.reduced, system.q, system.constant, system.units, settings, start)
 
     def solution(self) -> tuple[Floats, Floats, Floats]:
-        state = self.state
-        return self.system.with_slacks(state.x, state.s, state.z), state.s.copy(), state.z.copy()
-
-    def _errors(self) -> IterateErrors:
-        return IterateErrors(*self.state.numbers[_plain.OBJECTIVE : _plain.LENGTH].tolist())
+        x, s, z = super().solution()
+        return self.system.with_slacks(x, s, z), s, z
 
     def _steps(self) -> tuple[int, float]:
         system, settings, most = self.system, self.settings, 1
@@ -57,7 +42,7 @@ class Plain(Method):
         if apart and not (_plain.weigh(self.state) and system.factor_weighted()):
             return 1, 0.0
         if not (apart or settings.verbose):
-            matrix = system.reduced.matrix
+            matrix = system.matrix.envelope
             work = system.cost + ROW_WORK * (len(system.b) + 1) + matrix.n_values * matrix.size
             most = min(int(CALL_WORK / work) + 1, settings.max_iterations - self.count)
         return _plain.advance(self.state, most, apart), self.state.numbers[_plain.LENGTH]

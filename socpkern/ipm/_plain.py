@@ -15,17 +15,23 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from socpkern._types import TINY, Floats, Indices
-from socpkern.ipm._blocks import adjoint, forward
 from socpkern.ipm._cones import Cones, add_weighted, boundary_rate, correction, update_scaling
 from socpkern.ipm._iteration import (
     CENTRING,
+    INACCURATE,
     REFINEMENT,
     SHORT_PREDICTOR,
     SHORTEST_STEP,
     STEP_FRACTION,
+    IterateErrors,
+    Method,
+    Units,
 )
-from socpkern.ipm._reduction import Reduced, curvature, factor, solve_reduced
+from socpkern.ipm._reduction import Reduced, factor, solve_reduced
+from socpkern.ipm._result import SolverSettings
 from socpkern.ipm.native._lanes import accumulate, dot, fill, larger, scale, smaller
 from socpkern.ipm.native._linking import Struct, linked
 
@@ -38,9 +44,9 @@ LEAST_KEPT = 0.005  # nor, even at the end, further than this
 BISECTIONS = 4  # of a step's length
 
 # Places in `State.numbers`: what is given, what is reported, and what the next step needs.
-TOL, NEAR, CONSTANT, DEGREE, TOTAL_CAP, PRIMAL_UNIT, DUAL_UNIT, OBJECTIVE_UNIT = range(8)
+TOL, NEAR, CONSTANT, DEGREE, TOTAL_CAP, PRIMAL_UNIT, DUAL_UNIT, OBJECTIVE_UNIT, LEAST_MU = range(9)
 OBJECTIVE, PRIMAL, DUAL, GAP, LENGTH, MU, ALLOWANCE, ACCURACY, PREDICTOR_ACCURACY, NUMBERS = range(
-    8, 18
+    9, 19
 )
 SPANS = 3  # of the rows that are not soft: equalities, hard rows and cones
 
@@ -181,7 +187,7 @@ def _move_soft_rows(state: State, length: float, keep: float) -> float:
 def _refresh(state: State) -> None:
     """Compute the primal residual from x. A soft row's slacks take up what rounding has left."""
     soft, rz, s2 = state.soft, state.rz, state.s[state.system.floors :]
-    forward(state.system.rows, state.x, rz)
+    state.system.forward(state.system.rows, state.x, rz)
     accumulate(state.system.n_rows, 1.0, state.s, rz)
     accumulate(state.system.n_rows, -1.0, state.system.b, rz)
     s1, z1, own = state.s[soft:], state.z[soft:], rz[soft:]
@@ -202,7 +208,7 @@ def move(state: State, length: float, keep: float) -> None:
         accumulate(count, length, state.dz[top:], z[top:])
         scale(count, 1.0 - length, state.rz[top:], state.rz[top:])
         product += dot(count, s[top:], z[top:])
-    curvature(system, x, state.Px)
+    system.curvature(system.matrix, x, state.Px)
     objective = numbers[CONSTANT] + 0.5 * dot(n, x, state.Px) + dot(n, x, state.q)
     z1, s2 = z[state.soft :], s[system.floors :]
     for i in range(state.system.n_soft):
@@ -212,7 +218,7 @@ def move(state: State, length: float, keep: float) -> None:
         _refresh(state)
 
     fill(n, 0.0, rx)
-    adjoint(system.rows, 1.0, z, rx)
+    system.adjoint(system.rows, 1.0, z, rx)
     dual, dual_size = 0.0, numbers[DUAL_UNIT]
     for i in range(n):
         dual_size = larger(dual_size, abs(state.Px[i]) + abs(rx[i]))
@@ -236,15 +242,16 @@ def move(state: State, length: float, keep: float) -> None:
 @linked
 def _step(state: State, is_factorised: bool) -> float:
     """Take one predictor-corrector step, and return its length (0 if it failed)."""
-    if not (is_factorised or (weigh(state) and factor(state.system, False))):
+    if not (is_factorised or (weigh(state) and factor(state.system))):
         return 0.0
     numbers = state.numbers
     for span in range(SPANS):
         fill(state.spans[2 * span + 1], 0.0, state.shift[state.spans[2 * span] :])
     reach = smaller(1.0 / _find_step(state, 0.0, 0.0, numbers[PREDICTOR_ACCURACY]), 1.0)
     sigma = math.pow(1.0 - reach, CENTRING)
+    target = larger(sigma * numbers[MU], numbers[LEAST_MU])
     # After a short predictor, its full second-order term would overshoot.
-    target, weight = sigma * numbers[MU], smaller(1.0, reach / SHORT_PREDICTOR)
+    weight = smaller(1.0, reach / SHORT_PREDICTOR)
     fill(state.soft, 0.0, state.shift)
     correction(state.hard, state.z, state.ds, state.dz, target, weight, state.shift)
     length = STEP_FRACTION / _find_step(state, target, weight, numbers[ACCURACY])
@@ -263,3 +270,42 @@ def advance(state: State, most: int, is_factorised: bool) -> int:
             return count
     numbers[LENGTH] = _step(state, is_factorised)
     return most
+
+
+class CompiledMethod(Method):
+    """Minimises  ½xᵀPx + qᵀx + constant  from a start (x, s, z), which it overwrites."""
+
+    def __init__(
+        self,
+        system: Reduced,
+        q: Floats,
+        constant: float,
+        units: Units,
+        settings: SolverSettings,
+        start: tuple[Floats, Floats, Floats],
+    ) -> None:
+        super().__init__(settings)
+        cones, floors, n, m = system.cones, system.floors, system.n_core, system.n_rows
+        first_hard = cones.zero + system.n_soft
+        hard = Cones(
+            first_hard, floors, cones.count, cones.starts, cones.w, cones.beta, cones.share
+        )
+        spans = [0, cones.zero, first_hard, floors - first_hard]
+        spans += cones.linear_end, m - cones.linear_end
+        degree = cones.linear_end - cones.zero + cones.count
+        given = [self.tol, max(settings.tol, INACCURATE), constant, degree, system.cap.sum()]
+        given += np.abs(system.b).max(initial=units.primal), units.dual, units.objective, 0.0
+        numbers = np.array(given + [math.inf] * (NUMBERS - len(given)))
+        work = [np.zeros(size) for size in (system.n_soft, n, n, n, m, m, m, m, m)]
+        places = system, hard, cones.zero, np.array(spans, dtype=np.int64)
+        self.state = State(*places, numbers, q, *start, *work)
+        move(self.state, 0.0, 0.0)
+
+    def solution(self) -> tuple[Floats, Floats, Floats]:
+        return self.state.x.copy(), self.state.s.copy(), self.state.z.copy()
+
+    def _errors(self) -> IterateErrors:
+        return IterateErrors(*self.state.numbers[OBJECTIVE:LENGTH].tolist())
+
+    def _steps(self) -> tuple[int, float]:
+        return advance(self.state, 1, False), self.state.numbers[LENGTH]

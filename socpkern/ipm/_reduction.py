@@ -14,23 +14,32 @@ row of weight D = 1 / (W₁² + W₂² + κ). Other rows have D = W⁻², and eq
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from socpkern._types import Floats
-from socpkern.ipm._blocks import Blocks, adjoint, form_gram, forward, scatter_gram
 from socpkern.ipm._cones import Cones, add_weighted
-from socpkern.ipm._envelope import Envelope, factorise, substitute
-from socpkern.ipm.native._lanes import accumulate, dot, fill, larger, scale
-from socpkern.ipm.native._linking import Struct, linked
+from socpkern.ipm.native._lanes import accumulate, dot, larger, scale
+from socpkern.ipm.native._linking import Struct, function_type, linked
 
 # A relative addition to the diagonal, which grows while rounding breaks the factorisation.
 FIRST_BOOST, BOOST_GROWTH, BOOSTS = 1e-15, 150.0, 5
 MAX_REFINEMENTS = 10
 
+Product = Callable[[Any, Floats, Floats], None]
+AddedProduct = Callable[[Any, float, Floats, Floats], None]
+Factorisation = Callable[[Any, Floats, float], bool]
+Substitution = Callable[[Any, Floats], None]
+function_type("Product", "None", "Struct", "Floats", "Floats")
+function_type("AddedProduct", "None", "Struct", "float", "Floats", "Floats")
+function_type("Factorisation", "bool", "Struct", "Floats", "float")
+function_type("Substitution", "None", "Struct", "Floats")
+
 
 @dataclass(frozen=True, eq=False)
 class Reduced(Struct):
-    """The core's part of the program, with P = diag(ridge) + RᵀR, and work space."""
+    """The core's part of the program, and work space. Only the five functions know A and P."""
 
     n_core: int
     n_soft: int
@@ -39,47 +48,26 @@ class Reduced(Struct):
     b: Floats
     cap: Floats  # over the soft rows
     kappa: Floats  # likewise
-    rows: Blocks
-    root: Blocks  # R
     cones: Cones
-    matrix: Envelope
-    diagonal: Floats  # the ridge, regularised
-    ridge: Floats
+    rows: Struct
+    forward: Product  # (rows, x, out): out = A x
+    adjoint: AddedProduct  # (rows, factor, z, out): out += factor · Aᵀz
+    matrix: Struct
+    curvature: Product  # (matrix, x, out): out = P x
+    factorise: Factorisation  # (matrix, D, boost): of P + Aᵀ D A; False if it is not definite
+    substitute: Substitution  # (matrix, x): x becomes the inverse of that matrix times x
     weights: Floats  # D on the rows before the floors, and zero from there on
     stiffness: Floats  # (E H⁻¹Eᵀ)⁻¹ for the equalities E, row-major
-    root_rows: Floats
     change: Floats
     row_change: Floats
-    work: Floats
 
 
 @linked
-def curvature(system: Reduced, x: Floats, out: Floats) -> None:
-    """Write P x."""
-    for i in range(system.n_core):
-        out[i] = system.ridge[i] * x[i]
-    forward(system.root, x, system.root_rows)
-    adjoint(system.root, 1.0, system.root_rows, out)
-
-
-@linked
-def factor(system: Reduced, has_grams: bool) -> bool:
+def factor(system: Reduced) -> bool:
     """Form and factorise the matrix at the current weights; False if no boost helps."""
-    matrix, boost = system.matrix, FIRST_BOOST
+    boost = FIRST_BOOST
     for _ in range(BOOSTS):
-        fill(matrix.n_values, 0.0, matrix.values)
-        for block in range(system.rows.count):
-            if not has_grams:
-                form_gram(system.rows, block, system.cones, system.weights, system.work)
-            scatter_gram(system.rows, block, matrix)
-        for block in range(system.root.count):
-            scatter_gram(system.root, block, matrix)
-        for i in range(system.n_core):
-            row = matrix.values[
-                matrix.origin[i] if i < matrix.border else matrix.border_origin[i] :
-            ]
-            row[i] = (1.0 + boost) * (row[i] + system.diagonal[i])
-        if factorise(matrix):
+        if system.factorise(system.matrix, system.weights, boost):
             return True
         boost *= BOOST_GROWTH
     return False
@@ -88,8 +76,8 @@ def factor(system: Reduced, has_grams: bool) -> bool:
 @linked
 def _substitute(system: Reduced, step: Floats, dz: Floats, A_step: Floats) -> None:
     """Turn a reduced right-hand side into a step of the core, and add its effect to dz."""
-    substitute(system.matrix, step)
-    forward(system.rows, step, A_step)
+    system.substitute(system.matrix, step)
+    system.forward(system.rows, step, A_step)
     add_weighted(system.cones, system.floors, system.weights, A_step, dz)
 
 
@@ -104,7 +92,7 @@ def solve_reduced(
     """
     n, zero, residual, miss = system.n_core, system.cones.zero, system.change, system.row_change
     scale(n, 1.0, rx, dx)
-    adjoint(system.rows, -1.0, dz, dx)
+    system.adjoint(system.rows, -1.0, dz, dx)
     _substitute(system, dx, dz, Adx)
     error, refined = math.inf, False
     for _ in range(MAX_REFINEMENTS if accuracy < math.inf or zero else 0):
@@ -112,8 +100,8 @@ def solve_reduced(
         accumulate(zero, 1.0, shift, miss)
         for i in range(zero):
             dz[i] += dot(zero, system.stiffness[i * zero :], miss)
-        curvature(system, dx, residual)
-        adjoint(system.rows, 1.0, dz, residual)
+        system.curvature(system.matrix, dx, residual)
+        system.adjoint(system.rows, 1.0, dz, residual)
         previous, error = error, 0.0
         for i in range(n):
             residual[i] = rx[i] - residual[i]

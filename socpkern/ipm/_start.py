@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from socpkern._types import TINY, Floats
-from socpkern.ipm._blocks import COLUMNS, CONE, MATRIX, N_ROWS, ROW, forward
+from socpkern.ipm._blocks import COLUMNS, CONE, MATRIX, N_ROWS, ROW, Blocks, forward
 from socpkern.ipm._reduction import Reduced
 from socpkern.ipm.native._lanes import accumulate, dot, fill, larger, scale, total
 from socpkern.ipm.native._linking import linked
@@ -18,7 +18,14 @@ CONE_SLACK, CONE_SHARE = 1.0, 0.1  # of a norm's cone; its share of the gap is b
 
 @linked
 def centre(
-    system: Reduced, x: Floats, sizes: Floats, unit: float, gap: float, s: Floats, z: Floats
+    system: Reduced,
+    rows: Blocks,
+    x: Floats,
+    sizes: Floats,
+    unit: float,
+    gap: float,
+    s: Floats,
+    z: Floats,
 ) -> None:
     """Write s and z around x, and the shares that make the central path pass through them.
 
@@ -27,7 +34,7 @@ def centre(
     not push the path away from the optimum.
     """
     cones, soft, share = system.cones, system.cones.zero, system.cones.share
-    forward(system.rows, x, s)
+    forward(rows, x, s)
     scale(system.n_rows, -1.0, s, s)
     accumulate(system.n_rows, 1.0, system.b, s)
     fill(soft, 0.0, s)
@@ -43,8 +50,8 @@ def centre(
         s1[i], s2[i] = first + system.kappa[i] * ratio * second, second
         z1[i], z2[i] = ratio * second, ratio * first
         on_first[i] = on_second[i] = ratio * first * second
-    for block in range(system.rows.count):
-        entry = system.rows.table[block * COLUMNS :]
+    for block in range(rows.count):
+        entry = rows.table[block * COLUMNS :]
         top, count, is_norm = entry[ROW], entry[N_ROWS], entry[MATRIX] < 0
         if top < soft + system.n_soft:
             continue

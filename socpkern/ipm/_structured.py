@@ -6,13 +6,22 @@ import numpy as np
 
 from socpkern._threads import parallel_map
 from socpkern._types import Floats
-from socpkern.ipm._blocks import adjoint, form_gram, forward, gram_work
+from socpkern.ipm._blocks import (
+    BlockMatrix,
+    adjoint,
+    block_curvature,
+    factorise_blocks,
+    form_gram,
+    forward,
+    gram_work,
+    substitute_blocks,
+)
 from socpkern.ipm._cones import add_weighted, make_cones
 from socpkern.ipm._envelope import make_envelope, substitute
 from socpkern.ipm._iteration import Units
 from socpkern.ipm._matrix import gram_cost, pack, storage_key
 from socpkern.ipm._program import Block, Program, lay_out_variables
-from socpkern.ipm._reduction import Reduced, curvature, factor, solve_reduced
+from socpkern.ipm._reduction import Reduced, factor, solve_reduced
 from socpkern.ipm._start import centre
 
 REGULARISATION = 1e-13  # absolute, in natural units: for variables that nothing determines
@@ -31,8 +40,8 @@ class StructuredSystem:
         self.program, self.constant = program, program.constant
         unit, cost = program.unit, program.cost_unit
         self.units = Units(unit, cost / unit, program.small_cost)
-        matrix = make_envelope(*lay_out_variables(program))
-        self.n_core = n = matrix.size
+        envelope = make_envelope(*lay_out_variables(program))
+        self.n_core = n = envelope.size
         self.blocks = _in_order(program.blocks)
         soft = [block for block in self.blocks if block.cap is not None]
         self.cap = np.concatenate([_EMPTY, *(block.cap for block in soft)])
@@ -53,6 +62,10 @@ class StructuredSystem:
             EQUALITY_WEIGHT * cost / unit**2,
             self.kappa,
         )
+        work = gram_work(rows, root)
+        self.matrix = BlockMatrix(
+            rows, root, cones, envelope, np.empty(n), self.ridge, self.is_large, root_rows, work
+        )
         self.reduced = Reduced(
             n_core=n,
             n_soft=n_soft,
@@ -61,21 +74,21 @@ class StructuredSystem:
             b=self.b,
             cap=self.cap,
             kappa=kappa,
-            rows=rows,
-            root=root,
             cones=cones,
-            matrix=matrix,
-            diagonal=np.empty(n),
-            ridge=self.ridge,
+            rows=rows,
+            forward=forward,
+            adjoint=adjoint,
+            matrix=self.matrix,
+            curvature=block_curvature,
+            factorise=factorise_blocks,
+            substitute=substitute_blocks,
             weights=weights,
             stiffness=np.zeros((cones.zero, cones.zero)),
-            root_rows=root_rows,
             change=np.zeros(n),
             row_change=np.zeros(m),
-            work=gram_work(rows, root),
         )
         for index in range(root.count):
-            form_gram(root, index, cones, root_rows, self.reduced.work)
+            form_gram(root, index, cones, root_rows, work)
         self.read_ridges()
         self.q = np.concatenate([np.zeros(n), self.cap, np.zeros(len(self.kappa))])
         for slope, links in program.slopes:
@@ -87,7 +100,7 @@ class StructuredSystem:
         """Take the variables' ridges from the program, where they may change between solves."""
         for run in self.program.variables:
             self.ridge[run.start : run.start + run.size] = 2.0 * run.ridge
-        self.reduced.diagonal[:] = self.ridge + REGULARISATION * self.units.dual / self.units.primal
+        self.matrix.diagonal[:] = self.ridge + REGULARISATION * self.units.dual / self.units.primal
 
     def _lay_out_rows(self) -> None:
         linear = [block for block in self.blocks if "cone" not in block.kind]
@@ -115,7 +128,7 @@ class StructuredSystem:
         s, z, program = np.zeros(len(self.b)), np.zeros(len(self.b)), self.program
         sizes = np.array([block.size for block in self.blocks], dtype=np.float64)
         gap = distance * program.cost_unit / max(sum(b.kind != "soft" for b in self.blocks), 1)
-        centre(self.reduced, core, sizes, distance * program.unit, gap, s, z)
+        centre(self.reduced, self.matrix.rows, core, sizes, distance * program.unit, gap, s, z)
         return s, z
 
     def with_slacks(self, core: Floats, s: Floats, z: Floats) -> Floats:
@@ -128,10 +141,10 @@ class StructuredSystem:
 
     def multiply(self, x: Floats, z: Floats, Px: Floats, Ax: Floats, Atz: Floats) -> None:
         """Write the three products. Px must be zero on the slacks u, and stays so."""
-        curvature(self.reduced, x, Px)
+        block_curvature(self.matrix, x, Px)
         Atz[: self.n_core] = 0.0
-        adjoint(self.reduced.rows, 1.0, z, Atz)
-        forward(self.reduced.rows, x, Ax)
+        adjoint(self.matrix.rows, 1.0, z, Atz)
+        forward(self.matrix.rows, x, Ax)
         (u, v), (on_u, on_v), z1 = self._slacks(x), self._slacks(Atz), z[self.soft]
         Ax[self.soft] -= u
         Ax[self.floors], on_u[:] = -u, -z1 - z[self.floors]
@@ -155,27 +168,25 @@ class StructuredSystem:
                 self._form_gram,
                 sorted(range(len(self.blocks)), key=lambda k: -gram_cost(self.blocks[k])),
             )
-        return factor(self.reduced, self.is_large) and (
-            not self.cones.zero or self._factor_equalities()
-        )
+        return factor(self.reduced) and (not self.cones.zero or self._factor_equalities())
 
     def _form_gram(self, block: int) -> None:
-        reduced = self.reduced
-        form_gram(reduced.rows, block, self.cones, reduced.weights, gram_work(reduced.rows))
+        rows = self.matrix.rows
+        form_gram(rows, block, self.cones, self.reduced.weights, gram_work(rows))
 
     @functools.cached_property
     def _equalities(self) -> Floats:
         """The equality rows E, of which there are few, as a dense matrix."""
         rows = np.zeros((self.cones.zero, self.n_core))
         for i, row in enumerate(rows):
-            adjoint(self.reduced.rows, 1.0, np.eye(1, len(self.b), i)[0], row)
+            adjoint(self.matrix.rows, 1.0, np.eye(1, len(self.b), i)[0], row)
         return rows
 
     def _factor_equalities(self) -> bool:
         """Invert E H⁻¹Eᵀ, which turns a miss of the equalities into a step of their multipliers."""
         solved = self._equalities.copy()
         for row in solved:
-            substitute(self.reduced.matrix, row)
+            substitute(self.matrix.envelope, row)
         if not np.isfinite(complement := solved @ self._equalities.T).all():
             return False
         self.reduced.stiffness[:] = np.linalg.pinv(complement, DEPENDENT, hermitian=True)

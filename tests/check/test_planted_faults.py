@@ -121,6 +121,8 @@ def test_without_a_fault_both_agree_that_the_shape_holds(fit):
 def test_a_planted_fault_is_caught(name, monkeypatch):
     fit, owner, attribute, fault = FAULTS[name]
     monkeypatch.setattr(owner, attribute, fault(getattr(owner, attribute)))
+    if fault is values_for_coefficients:  # the fit's proof looks at other points than its rows
+        monkeypatch.setattr(_fit, "unproven", lambda *_: [])
     model, rows, slopes = fit()
     assert slopes(rows).min() < 0.0, "this fault no longer does harm: plant it elsewhere"
     outcome = model.verify()  # with the fault still in place

@@ -113,7 +113,7 @@ def _of_pairs(
 ) -> Floats:
     """Integrate the greatest shortfall over the other inputs, along the differentiated one."""
     forest, j = group.forest, group.forest.inputs[0]
-    states = forest.states(stretches, at_points=False, joined=False)
+    states = forest.states(stretches, at_points=False)
     tables = [
         link_table(link, [states[node] for node in link.nodes], core, 0.0 * level)
         for link, core in zip(forest.links, cores, strict=True)

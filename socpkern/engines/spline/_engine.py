@@ -8,12 +8,11 @@ import numpy as np
 
 from socpkern._types import Floats, Mask
 from socpkern.engines._engine import Certified, Draws, Engine, Fold, Profile, Sampling
-from socpkern.engines.spline._cuts import Pool
 from socpkern.engines.spline._draws import gaussian_draws
 from socpkern.engines.spline._fit import SplineSearch
 from socpkern.engines.spline._groups import is_separable
 from socpkern.engines.spline._newton import Objective, make_objective
-from socpkern.engines.spline._projection import ContradictionError
+from socpkern.engines.spline.shapes._listed import ContradictionError
 from socpkern.kernels.splines._spline import FeatureKernel
 from socpkern.kernels.splines._table import as_table
 from socpkern.problem._options import Options
@@ -41,7 +40,7 @@ class SplineEngine(Engine):
         search = SplineSearch(statement, self.options, make_objective(statement, self.options))
         fit = search.run()
         report = search.certificate.report(search.objective.steps)
-        is_cramped = 2 * search.n_points > self.options.max_points
+        is_cramped = 2 * search.shapes.n_points > self.options.max_points
         remedy = "Raise max_points." if is_cramped else "Raise gap_tol or lambda_f."
         advice = None if report.status == "optimal" else search.certificate.warning(remedy)
         return Certified(fit, report, advice, search.freedom())
@@ -76,11 +75,10 @@ class _Refit:
         """Return None if the shapes contradict each other."""
         search = SplineSearch(statement, self.options, objective)
         search.x = search.x if self.last is None else self.last
+        search.solver.may_refine = False
         try:
-            descent = search.tighten(Pool(search.shapes, at_points=False))
+            search.tighten()
         except ContradictionError:
-            return None
-        if descent.nearest.conflict is not None:
             return None
         self.last = search.x
         return search

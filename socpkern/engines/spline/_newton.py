@@ -13,10 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from socpkern._types import EPS, Floats
-from socpkern.engines.spline._cuts import Pool
-from socpkern.engines.spline._projection import Projection, project
-from socpkern.engines.spline._rows import Cuts
+from socpkern._types import EPS, Floats, Indices
+from socpkern.engines.spline._solver import ShapeSolver, Step
 from socpkern.kernels.splines._design import KEPT_SHARE, TableDesign, table_design
 from socpkern.kernels.splines._table import as_table
 from socpkern.problem._losses import Loss
@@ -33,19 +31,36 @@ BOOSTS = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6)  # of the diagonal, when roundin
 FREE_RANGE = 1e3
 
 
+class Hessian:
+    """Each curve's Hessian, with its inverse root."""
+
+    def __init__(self, matrices: Floats) -> None:
+        self.matrices, self.metric = matrices, np.array([inverse_root(own) for own in matrices])
+
+    def solve(self, v: Floats) -> Floats:
+        """Return the inverse times (Q, width) vectors."""
+        return (self.metric @ (v[:, None, :] @ self.metric).swapaxes(1, 2))[:, :, 0]
+
+    def condensed(self, kept: Indices) -> Floats:
+        """Return the Schur complements on these features."""
+        if len(kept) == self.matrices.shape[1]:
+            return self.matrices
+        free = np.setdiff1d(np.arange(self.matrices.shape[1]), kept)
+        crosses = [
+            own[np.ix_(kept, free)] @ inverse_root(own[np.ix_(free, free)]) for own in self.matrices
+        ]
+        return self.matrices[:, kept[:, None], kept] - np.array([own @ own.T for own in crosses])
+
+
 class Quadratic(NamedTuple):
     """The model at x. The losses' own numbers are (Q, samples), and absent for a square."""
 
     x: Floats
     gradient: Floats
-    metric: Floats  # M with M Mᵀ the inverse of each function's Hessian
+    hessian: Hessian
     predictions: Floats | None = None
     slopes: Floats | None = None
     curvatures: Floats | None = None
-
-    def newton_step(self, gradient: Floats) -> Floats:
-        """Return minus the inverse Hessian times a gradient."""
-        return -(self.metric @ (gradient[:, None, :] @ self.metric).swapaxes(1, 2))[:, :, 0]
 
 
 def inverse_root(matrix: Floats) -> Floats:
@@ -95,11 +110,11 @@ class Objective:
             (x * x).sum(0) @ self.ridge
         )
 
-    def metric(self, curvatures: Floats) -> Floats:
-        """Return the inverse root of each function's Hessian, under these (Q, samples) numbers."""
+    def hessian(self, curvatures: Floats) -> Hessian:
+        """Return each function's Hessian, under these (Q, samples) numbers."""
         hessians = self.design.grams(self.per_point(curvatures))
         np.einsum("qii->qi", hessians)[:] += 2.0 * self.ridge
-        return np.array([inverse_root(own) for own in hessians])
+        return Hessian(hessians)
 
     def _model(
         self, losses: Sequence[SmoothLoss], x: Floats, predictions: Floats, duals: Floats | None
@@ -109,10 +124,15 @@ class Objective:
             guess = None if duals is None else duals[q]
             slopes[q], curvatures[q] = loss.model(self.y, predictions[q], guess)
         gradient = self.design.sums(self.per_point(slopes)) + 2.0 * self.ridge * x
-        return Quadratic(x, gradient, self.metric(curvatures), predictions, slopes, curvatures)
+        return Quadratic(x, gradient, self.hessian(curvatures), predictions, slopes, curvatures)
 
     def minimise(
-        self, losses: Sequence[Loss], pool: Pool, x: Floats, tol: float, duals: Floats | None = None
+        self,
+        losses: Sequence[Loss],
+        solver: ShapeSolver,
+        x: Floats,
+        tol: float,
+        duals: Floats | None = None,
     ) -> Descent:
         """Descend from a point that meets the shapes, until a step promises less than tol."""
         smooth = [loss for loss in losses if isinstance(loss, SmoothLoss)]
@@ -120,40 +140,43 @@ class Objective:
             if self._squares is None:
                 gradient = -2.0 * self.design.sums(self.per_point(self.y[None]))
                 self._squares = Quadratic(
-                    0.0 * x, gradient, self.metric(np.full((1, len(self.y)), 2.0))
+                    0.0 * x, gradient, self.hessian(np.full((1, len(self.y)), 2.0))
                 )
             model, self.steps = self._squares, self.steps + 1
-            nearest = project(pool, model.newton_step(model.gradient), model.metric)
+            at_zero = float(self.samples.weights @ self.y**2)
+            nearest = solver.minimise(model.x, model.gradient, model.hessian, at_zero, True)
             return Descent(nearest.x, model, nearest, None)
         predictions = self.predict(x)
         value = self.value(losses, x, predictions)
         for _ in range(MAX_STEPS):
             model, self.steps = self._model(smooth, x, predictions, duals), self.steps + 1
-            nearest = project(pool, x + model.newton_step(model.gradient), model.metric, x)
+            nearest = solver.minimise(x, model.gradient, model.hessian, value, False)
+            enough = max(tol, nearest.error)
             step, length = nearest.x - x, 1.0
             change, promise = self.predict(step), -float((model.gradient * step).sum())
             duals = model.slopes + model.curvatures * change  # type: ignore[operator]
-            if nearest.conflict is not None:
-                break
             while length > SHORTEST_STEP:
                 trial = x + length * step, predictions + length * change
                 reached = self.value(losses, *trial)
-                if reached <= value - SUFFICIENT * length * promise + max(tol, 64.0 * EPS * value):
+                if reached <= value - SUFFICIENT * length * promise + max(
+                    enough, 64.0 * EPS * value
+                ):
                     (x, predictions), value = trial, reached
                     break
                 length *= 0.4
-            if promise <= tol or length <= SHORTEST_STEP:
+            if promise <= enough or length <= SHORTEST_STEP:
                 break
         return Descent(x, model, nearest, duals)
 
-    def lower_bound(self, losses: Sequence[Loss], model: Quadratic, cuts: Cuts, z: Floats) -> float:
+    def lower_bound(
+        self, losses: Sequence[Loss], model: Quadratic, pull: Floats, constant: float
+    ) -> float:
         """Return the dual value of rows that the shapes imply. It holds for any multipliers.
 
         The model only says where to take the losses' tangents.
         """
-        pull, weights = cuts.pull(z), self.samples.weights
-        step = model.newton_step(model.gradient - pull)
-        change, constant = self.predict(step), float(z @ cuts.b_0)
+        step = model.hessian.solve(pull - model.gradient)
+        change, weights = self.predict(step), self.samples.weights
         if model.slopes is None or model.curvatures is None or model.predictions is None:
             slopes = 2.0 * (change - self.y)
             constant -= float(weights @ (slopes[0] * (self.y + 0.25 * slopes[0])))
@@ -188,5 +211,5 @@ class Descent(NamedTuple):
 
     x: Floats
     model: Quadratic
-    nearest: Projection
+    nearest: Step
     duals: Floats | None  # the losses' slopes as the last step predicted them

@@ -81,7 +81,7 @@ class _Prover:
     def _minimum(self, at_points: bool) -> tuple[Minimum, int]:
         """Return a lower bound, or at points an upper one; and the work."""
         forest, side = self.forest, 1.0 if at_points else -1.0
-        states = forest.states(self.stretches, at_points, joined=False)
+        states = forest.states(self.stretches, at_points)
         tables = [
             link_table(link, [states[node] for node in link.nodes], core, side * allowance)
             for link, core, allowance in zip(forest.links, self.cores, self.allowances, strict=True)

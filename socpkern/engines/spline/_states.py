@@ -102,28 +102,19 @@ class Forest:
         """Return the degree of the polynomials along a numeric input."""
         return DEGREE - min(self.orders[j])
 
-    def states(
-        self, stretches: dict[int, Stretches], at_points: bool, joined: bool
-    ) -> list[States]:
-        """Return each node's states.
-
-        `at_points` gives values in place of Bernstein coefficients. With `joined`, neighbouring
-        stretches share the state between them.
-        """
-        found = {j: self._states(j, stretches.get(j), at_points, joined) for j in self.orders}
+    def states(self, stretches: dict[int, Stretches], at_points: bool) -> list[States]:
+        """Return each node's states: its stretches' Bernstein coefficients, or values there."""
+        blossoms = {j: own.arguments(self.degree(j)) for j, own in stretches.items()}
+        found = {j: self.states_of(j, blossoms.get(j), at_points) for j in self.orders}
         return [found[j] for j in self.inputs]
 
-    def _states(self, j: int, own: Stretches | None, at_points: bool, joined: bool) -> States:
+    def states_of(self, j: int, blossoms: tuple[Indices, Floats] | None, at_points: bool) -> States:
+        """Return an input's levels, or else the blossoms of these pieces at these arguments."""
         factor: Factor = self.table.factor(j)
-        if own is None or not isinstance(factor, Numbers):
+        if blossoms is None or not isinstance(factor, Numbers):
             places = np.append(np.arange(factor.size - 1.0), np.inf)
             return States({0: np.eye(factor.size)}, {0: np.ones(factor.size)}, places)
-        cubics, degree = factor.cubics, self.degree(j)
-        piece, arguments = own.arguments(degree)
-        if joined:
-            kept = np.arange(len(piece)) % (degree + 1) > 0
-            kept[0] = True
-            piece, arguments = piece[kept], arguments[kept]
+        cubics, degree, (piece, arguments) = factor.cubics, self.degree(j), blossoms
         middles = arguments.mean(axis=1)
         places = np.clip(
             cubics.knots[piece] + middles * cubics.widths[piece], self.lower[j], self.upper[j]

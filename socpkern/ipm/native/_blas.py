@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 from scipy.linalg import cython_blas
 
-PLAIN, TRANSPOSED = (np.uint8(ord(flag)) for flag in "NT")
+PLAIN, TRANSPOSED, LOWER = (np.uint8(ord(flag)) for flag in "NTL")
 
 
 def require_32_bit_integers(declaration: str) -> None:
@@ -54,4 +54,4 @@ def _routine(name: str) -> Any:
     return intrinsic(call)
 
 
-gemv, gemm = map(_routine, ("dgemv", "dgemm"))
+gemv, gemm, syrk = map(_routine, ("dgemv", "dgemm", "dsyrk"))

@@ -6,6 +6,9 @@ multiply the time to compile. A `linked` function is compiled once, and a `Struc
 
 Types are read from annotations: int, float, bool, Floats, Indices, or a `Struct`. In compiled code
 an array is a bare pointer. It has `v[i]` and `v[i:]`, but no length and no negative index.
+
+A field may also be a tuple of structs, or a linked function whose type `function_type` has named.
+So code that is compiled once can work on any structure, through that structure's own functions.
 """
 
 import array
@@ -48,7 +51,14 @@ class _StructType(types.Type):
 _TYPES: dict[str, Any] = {"int": types.int64, "float": types.float64, "bool": types.int64}
 _TYPES |= {"None": types.void, "Floats": Pointer(types.float64), "Indices": Pointer(types.int64)}
 _C_TYPES = {"int": ctypes.c_int64, "float": ctypes.c_double, "bool": ctypes.c_int64, "None": None}
+_TYPES["Struct"] = _StructType("Struct")  # of any class: it can only be passed on
 _FIELDS: dict[str, dict[str, str]] = {}
+
+
+def function_type(name: str, outcome: str, *arguments: str) -> None:
+    """Let fields that are annotated with this name hold linked functions of this signature."""
+    signature = _TYPES[outcome](*(_TYPES[kind] for kind in arguments))
+    _TYPES[name] = types.ExternalFunctionPointer(signature, operator.attrgetter("address"))
 
 
 def _word(value: Any, kind: str) -> Any:
@@ -72,12 +82,18 @@ class Struct:
     def __init_subclass__(cls) -> None:
         _FIELDS[cls.__name__] = inspect.get_annotations(cls)
         _TYPES[cls.__name__] = _StructType(cls.__name__)
+        _TYPES[f"tuple[{cls.__name__}, ...]"] = Pointer(_TYPES[cls.__name__])
 
     def __post_init__(self) -> None:
         own, fields = vars(self), _FIELDS[type(self).__name__]
-        words = [_word(own[name], kind) for name, kind in fields.items()]
-        own["_words"] = table = array.array("q", words)
+        own["_words"] = table = array.array("q", bytes(8 * len(fields)))
+        tuples = {name: len(own[name]) for name in fields if isinstance(own[name], tuple)}
+        table.extend(each.address for name in tuples for each in own[name])  # after the fields
         own["address"] = table.buffer_info()[0]
+        place = self.address + 8 * len(fields)
+        for i, (name, kind) in enumerate(fields.items()):
+            table[i] = place if name in tuples else _word(own[name], kind)
+            place += 8 * tuples.get(name, 0)
 
     def __reduce__(self) -> Any:
         # A copy must not keep the addresses of the original's arrays.
@@ -131,6 +147,9 @@ class Linked:
         self.native: Any = None
         self._call: Any = None
 
+    def __reduce__(self) -> str:
+        return self.function.__name__  # like a plain function, it is copied by its name
+
     def link(self) -> None:
         """Make the function's symbol known to compiled code."""
         with global_compiler_lock:
@@ -146,6 +165,13 @@ class Linked:
                 _C_TYPES.get(kind, ctypes.c_void_p) for kind in (self.outcome, *self.kinds)
             )
             self._call = ctypes.CFUNCTYPE(*kinds)(self.native.address)  # which releases the GIL
+
+    @property
+    def address(self) -> int:
+        """Where its machine code is."""
+        if self._call is None:
+            self.link()
+        return int(self.native.address)
 
     @property
     def _numba_type_(self) -> Any:

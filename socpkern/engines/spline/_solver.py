@@ -1,0 +1,167 @@
+"""Minimising a quadratic model under the shapes, with multipliers that bound its least value."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import Floats, Indices
+from socpkern.engines.spline.shapes._interior import InteriorSolver
+from socpkern.engines.spline.shapes._listed import ContradictionError, is_met, nearest, settle
+from socpkern.engines.spline.shapes._metric import Condensable, Metric
+from socpkern.engines.spline.shapes._rows import Rows, Tables
+from socpkern.engines.spline.shapes._shapes import Shapes
+
+
+@dataclass(frozen=True)
+class StepBudget:
+    """How accurately a model is minimised, and how its gap is divided among the causes."""
+
+    of_decrease: float = 0.1  # the gap that a step of Newton's method may have, if that is more
+    early: float = 10.0  # times the final gap: a step that may have more is given no bound
+    solver: float = 0.15  # of a step's gap: stopping the interior-point method early
+    mesh: float = 0.3  # of it too: the control points' distance, as a refinement predicts it
+    first_solve: float = 0.03  # of what the shapes cost: enough to tell where they bind
+    per_round: float = 0.05  # the most that a round of refinement and solving aims to leave
+    max_rounds: int = 12
+
+
+BUDGET = StepBudget()
+
+
+class Step(NamedTuple):
+    """A point that meets the shapes. Every point that does has  Σ pull · x ≥ constant."""
+
+    x: Floats
+    pull: Floats
+    constant: float
+    error: float  # how far the model at x may lie above its least value under the same rows
+
+
+class _Bound(NamedTuple):
+    """An inequality that the shapes imply, and the model's minimum under its multiplier."""
+
+    pull: Floats
+    constant: float
+    relaxed: Floats  # where that minimum is
+    slack: float  # by how much the fit meets the inequality
+    gap: float  # how far the model at the fit lies above that minimum
+
+
+class ShapeSolver:
+    """Keeps the meshes and the multipliers from one model to the next.
+
+    `allowed` turns an objective into the gap that may be left. `cost` is a typical objective.
+    """
+
+    def __init__(self, shapes: Shapes, cost: float, allowed: Callable[[float], float]) -> None:
+        self.shapes, self.cost, self.allowed = shapes, cost, allowed
+        self.may_refine = True  # without that, a step has no bound
+        self._metric: tuple[Condensable, Metric] | None = None
+        self._active: tuple[list[Rows], list[Indices]] | None = None
+        self._interior = InteriorSolver(shapes, cost)
+
+    def settle(self, x: Floats, has_margins: bool, is_relaxed: bool = False) -> Floats:
+        """Return a point near x that meets every row to rounding, or raise `ContradictionError`."""
+        shapes, found = self.shapes, x.copy()
+        rows = shapes.at_points if is_relaxed else shapes.rows
+        found[:, shapes.kept] = settle(shapes, rows, x[:, shapes.kept], has_margins)
+        return found
+
+    def start(self, x: Floats) -> Floats:
+        """Return a point that meets the shapes, from one that may be far from doing so."""
+        shapes, y = self.shapes, x[:, self.shapes.kept]
+        if shapes.has_floors and not is_met(shapes, y, has_margins=False):
+            metric = Metric(np.eye(y.shape[1])[None].repeat(len(y), axis=0))
+            x, least = x.copy(), 1e-6 * shapes.unit**2
+            x[:, shapes.kept], _ = InteriorSolver(shapes, shapes.unit**2).nearest(
+                metric, y, y, lambda cost: max(BUDGET.first_solve * cost, least)
+            )
+        # A constant meets most shapes but for their margins, which then can wait.
+        return self.settle(x, has_margins=shapes.may_touch and not shapes.has_floors)
+
+    def minimise(
+        self, x: Floats, gradient: Floats, hessian: Condensable, value: float, is_exact: bool
+    ) -> Step:
+        """Minimise the model that has this value, gradient and Hessian at x.
+
+        Unless the model `is_exact`, the answer's gap may also be a share of its decrease.
+        """
+        shapes, kept = self.shapes, self.shapes.kept
+        if shapes.rows and (self._metric is None or self._metric[0] is not hessian):
+            self._metric = hessian, Metric(hessian.condensed(kept))
+        free, pull = x - hessian.solve(gradient), np.zeros_like(x)
+        target, most = free[:, kept], 0.5 * float(np.vdot(gradient, x - free))
+        if self._metric is None or is_met(shapes, target, has_margins=True):
+            return Step(free, pull, 0.0, 0.0)
+        metric, constant, gap = self._metric[1], 0.0, None
+        is_cold = self.may_refine and not self._interior.has_started
+
+        def wanted(cost: float) -> float:
+            """Return the gap that will do, if the shapes add this much to the model's minimum."""
+            loose = 0.0 if is_exact else BUDGET.of_decrease * (most - cost)
+            return max(self.allowed(value - most + cost), loose)
+
+        def tolerance(cost: float) -> float:
+            loose = is_cold * BUDGET.first_solve * cost if gap is None else BUDGET.per_round * gap
+            return max(BUDGET.solver * wanted(cost), loose)
+
+        for _ in range(BUDGET.max_rounds):
+            if shapes.has_floors:
+                y, masses = self._interior.nearest(metric, target, x[:, kept], tolerance)
+            else:
+                y, masses = self._listed(metric, target, x[:, kept])
+            cost = metric.half_square(y - target)
+            error, allowed = shapes.has_floors * tolerance(cost), wanted(cost)
+            if not self.may_refine or allowed > BUDGET.early * self.allowed(value - most + cost):
+                break
+            bound = self._bound(metric, target, y, masses, allowed)
+            pull[:, kept], constant, gap = bound.pull, bound.constant, bound.gap
+            if gap <= allowed:
+                break
+            # The gap is the rows' distance from those at points, midway between the two minima.
+            aim = BUDGET.mesh * max(allowed, BUDGET.per_round * gap)
+            self._interior.expected_change = bound.slack
+            is_finer = shapes.refine(masses, 0.5 * (y + bound.relaxed), aim)
+            if not is_finer and error <= BUDGET.solver * allowed:
+                break
+        force = np.zeros_like(x)
+        force[:, kept] = metric.times(y - target)
+        found = free + hessian.solve(force)  # the features under no shape follow the others
+        found[:, kept] = y
+        return Step(found, pull, constant, min(error, BUDGET.solver * allowed))
+
+    def _listed(self, metric: Metric, target: Floats, near: Floats) -> tuple[Floats, list[Tables]]:
+        shapes, rows = self.shapes, self.shapes.rows
+        guess = self._active[1] if self._active and self._active[0] is rows else None
+        try:
+            found = nearest(shapes, rows, target, metric.roots, guess=guess)
+        except ContradictionError:
+            settle(shapes, rows, near, has_margins=True)  # which finds the shapes that touch
+            found = nearest(shapes, rows, target, metric.roots)
+        self._active = rows, found.keys
+        return found.x, found.masses(rows)
+
+    def _bound(
+        self, metric: Metric, target: Floats, y: Floats, masses: list[Tables], allowed: float
+    ) -> _Bound:
+        """Move the fit's multipliers to points. If only their fit is poor there, solve again."""
+        shapes = self.shapes
+
+        def bound_of(masses: list[Tables]) -> _Bound:
+            pull, constant = shapes.implied(masses)
+            relaxed, slack = target + metric.solve(pull), float(np.vdot(pull, y)) - constant
+            return _Bound(pull, constant, relaxed, slack, slack + metric.half_square(y - relaxed))
+
+        bound = bound_of(masses)
+        if self._active and bound.slack <= allowed < bound.gap:
+            with contextlib.suppress(ContradictionError):
+                points = shapes.at_points
+                found = nearest(shapes, points, target, metric.roots, False, self._active[1])
+                if (better := bound_of(found.masses(points))).gap <= allowed:
+                    return better
+        return bound

@@ -1,0 +1,134 @@
+"""The nearest point that meets the shapes, by the active-set method on the rows that are violated.
+
+It meets them to rounding even where they leave no interior, and it names rows that contradict each
+other. But it takes in one dense row at a time, so it suits shapes of one input, and small moves.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from socpkern._types import Floats, Indices
+from socpkern.engines.spline.shapes._rows import Rows, Tables
+from socpkern.engines.spline.shapes._shapes import Shapes
+
+SLACK = 0.4  # of a margin: what the solver may miss it by. Twice as much counts as violated.
+MAX_ROUNDS = 2000  # of constraint generation
+MAX_PASSES = 12  # of `settle`, each of which starts again from the last one's rounding
+WORTH_A_GUESS = 50  # active rows, from which a block factorisation beats taking them in singly
+
+
+class ContradictionError(Exception):
+    """Rows cannot all hold. The arguments name their constraints."""
+
+
+class Nearest(NamedTuple):
+    """A point, and for each group the rows that hold it, with their multipliers."""
+
+    x: Floats
+    keys: list[Indices]
+    multipliers: list[Floats]
+
+    def masses(self, groups: list[Rows]) -> list[Tables]:
+        """Return the multipliers of groups that have one node."""
+        found = []
+        for rows, keys, multipliers in zip(groups, self.keys, self.multipliers, strict=True):
+            mass = np.zeros((len(rows.W), len(rows.nodes[0].places)))
+            mass[keys[:, 0], keys[:, 1]] = multipliers
+            found.append(Tables(mass.sum(axis=1), [mass], []))
+        return found
+
+
+def violated(shapes: Shapes, groups: list[Rows], x: Floats, has_margins: bool) -> list[Indices]:
+    """Return each group's violated rows."""
+    allowed = 2.0 * SLACK * shapes.margin
+    return [rows.violated(x, has_margins * shapes.margins(rows) - allowed) for rows in groups]
+
+
+def is_met(shapes: Shapes, x: Floats, has_margins: bool) -> bool:
+    """Say whether x meets all rows that imply the shapes."""
+    return not any(len(violated(shapes, [rows], x, has_margins)[0]) for rows in shapes.rows)
+
+
+def nearest(
+    shapes: Shapes,
+    groups: list[Rows],
+    target: Floats,
+    roots: Floats | None,
+    has_margins: bool = True,
+    guess: list[Indices] | None = None,
+) -> Nearest:
+    """Minimise Σ_q ‖roots[q] (x_q − target_q)‖², for upper triangular roots or the identity.
+
+    `guess` has the rows that held the answer to a similar problem.
+    """
+    from socpkern.ipm._active_set import LeastNorm  # only fitting needs Numba
+
+    solver, x = LeastNorm(target.size), target
+    taken: dict[tuple[int, ...], None] = {}  # each row's group and key, in the solver's order
+    for _ in range(MAX_ROUNDS):
+        found, count = guess or violated(shapes, groups, x, has_margins), len(taken)
+        for index, (rows, keys) in enumerate(zip(groups, found, strict=True)):
+            new = dict.fromkeys(own for key in keys.tolist() if (own := (index, *key)) not in taken)
+            if new:
+                taken |= new
+                keys = np.array(list(new))[:, 1:]
+                forms, sizes = rows.listed(keys, target.shape[1])
+                bounds = (has_margins * shapes.margins(rows))[keys[:, 0]] * sizes
+                bounds += rows.b_0[keys[:, 0]] - forms.reshape(len(keys), -1) @ target.ravel()
+                solver.add(_whitened(forms, roots), bounds, SLACK * shapes.margin * sizes)
+        if len(taken) == count and not guess:
+            break
+        if guess and len(taken) >= WORTH_A_GUESS:
+            solver.guess(np.arange(len(taken)))
+        if (conflict := solver.solve()) is not None:
+            order = list(taken)
+            involved = sorted(order[row][:2] for row in conflict)
+            raise ContradictionError(*dict.fromkeys(groups[g].names[i] for g, i in involved))
+        x, guess = target + _move(solver.point.reshape(target.shape), roots), None
+    keys_of: list[list[tuple[int, ...]]] = [[] for _ in groups]
+    pulls: list[list[float]] = [[] for _ in groups]
+    for key, multiplier in zip(taken, solver.multipliers().tolist(), strict=True):
+        if multiplier > 0.0:
+            keys_of[key[0]].append(key[1:])
+            pulls[key[0]].append(multiplier)
+    pairs = zip(groups, keys_of, strict=True)
+    active = [np.array(own, dtype=np.int64).reshape(-1, 1 + len(rows.nodes)) for rows, own in pairs]
+    return Nearest(x, active, [np.array(own) for own in pulls])
+
+
+def _whitened(forms: Floats, roots: Floats | None) -> Floats:
+    """Return (rows, Q, width) forms as a matrix, in the variables whose norm is minimised."""
+    for q, root in enumerate(() if roots is None else roots):
+        if len(own := np.flatnonzero(forms[:, q].any(axis=1))):
+            forms[own, q] = lapack.dtrtrs(root.T, forms[own, q].T, lower=True)[0].T
+    return forms.reshape(len(forms), -1)
+
+
+def _move(whitened: Floats, roots: Floats | None) -> Floats:
+    if roots is None:
+        return whitened
+    pairs = zip(roots, whitened, strict=True)
+    return np.array([lapack.dtrtrs(root.T, own, lower=True, trans=1)[0] for root, own in pairs])
+
+
+def settle(shapes: Shapes, groups: list[Rows], x: Floats, has_margins: bool) -> Floats:
+    """Move x the least that meets every row to rounding, and note which shapes touch.
+
+    Rows that contradict each other only through their margins belong to shapes in contact.
+    """
+    inequalities = {name for rows in groups if not rows.is_equation for name in rows.names}
+    for _ in range(MAX_PASSES + len(inequalities)):
+        if not any(map(len, violated(shapes, groups, x, has_margins))):
+            break
+        try:
+            x = nearest(shapes, groups, x, None, has_margins).x
+        except ContradictionError as error:
+            named = inequalities.intersection(error.args)
+            if not has_margins or shapes.touching.issuperset(named):
+                raise
+            shapes.touching.update(named)
+    return x

@@ -1,0 +1,67 @@
+"""A numeric input's stretches, and the control points that bound a spline on them.
+
+A spline stays the same when knots are inserted, and it is an average of its B-spline coefficients
+on any knots: its *control points*. Halving a stretch quarters their distance from the spline there.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from socpkern._types import Floats, Indices
+from socpkern.kernels.splines._cubics import Cubics, Stretches
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Consecutive stretches, whose ends are the knots of a spline of this degree."""
+
+    cubics: Cubics
+    stretches: Stretches
+    degree: int
+    multiplicity: int  # of each inner knot
+
+    def _knots(self) -> Indices:
+        """Return each control point's knots, (states, degree), numbered from 0 at the lower end."""
+        repeats = np.full(len(self.stretches.piece) + 1, self.multiplicity)
+        repeats[0] = repeats[-1] = self.degree
+        knots = np.arange(len(repeats)).repeat(repeats)
+        return knots[np.arange(len(knots) - self.degree + 1)[:, None] + np.arange(self.degree)]
+
+    def _sides(self, knots: Indices) -> tuple[Indices, Indices]:
+        """Return the first and last stretch between each control point's knots, or beside them."""
+        return np.minimum(knots[:, 0], len(self.stretches.piece) - 1), np.maximum(
+            knots[:, -1] - 1, 0
+        )
+
+    def arguments(self) -> tuple[Indices, Floats]:
+        """Return each control point as a piece, and the arguments of that piece's blossom."""
+        (piece, start, stop), knots = self.stretches, self._knots()
+        origins, widths = self.cubics.knots[piece], self.cubics.widths[piece]
+        first, last = self._sides(knots)
+        # The longer stretch extrapolates least. At a single point, the narrower piece rounds most.
+        lengths = (stop - start) * widths
+        is_point = knots[:, 0] == knots[:, -1]
+        is_first = np.where(is_point, widths[first] < widths[last], lengths[first] >= lengths[last])
+        chosen = np.where(is_first, first, last)[:, None]
+        own = np.minimum(knots, len(piece) - 1)
+        offsets = origins[own] - origins[chosen] + np.append(start, stop[-1])[knots] * widths[own]
+        return piece[chosen[:, 0]], offsets / widths[chosen]
+
+    def per_stretch(self, amounts: Floats) -> Floats:
+        """Share out an amount for each control point among the stretches that it depends on."""
+        count, knots = len(self.stretches.piece), self._knots()
+        first, last = (
+            np.bincount(side, amounts[: len(knots)], count) for side in self._sides(knots)
+        )
+        return 0.5 * (first + last)
+
+    def cut(self, parts: Indices) -> Mesh:
+        """Cut each stretch into so many equal parts."""
+        piece, start, stop = (each.repeat(parts) for each in self.stretches)
+        index = np.arange(len(piece)) - (parts.cumsum() - parts).repeat(parts)
+        low, high = index / parts.repeat(parts), (index + 1) / parts.repeat(parts)
+        ends = ((1.0 - share) * start + share * stop for share in (low, high))
+        return replace(self, stretches=Stretches(piece, *ends))

@@ -1,0 +1,213 @@
+"""A group's rows: one for each member and each combination of its inputs' states.
+
+There are too many to list. But a row is a sum of parts, one for each node and each edge of the
+group's forest, and these are small.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import Floats, Indices
+from socpkern.engines.spline._groups import Group
+from socpkern.engines.spline._states import States, Summand
+from socpkern.engines.spline.shapes._mesh import Mesh
+from socpkern.kernels.splines._table import Table, Term
+from socpkern.problem._requirements import Equation
+
+
+class Node(NamedTuple):
+    """At state a, the terms of one input add  forms[a] · y[columns]."""
+
+    forms: Floats
+    columns: Indices
+    sizes: Floats  # the scale of each state's rounding
+    places: Floats  # the point that each state is nearest to
+
+
+class Edge(NamedTuple):
+    """At the parent's state a and the child's b, a pair adds  left[a] · core · right[b]."""
+
+    parent: int
+    child: int
+    left: Floats
+    right: Floats
+    picks: tuple[Indices, Indices]  # core[picks] = y[columns], and it is zero elsewhere
+    columns: Indices
+    sizes: Floats  # (a, b)
+
+    def values(self, y: Floats) -> Floats:
+        """Return the (members, a, b) values."""
+        core = np.zeros((len(y), self.left.shape[1], self.right.shape[1]))
+        core[:, self.picks[0], self.picks[1]] = y[:, self.columns]
+        return np.asarray(self.left @ core @ self.right.T)
+
+
+class Tables(NamedTuple):
+    """Numbers for the parts of each member's rows: their values, or their multipliers."""
+
+    level: Floats  # (members,)
+    nodes: list[Floats]  # (members, states)
+    edges: list[Floats]  # (members, a, b)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Member i asks  Σ nodes + Σ edges + U[i]·b ≥ b_0[i],  with y = W[i] · (each curve's x).
+
+    The columns number the features under shapes. The intercept b is the last, unless U is zero.
+    """
+
+    nodes: list[Node]
+    edges: list[Edge]  # a parent's own comes before those to its children
+    W: Floats
+    U: Floats
+    b_0: Floats
+    level_sizes: Floats
+    names: list[str]
+    is_equation: bool = False
+
+    @property
+    def roots(self) -> list[int]:
+        """The first node of each tree."""
+        children = {edge.child for edge in self.edges}
+        return [node for node in range(len(self.nodes)) if node not in children]
+
+    def tables(self, x: Floats, margins: Floats) -> Tables:
+        """Return the parts' values, less each member's margin times their sizes."""
+        y = self.W @ x
+        level = self.U @ x[:, -1] - self.b_0 - margins * self.level_sizes
+        nodes = [y[:, n.columns] @ n.forms.T - margins[:, None] * n.sizes for n in self.nodes]
+        edges = [edge.values(y) - margins[:, None, None] * edge.sizes for edge in self.edges]
+        return Tables(level, nodes, edges)
+
+    def violated(self, x: Floats, margins: Floats) -> Indices:
+        """Return rows that miss their margins, each as its member and then each node's state.
+
+        For each state of a root there is at most one: the lowest, found from the leaves inwards.
+        """
+        level, below, tables = self.tables(x, margins)
+        choices = []
+        for edge, table in zip(self.edges[::-1], tables[::-1], strict=True):
+            table += below[edge.child][:, None, :]
+            below[edge.parent] += table.min(axis=2)
+            choices.append(table)
+        roots = self.roots
+        lows = [below[root].min(axis=1) for root in roots]
+        least = level + sum(lows)
+        if least.min() >= 0.0:
+            return np.zeros((0, 1 + len(self.nodes)), dtype=np.int64)
+        lowest = np.zeros((len(level), 1 + len(self.nodes)), dtype=np.int64)
+        lowest[:, 0] = np.arange(len(level))
+        for root in roots:
+            lowest[:, 1 + root] = below[root].argmin(axis=1)
+        found = []
+        for root, low in zip(roots, lows, strict=True):
+            members, states = (below[root] - low[:, None] < -least[:, None]).nonzero()
+            found.append(lowest[members])
+            found[-1][:, 1 + root] = states
+        keys = np.vstack(found)
+        for edge, table in zip(self.edges, choices[::-1], strict=True):
+            keys[:, 1 + edge.child] = table[keys[:, 0], keys[:, 1 + edge.parent]].argmin(axis=1)
+        return keys
+
+    def listed(self, keys: Indices, width: int) -> tuple[Floats, Floats]:
+        """Return these rows as a (rows, Q, width) array, and their sizes."""
+        members, states = keys[:, 0], keys[:, 1:].T
+        forms, sizes = np.zeros((len(keys), width)), self.level_sizes[members]
+        for node, own in zip(self.nodes, states, strict=True):
+            forms[:, node.columns] += node.forms[own]
+            sizes += node.sizes[own]
+        for edge in self.edges:
+            a, b = states[edge.parent], states[edge.child]
+            products = edge.left[a][:, edge.picks[0]] * edge.right[b][:, edge.picks[1]]
+            np.add.at(forms.T, edge.columns, products.T)
+            sizes += edge.sizes[a, b]
+        rows = self.W[members][:, :, None] * forms[:, None, :]
+        rows[:, :, -1] += self.U[members]
+        return rows, sizes
+
+    def pull(self, masses: Tables, width: int) -> Floats:
+        """Return the rows' sum under these multipliers, as a (Q, width) array."""
+        forms = np.zeros((len(self.W), width))
+        for node, mass in zip(self.nodes, masses.nodes, strict=True):
+            forms[:, node.columns] += mass @ node.forms
+        for edge, mass in zip(self.edges, masses.edges, strict=True):
+            core = edge.left.T @ mass @ edge.right
+            np.add.at(forms.T, edge.columns, core[:, edge.picks[0], edge.picks[1]].T)
+        pull = self.W.T @ forms
+        pull[:, -1] += masses.level @ self.U
+        return np.asarray(pull)
+
+
+def group_rows(
+    group: Group, meshes: Sequence[Mesh | None], place: Indices, at_points: bool
+) -> Rows:
+    """Return rows that imply a group's shapes, or with `at_points` rows that the shapes imply.
+
+    `place` has the column of each of the table's features.
+    """
+    forest, terms = group.forest, group.forest.table.terms
+    states = [
+        forest.states_of(j, mesh.arguments() if mesh else None, at_points)
+        for j, mesh in zip(forest.inputs, meshes, strict=True)
+    ]
+    nodes = [
+        _node([(k, terms[k.term]) for k in forest.links if k.nodes == (index,)], own, place)
+        for index, own in enumerate(states)
+    ]
+    edges = [
+        _edge(forest.links[i], terms[forest.links[i].term], parent, child, states, place)
+        for i, parent, child in forest.edges
+    ]
+    if not nodes:  # the operator annuls every term
+        nodes = [Node(np.zeros((1, 0)), place[:0], np.zeros(1), np.zeros(1))]
+    U = group.U if group.U.size else np.zeros_like(group.W)
+    sizes = np.abs(U).sum(axis=1) + np.abs(group.b_0)
+    return Rows(nodes, edges, group.W, U, group.b_0, sizes, [each.name for each in group.members])
+
+
+def equation_rows(equation: Equation, table: Table, place: Indices) -> Rows:
+    """Return an equation as two inequalities."""
+    forms = table.features(equation.operator, equation.points) @ equation.weights
+    node = Node(forms[None], place[: table.rank], np.zeros(1), np.zeros(1))
+    signs, sizes = np.array([1.0, -1.0]), np.full(2, 1.0 + abs(equation.value))
+    W = np.outer(signs, equation.W)
+    U = np.outer(signs, equation.U) if equation.U.size else np.zeros_like(W)
+    return Rows([node], [], W, U, signs * equation.value, sizes, [equation.name] * 2, True)
+
+
+def _node(links: list[tuple[Summand, Term]], states: States, place: Indices) -> Node:
+    count = len(states.places)
+    forms, columns, sizes = [np.zeros((count, 0))], [place[:0]], np.zeros(count)
+    for link, term in links:
+        raw = sum(factor * states.rows[order] for (order,), factor in link.monomials)
+        forms.append(term.scale * (raw @ term.loadings[0]))
+        columns.append(place[term.span])
+        sizes += sum(abs(factor) * states.sizes[order] for (order,), factor in link.monomials)
+    return Node(np.hstack(forms), np.concatenate(columns), sizes, states.places)
+
+
+def _edge(
+    link: Summand, term: Term, parent: int, child: int, states: list[States], place: Indices
+) -> Edge:
+    """Each monomial of the operator has a block on the diagonal of the core."""
+    ours = link.nodes.index(parent)
+    above, below = states[parent], states[child]
+    lefts, rights, sizes = [], [], np.zeros((len(above.places), len(below.places)))
+    for orders, factor in link.monomials:
+        down, across = orders[ours], orders[1 - ours]
+        lefts.append(factor * term.scale * (above.rows[down] @ term.loadings[ours]))
+        rights.append(below.rows[across] @ term.loadings[1 - ours])
+        sizes += abs(factor) * np.outer(above.sizes[down], below.sizes[across])
+    blocks = np.arange(len(lefts))[:, None]
+    left_picks = (term.picks[ours] + blocks * lefts[0].shape[1]).ravel()
+    right_picks = (term.picks[1 - ours] + blocks * rights[0].shape[1]).ravel()
+    order = np.argsort(left_picks, kind="stable")  # the solver is fastest on such runs
+    picks = left_picks[order], right_picks[order]
+    columns = np.tile(place[term.span], len(lefts))[order]
+    return Edge(parent, child, np.hstack(lefts), np.hstack(rights), picks, columns, sizes)

@@ -1,0 +1,206 @@
+"""A statement's constraints as rows, on meshes that are refined where the shapes bind."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from socpkern._types import TINY, Floats, Indices
+from socpkern.engines.spline._groups import Group, make_groups
+from socpkern.engines.spline.shapes._mesh import Mesh
+from socpkern.engines.spline.shapes._rows import Rows, Tables, equation_rows, group_rows
+from socpkern.kernels.splines._cubics import DEGREE
+from socpkern.kernels.splines._factors import Numbers
+from socpkern.kernels.splines._table import Table
+from socpkern.problem._options import Options
+from socpkern.problem._statement import Statement
+
+
+@dataclass(frozen=True)
+class MeshLimits:
+    """How far one refinement may go."""
+
+    halvings: int = 3  # of a stretch: multipliers move, so a finer cut would often be misplaced
+    bytes_per_row: float = 400.0  # the solver's vectors over the rows, with their copies
+
+
+LIMITS = MeshLimits()
+MARGIN = 1e-12  # by which a row is to be met, in units times its size: far above rounding
+
+
+class Shapes:
+    """`rows` imply the shapes, and the shapes imply `at_points`, which has the same states."""
+
+    def __init__(self, statement: Statement, table: Table, unit: float, options: Options) -> None:
+        self.unit, self.options, self.margin = unit, options, MARGIN * unit
+        self.touching: set[str] = set()  # shapes that leave each other no room for margins
+        self.groups = make_groups(table, statement.inequalities)
+        self.meshes = [_first_meshes(own, bool(statement.equations)) for own in self.groups]
+        is_kept = np.full(table.rank + bool(statement.space.n_biases), bool(statement.equations))
+        for group in self.groups:
+            for link in group.forest.links:
+                is_kept[table.terms[link.term].span] = True
+        is_kept[table.rank :] = True
+        #: The features under shapes, and then the intercept. They are the rows' columns.
+        self.kept: Indices = np.flatnonzero(is_kept)
+        self._place = is_kept.cumsum() - 1
+        self._equations = [equation_rows(each, table, self._place) for each in statement.equations]
+        self._make_rows()
+        #: Whether some shape joins several inputs, so that its rows are too many to list.
+        self.has_floors = any(len(rows.nodes) > 1 for rows in self.rows)
+
+    def _make_rows(self) -> None:
+        self.rows = self._rows(at_points=False)
+        self._at_points: list[Rows] | None = None
+
+    def _rows(self, at_points: bool) -> list[Rows]:
+        pairs = zip(self.groups, self.meshes, strict=True)
+        return [group_rows(*pair, self._place, at_points) for pair in pairs] + self._equations
+
+    @property
+    def at_points(self) -> list[Rows]:
+        """The rows at the control points' Greville sites."""
+        self._at_points = self._at_points or self._rows(at_points=True)
+        return self._at_points
+
+    @property
+    def n_points(self) -> int:
+        """The number of states."""
+        own = zip(self.groups, self.rows, strict=False)
+        return sum(len(n.places) for group, rows in own if group.forest.inputs for n in rows.nodes)
+
+    @property
+    def may_touch(self) -> bool:
+        """Whether there is an equation, or a derivative that is bounded on both sides."""
+        signs = [(group.operator, np.sign(group.W.sum(axis=1))) for group in self.groups]
+        rising, falling = ({op for op, own in signs if sign in own} for sign in (1.0, -1.0))
+        return bool(self._equations or rising & falling)
+
+    def margins(self, rows: Rows) -> Floats:
+        """Return each member's margin, for a row of size 1."""
+        has_margin = [not (rows.is_equation or name in self.touching) for name in rows.names]
+        return self.margin * np.array(has_margin)
+
+    def implied(self, masses: list[Tables]) -> tuple[Floats, float]:
+        """Return an inequality  Σ pull · x ≥ constant  that the shapes imply.
+
+        It is the sum of the rows at points, under the multipliers of the control points.
+        """
+        pull, constant = np.zeros((self.rows[0].W.shape[1], len(self.kept))), 0.0
+        for index, (rows, own) in enumerate(zip(self.at_points, masses, strict=True)):
+            if not own.level.any():
+                continue
+            if index < len(self.groups) and len(rows.nodes) > len(self.groups[index].forest.orders):
+                own = _without_copies(rows, own, self.groups[index].forest.inputs)
+            pull += rows.pull(own, len(self.kept))
+            constant += float(own.level @ rows.b_0)
+        return pull, constant
+
+    def halve(self) -> bool:
+        """Halve every stretch, and say whether the budgets had room for that."""
+        return self._cut([np.full(len(mesh.stretches.piece), 2) for mesh in self._numeric()])
+
+    def refine(self, masses: list[Tables], x: Floats, allowed: float) -> bool:
+        """Cut the stretches whose control points cost most, and say whether any could be.
+
+        Their cost is their distance from the spline at x, priced by their multipliers. Cutting a
+        stretch into n divides it by n², so the fewest states take n as the cube root of the cost.
+        """
+        costs = []
+        for index, meshes in enumerate(self.meshes):
+            amounts = _distances(self.rows[index], self.at_points[index], masses[index], x)
+            inputs = self.groups[index].forest.inputs
+            # A copy of an input keeps that input's mesh.
+            amounts = [
+                np.sum([a for a, i in zip(amounts, inputs, strict=True) if i == j], axis=0)
+                for j in inputs
+            ]
+            pairs = zip(meshes, amounts, strict=True)
+            costs += [mesh.per_stretch(amount) for mesh, amount in pairs if mesh]
+        roots = [np.cbrt(own) for own in costs]
+        density = np.sqrt(sum(own.sum() for own in roots) / allowed)
+        halvings = [np.round(np.log2(np.maximum(density * own, 1.0))) for own in roots]
+        return any(
+            self._cut([2 ** np.minimum(own, most).astype(np.int64) for own in halvings])
+            for most in range(LIMITS.halvings, 0, -1)
+        )
+
+    def _numeric(self) -> list[Mesh]:
+        return [mesh for own in self.meshes for mesh in own if mesh]
+
+    def _cut(self, parts: list[Indices]) -> bool:
+        """Cut each numeric input's stretches into these parts, if the budgets have room."""
+        if all(own.max() == 1 for own in parts):
+            return False
+        finer = iter([mesh.cut(own) for mesh, own in zip(self._numeric(), parts, strict=True)])
+        meshes = [[mesh and next(finer) for mesh in own] for own in self.meshes]
+        n_points = n_rows = 0
+        for rows, old, new in zip(self.rows, self.meshes, meshes, strict=False):
+            counts = [len(node.places) for node in rows.nodes]
+            for node, (before, after) in enumerate(zip(old, new, strict=True)):
+                if before and after:
+                    added = len(after.stretches.piece) - len(before.stretches.piece)
+                    counts[node] += added * after.multiplicity
+            n_points += sum(counts)
+            n_rows += len(rows.W) * sum(counts[e.parent] * counts[e.child] for e in rows.edges)
+        options = self.options
+        if n_points > options.max_points or n_rows * LIMITS.bytes_per_row > options.max_memory:
+            return False
+        self.meshes = meshes
+        self._make_rows()
+        return True
+
+
+def _first_meshes(group: Group, has_equations: bool) -> list[Mesh | None]:
+    """Cut each numeric node's side of the box at its knots."""
+    forest, stretches = group.forest, group.forest.first_stretches()
+    paired = {forest.inputs[node] for _, *ends in forest.edges for node in ends}
+    meshes: list[Mesh | None] = []
+    for j in forest.inputs:
+        if not isinstance(factor := forest.table.factor(j), Numbers):
+            meshes.append(None)
+            continue
+        # The highest derivative is the least smooth. A cubic also needs double knots to touch a
+        # bound at a knot, as an equation may ask; and they cost little where it has no pairs.
+        degree, multiplicity = forest.degree(j), 1 + max(forest.orders[j]) - min(forest.orders[j])
+        if degree == DEGREE and (has_equations or j not in paired):
+            multiplicity = max(multiplicity, 2)
+        meshes.append(Mesh(factor.cubics, stretches[j], degree, multiplicity))
+    return meshes
+
+
+def _distances(rows: Rows, points: Rows, masses: Tables, x: Floats) -> list[Floats]:
+    """Return for each node's states how far the control points lie below x, times their mass."""
+    y, found = rows.W @ x, []
+    for ours, theirs, mass in zip(rows.nodes, points.nodes, masses.nodes, strict=True):
+        found.append(mass * (y[:, ours.columns] @ (theirs.forms - ours.forms).T))
+    for edge, at_points, mass in zip(rows.edges, points.edges, masses.edges, strict=True):
+        between = edge._replace(left=at_points.left).values(y)
+        found[edge.parent] += (mass * (between - edge.values(y))).sum(axis=2)
+        found[edge.child] += (mass * (at_points.values(y) - between)).sum(axis=1)
+    return [np.abs(own).sum(axis=0) for own in found]
+
+
+def _without_copies(rows: Rows, masses: Tables, inputs: list[int]) -> Tables:
+    """Move each edge that ends in a free copy of an input to that input's own states.
+
+    A point has one value of each input. The edge's multipliers become the joint distribution of
+    its two inputs under the Markov chain that the other edges' multipliers make of the tree.
+    """
+    joints = {}  # of each node with each of its ancestors, the nearest first
+    for root in rows.roots:
+        joints[root] = {root: np.eye(len(rows.nodes[root].places))[None]}
+    moved = list(masses.edges)
+    for edge, mass in zip(rows.edges, masses.edges, strict=True):
+        step = mass / np.maximum(mass.sum(axis=2, keepdims=True), TINY)
+        above = {node: given @ step for node, given in joints[edge.parent].items()}
+        joints[edge.child] = {edge.child: np.eye(mass.shape[2])[None]} | above
+    for i, edge in enumerate(rows.edges):
+        if (original := inputs.index(inputs[edge.child])) != edge.child:
+            ours, theirs = joints[edge.parent], joints[original]
+            common = next(node for node in ours if node in theirs)
+            moved[i] = ours[common].swapaxes(1, 2) @ (
+                masses.nodes[common][:, :, None] * theirs[common]
+            )
+    return masses._replace(edges=moved)

@@ -1,0 +1,1 @@
+"""Quadratic programs whose rows are Kronecker products, joined by floors into stars."""

@@ -1,0 +1,146 @@
+"""Quadratic programs whose rows come in stars: their layout, and their solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import Floats, Indices
+from socpkern.ipm import _plain
+from socpkern.ipm._cones import make_cones
+from socpkern.ipm._envelope import make_envelope
+from socpkern.ipm._iteration import INACCURATE, IterateErrors, Units
+from socpkern.ipm._plain import CompiledMethod
+from socpkern.ipm._reduction import Reduced
+from socpkern.ipm._result import SolverSettings
+from socpkern.ipm.stars._matrix import StarMatrix, factorise_stars, star_curvature, substitute_stars
+from socpkern.ipm.stars._rows import Arm, Star, Stars, star_adjoint, star_forward
+
+LAST_GAP = 0.3  # of the gap that will do: what the last steps aim at
+
+
+def make_arm(left: Floats, right: Floats, left_picks: Indices, right_picks: Indices) -> Arm:
+    """Return the rows  Σ_f y_f · left[a, left_picks[f]] · right[b, right_picks[f]]."""
+    first, second = np.tril_indices(left.shape[1])
+    arrays = left, right.T, left_picks, right_picks, left[:, first] * left[:, second]
+    sizes = len(right), left.shape[1], right.shape[1], len(left_picks)
+    return Arm(*sizes, *map(np.ascontiguousarray, arrays))
+
+
+class StarPlan(NamedTuple):
+    """A star before it has its place in a program; the fields are those of `Star`."""
+
+    top: Floats
+    arms: tuple[Arm, ...]
+    sources: Indices
+    mixing: Floats
+
+
+class StarSystem:
+    """The rows ≥ `bounds`, with P = `diagonal` + `blocks`. The caller fills in these three.
+
+    The shared variables come in stages, which end at `ends`. The last `width` of each have a dense
+    block in P. The cost is linear in the number of stages if each star joins only neighbours.
+    """
+
+    def __init__(self, plans: Sequence[StarPlan], ends: Indices, width: int) -> None:
+        self.stars: list[Star] = []
+        n_shared, reach = int(ends[-1]), ends.copy()
+        row, floor = 0, n_shared
+        for top, arms, sources, mixing in plans:
+            (height, n_top), (count, fan) = top.shape, sources.shape
+            sizes = height, n_top, count, len(arms), fan, row, floor
+            kept = np.empty((height, count)), np.empty((len(arms), height)), np.empty(height)
+            self.stars.append(Star(*sizes, np.ascontiguousarray(top), arms, sources, mixing, *kept))
+            row += height * (1 + sum(arm.length for arm in arms))
+            floor += height * len(arms)
+            first, last = np.searchsorted(ends, [sources.min(), sources.max()], side="right")
+            reach[first] = max(reach[first], ends[last])
+        self.bounds, self.diagonal = np.zeros(row), np.zeros(n_shared)
+        self.blocks = np.zeros((len(ends), width, width))
+        reach = np.append(np.maximum.accumulate(reach), n_shared)
+        envelope = make_envelope(np.array([0, *ends, n_shared]), reach)
+        most, room = max(star.count for star in self.stars), max(map(_room, self.stars))
+        self.rows = Stars(len(plans), tuple(self.stars), np.empty(most), np.empty(room))
+        counts = floor, len(ends), width
+        work = np.empty(most * most), self.rows.work
+        self.matrix = StarMatrix(
+            self.rows, envelope, *counts, ends - width, self.blocks, self.diagonal, *work
+        )
+        self.reduced = Reduced(
+            n_core=floor,
+            n_soft=0,
+            floors=row,
+            n_rows=row,
+            b=np.zeros(row),
+            cap=np.zeros(0),
+            kappa=np.zeros(0),
+            cones=make_cones(0, row, ()),
+            rows=self.rows,
+            forward=star_forward,
+            adjoint=star_adjoint,
+            matrix=self.matrix,
+            curvature=star_curvature,
+            factorise=factorise_stars,
+            substitute=substitute_stars,
+            weights=np.zeros(row),
+            stiffness=np.zeros(0),
+            change=np.zeros(floor),
+            row_change=np.zeros(row),
+        )
+
+    def slacks(self, x: Floats) -> Floats:
+        """Return by how much each row is met."""
+        values = np.empty(len(self.bounds))
+        star_forward(self.rows, x, values)
+        return -values - self.bounds
+
+
+def _room(star: Star) -> int:
+    """Return the work space that a star needs."""
+    arms = (max((1 + arm.n_left**2) * arm.length, star.height * arm.n_right) for arm in star.arms)
+    return max([star.height * star.count, *arms])
+
+
+class StarMethod(CompiledMethod):
+    """Ends at a point that meets every row, once its gap is at most `tolerance` of its objective.
+
+    `dual_cost` says what a dual residual adds to the gap.
+    """
+
+    def __init__(
+        self,
+        system: StarSystem,
+        q: Floats,
+        constant: float,
+        units: Units,
+        start: tuple[Floats, Floats, Floats],
+        tolerance: Callable[[float], float],
+        dual_cost: Callable[[Floats], float],
+    ) -> None:
+        np.negative(system.bounds, out=system.reduced.b)
+        super().__init__(
+            system.reduced, q, constant, units, SolverSettings(INACCURATE, INACCURATE), start
+        )
+        self.tolerance, self.dual_cost = tolerance, dual_cost
+
+    def _errors(self) -> IterateErrors:
+        """Scale each error so that it reaches the settings' tolerance when it will do."""
+        state = self.state
+        objective, mu = state.numbers[[_plain.OBJECTIVE, _plain.MU]].tolist()
+        wanted = self.tolerance(objective)
+        # The path is followed no further than is needed. The steps there are long, which removes
+        # the residuals, and the last iterate is central enough to start the next solve.
+        state.numbers[_plain.LEAST_MU] = LAST_GAP * wanted / len(state.s)
+        gap = mu * len(state.s) / wanted
+        if not (self.count and gap <= 1.0):
+            return IterateErrors(objective, 0.0, 0.0, INACCURATE * (1.0 + gap))
+        primal = float((state.rz / state.s).max())  # a row is met if its slack covers its residual
+        return IterateErrors(
+            objective,
+            INACCURATE * primal,
+            INACCURATE * self.dual_cost(state.rx) / wanted,
+            INACCURATE * gap,
+        )
