@@ -10,13 +10,13 @@ def truth(dose):
 
 
 def main(path="dose_response.png"):
-    dose = np.repeat(np.geomspace(0.01, 100, 9), 40)
-    responded = np.random.default_rng(0).random(len(dose)) < truth(dose)
-    model = ShapeConstrainedClassifier([Increasing()]).fit(dose, responded)
+    dose, trials = np.geomspace(0.01, 100, 9), np.full(9, 40)
+    shares = np.random.default_rng(0).binomial(trials, truth(dose)) / trials
+    model = ShapeConstrainedClassifier([Increasing()]).fit(dose, shares, sample_weight=trials)
     lower, upper = model.confidence_band([1.0])[0]
     print(f"at dose 1: {model.predict_proba([1.0])[0, 1]:.2f}, from {lower:.2f} to {upper:.2f}")
+    print(f"half respond at dose {model.inverse(0.5):.2f}")
     ax, grid = model.plot(band=0.95), np.geomspace(0.01, 100, 200)
-    ax.plot(dose[::40], responded.reshape(-1, 40).mean(axis=1), "ko", label="observed shares")
     ax.plot(grid, truth(grid), "k--", label="truth")
     ax.set(xlabel="dose", ylabel="probability of a response")
     ax.legend()

@@ -10,6 +10,7 @@ from socpkern.ipm._structured import StructuredSystem
 
 EXAMPLES = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
 SMALL = {"monotone_ridge": {"repeats": 2}, "aircraft": {"flights": 20}, "production": {"rows": 80}}
+SMALL |= {"credit_score": {"rows": 3000}, "motor_pricing": {"rows": 5000}}
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)

@@ -10,6 +10,7 @@ from socpkern.reading._raw import DATE, DURATION, TEXT
 
 SKEWED = 0.05  # of the range: an input with half its values so near zero gets a logarithmic axis
 MOST_LABELS = 30
+WIDE_NUMBERS = 1e4  # from which the usual number of ticks would run together in a panel
 
 
 def plain(text: object) -> str:
@@ -64,3 +65,5 @@ class Axis:
             from matplotlib import dates
 
             axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
+        elif side == "x" and max(map(abs, self.ends)) >= WIDE_NUMBERS:
+            ax.locator_params("x", nbins=5)

@@ -213,11 +213,12 @@ def _curves(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> 
 def _extras(ax: Any, model: Model, axis: Axis, values: Floats, limits: Floats | None) -> None:
     """Draw the special values and a missing value as points, in a strip beside the curve."""
     count = len(values)
-    strip = ax.inset_axes([1.02, 0.0, min(0.03 + 0.05 * count, 0.4), 1.0], sharey=ax)
+    strip = ax.inset_axes([1.02, 0.0, min(0.02 + 0.07 * count, 0.4), 1.0], sharey=ax)
     for q, colour in enumerate(_colours(model)):
         errors = None if limits is None else np.abs(limits[:, q].T - values[:, q])
         strip.errorbar(range(count), values[:, q], errors, fmt="o", markersize=4, color=colour)
-    strip.set_xticks(range(count), list(axis.column.extras), rotation=90)
+    names = list(axis.column.extras)
+    strip.set_xticks(range(count), names, rotation=90 if max(map(len, names)) > 2 else 0)
     strip.set_xlim(-0.7, count - 0.3)
     strip.tick_params(left=False, labelleft=False)
 

@@ -141,7 +141,7 @@ def test_a_column_of_nothing_but_codes():
     model = sk.ShapeConstrainedRidge([sk.Increasing()], special_values={"a": [9.9, 9.8]})
     np.testing.assert_allclose(model.fit(frame, [0, 1] * 20).predict(frame[:2]), [0, 1], atol=0.01)
     with pytest.warns(UserWarning, match="single precision"):
-        model.fit(frame.astype(np.float32), [0, 1] * 20)
+        model.fit(frame.astype(np.float32), [1, 0] * 20)
 
 
 @pytest.mark.parametrize(
