@@ -22,6 +22,8 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 MAX_WORKERS = 8
+# A block of a copy fits in the second cache, and a thread's turn at them takes a millisecond or so.
+BLOCK_ENTRIES, FEWEST_BLOCK_ROWS, BLOCKS_PER_TURN = 1 << 16, 1024, 16
 _SYMBOLS = [
     f"{prefix}openblas_{{}}_num_threads{suffix}"
     for prefix in ("scipy_", "")
@@ -157,3 +159,17 @@ def parallel_map(
 ) -> list[Outcome]:
     """Return all `parallel_results`. Fewer than `fewest` items get no threads."""
     return list(map(function, items) if len(items) < fewest else parallel_results(function, items))
+
+
+def copy_in_blocks(copy: Callable[[slice], Any], n_rows: int, width: int) -> None:
+    """Call a function on blocks of rows that stay in cache, in threads if there are many."""
+    step = max(BLOCK_ENTRIES // width, FEWEST_BLOCK_ROWS)
+    if n_rows <= step:
+        copy(slice(None))
+        return
+
+    def take_turn(first: int) -> None:
+        for top in range(first, min(first + BLOCKS_PER_TURN * step, n_rows), step):
+            copy(slice(top, top + step))
+
+    parallel_map(take_turn, range(0, n_rows, BLOCKS_PER_TURN * step))

@@ -45,18 +45,36 @@ def tiled_product(columns: Floats, coefficients: Floats) -> Floats:
 
 def distinct_rows(rows: Floats) -> tuple[Indices, Indices]:
     """Return the index of each distinct row, in sorted order, and each row's place among them."""
-    columns = rows.T if rows.shape[1] == 1 else rows.T[(rows != rows[:1]).any(axis=0)]
-    if not columns.size:
+    if not rows.size:
         return np.arange(min(len(rows), 1)), np.zeros(len(rows), dtype=np.int64)
-    if len(columns) > 1 and len(rows) < MANY_ROWS:
+    if rows.shape[1] > 1 and len(rows) < MANY_ROWS:
+        varies = (rows != rows[:1]).any(axis=0)
+        varies[0] = True  # a sort needs a key
+        columns = rows.T[varies]
         ordered = columns.take(order := np.lexsort(columns[::-1]), axis=1)
         return _runs(order, (ordered[:, 1:] != ordered[:, :-1]).any(axis=0))
-    first, places = distinct_values(columns[0])
-    for column in columns[1:]:
-        if len(first) < len(rows):
-            values, ranks = distinct_values(column)
-            first, places = distinct_values(places * len(values) + ranks)
+    (first, places), j = distinct_values(rows[:, 0]), 1
+    while len(first) < len(rows) and j < rows.shape[1]:
+        # Ties are broken by as many more columns as one integer key can hold the ranks of.
+        tied, size = np.flatnonzero(np.bincount(places)[places] > 1), len(first)
+        keys = np.zeros(len(tied), dtype=np.int64)
+        while j < rows.shape[1] and size * len(tied) < 2**63:
+            ranks, count = _ranks(rows[tied, j])
+            keys, size, j = keys * count + ranks, size * count, j + 1
+        places *= size // len(first)
+        places[tied] += keys
+        first, places = distinct_values(places)
     return first, places
+
+
+def _ranks(values: Floats) -> tuple[Indices, int]:
+    """Return whole numbers from 0 on that are in the values' order, and a bound above them."""
+    low, high = values.min(), values.max()
+    is_narrow = max(-low, high) < len(values) // 2
+    if is_narrow and (values == np.rint(values)).all():  # codes and counts need no sort
+        return (values - low).astype(np.int64), int(high - low) + 1
+    first, places = distinct_values(values)
+    return places, len(first)
 
 
 def distinct_values(values: Floats | Indices) -> tuple[Indices, Indices]:

@@ -41,6 +41,8 @@ def constraints_of(shapes: tuple[Shape, ...], units: UserUnits) -> list[AnyConst
 def standardized(samples: Samples, units: UserUnits) -> Samples:
     """Return the samples in the problem's units."""
     y = (samples.y - units.y_shift) / units.y_scale
+    if not units.x_shift.any() and (units.x_scale == 1.0).all():  # which spares a large copy
+        return replace(samples, y=y)
     return replace(samples, points=units.points(samples.points), y=y)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from socpkern._checks import finite_array
+from socpkern._threads import copy_in_blocks
 from socpkern._types import Floats
 from socpkern.reading._columns import Column
 from socpkern.reading._labels import EXACT_INTEGERS
@@ -14,6 +15,7 @@ from socpkern.reading._raw import NUMBER, RawColumn, read_column
 from socpkern.reading._sources import library_of
 
 Labels = tuple[str | int, ...]
+MANY_ENTRIES = 1 << 20  # more than a cache holds
 
 
 def _keys(X: Any) -> list[Any] | None:
@@ -46,7 +48,16 @@ def read_inputs(X: Any) -> tuple[list[RawColumn], Labels | None]:
             f"X is empty: it has 0 feature(s) (shape={table.shape}) while a minimum of 1 is "
             "required."
         )
-    return [read_column(column, f"X column {j}") for j, column in enumerate(table.T)], None
+    return [read_column(column, f"X column {j}") for j, column in enumerate(_columns(table))], None
+
+
+def _columns(table: Any) -> Any:
+    """Return the transpose. A large one is copied, as each pass over a column would read it all."""
+    if table.size < MANY_ENTRIES or table.dtype.kind == "O" or table.flags.f_contiguous:
+        return table.T
+    columns = np.empty(table.shape[::-1], table.dtype)
+    copy_in_blocks(lambda rows: np.copyto(columns[:, rows], table[rows].T), *table.shape)
+    return columns
 
 
 def _read_array(X: Any) -> Any:
@@ -119,9 +130,14 @@ def encoded(
     raws: Sequence[RawColumn], columns: Sequence[Column], takes_days: bool = False
 ) -> Floats:
     """Return the (n, d) codes."""
+    codes = [column.encode(raw, takes_days) for raw, column in zip(raws, columns, strict=True)]
     points = np.empty((len(raws[0].values), len(raws)))
-    for j, (raw, column) in enumerate(zip(raws, columns, strict=True)):
-        points[:, j] = column.encode(raw, takes_days)
+
+    def fill(rows: slice) -> None:
+        for j, own in enumerate(codes):
+            points[rows, j] = own[rows]
+
+    copy_in_blocks(fill, *points.shape)
     return points
 
 

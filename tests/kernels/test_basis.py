@@ -4,7 +4,7 @@ import pytest
 
 import socpkern as sk
 from socpkern.kernels._basis import Basis, extend
-from socpkern.kernels._functionals import Functionals
+from socpkern.kernels._functionals import Functionals, distinct_rows
 
 VALUE, SLOPE = sk.partial(0), sk.partial(1)
 KERNEL = sk.Gaussian(0.5)
@@ -52,3 +52,16 @@ def test_norms_and_rounding_bounds_hold_in_exact_arithmetic():
             assert (basis.features(VALUE, np.array([[x]])) @ w)[0, 0] == pytest.approx(
                 computed, abs=1e-7
             )
+
+
+@pytest.mark.parametrize("count", [1, 50, 5000])
+def test_distinct_rows_are_those_of_numpy(count):
+    rng = np.random.default_rng(0)
+    pool = np.column_stack([rng.integers(-3, 3, (900, 4)), rng.random((900, 9)), np.ones(900)])
+    pool[::5, 1], pool[::3, 2:12] = np.inf, 0.5
+    rows = pool[rng.integers(len(pool), size=count)]
+    for own in (rows, rows[:, ::-1], rows[:, :1], rows[:, -1:].repeat(2, axis=1)):
+        first, places = distinct_rows(own)
+        expected, inverse = np.unique(own, axis=0, return_inverse=True)
+        np.testing.assert_array_equal(own[first], expected)
+        np.testing.assert_array_equal(places, inverse.ravel())

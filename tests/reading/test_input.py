@@ -4,6 +4,8 @@ import polars as pl
 import pytest
 
 import socpkern as sk
+from socpkern.reading._columns import Column
+from socpkern.reading._input import encoded, read_inputs
 from tests.helpers import GIVEN, wavy
 
 X, Y = wavy(30, 2)
@@ -143,3 +145,10 @@ def test_a_series_of_another_name_is_refused():
 def test_use_before_fit():
     with pytest.raises(sk.NotFittedError, match="call fit first"):
         sk.ShapeConstrainedRidge().predict(X)
+
+
+@pytest.mark.parametrize("kind", [np.float64, np.float32, np.int16])
+def test_a_large_array_is_read_entry_for_entry(kind):
+    X = np.random.default_rng(0).integers(0, 999, (150_001, 15)).astype(kind)[:, ::2]
+    raws, _ = read_inputs(X)
+    np.testing.assert_array_equal(encoded(raws, [Column.of(raw) for raw in raws]), X)

@@ -103,7 +103,7 @@ class CompiledTable:
         recipe = self._recipe
         found, work = np.empty((len(points), recipe.n_features)), np.empty(recipe.ends[-1])
         _passes.make_features(*self._arguments(points), recipe, weights, work, found)
-        dense, values = np.split(found, [len(self.dense)], axis=1)
+        dense, values = found[:, : len(self.dense)], found[:, len(self.dense) :]
         places, start = np.empty(values.shape, dtype=np.int64), 0
         for j, by_level in self._slots:
             slots = slice(start, start := start + by_level.shape[1])

@@ -36,7 +36,7 @@ class PassSizes:
     points: int = 1 << 16  # of one thread's turn at values or sums: some milliseconds
     gram_entries: int = 1 << 22  # of the features of one thread's turn at a Gram matrix
     gram_points: int = 2048  # the fewest of such a turn, lest adding up the turns cost more
-    cached_entries: int = 1 << 16  # of the features that are made at a time, and stay in cache
+    cached_entries: int = 1 << 18  # of the features that are made at a time, and stay in cache
 
 
 SIZES = PassSizes()
