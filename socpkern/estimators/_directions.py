@@ -72,9 +72,12 @@ def wrong_directions(model: Model, task: Task) -> str | None:
         return None
     samples, count = _some_rows(task)
     features, places = _ranks(model, samples)
-    if (freedom := count - features.shape[1]) < 1.0:
-        return None
     slopes, curvatures = _scores(model, task.family, samples)
+    # Kish's effective sample size: a few rows may hold all the information, as rare events do.
+    relative = curvatures / (samples.weights @ curvatures + TINY)
+    size = 1.0 / ((samples.weights * row_shares(samples, count)) @ relative**2 + TINY)
+    if (freedom := size - features.shape[1]) < 1.0:
+        return None
     trends, errors = _trends(features, slopes, curvatures, samples, count)
     wrong = []
     for j in (j for j in signs if j in places):
