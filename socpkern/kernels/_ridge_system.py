@@ -9,17 +9,18 @@ from scipy.linalg import lapack
 
 from socpkern._types import EPS, Floats, Indices
 
-BOOSTS = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6)
+ROUNDING = 16.0 * EPS  # of a Gram matrix's diagonal, for each feature
 
 
 def cholesky(matrix: Floats) -> Floats:
     """Return the lower triangular factor, in Fortran's order."""
-    for boost in BOOSTS:
-        boosted = matrix + np.diag(boost * (matrix.diagonal() + EPS)) if boost else matrix
-        root, failed = lapack.dpotrf(boosted.T, lower=True)
-        if not failed:
-            return np.asarray(root)
-    raise np.linalg.LinAlgError("a Gram matrix is not positive definite")
+    root, failed = lapack.dpotrf(matrix.T, lower=True)
+    if failed:  # the ridge is less than the matrix's rounding
+        boost = ROUNDING * len(matrix) * (matrix.diagonal() + EPS)
+        root, failed = lapack.dpotrf((matrix + np.diag(boost)).T, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("a Gram matrix is not positive definite")
+    return np.asarray(root)
 
 
 class RidgeSystem(ABC):

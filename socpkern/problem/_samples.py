@@ -50,7 +50,8 @@ class Samples:
         """Return the rows of consecutive points. They keep their weights, so that sums add up."""
         rows = slice(self.starts[points.start], self.starts[points.stop])
         places = self.places[rows] - points.start
-        return Samples(self.points[points], places, self.y[rows], self.weights[rows])
+        offset = None if self.offset is None else self.offset[rows]
+        return Samples(self.points[points], places, self.y[rows], self.weights[rows], offset)
 
     def subset(self, rows: Indices) -> tuple[Samples, Indices]:
         """Return these increasing rows, and which points they keep."""

@@ -11,8 +11,8 @@ import numpy as np
 
 from socpkern._progress import Progress
 from socpkern._types import Floats
-from socpkern.engines.spline._newton import inverse_root
 from socpkern.families._working import KernelScores, Regression, Smoothed
+from socpkern.kernels._ridge_system import DenseSystem
 from socpkern.kernels.splines._design import table_design
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Inputs, Table
@@ -70,7 +70,7 @@ def _balance(table: Table, moments: Moments, ridges: Floats) -> _Balance:
     sizes = np.bincount(owner, minlength=len(ridges))
     kinds = np.array([0] * len(lines) + [len(group) for group in table.groups])
     for _ in range(MAX_UPDATES):
-        root = inverse_root(moments.gram + np.diag(ridges[owner]))
+        root = DenseSystem(moments.gram + np.diag(ridges[owner])).inverse_root()
         half = root.T @ moments.cross
         w, residual = root @ half, moments.residual((half**2).sum(axis=0))
         shrunk = ridges[owner] * np.einsum("ij,ij->i", root, root)

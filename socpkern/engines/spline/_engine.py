@@ -11,7 +11,8 @@ from socpkern.engines._engine import Certified, Draws, Engine, Fold, Profile, Sa
 from socpkern.engines.spline._draws import gaussian_draws
 from socpkern.engines.spline._fit import SplineSearch
 from socpkern.engines.spline._groups import is_separable
-from socpkern.engines.spline._newton import Objective, make_objective
+from socpkern.engines.spline._newton import Newton
+from socpkern.engines.spline.objective._objective import Objective, make_objective
 from socpkern.engines.spline.shapes._listed import ContradictionError
 from socpkern.kernels.splines._spline import FeatureKernel
 from socpkern.kernels.splines._table import as_table
@@ -37,9 +38,9 @@ class SplineEngine(Engine):
         )
 
     def solve(self, statement: Statement) -> Certified:
-        search = SplineSearch(statement, self.options, make_objective(statement, self.options))
+        search = SplineSearch(statement, self.options, self._newton(statement))
         fit = search.run()
-        report = search.certificate.report(search.objective.steps)
+        report = search.certificate.report(search.newton.steps)
         is_cramped = 2 * search.shapes.n_points > self.options.max_points
         remedy = "Raise max_points." if is_cramped else "Raise gap_tol or lambda_f."
         advice = None if report.status == "optimal" else search.certificate.warning(remedy)
@@ -50,18 +51,21 @@ class SplineEngine(Engine):
         return [_SplineFold(statement, options, *masks) for masks in splits]
 
     def profile(self, statement: Statement) -> Profile:
-        objective, refit = make_objective(statement, self.options), _Refit(self.options)
+        newton, refit = self._newton(statement), _Refit(self.options)
 
         def optimum(other: Statement) -> float:
-            search = refit(other, objective)
+            search = refit(other, newton)
             return math.inf if search is None else search.value()
 
         return optimum
 
     def draws(self, statement: Statement, sampling: Sampling, need_shapes: bool) -> Draws:
-        search = SplineSearch(statement, self.options, make_objective(statement, self.options))
+        search = SplineSearch(statement, self.options, self._newton(statement))
         search.run()
         return gaussian_draws(search, sampling, need_shapes)
+
+    def _newton(self, statement: Statement) -> Newton:
+        return Newton(make_objective(statement, self.options))
 
 
 class _Refit:
@@ -71,9 +75,9 @@ class _Refit:
         self.options = options
         self.last: Floats | None = None
 
-    def __call__(self, statement: Statement, objective: Objective) -> SplineSearch | None:
+    def __call__(self, statement: Statement, newton: Newton) -> SplineSearch | None:
         """Return None if the shapes contradict each other."""
-        search = SplineSearch(statement, self.options, objective)
+        search = SplineSearch(statement, self.options, newton)
         search.x = search.x if self.last is None else self.last
         search.solver.may_refine = False
         try:
@@ -97,6 +101,7 @@ class _SplineFold:
     def __call__(self, ridge: float) -> float:
         statement = self.training.statement
         statement = replace(statement, regularizer=replace(statement.regularizer, lambda_f=ridge))
-        if (search := self.refit(statement, Objective(statement, self.training.design))) is None:
+        newton = Newton(Objective(statement, self.training.design))
+        if (search := self.refit(statement, newton)) is None:
             return math.inf
         return self.held_out.statement.loss(self.held_out.design.predict(search.x).T)

@@ -10,9 +10,10 @@ import numpy as np
 
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import Floats
-from socpkern.engines.spline._newton import Descent, Objective
+from socpkern.engines.spline._newton import Descent, Newton
 from socpkern.engines.spline._proof import MAX_STATES, unproven
 from socpkern.engines.spline._solver import ShapeSolver
+from socpkern.engines.spline.objective._hessian import Hessian
 from socpkern.engines.spline.shapes._listed import ContradictionError
 from socpkern.engines.spline.shapes._shapes import Shapes
 from socpkern.kernels.splines._expansion import SplineExpansion
@@ -31,6 +32,7 @@ class GapBudget:
     """How the allowed optimality gap is divided among its causes."""
 
     newton: float = 1e-3  # what a last step of Newton's method may still promise
+    dual: float = 0.05  # slopes of the rows that are not quite the best for the lower bound
     shapes: float = 0.8  # the gap of its quadratic model, of what the kink leaves
     kink: float = 0.3  # rounding the kink of a loss
     first_width: float = 0.1  # of that rounding, in units of the loss
@@ -57,10 +59,11 @@ GAP, CHECK = GapBudget(), FinalCheck()
 class SplineSearch:
     """Goes round until the gap is closed, or until nothing more can be done."""
 
-    def __init__(self, statement: Statement, options: Options, objective: Objective) -> None:
-        self.statement, self.options, self.objective = statement, options, objective
+    def __init__(self, statement: Statement, options: Options, newton: Newton) -> None:
+        self.statement, self.options, self.newton = statement, options, newton
+        self.objective = objective = newton.objective
         self.table, samples, losses = objective.design.table, statement.samples, statement.losses
-        y, weights = objective.y, samples.weights
+        y, weights = samples.target(0), samples.weights
         self.is_robust = losses[0].is_robust
         if self.is_robust:  # wild values of y hardly move the fit, so they set no scale either
             y = winsorised(y, weights)
@@ -69,7 +72,7 @@ class SplineSearch:
         self.x[:, self.table.rank :] = centres[:, None]
         self.unit = losses[0].unit(y, weights) or 1.0
         self.shapes = Shapes(statement, self.table, self.unit, options)
-        self._bulk = y
+        self._bulk = float(y.min()), float(y.max())
         spread = sum(
             float(weights @ loss.values(y, c)) for loss, c in zip(losses, centres, strict=True)
         )
@@ -77,7 +80,7 @@ class SplineSearch:
         self.losses: Sequence[Loss] = losses
         self.certificate = Certificate(statement, options)
         self.obstacle, self.iterations, self.allowed = "no solve converged", 0, math.inf
-        self.metric: Floats | None = None
+        self.hessian: Hessian | None = None
         self._wild = 0.0  # what wild values of y add to the objective
         self._share = GAP.shapes * (1.0 - GAP.kink * statement.has_kinks)
         self.solver = ShapeSolver(self.shapes, spread or self._floor, self._model_gap)
@@ -114,62 +117,54 @@ class SplineSearch:
 
     def tighten(self) -> Descent:
         """Minimise under rows that imply the shapes."""
-        steps, self.shapes.touching = self.objective.steps, set()
+        steps, self.shapes.touching = self.newton.steps, set()
         self.x = self.solver.start(self.x)
         descent = self._descend(self.x)
-        self.x, self.iterations = descent.x, self.objective.steps - steps
-        self.metric = descent.model.hessian.metric
+        self.x, self.iterations = descent.x, self.newton.steps - steps
+        self.hessian = descent.hessian
         return descent
 
     def value(self) -> float:
         """Return the objective at the present point."""
-        return self.objective.value(self.statement.losses, self.x, self.objective.predict(self.x))
+        return self.objective.value(self.statement.losses, self.x)
 
     def freedom(self) -> tuple[float, ...]:
         """Return each term's effective degrees of freedom, without regard to the shapes."""
-        assert self.metric is not None
-        shrunk = 2.0 * self.objective.ridge * (self.metric**2).sum(axis=2).mean(axis=0)
+        assert self.hessian is not None
+        shrunk = 2.0 * self.objective.ridge * self.hessian.inverse_diagonal().mean(axis=0)
         return tuple(
             float(np.maximum(1.0 - shrunk[term.span], 0.0).sum()) for term in self.table.terms
         )
 
     def _scale(self, x: Floats) -> float:
         """Return the objective at x without what wild values of y add to it, and note that part."""
-        losses, predictions = self.statement.losses, self.objective.predict(x)
-        value = self.objective.value(losses, x, predictions)
+        losses = self.statement.losses
+        value = self.objective.value(losses, x)
         if self.is_robust:
-            self._wild = max(value - self.objective.value(losses, x, predictions, self._bulk), 0.0)
+            self._wild = max(value - self.objective.value(losses, x, self._bulk), 0.0)
         return max(value - self._wild, self._floor)
 
     def _descend(self, x: Floats) -> Descent:
         """Run Newton's method; on a loss with a kink, with that rounded ever less."""
-        objective, solver, gap_tol = self.objective, self.solver, self.options.gap_tol
+        newton, solver, gap_tol = self.newton, self.solver, self.options.gap_tol
         losses, descent = self.statement.losses, None
         first = self._scale(x) if self.is_robust or self.statement.has_kinks else 0.0
         if not self.statement.has_kinks:
-            descent = objective.minimise(losses, solver, x, GAP.newton * gap_tol * self._floor)
+            descent = newton.minimise(losses, solver, x, GAP.newton * gap_tol * self._floor)
             self.allowed = gap_tol * self._scale(descent.x)
             return descent
         width = GAP.first_width * first / len(losses)
         for _ in range(GAP.max_narrowings):
             self.losses = [SmoothedLoss(loss, width) for loss in losses]
-            descent = objective.minimise(
+            descent = newton.minimise(
                 self.losses, solver, x, GAP.newton * width, descent and descent.duals
             )
             x, self.allowed = descent.x, gap_tol * self._scale(descent.x)
-            if self._kink_cost(x) <= GAP.kink * self.allowed:
+            if self.objective.kink_cost(self.losses, x) <= GAP.kink * self.allowed:
                 break
             width *= GAP.narrowing
         tol = GAP.newton**2 * self.allowed
-        return objective.minimise(self.losses, solver, x, tol, descent and descent.duals)
-
-    def _kink_cost(self, x: Floats) -> float:
-        """Return what a loss with a kink exceeds its rounded form's tangents by."""
-        objective, total = self.objective, 0.0
-        for loss, own in zip(self.losses, objective.predict(x), strict=True):
-            assert isinstance(loss, SmoothedLoss)
-            total += float(objective.samples.weights @ loss.excess(objective.y, own))
-        return total
+        return newton.minimise(self.losses, solver, x, tol, descent and descent.duals)
 
     def _check(self) -> bool:
         """Keep the fit if its stored coefficients prove the shapes, and say whether they do."""
@@ -211,10 +206,10 @@ class SplineSearch:
 
     def _bound(self, descent: Descent) -> None:
         """Bound the optimum by the inequality that the last step's multipliers give."""
-        losses, step = self.losses, descent.nearest
+        losses = self.losses
         if self.statement.has_kinks:  # with no width, the conjugate is the exact loss's own
             losses = [replace(loss, width=0.0) for loss in losses]  # type: ignore[type-var]
-        bound = self.objective.lower_bound(losses, descent.model, step.pull, step.constant)
+        bound = self.newton.lower_bound(losses, descent, GAP.dual * self.allowed)
         self.certificate.add_bound(bound)
 
     def _explain(self, error: ContradictionError) -> None:

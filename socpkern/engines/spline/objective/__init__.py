@@ -1,0 +1,1 @@
+"""The objective of a spline fit: sums over the rows, the Hessian, and the dual bound."""

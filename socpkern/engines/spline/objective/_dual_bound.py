@@ -1,0 +1,129 @@
+"""A lower bound of the optimum, by Fenchel duality.
+
+Let every point that meets the shapes have  Σ pull · x ≥ constant. For any slopes s of the rows,
+
+    optimum ≥ constant − Σ weight · loss*(s) − Σ_f r_f² / (4 λ_f),      r = Fᵀ(weight · s) − pull.
+
+It holds whatever the slopes are. The Hessian only helps to find good ones.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from socpkern._types import TINY, Floats
+from socpkern.engines.spline.objective._hessian import Hessian
+from socpkern.engines.spline.objective._objective import Objective, Quadratic
+from socpkern.engines.spline.objective._slabs import DataSlab, Held, Sums
+from socpkern.problem._smooth_losses import SmoothLoss
+
+
+@dataclass(frozen=True)
+class DualSettings:
+    """How the slopes are improved."""
+
+    # An intercept without a ridge needs r = 0. What rounding leaves of it is charged as if the
+    # intercept could be this many times its size.
+    free_range: float = 1e3
+    most_passes: int = 8  # of iterative refinement, after a sampled Hessian or clipped slopes
+    least_gain: float = 1.5  # the factor by which a pass must shrink the loss, to be repeated
+    reaches: tuple[float, ...] = (2.0, 1e2, 1e4)  # of the shift that rebalances unclipped slopes
+
+
+DUAL = DualSettings()
+
+
+def lower_bound(
+    objective: Objective,
+    losses: Sequence[SmoothLoss],
+    model: Quadratic,
+    hessian: Hessian,
+    inequality: tuple[Floats, float],
+    accuracy: float,
+) -> float:
+    """Return the bound, with a model's slopes refined until they lose at most `accuracy`."""
+    rows, ridge, (pull, constant) = objective.rows, objective.ridge, inequality
+    is_free, best, last_loss = ridge == 0.0, -math.inf, math.inf
+    x, slopes, excess = model.position.x, model.slopes, model.gradient - pull
+    for _ in range(DUAL.most_passes):
+        step = -hessian.solve(excess)
+        x, reach = x + step, DUAL.free_range * (1.0 + np.abs(x + step)[:, is_free])
+        (totals, masses), (slopes,) = rows.scan(
+            partial(_turn, losses, step), slopes, model.curvatures
+        )
+        if is_free[-1] and objective.design.has_intercept:
+            surplus = totals - pull[:, -1]
+            if np.abs(surplus) @ reach[:, -1] > 0.1 * accuracy:
+                slopes = _balanced(objective, losses, slopes, model.curvatures, surplus, masses)
+        sums, conjugate = rows.total(partial(_dual, losses), slopes, model.position.predictions)
+        residual = sums - pull
+        charge = float((np.abs(residual[:, is_free]) * reach).sum())
+        penalty = float((residual[:, ~is_free] ** 2 / (4.0 * ridge[~is_free])).sum())
+        if math.isfinite(bound := constant - conjugate - penalty - charge):
+            best = max(best, bound)
+        # The slopes belong to x if this is zero. Otherwise the bound loses about `loss`.
+        excess = residual + 2.0 * ridge * x
+        loss = charge + float((excess[:, ~is_free] ** 2 / (4.0 * ridge[~is_free])).sum())
+        if not accuracy < loss < last_loss / DUAL.least_gain:
+            break
+        last_loss = loss
+    return best
+
+
+def _balanced(
+    objective: Objective,
+    losses: Sequence[SmoothLoss],
+    slopes: Held,
+    curvatures: Held,
+    surplus: Floats,
+    masses: Floats,
+) -> Held:
+    """Take a surplus off each function's weighted slopes, as a change of its intercept would.
+
+    Slopes may be bounded. So they are shifted too far and clipped, and go a share of the way there.
+    """
+    for reach in DUAL.reaches:
+        visit = partial(_shift, losses, reach * surplus / np.maximum(masses, TINY))
+        (removed,), (differences,) = objective.rows.scan(visit, slopes, curvatures)
+        if (np.abs(removed) >= np.abs(surplus)).all():
+            break
+    shares = np.minimum(np.abs(surplus) / np.maximum(np.abs(removed), TINY), 1.0)
+    return objective.rows.hold(partial(_subtract, losses, shares), slopes, differences)
+
+
+def _attainable(losses: Sequence[SmoothLoss], slab: DataSlab, slopes: Floats) -> Floats:
+    pairs = zip(losses, slopes, strict=True)
+    return np.array([loss.attainable(slab.y, own) for loss, own in pairs])
+
+
+def _turn(
+    losses: Sequence[SmoothLoss], step: Floats, slab: DataSlab, slopes: Floats, curvatures: Floats
+) -> tuple[Sums, tuple[Floats]]:
+    turned = _attainable(losses, slab, slopes + curvatures * slab.predict(step))
+    return (turned @ slab.weights, curvatures @ slab.weights), (turned,)
+
+
+def _shift(
+    losses: Sequence[SmoothLoss], shifts: Floats, slab: DataSlab, slopes: Floats, curvatures: Floats
+) -> tuple[Sums, tuple[Floats]]:
+    differences = slopes - _attainable(losses, slab, slopes - shifts[:, None] * curvatures)
+    return (differences @ slab.weights,), (differences,)
+
+
+def _subtract(
+    losses: Sequence[SmoothLoss], shares: Floats, slab: DataSlab, slopes: Floats, parts: Floats
+) -> Floats:
+    return _attainable(losses, slab, slopes - shares[:, None] * parts)
+
+
+def _dual(
+    losses: Sequence[SmoothLoss], slab: DataSlab, slopes: Floats, predictions: Floats
+) -> Sums:
+    triples = zip(losses, slopes, predictions, strict=True)
+    conjugates = (loss.conjugate(slab.y, own, near) for loss, own, near in triples)
+    return slab.sums(slopes), sum(float(slab.weights @ own) for own in conjugates)

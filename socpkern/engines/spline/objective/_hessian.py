@@ -1,0 +1,114 @@
+"""The objective's Hessian: of all rows, or of a sample where that is much quicker.
+
+It only steers Newton's method. Values, gradients and bounds always take all rows.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from socpkern._types import Floats, Indices
+from socpkern.engines.spline.objective._slabs import DataSlab, DataSlabs, Held, Sums
+from socpkern.kernels._ridge_system import DenseSystem, RidgeSystem
+from socpkern.kernels.splines._design import CompiledDesign, TableDesign
+
+
+@dataclass(frozen=True)
+class HessianSampling:
+    """How many points a Hessian takes, times the `effort` that Newton's method asks for."""
+
+    # Each step then leaves about (degrees of freedom / points) of the distance to the optimum.
+    points_per_feature: float = 10.0
+    products: float = 5e9  # a narrow table takes more points, up to this cost: a tenth of a second
+    most_points: int = 100_000  # but no more, as further points would spare no step
+    # Single precision errs by up to about 3e-8 of the trace, so it needs a ridge of this share.
+    single_ridge: float = 5e-7
+
+
+SAMPLING = HessianSampling()
+
+
+class Hessian:
+    """A positive definite matrix for each function. Vectors are (Q, width)."""
+
+    def __init__(self, parts: Sequence[RidgeSystem], is_exact: bool) -> None:
+        self.parts, self.is_exact = parts, is_exact
+
+    def times(self, v: Floats) -> Floats:
+        """Return H v."""
+        return np.array([part.times(own) for part, own in zip(self.parts, v, strict=True)])
+
+    def solve(self, v: Floats) -> Floats:
+        """Return H⁻¹v."""
+        return np.array([part.solve(own) for part, own in zip(self.parts, v, strict=True)])
+
+    def condensed(self, kept: Indices) -> Floats:
+        """Return the (Q, k, k) Schur complements on some features."""
+        return np.array([part.condensed(kept) for part in self.parts])
+
+    def inverse_diagonal(self) -> Floats:
+        """Return the diagonals of the inverses."""
+        return np.array([part.inverse_diagonal() for part in self.parts])
+
+
+def sample_size(rows: DataSlabs, design: TableDesign, effort: float) -> int | None:
+    """Return how many points to draw, or None for all."""
+    if not isinstance(design, CompiledDesign):
+        return None
+    width = len(design.compiled.dense) + 1
+    affordable = min(SAMPLING.products / width**2, SAMPLING.most_points)
+    count = effort * max(SAMPLING.points_per_feature * width, affordable)
+    return round(count) if count < rows.n_points else None
+
+
+def assemble(
+    rows: DataSlabs, design: TableDesign, curvatures: Held, shifts: Floats, effort: float
+) -> Hessian:
+    """Return each function's Gram matrix under the curvatures, with `shifts` on its diagonal.
+
+    An infinite effort takes all rows, in double precision.
+    """
+    if not isinstance(design, CompiledDesign):
+        (grams,) = rows.total(_grams, curvatures)
+        np.einsum("qii->qi", grams)[:] += shifts
+        return Hessian([DenseSystem(own) for own in grams], is_exact=True)
+    count = sample_size(rows, design, effort)
+    masses = None if count is None else rows.total(_masses, curvatures)[0]
+    drawn, *level_sums = rows.total(functools.partial(_draw, masses, count), curvatures)
+    parts = []
+    for q, own in enumerate(zip(*drawn, strict=True)):
+        points, weights = map(np.concatenate, zip(*own, strict=True))
+        trace = weights.sum() * sum(design.table.weights)  # a term's features have a norm near 1
+        single = effort < math.inf and shifts[0] >= SAMPLING.single_ridge * trace
+        parts.append(design.at(points).system(weights, shifts, single, level_sums[2 * q :][:2]))
+    return Hessian(parts, is_exact=effort == math.inf)
+
+
+def _grams(slab: DataSlab, curvatures: Floats) -> Sums:
+    return (slab.design.grams(slab.per_point(curvatures)),)
+
+
+def _masses(slab: DataSlab, curvatures: Floats) -> Sums:
+    assert isinstance(slab.design, CompiledDesign)
+    return (slab.design.raw_sums(slab.per_point(curvatures)),)
+
+
+def _draw(masses: Floats | None, count: int | None, slab: DataSlab, curvatures: Floats) -> Sums:
+    """Return each function's drawn points with their weights, and then its `sparse_grams`."""
+    design, drawn = slab.design, []
+    level_sums: list[object] = []
+    assert isinstance(design, CompiledDesign)
+    for q, weights in enumerate(slab.per_point(curvatures)):
+        if masses is None or count is None:
+            drawn.append((design.points, weights))
+        else:
+            chosen, own = design.draw(weights, masses[q], count)
+            drawn.append((design.points[chosen], own))
+        if len(design.compiled.sparse):
+            level_sums += design.sparse_grams(weights)
+    return [drawn], *level_sums
