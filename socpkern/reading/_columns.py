@@ -125,7 +125,7 @@ class Column:
                 "it had none in the fit: fill them, or fit on rows that have some"
             )
         if missing.all():
-            return np.full(len(missing), self._missing_code)
+            return np.full(len(missing), self.missing_code)
         if self.levels:
             return self._encode_levels(raw)
         if not (takes_days and raw.kind == NUMBER):
@@ -135,7 +135,8 @@ class Column:
         return np.where(missing, np.inf, codes) if self.has_gaps else codes
 
     @property
-    def _missing_code(self) -> float:
+    def missing_code(self) -> float:
+        """The code of a missing value, if the column takes any."""
         return self.index.positions.get(None, np.inf)
 
     def _check_kind(self, raw: RawColumn) -> None:
@@ -161,7 +162,7 @@ class Column:
         entries = np.where(np.isnan(raw.values), n_labels, raw.values).astype(np.int64)
         counts = np.bincount(entries, minlength=n_labels + 1)
         codes = np.full(n_labels + 1, np.inf)
-        codes[n_labels] = self._missing_code
+        codes[n_labels] = self.missing_code
         unseen: dict[str, int] = {}
         for i in np.flatnonzero(counts[:n_labels]).tolist():
             label = raw.labels[i]

@@ -12,6 +12,7 @@ from socpkern._types import Floats
 from socpkern.reading._columns import Column
 from socpkern.reading._labels import EXACT_INTEGERS
 from socpkern.reading._raw import NUMBER, RawColumn, read_column
+from socpkern.reading._records import as_records, code_one_row
 from socpkern.reading._sources import library_of
 
 Labels = tuple[str | int, ...]
@@ -143,6 +144,9 @@ def encoded(
 
 def read_like(X: Any, labels: Labels | None, columns: Sequence[Column], owner: str) -> Floats:
     """Return new inputs with their columns in the order of the fit."""
+    X = as_records(X, labels, len(columns)) or X
+    if (codes := code_one_row(X, labels, columns)) is not None:
+        return codes
     return _encoded_like(*read_inputs(X), labels, columns, owner)
 
 
@@ -150,7 +154,7 @@ def read_all_but(
     X: Any, j: int, labels: Labels | None, columns: Sequence[Column], owner: str
 ) -> Floats:
     """Return new inputs with zeros for input j, which X may lack or hold anything for."""
-    raws, given = read_inputs(X)
+    raws, given = read_inputs(as_records(X, labels, len(columns)) or X)
     if labels is not None and given is not None:
         raws = [raw for raw, label in zip(raws, given, strict=True) if label != labels[j]]
         given = tuple(label for label in given if label != labels[j])

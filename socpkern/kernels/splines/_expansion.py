@@ -16,6 +16,7 @@ from socpkern._types import Floats, Indices
 from socpkern.kernels._fitted import FittedTerm
 from socpkern.kernels._operators import Operator, along
 from socpkern.kernels.splines._factors import Numbers
+from socpkern.kernels.splines._one_point import OnePoint
 from socpkern.kernels.splines._table import Table, contract
 
 CHUNK = 16_384  # points evaluated at a time, so that temporaries stay in cache
@@ -81,7 +82,13 @@ class SplineExpansion(FittedTerm):
                 )
         return total
 
+    @functools.cached_property
+    def _one_point(self) -> OnePoint:
+        return OnePoint(self.kernel, self.coefficients)
+
     def evaluate(self, operator: Operator, points: Floats) -> Floats:
+        if 0 < len(points) < len(self.blocks) and operator == along(points.shape[1]):
+            return np.array([self._one_point.values(point) for point in points])
         values = np.zeros((len(points), self.coefficients.shape[1]))
 
         def fill(top: int) -> None:
