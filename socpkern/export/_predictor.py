@@ -129,6 +129,8 @@ class _Row:
             is_absent = FALSE
         if column.kind == TEXT:
             is_absent |= x.equals(len(column.levels))
+        is_special = tuple(x.equals(value) for value in column.special_values)
+        is_absent = functools.reduce(operator.or_, is_special, is_absent)
         is_usable = _is_finite(x)
         if column.levels:
             last = len(column.levels) - 1
@@ -140,14 +142,15 @@ class _Row:
             is_usable &= call("is moderate", x, max(abs(lower), abs(upper), 1.0), kind=TRUTH)
         self.is_valid &= is_usable | is_absent
         x = select(is_usable, x, lower)
-        return Coordinate(clip(x, lower, upper) if self.extrapolation == "clip" else x, is_absent)
+        if self.extrapolation == "clip":
+            x = clip(x, lower, upper)
+        return Coordinate(x, is_absent, is_special)
 
     def _standardise(self, j: int) -> Coordinate:
-        x, is_absent = self.placed(j)
-        shift, scale = self.units.x_shift[j], self.units.x_scale[j]
-        if (shift, scale) != (0.0, 1.0):
-            x = call("flush", x - shift, scale) / scale
-        return Coordinate(x, is_absent)
+        x, shift, scale = self.placed(j), self.units.x_shift[j], self.units.x_scale[j]
+        if (shift, scale) == (0.0, 1.0):
+            return x
+        return x._replace(value=call("flush", x.value - shift, scale) / scale)
 
     def lies_in(self, clamp: Clamp) -> Node:
         """Follow `Clamp.rows`."""
@@ -157,7 +160,7 @@ class _Row:
     def _lies_in_part(self, part: ConvexRegion) -> Node:
         domain, is_inside = self.units.domain, TRUE
         for j, (lower, upper) in enumerate(zip(*part.bounds, strict=True)):
-            x, is_absent = self.placed(j)
+            x, is_absent, _ = self.placed(j)
             if lower > domain.lower[j] or upper < domain.upper[j]:
                 is_inside &= ~is_absent & x.between(lower, upper)
             elif self.extrapolation == "kernel":

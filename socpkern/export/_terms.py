@@ -37,7 +37,8 @@ class Coordinate(NamedTuple):
     """An input of the kernel. Where it is absent, its value is an arbitrary one of the domain."""
 
     value: Node
-    is_absent: Node  # a missing value, or an unseen level
+    is_absent: Node  # a special or a missing value, or an unseen level
+    is_special: tuple[Node, ...] = ()  # a test for each special value
 
 
 Coordinates = Callable[[int], Coordinate]
@@ -108,8 +109,8 @@ def _local_basis(x: Coordinate, knots: Floats | None, size: int) -> LocalBasis:
     if knots is None:
         level = call("index", x.value, kind=INDEX)
         return LocalBasis(select(x.is_absent, size - 1, level, INDEX), [])
-    # A record holds a piece's knot, width and polynomials. A missing value is one more piece, on
-    # which only the last function is not zero.
+    # A record holds a piece's knot, width and polynomials. Each special value, and then a missing
+    # one, is one more piece, on which only the last function is not zero.
     cubics = Cubics(knots)
     count = len(cubics.widths)
     records = np.zeros((size - DEGREE, 2 + ORDER * ORDER))
@@ -119,7 +120,9 @@ def _local_basis(x: Coordinate, knots: Floats | None, size: int) -> LocalBasis:
     records[count:, [1, -ORDER]] = 1.0
     piece = Node("search", (x.value,), INDEX, knots[1:-1]) if count > 1 else _FIRST
     if len(records) > count:
-        piece = select(x.is_absent, count, piece, INDEX)
+        piece = select(x.is_absent, len(records) - 1, piece, INDEX)
+    for i, is_special in enumerate(x.is_special):
+        piece = select(is_special, count + i, piece, INDEX)
     record = window(records, piece * records.shape[1], records.shape[1])
     width = record[1]
     t = call("flush", x.value - record[0], width) / width

@@ -99,5 +99,7 @@ def _facts(units: UserUnits, j: int) -> Iterator[str]:
     if column.kind == DATE:
         first, last = (np.datetime64(round(end * 86_400), "s") for end in ends)
         yield f"since 1970 in UTC ({first} to {last})"
+    if column.special_values:
+        yield f"or one of the special values {list(column.special_values)}"
     if column.has_gaps:
         yield "or missing"

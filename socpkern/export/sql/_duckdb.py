@@ -60,7 +60,9 @@ class DuckDB(Dialect):
         return fragment(f"CAST({code} AS INTEGER)", label, kind=INDEX)
 
     def window(self, table: Floats, length: int) -> str:
-        return f"list_slice(CAST('{listed(table)}' AS DOUBLE[]), {{0}} + 1, {{0}} + {length})"
+        # A slice would copy the whole list for each row.
+        positions = f"generate_series({{0}} + 1, {{0}} + {length})"
+        return f"list_select(CAST('{listed(table)}' AS DOUBLE[]), {positions})"
 
     def centre(self, j: int) -> str:
         return f"centre[{j + 1}]"
