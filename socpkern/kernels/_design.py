@@ -76,6 +76,14 @@ class Design:
         """Return the Gram matrix of one vector of weights, plus a ridge for each feature."""
         return DenseSystem(self.grams(weights[None], single=single)[0] + np.diag(ridges))
 
+    def systems(self, weights: Floats, count: int | None = None) -> Callable[[Floats], RidgeSystem]:
+        """Return `system` as a function of the ridges, which shares what it can between them.
+
+        A large design may take a sample of about `count` points.
+        """
+        gram = self.grams(weights[None])[0]
+        return lambda ridges: DenseSystem(gram + np.diag(ridges))
+
     def moments(
         self, weights: Floats, values: Floats, since: int = 0, single: bool = False
     ) -> tuple[Floats, Floats]:

@@ -94,6 +94,19 @@ def test_a_ridge_system_agrees_with_its_dense_matrix(text, groups):
         np.testing.assert_allclose(draws.T @ draws, inverse, atol=1e-9)
 
 
+@pytest.mark.parametrize("text", TEXTS[:2], ids=str)
+def test_sampled_systems_are_near_the_exact_ones_and_exact_in_the_levels(text):
+    table, points = mixed_table(20_000, **text)
+    design, weights = CompiledDesign(table, points, True), np.ones(len(points))
+    systems, unit = design.systems(weights, 5000), np.eye(design.width)
+    for ridge in (1e-3, 10.0):
+        ridges = np.full(design.width, ridge)
+        exact, sampled = design.system(weights, ridges).times(unit), systems(ridges).times(unit)
+        np.testing.assert_allclose(eigvalsh(sampled, exact), 1.0, atol=0.5)
+        rows = design.compiled.sparse
+        np.testing.assert_allclose(sampled[rows], exact[rows], atol=1e-3)
+
+
 def test_each_level_has_a_curve_of_its_own_and_an_unseen_one_has_none():
     table = Table((levels(30, curve_rank=2), numbers([0, 0.5, 1])), ((0, 1),), (0.5,))
     points = np.array([[0, 0.2], [0, 0.9], [29, 0.9], [np.inf, 0.9]])

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -181,6 +182,12 @@ class CompiledDesign(TableDesign):
             self.dense_gram(weights, single, fitted) + shrunk.T @ shrunk + np.diag(ridges[dense])
         )
         return BorderedSystem(sparse, dense, levels, fitted, DenseSystem(corner))
+
+    def systems(self, weights: Floats, count: int | None = None) -> Callable[[Floats], RidgeSystem]:
+        rows, own = self.sample(weights, count or len(weights))
+        if not len(self.compiled.sparse):
+            return Design.systems(self.take(rows), own)
+        return functools.partial(self.take(rows).system, own, whole=self.sparse_grams(weights))
 
     def dense_gram(self, weights: Floats, single: bool, fitted: Floats | None = None) -> Floats:
         """Return the dense features' Gram matrix, or that of  dense − sparse · fitted."""
