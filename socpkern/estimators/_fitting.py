@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from socpkern._errors import InfeasibleError, SolverError
+from socpkern._progress import progress_bar, stage
 from socpkern.estimators._empty_columns import FilledColumns
 from socpkern.model._model import Model
 from socpkern.model._task import Setting, Task
@@ -16,11 +17,17 @@ USABLE_SHARE = 0.25  # or for a Gaussian kernel, this share of what it saves ove
 
 def fit_model(task: Task, given: UserChoices) -> tuple[Model, str | None]:
     """Return the model, and the text of a warning if its gap is open."""
+    with progress_bar(bool(task.options.verbose)):
+        return _first_certified(task, given)
+
+
+def _first_certified(task: Task, given: UserChoices) -> tuple[Model, str | None]:
     errors, fits = [], []
     for kernel, choice, saving in _candidates(task, given):
         setting = Setting(kernel, choice.lambda_f, choice.smoothing)
         try:
             placed = with_turning_points(task, setting)
+            stage("fit", 0.95, 4)
             solution, advice, freedom = placed.solve(placed.state(setting))
         except (InfeasibleError, SolverError) as error:
             errors.append(error)

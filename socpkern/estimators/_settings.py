@@ -150,7 +150,7 @@ class Settings(Parameters):
             else non_negative(self.smoothing, "smoothing"),
             self.interactions,
             self.extrapolation == "kernel",
-            Folding(*folds, self.n_jobs, seed, task.options.verbose),
+            Folding(*folds, self.n_jobs, seed),
             self.cv is not None or groups is not None,
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.families._links import IDENTITY, Link
-from socpkern.families._working import Chooser, Smoother, WorkingModel, regression
+from socpkern.families._working import Chooser, Regression, Smoother, WorkingModel, regression
 from socpkern.problem._losses import Loss, SquaredLoss
 from socpkern.problem._offsets import with_offset
 from socpkern.problem._samples import Samples, winsorised
@@ -22,6 +22,8 @@ class Reweighting:
     first_steps: int = 8  # at most, before the full search for a kernel, which is the dear step
     last_steps: int = 2  # at most, after it
     settled: float = 3e-3  # a relative gain below it would not change the choice
+    leverage: float = 2.0  # times the average, for the rows that a fit follows
+    noisiest: float = 4.0  # times a constant fit's noise: more comes only from a step too long
     longest_step: float = 30.0  # on the link's scale: separable classes would go on without end
     overshoot: float = 1.02  # a larger ridge may rightly raise the loss, but not by this factor
     least_weight: float = 1e-9  # of the mean weight: it keeps the working responses finite
@@ -94,17 +96,26 @@ class Family:
         """
         (loss,), y, weights = self.losses, samples.y[:, 0], samples.weights
         predictions = centre = self.null_predictions(samples)
-        value = float(weights @ loss.values(y, predictions))
+        value, freedom = float(weights @ loss.values(y, predictions)), 0.0
+        null_noise = self.observed_noise(samples, count, centre, 0.0)
         if (start := self.start(y)) is not None:
             predictions, value = start, np.inf
 
         def step(is_full: bool) -> tuple[WorkingModel, float]:
-            nonlocal predictions, value
+            nonlocal predictions, value, freedom
             slopes, curvatures = self.scoring(y, predictions)
             mean = float(weights @ curvatures)
             curvatures = np.maximum(curvatures, IRLS.least_weight * mean)
             responses = predictions - centre - slopes / curvatures
-            working = regression(samples, count, responses[None], weights * curvatures)
+            # Where the dispersion is known, only the weights add noise, as a constant shows best.
+            noise, dispersion = null_noise, self.dispersion
+            if dispersion is None:
+                dispersion = float(weights @ (slopes**2 / curvatures))
+                noise = min(
+                    self.observed_noise(samples, count, predictions, freedom), IRLS.noisiest * noise
+                )
+            size = effective_size(count, dispersion, noise)
+            working = regression(samples, size, responses[None], weights * curvatures)
             working = working._replace(variance=self.dispersion and self.dispersion / mean)
             scored, before = choose(working, is_full), value
             change = centre + scored.fit.values[samples.places] - predictions
@@ -112,7 +123,7 @@ class Family:
             trials = [predictions + length * change for length in (1.0, 0.5, 0.25, 0.1)]
             values = [float(weights @ loss.values(y, trial)) for trial in trials]
             best = next(i for i, own in enumerate(values) if own <= IRLS.overshoot * min(values))
-            predictions, value = trials[best], values[best]
+            predictions, value, freedom = trials[best], values[best], scored.fit.freedom
             return WorkingModel(scored, working, 0.5 * mean), abs(before - value) / (value or 1.0)
 
         for _ in range(IRLS.first_steps):
@@ -123,6 +134,23 @@ class Family:
             if gain >= IRLS.settled:
                 model, gain = step(False)
         return model
+
+    def observed_noise(
+        self, samples: Samples, count: float, predictions: Floats, freedom: float
+    ) -> float:
+        """Return the dispersion over n, as the slopes at a fit show it.
+
+        With weights w, slopes s and curvatures c, that is Σ (w s)² / Σ w c, as in a sandwich
+        estimator. It holds whatever the weights mean, and however the variance of y grows. A fit
+        shrinks the slopes of the rows that it follows, so each is taken as if it were left out.
+        """
+        y, shares = samples.y[:, 0], row_shares(samples, count)
+        slopes, curvatures = self.scoring(y, predictions)
+        mean, leverages = samples.weights @ curvatures, IRLS.leverage * freedom * shares
+        shifts = np.clip(leverages * slopes / mean, -IRLS.longest_step, IRLS.longest_step)
+        # On average, leaving out would only scale the slopes, for which the score allows already.
+        left_out = self.scoring(y, predictions + shifts)[0] / (1.0 + samples.weights @ leverages)
+        return float((samples.weights * shares) @ left_out**2 / mean)
 
     def slope_noise(
         self, samples: Samples, count: float, predictions: Floats, freedom: float, smooth: Smoother
@@ -145,8 +173,24 @@ class LeastSquares(Family):
         return 2.0 * (predictions - y), np.full(len(y), 2.0)
 
     def working_model(self, choose: Chooser, samples: Samples, count: float) -> WorkingModel:
+        shares = row_shares(samples, count)
         working = regression(samples, count, samples.y.T, samples.weights)
+
+        def sized(predictions: Floats, freedom: float) -> Regression:
+            dispersion = 2.0 * samples.weights @ (samples.y[:, 0] - predictions) ** 2
+            noise = self.observed_noise(samples, count, predictions, freedom)
+            return working._replace(n=effective_size(count, dispersion, noise))
+
+        if not np.allclose(count * shares, 1.0):
+            # Weights may be precisions, or a survey's. A first fit's residuals tell which.
+            fit = choose(sized(self.null_predictions(samples), 0.0), False).fit
+            working = sized(fit.values[samples.places], fit.freedom)
         return WorkingModel(choose(working, True), working)
+
+
+def effective_size(count: float, dispersion: float, noise: float) -> float:
+    """Return the n at which a dispersion over n is this noise. No weights can add observations."""
+    return min(max(dispersion / noise, 2.0), count) if min(dispersion, noise) > 0.0 else count
 
 
 def inflation(count: float, freedom: float) -> float:
@@ -156,4 +200,6 @@ def inflation(count: float, freedom: float) -> float:
 
 def row_shares(samples: Samples, count: float) -> Floats:
     """Return the weight of one observation in each sample."""
+    if samples.shares is not None:
+        return samples.shares
     return samples.weights if count == len(samples) else np.full(len(samples), 1.0 / count)

@@ -50,6 +50,7 @@ class Quantiles(Family):
 
     def working_model(self, choose: Chooser, samples: Samples, count: float) -> WorkingModel:
         y, weights, levels = samples.y[:, 0], samples.weights, self.quantiles
+        count = 1.0 / (weights @ row_shares(samples, count))  # Kish's effective size
         first = choose(
             regression(
                 samples, count, winsorised(y, weights, QUANTILES.first_reach)[None], weights

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -92,5 +92,7 @@ def read_training(
     else:
         are_levels = all(column.levels or column.kind == EMPTY for column in columns)
         count = _count(samples, weights[kept], are_levels)
+        if count != len(rows.y):  # the given rows are not the observations
+            samples = replace(samples, shares=None)
     about_y = name_of(y), target.classes, preview, offset is not None, target.are_proportions
     return rows, Training(samples, count, labels, columns, *about_y)

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from socpkern._errors import SolverError
+from socpkern._progress import say
 from socpkern._types import Floats
 from socpkern.problem._functions import Functions
 from socpkern.problem._options import Options
@@ -76,7 +77,7 @@ class Certificate:
     def show_round(self, n_points: int, rank: int) -> None:
         """Print where a round has ended, if that is asked for."""
         if self.options.verbose:
-            print(
+            say(
                 f"points {n_points:6d}  rank {rank:4d}  objective {self.objective:.7g}  "
                 f"lower bound {self.lower:.7g}  gap {self.gap:.1e}"
             )

@@ -23,6 +23,7 @@ class Samples:
     y: Floats  # one column, or one for each function
     weights: Floats  # they add up to 1
     offset: Floats | None = None  # a known part of each prediction, under a smooth loss
+    shares: Floats | None = None  # where rows were merged, their Σ weight² / Σ weight
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -91,5 +92,7 @@ def merge_samples(X: Floats, y: Floats, weights: Floats, offset: Floats | None =
     rows, merged = first, places
     if len(first) < len(X):
         rows, merged = distinct_rows(np.column_stack([places, y]))
-    weights = np.bincount(merged, weights)
-    return Samples(X[first], places[rows], y[rows], weights / weights.sum())
+    totals, shares = np.bincount(merged, weights), None
+    if len(totals) < len(weights):
+        shares = np.bincount(merged, weights / totals[merged] * weights) / totals.sum()
+    return Samples(X[first], places[rows], y[rows], totals / totals.sum(), None, shares)

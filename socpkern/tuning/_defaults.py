@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from socpkern._checks import whole
-from socpkern._progress import Progress
+from socpkern._progress import stage
 from socpkern._types import Floats
 from socpkern.engines._choice import NEEDS_NUMBERS
 from socpkern.families._working import Chooser, KernelScores, WorkingModel
@@ -28,7 +28,8 @@ from socpkern.tuning._factors import check_size, make_factors
 from socpkern.tuning._gaussian import GAUSSIAN, GaussianChooser
 from socpkern.tuning._leave_one_out import LeaveOneOut
 from socpkern.tuning._shape_structure import Pair, ShapeStructure
-from socpkern.tuning._terms import ROUNDS, TableChooser
+from socpkern.tuning._subsample import subsample
+from socpkern.tuning._terms import TableChooser
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Defaults:
         self.most_pairs, self.pairs = self._read_interactions(interactions)
         self.is_plain = all(column.is_plain for column in task.training.columns)
         self.room = KEPT_SHARE * task.options.max_memory
-        self.progress = Progress("smoothness", ROUNDS + 3, bool(task.options.verbose))
+        self.rows = subsample(task.training.samples, task.training.count, task.family)
 
     def _read_interactions(self, value: Any) -> tuple[int | None, list[Inputs]]:
         """Return how many pairs to seek (None for "auto"), and those that are given."""
@@ -100,8 +101,9 @@ class Defaults:
 
     def grids(self, may_warp: bool = True) -> list[ScoredGrid]:
         """Return the splines' grid, the Gaussian kernels', or both with the better first."""
-        task, family, count = self.task, self.task.family, self.task.training.count
-        samples, shift, scale = task.training.samples, 0.0, 1.0
+        stage("smoothness", 0.5, 20)
+        task, family, samples = self.task, self.task.family, self.rows.samples
+        shift, scale = 0.0, 1.0
         if family.link.is_linear:
             shift, scale = (float(own[0]) for own in moments(family.bulk(samples), samples.weights))
         scaled = replace(samples, y=(samples.y - shift * task.has_intercept) / scale)
@@ -111,8 +113,8 @@ class Defaults:
         chooser = (
             self._splines(may_warp) if has_splines else self._gaussian(task.options.max_points)
         )
-        model = family.working_model(chooser, scaled, count)
-        left_out = LeaveOneOut(task, model.working)
+        model = family.working_model(chooser, scaled, task.training.count)
+        left_out = LeaveOneOut(task, samples.points, model.working)
         scored = left_out.checked(model.scored)
         grids = [self._grid(scored, model, scale)]
         is_free = self.kernel is None and self.most_pairs is None and not self.structure.unpaired
@@ -120,26 +122,26 @@ class Defaults:
             full = self._gaussian(GAUSSIAN.rival_points)(model.working, True)
             gain = float(model.scored.scores.min() - full.scores.min()) - GAUSSIAN.rival_cost
             wins = gain >= 0.0 and left_out.confirms(full, scored)
-            saving = -math.expm1(-gain / count) if wins else 0.0
+            saving = -math.expm1(-gain / model.working.n) if wins else 0.0
             grids.insert(int(not wins), self._grid(full, model, scale)._replace(saving=saving))
-        self.progress.finish()
         return grids
 
     def _grid(self, scored: KernelScores, model: WorkingModel, scale: float) -> ScoredGrid:
         """Turn the ridges of a working regression, on y over this scale, into values of λ_f."""
         family, training = self.task.family, self.task.training
         most = PENALTIES.most * (1.0 if family.link.is_linear else max(model.penalty, 1.0))
-        smoothing = model.width * scale
+        information = self.rows.information  # the prior stays, and the noise falls with the rows
+        smoothing = model.width * scale * information ** (1 / 3)
         if not np.ptp(training.samples.y):
             most, smoothing = PENALTIES.for_constant, 0.0
-        lambdas = np.clip(model.penalty * scored.ridges, PENALTIES.least, most)
+        lambdas = np.clip(model.penalty * information * scored.ridges, PENALTIES.least, most)
         if family.is_robust:  # such a loss grows like y, but a penalty like its square
             lambdas *= self.task.units(scored.kernels[0]).y_scale / scale
-        losses = np.exp(np.minimum((scored.scores - scored.scores.min()) / training.count, 700.0))
+        losses = np.exp(np.minimum((scored.scores - scored.scores.min()) / model.working.n, 700.0))
         return ScoredGrid(list(scored.kernels), scored.bandwidths, lambdas, losses, smoothing)
 
     def _splines(self, may_warp: bool) -> Chooser:
-        kernel, points = self.kernel or Spline(), self.task.training.samples.points
+        kernel, points = self.kernel or Spline(), self.rows.samples.points
         marks = self.structure.landmarks[0]
         is_curve = self.n_inputs == 1 and self.is_plain and len(marks) > 1
         if is_curve and (kernel.is_open or needs_bandwidth(kernel)):
@@ -150,8 +152,7 @@ class Defaults:
         if kernel.is_open:
             kernel = table = self._first_table(cast(Spline, kernel))
             if table.groups:
-                most, progress = self.most_pairs, self.progress
-                return TableChooser(table, points, self.structure, most, self.room, progress)
+                return TableChooser(table, points, self.structure, self.most_pairs, self.room)
         kernel.check_inputs(self.n_inputs)
         design = table_design(as_table(kernel), points, bool(self.n_free), self.room)
         return ridge_chooser(kernel, design, self.n_free)
@@ -160,7 +161,9 @@ class Defaults:
         """Return a term for each column, and for the pairs that are given or that shapes need."""
         training, labels = self.task.training, self.task.training.labels
         check_size(training.columns)
-        factors = make_factors(training, spline, self.structure.landmarks)
+        factors = make_factors(
+            training.columns, self.rows.samples, spline, self.structure.landmarks
+        )
         # An order that does not depend on the columns' makes ties fall alike.
         order = sorted(range(self.n_inputs), key=lambda j: str(labels[j]) if labels else j)
         groups: list[Inputs] = [(j,) for j in order if factors[j] is not None]
@@ -178,4 +181,6 @@ class Defaults:
     def _gaussian(self, most_points: int) -> Chooser:
         is_full = self.most_pairs is None and self.n_inputs <= GAUSSIAN.most_inputs
         groups = [*((j,) for j in range(self.n_inputs)), *self.pairs]
-        return GaussianChooser(self.task, None if is_full else groups, most_points)
+        return GaussianChooser(
+            self.task, self.rows.samples, None if is_full else groups, most_points
+        )

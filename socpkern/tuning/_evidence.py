@@ -24,18 +24,14 @@ TIE_BREAK = 0.01 * (np.log10(RIDGES) + 3.0) ** 2  # two or three rows cannot tel
 class Moments:
     """The moments of the penalised features. The last `n_free` features are projected out."""
 
-    def __init__(
-        self, features: Design, n_free: int, working: Regression, gram: Floats | None = None
-    ) -> None:
+    def __init__(self, features: Design, n_free: int, working: Regression) -> None:
         self.features, self.n_free, self.working = features, n_free, working
-        weights = working.weights[None][: int(gram is None)]
-        grams, sums = features.moments(weights, working.weights * working.means)
-        self.whole = grams[0] if gram is None else gram
+        (whole,), sums = features.moments(working.weights[None], working.weights * working.means)
         sums, rank = sums.T, features.width - n_free
-        free = self.whole[rank:, rank:]
+        free = whole[rank:, rank:]
         inverse = np.linalg.pinv(free) if n_free > 1 else 1.0 / free
-        self._lift, self._level = inverse @ self.whole[rank:, :rank], inverse @ sums[rank:]
-        self.gram = self.whole[:rank, :rank] - self.whole[:rank, rank:] @ self._lift
+        self._lift, self._level = inverse @ whole[rank:, :rank], inverse @ sums[rank:]
+        self.gram = whole[:rank, :rank] - whole[:rank, rank:] @ self._lift
         self.cross = sums[:rank] - self._lift.T @ sums[rank:]
         squares = working.means**2 @ working.weights + working.scatter
         self.total = squares - (sums[rank:] * self._level).sum(axis=0)

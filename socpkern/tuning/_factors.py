@@ -10,8 +10,8 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.kernels.splines._factors import Factor, Levels, Numbers
 from socpkern.kernels.splines._spline import Spline, Warp
-from socpkern.model._training import Training
 from socpkern.model._units import moments
+from socpkern.problem._samples import Samples
 from socpkern.reading._columns import Column
 from socpkern.reading._raw import ORDERED, TEXT
 from socpkern.reading._suspects import MAX_ALL_LEVELS
@@ -53,24 +53,25 @@ def check_size(columns: Sequence[Column]) -> None:
 
 
 def make_factors(
-    training: Training, given: Spline, landmarks: Sequence[Sequence[float]]
+    columns: Sequence[Column], samples: Samples, given: Spline, landmarks: Sequence[Sequence[float]]
 ) -> tuple[Factor | None, ...]:
-    """Return a factor for each column that is not constant."""
-    samples, d = training.samples, len(training.columns)
-    weights = samples.per_point(samples.weights)
+    """Return a factor for each column that is not constant. The samples may lack levels."""
+    d, weights = len(columns), samples.per_point(samples.weights)
     count = min(min(COLUMNS.all_knots, len(weights)) // d, len(weights) // COLUMNS.rows_per_knot)
     count = max(min(count, COLUMNS.most_knots), COLUMNS.fewest_knots)
     is_fuller = d <= COLUMNS.few_inputs or len(weights) > COLUMNS.many_rows
     rank = COLUMNS.fuller_rank if is_fuller else COLUMNS.rank
     factors: list[Factor | None] = []
-    for column, x, marks in zip(training.columns, samples.points.T, landmarks, strict=True):
+    for column, x, marks in zip(columns, samples.points.T, landmarks, strict=True):
         values, places = np.unique(x, return_inverse=True)
         masses = np.bincount(places, weights)
         if len(values) == len(marks) == 1:
             factors.append(None)
         elif column.kind == TEXT:
-            own = min(rank, len(values) - 1) if len(values) <= COLUMNS.most_paired_levels else 0
-            factors.append(Levels(column.levels, (*masses.tolist(), 0.0), own))
+            by_level = np.bincount(x.astype(np.int64), weights, len(column.levels) + 1)
+            is_few = len(column.levels) <= COLUMNS.most_paired_levels
+            own = min(rank, len(values) - 1) if is_few else 0
+            factors.append(Levels(column.levels, tuple(by_level.tolist()), own, is_centred=is_few))
         else:
             known = values < column.ceiling
             spline = _spline(values[known], masses[known], count, given, marks)

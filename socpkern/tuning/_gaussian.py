@@ -20,7 +20,7 @@ from socpkern.kernels._radial import Gaussian
 from socpkern.kernels.splines._table import Inputs
 from socpkern.model._task import Task
 from socpkern.model._units import moments
-from socpkern.problem._samples import thinned
+from socpkern.problem._samples import Samples, thinned
 from socpkern.tuning._evidence import RIDGES, Moments, Spectra, smoother
 
 
@@ -59,8 +59,9 @@ class GaussianChooser:
     would need more than `most_points` are passed over.
     """
 
-    def __init__(self, task: Task, groups: Sequence[Inputs] | None, most_points: float) -> None:
-        samples = task.training.samples
+    def __init__(
+        self, task: Task, samples: Samples, groups: Sequence[Inputs] | None, most_points: float
+    ) -> None:
         self.points = task.standard_units.points(samples.points)
         self.deviations = moments(self.points, samples.per_point(samples.weights))[1]
         self.task, self.groups = task, groups

@@ -37,8 +37,8 @@ CHECK = LeftOutLimits()
 class LeaveOneOut:
     """The left-out losses of a working regression, where they can tell anything."""
 
-    def __init__(self, task: Task, working: Regression) -> None:
-        self.task, self.working = task, working
+    def __init__(self, task: Task, points: Floats, working: Regression) -> None:
+        self.task, self.points, self.working = task, points, working
         # A point that stands for many rows cannot be left out row by row.
         fewest = max(CHECK.fewest_points, task.training.count / 2)
         has_constant = task.has_intercept and not task.trend
@@ -46,7 +46,7 @@ class LeaveOneOut:
 
     def losses(self, kernel: Kernel, ridges: Floats) -> tuple[Floats, Floats]:
         """Return the left-out loss at each ridge, and what it would be under equal leverages."""
-        points = self.task.units(kernel).points(self.task.training.samples.points)
+        points = self.task.units(kernel).points(self.points)
         weights, y, value = self.working.weights, self.working.means[0], along(points.shape[1])
         if kernel.is_standardised:
             features = leading_basis(kernel, points).features(value, points).T

@@ -13,7 +13,6 @@ from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._evidence import RidgePath
 
 COMPONENTS = 4  # of each column: enough to tell which pairs matter
-MOST_COLUMNS = 100
 CHUNK = 4096
 RIDGES = 10.0 ** np.arange(1.0, -8.1, -0.5)
 
@@ -34,9 +33,8 @@ class PairRanking:
         fourth = np.zeros((count * len(a),) * 2)
         for top in range(0, len(points), CHUNK):
             part = self.scores[:, :, top : top + CHUNK]
-            squares = (part[:, a] * part[:, b]).reshape(len(fourth), -1) * np.sqrt(
-                working.weights[top : top + CHUNK]
-            )
+            squares = (part[:, a] * part[:, b]).reshape(len(fourth), -1)
+            squares *= np.sqrt(working.weights[top : top + CHUNK])
             fourth += squares @ squares.T
         places = np.zeros((k, k), dtype=np.int64)
         places[a, b] = places[b, a] = np.arange(len(a))

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from socpkern._progress import advance, stage
 from socpkern.engines._engine import Profile
 from socpkern.model._task import Setting, Task
 from socpkern.model._turning import Turning
@@ -18,6 +19,7 @@ def with_turning_points(task: Task, setting: Setting) -> Task:
     """Estimate the turning points that are not given, one after the other."""
     unknown = [i for i, s in enumerate(task.shapes) if isinstance(s, Turning) and s.at is None]
     if unknown:
+        stage("turning points", 0.7, len(unknown) * (GRID + REFINEMENTS))
         statement = task.state(setting)
         profile = task.engine(statement).profile(statement)
         for index in unknown:
@@ -43,6 +45,7 @@ def _search(task: Task, setting: Setting, index: int, profile: Profile) -> Task:
         shapes[index] = replace(
             shape, at=float(np.interp(share, np.linspace(0, 1, len(ticks)), ticks))
         )
+        advance()
         placed = task.with_shapes(tuple(shapes))
         seen[share] = profile(placed.state(setting)), placed
         return min(seen[share][0], 1e100)

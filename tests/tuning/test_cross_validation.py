@@ -1,3 +1,5 @@
+import re
+
 import joblib
 import numpy as np
 import pytest
@@ -24,7 +26,10 @@ def test_the_search_is_seeded_and_exposed(kind, settings, capsys):
     X, y = wavy(40)
     first, second = kind(verbose=1, **settings).fit(X, y), kind(**settings).fit(X[::-1], y[::-1])
     title = "cross-validation" if settings else "smoothness"
-    assert f"{title} [########################] 100%" in capsys.readouterr().err
+    bar = capsys.readouterr().err
+    shares = [int(each) for each in re.findall(r"(\d+)%", bar)]
+    assert shares == sorted(shares) and shares[-2] < shares[-1] == 100
+    assert bar.index(title) < bar.index("fit") and bar.count("\n") == 1
     results = first.cv_results_
     np.testing.assert_array_equal(results["loss"], second.cv_results_["loss"])
     chosen = results["loss"][

@@ -75,6 +75,11 @@ class Factor(ABC):
         """The loadings under which the features are the raw functions."""
         return np.eye(self.size)
 
+    @property
+    def line(self) -> int | None:
+        """The place among its features of a straight line, if it has one."""
+        return None
+
     def _paired(self) -> Floats:
         """Return the features that enter pairs."""
         return self._centred()
@@ -142,6 +147,10 @@ class Numbers(Factor):
 
     def largest_norm(self, matrix: Loadings, order: int, lower: Floats, upper: Floats) -> Floats:
         return self.cubics.largest_norm(matrix, order, lower, upper)
+
+    @property
+    def line(self) -> int | None:
+        return self.cubics.size if self.slope else None
 
     def _paired(self) -> Floats:
         # Without the line, so that its weight is its own.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from socpkern._progress import Progress
+from socpkern._progress import advance, stage
 from socpkern._threads import serial_blas
 from socpkern._types import Floats, Indices
 from socpkern.engines._engine import Engine
@@ -73,7 +73,7 @@ def choose(
     statement = replace(statement, samples=standardized(samples, task.units(kernels[0])))
     losses = np.full((len(kernels), len(lambdas)), np.nan)
     coarse_rows = range(0, len(kernels), 2)
-    progress = Progress("cross-validation", len(coarse_rows) + 3, bool(folding.verbose))
+    stage("cross-validation", 0.8, len(coarse_rows) + 3)
 
     def fill(rows: Sequence[int], columns: slice) -> Iterator[float]:
         """Score these cells, and yield each row's least loss."""
@@ -85,7 +85,7 @@ def choose(
         ]
         for row, own in zip(rows, _run(jobs, folding.n_jobs), strict=True):
             losses[row, columns] = own
-            progress.step()
+            advance()
             yield float(np.nanmin(own))
 
     # First every other row and column, then all cells around the best of those.
@@ -96,7 +96,6 @@ def choose(
             break
     near = tuple(slice(max(i - 1, 0), i + 2) for i in _simplest(losses))
     list(fill(range(len(kernels))[near[0]], near[1]))
-    progress.finish()
     scores = np.full(losses.shape, np.nan)
     scores[near] = _smoothed(losses)[near]
     return *_simplest(scores), losses

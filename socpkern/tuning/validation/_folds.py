@@ -54,7 +54,6 @@ class Folding:
     given: tuple[Rows, Indices] | None
     n_jobs: int | None
     seed: int | None
-    verbose: int
 
     def deal(self, samples: Samples, most: int) -> Deal:
         """Deal at most so many rows."""

@@ -1,0 +1,221 @@
+"""A ridge for each term of a table, by Fellner and Schall's update of the marginal likelihood.
+
+On many points the Gram matrix is that of a sample, in single precision. It gives the degrees of
+freedom, and preconditions conjugate gradients, whose sums are exact.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from socpkern._progress import advance
+from socpkern._types import TINY, Floats, Indices
+from socpkern.families._working import Regression
+from socpkern.kernels.splines._design import TableDesign, table_design
+from socpkern.kernels.splines._factors import Numbers
+from socpkern.kernels.splines._table import Table
+from socpkern.tuning._evidence import RESOLUTION, RIDGES
+
+
+@dataclass(frozen=True)
+class WeightUpdates:
+    """How the terms' ridges are found, and how much exactness that needs."""
+
+    most: int = 15  # updates
+    prior: float = 1.0  # degrees of freedom that draw a term's variance to the mean of its kind
+    power: float = 0.25  # of that mean; under a plain one, one strong term would roughen all others
+    settled: float = 0.1  # the change in the score at which the ridges are left
+    settled_share: float = 2e-4  # or this for each point, as a large fit would not feel it
+    exact_points: int = 2000  # up to which the Gram matrix is exact
+    points_per_feature: int = 4  # in its sample; fewer would misjudge the degrees of freedom
+    same_weights: float = 0.15  # the total change in the weights up to which it is used again
+    most_dense_levels: int = 200  # a text column with more has only its diagonal in that matrix
+    most_steps: int = 30  # of conjugate gradients
+    leftover: float = 0.1  # of a step's gain: about what the next step would gain
+
+
+UPDATES = WeightUpdates()
+
+
+class TermFit(NamedTuple):
+    """A table's fit at some ridges: one for each straight line, then one for each term."""
+
+    ridges: Floats
+    score: float
+    w: Floats  # (targets, features), the intercept last
+    values: Floats  # (targets, points)
+    freedoms: Floats  # for each ridge
+    precisions: Floats  # n / σ² of each target
+
+
+def lines(table: Table) -> dict[int, int]:
+    """Return the place among the features of each column's straight line."""
+    mains = ((term.inputs[0], term.span.start) for term in table.terms if len(term.inputs) == 1)
+    return {j: start + line for j, start in mains if (line := table.factor(j).line) is not None}
+
+
+def with_weights(table: Table, ridges: Floats) -> tuple[Table, float]:
+    """Return the table and the one ridge that amount to these ridges."""
+    columns, own = list(table.columns), ridges[-len(table.groups) :]
+    for j, ridge in zip(lines(table), ridges, strict=False):
+        factor, ratio = cast(Numbers, columns[j]), own[table.groups.index((j,))] / ridge
+        columns[j] = replace(factor, slope=factor.slope * math.sqrt(ratio))
+    weights = tuple((own.min() / own).tolist())
+    return replace(table, columns=tuple(columns), weights=weights), float(own.min())
+
+
+class TermRegression:
+    """Ridge regressions on a table of unit weights, with an intercept."""
+
+    def __init__(self, design: TableDesign, weights: Floats) -> None:
+        self.design, self.table, self.weights = design, design.table, weights
+        table, places = self.table, list(lines(self.table).values())
+        sizes = np.array([term.span.stop - term.span.start for term in table.terms])
+        #: For each feature but the intercept, the place of its ridge.
+        self.owners: Indices = np.repeat(len(places) + np.arange(len(sizes)), sizes)
+        self.owners[places] = np.arange(len(places))
+        self.kinds = np.array([0] * len(places) + [len(group) for group in table.groups])
+
+        is_levels = [len(term.inputs) == 1 and term.level_axis is not None for term in table.terms]
+        is_dense = (sizes <= UPDATES.most_dense_levels) | ~np.array(is_levels)
+        self.is_dense = np.append(np.repeat(is_dense, sizes), True)
+        self.masses = np.zeros(0)
+        if not is_dense.all():
+            self.masses = design.sums(weights[None])[0, ~self.is_dense]
+            groups = tuple(group for group, own in zip(table.groups, is_dense, strict=True) if own)
+            narrow = replace(table, groups=groups, weights=(1.0,) * len(groups))
+            design = table_design(narrow, design.points, True, design.room)
+        if len(weights) <= UPDATES.exact_points:
+            self.gram = design.grams(weights[None])[0]
+        else:
+            count = UPDATES.exact_points + UPDATES.points_per_feature * design.width
+            rows, sampled = design.sample(weights, count)
+            self.gram = design.take(rows).grams(sampled[None], single=True)[0].astype(np.float32)
+        self.is_exact = len(weights) <= UPDATES.exact_points and is_dense.all()
+
+    def serves(self, weights: Floats) -> bool:
+        """Say whether its Gram matrix can stand for that of other weights."""
+        change = np.abs(weights - self.weights).sum()
+        return bool(change <= (1e-12 if self.is_exact else UPDATES.same_weights))
+
+    def optimise(
+        self, working: Regression, ridges: Floats, start: TermFit | None, most: int = UPDATES.most
+    ) -> TermFit:
+        """Raise the marginal likelihood. `start` may be the fit of a table with fewer terms."""
+        settled = UPDATES.settled
+        if not self.is_exact:
+            settled = max(settled, UPDATES.settled_share * len(working.weights))
+        system = _System(self, ridges)
+        w, values, residual = self._solve(working, system, start, settled)
+        first = fit = self._scored(working, system, w, values, residual)
+        for _ in range(most - 1):
+            # A change of the ridges moves the solution without a pass over the points.
+            last, penalties, system = fit, system.penalties, _System(self, self.updated(fit))
+            descent = (penalties - system.penalties) * w
+            step = system.solve(descent)
+            residual = residual - (descent * (w + step)).sum(axis=1)
+            w = w + step
+            fit = self._scored(working, system, w, values, residual)
+            if abs(last.score - fit.score) < settled:
+                break
+        if fit is first:
+            return fit
+        values = self.design.predict(w)
+        return self._scored(working, system, w, values, _residual(working, system, w, values))
+
+    def updated(self, fit: TermFit) -> Floats:
+        """Return the next ridges: each variance goes to ‖w‖² over the degrees of freedom."""
+        energies = np.bincount(self.owners, fit.precisions @ fit.w[:, :-1] ** 2 / len(fit.w))
+        counts = np.maximum(np.bincount(self.kinds), 1)
+        typical = (np.bincount(self.kinds, fit.ridges**-UPDATES.power) / counts)[self.kinds]
+        typical **= 1.0 / UPDATES.power
+        variances = (energies + UPDATES.prior * typical) / (fit.freedoms + UPDATES.prior)
+        return np.clip(1.0 / variances, RIDGES[-1], RIDGES[0])
+
+    def _solve(
+        self, working: Regression, system: _System, start: TermFit | None, settled: float
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return w, its values and its penalised mean square, by conjugate gradients."""
+        w, values = np.zeros((len(working.means), self.design.width)), np.zeros_like(working.means)
+        if start is not None and len(start.w) == len(w):
+            w[:, : start.w.shape[1] - 1], w[:, -1] = start.w[:, :-1], start.w[:, -1]
+            values = start.values
+        direction, last = np.zeros_like(w), np.ones(len(w))
+        for _ in range(UPDATES.most_steps):
+            descent = self.design.sums(working.weights * (working.means - values))
+            descent -= system.penalties * w
+            step = system.solve(descent)
+            promise = (step * descent).sum(axis=1)
+            direction, last = step + (promise / last)[:, None] * direction, promise + TINY
+            change = self.design.predict(direction)
+            length = promise / (
+                change**2 @ working.weights + direction**2 @ system.penalties + TINY
+            )
+            w, values = w + length[:, None] * direction, values + length[:, None] * change
+            residual = _residual(working, system, w, values)
+            gain = np.mean(working.precision(residual) * length * promise)
+            if self.is_exact or UPDATES.leftover * gain < settled:
+                break
+        return w, values, residual
+
+    def _scored(
+        self, working: Regression, system: _System, w: Floats, values: Floats, residual: Floats
+    ) -> TermFit:
+        residual = np.maximum(residual, _residual_floor(working))
+        score = float(working.misfit(residual, 1).mean() + system.complexity)
+        return TermFit(
+            system.ridges, score, w, values, system.freedoms, working.precision(residual)
+        )
+
+
+class _System:
+    """The Gram matrix plus the ridges, factorised."""
+
+    def __init__(self, regression: TermRegression, ridges: Floats) -> None:
+        advance()
+        self.ridges, self.is_dense = ridges, regression.is_dense
+        self.penalties = penalties = np.append(ridges[regression.owners], 0.0)
+        self.root = _inverse_root(regression.gram, penalties[self.is_dense])
+        self.inverse = np.empty_like(penalties)  # its inverse's diagonal
+        self.inverse[self.is_dense] = np.einsum("ij,ij->j", self.root, self.root)
+        self.inverse[~self.is_dense] = levels = 1.0 / (
+            regression.masses + penalties[~self.is_dense]
+        )
+        freedoms = np.bincount(regression.owners, 1.0 - (penalties * self.inverse)[:-1])
+        self.freedoms = np.maximum(freedoms, 1e-9)
+        volume = -2.0 * np.log(self.root.diagonal(), dtype=np.float64).sum() - np.log(levels).sum()
+        self.complexity = volume - np.log(penalties[:-1]).sum()
+
+    def solve(self, v: Floats) -> Floats:
+        """Apply the inverse to each row."""
+        found = v * self.inverse
+        found[:, self.is_dense] = (
+            v[:, self.is_dense].astype(self.root.dtype) @ self.root.T @ self.root
+        )
+        return found
+
+
+def _residual_floor(working: Regression) -> Floats:
+    return RESOLUTION * (working.means**2 @ working.weights + working.scatter) + TINY
+
+
+def _residual(working: Regression, system: _System, w: Floats, values: Floats) -> Floats:
+    squares = (working.means - values) ** 2 @ working.weights + working.scatter
+    return squares + w**2 @ system.penalties + _residual_floor(working)
+
+
+def _inverse_root(gram: Floats, penalties: Floats) -> Floats:
+    """Return the triangular M with MᵀM = (gram + penalties)⁻¹, as far as rounding lets it be."""
+    factorise, invert = get_lapack_funcs(("potrf", "trtri"), (gram,))
+    for boost in np.finfo(gram.dtype).eps * 4.0 ** np.arange(1.0, 12.0):
+        matrix = gram.copy()
+        np.fill_diagonal(matrix, (1.0 + boost) * gram.diagonal() + penalties)
+        root, failed = factorise(matrix.T, lower=True, overwrite_a=True)
+        if not failed:
+            return np.asarray(invert(root, lower=True, overwrite_c=True)[0])
+    raise np.linalg.LinAlgError("a Gram matrix is not positive definite")
