@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from socpkern._types import EPS, Floats, Indices
+from socpkern.check._gaussian import BernsteinMinimiser, gaussian_term
 from socpkern.check._verification import Verification
 from socpkern.coverings._cells import Cells, grid
 from socpkern.coverings._regions import Box, ConvexRegion
@@ -139,7 +140,19 @@ class _Minimiser:
         return len(chosen)
 
 
-def _separated(each: Inequality, phi: Functions, inputs: list[tuple[int, ...]]) -> list[_Minimiser]:
+Minimiser = _Minimiser | BernsteinMinimiser
+
+
+def _minimiser(
+    operators: tuple[Operator, ...], terms: list[FittedTerm], slopes: Floats, region: ConvexRegion
+) -> Minimiser:
+    """Return what brackets this minimum fastest."""
+    if len(operators) == len(terms) == 1 and (term := gaussian_term(terms[0], region)):
+        return BernsteinMinimiser(operators[0], term, slopes, region)
+    return _Minimiser(operators, terms, slopes, region)
+
+
+def _separated(each: Inequality, phi: Functions, inputs: list[tuple[int, ...]]) -> list[Minimiser]:
     """Split the box around the region into independent problems, one for each term."""
     (lower, upper), found = each.region.bounds, []
     loose = tuple(set(range(len(lower))).difference(*inputs))
@@ -148,11 +161,11 @@ def _separated(each: Inequality, phi: Functions, inputs: list[tuple[int, ...]]) 
         acts = term is not None and any(map(term.kernel.acts, each.operators))
         box = Box(lower, np.where(seen, upper, lower))
         terms = [term] if term is not None and acts else []
-        found.append(_Minimiser(each.operators, terms, phi.slopes[:, 0] * seen, box))
+        found.append(_minimiser(each.operators, terms, phi.slopes[:, 0] * seen, box))
     return found
 
 
-def _decide(parts: list[_Minimiser], level: float, allowance: float, budget: int) -> Verification:
+def _decide(parts: list[Minimiser], level: float, allowance: float, budget: int) -> Verification:
     """Decide whether the parts' minima and the level add up to at least zero."""
     sharpening, cost = SHARPENING_ROUNDS, max(part.cost for part in parts)
     for _ in range(MAX_ROUNDS):
@@ -213,7 +226,7 @@ def examine(
         )
         if outcome is None or not (outcome.holds or isinstance(each.region, Box)):
             terms = [term for term in phi.terms if any(map(term.kernel.acts, each.operators))]
-            joint = _Minimiser(each.operators, terms, phi.slopes[:, 0], each.region)
+            joint = _minimiser(each.operators, terms, phi.slopes[:, 0], each.region)
             outcome = _decide([joint], level, allowance, max_cells)
         margin = each.scale * (outcome.margin - grace)
         found.append(Verification(outcome.holds, margin, outcome.witness, each.name))

@@ -106,6 +106,12 @@ def _bell(squares: Floats) -> Floats:
     return np.exp(squares, out=squares)
 
 
+def bell_derivative(order: int, z: Floats) -> Floats:
+    """Return (−d/dz)^order exp(−z²/2)."""
+    values = _bell(z * z)
+    return np.multiply(values, _hermite(order, z), out=values) if order else values
+
+
 def _hermite(order: int, z: Floats) -> Floats:
     """Return He_n(z) for n ≥ 1, where d^n/dz^n exp(−z²/2) = (−1)^n He_n(z) exp(−z²/2)."""
     before: Floats | float = 1.0
