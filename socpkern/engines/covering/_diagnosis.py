@@ -35,13 +35,33 @@ def _is_flat_in_part(search: Search) -> bool:
 def _hints(search: Search, report: Report) -> list[str]:
     if contacts := why_no_room(search.statement):
         return [contacts]
+    if search.is_on_boxes:
+        return [
+            "In this many inputs the shapes were imposed on the whole box around their region, "
+            "which asks for more. The gap closes on a Box."
+        ]
+    if unspanned := _about_spanning(search):
+        return [unspanned]
     by_rank = search.history.rank_loss / (report.objective - report.lower_bound)
     hints = [_about_rank(search, report)] if by_rank > SHARES.rank else []
-    if by_rank < 1.0 - SHARES.rank or search.out_of_points:
+    if by_rank < 1.0 - SHARES.rank or search.out_of_points or search.out_of_rows:
         hints += _about_covering(search, report)
     if search.gave_up and search.statement.space.kernel.smoothness < math.inf:
         hints.insert(0, "The gap falls too slowly to close: a smoother kernel needs far less.")
     return hints or ["Raise gap_tol or lambda_f."]
+
+
+def _about_spanning(search: Search) -> str:
+    """Say what would help if the basis cannot fill the box on which the shapes are to hold."""
+    needed, limit = search.finite.plan.spanning_rank(products_only=False), search.finite.rank_limit
+    if search.options.covering is not None or needed < NEARLY * limit:
+        return ""
+    return (
+        f"The shapes' box is too many bandwidths wide for rank {limit:,}: a good fit needs about "
+        f"{2.0 * needed:,.0f}. Raise the bandwidth, narrow the domain, or raise max_rank and "
+        'max_memory. trend="linear" gives monotone shapes room at any rank, and '
+        "kernel=Additive(...) needs far less."
+    )
 
 
 def _about_rank(search: Search, report: Report) -> str:
@@ -61,7 +81,8 @@ def _about_covering(search: Search, report: Report) -> list[str]:
         return [
             f"No covering of {' and '.join(report.covering_free)} fits max_points, so norms alone "
             "prove it, which is conservative. Use kernel=Additive(...), which covers one term at a "
-            'time; trend="linear" also gives monotone shapes room.'
+            'time; trend="linear" also gives monotone shapes room. '
+            "A wide Gaussian kernel can be covered in more inputs than any other."
         ]
     boxed = [
         each.name
@@ -77,6 +98,11 @@ def _about_covering(search: Search, report: Report) -> list[str]:
         return []
     if search.options.covering is not None:
         return ["Use a finer covering, or covering=None."]
+    if search.out_of_rows:
+        return [
+            "The product covering is as fine as its budget allows: raise max_points and "
+            "max_memory, the bandwidth or lambda_f."
+        ]
     if not search.out_of_points:
         return ["A finer covering did not help: raise gap_tol or lambda_f."]
     hints = [
@@ -85,6 +111,8 @@ def _about_covering(search: Search, report: Report) -> list[str]:
     ]
     if any(cover.n_covered > 2 for cover in plan.covers):
         hints.append("In many inputs, kernel=Additive(...) needs far fewer.")
+    if any(cover.n_covered > 2 and not cover.parts for cover in plan.covers):
+        hints.append("So does a Gaussian kernel.")
     if any(cover.spare < 2 for cover in plan.covers) and not search.gave_up:
         hints.append("A smoother kernel needs far fewer.")
     return hints

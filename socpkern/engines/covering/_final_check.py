@@ -12,7 +12,7 @@ from socpkern.engines.covering.discretise._plan import ShapeRows
 from socpkern.engines.covering.discretise._shape_rows import RowSet
 from socpkern.kernels._operators import along
 from socpkern.problem._functions import Functions
-from socpkern.problem._requirements import allowances, extreme_eigenvalue
+from socpkern.problem._requirements import allowances
 from socpkern.problem._samples import thinned
 from socpkern.problem._statement import Statement
 
@@ -52,13 +52,8 @@ def surpluses(
     found = np.array([each.level(biases) for each in inequalities])
     found -= 0.5 * (1.0 + gains) * allowances(inequalities, functions, biases, roundings)
     for row_set, chosen in users.items():
-        values = row_set.mixed_entries(
-            functions, W[:, chosen], [inequalities[i].f_0 for i in chosen]
-        )
-        least = extreme_eigenvalue(values, 0)
-        if row_set.eta is not None:
-            least = least - norms[row_set.terms[0]][chosen, None] * row_set.eta
-        found[chosen] += least.min(axis=1)
+        f_0, term = [inequalities[i].f_0 for i in chosen], (*row_set.terms, 0)[0]
+        found[chosen] += row_set.least(functions, W[:, chosen], f_0, norms[term, chosen])
     return found
 
 

@@ -7,23 +7,29 @@ from dataclasses import replace
 import numpy as np
 
 from socpkern._types import Floats, Mask
+from socpkern.coverings._product import Product, product_near
 from socpkern.engines._engine import Fold
 from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._contacts import with_collars
 from socpkern.engines.covering.discretise._discretisation import Discretisation
 from socpkern.engines.covering.discretise._loss_rows import SampleFeatures
 from socpkern.engines.covering.discretise._newton import first_predictions
-from socpkern.engines.covering.discretise._plan import ShapeRows
+from socpkern.engines.covering.discretise._plan import Plan, ShapeRows
 from socpkern.engines.covering.discretise._solving import Solved, minimise, solve_once
 from socpkern.ipm._iteration import SolverSettings
 from socpkern.ipm._structured import StructuredSystem
 from socpkern.problem._options import Options
+from socpkern.problem._samples import thinned
 from socpkern.problem._statement import Statement
 
 RANK_TOL = 1e-6
 MAX_ITERATIONS = 40
 RANK = 96  # for one term; further terms add `RANK_PER_TERM` each
 RANK_PER_TERM = 12
+PRODUCT_RANK, PRODUCT_POINTS = 192, 64  # with a product covering: the rank, and rows for each shape
+# A basis with s times too few centres for the shapes' box raises the objective by a share of about
+# 0.7 s⁴·⁵. The scores are raised alike, so that no bandwidth is chosen that the fit cannot afford.
+SPAN_COST, SPAN_POWER = 0.7, 4.5
 
 
 def make_folds(
@@ -39,9 +45,22 @@ def make_folds(
     statement = with_collars(statement)
     options = replace(options, covering=None, epsilon="auto")
     finite = Discretisation(statement, options, RANK_TOL, rank)
+    handicap = 1.0 + SPAN_COST * (finite.plan.spanning_rank() / finite.rank_limit) ** SPAN_POWER
+    if finite.plan.products:
+        finite.plan = _held_near_samples(finite.plan)
+        finite.rank_cap = min(rank + PRODUCT_RANK - RANK, options.max_rank)
     row_sets = finite.plan.row_sets(tightened=bool(finite.plan.covering_free))
     finite.prepare(row_sets)
-    return [_ProgramFold(statement, finite.sampled, row_sets, *masks) for masks in splits]
+    return [_ProgramFold(statement, finite.sampled, row_sets, *own, handicap) for own in splits]
+
+
+def _held_near_samples(plan: Plan) -> Plan:
+    """Hold the products' rows where the loss is scored; so small a basis cannot bear them all."""
+    covers, points = list(plan.covers), thinned(plan.statement.samples.points, PRODUCT_POINTS)
+    for index, cover in enumerate(covers):
+        if isinstance(cover.mesh, Product):
+            covers[index] = cover.with_mesh(product_near(cover.mesh.axes, points))
+    return replace(plan, covers=tuple(covers))
 
 
 class _ProgramFold:
@@ -54,7 +73,9 @@ class _ProgramFold:
         row_sets: ShapeRows,
         kept: Mask,
         held: Mask,
+        handicap: float,
     ) -> None:
+        self.handicap = handicap
         training, self.held_out = (sampled.subset(np.flatnonzero(rows)) for rows in (kept, held))
         self.scorer = replace(statement, samples=self.held_out.samples)
         tol = max((1e-3 if statement.has_kinks else 1e-4) * statement.inlier_share, 1e-8)
@@ -86,4 +107,4 @@ class _ProgramFold:
         if not solved.is_usable:
             return np.inf
         inputs = solved.assembly.design_inputs(*solved.assembly.unpack(solved.result.x))
-        return self.scorer.loss(self.held_out.predict(inputs))
+        return self.handicap * self.scorer.loss(self.held_out.predict(inputs))

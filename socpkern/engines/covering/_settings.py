@@ -10,6 +10,8 @@ class GapShares:
     solver: float = 0.03  # stopping the interior-point method early
     rank: float = 0.25  # truncating the basis
     buffers: float = 0.8  # tightening the rows; their price is an overestimate
+    products: float = 0.55  # the same for product coverings, whose price is accurate
+    cushion: float = 0.1  # ending constraint generation early
     bound: float = 0.1  # a shortcut in the lower bound
     retry: float = 0.6  # the aim after a round has missed, so as not to miss again
     raised_rank: float = 0.05  # the aim of a raised rank, as each change of basis is dear
@@ -56,4 +58,41 @@ class RankSettings:
     few_samples: int = 40  # the cost falls like 1 / N, so from here a dear basis is made coarser
 
 
-SHARES, TOLERANCES, LIMITS, RANK = GapShares(), Tolerances(), RoundLimits(), RankSettings()
+@dataclass(frozen=True)
+class ProductSettings:
+    """When a product covering is used, how fine it is, and how its rows are generated."""
+
+    least_inputs: int = 3  # in fewer, cells that are split only where the shape binds are faster
+    rows_per_point: int = (
+        500  # of max_points: scanning so many rows costs about as much as one held
+    )
+    bytes_per_row: int = 40  # the tensor of coefficients, and the work of finding its minima
+    first_rows: int = 400_000  # a scan of these takes less time than a solve
+    first_cost: float = 1e-3  # aimed at by the first axes, at typical prices
+    useful_eta: float = 0.1  # over ‖Φ‖: with more, the rows are little better than norms alone
+    typical_curvature: float = 0.015  # the price of variance over that of η, on public tables
+    least_curvature: float = 0.1  # the share of that which an input has whatever the multipliers
+    least_gain: float = 0.8  # new axes must cut the cost to this share, as all is solved again
+    centres_per_bandwidth: float = 0.75  # at which bells add up to a ramp without ripples
+    hopeless_span: float = 1.5  # times max_rank: with more centres needed, the fit is a constant
+    exploring: int = 3  # generations that show where the shapes bind
+    passing_rank_loss: float = 4.0  # in allowed gaps: so much may vanish once all rows hold
+    mended_rank_loss: float = 30.0  # in allowed gaps: one raise of the rank is trusted with so much
+    widest_gap: float = (
+        0.02  # aimed at when the rank keeps the gap open; the fit itself still gains
+    )
+    scan_error: float = 0.03  # of the cushion, that a scan in fewer dimensions may err by
+    first_held: int = 100  # rows at the least; a product needs room for twice as many
+    line_points: int = 20  # on a line, so that a slope at them bounds the rise between its ends
+    new_rows: int = 150  # of one product in one generation
+    kept_rows: int = 200  # or as many as the rank: beyond these, slack rows are dropped
+    largest_cushion: float = 1e-4  # over ‖Φ‖: more could take the room between two bounds
+    patience: int = 12  # generations after which the cushion doubles in each, so that they end
+    generations: int = 40  # a safeguard: by then the cushion has outgrown every violation
+
+
+SHARES = GapShares()
+TOLERANCES = Tolerances()
+LIMITS = RoundLimits()
+RANK = RankSettings()
+PRODUCTS = ProductSettings()

@@ -9,7 +9,7 @@ import pytest
 
 import socpkern as sk
 from bench.cases import load
-from socpkern.engines.covering import _search
+from socpkern.engines.covering import _search, _steps
 from socpkern.engines.covering.discretise import _solving, _working_set
 from tests.helpers import GIVEN, open_gap, violations, wavy
 
@@ -95,9 +95,9 @@ def test_a_round_that_fails_leaves_the_earlier_fit(monkeypatch, failure):
 
 
 def test_a_lower_bound_above_a_proven_fit_is_an_error(monkeypatch):
-    bound = _search.lower_bound
+    bound = _steps.lower_bound
     monkeypatch.setattr(
-        _search, "lower_bound", lambda *given: (own := bound(*given))._replace(value=1.01 * own[0])
+        _steps, "lower_bound", lambda *given: (own := bound(*given))._replace(value=1.01 * own[0])
     )
     with pytest.raises(sk.SolverError, match=r"lower bound .* exceeds the objective"):
         Ridge([sk.Increasing()], **GIVEN).fit(*wavy())

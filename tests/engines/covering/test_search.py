@@ -8,7 +8,7 @@ import pytest
 
 import socpkern as sk
 from bench.cases import synthetic
-from socpkern.engines.covering import _search
+from socpkern.engines.covering import _steps
 from socpkern.engines.covering.discretise import _discretisation, _shape_rows, _solving
 from socpkern.kernels import _design
 from socpkern.problem import _statement
@@ -97,7 +97,7 @@ def test_what_cannot_fit_is_refused_before_memory_is_taken(settings, message):
 
 def test_rows_that_miss_by_rounding_are_repaired(monkeypatch):
     monkeypatch.setattr(_shape_rows, "CUSHION", -1e-6)
-    monkeypatch.setattr(_search, "TOLERANCES", replace(_search.TOLERANCES, bias_margin=0.0))
+    monkeypatch.setattr(_steps, "TOLERANCES", replace(_steps.TOLERANCES, bias_margin=0.0))
     model = sk.ShapeConstrainedRidge([sk.Increasing()], covering=sk.VertexGrid(400), **GIVEN).fit(
         *wavy()
     )

@@ -16,7 +16,12 @@ from socpkern.engines.covering.discretise._clusters import (
     split_clusters,
 )
 from socpkern.engines.covering.discretise._loss_rows import SampleFeatures
-from socpkern.engines.covering.discretise._memory import affordable_rank, memory_needed
+from socpkern.engines.covering.discretise._memory import (
+    affordable_points,
+    affordable_product_rows,
+    affordable_rank,
+    memory_needed,
+)
 from socpkern.engines.covering.discretise._newton import first_predictions
 from socpkern.engines.covering.discretise._plan import Plan, ShapeRows, make_plan
 from socpkern.engines.covering.discretise._shape_rows import RowSet
@@ -34,9 +39,9 @@ def first_plan(statement: Statement, options: Options) -> Plan:
     """Give each cover its first mesh, after checking that the request fits in memory."""
     plan, covering = make_plan(statement), options.covering
     if covering is None:
-        share = options.max_points // max(len(plan.covers), 1)
-        covers = [cover.with_mesh(cover.first_mesh(share)) for cover in plan.covers]
-        points = [cover.n_points for cover in covers]
+        most_rows = affordable_product_rows(options)
+        plan = plan.with_first_meshes(options.max_points, most_rows, options.max_rank)
+        points = [cover.n_points for cover in plan.covers]
     else:
         points = [covering.count_points(cover.region, cover.samples) for cover in plan.covers]
     least_rank = min(RANK.per_term * len(statement.space.terms), options.max_rank)
@@ -46,8 +51,9 @@ def first_plan(statement: Statement, options: Options) -> Plan:
             f"max_memory={options.max_memory:.2g}: raise max_memory"
             + (", or use a coarser covering or covering=None" if covering else "")
         )
-    if covering is not None:
-        covers = [own.with_mesh(covering.mesh_for(own.region, own.samples)) for own in plan.covers]
+    if covering is None:
+        return plan
+    covers = [own.with_mesh(covering.mesh_for(own.region, own.samples)) for own in plan.covers]
     return replace(plan, covers=tuple(covers))
 
 
@@ -86,6 +92,12 @@ class Discretisation:
         points, options = [cover.n_points for cover in self.plan.covers], self.options
         return affordable_rank(self.plan, points, options.max_memory, options.max_rank)
 
+    @property
+    def point_limit(self) -> int:
+        """The most points within the budgets."""
+        rank, options = int(RANK.headroom * self.rank), self.options
+        return affordable_points(self.plan, rank, options.max_memory, options.max_points)
+
     def _use(self, pivoted: list[Basis]) -> None:
         self._pivoted, bases, epsilon = pivoted, pivoted, self.options.epsilon
         if isinstance(epsilon, float):
@@ -104,7 +116,7 @@ class Discretisation:
             for each in statement.inequalities:
                 groups += each.f_0.expansions[term].functionals.groups if each.f_0 else ()
         for row_set in dict.fromkeys(row_set for own in row_sets for row_set in own):
-            if term in row_set.terms and not row_set.norm_only and row_set not in self._offered:
+            if term in row_set.terms and row_set.offers_pivots and row_set not in self._offered:
                 groups += [(operator, row_set.points) for operator in row_set.operators]
         kernel = self._pivoted[term].kernel
         return gather((group for group in groups if kernel.acts(group[0])), not self.rank_tol)
@@ -114,7 +126,8 @@ class Discretisation:
         if not self.rank_tol:
             self._take_everything(row_sets)
             return
-        fresh = {row_set for own in row_sets for row_set in own} - self._offered
+        fresh = {row_set for own in row_sets for row_set in own if row_set.offers_pivots}
+        fresh -= self._offered
         if None in self._offered and all(map(self._is_represented, fresh)):
             self._offered |= fresh
             return

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
-from socpkern._types import Floats, Indices
+from socpkern._types import EPS, Floats, Indices
 from socpkern.ipm._program import Block, Program, VariableLink
 from socpkern.kernels._basis import Basis, basis_design, least_epsilon
 from socpkern.kernels._operators import along
@@ -29,8 +30,10 @@ class LossRows:
 
 def root_of(gram: Floats) -> Floats:
     """Return R with RᵀR = gram, which may be singular."""
-    values, vectors = np.linalg.eigh(gram)
-    return np.ascontiguousarray((vectors * np.sqrt(np.maximum(values, 0.0))).T)
+    factor, order, rank, _ = lapack.dpstrf(gram, tol=EPS * gram.diagonal().max(initial=0.0))
+    root = np.zeros_like(gram)
+    root[:rank, order - 1] = np.triu(factor[:rank])
+    return root
 
 
 class SampleFeatures:

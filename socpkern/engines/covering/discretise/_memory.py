@@ -4,8 +4,11 @@ import bisect
 import math
 from collections.abc import Sequence
 
+from socpkern.coverings._product import Product
+from socpkern.engines.covering._settings import PRODUCTS
 from socpkern.engines.covering.discretise._clusters import MANY_SAMPLES
 from socpkern.engines.covering.discretise._plan import Plan
+from socpkern.problem._options import Options
 from socpkern.problem._requirements import side_of
 
 VECTORS = 24  # with an entry for each row, that the interior-point method keeps
@@ -23,11 +26,19 @@ def memory_needed(plan: Plan, points: Sequence[float], rank: float) -> float:
         rows = count * max(3 * math.comb(k, 2), 1)
         entries += rows * (COPIES * width * (users if k > 2 else 1) + VECTORS * users)
         blocks += 2 * users
+    tensors = [cover.mesh.shape for cover in plan.covers if isinstance(cover.mesh, Product)]
+    entries += max(map(math.prod, tensors), default=0) * PRODUCTS.bytes_per_row / 8.0
     entries += blocks * width**2 + (3 * space.n_functions + 4) * rank**2
     if statement.has_kinks:
         rows = min(len(samples), 4 * MANY_SAMPLES)
         entries += 2 * rows * (rank + VECTORS * space.n_functions)
     return 8.0 * entries
+
+
+def affordable_product_rows(options: Options) -> float:
+    """Return how many rows a product covering may have. It gets a quarter of the memory."""
+    by_memory = 0.25 * options.max_memory / PRODUCTS.bytes_per_row
+    return min(PRODUCTS.rows_per_point * options.max_points, by_memory)
 
 
 def affordable_rank(plan: Plan, points: Sequence[float], budget: float, most: int) -> int:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from socpkern._types import Floats
+from socpkern.coverings._product import Product
 from socpkern.coverings._regions import Box, ConvexRegion
+from socpkern.engines.covering._settings import PRODUCTS
 from socpkern.engines.covering.discretise._contacts import Collar
 from socpkern.engines.covering.discretise._shape_rows import RowSet
 from socpkern.engines.covering.discretise._term_cover import TermCover, probes
@@ -32,6 +35,44 @@ class Plan:
     def n_points(self) -> int:
         """The points of all coverings."""
         return sum(cover.n_points for cover in self.covers)
+
+    @functools.cached_property
+    def products(self) -> list[tuple[int, int, int]]:
+        """Where each product is: its one inequality, its place in that one's `uses`, its index."""
+        return [
+            (i, k, index)
+            for i, own in enumerate(self.uses)
+            for k, index in enumerate(own)
+            if isinstance(self.covers[index].mesh, Product)
+        ]
+
+    def spanning_rank(self, products_only: bool = True) -> float:
+        """Estimate the least rank at which the products' shapes allow more than a constant."""
+        by_term: dict[int, float] = {}
+        for each, own in zip(self.statement.inequalities, self.uses, strict=True):
+            for cover in (self.covers[index] for index in own):
+                if isinstance(cover.mesh, Product) or (cover.suits_product and not products_only):
+                    needed = _spanning_rank(each, cover)
+                    by_term[cover.term] = max(by_term.get(cover.term, 0.0), needed)
+        return sum(by_term.values())
+
+    def with_first_meshes(self, max_points: int, most_rows: float, max_rank: int) -> Plan:
+        """Return the plan with coarse coverings. Cells are shared, but held rows are not."""
+        covers: dict[tuple[int, int | None], TermCover] = {}
+        uses, n_uses = [], sum(map(len, self.uses))
+        for i, (each, own) in enumerate(zip(self.statement.inequalities, self.uses, strict=True)):
+            places = []
+            for index in own:
+                cover, product = self.covers[index], None
+                suits = cover.suits_product and not isinstance(each, Collar)
+                if suits and _spanning_rank(each, cover) <= PRODUCTS.hopeless_span * max_rank:
+                    product = cover.first_product(max_points // n_uses, most_rows)
+                if (key := (index, i if product else None)) not in covers:
+                    mesh = product or cover.first_mesh(max_points // len(self.covers))
+                    covers[key] = cover.with_mesh(mesh)
+                places.append(list(covers).index(key))
+            uses.append(tuple(places))
+        return Plan(self.statement, tuple(covers.values()), tuple(uses))
 
     @property
     def largest_buffer(self) -> float:
@@ -98,6 +139,12 @@ class Plan:
         return [RowSet(operators, (), left, ends[:1])] if left or not (row_sets or vacuous) else []
 
 
+def _spanning_rank(inequality: Inequality, cover: TermCover) -> float:
+    """Return the rank needed to outweigh the buffer everywhere, unless something else can."""
+    is_lifted = inequality.on_biases or cover.trend or inequality.b_0 < 0.0
+    return 0.0 if is_lifted else cover.axis_chooser.spanning_rank()
+
+
 def _aligned(row_set: RowSet, phi: Functions) -> RowSet:
     """Rotate to φ's eigenvectors, in which diagonal dominance loses nothing at φ."""
     return replace(row_set, frames=np.linalg.eigh(symmetric(row_set.entries(phi)[:, :, 0]))[1])
@@ -146,4 +193,8 @@ def _landmarks(statement: Statement) -> Floats:
         upper = np.minimum(first.bounds[1], second.bounds[1])
         if (lower <= upper).all():
             points.append(np.array([lower, upper, (lower + upper) / 2.0]))
+    if statement.space.n_inputs >= PRODUCTS.least_inputs:  # these rule out the zero function
+        points += [each.region.bounds[0][None] for each in statement.inequalities if each.b_0 > 0][
+            :1
+        ]
     return np.concatenate(points)

@@ -14,7 +14,7 @@ from socpkern.coverings._cells import Stencil
 from socpkern.kernels._basis import Basis
 from socpkern.kernels._operators import Operator, on_coordinates
 from socpkern.problem._functions import Functions
-from socpkern.problem._requirements import identity_of, side_of, symmetric
+from socpkern.problem._requirements import extreme_eigenvalue, identity_of, side_of, symmetric
 
 CUSHION = 3e-8  # added to η in the rows, relative to sup ‖Φ‖, so that they survive rounding
 
@@ -44,12 +44,28 @@ class RowSet:
         anchors = self.points if self.anchors is None else self.anchors
         return on_coordinates(operator, anchors)[:, list(self.trend)]
 
+    def _term_values(self, functions: Functions, term: int, operator: Operator) -> Floats:
+        return functions.terms[term].evaluate(operator, self.points)
+
+    def _basis_features(self, basis: Basis, operator: Operator) -> Floats:
+        return basis.features(operator, self.points)
+
+    @property
+    def offers_pivots(self) -> bool:
+        """Whether the basis should represent the operators at these points."""
+        return not self.norm_only
+
+    @property
+    def cushion(self) -> float:
+        """What a program adds to η."""
+        return CUSHION * self.gain * self.size
+
     def entries(self, functions: Functions) -> Floats:
         """Return this row set's part of each operator on each function: (n, operators, Q)."""
         values = np.zeros((len(self.points), len(self.operators), functions.slopes.shape[1]))
         for i, operator in enumerate(self.operators):
             for term in () if self.norm_only else self.terms:
-                values[:, i] += functions.terms[term].evaluate(operator, self.points)
+                values[:, i] += self._term_values(functions, term, operator)
             if self.trend:
                 values[:, i] += self._trend_columns(operator) @ functions.slopes[list(self.trend)]
         return self._combined(values)
@@ -64,6 +80,14 @@ class RowSet:
             if given is not None:
                 own -= self.entries(given)[:, :, 0]
         return mixed
+
+    def least(
+        self, functions: Functions, W: Floats, f_0: Sequence[Functions | None], norms: Floats
+    ) -> Floats:
+        """Return each φ_i's least row, less its buffer. `norms` bounds the term of each φ_i."""
+        values = extreme_eigenvalue(self.mixed_entries(functions, W, f_0), 0)
+        buffers = 0.0 if self.eta is None else norms[:, None] * self.eta
+        return np.asarray((values - buffers).min(axis=1))
 
     def _combined(self, values: Floats) -> Floats:
         if self.stencil is None:
@@ -126,7 +150,7 @@ class RowSet:
     def _features_of(self, used: tuple[Basis, ...]) -> list[list[Floats]]:
         if used not in self._features:
             self._features[used] = [
-                [basis.features(operator, self.points) for basis in used]
+                [self._basis_features(basis, operator) for basis in used]
                 for operator in self.operators
             ]
         return self._features[used]
@@ -152,7 +176,7 @@ class RowSet:
                 ends = np.zeros((len(self.points), 1 + (self.eta is not None))) + diagonal
                 layers.append(self._combined(np.concatenate([*own, *trend, ends], axis=1)))
                 if self.eta is not None:
-                    layers[-1][:, -1] = -diagonal * (self.eta + CUSHION * self.gain * self.size)
+                    layers[-1][:, -1] = -diagonal * (self.eta + self.cushion)
             self._features.clear()
             single = self.mix is None
             self._matrices[used] = layers[0] if single else self.to_rows(np.stack(layers, axis=1))

@@ -12,11 +12,16 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.coverings._cells import Cells, grid, interpolation_errors
 from socpkern.coverings._fixed import Mesh
-from socpkern.coverings._regions import ConvexRegion
+from socpkern.coverings._product import Product, buffer_of, product_near
+from socpkern.coverings._regions import Box, ConvexRegion
+from socpkern.engines.covering._settings import PRODUCTS
 from socpkern.engines.covering.discretise._shape_rows import RowSet
+from socpkern.engines.covering.products._axes import AxisChooser
+from socpkern.engines.covering.products._rows import ProductRows
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._functionals import distinct_rows
 from socpkern.kernels._operators import Operator, constant_term
+from socpkern.kernels._separable import GaussianPart, gaussian_parts
 from socpkern.problem._requirements import extreme_eigenvalue
 from socpkern.problem._samples import thinned
 
@@ -40,7 +45,7 @@ class TermCover:
     trend: tuple[int, ...]
     landmarks: Floats  # points that the relaxation should include, where they lie in the region
     samples: Floats
-    mesh: Mesh | None = None
+    mesh: Mesh | Product | None = None
 
     @functools.cached_property
     def size(self) -> float:
@@ -49,7 +54,7 @@ class TermCover:
         norms = [self.kernel.sup_norm(operator, lower, upper)[0] for operator in self.operators]
         return float(extreme_eigenvalue(np.array(norms), -1)) or 1.0
 
-    def with_mesh(self, mesh: Mesh | None) -> TermCover:
+    def with_mesh(self, mesh: Mesh | Product | None) -> TermCover:
         """Return the cover with another covering."""
         cover = replace(self, mesh=mesh)
         vars(cover)["size"] = self.size
@@ -83,6 +88,10 @@ class TermCover:
         if mesh is None:
             eta, corner = np.array([self.size]), self.region.bounds[0][None, :]
             return RowSet(operators, terms, (), corner, eta, self.size, norm_only=True)
+        if isinstance(mesh, Product):
+            eta = np.array([buffer_of(mesh.axes, self.parts, operators[0])])
+            given = operators, terms, self.trend, mesh.points, eta, self.size
+            return ProductRows(*given, product=mesh, parts=self.parts)
         # Entry by entry the error is below a matrix of η's, whose top eigenvalue bounds its norm.
         eta = extreme_eigenvalue(np.array([mesh.eta(self.kernel, op) for op in operators]).T, -1)
         stencil = mesh.stencil() if isinstance(mesh, Cells) else None
@@ -106,11 +115,17 @@ class TermCover:
         # Repeats stay: whether two points are equal could hang on the rounding of the user's units.
         if len(self.landmarks):
             points = np.concatenate([points, self.region.move_inside(self.landmarks)])
+        if len(self.landmarks) and isinstance(self.mesh, Product):
+            # Scattered rows cannot show that bounds on a slope and on values contradict each other.
+            lines = self.axis_chooser.lines_through(self.region.move_inside(self.landmarks[:2]))
+            points = np.concatenate([points, lines])
         return RowSet(self.operators, (self.term,), self.trend, points, size=self.size)
 
     @property
     def gives_lower_bound(self) -> bool:
         """Whether the tightened rows, with their buffers left out, are a relaxation."""
+        if isinstance(self.mesh, Product):
+            return False
         row_set = self.tightened
         plain = (
             not row_set.norm_only
@@ -119,6 +134,35 @@ class TermCover:
             and len(self.operators) <= 3
         )
         return plain and bool((self.region.move_inside(row_set.points) == row_set.points).all())
+
+    @property
+    def parts(self) -> tuple[GaussianPart, ...]:
+        """The Gaussian kernels that add up to the term; empty if it is another kernel."""
+        return gaussian_parts(self.kernel, self.samples.shape[1])
+
+    @property
+    def axis_chooser(self) -> AxisChooser:
+        """What chooses the axes of its product covering."""
+        return AxisChooser(self.parts, self.operators[0], self.region)
+
+    @property
+    def suits_product(self) -> bool:
+        """Whether a product covering applies, and is better than cells."""
+        is_linear = len(self.operators) == 1 and isinstance(self.region, Box)
+        return is_linear and self.n_covered >= PRODUCTS.least_inputs and bool(self.parts)
+
+    def first_product(self, max_points: int, most_rows: float) -> Product | None:
+        """Return a coarse product covering, or None if no useful one fits the budgets."""
+        if max_points < 2 * PRODUCTS.first_held:
+            return None
+        chooser = self.axis_chooser
+        count = int(min(max(chooser.spanning_rank(), PRODUCTS.first_held), max_points // 2, 2000))
+        for rows in (min(PRODUCTS.first_rows, most_rows), most_rows):
+            axes = chooser.choose(chooser.typical_prices(), PRODUCTS.first_cost, rows)
+            eta = buffer_of(axes, self.parts, self.operators[0]) if axes else math.inf
+            if axes and eta <= PRODUCTS.useful_eta * self.size:
+                return product_near(axes, chooser.scattered(count))
+        return None
 
     def first_mesh(self, max_points: int) -> Cells | None:
         """Return a coarse grid, or None if no useful one fits the budget."""

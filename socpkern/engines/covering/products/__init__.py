@@ -1,0 +1,1 @@
+"""Product coverings in a search: their rows, their axes, and constraint generation."""

@@ -1,0 +1,119 @@
+"""The rows of a product covering: a few as a matrix, and all of them as a tensor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.coverings._product import Product, rounding_rate
+from socpkern.engines.covering._settings import PRODUCTS
+from socpkern.engines.covering.discretise._shape_rows import RowSet
+from socpkern.kernels._basis import Basis
+from socpkern.kernels._functionals import Expansion, Functionals
+from socpkern.kernels._operators import Operator, constant_term, on_coordinates
+from socpkern.kernels._separable import GaussianPart, Separable, sum_of_products
+from socpkern.problem._functions import Functions
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProductRows(RowSet):
+    """The held rows of a product covering, for one operator and one term of the kernel.
+
+    A trend's coefficients are its values at the sites, so it is taken at `points` as usual.
+    """
+
+    product: Product
+    parts: Sequence[GaussianPart]
+
+    @property
+    def offers_pivots(self) -> bool:
+        return False  # the basis stands still while rows are generated; the relaxation offers them
+
+    @property
+    def cushion(self) -> float:
+        return super().cushion + self.product.cushion * self.size
+
+    def _tables(self, functionals: Functionals) -> tuple[Separable, list[Floats]]:
+        """Return the B-spline coefficients of each column's factor, along each input."""
+        separable = Separable(self.parts, self.operators[0], functionals)
+        axes = enumerate(self.product.axes)
+        return separable, [axis.stencil @ separable.factor(j, axis.sites) for j, axis in axes]
+
+    def _held(self, functionals: Functionals) -> Floats:
+        """Return the held coefficients of each functional's representer: (rows, functionals)."""
+        separable, tables = self._tables(functionals)
+        products = tables[0][self.product.places[0]]
+        for table, places in zip(tables[1:], self.product.places[1:], strict=True):
+            products *= table[places]
+        return separable.by_functional(products)
+
+    def _term_values(self, functions: Functions, term: int, operator: Operator) -> Floats:
+        expansion = functions.terms[term]
+        assert isinstance(expansion, Expansion)
+        return self._held(expansion.functionals) @ expansion.coefficients
+
+    def _basis_features(self, basis: Basis, operator: Operator) -> Floats:
+        return basis.whiten(self._held(basis.pivots).T)
+
+    def _columns(self, phi: Functions) -> tuple[Floats, list[Floats], float]:
+        """Return the weights and the tables of φ's term, and the scale of their rounding."""
+        expansion = phi.terms[self.terms[0]]
+        assert isinstance(expansion, Expansion)
+        separable, tables = self._tables(expansion.functionals)
+        coefficients = expansion.coefficients[:, 0]
+        return separable.weights(coefficients), tables, separable.mass(coefficients)
+
+    def _add_trend(self, tensor: Floats, phi: Functions) -> float:
+        """Add the trend's coefficients, and return the scale of their rounding."""
+        axes, mass = self.product.axes, 0.0
+        for j in self.trend:
+            points = np.zeros((len(axes[j]), len(axes)))
+            points[:, j] = axes[j].sites
+            values = on_coordinates(self.operators[0], points)[:, j] * phi.slopes[j, 0]
+            np.moveaxis(tensor, j, -1)[...] += values
+            mass += float(np.abs(values).max())
+            mass += abs(constant_term(self.operators[0]) * phi.slopes[j, 0]) * np.abs(points).max()
+        return mass
+
+    def tensor(self, phi: Functions) -> tuple[Floats, float]:
+        """Return all coefficients of this row set's part of Dφ, and a bound on their rounding."""
+        weights, tables, mass = self._columns(phi)
+        tensor = sum_of_products(weights, tables)
+        mass += self._add_trend(tensor, phi)
+        rate = rounding_rate(self.product.axes, self.parts, self.operators[0], len(weights))
+        return tensor, mass * rate
+
+    def approximate_tensor(self, phi: Functions) -> Floats:
+        """Return nearly the same, much faster, from a small core (a Tucker decomposition).
+
+        It serves to find violated rows, and proves nothing.
+        """
+        weights, tables, _ = self._columns(phi)
+        error = PRODUCTS.scan_error * self.cushion / self.size
+        spans = [
+            axis.leading_span(
+                [(p.rates[j], r[j]) for p in self.parts for r, _ in self.operators[0].terms], error
+            )
+            for j, axis in enumerate(self.product.axes)
+        ]
+        tensor = sum_of_products(weights, [u.T @ t for u, t in zip(spans, tables, strict=True)])
+        for span in spans:  # each step expands the first axis, and moves it to the end
+            tensor = tensor.reshape(span.shape[1], -1).T @ span.T
+        tensor = tensor.reshape(self.product.shape)
+        self._add_trend(tensor, phi)
+        return tensor
+
+    def least(
+        self, functions: Functions, W: Floats, f_0: Sequence[Functions | None], norms: Floats
+    ) -> Floats:
+        assert self.eta is not None
+        found = np.full(len(f_0), -math.inf)
+        for i, given in enumerate(f_0):
+            phi = functions.mixed(W[:, [i]])
+            tensor, rounding = self.tensor(phi if given is None else phi - given)
+            found[i] = tensor.min() - rounding - self.eta[0] * norms[i]
+        return found
