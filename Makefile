@@ -35,7 +35,7 @@ bench: $(VENV)/has-bench
 bench-all: bench
 	$(SERIAL) $(BIN)/python -m bench.whole_fit
 	$(BIN)/python -m bench.scaling
-	for name in dense_cones curves table1 tables many_inputs bands turning verify reading; do \
+	for name in dense_cones curves table1 tables many_inputs surfaces bands turning verify reading; do \
 		$(SERIAL) $(BIN)/python -m bench.$$name || exit 1; \
 	done
 

@@ -9,7 +9,12 @@ from matplotlib import image, pyplot
 from socpkern.ipm._structured import StructuredSystem
 
 EXAMPLES = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
-SMALL = {"monotone_ridge": {"repeats": 2}, "aircraft": {"flights": 20}, "production": {"rows": 80}}
+SMALL = {
+    "surrogate": {"bandwidth": 3.0},
+    "monotone_ridge": {"repeats": 2},
+    "aircraft": {"flights": 20},
+    "production": {"rows": 80},
+}
 SMALL |= {"credit_score": {"rows": 3000}, "motor_pricing": {"rows": 5000}}
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 import socpkern as sk
 from bench.cases import CASES, load, synthetic
+from bench.surfaces import SURFACES
 
 
 class _Fit:
@@ -75,6 +76,20 @@ class Inputs(_Fit):
     def setup(self, d):
         kernel = sk.Gaussian(float(d)) if d <= 3 else sk.Additive(sk.Gaussian(1.0))
         self.prepare(quantiles(3, kernel=kernel, lambda_f=1e-2), synthetic(300, d))
+
+
+class Surfaces(_Fit):
+    """The full Gaussian kernel on public tables; `bench.surfaces` has slower ones too."""
+
+    params, param_names = [["ccpp", "Auto", "airfoil", "ccpp_three"]], ["case"]
+
+    def setup(self, name):
+        self.prepare(SURFACES[name].estimator(), SURFACES[name].load())
+
+    def track_r2(self, _):
+        return self.model.fit(*self.data).score(*self.data)
+
+    track_r2.unit = "R²"
 
 
 class Default(_Fit):
