@@ -14,7 +14,6 @@ from socpkern.kernels._operators import along
 from socpkern.model._model import Model
 from socpkern.model._task import Task
 from socpkern.problem._samples import Samples, thinned, weighted_quantiles
-from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.reading._raw import TEXT
 
 
@@ -30,7 +29,7 @@ class DirectionTest:
     row_share: float = 0.05  # or this share of all, so that a rare outcome still has some events
     products: float = 2e9  # rows × columns², which limits the rows of a wide table
     probes: int = 200  # rows on which the curve's own movement is measured
-    kink: float = 0.2  # of the mean residual: the width over which a pinball's kink is smoothed
+    kink: float = 0.3  # of the mean residual: the step of a robust loss's differences
 
 
 TEST = DirectionTest()
@@ -126,18 +125,18 @@ def _scores(model: Model, family: Family, samples: Samples) -> tuple[Floats, Flo
     """Return the slope and the curvature of each sample's loss at the fit, in the user's units."""
     y, value = samples.y[:, 0], along(model.units.n_inputs)
     predictions = model.evaluate(value, samples.points, "clip")[samples.places]
-    if family.quantiles is None:
+    if not family.is_robust:
         return family.scoring(y, predictions[:, 0] + samples.known_part)
-    # Smoothing keeps rounding from deciding the slopes where y ties with a flat curve.
+    # Differences step over a kink, where rounding would decide the slope of a y that ties.
     residuals = np.abs(y - predictions[:, predictions.shape[1] // 2])
     bulk = np.minimum(residuals, weighted_quantiles(residuals, samples.weights, [0.9]))
     width = max(TEST.kink * (samples.weights @ bulk), TEST.least_trend * model.units.y_scale)
     slopes, density = np.zeros(len(y)), 0.0
-    for loss, own in zip(family.smoothed(width), predictions.T, strict=True):
-        assert isinstance(loss, SmoothLoss)
-        first, second = loss.derivatives(y, own)
-        slopes, density = slopes + first, density + samples.weights @ second
-    return slopes, np.full(len(y), density)
+    for loss, own in zip(family.losses, predictions.T, strict=True):
+        before, at, after = (loss.values(y, own + step) for step in (-width, 0.0, width))
+        slopes += (after - before) / (2.0 * width)
+        density += float(samples.weights @ (after - 2.0 * at + before)) / width**2
+    return slopes, np.full(len(y), max(density, TEST.least_trend / width))
 
 
 def _trends(
