@@ -132,7 +132,7 @@ class Defaults:
         most = PENALTIES.most * (1.0 if family.link.is_linear else max(model.penalty, 1.0))
         information = self.rows.information  # the prior stays, and the noise falls with the rows
         smoothing = model.width * scale * information ** (1 / 3)
-        if not np.ptp(training.samples.y):
+        if not np.ptp(training.samples.target(0), axis=0).any():
             most, smoothing = PENALTIES.for_constant, 0.0
         lambdas = np.clip(model.penalty * information * scored.ridges, PENALTIES.least, most)
         if family.is_robust:  # such a loss grows like y, but a penalty like its square

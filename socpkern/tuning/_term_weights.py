@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -17,7 +17,6 @@ from socpkern._progress import advance
 from socpkern._types import TINY, Floats, Indices
 from socpkern.families._working import Regression
 from socpkern.kernels.splines._design import TableDesign, table_design
-from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table
 from socpkern.tuning._evidence import RESOLUTION, RIDGES
 
@@ -43,7 +42,7 @@ UPDATES = WeightUpdates()
 
 
 class TermFit(NamedTuple):
-    """A table's fit at some ridges: one for each straight line, then one for each term."""
+    """A table's fit at some ridges: one for each of its `own_parts`, then one for each term."""
 
     ridges: Floats
     score: float
@@ -59,12 +58,34 @@ def lines(table: Table) -> dict[int, int]:
     return {j: start + line for j, start in mains if (line := table.factor(j).line) is not None}
 
 
+class Part(NamedTuple):
+    """Features of a numeric column that have a ridge of their own, apart from its curve's."""
+
+    column: int
+    features: slice
+    scale: str  # the field of the column that multiplies them
+
+
+def own_parts(table: Table) -> list[Part]:
+    """Return the straight lines, and each column's extra states.
+
+    A strong effect of a special or a missing value says nothing of how much its curve bends.
+    """
+    parts = [Part(j, slice(place, place + 1), "slope") for j, place in lines(table).items()]
+    for term in (term for term in table.terms if len(term.inputs) == 1):
+        coding, stop = table.factor(term.inputs[0]).coding, term.span.stop
+        if count := len(coding.special_values) + coding.takes_missing:
+            parts.append(Part(term.inputs[0], slice(stop - count, stop), "extra_scale"))
+    return parts
+
+
 def with_weights(table: Table, ridges: Floats) -> tuple[Table, float]:
     """Return the table and the one ridge that amount to these ridges."""
-    columns, own = list(table.columns), ridges[-len(table.groups) :]
-    for j, ridge in zip(lines(table), ridges, strict=False):
-        factor, ratio = cast(Numbers, columns[j]), own[table.groups.index((j,))] / ridge
-        columns[j] = replace(factor, slope=factor.slope * math.sqrt(ratio))
+    columns: list[Any] = list(table.columns)
+    own = ridges[-len(table.groups) :]
+    for (j, _, scale), ridge in zip(own_parts(table), ridges, strict=False):
+        value = getattr(columns[j], scale) * math.sqrt(own[table.groups.index((j,))] / ridge)
+        columns[j] = replace(columns[j], **{scale: value})
     weights = tuple((own.min() / own).tolist())
     return replace(table, columns=tuple(columns), weights=weights), float(own.min())
 
@@ -74,12 +95,14 @@ class TermRegression:
 
     def __init__(self, design: TableDesign, weights: Floats) -> None:
         self.design, self.table, self.weights = design, design.table, weights
-        table, places = self.table, list(lines(self.table).values())
+        table, parts = self.table, own_parts(self.table)
         sizes = np.array([term.span.stop - term.span.start for term in table.terms])
         #: For each feature but the intercept, the place of its ridge.
-        self.owners: Indices = np.repeat(len(places) + np.arange(len(sizes)), sizes)
-        self.owners[places] = np.arange(len(places))
-        self.kinds = np.array([0] * len(places) + [len(group) for group in table.groups])
+        self.owners: Indices = np.repeat(len(parts) + np.arange(len(sizes)), sizes)
+        for place, part in enumerate(parts):
+            self.owners[part.features] = place
+        kinds = [part.scale for part in parts] + [str(len(group)) for group in table.groups]
+        self.kinds = np.unique(kinds, return_inverse=True)[1]
 
         is_levels = [len(term.inputs) == 1 and term.level_axis is not None for term in table.terms]
         is_dense = (sizes <= UPDATES.most_dense_levels) | ~np.array(is_levels)

@@ -17,7 +17,14 @@ from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._factors import COLUMNS
 from socpkern.tuning._pairs import PairRanking
 from socpkern.tuning._shape_structure import ShapeStructure
-from socpkern.tuning._term_weights import UPDATES, TermFit, TermRegression, lines, with_weights
+from socpkern.tuning._term_weights import (
+    UPDATES,
+    TermFit,
+    TermRegression,
+    lines,
+    own_parts,
+    with_weights,
+)
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,7 @@ class TableChooser:
 
     def _first_ridges(self, working: Regression) -> Floats:
         table = self.design.table
-        return np.full(len(lines(table)) + len(table.groups), 3.0 / working.n)
+        return np.full(len(own_parts(table)) + len(table.groups), 3.0 / working.n)
 
     def _smooth(self, working: Regression) -> Smoothed:
         ridges = self._first_ridges(working)

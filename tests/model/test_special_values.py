@@ -57,6 +57,15 @@ def test_one_code_is_fitted_as_a_missing_value_is():
     np.testing.assert_allclose(ours.predict(coded), theirs.predict(plain), atol=1e-9)
 
 
+def test_a_strong_code_leaves_a_flat_curve_flat():
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random(2000) < 0.2, -1, rng.random(2000))
+    model = sk.ShapeConstrainedRidge(special_values={0: -1})
+    model.fit(x, 5 * (x < 0) + rng.normal(size=2000))
+    assert np.ptp(model.predict(np.linspace(0, 1, 50))) < 0.2
+    assert model.predict([-1]) == pytest.approx(5, abs=0.15)
+
+
 def test_a_single_column():
     model = sk.ShapeConstrainedRidge([sk.Decreasing()], special_values={0: [99, -1, 7777]})
     model.fit(X.months.to_numpy(), Y)

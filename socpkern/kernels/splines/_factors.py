@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from socpkern._checks import distinct_numbers, non_negative, number_tuple, store, whole
+from socpkern._checks import distinct_numbers, non_negative, number_tuple, positive, store, whole
 from socpkern._types import Floats, Indices
 from socpkern.kernels._coding import Coding, extra_places
 from socpkern.kernels.splines._cubics import DEGREE, Cubics
@@ -105,10 +105,12 @@ class Numbers(Factor):
     rank: int = 0
     slope: float = 0.0  # of one more feature, a straight line, which the warp would bend
     special_values: tuple[float, ...] = ()
+    extra_scale: float = 1.0  # of the extra states' own effects, in the column's own term
 
     def __post_init__(self) -> None:
         self.spline.check_inputs(1)
         store(self, slope=non_negative(self.slope, "slope"))
+        store(self, extra_scale=positive(self.extra_scale, "extra_scale"))
         store(self, special_values=distinct_numbers(self.special_values, "special_values"))
         self._check()
 
@@ -153,8 +155,9 @@ class Numbers(Factor):
         return self.cubics.size if self.slope else None
 
     def _paired(self) -> Floats:
-        # Without the line, so that its weight is its own.
-        loadings: Floats = self.loadings
+        # Without the line and the extra states' scale, so that those weights are their own.
+        loadings = np.array(self.loadings)
+        loadings[:, loadings.shape[1] - len(self.extras) :] /= self.extra_scale
         return np.delete(loadings, self.cubics.size, axis=1) if self.slope else loadings
 
     def _uncentred(self) -> Floats:
@@ -168,7 +171,7 @@ class Numbers(Factor):
         # An extra state is the average of the curve, plus an effect of its own.
         padded, shares = np.pad(loadings, (0, count)), (self.shares or ())[:-count]
         padded[-count:] = np.average(padded[:-count], 0, shares if any(shares) else None)
-        padded[-count:, -count:] = EXTRA_SIZE * np.eye(count)
+        padded[-count:, -count:] = EXTRA_SIZE * self.extra_scale * np.eye(count)
         return padded
 
 
