@@ -26,7 +26,7 @@ def simulate(n, rng):
     policies = {
         "driver's age": age,
         "bonus-malus": malus,
-        "people per km²": density,
+        "log density": np.log(density),  # a curve may run straight on through a long, sparse tail
         "car's value": value,
         "use": np.array(["private", "commuting", "business"])[use],
     }
@@ -37,7 +37,7 @@ def simulate(n, rng):
 def main(path="motor_pricing.png", rows=60_000):
     rng = np.random.default_rng(0)
     policies, exposure, claims, costs, _ = simulate(rows, rng)
-    rising = Increasing(["bonus-malus", "people per km²", "car's value"])
+    rising = Increasing(["bonus-malus", "log density", "car's value"])
 
     # The offset makes the expected claims proportional to the exposure.
     frequency = ShapeConstrainedGLM([rising, UShaped("driver's age")], interactions=0)
