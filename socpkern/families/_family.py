@@ -116,7 +116,8 @@ class Family:
                 )
             size = effective_size(count, dispersion, noise)
             working = regression(samples, size, responses[None], weights * curvatures)
-            working = working._replace(variance=self.dispersion and self.dispersion / mean)
+            variance = self.dispersion and self.dispersion / mean
+            working = working._replace(variance=variance, origin=(centre - samples.known_part)[0])
             scored, before = choose(working, is_full), value
             change = centre + scored.fit.values[samples.places] - predictions
             change = np.clip(change, -IRLS.longest_step, IRLS.longest_step)

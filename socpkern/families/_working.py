@@ -21,6 +21,7 @@ class Regression(NamedTuple):
     n: float
     noise: tuple[float, ...] = (1.0,)  # each target's variance beside the first's
     variance: float | None = None  # of the noise, if it is known
+    origin: float = 0.0  # the prediction for which a target is zero
 
     def take(self, points: Indices) -> Regression:
         """Return the regression on some points."""

@@ -84,10 +84,18 @@ class PassesThrough(Shape):
         points = np.where(points < units.ceilings, points, units.domain.lower)
         return [*super().regions(units), Box(points.min(axis=0), points.max(axis=0))]
 
-    def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
-        x, y = units.points(self._points(units)), np.vectorize(units.link)(self.y)
+    def pins(self, units: UserUnits) -> tuple[Floats, Floats]:
+        """Return the points as codes, and each one's value on the link's scale."""
+        x, y = self._points(units), np.vectorize(units.link)(self.y)
         if not np.isfinite(y).all():
             raise ValueError(f"{self!r} asks for a mean that a {units.link.name} link cannot reach")
+        if y.shape not in ((), (1,), (len(x),)):
+            raise ValueError(f"{self!r} has {len(x)} points, but values of shape {y.shape}")
+        return x, np.broadcast_to(y, len(x))
+
+    def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
+        codes, y = self.pins(units)
+        x = units.points(codes)
         return [
             Equality(0, x, (y - units.y_shift) / units.y_scale, W=W, U=U, name=repr(self))
             for W, U in zip(np.eye(units.n_curves), units.intercepts, strict=True)

@@ -14,7 +14,7 @@ from socpkern.kernels.splines._design import table_design
 from socpkern.kernels.splines._spline import Spline, Warp, matern_roots
 from socpkern.kernels.splines._table import as_table
 from socpkern.tuning._evidence import RIDGES, Moments, Spectra, smoother
-from socpkern.tuning._knots import meshed, positions, quantile_knots, warps_of
+from socpkern.tuning._knots import BOTH_ENDS, meshed, positions, quantile_knots, warps_of
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class CurveSearch:
     pieces_per_bandwidth: float = 1.5  # at the narrowest, as the knots can show no more
     first_bandwidths: tuple[int, ...] = (1, 3)  # the halvings at which every warp is tried
     finalists: int = 2  # the warps that are then tried at every bandwidth
-    warp_cost: float = 6.0  # one of several warps would often win by chance
+    warp_cost: float = 6.0  # for each bend, as one of several warps would often win by chance
     halving_cost: float = 0.5  # ties go to the wider bandwidth
     crowded: float = 0.6  # degrees of freedom per B-spline, from which more knots are tried
     runs: float = 4.0  # so are they if neighbouring residuals agree by this many standard errors
@@ -91,7 +91,8 @@ class _Mesh:
                 spectra = Spectra(moments, self._loadings(cells))
                 for i, cell in enumerate(cells):
                     found[cell] = spectra, i
-                    cost = CURVE.warp_cost * bool(cell[0]) + CURVE.halving_cost * cell[1]
+                    bends = bool(cell[0]) + (self.names[cell[0]] == BOTH_ENDS)
+                    cost = CURVE.warp_cost * bends + CURVE.halving_cost * cell[1]
                     scores[cell] = spectra.scores[i] + cost
 
         finalists = [0] if self.best is None else [self.best[0]]

@@ -27,6 +27,7 @@ from socpkern.tuning._evidence import ridge_chooser
 from socpkern.tuning._factors import check_size, make_factors
 from socpkern.tuning._gaussian import GAUSSIAN, GaussianChooser
 from socpkern.tuning._leave_one_out import LeaveOneOut
+from socpkern.tuning._pins import PinnedPoints
 from socpkern.tuning._shape_structure import Pair, ShapeStructure
 from socpkern.tuning._subsample import subsample
 from socpkern.tuning._terms import TableChooser
@@ -106,12 +107,15 @@ class Defaults:
         shift, scale = 0.0, 1.0
         if family.link.is_linear:
             shift, scale = (float(own[0]) for own in moments(family.bulk(samples), samples.weights))
-        scaled = replace(samples, y=(samples.y - shift * task.has_intercept) / scale)
+        shift *= task.has_intercept
+        scaled = replace(samples, y=(samples.y - shift) / scale)
         if not (self.is_plain or self.structure.suits_splines):
             raise ValueError(NEEDS_NUMBERS)
         has_splines = self.kernel is not None or self.structure.suits_splines
         chooser = (
-            self._splines(may_warp) if has_splines else self._gaussian(task.options.max_points)
+            self._splines(may_warp, shift, scale)
+            if has_splines
+            else self._gaussian(task.options.max_points)
         )
         model = family.working_model(chooser, scaled, task.training.count)
         left_out = LeaveOneOut(task, samples.points, model.working)
@@ -140,7 +144,7 @@ class Defaults:
         losses = np.exp(np.minimum((scored.scores - scored.scores.min()) / model.working.n, 700.0))
         return ScoredGrid(list(scored.kernels), scored.bandwidths, lambdas, losses, smoothing)
 
-    def _splines(self, may_warp: bool) -> Chooser:
+    def _splines(self, may_warp: bool, shift: float, scale: float) -> Chooser:
         kernel, points = self.kernel or Spline(), self.rows.samples.points
         marks = self.structure.landmarks[0]
         is_curve = self.n_inputs == 1 and self.is_plain and len(marks) > 1
@@ -148,7 +152,9 @@ class Defaults:
             reach = (marks[-1] - marks[0]) * self.extrapolates
             marks = [marks[0] - reach, *marks, marks[-1] + reach]
             spline, is_curved = cast(Spline, kernel), self.structure.is_curved
-            return CurveChooser(points, self.n_free, spline, marks, may_warp, is_curved)
+            pinned = PinnedPoints(self.task, shift, scale)
+            chooser = CurveChooser(pinned.points, self.n_free, spline, marks, may_warp, is_curved)
+            return pinned.around(chooser)
         if kernel.is_open:
             kernel = table = self._first_table(cast(Spline, kernel))
             if table.groups:

@@ -17,13 +17,20 @@ PIECES_BETWEEN = 3  # landmarks, so that a cubic spline can do something else th
 NEAR_END = 1e-4  # of the domain: on pieces far narrower, the margin for rounding bends a curve
 MOST_GRADES = 8  # knots that grading adds at one end of a piece
 NEAR_TIE = 1e-6  # of the range of a column's bulk
+END_SHARE = 0.02  # of the values: about those in an end piece, which could not follow a warp
 RANK_SHARE = 0.8  # of the empirical distribution in a table's warp; the rest is linear
+
+BOTH_ENDS = "asinh at both ends"  # the name of the warp that is like a logit
 
 Map = Callable[[Floats], Floats]
 
 
 def _asinh(origin: float, scale: float, x: Floats) -> Floats:
     return np.arcsinh((x - origin) / scale)
+
+
+def _logit_like(low: float, high: float, scales: tuple[float, float], x: Floats) -> Floats:
+    return np.arcsinh((x - low) / scales[0]) + np.arcsinh((x - high) / scales[1])
 
 
 def _linear(origin: float, scale: float, x: Floats) -> Floats:
@@ -53,6 +60,11 @@ def warps_of(values: Floats) -> dict[str, Map]:
         if 1e-100 * (high - low) < scale < high - low:
             name = f"asinh((x {'+' if origin < 0 else '-'} {abs(origin):.3g}) / {scale:.3g})"
             warps[name] = functools.partial(_asinh, origin, scale)
+    # Scores crowd at both ends, and so does the detail of a curve such as a battery's voltage.
+    rank = max(round(END_SHARE * (count - 1)), 1)
+    scales = values[rank] - low, high - values[-1 - rank]
+    if min(scales) > 1e-100 * (high - low):
+        warps[BOTH_ENDS] = functools.partial(_logit_like, low, high, scales)
     return warps
 
 

@@ -1,0 +1,65 @@
+"""The choice under weights and heavy tails, where the likelihood's own precision is wrong."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import socpkern as sk
+from socpkern.families._family import LeastSquares
+from socpkern.problem._samples import merge_samples
+from socpkern.tuning._defaults import Defaults
+
+rng = np.random.default_rng
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+@pytest.mark.parametrize("decimals", [8, 0], ids=["distinct", "repeated"])
+def test_balanced_classes_invent_no_pairs(decimals):
+    r = rng(0)
+    X = r.normal(size=(5000, 4)).round(decimals)
+    odds = X[:, 0] + 0.6 * X[:, 1]
+    y = r.random(5000) < expit(odds - 4.5)
+    model = sk.ShapeConstrainedClassifier([sk.Increasing([0, 1])], class_weight="balanced")
+    assert np.corrcoef(model.fit(X, y).decision_function(X), odds)[0, 1] > 0.95
+    assert len(model.terms_) == 4
+
+
+def test_premiums_do_not_follow_single_claims():
+    ratios = []
+    for r in map(rng, range(10)):
+        X = pd.DataFrame(r.random((5000, 4)), columns=list("abcd"))
+        X["region"], rate = r.choice(list("ABCDEFGHIJKL"), 5000), 0.04 * np.exp(0.5 * X.a)
+        y = np.array([r.lognormal(7, 1.3, count).sum() for count in r.poisson(rate)])
+        truth = rate * np.exp(7 + 1.3**2 / 2)
+        model = sk.ShapeConstrainedGLM([sk.Increasing("a")], family="tweedie").fit(X, y)
+        ratios.append(rms(np.log(model.predict(X) / truth)) / rms(np.log(y.mean() / truth)))
+    assert np.mean(ratios) <= 1.15 and max(ratios) <= 1.7
+
+
+@pytest.mark.parametrize("are_precisions", [False, True])
+def test_the_residuals_tell_what_weights_mean(are_precisions, monkeypatch):
+    sizes, grid = [], Defaults._grid
+
+    def recording(self, scored, model, scale):
+        sizes.append(model.working.n)
+        return grid(self, scored, model, scale)
+
+    monkeypatch.setattr(Defaults, "_grid", recording)
+    r = rng(0)
+    x, weights = r.random(4000), r.lognormal(0, 1, 4000)
+    noise = r.normal(size=4000) / (np.sqrt(weights) if are_precisions else 1.0)
+    sk.ShapeConstrainedRidge().fit(x, 10 * np.sin(5 * x) + noise, weights)
+    kish = weights.sum() ** 2 / (weights @ weights)
+    assert sizes == [pytest.approx(4000 if are_precisions else kish, rel=0.2)]
+
+
+def test_merged_rows_keep_the_noise_of_their_own_weights():
+    r = rng(0)
+    x, y, weights = r.integers(0, 3, (200, 1)) * 1.0, r.integers(0, 2, 200) * 1.0, r.random(200)
+    samples = merge_samples(x, y[:, None], weights)
+    noise = LeastSquares().observed_noise(samples, 200, np.full(len(samples), 0.3), 0.0)
+    assert noise == pytest.approx(2 * np.sum((weights / weights.sum() * (y - 0.3)) ** 2))
