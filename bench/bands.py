@@ -1,75 +1,113 @@
 """The coverage and width of 95% bands, in seeded simulations, and what a band costs."""
 
 import argparse
+import functools
 import time
+from collections.abc import Callable
+from typing import NamedTuple
 
 import joblib
 import numpy as np
+from scipy.special import expit
 from scipy.stats import norm
 
 import socpkern as sk
 from bench.timing import print_table
 
 GRID = np.linspace(0.02, 0.98, 25)
-SETTINGS = {"constraints": [sk.Increasing()], "domain": sk.Box(0, 1)}
+RISING = {"constraints": [sk.Increasing()], "domain": sk.Box(0, 1)}
 
 
 def sigmoid(x):
-    return 1 / (1 + np.exp(4 - 8 * x))
+    return expit(8 * x - 4)
 
 
 def hinge(x):
     return 2 * np.maximum(x - 0.5, 0)
 
 
-# Each case has an estimator, the true curve, and a way to draw y.
+def surface(X):
+    """Rises in three columns, two of which interact. It bends in the fourth, and not the fifth."""
+    a, b, c, d, _ = X.T
+    return 2 * a * b + sigmoid(c) + 0.5 * np.sin(2 * np.pi * d)
+
+
+def normal(rng, x, truth):
+    return rng.normal(truth, 0.2)
+
+
+def binary(rng, x, truth):
+    return rng.random(len(x)) < truth
+
+
+class Case(NamedTuple):
+    """An estimator, the true curve, and a way to draw y about it."""
+
+    estimator: Callable
+    truth: Callable
+    draw: Callable = normal
+    sizes: tuple[int, ...] = (100, 1000)
+    n_columns: int = 1
+
+    def data(self, n_rows, seed):
+        """Return X, y and the 25 points at which the band is judged."""
+        rng = np.random.default_rng([seed, n_rows])
+        shape = () if self.n_columns == 1 else (self.n_columns,)
+        X = rng.random((n_rows, *shape))
+        y = self.draw(rng, X, self.truth(X))
+        return X, y, rng.uniform(0.02, 0.98, (len(GRID), *shape)) if shape else GRID
+
+
+ridge = functools.partial(sk.ShapeConstrainedRidge, **RISING)
+classifier = functools.partial(sk.ShapeConstrainedClassifier, **RISING)
 CASES = {
-    "a smooth rise": (
-        sk.ShapeConstrainedRidge,
-        sigmoid,
-        lambda rng, x: rng.normal(sigmoid(x), 0.2),
+    "a smooth rise": Case(ridge, sigmoid, sizes=(15, 100, 1000)),
+    "a flat stretch": Case(ridge, hinge),
+    "a spread that varies": Case(
+        ridge, sigmoid, lambda rng, x, truth: rng.normal(truth, 0.05 + 0.4 * x)
     ),
-    "a flat stretch": (sk.ShapeConstrainedRidge, hinge, lambda rng, x: rng.normal(hinge(x), 0.2)),
-    "a spread that varies": (
-        sk.ShapeConstrainedRidge,
-        sigmoid,
-        lambda rng, x: rng.normal(sigmoid(x), 0.05 + 0.4 * x),
-    ),
-    "a probability": (
-        sk.ShapeConstrainedClassifier,
-        lambda x: 0.1 + 0.8 * x**2,
-        lambda rng, x: rng.random(len(x)) < 0.1 + 0.8 * x**2,
-    ),
-    "a 0.9 quantile": (
-        lambda **settings: sk.JointQuantileRegressor([0.9], **settings),
+    "a probability": Case(classifier, lambda x: 0.1 + 0.8 * x**2, binary),
+    "a 0.9 quantile": Case(
+        functools.partial(sk.JointQuantileRegressor, [0.9], **RISING),
         lambda x: sigmoid(x) + norm.ppf(0.9) * (0.1 + 0.2 * x),
-        lambda rng, x: rng.normal(sigmoid(x), 0.1 + 0.2 * x),
+        lambda rng, x, truth: rng.normal(sigmoid(x), 0.1 + 0.2 * x),
+    ),
+    "a steep probability": Case(classifier, lambda x: expit(40 * x - 20), binary, (2000,)),
+    "a table with a pair": Case(
+        functools.partial(ridge, constraints=[sk.Increasing([0, 1, 2])]),
+        surface,
+        sizes=(300,),
+        n_columns=5,
+    ),
+    "a given kernel": Case(
+        functools.partial(ridge, kernel=sk.Gaussian(1.0), lambda_f=1e-3), sigmoid, sizes=(100,)
     ),
 }
 
 
 def one_run(name, n_rows, seed):
     """Return coverage and width, pointwise and simultaneous, and the times of a fit and a band."""
-    (kind, truth, draw), rng = CASES[name], np.random.default_rng([seed, n_rows])
-    x, start = rng.random(n_rows), time.process_time()
-    model = kind(**SETTINGS, random_state=seed).fit(x, draw(rng, x))
-    fitted, found = time.process_time(), []
+    case = CASES[name]
+    X, y, points = case.data(n_rows, seed)
+    truth = case.truth(points)
+    start = time.process_time()
+    model = case.estimator(random_state=seed).fit(X, y)
+    fitted = time.process_time()
+    found = []
     for summary, simultaneous in ((np.mean, False), (np.all, True)):
-        lower, upper = model.confidence_band(GRID, simultaneous=simultaneous).reshape(-1, 2).T
-        found += [summary((lower <= truth(GRID)) & (truth(GRID) <= upper)), np.mean(upper - lower)]
+        lower, upper = model.confidence_band(points, simultaneous=simultaneous).reshape(-1, 2).T
+        found += [summary((lower <= truth) & (truth <= upper)), np.mean(upper - lower)]
     return *found, fitted - start, (time.process_time() - fitted) / 2
 
 
-def rows(seeds, n_jobs):
-    for name in CASES:
-        for n_rows in (100, 1000):
+def rows(names, seeds, n_jobs):
+    for name in names:
+        for n_rows in CASES[name].sizes:
             runs = joblib.Parallel(n_jobs)(
                 joblib.delayed(one_run)(name, n_rows, seed) for seed in seeds
             )
-            (each, width, whole, wider), times = (
-                np.mean(runs, axis=0)[:4],
-                np.median(runs, axis=0)[4:],
-            )
+            each, width, whole, wider = np.mean(runs, axis=0)[:4]
+            fit_time, band_time = np.median(runs, axis=0)[4:]
             yield (
                 name,
                 n_rows,
@@ -77,7 +115,7 @@ def rows(seeds, n_jobs):
                 f"{width:.3f}",
                 f"{whole:.1%}",
                 f"{wider:.3f}",
-                f"{times[1] / times[0]:.0f}",
+                f"{band_time / fit_time:.1f}",
             )
 
 
@@ -86,12 +124,11 @@ def main():
     parser.add_argument("--runs", type=int, default=500)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     arguments = parser.parse_args()
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.runs)
     header = ["case", "rows", "pointwise", "width", "simultaneous", "width", "cost in fits"]
-    print_table(
-        header,
-        rows(range(arguments.first_seed, arguments.first_seed + arguments.runs), arguments.jobs),
-    )
+    print_table(header, rows(arguments.cases, seeds, arguments.jobs))
 
 
 if __name__ == "__main__":
