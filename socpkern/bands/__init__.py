@@ -1,1 +1,1 @@
-"""Confidence bands, as order statistics of random curves."""
+"""Confidence bands: a linear estimate and its standard errors, given the fit's shapes."""

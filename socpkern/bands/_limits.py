@@ -1,30 +1,20 @@
-"""From random curves to a band. Order statistics of monotone or bounded curves are so too."""
+"""From a fitted model to its band."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.bands._rearrangement import Grid
-from socpkern.engines._engine import Draws, Sampling
-from socpkern.families._family import SlopeNoise
-from socpkern.kernels._design import Design
-from socpkern.kernels._operators import along
+from socpkern.bands._estimate import Estimates, estimate
+from socpkern.bands._isotonic import Grid
+from socpkern.bands._projection import is_monotone, projected
+from socpkern.bands._settings import SHAPING, UNDERSMOOTHING
+from socpkern.kernels._operators import along, constant_term
 from socpkern.model._clamps import Clamp
-from socpkern.model._equalities import Integral, PassesThrough
 from socpkern.model._model import Model
 from socpkern.model._task import Task
-from socpkern.problem._samples import thinned
-from socpkern.tuning._evidence import smoother
+from socpkern.problem._statement import Statement
 
-CHUNK, PROBES = 2048, 1000  # rows at a time, and rows on which a curve's distance is judged
-# The envelope of finitely many draws is too narrow, and a bias anywhere makes it miss. So only this
-# share of the draws that the level would allow is left out.
-MISSED_SHARE = 0.2
-# Curves are drawn about a fit with this share of λ_f, as the fit's own would leave a bias as large
-# as the noise. That fit needs no tight certificate.
-LOWER_PENALTY, LEAST_PENALTY, DRAWS_GAP = 0.005, 1e-11, 1e-2
 SAME_DATA = 1e-6  # the relative change in the objective that the fit's own rows may show
 
 
@@ -39,79 +29,74 @@ def band(
 ) -> Floats:
     """Return (n, Q, 2) limits, on the scale of the mean."""
     units, rng, value = model.units, np.random.default_rng(seed), along(X.shape[1])
-    inside, knots = model.place(X, mode), model.first_term.knots(0)
-    is_pinned = any(isinstance(shape, PassesThrough | Integral) for shape in model.shapes)
-
-    def limits_at(points: Floats, curves: Draws) -> Floats:
-        found = _order_statistics(
-            curves, units.points(points), units.n_curves, level, is_simultaneous
-        )
-        return found * units.y_scale + units.y_shift
-
-    is_curve = units.n_inputs == 1 and units.columns[0].is_plain
-    if knots is None or not is_curve or is_pinned or mode == "kernel":
-        limits = limits_at(inside, _draws(model, task, rng, need_shapes=True))
+    placed, statement = model.place(X, mode), task.state(model.setting)
+    if not len(X):
+        return np.empty((0, units.n_curves, 2))
+    fitted = model.solution.evaluate(value, statement.samples.points)[statement.samples.places].T
+    shares = (1.0, UNDERSMOOTHING.further) if is_simultaneous else (1.0,)
+    features = task.engine(statement).features(statement)
+    estimates = estimate(statement, task.family, task.training.count, features, fitted, shares, rng)
+    if is_simultaneous:
+        # A generator of its own, so that the rows asked for change nothing but this value.
+        critical = estimates.simultaneous(level, units.points(placed), rng.spawn(1)[0])
     else:
-        grid = Grid(model, knots)
-        held = limits_at(grid.x[:, None], _draws(model, task, rng, need_shapes=False))
-        limits = grid.interpolate(grid.shaped(held.reshape(len(held), -1)), inside[:, 0])
-        limits = np.sort(limits.reshape(len(X), units.n_curves, 2), axis=1)
-    fitted = model.evaluate(value, X, mode)
-    for side, hold in enumerate((np.minimum, np.maximum)):
-        limits[:, :, side] = hold(limits[:, :, side], fitted)
-        _clip(limits[:, :, side], inside, model, model.contact_clamps)
-        limits[:, :, side] = units.link.inverse(limits[:, :, side])
-        _clip(limits[:, :, side], inside, model, model.mean_clamps)
-    return limits
+        critical = estimates.pointwise(level)
+
+    def plain(points: Floats) -> Floats:
+        return estimates.limits(units.points(points), critical)[0] * units.y_scale + units.y_shift
+
+    if not any(is_monotone(floor) for shape in model.shapes for floor in shape.floors(units)):
+        limits = plain(placed)
+    else:
+        inside = model.place(X, "clip")
+        if units.n_inputs == 1:
+            on_curve = (inside < units.ceilings)[:, 0]
+            limits = np.empty((len(X), units.n_curves, 2))
+            limits[on_curve] = _on_grid(model, statement, estimates, critical, inside[on_curve, 0])
+            limits[~on_curve] = plain(inside[~on_curve])
+        else:
+            limits = projected(model, task, estimates, critical, inside, rng)
+        # No shape holds beyond the domain, so there the limits go on as they would without any.
+        is_outside = (inside != placed).any(axis=1)
+        limits[is_outside] += plain(placed[is_outside]) - plain(inside[is_outside])
+    return _around_fit(model, limits, X, mode)
 
 
-def _clip(limit: Floats, points: Floats, model: Model, clamps: list[Clamp]) -> None:
-    """Bring a limit within bounds on values, from any distance: the true curve obeys them."""
-    for clamp in clamps:
-        if clamp.operator == along(points.shape[1]):
-            clamp._replace(tolerance=math.inf).apply(limit, clamp.rows(points, model.units.domain))
-
-
-def _draws(model: Model, task: Task, rng: np.random.Generator, need_shapes: bool) -> Draws:
-    """Return random curves about an undersmoothed fit."""
-    penalty, count = model.choice.lambda_f, task.training.count
-    lower = max(LOWER_PENALTY * penalty, min(penalty, LEAST_PENALTY))
-    statement = task.state(model.setting._replace(lambda_f=lower))
-    options = replace(task.options, gap_tol=max(task.options.gap_tol, DRAWS_GAP), verbose=0)
-
-    def noise(design: Design, predictions: Floats, freedom: float) -> SlopeNoise:
-        smooth = smoother(design, int(task.has_intercept))
-        return task.family.slope_noise(statement.samples, count, predictions, freedom, smooth)
-
-    engine = replace(task, options=options).engine(statement)
-    return engine.draws(statement, Sampling(count, noise, rng), need_shapes)
-
-
-def _order_statistics(
-    curves: Draws, points: Floats, n_curves: int, level: float, is_simultaneous: bool
+def _on_grid(
+    model: Model, statement: Statement, estimates: Estimates, critical: Floats, x: Floats
 ) -> Floats:
-    limits = np.empty((len(points), n_curves, 2))
-    central = (
-        _central(curves(thinned(points, PROBES)), level)
-        if is_simultaneous and len(points)
-        else None
-    )
-    for top in range(0, len(points), CHUNK):
-        values = curves(points[top : top + CHUNK])
-        values = np.sort(values if central is None else values[:, central], axis=1)
-        rank = (
-            0 if is_simultaneous else max(round(0.5 * (1.0 - level) * (values.shape[1] + 1)) - 1, 0)
-        )
-        limits[top : top + CHUNK] = values[:, [rank, -1 - rank]].swapaxes(1, 2)
+    """Return monotone limits along one input."""
+    units = model.units
+    if (knots := model.first_term.knots(0)) is None:
+        knots = np.linspace(*units.domain.bounds, SHAPING.least_steps // 2)[:, 0]
+    pins = np.ravel([own.points for own in statement.equations if len(own.points) == 1])
+    grid = Grid(model, knots, units.x_shift + units.x_scale * pins)
+    limits, errors = estimates.limits(units.points(grid.x[:, None]), critical)
+    limits = (limits * units.y_scale + units.y_shift).reshape(len(limits), -1)
+    shaped = grid.shaped(limits, np.repeat(errors, 2, axis=1))
+    return grid.interpolate(shaped, x).reshape(len(x), units.n_curves, 2)
+
+
+def _around_fit(model: Model, limits: Floats, X: Floats, mode: str) -> Floats:
+    """Order the curves' limits, make them hold the fit and keep its bounds, and invert the link.
+
+    Each step keeps a monotone limit monotone.
+    """
+    units, placed, value = model.units, model.place(X, mode), along(X.shape[1])
+    bounds = [
+        Clamp(value, floor.region, math.copysign(1.0, factor), floor.bound / factor + 0.0, math.inf)
+        for shape in model.shapes
+        for floor in shape.floors(units)
+        if not floor.operator.order and (factor := constant_term(floor.operator))
+    ]
+    limits, fitted = np.sort(limits, axis=1), model.evaluate(value, X, mode)
+    for side, hold in enumerate((np.minimum, np.maximum)):
+        limit = hold(limits[:, :, side], fitted)
+        for clamp in bounds:
+            clamp.apply(limit, clamp.rows(placed, units.domain))
+        with np.errstate(over="ignore"):  # far from all data, an upper limit may be infinite
+            limits[:, :, side] = model.means(limit, X, mode)
     return limits
-
-
-def _central(values: Floats, level: float) -> Floats:
-    """Return the draws that stray least."""
-    spread = values.std(axis=1, keepdims=True)
-    offsets = np.abs(values - values.mean(axis=1, keepdims=True))
-    distances = (offsets / (spread + 1e-9 * (spread.max() or 1.0))).max(axis=(0, 2))
-    return np.argsort(distances)[: math.ceil((1.0 - MISSED_SHARE * (1.0 - level)) * len(distances))]
 
 
 def check_rows(model: Model, task: Task) -> None:

@@ -3,14 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
-
-import numpy as np
 
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import Floats, Mask
-from socpkern.families._family import SlopeNoise
 from socpkern.kernels._design import Design
 from socpkern.problem._certificate import ProvenFit
 from socpkern.problem._options import Options
@@ -19,7 +15,9 @@ from socpkern.problem._statement import Statement
 
 Fold = Callable[[float], float]  # from λ_f to the mean held-out loss; inf where the fit fails
 Profile = Callable[[Statement], float]  # from a statement to its optimum; inf where it has none
-Draws = Callable[[Floats], Floats]  # from points to (points, draws, Q) values of random curves
+# From distinct points in sorted order to a design: features whose coordinates have the kernel's
+# norm, then any trend's, then any intercept's.
+FeatureMap = Callable[[Floats], Design]
 
 
 class Certified(NamedTuple):
@@ -29,16 +27,6 @@ class Certified(NamedTuple):
     report: Report
     advice: str | None  # the text of a `GapWarning`
     freedom: tuple[float, ...] | None = None  # each term's degrees of freedom, if they are known
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """How the data might have come out otherwise."""
-
-    count: float  # the independent observations that the samples stand for
-    # From a design, a fit's (Q, samples) predictions and its degrees of freedom.
-    noise: Callable[[Design, Floats, float], SlopeNoise]
-    rng: np.random.Generator
 
 
 class Engine(ABC):
@@ -76,5 +64,5 @@ class Engine(ABC):
         return optimum
 
     @abstractmethod
-    def draws(self, statement: Statement, sampling: Sampling, need_shapes: bool) -> Draws:
-        """Return random curves that vary about the fit as the fit varies about the truth."""
+    def features(self, statement: Statement) -> FeatureMap:
+        """Return features that span the statement's functions, at least around its samples."""

@@ -1,8 +1,8 @@
 """A family: the losses of an estimator's curves, with their link. This one is for any mean."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -33,12 +33,19 @@ IRLS = Reweighting()
 
 
 class SlopeNoise(NamedTuple):
-    """How the losses' slopes at a fit would vary between data sets."""
+    """One curve's slopes of the loss at a fit, and how they would vary between data sets."""
 
-    curvatures: Floats  # (Q, samples), as expected
-    variances: Floats  # each sample's share of the rows, times its slope's variance
-    dispersions: Floats  # each curve's variance of the slope over its curvature
-    mixing: Floats  # (Q, Q): a root of the slopes' covariance between the curves
+    slopes: Floats  # one for each sample
+    curvatures: Floats  # as expected
+    variances: Floats  # the weight of one of a sample's rows, times its slope's variance
+    is_estimated: bool  # whether their size comes from residuals, which a fit shrinks
+
+
+class NoiseTools(NamedTuple):
+    """What the fit's kernel can tell a family about the noise."""
+
+    smooth: Smoother
+    freedom: Callable[[Floats], float]  # of the fit, if the samples had these curvatures
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,9 @@ class Family:
 
     losses: tuple[Loss, ...]  # one for each curve
     link: Link = IDENTITY
+    # The share of a slope's variance that is taken from all rows, and not from its own residual.
+    # The few residuals near an end may all be small by chance.
+    pooling: ClassVar[float] = 0.3
 
     @property
     def quantiles(self) -> tuple[float, ...] | None:
@@ -154,14 +164,13 @@ class Family:
         return float((samples.weights * shares) @ left_out**2 / mean)
 
     def slope_noise(
-        self, samples: Samples, count: float, predictions: Floats, freedom: float, smooth: Smoother
-    ) -> SlopeNoise:
-        """Describe the slopes at a fit's (Q, samples) predictions, as they were observed."""
+        self, samples: Samples, count: float, predictions: Floats, tools: NoiseTools
+    ) -> list[SlopeNoise]:
+        """Describe each curve's slopes at a fit's (Q, samples) predictions."""
         slopes, curvatures = self.scoring(samples.y[:, 0], predictions[0] + samples.known_part)
-        squares = inflation(count, freedom) * slopes**2
-        dispersion = samples.weights @ squares / (samples.weights @ curvatures)
-        variances = row_shares(samples, count) * squares
-        return SlopeNoise(curvatures[None], variances, np.array([dispersion]), np.ones((1, 1)))
+        own = row_shares(samples, count) * slopes**2
+        pooled = curvatures * (samples.weights @ own) / (samples.weights @ curvatures)
+        return [SlopeNoise(slopes, curvatures, own + self.pooling * (pooled - own), True)]
 
 
 @dataclass(frozen=True)
@@ -192,11 +201,6 @@ class LeastSquares(Family):
 def effective_size(count: float, dispersion: float, noise: float) -> float:
     """Return the n at which a dispersion over n is this noise. No weights can add observations."""
     return min(max(dispersion / noise, 2.0), count) if min(dispersion, noise) > 0.0 else count
-
-
-def inflation(count: float, freedom: float) -> float:
-    """Return the factor that corrects squared residuals for a fit's degrees of freedom."""
-    return count / max(count - freedom - 1.0, 1.0)
 
 
 def row_shares(samples: Samples, count: float) -> Floats:

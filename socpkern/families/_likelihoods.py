@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from socpkern._types import TINY, Floats
-from socpkern.families._family import Family, SlopeNoise, inflation
+from socpkern.families._family import Family, NoiseTools, SlopeNoise, row_shares
 from socpkern.families._links import LOG, LOGIT, Link
-from socpkern.families._working import Smoother
 from socpkern.problem._losses import Loss
 from socpkern.problem._samples import Samples
 from socpkern.problem._smooth_losses import LARGEST_EXPONENT, LogisticLoss
@@ -16,20 +15,13 @@ from socpkern.problem._smooth_losses import LARGEST_EXPONENT, LogisticLoss
 class Likelihood(Family):
     """A half deviance, whose variance follows from the mean up to a dispersion."""
 
+    pooling = 1.0
+
     def scoring(self, y: Floats, predictions: Floats) -> tuple[Floats, Floats]:
         """Return the slopes and the expected curvatures, as in Fisher scoring."""
         means = self.link.inverse(np.minimum(predictions, LARGEST_EXPONENT))
         information = super().scoring(means, predictions)[1]
         return super().scoring(y, predictions)[0], np.maximum(information, TINY)
-
-    def slope_noise(
-        self, samples: Samples, count: float, predictions: Floats, freedom: float, smooth: Smoother
-    ) -> SlopeNoise:
-        slopes, curvatures = self.scoring(samples.y[:, 0], predictions[0] + samples.known_part)
-        pearson = inflation(count, freedom) * samples.weights @ (slopes**2 / curvatures)
-        dispersion = self.dispersion or pearson
-        variances = dispersion * curvatures / count
-        return SlopeNoise(curvatures[None], variances, np.array([dispersion]), np.ones((1, 1)))
 
 
 @dataclass(frozen=True)
@@ -42,6 +34,18 @@ class Binomial(Likelihood):
     @property
     def dispersion(self) -> float:
         return 1.0
+
+    def slope_noise(
+        self, samples: Samples, count: float, predictions: Floats, tools: NoiseTools
+    ) -> list[SlopeNoise]:
+        """Return the binomial variance, for rows whose weight may depend on their class."""
+        y, log_odds = samples.y[:, 0], predictions[0] + samples.known_part
+        slopes, curvatures = self.scoring(y, log_odds)
+        shares, chances = row_shares(samples, count), self.link.inverse(log_odds)
+        no, yes = (np.average(shares, weights=samples.weights * own + TINY) for own in (1 - y, y))
+        # The slope is large where the outcome is the unlikely one, so that class's weight counts.
+        factors = (yes + chances * (no - yes)) / (no + y * (yes - no))
+        return [SlopeNoise(slopes, curvatures, shares * factors * curvatures, False)]
 
 
 @dataclass(frozen=True)

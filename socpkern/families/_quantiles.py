@@ -8,7 +8,7 @@ from statistics import NormalDist
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.families._family import Family, SlopeNoise, row_shares
+from socpkern.families._family import Family, NoiseTools, SlopeNoise, row_shares
 from socpkern.families._working import Chooser, Smoother, WorkingModel, regression
 from socpkern.problem._losses import Loss, PinballLoss
 from socpkern.problem._samples import Samples, weighted_quantiles, winsorised
@@ -28,6 +28,7 @@ class QuantileScoring:
     tiny_spread: float = 1e-5  # of y's own deviation, for data without noise
     strength: float = 0.7  # of the penalty that normal noise calls for, as real noise is peaked
     kink: float = 0.5  # the kink is smoothed over kink · σ · (freedom / n)^⅓, to lower variance
+    window: float = 2.0  # for a band it is rounded over window · τ(1 − τ) / n^⅓ of the rows
 
 
 QUANTILES = QuantileScoring()
@@ -91,15 +92,17 @@ class Quantiles(Family):
         return WorkingModel(scored, working, float(penalty), float(width))
 
     def slope_noise(
-        self, samples: Samples, count: float, predictions: Floats, freedom: float, smooth: Smoother
-    ) -> SlopeNoise:
-        levels = np.array(self.quantiles)
-        curves = zip(samples.y[:, 0] - predictions, levels, strict=True)
-        densities = np.array([_density(samples, count, *each, smooth) for each in curves])
-        covariance = np.minimum.outer(levels, levels) - np.outer(levels, levels)
-        dispersions = covariance.diagonal() / (densities @ samples.weights)
-        mixing = np.linalg.cholesky(covariance)
-        return SlopeNoise(densities, row_shares(samples, count), dispersions, mixing)
+        self, samples: Samples, count: float, predictions: Floats, tools: NoiseTools
+    ) -> list[SlopeNoise]:
+        """Round each kink over a window, since a fit passes through some of its rows."""
+        noises, shares = [], row_shares(samples, count)
+        for residuals, level in zip(samples.y[:, 0] - predictions, self.quantiles, strict=True):
+            densities = _density(samples, count, residuals, level, tools)
+            tails = level * (1.0 - level)
+            window = QUANTILES.window * tails * count ** (-1 / 3)  # the share of the rows in it
+            slopes = np.clip(0.5 - residuals * densities / window, 0.0, 1.0) - level
+            noises.append(SlopeNoise(slopes, densities, shares * (tails - window / 6.0), False))
+        return noises
 
 
 def _spread(samples: Samples, count: float, residuals: Floats, smooth: Smoother) -> Floats:
@@ -113,12 +116,24 @@ def _spread(samples: Samples, count: float, residuals: Floats, smooth: Smoother)
 
 
 def _density(
-    samples: Samples, count: float, residuals: Floats, level: float, smooth: Smoother
+    samples: Samples, count: float, residuals: Floats, level: float, tools: NoiseTools
 ) -> Floats:
     """Estimate y's density on a quantile curve: one difference quotient, over a smooth spread."""
-    score, spread = NORMAL.inv_cdf(level), _spread(samples, count, residuals, smooth)
+    score, spread = NORMAL.inv_cdf(level), _spread(samples, count, residuals, tools.smooth)
+    standard = residuals / spread
+
+    def quotient(weights: Floats, half: float) -> Floats:
+        ends = np.clip([level - half, level + half], 0.2 * level, 0.8 + 0.2 * level)
+        low, high = weighted_quantiles(standard, weights, ends)
+        # It is taken against normal scores, so that it has no bias for normal noise.
+        rise = NORMAL.pdf(score) * (NORMAL.inv_cdf(ends[1]) - NORMAL.inv_cdf(ends[0]))
+        return np.asarray(rise / max(high - low, 1e-3) / spread)
+
     # Hall and Sheather's bandwidth, for a level of 0.95.
     half = (1.5 * NORMAL.pdf(score) ** 2 / (2.0 * score**2 + 1.0) * 1.96**2 / count) ** (1 / 3)
-    ends = np.clip([level - half, level + half], 0.2 * level, 0.8 + 0.2 * level)
-    low, high = weighted_quantiles(residuals / spread, samples.weights, ends)
-    return (ends[1] - ends[0]) / max(high - low, 1e-3) / spread
+    # The fit draws as many rows onto itself as it has degrees of freedom. They are left out, and
+    # the quotient reaches well beyond them.
+    drawn = min(tools.freedom(quotient(samples.weights, half)) / count, 0.5)
+    order, weights = np.argsort(np.abs(standard)), samples.weights.copy()
+    weights[order] = np.clip(np.cumsum(weights[order]) - drawn, 0.0, weights[order])
+    return quotient(weights, max(half, 2.0 * drawn))

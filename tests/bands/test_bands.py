@@ -2,6 +2,8 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.special import expit, logit
+from scipy.stats import chi2, norm
 
 import socpkern as sk
 from tests.helpers import GIVEN, both_estimators, shop, wavy
@@ -66,3 +68,48 @@ def test_a_loaded_model_asks_for_its_rows(tmp_path):
 def test_a_bad_level_is_named():
     with pytest.raises(ValueError, match="level must lie"):
         sk.ShapeConstrainedRidge().fit(X, Y).confidence_band(X, 95)
+
+
+@pytest.mark.parametrize("class_weight", [None, "balanced"])
+def test_a_linear_classifiers_band_is_the_sandwichs(class_weight):
+    rng = np.random.default_rng(0)
+    x, at = rng.standard_normal(20_000), np.array([-1.0, 1.0, 2.5])
+    y = rng.random(len(x)) < expit(1.5 * x - 3)
+    settings = {"kernel": sk.Polynomial(1), "lambda_f": 1e-9, "class_weight": class_weight}
+    model = sk.ShapeConstrainedClassifier(**settings).fit(x, y)
+    weights = np.where(y, 1 / y.mean() - 1, 1.0) if class_weight else 1.0
+    chances, design = model.predict_proba(x)[:, 1], np.vander(x, 2)
+    bread = np.linalg.solve(
+        design.T * weights * chances * (1 - chances) @ design, np.vander(at, 2).T
+    )
+    errors = np.linalg.norm((weights * (y - chances))[:, None] * design @ bread, axis=0)
+    widths = np.diff(logit(model.confidence_band(at)))[:, 0]
+    np.testing.assert_allclose(widths, 2 * 1.96 * errors, rtol=0.07)
+
+
+def test_a_quantiles_band_is_the_textbooks():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 4000)
+    model = sk.JointQuantileRegressor([0.5, 0.9], kernel=sk.Polynomial(1), lambda_f=1e-6)
+    widths = np.diff(model.fit(x, x + rng.standard_normal(4000)).confidence_band([0.0])).ravel()
+    levels = np.array([0.5, 0.9])
+    errors = np.sqrt(levels * (1 - levels) / 4000) / norm.pdf(norm.ppf(levels))
+    np.testing.assert_allclose(widths, 2 * 1.96 * errors, rtol=0.15)
+
+
+def test_the_simultaneous_band_of_a_line_is_scheffes():
+    rng = np.random.default_rng(0)
+    x, far = rng.standard_normal(500), np.sinh(np.linspace(-5, 5, 200))
+    model = sk.ShapeConstrainedRidge(kernel=sk.Polynomial(1), lambda_f=1e-9, extrapolation="kernel")
+    model.fit(x, x + rng.standard_normal(500))
+    narrow, wide = (np.diff(model.confidence_band(far, 0.95, flag)) for flag in (False, True))
+    np.testing.assert_allclose(wide / narrow, np.sqrt(chi2.ppf(0.95, 2)) / 1.96, rtol=0.04)
+
+
+def test_beyond_the_domain_a_band_widens_only_if_the_formula_goes_on():
+    model = sk.ShapeConstrainedRidge([sk.Increasing()], **GIVEN).fit(X, Y)
+    at = X.max() + np.array([0.0, 1e-9, 1.0])
+    clipped = model.confidence_band(at)
+    onward = model.set_params(extrapolation="kernel").confidence_band(at)
+    assert (clipped == clipped[0]).all() and np.diff(onward[2]) > 1.5 * np.diff(onward[0])
+    np.testing.assert_allclose(onward[:2], clipped[:2], atol=1e-6)

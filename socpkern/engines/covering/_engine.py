@@ -6,19 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from socpkern._errors import InfeasibleError, SolverError
-from socpkern._types import Floats, Mask
+from socpkern._types import Mask
 from socpkern.coverings._regions import Box
-from socpkern.engines._engine import Certified, Draws, Engine, Fold, Sampling
+from socpkern.engines._engine import Certified, Engine, FeatureMap, Fold
 from socpkern.engines.covering._diagnosis import advice
 from socpkern.engines.covering._held_out import make_folds
 from socpkern.engines.covering._search import Search
 from socpkern.engines.covering.discretise._contacts import touching
 from socpkern.engines.covering.discretise._plan import make_plan
+from socpkern.kernels._basis import Basis, basis_design, extend
+from socpkern.kernels._functionals import Functionals
 from socpkern.kernels._operators import along
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
 
-REFITS = 80  # for a band: the fewest of which a 95% interval leaves out any
+# Of the basis that `features` returns: its largest rank, its squared residual, and how many points
+# off the samples it is to serve.
+FEATURES_RANK, FEATURES_TOL, BOX_POINTS = 500, 1e-10, 500
 
 
 class CoveringEngine(Engine):
@@ -44,21 +48,20 @@ class CoveringEngine(Engine):
     def folds(self, statement: Statement, splits: Sequence[tuple[Mask, Mask]]) -> list[Fold]:
         return make_folds(statement, self.options, splits)
 
-    def draws(self, statement: Statement, sampling: Sampling, need_shapes: bool) -> Draws:
-        """Return proven fits under the weights of the Bayesian bootstrap."""
-        samples, fits = statement.samples, []
-        are_single = sampling.count == len(samples)
-        repeats = np.ones(len(samples)) if are_single else sampling.count * samples.weights
-        for _ in range(REFITS):
-            weights = samples.weights * np.maximum(sampling.rng.gamma(repeats) / repeats, 1e-9)
-            drawn = replace(samples, weights=weights / weights.sum())
-            fits.append(self.solve(replace(statement, samples=drawn)).fit)
-
-        def values(points: Floats) -> Floats:
-            curves = [fit.functions.evaluate(along(points.shape[1]), points) for fit in fits]
-            return np.stack(curves, axis=1) + [statement.intercepts @ fit.biases for fit in fits]
-
-        return values
+    def features(self, statement: Statement) -> FeatureMap:
+        """Return a low-rank basis for the samples, and for the empty parts of their box."""
+        space, options = statement.space, self.options
+        known = np.vstack([statement.samples.points, *(own.points for own in statement.equations)])
+        shape = BOX_POINTS, space.n_inputs
+        box = np.random.default_rng(0).uniform(known.min(axis=0), known.max(axis=0), shape)
+        candidates = Functionals(((along(space.n_inputs), np.vstack([known, box])),))
+        rank = max(min(FEATURES_RANK, options.max_rank) // len(space.terms), 1)
+        bases = [
+            extend(Basis(kernel, Functionals()), candidates, FEATURES_TOL, rank)
+            for _, kernel in space.terms
+        ]
+        room = options.max_memory / 32
+        return lambda points: basis_design(bases, points, space.trend, bool(space.n_biases), room)
 
 
 def _on_boxes(statement: Statement, options: Options) -> Statement | None:

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from socpkern._types import Floats, Mask
-from socpkern.engines._engine import Certified, Draws, Engine, Fold, Profile, Sampling
-from socpkern.engines.spline._draws import gaussian_draws
+from socpkern.engines._engine import Certified, Engine, FeatureMap, Fold, Profile
 from socpkern.engines.spline._fit import SplineSearch
 from socpkern.engines.spline._groups import is_separable
 from socpkern.engines.spline._newton import Newton
 from socpkern.engines.spline.objective._objective import Objective, make_objective
 from socpkern.engines.spline.shapes._listed import ContradictionError
+from socpkern.kernels.splines._design import KEPT_SHARE, table_design
 from socpkern.kernels.splines._spline import FeatureKernel
 from socpkern.kernels.splines._table import as_table
 from socpkern.problem._options import Options
@@ -59,10 +59,10 @@ class SplineEngine(Engine):
 
         return optimum
 
-    def draws(self, statement: Statement, sampling: Sampling, need_shapes: bool) -> Draws:
-        search = SplineSearch(statement, self.options, self._newton(statement))
-        search.run()
-        return gaussian_draws(search, sampling, need_shapes)
+    def features(self, statement: Statement) -> FeatureMap:
+        table, has_intercept = as_table(statement.space.kernel), bool(statement.space.n_biases)
+        room = KEPT_SHARE * self.options.max_memory
+        return lambda points: table_design(table, points, has_intercept, room)
 
     def _newton(self, statement: Statement) -> Newton:
         return Newton(make_objective(statement, self.options))

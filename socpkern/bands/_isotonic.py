@@ -1,7 +1,7 @@
-"""Limits for one input, held on a grid and sorted there where the fit is monotone.
+"""Limits for one input, held on a grid and made monotone there by isotonic regression.
 
-Sorting cannot take a monotone truth out of a band (Chernozhukov, Fernández-Val and Galichon,
-2009). Projecting each random curve can: on a flat stretch, they would all tilt.
+Isotonic regression keeps order, so it cannot take a monotone truth out of a band. Its weights are
+the precisions, so a limit that is wild where data are scarce yields to its neighbours.
 """
 
 import itertools
@@ -9,21 +9,21 @@ import itertools
 import numpy as np
 
 from socpkern._types import Floats, Indices, Mask
+from socpkern.bands._settings import SHAPING
 from socpkern.kernels._operators import along
 from socpkern.model._model import Model
 
-STEPS_PER_PIECE, LEAST_STEPS = 6, 100
-
 
 class Grid:
-    """Points along a spline's knots, and what the shapes say at and between them."""
+    """Points along some knots, and what the shapes say at and between them."""
 
-    def __init__(self, model: Model, knots: Floats) -> None:
+    def __init__(self, model: Model, knots: Floats, pins: Floats) -> None:
         floors = [floor for shape in model.shapes for floor in shape.floors(model.units)]
         parts = [(f, np.ravel(part.bounds)) for f in floors for part in f.region.convex_parts(1)]
         pieces = len(knots) - 1
-        steps = np.linspace(0, pieces, max(STEPS_PER_PIECE, LEAST_STEPS // pieces) * pieces + 1)
-        ends = np.append(model.units.domain.bounds, [own for _, own in parts])
+        per_piece = max(SHAPING.steps_per_piece, SHAPING.least_steps // pieces)
+        steps = np.linspace(0, pieces, per_piece * pieces + 1)
+        ends = np.concatenate([*model.units.domain.bounds, pins, *(own for _, own in parts)])
         self.x = x = np.union1d(np.interp(steps, np.arange(len(knots)), knots), ends)
         # The first row is about the curve, and the second about its negative.
         self.rises, self.floors = (
@@ -37,18 +37,21 @@ class Grid:
             elif floor.operator == sign * along(1, 0) and floor.bound >= 0.0:
                 self.rises[i] |= inside[1:] & inside[:-1]
 
-    def shaped(self, values: Floats) -> Floats:
+    def shaped(self, values: Floats, errors: Floats) -> Floats:
         """Make the columns of a (points, k) array monotone and bounded where the fit is."""
+        weights = np.maximum(errors / (errors.max() or 1.0), SHAPING.least_error) ** -2
         is_step = ~self.rises.all(axis=0)  # a flat stretch counts as one point
         starts = np.flatnonzero(np.append(True, is_step))
-        values = np.add.reduceat(values, starts) / np.diff(starts, append=len(self.x))[:, None]
+        totals = np.add.reduceat(weights, starts)
+        values = np.add.reduceat(weights * values, starts) / totals
         lower, negated = np.maximum.reduceat(self.floors, starts, axis=1)
         runs = [
             *_runs(self.rises[0, is_step]),
             *(run[::-1] for run in _runs(self.rises[1, is_step])),
         ]
-        for run in runs:
-            values[run] = np.sort(values[run], axis=0)
+        # Two runs may share an end. Each can only raise a peak, and only lower a trough.
+        for run, k in itertools.product(runs, range(values.shape[1])):
+            values[run, k] = isotonic(values[run, k], totals[run, k])
         for run in runs * 2:  # a bound holds further along a run, and then along the next
             lower[run] = np.maximum.accumulate(lower[run])
             negated[run[::-1]] = np.maximum.accumulate(negated[run[::-1]])
@@ -61,6 +64,21 @@ class Grid:
         left, right = values[i], values[i + 1]
         line = left + shares[:, None] * (right - left)
         return np.clip(line, np.minimum(left, right), np.maximum(left, right))
+
+
+def isotonic(values: Floats, weights: Floats) -> Floats:
+    """Return the nearest increasing sequence, by pooling adjacent violators."""
+    pools: list[tuple[float, float, int]] = []  # the mean, weight and length of each
+    for mean, weight in zip(values.tolist(), weights.tolist(), strict=True):
+        length = 1
+        while pools and pools[-1][0] > mean:
+            earlier, mass, more = pools.pop()
+            mean += (earlier - mean) * mass / (mass + weight)
+            weight += mass
+            length += more
+        pools.append((mean, weight, length))
+    means, _, lengths = zip(*pools, strict=True)
+    return np.repeat(means, lengths)
 
 
 def _runs(links: Mask) -> list[Indices]:

@@ -1,0 +1,61 @@
+"""The constants of bands."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Undersmoothing:
+    """How the ridge of a band is found. At the best ridge, the bias is as large as the noise."""
+
+    share: float = 1 / 3  # of the fit's ridge, at most
+    plausible: float = 3.84  # in −2 log of the marginal likelihood: the ridge's own 95% interval
+    further: float = 0.07  # a simultaneous band holds at this share too, as any one bias spoils it
+    step: float = 3.0  # between the ridges that are tried
+    least: float = 1e-11  # below it, rounding in the Gram matrix outweighs the ridge
+    smoothest: float = 30.0  # above it, a curve is all but constant
+
+
+@dataclass(frozen=True)
+class GramSampling:
+    """How many of a large table's points a Gram matrix takes. The estimate itself takes all."""
+
+    points_per_feature: int = 20  # standard errors are then too large by a few per cent at most
+    points: tuple[int, int] = (20_000, 100_000)  # the range of that number
+    accuracy: float = 0.05  # of conjugate gradients, in squared standard errors over all directions
+    most_steps: int = 50  # of them; about five do
+
+
+@dataclass(frozen=True)
+class ErrorSettings:
+    """How standard errors and critical values are estimated."""
+
+    prior_share: float = 0.5  # of the prior's variance is added, for the bias that is left
+    chosen: float = 1.0  # degrees of freedom that go to the choice of the kernel and the ridge
+    least_residual: float = 3.0  # degrees of freedom kept for the noise, or half of the rows
+    exact_width: int = 600  # features up to which the root of the covariance is exact
+    probes: int = 256  # random rows of a wider one, for standard errors good to 4%
+    draws: int = 2000  # of the largest standardised error, for a simultaneous band
+    judged_rows: int = 4000  # at most, on which that error is taken
+    chunk: int = 4096  # points at a time
+
+
+@dataclass(frozen=True)
+class ShapingSettings:
+    """How a limit is replaced by the nearest monotone function."""
+
+    steps_per_piece: int = 8  # of the grid along one input
+    least_steps: int = 400  # of that grid, so that its corners do not show
+    least_error: float = 1e-6  # of the largest on that grid: at an equality the error is zero
+    least_points: int = 1000  # of the training rows, at which a limit of several inputs is fitted
+    points_per_feature: int = 3  # more of them; a limit has no noise, so few will do
+    uniform_share: float = 0.25  # of the shuffled entries are uniform, to reach sparse tails
+    most_weight: float = 100.0  # times the median, lest the points near an equality have it all
+    ridge_share: float = 1 / 30  # of the band's ridge, so that the limit is not smoothed twice
+    accuracy: float = 2e-3  # of the errors' variance: the optimality gap of that fit
+    least_gap: float = 1e-5  # relative; the solvers seldom prove less
+
+
+UNDERSMOOTHING = Undersmoothing()
+GRAMS = GramSampling()
+ERRORS = ErrorSettings()
+SHAPING = ShapingSettings()
