@@ -95,7 +95,8 @@ class ShapeConstrainedClassifier(Estimator):
             return target
         first, second = self._class_weights(target, weights)
         factors = first * (1.0 - target.y) + second * target.y
-        return target._replace(y=second * target.y / factors, class_weights=factors)
+        y = second * target.y / factors
+        return target._replace(y=y, class_weights=factors, outcome_weights=(first, second))
 
     def _class_weights(self, target: Target, weights: Floats) -> list[float]:
         given, classes = self.class_weight, target.classes or ()

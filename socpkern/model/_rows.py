@@ -20,6 +20,7 @@ class Target(NamedTuple):
     classes: tuple[Any, ...] | None = None
     class_weights: Floats | None = None  # of each row. They do not count as observations
     are_proportions: bool = False  # whether y holds shares of as many trials as the weights say
+    outcome_weights: tuple[float, float] = (1.0, 1.0)  # the class weights of a 0 and of a 1
 
 
 class Rows(NamedTuple):

@@ -94,5 +94,8 @@ def read_training(
         count = _count(samples, weights[kept], are_levels)
         if count != len(rows.y):  # the given rows are not the observations
             samples = replace(samples, shares=None)
+    if target.class_weights is not None and count == weights.sum():  # the weights count rows
+        own = np.where(samples.y[:, 0] > 0.0, *target.outcome_weights[::-1])
+        samples = replace(samples, shares=own / weighed.sum())
     about_y = name_of(y), target.classes, preview, offset is not None, target.are_proportions
     return rows, Training(samples, count, labels, columns, *about_y)
