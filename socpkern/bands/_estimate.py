@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from socpkern._types import EPS, Floats
+from socpkern._types import EPS, Floats, Indices
 from socpkern.bands._ridges import RidgeFits, smooth, systems_of
 from socpkern.bands._settings import ERRORS, UNDERSMOOTHING
 from socpkern.engines._engine import FeatureMap
@@ -110,7 +110,7 @@ def estimate(
     noises = family.slope_noise(samples, count, fitted, tools)
     curves = []
     for q, noise in enumerate(noises):
-        working = _WorkingProblem(statement, design, n_free, fitted[q], noise, count)
+        working = _WorkingProblem(statement, design, n_free, fitted[q], noise, count, rng)
         equations = [each for each in statement.equations if each.W[q]]
         rows, values = _equalities(equations, features, design.width)
         curves.append([working.estimate(share, rows, values, rng) for share in shares])
@@ -128,6 +128,13 @@ def _equalities(
     return rows, np.array([each.value for each in equations])
 
 
+def _probes(width: int, count: int | None, rng: np.random.Generator) -> Floats:
+    """Return rows Z with ZᵀZ = I: exactly, or on average if there are to be `count` of them."""
+    if count is None:
+        return np.eye(width)
+    return rng.choice([-1.0, 1.0], (count, width)) / math.sqrt(count)
+
+
 class _WorkingProblem:
     """One curve's weighted least squares at the fit, with its noise and its band's ridge."""
 
@@ -139,6 +146,7 @@ class _WorkingProblem:
         fitted: Floats,
         noise: SlopeNoise,
         count: float,
+        rng: np.random.Generator,
     ) -> None:
         samples = statement.samples
         scale = float(samples.weights @ noise.curvatures)
@@ -165,9 +173,23 @@ class _WorkingProblem:
 
         self.residual_freedom = math.inf
         if noise.is_estimated:
+            self._allow_for_leverage(np.diff(samples.starts), rng)
             self.residual_freedom = max(count - self.fit.freedom - ERRORS.chosen, least_residual)
             self.variances *= count / self.residual_freedom
         self._middles = systems_of(design, self.variances)
+
+    def _allow_for_leverage(self, repeats: Indices, rng: np.random.Generator) -> None:
+        """Raise the variances of rows that the fit follows more than most towards the average.
+
+        Their own residuals, as those of a rare level, are small whatever the noise.
+        """
+        weights, design = self.fits.weights, self.fits.design
+        is_cheap = design.width**2 * len(weights) <= ERRORS.exact_leverages
+        probes = _probes(design.width, None if is_cheap else ERRORS.leverage_probes, rng)
+        values = design.predict(self.fit.system.draws(probes))
+        leverages = weights * np.einsum("ij,ij->j", values, values) / repeats
+        doubt = np.clip(ERRORS.leverage_rate * (leverages - leverages.mean()), 0.0, 1.0)
+        self.variances += doubt * np.maximum(weights * self.variances.sum() - self.variances, 0.0)
 
     def estimate(
         self, share: float, rows: Floats, values: Floats, rng: np.random.Generator
@@ -177,10 +199,9 @@ class _WorkingProblem:
         fit = self.fit if ridge == self.fit.ridge else self.fits.at(ridge)
         prior = ERRORS.prior_share * ridge * self.variances.sum() * self.fits.penalised
         middle = self._middles(prior)
-        if design.width <= ERRORS.exact_width:
-            probes = np.eye(design.width)
-        else:
-            probes = rng.choice([-1.0, 1.0], (ERRORS.probes, design.width)) / ERRORS.probes**0.5
+        probes = _probes(
+            design.width, ERRORS.probes if design.width > ERRORS.exact_width else None, rng
+        )
         x, root = fit.x, fit.system.solve(middle.times(middle.draws(probes)))
         if len(rows):
             responses = fit.system.solve(rows)

@@ -32,6 +32,9 @@ class ErrorSettings:
     prior_share: float = 0.5  # of the prior's variance is added, for the bias that is left
     chosen: float = 1.0  # degrees of freedom that go to the choice of the kernel and the ridge
     least_residual: float = 3.0  # degrees of freedom kept for the noise, or half of the rows
+    leverage_rate: float = 4.0  # so a row of a level with four rows has at least the mean variance
+    exact_leverages: float = 1e9  # multiplications up to which leverages are exact
+    leverage_probes: int = 16  # random rows that estimate them otherwise, as they only steer
     exact_width: int = 600  # features up to which the root of the covariance is exact
     probes: int = 256  # random rows of a wider one, for standard errors good to 4%
     draws: int = 2000  # of the largest standardised error, for a simultaneous band
