@@ -58,7 +58,7 @@ def lines(table: Table) -> dict[int, int]:
     return {j: start + line for j, start in mains if (line := table.factor(j).line) is not None}
 
 
-class Part(NamedTuple):
+class OwnRidge(NamedTuple):
     """Features of a numeric column that have a ridge of their own, apart from its curve's."""
 
     column: int
@@ -66,16 +66,16 @@ class Part(NamedTuple):
     scale: str  # the field of the column that multiplies them
 
 
-def own_parts(table: Table) -> list[Part]:
+def own_parts(table: Table) -> list[OwnRidge]:
     """Return the straight lines, and each column's extra states.
 
     A strong effect of a special or a missing value says nothing of how much its curve bends.
     """
-    parts = [Part(j, slice(place, place + 1), "slope") for j, place in lines(table).items()]
+    parts = [OwnRidge(j, slice(place, place + 1), "slope") for j, place in lines(table).items()]
     for term in (term for term in table.terms if len(term.inputs) == 1):
         coding, stop = table.factor(term.inputs[0]).coding, term.span.stop
         if count := len(coding.special_values) + coding.takes_missing:
-            parts.append(Part(term.inputs[0], slice(stop - count, stop), "extra_scale"))
+            parts.append(OwnRidge(term.inputs[0], slice(stop - count, stop), "extra_scale"))
     return parts
 
 
