@@ -15,6 +15,7 @@ from socpkern.reading._raw import EMPTY
 Curves = Callable[[Floats], Floats]  # from placed points to (n, Q) values, or (n, Q, 2) limits
 PANELS_PER_ROW, MOST_PANELS = 4, 24
 CURVE_POINTS, MAP_POINTS = 400, 60
+MOST_BARS, MOST_NAMED_LINES = 100, 10  # of levels; Matplotlib has ten colours
 
 
 class _Picture(NamedTuple):
@@ -151,13 +152,14 @@ def _panel(ax: Any, model: Model, picture: _Picture, legend: bool) -> None:
     axes = [Axis(model, j, count) for j in picture.inputs]
     mesh, X = _mesh(model, axes, picture.inputs)
     if len(axes) == 2:
-        _map(
-            ax,
-            model,
-            picture,
-            axes,
-            picture.curves(X)[:, model.units.n_curves // 2].reshape(mesh[0].shape),
-        )
+        values = picture.curves(X)[:, model.units.n_curves // 2].reshape(mesh[0].shape)
+        if axes[0].is_text == axes[1].is_text:
+            _map(ax, model, picture, axes, values)
+        else:
+            axes, values = (axes[::-1], values.T) if axes[0].is_text else (axes, values)
+            _lines(ax, _title(model, picture), axes[0], axes.pop(), values)
+    elif len(axes[0].codes) > MOST_BARS and axes[0].is_text:
+        _ranked(ax, model, picture, axes.pop(), X)
     else:
         (_bars if axes[0].is_text else _curves)(ax, model, picture, axes[0], X)
         ax.set_ylabel(picture.title)
@@ -186,6 +188,30 @@ def _bars(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> No
             alpha=0.7,
             yerr=errors,
         )
+
+
+def _ranked(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> None:
+    """Draw many levels' values in increasing order."""
+    values = picture.curves(X)
+    order = np.argsort(values[:, model.units.n_curves // 2], kind="stable")
+    values, limits = values[order], picture.limits and picture.limits(X)[order]
+    for q, colour in enumerate(_colours(model)):
+        ax.plot(values[:, q], color=colour)
+        if limits is not None:
+            ax.fill_between(axis.codes, *limits[:, q].T, color=colour, alpha=0.2, linewidth=0)
+    ax.set(xlabel=f"{axis.label}: {len(X):,} levels, sorted", ylabel=picture.title)
+
+
+def _lines(ax: Any, title: str, axis: Axis, text: Axis, values: Floats) -> None:
+    """Draw a line along a numeric input for each level: (levels, points) values."""
+    x, levels = axis.shown(axis.codes), text.column.levels
+    if len(levels) > MOST_NAMED_LINES:
+        ax.plot(x, values.T, color="C0", linewidth=0.8, alpha=min(4.0 / len(levels) ** 0.5, 1.0))
+        ax.set_title(f"a line for each of {len(levels):,} levels of {text.label}", size="small")
+    else:
+        names = ["(missing)" if level is None else plain(level[:18]) for level in levels]
+        ax.legend(ax.plot(x, values.T), names, title=text.label, fontsize="x-small")
+    ax.set_ylabel(title)
 
 
 def _curves(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> None:
@@ -223,9 +249,14 @@ def _extras(ax: Any, model: Model, axis: Axis, values: Floats, limits: Floats | 
     strip.tick_params(left=False, labelleft=False)
 
 
+def _title(model: Model, picture: _Picture) -> str:
+    """Name a picture of two inputs, which shows only the middle quantile."""
+    levels = model.quantiles
+    return f"{picture.title}, level {levels[len(levels) // 2]:g}" if levels else picture.title
+
+
 def _map(ax: Any, model: Model, picture: _Picture, axes: list[Axis], values: Floats) -> None:
-    levels, (x, y) = model.quantiles, (axis.shown(axis.codes) for axis in axes)
-    title = f"{picture.title}, level {levels[len(levels) // 2]:g}" if levels else picture.title
+    title, (x, y) = _title(model, picture), (axis.shown(axis.codes) for axis in axes)
     if model.first_term.has_centred_effects and picture.is_effect:
         size = np.abs(values).max() or 1.0
         filled = ax.pcolormesh(

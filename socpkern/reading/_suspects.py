@@ -12,7 +12,7 @@ from socpkern._types import Indices
 from socpkern.reading._labels import value_of
 from socpkern.reading._raw import RawColumn
 
-MAX_LEVELS, MAX_ALL_LEVELS = 2_000, 5_000  # in one column, and in a table
+MAX_LEVELS, MAX_ALL_LEVELS = 50_000, 200_000  # in one column, and in a table
 EXAMINED_LEVELS = 2_000  # the commonest ones, which decide whether text is numbers or dates
 DISTINCT_SHARE, FEWEST_ROWS = 0.8, 10  # from which a column is taken to name its rows
 MANY_QUANTITIES = 20  # more levels than this, such as "12.5 kg", are measurements and not sizes

@@ -18,15 +18,16 @@ from socpkern.families._working import Chooser, KernelScores, WorkingModel
 from socpkern.kernels._base import Kernel, needs_bandwidth
 from socpkern.kernels.splines._design import KEPT_SHARE, table_design
 from socpkern.kernels.splines._spline import Spline
-from socpkern.kernels.splines._table import Inputs, Table, as_table
+from socpkern.kernels.splines._table import Inputs, Table, as_table, can_pair
 from socpkern.model._categories import find
 from socpkern.model._task import Task
 from socpkern.model._units import moments
 from socpkern.tuning._curve import CurveChooser
 from socpkern.tuning._evidence import ridge_chooser
-from socpkern.tuning._factors import check_size, make_factors
+from socpkern.tuning._factors import COLUMNS, check_size, make_factors
 from socpkern.tuning._gaussian import GAUSSIAN, GaussianChooser
 from socpkern.tuning._leave_one_out import LeaveOneOut
+from socpkern.tuning._level_curves import CURVES
 from socpkern.tuning._pins import PinnedPoints
 from socpkern.tuning._shape_structure import Pair, ShapeStructure
 from socpkern.tuning._subsample import subsample
@@ -175,13 +176,17 @@ class Defaults:
         groups: list[Inputs] = [(j,) for j in order if factors[j] is not None]
         required = self.structure.required - set(map(Pair, self.pairs))
         for pair in [*self.pairs, *sorted(tuple(sorted(own)) for own in required)]:
-            if all(getattr(factors[j], "rank", 0) for j in pair):
-                groups.append(pair)
-            elif all(factors[j] is not None for j in pair):
+            first, second = (factors[j] for j in pair)
+            if first is None or second is None:
+                continue
+            if not can_pair(first, second):
                 names = " and ".join(map(self.task.plain_units.name, pair))
                 raise ValueError(
-                    f"interactions pairs {names}, but one has too many levels or one value"
+                    f"interactions pairs {names}, but one has too many levels or one value. Text "
+                    f"may have {CURVES.most_levels} levels beside numbers, and "
+                    f"{COLUMNS.most_paired_levels} beside text"
                 )
+            groups.append(pair)
         return Table(factors, tuple(groups), (1.0,) * len(groups), labels)
 
     def _gaussian(self, most_points: int) -> Chooser:

@@ -16,6 +16,7 @@ from socpkern.reading._columns import Column
 from socpkern.reading._raw import ORDERED, TEXT
 from socpkern.reading._suspects import MAX_ALL_LEVELS
 from socpkern.tuning._knots import meshed, positions, quantile_knots, rank_warp, without_near_ties
+from socpkern.tuning._level_curves import curve_rank
 
 MAX_COLUMNS = 1_000
 
@@ -71,7 +72,8 @@ def make_factors(
             by_level = np.bincount(x.astype(np.int64), weights, len(column.levels) + 1)
             is_few = len(column.levels) <= COLUMNS.most_paired_levels
             own = min(rank, len(values) - 1) if is_few else 0
-            factors.append(Levels(column.levels, tuple(by_level.tolist()), own, is_centred=is_few))
+            curves = curve_rank(len(column.levels))
+            factors.append(Levels(column.levels, tuple(by_level.tolist()), own, is_few, curves))
         else:
             known = values < column.ceiling
             spline = _spline(values[known], masses[known], count, given, marks)

@@ -9,7 +9,7 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.families._working import Regression
-from socpkern.kernels.splines._table import Inputs, Table
+from socpkern.kernels.splines._table import Inputs, Table, curves_of
 from socpkern.tuning._evidence import RidgePath
 
 COMPONENTS = 4  # of each column: enough to tell which pairs matter
@@ -23,7 +23,8 @@ class PairRanking:
     def __init__(
         self, table: Table, inputs: Sequence[int], points: Floats, working: Regression
     ) -> None:
-        self.inputs, self.working = inputs, working
+        inputs = [j for j in inputs if table.factor(j).rank]
+        self.table, self.inputs, self.working = table, inputs, working
         count, k = len(inputs), COMPONENTS
         self.scores = np.zeros((count, k, len(points)), dtype=np.float32)
         for own, j in zip(self.scores, inputs, strict=True):
@@ -46,7 +47,7 @@ class PairRanking:
         self.path = RidgePath(grams, RIDGES[None])
 
     def ranked(self, residuals: Floats, precisions: Floats) -> list[tuple[Inputs, float, float]]:
-        """Return each pair, its gain and its ridge, best first, for (targets, points) residuals."""
+        """Return each pair, its gain and its ridge, for (targets, points) residuals."""
         count, k, _ = self.scores.shape
         flat, strengths = self.scores.reshape(count * k, -1), np.zeros((len(self.first), k * k))
         for own, precision in zip(residuals * self.working.weights, precisions, strict=True):
@@ -58,5 +59,5 @@ class PairRanking:
             strengths += precision / len(precisions) * (cross @ self.path.axes)[:, 0] ** 2
         gains = (self.path.explained(strengths[:, None]) - self.path.complexity)[:, 0]
         best, ridges = gains.max(axis=1), RIDGES[gains.argmax(axis=1)]
-        pairs = list(itertools.combinations(self.inputs, 2))
-        return [(pairs[i], best[i], ridges[i]) for i in np.argsort(-best, kind="stable")]
+        found = zip(itertools.combinations(self.inputs, 2), best, ridges, strict=True)
+        return [own for own in found if not curves_of(*map(self.table.factor, own[0]))]

@@ -101,7 +101,8 @@ class TermRegression:
         self.owners: Indices = np.repeat(len(parts) + np.arange(len(sizes)), sizes)
         for place, part in enumerate(parts):
             self.owners[part.features] = place
-        kinds = [part.scale for part in parts] + [str(len(group)) for group in table.groups]
+        kinds = [part.scale for part in parts]
+        kinds += [str((len(term.inputs), term.level_axis is None)) for term in table.terms]
         self.kinds = np.unique(kinds, return_inverse=True)[1]
 
         is_levels = [len(term.inputs) == 1 and term.level_axis is not None for term in table.terms]

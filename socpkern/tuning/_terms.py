@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,8 +14,9 @@ from socpkern._types import Floats
 from socpkern.families._working import KernelScores, Regression, Smoothed
 from socpkern.kernels.splines._design import table_design
 from socpkern.kernels.splines._factors import Numbers
-from socpkern.kernels.splines._table import Inputs, Table
+from socpkern.kernels.splines._table import Inputs, Table, can_pair
 from socpkern.tuning._factors import COLUMNS
+from socpkern.tuning._level_curves import CurveRanking, can_afford, with_bends
 from socpkern.tuning._pairs import PairRanking
 from socpkern.tuning._shape_structure import ShapeStructure
 from socpkern.tuning._term_weights import (
@@ -68,6 +70,10 @@ class TableChooser:
         fit = regression.optimise(working, ridges, self.fit)
         if is_full and self.most_pairs != 0:
             regression, fit = self._add_pairs(working, regression, fit)
+        if is_full and (bent := with_bends(regression.design, working, fit)):
+            design = table_design(bent[0], self.design.points, True, self.design.room)
+            regression = TermRegression(design, working.weights)
+            fit = regression.optimise(working, bent[1], None)
         self.design, self.regression, self.fit = regression.design, regression, fit
         table, ridge = with_weights(regression.table, fit.ridges)
         grid = np.array([COLUMNS.bandwidth]), np.array([ridge]), np.array([[fit.score]])
@@ -93,19 +99,21 @@ class TableChooser:
         terms = zip(table.groups, fit.ridges[-len(table.groups) :], strict=True)
         ridges = {group[0]: ridge for group, ridge in terms if len(group) == 1}
         strongest = sorted(ridges, key=ridges.__getitem__)[: PAIRS.most_columns]
-        inputs = [j for j in ridges if j in strongest and table.factor(j).rank]
-        if len(inputs) < 2:
+        inputs = [j for j in ridges if j in strongest]
+        if not any(can_pair(*map(table.factor, own)) for own in itertools.combinations(inputs, 2)):
             return regression, fit
         if len(points) > COLUMNS.many_rows and len(ridges) == len(table.groups):
             table = _with_ranks(table, ridges)
-        ranking = PairRanking(table, inputs, points, working)
+        rankings = [kind(table, inputs, points, working) for kind in (PairRanking, CurveRanking)]
         # A shape over all terms at once is dear to impose on a large tree of pairs.
         rounds = 1 if self.structure.is_forest else PAIRS.rounds
         most = PAIRS.per_round * rounds if self.most_pairs is None else self.most_pairs
         updates = UPDATES.most if regression.is_exact else PAIRS.quick_updates
         while True:
-            ranked = ranking.ranked(working.means - fit.values, fit.precisions)
-            new = self._pick(ranked, [group for group in table.groups if len(group) == 2], most)
+            residuals = working.means - fit.values
+            ranked = [each for own in rankings for each in own.ranked(residuals, fit.precisions)]
+            ranked.sort(key=lambda each: -each[1])
+            new = self._pick(ranked, table, most)
             if not new:
                 return regression, fit
             groups = (*table.groups, *new)
@@ -119,10 +127,11 @@ class TableChooser:
             regression, fit = wider, better
 
     def _pick(
-        self, ranked: Sequence[tuple[Inputs, float, float]], pairs: list[Inputs], most: int
+        self, ranked: Sequence[tuple[Inputs, float, float]], table: Table, most: int
     ) -> dict[Inputs, float]:
         """Return the next pairs, with a ridge for each."""
         new: dict[Inputs, float] = {}
+        pairs = [group for group in table.groups if len(group) == 2]
         for pair, gain, ridge in ranked:
             count = len(pairs) + len(new)
             if len(new) == PAIRS.per_round or count >= most:
@@ -131,7 +140,8 @@ class TableChooser:
             is_noise = chance * len(ranked) > PAIRS.false_share * (count + 1)
             if is_noise or gain < PAIRS.least_gain * math.log(len(ranked)):
                 break
-            if set(pair) not in map(set, pairs) and self.structure.allows(pair, [*pairs, *new]):
+            is_new = set(pair) not in map(set, pairs) and can_afford(table, pair, [*pairs, *new])
+            if is_new and self.structure.allows(pair, [*pairs, *new]):
                 new[pair] = ridge
         return new
 

@@ -163,9 +163,9 @@ def test_levels_that_differ_in_case_get_a_warning(model):
 def test_the_limits_are_stated():
     with pytest.raises(ValueError, match="1,001 columns, above the limit of 1,000"):
         fit(np.eye(3, 1001), [1, 2, 3], ())
-    names = [f"level {i % 2001}x" for i in range(6000)]
-    with pytest.raises(ValueError, match="2,001 levels, above the limit of 2,000"):
-        fit(pd.DataFrame({"name": names}), np.arange(6000), ())
+    names = pd.Categorical([f"level {i}x" for i in range(50_001)])
+    with pytest.raises(ValueError, match="50,001 levels, above the limit of 50,000"):
+        fit(pd.DataFrame({"name": names}), np.arange(50_001), ())
 
 
 def test_text_has_no_order():

@@ -17,6 +17,9 @@ from socpkern.kernels.splines._cubics import DEGREE, Cubics
 from socpkern.kernels.splines._spline import Spline
 
 EXTRA_SIZE = 0.7  # of an extra state's own effect, beside a column's features of norm 1
+# A level's line is straight if it has this correlation with the warp, whose slope is noisy. A
+# normal column has 0.98. A skewed one takes the warp, lest a few far rows set the line's slope.
+LIKE_ITS_WARP = 0.95
 
 Loadings = Any  # a (raw functions, features) matrix: dense, or a sparse one of levels' indicators
 
@@ -160,6 +163,28 @@ class Numbers(Factor):
         loadings[:, loadings.shape[1] - len(self.extras) :] /= self.extra_scale
         return np.delete(loadings, self.cubics.size, axis=1) if self.slope else loadings
 
+    @functools.cached_property
+    def curve_loadings(self) -> Floats:
+        """What a level's own curve is made of: a line, and then `rank` − 1 bends.
+
+        The bends are the principal components of what the line leaves.
+        """
+        shares = np.array(self.shares or np.ones(self.size))
+
+        def standardised(at_sites: Floats) -> Floats:
+            own, weights = self.cubics.interpolation @ at_sites, shares[: self.cubics.size]
+            own -= np.average(own, weights=weights if weights.any() else None)
+            own = np.pad(own, (0, len(self.extras)))
+            return np.asarray(own / (np.sqrt(shares @ own**2) or 1.0))
+
+        sites = self.cubics.sites
+        line = standardised((sites - sites[0]) / np.ptp(sites))
+        if shares @ (line * (warped := standardised(self.spline.positions))) < LIKE_ITS_WARP:
+            line = warped
+        rest = self._paired() - np.outer(line, (shares * line) @ self._paired())
+        axes = np.linalg.svd(np.sqrt(shares)[:, None] * rest, full_matrices=False)[2]
+        return np.column_stack([line, rest @ axes.T])[:, : self.rank]
+
     def _uncentred(self) -> Floats:
         loadings = self.spline.loadings
         if self.slope:
@@ -190,7 +215,7 @@ class Levels(Factor):
     rank: int = 0
     is_centred: bool = True
     # If positive, a pair with a numeric column gives each level a curve of its own, which has at
-    # most so many of that column's components.
+    # most so many of that column's `curve_loadings`.
     curve_rank: int = 0
 
     def __post_init__(self) -> None:

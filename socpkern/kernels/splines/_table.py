@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,13 +65,39 @@ def contract(matrices: list[Loadings], core: Floats) -> Floats:
     return whole.reshape(len(whole), *half.shape[1:])
 
 
-def _pair(first: Factor, second: Factor) -> tuple[tuple[Loadings, ...], Mask]:
-    """Return a pair's loadings, and which of their products are features."""
+class Curves(NamedTuple):
+    """A pair in which each level of a text column has these features of a numeric one."""
+
+    text: Levels
+    loadings: Floats
+
+    def scales(self, bend: float) -> Floats:
+        """Return a factor for each feature: 1 for the line, and then the powers of `bend`."""
+        return bend ** np.arange(self.loadings.shape[1], dtype=np.float64)
+
+
+def curves_of(first: Factor, second: Factor) -> Curves | None:
+    """Return a pair's curves, if it has one for each level."""
     for text, numeric in ((first, second), (second, first)):
         if isinstance(text, Levels) and text.curve_rank and isinstance(numeric, Numbers):
-            own = text.indicators, numeric.components[0][:, : text.curve_rank]
-            loadings = own if text is first else own[::-1]
-            return loadings, np.ones([each.shape[1] for each in loadings], dtype=bool)
+            return Curves(text, numeric.curve_loadings[:, : text.curve_rank])
+    return None
+
+
+def can_pair(first: Factor, second: Factor) -> bool:
+    """Say whether a pair of these columns would have any features."""
+    curves = curves_of(first, second)
+    return bool(curves.loadings.size if curves else first.rank and second.rank)
+
+
+def _pair(
+    first: Factor, second: Factor, bends: Iterator[float]
+) -> tuple[tuple[Loadings, ...], Mask]:
+    """Return a pair's loadings, and which of their products are features."""
+    if curves := curves_of(first, second):
+        own = curves.text.indicators, curves.loadings * curves.scales(next(bends, 1.0))
+        loadings = own if curves.text is first else own[::-1]
+        return loadings, np.ones([each.shape[1] for each in loadings], dtype=bool)
     strengths = np.outer(first.components[1], second.components[1])
     kept = strengths >= FAINTEST_PRODUCT * strengths.max(initial=0.0)
     return (first.components[0], second.components[0]), kept
@@ -85,11 +111,13 @@ class Table(FeatureKernel):
     groups: tuple[Inputs, ...]
     weights: tuple[float, ...]
     labels: tuple[str | int, ...] | None = None  # of the columns that it was made for
+    # For each pair with a curve per level, in order: how fast its features shrink, or else 1.
+    bends: tuple[float, ...] = ()
     _is_raw: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         weights = tuple(positive(weight, "a term's weight") for weight in self.weights)
-        store(self, weights=weights)
+        store(self, weights=weights, bends=tuple(positive(own, "a bend") for own in self.bends))
         for group, _ in zip(self.groups, weights, strict=True):
             known = all(j >= 0 and isinstance(self.columns[j], Factor) for j in group)
             if not known or len(set(group)) != len(group) or len(group) not in (1, 2):
@@ -113,7 +141,7 @@ class Table(FeatureKernel):
             raise ValueError(f"the kernel is for the columns {list(own)}, but X has {list(labels)}")
         columns = tuple(self.columns[own.index(label)] for label in labels)
         groups = tuple(tuple(labels.index(own[j]) for j in group) for group in self.groups)
-        return Table(columns, groups, self.weights, labels)
+        return replace(self, columns=columns, groups=groups, labels=labels)
 
     @property
     def is_numeric(self) -> bool:
@@ -144,7 +172,7 @@ class Table(FeatureKernel):
     @functools.cached_property
     def terms(self) -> list[Term]:
         """The terms, laid out one after the other."""
-        terms, start = [], 0
+        terms, start, bends = [], 0, iter(self.bends)
         for group, weight in zip(self.groups, self.weights, strict=True):
             factors = [self.factor(j) for j in group]
             if self._is_raw:
@@ -154,7 +182,7 @@ class Table(FeatureKernel):
                 loadings = (factors[0].loadings,)
                 kept = np.ones(loadings[0].shape[1], dtype=bool)
             else:
-                loadings, kept = _pair(*factors)
+                loadings, kept = _pair(factors[0], factors[1], bends)
             span = slice(start, start := start + int(kept.sum()))
             terms.append(Term(group, loadings, kept.nonzero(), math.sqrt(weight), span))
         return terms
