@@ -8,7 +8,7 @@ import numpy as np
 
 from socpkern._threads import parallel_map
 from socpkern._types import Floats
-from socpkern.kernels._ridge_system import DenseSystem, RidgeSystem
+from socpkern.kernels._ridge_system import CholeskySystem, RidgeSystem
 
 SLAB = 1 << 21  # entries of the features made at a time
 THREADED_WORK = 2e9  # multiplications in one pass, from which it is shared among threads
@@ -74,7 +74,7 @@ class Design:
 
     def system(self, weights: Floats, ridges: Floats, single: bool = False) -> RidgeSystem:
         """Return the Gram matrix of one vector of weights, plus a ridge for each feature."""
-        return DenseSystem(self.grams(weights[None], single=single)[0] + np.diag(ridges))
+        return CholeskySystem(self.grams(weights[None], single=single)[0] + np.diag(ridges))
 
     def systems(self, weights: Floats, count: int | None = None) -> Callable[[Floats], RidgeSystem]:
         """Return `system` as a function of the ridges, which shares what it can between them.
@@ -82,7 +82,7 @@ class Design:
         A large design may take a sample of about `count` points.
         """
         gram = self.grams(weights[None])[0]
-        return lambda ridges: DenseSystem(gram + np.diag(ridges))
+        return lambda ridges: CholeskySystem(gram + np.diag(ridges))
 
     def moments(
         self, weights: Floats, values: Floats, since: int = 0, single: bool = False

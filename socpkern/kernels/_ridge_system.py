@@ -47,7 +47,7 @@ class RidgeSystem(ABC):
         """Return the Schur complement on some features."""
 
 
-class DenseSystem(RidgeSystem):
+class CholeskySystem(RidgeSystem):
     """By Cholesky's factorisation, which waits until it is needed."""
 
     def __init__(self, matrix: Floats) -> None:

@@ -16,7 +16,7 @@ from socpkern._threads import parallel_results
 from socpkern._types import EPS, TINY, Floats, Indices
 from socpkern.kernels._design import Design, Slab
 from socpkern.kernels._operators import along
-from socpkern.kernels._ridge_system import DenseSystem, RidgeSystem
+from socpkern.kernels._ridge_system import CholeskySystem, RidgeSystem
 from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._level_block import BorderedSystem, LevelBlock
@@ -181,7 +181,7 @@ class CompiledDesign(TableDesign):
         corner = (
             self.dense_gram(weights, single, fitted) + shrunk.T @ shrunk + np.diag(ridges[dense])
         )
-        return BorderedSystem(sparse, dense, levels, fitted, DenseSystem(corner))
+        return BorderedSystem(sparse, dense, levels, fitted, CholeskySystem(corner))
 
     def systems(self, weights: Floats, count: int | None = None) -> Callable[[Floats], RidgeSystem]:
         rows, own = self.sample(weights, count or len(weights))

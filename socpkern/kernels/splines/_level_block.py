@@ -19,7 +19,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from socpkern._types import TINY, Floats, Indices
-from socpkern.kernels._ridge_system import DenseSystem, RidgeSystem
+from socpkern.kernels._ridge_system import CholeskySystem, RidgeSystem
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class BorderedSystem(RidgeSystem):
     dense: Indices
     levels: LevelBlock  # K
     fitted: Floats  # X
-    residual: DenseSystem  # S
+    residual: CholeskySystem  # S
 
     def _joined(self, sparse: Floats, dense: Floats) -> Floats:
         found = np.empty((*dense.shape[:-1], len(self.sparse) + len(self.dense)))
@@ -147,6 +147,6 @@ class BorderedSystem(RidgeSystem):
         whole[np.ix_(~is_sparse, is_sparse)] = border[:, dense].T
         whole[np.ix_(~is_sparse, ~is_sparse)] = corner[np.ix_(dense, dense)]
         links[is_sparse], links[~is_sparse] = border[:, others], corner[np.ix_(dense, others)]
-        links = links @ DenseSystem(corner[np.ix_(others, others)]).inverse_root()
+        links = links @ CholeskySystem(corner[np.ix_(others, others)]).inverse_root()
         whole -= links @ links.T
         return whole

@@ -14,7 +14,7 @@ import numpy as np
 
 from socpkern._types import Floats, Indices
 from socpkern.engines.spline.objective._slabs import DataSlab, DataSlabs, Held, Sums
-from socpkern.kernels._ridge_system import DenseSystem, RidgeSystem
+from socpkern.kernels._ridge_system import CholeskySystem, RidgeSystem
 from socpkern.kernels.splines._design import CompiledDesign, TableDesign
 
 
@@ -76,7 +76,7 @@ def assemble(
     if not isinstance(design, CompiledDesign):
         (grams,) = rows.total(_grams, curvatures)
         np.einsum("qii->qi", grams)[:] += shifts
-        return Hessian([DenseSystem(own) for own in grams], is_exact=True)
+        return Hessian([CholeskySystem(own) for own in grams], is_exact=True)
     count = sample_size(rows, design, effort)
     masses = None if count is None else rows.total(_masses, curvatures)[0]
     drawn, *level_sums = rows.total(functools.partial(_draw, masses, count), curvatures)
