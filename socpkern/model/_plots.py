@@ -7,7 +7,7 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.kernels._operators import along
-from socpkern.model._axes import Axis, plain
+from socpkern.model._axes import MOST_LABELS, Axis, plain
 from socpkern.model._model import Model
 from socpkern.model._terms import importances_of, inputs_of, term_values
 from socpkern.reading._raw import EMPTY
@@ -15,7 +15,7 @@ from socpkern.reading._raw import EMPTY
 Curves = Callable[[Floats], Floats]  # from placed points to (n, Q) values, or (n, Q, 2) limits
 PANELS_PER_ROW, MOST_PANELS = 4, 24
 CURVE_POINTS, MAP_POINTS = 400, 60
-MOST_BARS, MOST_NAMED_LINES = 100, 10  # of levels; Matplotlib has ten colours
+MOST_BARS = 100  # of levels
 
 
 class _Picture(NamedTuple):
@@ -153,7 +153,8 @@ def _panel(ax: Any, model: Model, picture: _Picture, legend: bool) -> None:
     mesh, X = _mesh(model, axes, picture.inputs)
     if len(axes) == 2:
         values = picture.curves(X)[:, model.units.n_curves // 2].reshape(mesh[0].shape)
-        if axes[0].is_text == axes[1].is_text:
+        levels = [len(axis.codes) for axis in axes if axis.is_text]
+        if len(levels) != 1 or levels[0] <= MOST_LABELS:
             _map(ax, model, picture, axes, values)
         else:
             axes, values = (axes[::-1], values.T) if axes[0].is_text else (axes, values)
@@ -204,13 +205,9 @@ def _ranked(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> 
 
 def _lines(ax: Any, title: str, axis: Axis, text: Axis, values: Floats) -> None:
     """Draw a line along a numeric input for each level: (levels, points) values."""
-    x, levels = axis.shown(axis.codes), text.column.levels
-    if len(levels) > MOST_NAMED_LINES:
-        ax.plot(x, values.T, color="C0", linewidth=0.8, alpha=min(4.0 / len(levels) ** 0.5, 1.0))
-        ax.set_title(f"a line for each of {len(levels):,} levels of {text.label}", size="small")
-    else:
-        names = ["(missing)" if level is None else plain(level[:18]) for level in levels]
-        ax.legend(ax.plot(x, values.T), names, title=text.label, fontsize="x-small")
+    style = {"color": "C0", "linewidth": 0.8, "alpha": 4.0 / len(values) ** 0.5}
+    ax.plot(axis.shown(axis.codes), values.T, **style)
+    ax.set_title(f"a line for each of {len(values):,} levels of {text.label}", size="small")
     ax.set_ylabel(title)
 
 

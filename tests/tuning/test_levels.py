@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 from scipy.special import expit
@@ -147,3 +148,14 @@ def test_quantiles_on_many_levels_do_not_cross():
     values = sk.JointQuantileRegressor([0.2, 0.8], [sk.Increasing("x")]).fit(X, y).predict(X)
     assert (np.diff(values) >= 0).all()
     assert rms(values.mean(axis=1) - mean) < 0.28
+
+
+@pytest.mark.parametrize("pair", [("item", "price"), ("price", "item")], ids=str)
+def test_many_levels_are_drawn_as_lines(pair):
+    X, elasticity, _ = shop(120, 10)
+    axes = sk.ShapeConstrainedRidge(interactions=[pair]).fit(X, -elasticity * X.price).plot()
+    (levels,) = (ax for ax in axes if ax.get_xlabel() == "item: 120 levels, sorted")
+    assert (np.diff(levels.lines[0].get_ydata()) >= 0).all()
+    (curves,) = (ax for ax in axes if len(ax.lines) == 120)
+    assert curves.get_xlabel() == "price"
+    pyplot.close(curves.figure)
