@@ -1,5 +1,7 @@
 """Whole fits, through the public interface."""
 
+from pathlib import Path
+
 import numpy as np
 
 import socpkern as sk
@@ -125,6 +127,44 @@ class Large:
 
     def peakmem_fit(self, shape):
         self.time_fit(shape)
+
+
+class LargeTables:
+    """The default on public tables; `make asv-quick` leaves them out."""
+
+    params, param_names = [["california", "taiwan", "bike", "motor"]], ["table"]
+    timeout, number, repeat, rounds, warmup_time = 900, 1, 1, 1, 0
+
+    def setup(self, name):
+        from bench.large import LargeTable  # which needs pandas
+
+        sk.precompile()
+        self.table = LargeTable.load(name)
+
+    def time_fit(self, _):
+        self.table.estimator().fit(*self.table.train)
+
+    def track_test_deviance(self, _):
+        model, X = self.table.estimator().fit(*self.table.train), self.table.test.X
+        is_class = self.table.task == "class"
+        return self.table.deviance(model.predict_proba(X)[:, 1] if is_class else model.predict(X))
+
+    track_test_deviance.unit = "deviance"
+
+
+class LargeScaling:
+    """Twenty columns, by rows and threads; `make asv-quick` leaves them out."""
+
+    params, param_names = [[10**5, 10**6], [1, 2]], ["rows", "threads"]
+    timeout = 900
+
+    def track_seconds(self, n_rows, threads):
+        from bench.large import fit_synthetic, in_child
+
+        folder = Path(sk.__file__).parent.parent
+        return in_child(fit_synthetic, n_rows, folder=folder, threads=threads)["seconds"]
+
+    track_seconds.unit = "seconds"
 
 
 class Use:

@@ -1,0 +1,244 @@
+"""Default fits of large tables, beside another checkout and tuned LightGBM.
+
+    python -m bench.large --against FOLDER
+
+Each fit runs in a child process on one thread, once the compiled code is loaded.
+"""
+
+import argparse
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import socpkern as sk
+from bench.cases import MissingData, shared_file, synthetic
+
+ROOT = Path(__file__).resolve().parent.parent
+NAMES = "california", "taiwan", "bike", "motor"
+KINDS = {"mean": "Ridge", "class": "Classifier", "count": "GLM"}
+OBJECTIVES = {"mean": "l2", "class": "binary", "count": "poisson"}
+# 100 times the mean test deviance of the counts, without shapes (arXiv 2601.07675).
+PUBLISHED = {"GLM": 24.102, "GAM": 23.956, "network": 23.819, "pairwise network": 23.740}
+
+
+class Rows(NamedTuple):
+    X: pd.DataFrame
+    y: np.ndarray
+    weights: np.ndarray
+
+    def take(self, rows):
+        return Rows(self.X.iloc[rows], self.y[rows], self.weights[rows])
+
+
+class LargeTable(NamedTuple):
+    task: str
+    signs: dict
+    train: Rows
+    test: Rows
+
+    @classmethod
+    def load(cls, name):
+        """Motor has its published split, and rates for a target. The others are split 70/30."""
+        about = json.loads(shared_file("tables/index.json").read_text())[name]
+        X = pd.read_csv(shared_file(f"tables/{name}.csv.xz"))
+        weights = X.pop(about["exposure"]).to_numpy() if "exposure" in about else np.ones(len(X))
+        y = X.pop(about["target"]).to_numpy() / weights
+        if "split" in X:
+            is_train = (X.pop("split") == "train").to_numpy()
+            parts = np.flatnonzero(is_train), np.flatnonzero(~is_train)
+        else:
+            parts = np.split(np.random.default_rng(0).permutation(len(y)), [int(0.7 * len(y))])
+        signs = dict.fromkeys(about["increasing"], 1) | dict.fromkeys(about["decreasing"], -1)
+        return cls(about["task"], signs, *map(Rows(X, y, weights).take, parts))
+
+    def estimator(self, **settings):
+        shapes = [(sk.Increasing if s > 0 else sk.Decreasing)(c) for c, s in self.signs.items()]
+        return getattr(sk, f"ShapeConstrained{KINDS[self.task]}")(shapes, **settings)
+
+    def deviance(self, means):
+        """Return the mean over the test rows; under an exposure, it is that of the counts."""
+        y = self.test.y
+        if self.task == "class":
+            means = np.clip(means, 1e-12, 1 - 1e-12)
+            each = 2 * sk.LogisticLoss()(y, np.log(means / (1 - means)))
+        elif self.task == "count":
+            each = 2 * sk.PoissonLoss()(y, np.log(means))
+        else:
+            each = (y - means) ** 2
+        return float(np.mean(self.test.weights * each))
+
+
+def timed(function, *arguments):
+    start = time.perf_counter()
+    return function(*arguments), time.perf_counter() - start
+
+
+def fit_table(name, save=None, like=None):
+    """Fit the default, or with the kernel and penalty of the model in the file `like`."""
+    table = LargeTable.load(name)
+    given = (
+        {"kernel": (other := sk.load(like)).kernel_, "lambda_f": other.lambda_f_} if like else {}
+    )
+    sk.precompile()
+    model, seconds = timed(table.estimator(**given).fit, *table.train)
+    if save:
+        model.save(save)
+    X, report = table.test.X, model.report_
+    means = model.predict_proba(X)[:, 1] if table.task == "class" else model.predict(X)
+    found = {"seconds": seconds, "deviance": table.deviance(means), "gap": report.gap}
+    return found | {"bounds": [report.lower_bound, report.objective], "holds": model.verify().holds}
+
+
+def fit_lightgbm(name):
+    """Its depth and trees are chosen on the last fifth of the training rows, and it is refitted."""
+    import lightgbm
+
+    table = LargeTable.load(name)
+    X = table.train.X
+    text = [column for column in X if not pd.api.types.is_numeric_dtype(X[column])]
+    categories = {column: pd.CategoricalDtype(sorted(X[column].unique())) for column in text}
+    settings = {
+        "objective": OBJECTIVES[table.task],
+        "monotone_constraints": [table.signs.get(column, 0) for column in X],
+        "learning_rate": 0.1,
+        "num_threads": 1,
+        "verbose": -1,
+    }
+
+    def dataset(rows, **options):
+        return lightgbm.Dataset(rows.X.astype(categories), rows.y, weight=rows.weights, **options)
+
+    def tuned():
+        cut, trials = int(0.8 * len(X)), []
+        first = dataset(table.train.take(slice(cut)))
+        last = dataset(table.train.take(slice(cut, None)), reference=first)
+        for depth in (2, 4, 6):
+            own = settings | {"max_depth": depth, "num_leaves": 2**depth}
+            stop = [lightgbm.early_stopping(50, verbose=False)]
+            trial = lightgbm.train(own, first, 5000, [last], callbacks=stop)
+            trials.append((min(trial.best_score["valid_0"].values()), trial.best_iteration, own))
+        _, trees, own = min(trials, key=lambda trial: trial[0])
+        return lightgbm.train(own, dataset(table.train), trees)
+
+    model, seconds = timed(tuned)
+    means = model.predict(table.test.X.astype(categories))
+    return {"seconds": seconds, "deviance": table.deviance(means)}
+
+
+def fit_synthetic(n_rows):
+    """Fit 20 columns."""
+    sk.precompile()
+    model = sk.ShapeConstrainedRidge([sk.Increasing(0)])
+    seconds = timed(model.fit, *synthetic(n_rows, 20))[1]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    return {"seconds": seconds, "megabytes": megabytes, "gap": model.report_.gap}
+
+
+def in_child(function, *arguments, folder=ROOT, threads=1):
+    """Call a function of this file, with the socpkern of a folder."""
+    names = "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"
+    environment = os.environ | dict.fromkeys(names, str(threads)) | {"PYTHONSAFEPATH": "1"}
+    environment["PYTHONPATH"] = os.pathsep.join([str(folder), str(ROOT)])
+    call = json.dumps([function.__name__, *arguments])
+    command = [sys.executable, __file__, "--call", call]
+    return json.loads(subprocess.check_output(command, env=environment, text=True))
+
+
+def compare_tables(names, against):
+    from bench.timing import duration, print_table
+
+    found = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names:
+            found[name] = own = {"ours": in_child(fit_table, name)}
+            own["LightGBM"] = in_child(fit_lightgbm, name)
+            if against:
+                path = str(Path(folder, f"{name}.json"))
+                own["other"] = in_child(fit_table, name, path, folder=against)
+                own["same"] = in_child(fit_table, name, None, path)
+    peers = ["LightGBM", "other"][: 1 + bool(against)]
+    header = ["table", "time", "test error", "gap", "verified"]
+    header += [f"{peer}: {what}" for peer in peers for what in ("time", "speed-up", "error ratio")]
+    rows = []
+    for name, own in found.items():
+        ours = own["ours"]
+        error = f"{ours['deviance'] ** 0.5:.5g}"
+        rows.append([name, duration(ours["seconds"]), error, f"{ours['gap']:.0e}", ours["holds"]])
+        for peer in map(own.get, peers):
+            rows[-1] += [duration(peer["seconds"]), f"{peer['seconds'] / ours['seconds']:.1f}"]
+            rows[-1] += [f"{(ours['deviance'] / peer['deviance']) ** 0.5:.3f}"]
+    print_table(header, rows)
+    print("\nThe test error is the root of the mean deviance, and its ratio is ours over theirs.")
+    for peer in peers:
+        ratios = [own[peer]["seconds"] / own["ours"]["seconds"] for own in found.values()]
+        print(
+            f"Geometric mean of the speed-up over {peer}: {statistics.geometric_mean(ratios):.1f}"
+        )
+    if against:
+        rows = []
+        for name, own in found.items():
+            ours, theirs = own["same"]["bounds"], own["other"]["bounds"]
+            cells = (f"{low:.7g} to {high:.7g}" for low, high in (ours, theirs))
+            rows.append([name, *cells, max(ours[0], theirs[0]) <= min(ours[1], theirs[1])])
+        print_table(["the other's kernel_ and lambda_f_", "our optimum", "its own", "agree"], rows)
+    if "motor" in found:
+        measured = {who: 100 * found["motor"][who]["deviance"] for who in ("ours", *peers)}
+        cells = measured | {f"published {who}": value for who, value in PUBLISHED.items()}
+        print_table(["motor", "100 × test deviance"], ([k, f"{v:.3f}"] for k, v in cells.items()))
+
+
+def compare_sizes(against):
+    from bench.timing import duration, print_table
+
+    runs = {"1,000,000 rows": (10**6, {}), "100,000 rows": (10**5, {})}
+    runs["1,000,000 rows, two threads"] = 10**6, {"threads": 2}
+    if against:
+        runs["1,000,000 rows, other"] = 10**6, {"folder": against}
+    found = {label: in_child(fit_synthetic, n, **options) for label, (n, options) in runs.items()}
+    first = found["1,000,000 rows"]["seconds"]
+    rows = (
+        [
+            label,
+            duration(own["seconds"]),
+            f"{first / own['seconds']:.2f}",
+            f"{own['megabytes']:.0f} MB",
+        ]
+        for label, own in found.items()
+    )
+    print_table(["20 columns", "time", "the first's time over it", "peak memory"], rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--against", type=Path, help="another checkout of socpkern")
+    parser.add_argument("--tables", nargs="*", default=NAMES, choices=NAMES)
+    parser.add_argument("--no-sizes", action="store_true")
+    parser.add_argument("--call", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.call:
+        name, *values = json.loads(arguments.call)
+        print(json.dumps(globals()[name](*values)))
+        return
+    against = arguments.against and arguments.against.resolve()
+    try:
+        if arguments.tables:
+            compare_tables(arguments.tables, against)
+    except MissingData as reason:
+        print(reason)
+    if not arguments.no_sizes:
+        compare_sizes(against)
+
+
+if __name__ == "__main__":
+    main()
