@@ -123,6 +123,11 @@ def clip(value: Node, lower: float, upper: float) -> Node:
     return call("min", call("max", value, lower), upper)
 
 
+def variable(value: Node) -> Node:
+    """Return a value that is stored at once, so that what it was made of need not be kept."""
+    return value if value in (TRUE, FALSE) else Node("variable", (value,), value.kind)
+
+
 def window(table: Floats, start: Node, length: int) -> Node:
     """Return consecutive entries of a flat table."""
     return Node("window", (start,), WINDOW, Window(np.ravel(table), length))

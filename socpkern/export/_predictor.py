@@ -24,6 +24,7 @@ from socpkern.export._graph import (
     clip,
     select,
     total,
+    variable,
 )
 from socpkern.export._terms import Coordinate, Curves, summands
 from socpkern.export._tracing import Traced, node_of
@@ -78,7 +79,7 @@ def _formula(model: Model, row: _Row) -> Curves:
     curves: Curves = []
     for term in functions.terms:
         for part in summands(term, row.standardised, units.n_inputs):
-            curves = list(map(operator.add, curves, part)) if curves else part
+            curves = list(map(operator.add, curves, map(variable, part))) if curves else part
     curves = curves or [as_node(0.0)] * units.n_curves
     if sloped := np.flatnonzero(functions.slopes.any(axis=1)).tolist():
         points = {j: call("flush", row.standardised(j).value, 1.0) for j in sloped}
@@ -140,7 +141,7 @@ class _Row:
             is_usable &= x.between(lower, upper)
         elif self.extrapolation == "kernel":
             is_usable &= call("is moderate", x, max(abs(lower), abs(upper), 1.0), kind=TRUTH)
-        self.is_valid &= is_usable | is_absent
+        self.is_valid &= variable(is_usable | is_absent)
         x = select(is_usable, x, lower)
         if self.extrapolation == "clip":
             x = clip(x, lower, upper)

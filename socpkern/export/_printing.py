@@ -15,7 +15,8 @@ _TIGHTEST = 6
 _LEAVES = "constant", "argument", "centre", "column"  # cheap enough to repeat
 
 MAX_NESTING = 10  # SQLite's parser has a stack of 100 symbols, and a CASE holds five
-CHAIN_NESTING = 0.25  # what a link of a + b + c counts: it deepens only the parsed tree
+# A link of a + b + c deepens only the parsed tree, which SQLite and DuckDB limit to 1,000 levels.
+CHAIN_NESTING = 1 / 16
 
 
 class Text(NamedTuple):
@@ -42,6 +43,7 @@ class Printer(ABC):
         **{operation: f"{{0}} {operation} {{1}}" for operation in _PRECEDENCE},
         **{name: f"{name}({{0}})" for name in ("exp", "sqrt", "sin", "cos")},
         "negative": "(-({0}))",
+        "variable": "{0}",
         # PostgreSQL raises an error where others underflow or overflow. Only it needs these two.
         "flush": "{0}",  # zero, if it is negligible beside the second operand
         "is moderate": "(0 < 1)",  # whether it is not vastly larger than the second operand
@@ -68,7 +70,9 @@ class Printer(ABC):
         for node, template in templates.items():
             text = _filled(node, template, [texts[each] for each in node.operands])
             is_shared = uses[node] > 1 and node.operation not in _LEAVES
-            if prefix and (is_shared or node.kind == WINDOW or text.nesting > MAX_NESTING):
+            is_variable = node.operation == "variable" and text.nesting > 0.0
+            is_deep = text.nesting > MAX_NESTING
+            if prefix and (is_shared or is_variable or is_deep or node.kind == WINDOW):
                 name = f"{prefix}{len(assignments)}"
                 assignments.append(Assignment(name, node, text))
                 text = Text(name, needs=frozenset([name]))

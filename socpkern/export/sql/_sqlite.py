@@ -53,6 +53,7 @@ class SQLite(Dialect):
         "label": "(CAST({0} AS TEXT) COLLATE BINARY)",
         # The comparison turns text into a number only if all of it is one.
         "value": "CASE WHEN typeof({1}) = 'real' THEN {1} WHEN {0} NOT GLOB '*[^0-9.eE+-]*' "
+        "AND {0} NOT GLOB '*[eE]*[0-9][0-9][0-9][0-9]' "
         "AND CAST({0} AS NUMERIC) = {0} THEN CAST({0} AS REAL) END",
     }
 

@@ -8,7 +8,7 @@ from socpkern.export._printing import Assignment, Text
 
 # So many assignments are finished before the next start. That keeps each SELECT well under the
 # 1,664 columns of PostgreSQL and the 2,000 of SQLite.
-BATCH = 400
+BATCH = 800
 
 
 class Stage(NamedTuple):
