@@ -21,8 +21,9 @@ test: $(VENV)/has-test
 
 test-long: $(VENV)/has-test
 	SOCPKERN_RANDOM_PROBLEMS=500 SOCPKERN_HARD_FITS=2000 SOCPKERN_RANDOM_PROGRAMS=10000 \
-		$(BIN)/python -m pytest -q -n auto --durations 5 \
-		tests/engines/covering/test_random.py tests/engines/spline/test_random_fits.py tests/ipm
+		SOCPKERN_RANDOM_EXPORTS=100 $(BIN)/python -m pytest -q -n auto --durations 5 \
+		tests/engines/covering/test_random.py tests/engines/spline/test_random_fits.py tests/ipm \
+		tests/export/test_random.py
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -35,7 +36,7 @@ bench: $(VENV)/has-bench
 bench-all: bench
 	$(SERIAL) $(BIN)/python -m bench.whole_fit
 	$(BIN)/python -m bench.scaling
-	for name in dense_cones curves table1 tables many_inputs surfaces bands turning verify reading; do \
+	for name in dense_cones curves table1 tables many_inputs surfaces bands turning verify reading export; do \
 		$(SERIAL) $(BIN)/python -m bench.$$name || exit 1; \
 	done
 

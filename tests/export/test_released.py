@@ -1,4 +1,4 @@
-"""The saved models of earlier releases export too. They hold every kernel, shape and region."""
+"""The saved models of earlier releases export too."""
 
 import numpy as np
 import pytest
@@ -9,8 +9,11 @@ from tests.released.test_promises import FOLDERS
 from tests.released.write import inputs
 
 ROWS = np.random.default_rng(0).uniform(-0.5, 4.5, (40, 2)).round(2)
-FILES = [FOLDERS[0] / f"{name}.json" for name in ("default_quantiles", "joint", "rough")]
-FILES += sorted(FOLDERS[1].glob("*.json"))
+NAMES = [
+    ["default_quantiles", "joint", "rough", "sum"],
+    ["classifier", "coded", "contact", "regions", "table", "tweedie"],
+]
+FILES = [FOLDERS[i] / f"{name}.json" for i, names in enumerate(NAMES) for name in names]
 
 
 @every_target
