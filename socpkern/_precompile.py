@@ -15,7 +15,7 @@ def precompile() -> None:
     """Compile the solver and cache it on disk, for instance while an image is built.
 
     The cache is the package's ``__pycache__``, or ``NUMBA_CACHE_DIR`` if that is set. It is valid
-    for one kind of processor; see docs/embedding.md.
+    for one kind of processor; see docs/deployment.md.
 
     Examples
     --------
