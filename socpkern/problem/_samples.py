@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from socpkern._threads import copy_in_blocks
 from socpkern._types import Floats, Indices
 from socpkern.kernels._functionals import distinct_rows
 
@@ -95,4 +96,11 @@ def merge_samples(X: Floats, y: Floats, weights: Floats, offset: Floats | None =
     totals, shares = np.bincount(merged, weights), None
     if len(totals) < len(weights):
         shares = np.bincount(merged, weights / totals[merged] * weights) / totals.sum()
-    return Samples(X[first], places[rows], y[rows], totals / totals.sum(), None, shares)
+    return Samples(_gathered(X, first), places[rows], y[rows], totals / totals.sum(), None, shares)
+
+
+def _gathered(X: Floats, rows: Indices) -> Floats:
+    """Return X[rows]. Each row is a miss of the cache, which threads can wait for together."""
+    found = np.empty((len(rows), X.shape[1]), X.dtype)
+    copy_in_blocks(lambda own: np.copyto(found[own], X[rows[own]]), *found.shape)
+    return found

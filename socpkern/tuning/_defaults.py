@@ -27,11 +27,11 @@ from socpkern.tuning._evidence import ridge_chooser
 from socpkern.tuning._factors import COLUMNS, check_size, make_factors
 from socpkern.tuning._gaussian import GAUSSIAN, GaussianChooser
 from socpkern.tuning._leave_one_out import LeaveOneOut
-from socpkern.tuning._level_curves import CURVES
 from socpkern.tuning._pins import PinnedPoints
 from socpkern.tuning._shape_structure import Pair, ShapeStructure
 from socpkern.tuning._subsample import subsample
 from socpkern.tuning._terms import TableChooser
+from socpkern.tuning.pairs._level_curves import CURVES
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from socpkern.reading._columns import Column
 from socpkern.reading._raw import ORDERED, TEXT
 from socpkern.reading._suspects import MAX_ALL_LEVELS
 from socpkern.tuning._knots import meshed, positions, quantile_knots, rank_warp, without_near_ties
-from socpkern.tuning._level_curves import curve_rank
+from socpkern.tuning.pairs._level_curves import curve_rank
 
 MAX_COLUMNS = 1_000
 

@@ -16,8 +16,6 @@ from socpkern.kernels.splines._design import table_design
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Inputs, Table, can_pair
 from socpkern.tuning._factors import COLUMNS
-from socpkern.tuning._level_curves import CurveRanking, can_afford, with_bends
-from socpkern.tuning._pairs import PairRanking
 from socpkern.tuning._shape_structure import ShapeStructure
 from socpkern.tuning._term_weights import (
     UPDATES,
@@ -27,6 +25,8 @@ from socpkern.tuning._term_weights import (
     own_parts,
     with_weights,
 )
+from socpkern.tuning.pairs._level_curves import CurveRanking, can_afford, with_bends
+from socpkern.tuning.pairs._products import PairRanking
 
 
 @dataclass(frozen=True)

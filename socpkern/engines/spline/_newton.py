@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from socpkern._progress import advance
 from socpkern._types import EPS, Floats
 from socpkern.engines.spline._solver import ShapeSolver, Step
 from socpkern.engines.spline.objective._dual_bound import lower_bound
@@ -122,6 +123,7 @@ class Newton:
         position, value = objective.at(x), objective.value(losses, x)
         for _ in range(NEWTON.max_steps):
             self.steps += 1
+            advance()
             model = objective.model(losses, position, duals)
             hessian = self._steering(losses, model)
             is_exact = hessian.is_exact and isinstance(losses[0], Square)

@@ -18,8 +18,8 @@ from socpkern.families._working import Regression
 from socpkern.kernels.splines._design import TableDesign
 from socpkern.kernels.splines._table import Inputs, Table, curves_of
 from socpkern.tuning._evidence import RidgePath
-from socpkern.tuning._pairs import RIDGES
 from socpkern.tuning._term_weights import TermFit
+from socpkern.tuning.pairs._products import RIDGES
 
 
 @dataclass(frozen=True)
