@@ -21,9 +21,8 @@ def with_turning_points(task: Task, setting: Setting) -> Task:
     if unknown:
         stage("turning points", 0.7, len(unknown) * (GRID + REFINEMENTS))
         statement = task.state(setting)
-        profile = task.engine(statement).profile(statement)
         for index in unknown:
-            task = _search(task, setting, index, profile)
+            task = _search(task, setting, index, task.engine(statement).profile(statement))
     return task
 
 

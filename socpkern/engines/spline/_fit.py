@@ -14,6 +14,7 @@ from socpkern.engines.spline._newton import Descent, Newton
 from socpkern.engines.spline._proof import MAX_STATES, unproven
 from socpkern.engines.spline._solver import ShapeSolver
 from socpkern.engines.spline.objective._hessian import Hessian
+from socpkern.engines.spline.objective._slabs import Held
 from socpkern.engines.spline.shapes._listed import ContradictionError
 from socpkern.engines.spline.shapes._shapes import Shapes
 from socpkern.kernels.splines._expansion import SplineExpansion
@@ -38,7 +39,9 @@ class GapBudget:
     first_width: float = 0.1  # of that rounding, in units of the loss
     narrowing: float = 0.2  # the factor from each width to the next
     max_narrowings: int = 16
+    max_polishing_steps: int = 6  # more descents, before a gap is blamed on the shapes
     tightening: float = 0.25  # the factor on the shapes' part after a round that leaves a gap
+    stuck: float = 0.9  # two rounds that leave so much of the gap are the last
     max_rounds: int = 8
 
 
@@ -95,34 +98,45 @@ class SplineSearch:
 
     def run(self) -> ProvenFit:
         """Return the best proven fit."""
-        certificate, shapes = self.certificate, self.shapes
+        certificate, shapes, gaps = self.certificate, self.shapes, [math.inf, math.inf]
         for _ in range(GAP.max_rounds):
             try:
-                descent = self.tighten()
+                self._bound(self.tighten())
                 is_proven = self._check()
             except ContradictionError as error:
                 self._explain(error)
                 is_proven = False
-            else:
-                self._bound(descent)
             certificate.show_round(shapes.n_points, self.table.rank)
             if certificate.objective - certificate.lower < self.allowed or self._is_lost:
                 break
-            if not (shapes.rows and (is_proven or shapes.halve())):
+            gaps.append(certificate.objective - certificate.lower)
+            is_stuck = gaps[-1] > GAP.stuck * gaps[-3]
+            if is_stuck or not (shapes.rows and (is_proven or shapes.halve())):
                 break
             self._share *= GAP.tightening if is_proven else 1.0
         if certificate.best is None:
             raise SolverError(f"the shapes could not be proven: {self.obstacle}")
         return certificate.best
 
-    def tighten(self) -> Descent:
-        """Minimise under rows that imply the shapes."""
+    def tighten(self, similar: Descent | None = None) -> Descent:
+        """Minimise under rows that imply the shapes. `similar` is a fit under other shapes."""
         steps, self.shapes.touching = self.newton.steps, set()
-        self.x = self.solver.start(self.x)
-        descent = self._descend(self.x)
+        self.x = self._resumed(similar) if similar else self.solver.start(self.x)
+        descent = self._descend(self.x, similar.duals if similar else None)
         self.x, self.iterations = descent.x, self.newton.steps - steps
         self.hessian = descent.hessian
         return descent
+
+    def _resumed(self, similar: Descent) -> Floats:
+        """Return a point that meets the shapes. A fit's last model gives one without a Hessian."""
+        model, losses = similar.model, self.statement.losses
+        starts = [] if self.shapes.has_floors else [self.solver.start(similar.x)]
+        if similar.duals is not None or not starts:
+            value = self.objective.value(losses, x := model.position.x)
+            starts.append(self.solver.minimise(x, model.gradient, similar.hessian, value, True).x)
+        return (
+            min(starts, key=lambda x: self.objective.value(losses, x)) if starts[1:] else starts[0]
+        )
 
     def value(self) -> float:
         """Return the objective at the present point."""
@@ -144,13 +158,13 @@ class SplineSearch:
             self._wild = max(value - self.objective.value(losses, x, self._bulk), 0.0)
         return max(value - self._wild, self._floor)
 
-    def _descend(self, x: Floats) -> Descent:
+    def _descend(self, x: Floats, duals: Held | None) -> Descent:
         """Run Newton's method; on a loss with a kink, with that rounded ever less."""
         newton, solver, gap_tol = self.newton, self.solver, self.options.gap_tol
         losses, descent = self.statement.losses, None
         first = self._scale(x) if self.is_robust or self.statement.has_kinks else 0.0
         if not self.statement.has_kinks:
-            descent = newton.minimise(losses, solver, x, GAP.newton * gap_tol * self._floor)
+            descent = newton.minimise(losses, solver, x, GAP.newton * gap_tol * self._floor, duals)
             self.allowed = gap_tol * self._scale(descent.x)
             return descent
         width = GAP.first_width * first / len(losses)
@@ -209,8 +223,17 @@ class SplineSearch:
         losses = self.losses
         if self.statement.has_kinks:  # with no width, the conjugate is the exact loss's own
             losses = [replace(loss, width=0.0) for loss in losses]  # type: ignore[type-var]
-        bound = self.newton.lower_bound(losses, descent, GAP.dual * self.allowed)
-        self.certificate.add_bound(bound)
+        for step in range(GAP.max_polishing_steps + 1):
+            bound = self.newton.lower_bound(losses, descent, GAP.dual * self.allowed)
+            self.certificate.add_bound(bound)
+            is_closed = self.value() - self.certificate.lower < self.allowed
+            if is_closed or descent.duals is None or step == GAP.max_polishing_steps:
+                break
+            # The objective may have settled before the loss's slopes, which the bound needs.
+            descent = self.newton.minimise(
+                self.losses, self.solver, self.x, GAP.dual * self.allowed, descent.duals
+            )
+            self.x = descent.x
 
     def _explain(self, error: ContradictionError) -> None:
         """Raise if the shapes contradict each other at points, and not only on these meshes."""

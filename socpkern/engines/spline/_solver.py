@@ -9,9 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socpkern._types import Floats, Indices
+from socpkern._types import TINY, Floats, Indices
 from socpkern.engines.spline.shapes._interior import InteriorSolver
-from socpkern.engines.spline.shapes._listed import ContradictionError, is_met, nearest, settle
+from socpkern.engines.spline.shapes._listed import (
+    ContradictionError,
+    is_met,
+    nearest,
+    settle,
+    shifted,
+)
 from socpkern.engines.spline.shapes._metric import Condensable, Metric
 from socpkern.engines.spline.shapes._rows import Rows, Tables
 from socpkern.engines.spline.shapes._shapes import Shapes
@@ -21,12 +27,15 @@ from socpkern.engines.spline.shapes._shapes import Shapes
 class StepBudget:
     """How accurately a model is minimised, and how its gap is divided among the causes."""
 
-    of_decrease: float = 0.1  # the gap that a step of Newton's method may have, if that is more
-    early: float = 10.0  # times the final gap: a step that may have more is given no bound
-    solver: float = 0.15  # of a step's gap: stopping the interior-point method early
+    # A step of Newton's method is early if it gains this many times the allowed gap. It gets no
+    # bound and no finer mesh, and may be left with this share of its gain as a gap.
+    early: float = 10.0
+    of_decrease: float = 0.3
+    solver: float = 0.15  # of the allowed gap: stopping the interior-point method early
     mesh: float = 0.3  # of it too: the control points' distance, as a refinement predicts it
     first_solve: float = 0.03  # of what the shapes cost: enough to tell where they bind
     per_round: float = 0.05  # the most that a round of refinement and solving aims to leave
+    stuck: float = 0.9  # a round that leaves so much of the gap is the last
     max_rounds: int = 12
 
 
@@ -61,6 +70,8 @@ class ShapeSolver:
     def __init__(self, shapes: Shapes, cost: float, allowed: Callable[[float], float]) -> None:
         self.shapes, self.cost, self.allowed = shapes, cost, allowed
         self.may_refine = True  # without that, a step has no bound
+        #: From an objective, a decrease that the caller does not care for.
+        self.enough: Callable[[float], float] = lambda value: 0.0
         self._metric: tuple[Condensable, Metric] | None = None
         self._active: tuple[list[Rows], list[Indices]] | None = None
         self._interior = InteriorSolver(shapes, cost)
@@ -70,17 +81,21 @@ class ShapeSolver:
         shapes, found = self.shapes, x.copy()
         rows = shapes.at_points if is_relaxed else shapes.rows
         found[:, shapes.kept] = settle(shapes, rows, x[:, shapes.kept], has_margins)
+        shapes.shrink_levels(found)
         return found
 
     def start(self, x: Floats) -> Floats:
         """Return a point that meets the shapes, from one that may be far from doing so."""
-        shapes, y = self.shapes, x[:, self.shapes.kept]
+        shapes, x, y = self.shapes, x.copy(), x[:, self.shapes.kept]
         if shapes.has_floors and not is_met(shapes, y, has_margins=False):
-            metric = Metric(np.eye(y.shape[1])[None].repeat(len(y), axis=0))
-            x, least = x.copy(), 1e-6 * shapes.unit**2
-            x[:, shapes.kept], _ = InteriorSolver(shapes, shapes.unit**2).nearest(
-                metric, y, y, lambda cost: max(BUDGET.first_solve * cost, least)
-            )
+            try:
+                x[:, shapes.kept] = shifted(shapes, y)
+            except ContradictionError:
+                metric = Metric(np.eye(y.shape[1])[None].repeat(len(y), axis=0))
+                least = (BUDGET.first_solve * shapes.unit) ** 2
+                x[:, shapes.kept], *_ = InteriorSolver(shapes, shapes.unit**2).nearest(
+                    metric, y, y, lambda cost: BUDGET.first_solve * max(cost, least)
+                )
         # A constant meets most shapes but for their margins, which then can wait.
         return self.settle(x, has_margins=shapes.may_touch and not shapes.has_floors)
 
@@ -91,6 +106,20 @@ class ShapeSolver:
 
         Unless the model `is_exact`, the answer's gap may also be a share of its decrease.
         """
+        step = self._minimise(x, gradient, hessian, value, is_exact)
+        while self._take_in_levels(step.x):
+            step = self._minimise(x, gradient, hessian, value, is_exact)
+        self.shapes.shrink_levels(step.x)  # if the working sets are full
+        return step._replace(error=max(step.error, self.enough(value)))
+
+    def _take_in_levels(self, x: Floats) -> bool:
+        if has_grown := self.shapes.take_in_levels(x):
+            self._metric, self._interior = None, InteriorSolver(self.shapes, self.cost)
+        return has_grown
+
+    def _minimise(
+        self, x: Floats, gradient: Floats, hessian: Condensable, value: float, is_exact: bool
+    ) -> Step:
         shapes, kept = self.shapes, self.shapes.kept
         if shapes.rows and (self._metric is None or self._metric[0] is not hessian):
             self._metric = hessian, Metric(hessian.condensed(kept))
@@ -101,39 +130,49 @@ class ShapeSolver:
         metric, constant, gap = self._metric[1], 0.0, None
         is_cold = self.may_refine and not self._interior.has_started
 
-        def wanted(cost: float) -> float:
-            """Return the gap that will do, if the shapes add this much to the model's minimum."""
-            loose = 0.0 if is_exact else BUDGET.of_decrease * (most - cost)
-            return max(self.allowed(value - most + cost), loose)
+        def loose(cost: float) -> float:
+            """Return the gap that will do for an early step, or 0 for a late one."""
+            decrease = most - cost
+            is_early = not is_exact and decrease > BUDGET.early * self.allowed(value - decrease)
+            return BUDGET.of_decrease * decrease if is_early else 0.0
 
         def tolerance(cost: float) -> float:
-            loose = is_cold * BUDGET.first_solve * cost if gap is None else BUDGET.per_round * gap
-            return max(BUDGET.solver * wanted(cost), loose)
+            """Return the solver's gap, if the shapes add this much to the model's minimum."""
+            next_gap = (
+                is_cold * BUDGET.first_solve * cost if gap is None else BUDGET.per_round * gap
+            )
+            return max(BUDGET.solver * self.allowed(value - most + cost), loose(cost), next_gap)
 
         for _ in range(BUDGET.max_rounds):
             if shapes.has_floors:
-                y, masses = self._interior.nearest(metric, target, x[:, kept], tolerance)
+                y, masses, error = self._interior.nearest(metric, target, x[:, kept], tolerance)
             else:
-                y, masses = self._listed(metric, target, x[:, kept])
+                (y, masses), error = self._listed(metric, target, x[:, kept]), 0.0
             cost = metric.half_square(y - target)
-            error, allowed = shapes.has_floors * tolerance(cost), wanted(cost)
-            if not self.may_refine or allowed > BUDGET.early * self.allowed(value - most + cost):
+            allowed = self.allowed(value - most + cost)
+            if not self.may_refine or (gap is None and loose(cost)):
                 break
             bound = self._bound(metric, target, y, masses, allowed)
+            is_stuck = gap is not None and bound.gap > BUDGET.stuck * gap
             pull[:, kept], constant, gap = bound.pull, bound.constant, bound.gap
             if gap <= allowed:
                 break
-            # The gap is the rows' distance from those at points, midway between the two minima.
+            scale = _best_scale(bound, target)
+            pull, constant = scale * pull, scale * constant
+            if is_stuck:
+                break
             aim = BUDGET.mesh * max(allowed, BUDGET.per_round * gap)
             self._interior.expected_change = bound.slack
-            is_finer = shapes.refine(masses, 0.5 * (y + bound.relaxed), aim)
+            # The rest is the rows' distance from those at points, midway between the two minima.
+            is_coarse = gap - error > (1.0 - BUDGET.solver) * allowed
+            is_finer = is_coarse and shapes.refine(masses, 0.5 * (y + bound.relaxed), aim)
             if not is_finer and error <= BUDGET.solver * allowed:
                 break
         force = np.zeros_like(x)
         force[:, kept] = metric.times(y - target)
         found = free + hessian.solve(force)  # the features under no shape follow the others
         found[:, kept] = y
-        return Step(found, pull, constant, min(error, BUDGET.solver * allowed))
+        return Step(found, pull, constant, shapes.has_floors * BUDGET.solver * allowed)
 
     def _listed(self, metric: Metric, target: Floats, near: Floats) -> tuple[Floats, list[Tables]]:
         shapes, rows = self.shapes, self.shapes.rows
@@ -165,3 +204,9 @@ class ShapeSolver:
                 if (better := bound_of(found.masses(points))).gap <= allowed:
                     return better
         return bound
+
+
+def _best_scale(bound: _Bound, target: Floats) -> float:
+    """Return the inequality's multiplier that gives the best bound. It is 1 near the optimum."""
+    miss = bound.constant - float(np.vdot(bound.pull, target))
+    return max(miss, 0.0) / max(float(np.vdot(bound.pull, bound.relaxed - target)), TINY)

@@ -12,12 +12,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from socpkern._types import Floats, Indices
 from socpkern.coverings._regions import ConvexRegion
 from socpkern.kernels._operators import Operator
 from socpkern.kernels.splines._cubics import DEGREE, Cubics, Stretches
-from socpkern.kernels.splines._factors import Factor, Numbers
+from socpkern.kernels.splines._factors import Factor, Loadings, Numbers
 from socpkern.kernels.splines._table import Inputs, Table
 
 TILE = 1 << 15  # entries of a pair's table at a time, so that they stay in cache
@@ -28,7 +29,7 @@ LinkTable = Floats | tuple[Floats, Floats]
 class States(NamedTuple):
     """One input's states."""
 
-    rows: dict[int, Floats]  # by order of derivative: (states, raw functions or features)
+    rows: dict[int, Loadings]  # by order of derivative: (states, raw functions or features)
     sizes: dict[int, Floats]  # the scale of each row's rounding
     places: Floats  # the point that each state is nearest to
 
@@ -55,7 +56,7 @@ class Forest:
             for orders, _ in monomials:
                 for j, order in zip(table.groups[t], orders, strict=True):
                     self.orders.setdefault(j, set()).add(order)
-        self.inputs = sorted(self.orders, key=lambda j: -max(self.orders[j]))  # of each node
+        self.inputs = sorted(self.orders, key=self._precedence)  # of each node
         self.links = [
             Summand(t, tuple(map(self.inputs.index, table.groups[t])), own)
             for t, own in acting
@@ -68,6 +69,10 @@ class Forest:
         self.trees[self.roots] = np.arange(len(self.roots))
         for _, parent, child in self.edges:
             self.trees[child] = self.trees[parent]
+
+    def _precedence(self, j: int) -> tuple[int, bool]:
+        """Order the inputs as roots: a differentiated one first, and many levels last."""
+        return -max(self.orders[j]), not getattr(self.table.factor(j), "is_centred", True)
 
     def _grow(self) -> None:
         unused, reached = [i for i, link in enumerate(self.links) if len(link.nodes) == 2], set()
@@ -113,7 +118,7 @@ class Forest:
         factor: Factor = self.table.factor(j)
         if blossoms is None or not isinstance(factor, Numbers):
             places = np.append(np.arange(factor.size - 1.0), np.inf)
-            return States({0: np.eye(factor.size)}, {0: np.ones(factor.size)}, places)
+            return States({0: factor.identity}, {0: np.ones(factor.size)}, places)
         cubics, degree, (piece, arguments) = factor.cubics, self.degree(j), blossoms
         middles = arguments.mean(axis=1)
         places = np.clip(
@@ -180,6 +185,11 @@ class Minimum(NamedTuple):
         return found
 
 
+def dense(matrix: Loadings) -> Floats:
+    """Return a matrix as an array."""
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
 def link_table(link: Summand, states: list[States], core: Floats, shifts: Floats) -> LinkTable:
     """Return a link's values at its inputs' states, plus `shifts` times their rounding's scale.
 
@@ -195,9 +205,9 @@ def link_table(link: Summand, states: list[States], core: Floats, shifts: Floats
         return sum(parts, np.zeros(()))
     (first, second), lefts, rights = states, [], []
     for (down, across), factor in link.monomials:
-        lefts.append(first.rows[down] @ (factor * core.transpose(2, 0, 1)))
+        lefts.append(dense(first.rows[down]) @ (factor * core.transpose(2, 0, 1)))
         lefts.append(abs(factor) * np.outer(shifts, first.sizes[down])[:, :, None])
-        rights += [second.rows[across], second.sizes[across][:, None]]
+        rights += [dense(second.rows[across]), second.sizes[across][:, None]]
     right = np.hstack(rights)
     return np.concatenate(lefts, axis=2), np.broadcast_to(right, (len(shifts), *right.shape))
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import socpkern as sk
+from bench.slowest import draw_table
 
 COUNT = int(os.environ.get("SOCPKERN_RANDOM_PROBLEMS", 40))
 INPUTS = [
@@ -101,3 +102,22 @@ def test_a_table_has_its_shapes(seed):
     assert (after - before).min() >= 0.0 and np.diff(before, axis=1).min(initial=0.0) >= 0.0
     if is_bounded:
         assert 0.0 <= model.predict(rows).min() <= model.predict(rows).max() <= 2 * size
+
+
+@pytest.mark.filterwarnings("ignore::socpkern.DirectionWarning")
+@pytest.mark.parametrize("seed", range(COUNT // 5))
+def test_a_table_with_many_binding_shapes_closes_its_gap(seed):
+    """The usual run keeps to the smaller tables. `python -m bench.slowest` times them all."""
+    sizes = {} if COUNT > 100 else {"rows": (30, 100), "columns": (2, 3, 5)}
+    model, X, y = draw_table(seed, **sizes)
+    assert model.fit(X, y).report_.gap <= 1e-3
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame({name: rng.choice(X[name].to_numpy(), 2000) for name in X})
+    values = model.derivative(rows, 0).reshape(2000, -1)
+    assert np.diff(values, axis=1).min(initial=0.0) >= 0.0
+    for shape in model.constraints:
+        if isinstance(shape, sk.Bounded):
+            assert shape.lower <= values.min() <= values.max() <= (shape.upper or np.inf)
+        elif isinstance(shape, sk.Increasing | sk.Convex):
+            order = 1 + isinstance(shape, sk.Convex)
+            assert model.derivative(rows, order, feature=shape.feature).min() >= 0.0

@@ -49,10 +49,10 @@ class InteriorSolver:
 
     def nearest(
         self, metric: Metric, target: Floats, near: Floats, tolerance: Callable[[float], float]
-    ) -> tuple[Floats, list[Tables]]:
+    ) -> tuple[Floats, list[Tables], float]:
         """Minimise ½‖x − target‖² in the metric, to the gap that `tolerance` gives for its value.
 
-        `near` is a point that meets the shapes. Returns the answer and its multipliers.
+        `near` is a point that meets the shapes. Returns the answer, its multipliers and its gap.
         """
         shapes, units = self.shapes, self.units
         if self._last is not None and self._last[0].rows is shapes.rows:
@@ -82,7 +82,8 @@ class InteriorSolver:
             if result.status == "optimal":
                 break
         self._last = layout, (result.x, result.s, result.z)
-        return result.x[layout.features], [group.masses(result.z) for group in layout.groups]
+        masses = [group.masses(result.z) for group in layout.groups]
+        return result.x[layout.features], masses, float(result.s @ result.z)
 
     def _cold(self, layout: Layout, metric: Metric, target: Floats, near: Floats) -> Iterate:
         """Start at the target, with the gap that the point at hand has."""

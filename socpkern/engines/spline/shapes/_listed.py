@@ -6,13 +6,14 @@ other. But it takes in one dense row at a time, so it suits shapes of one input,
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from socpkern._types import Floats, Indices
-from socpkern.engines.spline.shapes._rows import Rows, Tables
+from socpkern.engines.spline.shapes._rows import EMPTY_NODE, Rows, Tables
 from socpkern.engines.spline.shapes._shapes import Shapes
 
 SLACK = 0.4  # of a margin: what the solver may miss it by. Twice as much counts as violated.
@@ -113,6 +114,17 @@ def _move(whitened: Floats, roots: Floats | None) -> Floats:
         return whitened
     pairs = zip(roots, whitened, strict=True)
     return np.array([lapack.dtrtrs(root.T, own, lower=True, trans=1)[0] for root, own in pairs])
+
+
+def shifted(shapes: Shapes, x: Floats) -> Floats:
+    """Return x with the nearest intercepts that meet the shapes, or raise `ContradictionError`."""
+    groups = []
+    for rows in shapes.rows:
+        least = rows.marginals(x, np.zeros(len(rows.W)))[0].min(axis=1)
+        groups.append(replace(rows, nodes=[EMPTY_NODE], edges=[], b_0=-least))
+    moved = x.copy()
+    moved[:, -1:] += nearest(shapes, groups, np.zeros((len(x), 1)), None, has_margins=False).x
+    return moved
 
 
 def settle(shapes: Shapes, groups: list[Rows], x: Floats, has_margins: bool) -> Floats:

@@ -11,11 +11,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from socpkern._types import Floats, Indices
 from socpkern.engines.spline._groups import Group
-from socpkern.engines.spline._states import States, Summand
+from socpkern.engines.spline._states import States, Summand, dense
 from socpkern.engines.spline.shapes._mesh import Mesh
+from socpkern.kernels.splines._factors import Loadings
 from socpkern.kernels.splines._table import Table, Term
 from socpkern.problem._requirements import Equation
 
@@ -23,10 +25,13 @@ from socpkern.problem._requirements import Equation
 class Node(NamedTuple):
     """At state a, the terms of one input add  forms[a] · y[columns]."""
 
-    forms: Floats
+    forms: Loadings  # sparse only over all the levels of a column that has very many
     columns: Indices
     sizes: Floats  # the scale of each state's rounding
     places: Floats  # the point that each state is nearest to
+
+
+EMPTY_NODE = Node(np.zeros((1, 0)), np.zeros(0, dtype=np.int64), np.zeros(1), np.zeros(1))
 
 
 class Edge(NamedTuple):
@@ -85,17 +90,31 @@ class Rows:
         edges = [edge.values(y) - margins[:, None, None] * edge.sizes for edge in self.edges]
         return Tables(level, nodes, edges)
 
+    def _inwards(self, x: Floats, margins: Floats) -> Tables:
+        """Return the parts' values, each with the least sum of all that lies beyond it."""
+        _, below, tables = found = self.tables(x, margins)
+        for edge, table in zip(self.edges[::-1], tables[::-1], strict=True):
+            table += below[edge.child][:, None, :]
+            below[edge.parent] += table.min(axis=2)
+        return found
+
+    def marginals(self, x: Floats, margins: Floats) -> list[Floats]:
+        """Return each member's least value with each node held at each of its states."""
+        level, found, tables = self._inwards(x, margins)
+        lows = {root: found[root].min(axis=1, keepdims=True) for root in self.roots}
+        for root, low in lows.items():
+            found[root] += sum(lows.values(), level[:, None]) - low
+        for edge, table in zip(self.edges, tables, strict=True):
+            above = found[edge.parent] - table.min(axis=2)
+            found[edge.child] = (above[:, :, None] + table).min(axis=1)
+        return found
+
     def violated(self, x: Floats, margins: Floats) -> Indices:
         """Return rows that miss their margins, each as its member and then each node's state.
 
         For each state of a root there is at most one: the lowest, found from the leaves inwards.
         """
-        level, below, tables = self.tables(x, margins)
-        choices = []
-        for edge, table in zip(self.edges[::-1], tables[::-1], strict=True):
-            table += below[edge.child][:, None, :]
-            below[edge.parent] += table.min(axis=2)
-            choices.append(table)
+        level, below, tables = self._inwards(x, margins)
         roots = self.roots
         lows = [below[root].min(axis=1) for root in roots]
         least = level + sum(lows)
@@ -111,7 +130,7 @@ class Rows:
             found.append(lowest[members])
             found[-1][:, 1 + root] = states
         keys = np.vstack(found)
-        for edge, table in zip(self.edges, choices[::-1], strict=True):
+        for edge, table in zip(self.edges, tables, strict=True):
             keys[:, 1 + edge.child] = table[keys[:, 0], keys[:, 1 + edge.parent]].argmin(axis=1)
         return keys
 
@@ -145,17 +164,28 @@ class Rows:
 
 
 def group_rows(
-    group: Group, meshes: Sequence[Mesh | None], place: Indices, at_points: bool
+    group: Group,
+    meshes: Sequence[Mesh | None],
+    levels: dict[int, Indices] | None,
+    place: Indices,
+    at_points: bool,
 ) -> Rows:
     """Return rows that imply a group's shapes, or with `at_points` rows that the shapes imply.
 
-    `place` has the column of each of the table's features.
+    Text columns in `levels` have rows for those alone. `place` has the column of each of the
+    table's features, or −1 for those of the other levels. Without `levels`, forms may be sparse.
     """
     forest, terms = group.forest, group.forest.table.terms
     states = [
         forest.states_of(j, mesh.arguments() if mesh else None, at_points)
         for j, mesh in zip(forest.inputs, meshes, strict=True)
     ]
+    for node, j in enumerate(forest.inputs):
+        if levels and (own := levels.get(j)) is not None:
+            whole = states[node]
+            states[node] = States(
+                {0: whole.rows[0][own]}, {0: whole.sizes[0][own]}, whole.places[own]
+            )
     nodes = [
         _node([(k, terms[k.term]) for k in forest.links if k.nodes == (index,)], own, place)
         for index, own in enumerate(states)
@@ -164,8 +194,10 @@ def group_rows(
         _edge(forest.links[i], terms[forest.links[i].term], parent, child, states, place)
         for i, parent, child in forest.edges
     ]
+    if levels is not None:
+        nodes = [node._replace(forms=dense(node.forms)) for node in nodes]
     if not nodes:  # the operator annuls every term
-        nodes = [Node(np.zeros((1, 0)), place[:0], np.zeros(1), np.zeros(1))]
+        nodes = [EMPTY_NODE]
     U = group.U if group.U.size else np.zeros_like(group.W)
     sizes = np.abs(U).sum(axis=1) + np.abs(group.b_0)
     return Rows(nodes, edges, group.W, U, group.b_0, sizes, [each.name for each in group.members])
@@ -185,29 +217,37 @@ def _node(links: list[tuple[Summand, Term]], states: States, place: Indices) -> 
     count = len(states.places)
     forms, columns, sizes = [np.zeros((count, 0))], [place[:0]], np.zeros(count)
     for link, term in links:
-        raw = sum(factor * states.rows[order] for (order,), factor in link.monomials)
-        forms.append(term.scale * (raw @ term.loadings[0]))
-        columns.append(place[term.span])
-        sizes += sum(abs(factor) * states.sizes[order] for (order,), factor in link.monomials)
-    return Node(np.hstack(forms), np.concatenate(columns), sizes, states.places)
+        for (order,), factor in link.monomials:
+            sizes += abs(factor) * states.sizes[order]
+        first, *others = (factor * states.rows[order] for (order,), factor in link.monomials)
+        own, is_kept = term.scale * (sum(others, first) @ term.loadings[0]), place[term.span] >= 0
+        forms.append(own if is_kept.all() else dense(own[:, np.flatnonzero(is_kept)]))
+        columns.append(place[term.span][is_kept])
+    is_sparse = any(map(sparse.issparse, forms))
+    joined = sparse.hstack(forms, format="csr") if is_sparse else np.hstack(forms)
+    return Node(joined, np.concatenate(columns), sizes, states.places)
 
 
 def _edge(
     link: Summand, term: Term, parent: int, child: int, states: list[States], place: Indices
 ) -> Edge:
     """Each monomial of the operator has a block on the diagonal of the core."""
-    ours = link.nodes.index(parent)
+    ours, is_kept = link.nodes.index(parent), place[term.span] >= 0
     above, below = states[parent], states[child]
+    left_used, left_picks = np.unique(term.picks[ours][is_kept], return_inverse=True)
+    right_used, right_picks = np.unique(term.picks[1 - ours][is_kept], return_inverse=True)
     lefts, rights, sizes = [], [], np.zeros((len(above.places), len(below.places)))
     for orders, factor in link.monomials:
         down, across = orders[ours], orders[1 - ours]
-        lefts.append(factor * term.scale * (above.rows[down] @ term.loadings[ours]))
-        rights.append(below.rows[across] @ term.loadings[1 - ours])
+        lefts.append(
+            factor * term.scale * dense(above.rows[down] @ term.loadings[ours])[:, left_used]
+        )
+        rights.append(dense(below.rows[across] @ term.loadings[1 - ours])[:, right_used])
         sizes += abs(factor) * np.outer(above.sizes[down], below.sizes[across])
     blocks = np.arange(len(lefts))[:, None]
-    left_picks = (term.picks[ours] + blocks * lefts[0].shape[1]).ravel()
-    right_picks = (term.picks[1 - ours] + blocks * rights[0].shape[1]).ravel()
+    left_picks = (left_picks + blocks * len(left_used)).ravel()
+    right_picks = (right_picks + blocks * len(right_used)).ravel()
     order = np.argsort(left_picks, kind="stable")  # the solver is fastest on such runs
     picks = left_picks[order], right_picks[order]
-    columns = np.tile(place[term.span], len(lefts))[order]
+    columns = np.tile(place[term.span][is_kept], len(lefts))[order]
     return Edge(parent, child, np.hstack(lefts), np.hstack(rights), picks, columns, sizes)

@@ -8,6 +8,7 @@ import numpy as np
 
 from socpkern._types import TINY, Floats, Indices
 from socpkern.engines.spline._groups import Group, make_groups
+from socpkern.engines.spline.shapes._levels import WorkingLevels
 from socpkern.engines.spline.shapes._mesh import Mesh
 from socpkern.engines.spline.shapes._rows import Rows, Tables, equation_rows, group_rows
 from socpkern.kernels.splines._cubics import DEGREE
@@ -27,6 +28,7 @@ class MeshLimits:
 
 LIMITS = MeshLimits()
 MARGIN = 1e-12  # by which a row is to be met, in units times its size: far above rounding
+SHRINKING_STEPS = 20  # of growing length; the last one arrives
 
 
 class Shapes:
@@ -37,26 +39,56 @@ class Shapes:
         self.touching: set[str] = set()  # shapes that leave each other no room for margins
         self.groups = make_groups(table, statement.inequalities)
         self.meshes = [_first_meshes(own, bool(statement.equations)) for own in self.groups]
-        is_kept = np.full(table.rank + bool(statement.space.n_biases), bool(statement.equations))
+        self.statement, self.table = statement, table
+        grouped = [] if statement.equations else self.groups  # an equation has all the features
+        self.levels = WorkingLevels(table, grouped, statement.space.n_functions)
+        self._choose_columns()
+        #: Whether some shape joins several inputs, so that its rows are too many to list.
+        self.has_floors = any(len(rows.nodes) > 1 for rows in self.rows)
+
+    def _choose_columns(self) -> None:
+        table, equations = self.table, self.statement.equations
+        is_kept = np.full(table.rank + bool(self.statement.space.n_biases), bool(equations))
         for group in self.groups:
             for link in group.forest.links:
                 is_kept[table.terms[link.term].span] = True
+        is_kept[: table.rank] &= ~self.levels.is_left_out(table.rank)
         is_kept[table.rank :] = True
         #: The features under shapes, and then the intercept. They are the rows' columns.
         self.kept: Indices = np.flatnonzero(is_kept)
-        self._place = is_kept.cumsum() - 1
-        self._equations = [equation_rows(each, table, self._place) for each in statement.equations]
+        self._place = np.where(is_kept, is_kept.cumsum() - 1, -1)
+        self._equations = [equation_rows(each, table, self._place) for each in equations]
         self._make_rows()
-        #: Whether some shape joins several inputs, so that its rows are too many to list.
-        self.has_floors = any(len(rows.nodes) > 1 for rows in self.rows)
 
     def _make_rows(self) -> None:
         self.rows = self._rows(at_points=False)
         self._at_points: list[Rows] | None = None
+        self._whole: list[Rows] | None = None  # with all levels, on all features
 
     def _rows(self, at_points: bool) -> list[Rows]:
-        pairs = zip(self.groups, self.meshes, strict=True)
-        return [group_rows(*pair, self._place, at_points) for pair in pairs] + self._equations
+        pairs, levels = zip(self.groups, self.meshes, strict=True), self.levels.chosen
+        return [group_rows(*own, levels, self._place, at_points) for own in pairs] + self._equations
+
+    def _violated_levels(self, x: Floats) -> dict[int, Indices]:
+        if not self.levels.chosen:
+            return {}
+        pairs, place = zip(self.groups, self.meshes, strict=True), np.arange(self.table.rank)
+        self._whole = self._whole or [group_rows(*own, None, place, False) for own in pairs]
+        return self.levels.violated(self._whole, x, [self.margins(rows) for rows in self._whole])
+
+    def take_in_levels(self, x: Floats) -> bool:
+        """Make rows for levels at which x, with all its features, misses a shape. Say if any."""
+        if has_grown := self.levels.take_in(self._violated_levels(x)):
+            self._choose_columns()
+        return has_grown
+
+    def shrink_levels(self, x: Floats) -> None:
+        """Move each level that misses a shape and has no rows towards the unseen one, which has."""
+        for step in range(1, SHRINKING_STEPS + 1):
+            if not (violated := self._violated_levels(x)):
+                break
+            for features in self.levels.features(violated):
+                x[:, features] *= 1.0 - (step / SHRINKING_STEPS) ** 3
 
     @property
     def at_points(self) -> list[Rows]:

@@ -1,0 +1,59 @@
+"""Rows in stars, against the same rows written out for CVXPY."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from socpkern.ipm._iteration import Units
+from socpkern.ipm.stars._program import StarMethod, StarPlan, StarSystem, make_arm
+
+ENDS, WIDTH = np.array([7, 13, 21]), 6  # each stage but the second starts with diagonal variables
+
+
+def random_star(rng, stage):
+    """Return a star on two neighbouring stages, with repeated variables and columns."""
+    height, arms = rng.integers(1, 6), []
+    for _ in range(rng.integers(4)):
+        left, right = rng.normal(size=(height, 3)), rng.normal(size=(rng.integers(1, 12), 2))
+        arms.append(make_arm(left, right, rng.integers(0, 3, 5), rng.integers(0, 2, 5)))
+    top = rng.normal(size=(height, 2))
+    shape = 2 + 5 * len(arms), 2
+    sources = rng.integers(ENDS[stage - 1] if stage else 0, ENDS[stage + 1], shape)
+    return StarPlan(top, tuple(arms), sources, rng.normal(size=shape) * (rng.random(shape) < 0.8))
+
+
+def written_out(plan, x):
+    """Return a star's rows, in their order."""
+    y = cp.sum(cp.multiply(plan.mixing, x[plan.sources]), axis=1)
+    top, rows = plan.top @ y[:2], []
+    for k, arm in enumerate(plan.arms):
+        floors = cp.Variable(len(plan.top))
+        forms = arm.left[:, None, arm.left_picks] * arm.right.T[None, :, arm.right_picks]
+        rows += [own @ y[2 + 5 * k : 7 + 5 * k] - floors[a] for a, own in enumerate(forms)]
+        top = top + floors
+    return [top, *rows]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_stars_agree_with_cvxpy(seed):
+    rng = np.random.default_rng(seed)
+    plans = [random_star(rng, stage) for stage in (0, 1, 0, 1)]
+    system = StarSystem(plans, ENDS, WIDTH)
+    roots = rng.normal(size=(3, 9, WIDTH))
+    system.blocks[:], system.diagonal[:] = roots.swapaxes(1, 2) @ roots, rng.uniform(0.1, 1, 21)
+    system.bounds[:] = -rng.random(len(system.bounds))
+    q = np.pad(10 * rng.normal(size=21), (0, system.reduced.n_core - 21))
+    start = np.zeros(len(q)), *np.ones((2, len(system.bounds)))
+    result = StarMethod(system, q, 0.0, Units(), start, lambda _: 1e-7, np.linalg.norm).run()
+
+    x = cp.Variable(21)
+    rows = cp.hstack([row for plan in plans for row in written_out(plan, x)])
+    squares = [
+        cp.sum_squares(own @ x[end - WIDTH : end]) for own, end in zip(roots, ENDS, strict=True)
+    ]
+    objective = 0.5 * (sum(squares) + system.diagonal @ cp.square(x)) + q[:21] @ x
+    expected = cp.Problem(cp.Minimize(objective), [rows >= system.bounds]).solve(cp.CLARABEL)
+    assert result.status == "optimal" and result.iterations < 30
+    assert result.objective == pytest.approx(expected, abs=1e-5)
+    assert result.x[:21] == pytest.approx(x.value, abs=1e-3)
+    assert system.slacks(result.x).min() >= 0.0
