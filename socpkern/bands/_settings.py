@@ -39,7 +39,7 @@ class ErrorSettings:
     probes: int = 256  # random rows of a wider one, for standard errors good to 4%
     draws: int = 2000  # of the largest standardised error, for a simultaneous band
     judged_rows: int = 4000  # at most, on which that error is taken
-    chunk: int = 4096  # points at a time
+    chunk: int = 2000  # points at a time: so few are a plain matrix, which suits many products
 
 
 @dataclass(frozen=True)
