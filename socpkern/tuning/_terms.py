@@ -38,6 +38,8 @@ class PairSearch:
     most_columns: int = 100  # only the strongest columns' pairs are ranked
     least_gain: float = 0.5  # in the score, times the logarithm of the number of pairs
     false_share: float = 0.5  # of the chosen pairs that may be noise, by Benjamini and Hochberg
+    # That share holds where the columns' own effects have this χ², and below falls to zero,
+    heredity: float = 50.0  # since data without such effects seldom have pairs.
     quick_updates: int = 2  # of the ridges in a round, on many points
     # On many points, a column enters pairs with those components of its own curve that have
     signal: float = 100.0  # so many times the noise's variance, as pairs are weaker than curves.
@@ -109,11 +111,14 @@ class TableChooser:
         rounds = 1 if self.structure.is_forest else PAIRS.rounds
         most = PAIRS.per_round * rounds if self.most_pairs is None else self.most_pairs
         updates = UPDATES.most if regression.is_exact else PAIRS.quick_updates
+        centred = fit.values - (fit.values @ working.weights)[:, None]
+        strength = float(np.max(fit.precisions * (centred**2 @ working.weights)))
+        false_share = PAIRS.false_share * min(strength / PAIRS.heredity, 1.0)
         while True:
             residuals = working.means - fit.values
             ranked = [each for own in rankings for each in own.ranked(residuals, fit.precisions)]
             ranked.sort(key=lambda each: -each[1])
-            new = self._pick(ranked, table, most)
+            new = self._pick(ranked, table, most, false_share)
             if not new:
                 return regression, fit
             groups = (*table.groups, *new)
@@ -127,7 +132,11 @@ class TableChooser:
             regression, fit = wider, better
 
     def _pick(
-        self, ranked: Sequence[tuple[Inputs, float, float]], table: Table, most: int
+        self,
+        ranked: Sequence[tuple[Inputs, float, float]],
+        table: Table,
+        most: int,
+        false_share: float,
     ) -> dict[Inputs, float]:
         """Return the next pairs, with a ridge for each."""
         new: dict[Inputs, float] = {}
@@ -137,7 +146,7 @@ class TableChooser:
             if len(new) == PAIRS.per_round or count >= most:
                 break
             chance = 0.5 * math.erfc(math.sqrt(0.5 * max(gain, 0.0)))  # of such a gain from noise
-            is_noise = chance * len(ranked) > PAIRS.false_share * (count + 1)
+            is_noise = chance * len(ranked) > false_share * (count + 1)
             if is_noise or gain < PAIRS.least_gain * math.log(len(ranked)):
                 break
             is_new = set(pair) not in map(set, pairs) and can_afford(table, pair, [*pairs, *new])

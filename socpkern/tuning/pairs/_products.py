@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from socpkern._types import Floats
+from socpkern._types import TINY, Floats
 from socpkern.families._working import Regression
 from socpkern.kernels.splines._table import Inputs, Table, curves_of
 from socpkern.tuning._evidence import RidgePath
@@ -44,7 +44,8 @@ class PairRanking:
         grams = blocks[:, places[:, None, :, None], places[None, :, None, :]].reshape(
             -1, k * k, k * k
         )
-        self.path = RidgePath(grams, RIDGES[None])
+        self.path, self.traces = RidgePath(grams, RIDGES[None]), np.trace(grams, axis1=1, axis2=2)
+        self.norms = np.einsum("jkn,jkn->jn", self.scores, self.scores)
 
     def ranked(self, residuals: Floats, precisions: Floats) -> list[tuple[Inputs, float, float]]:
         """Return each pair, its gain and its ridge, for (targets, points) residuals."""
@@ -56,7 +57,12 @@ class PairRanking:
             cross = size * cross[self.first, :, self.second].reshape(-1, 1, k * k).astype(
                 np.float64
             )
-            strengths += precision / len(precisions) * (cross @ self.path.axes)[:, 0] ** 2
+            # Where a pair's products are large, the residuals may be too, as at a few claims. So
+            # it is held to the variance that they show, if that is above the likelihood's.
+            sized = self.norms * ((own / size) ** 2).astype(np.float32)
+            observed = size**2 * (sized @ self.norms.T)[self.first, self.second].astype(np.float64)
+            trusted = 1.0 / np.maximum(1.0 / precision, observed / (self.traces + TINY))
+            strengths += trusted[:, None] / len(precisions) * (cross @ self.path.axes)[:, 0] ** 2
         gains = (self.path.explained(strengths[:, None]) - self.path.complexity)[:, 0]
         best, ridges = gains.max(axis=1), RIDGES[gains.argmax(axis=1)]
         found = zip(itertools.combinations(self.inputs, 2), best, ridges, strict=True)
