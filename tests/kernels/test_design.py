@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import socpkern as sk
 from socpkern.ipm._jit import COMPILED_ELSEWHERE
-from socpkern.kernels.splines import _design
+from socpkern.kernels.splines import _design, _level_block
 from socpkern.kernels.splines._design import CompiledDesign, PassSizes, TableDesign
 from socpkern.kernels.splines._factors import Levels, Numbers
 from socpkern.kernels.splines._table import Table
@@ -74,7 +74,9 @@ def test_every_piece_is_found_however_many_knots_there_are(n_knots):
 
 @pytest.mark.parametrize("text", TEXTS, ids=str)
 @pytest.mark.parametrize("groups", [GROUPS, ((0,), (3,), (3, 0)), ((4,),)], ids=len)
-def test_a_ridge_system_agrees_with_its_dense_matrix(text, groups):
+@pytest.mark.parametrize("most_dense", [0, 100])
+def test_a_ridge_system_agrees_with_its_dense_matrix(text, groups, most_dense, monkeypatch):
+    monkeypatch.setattr(_level_block, "COUPLING", _level_block.CouplingSettings(most_dense))
     table, points = mixed_table(300, **text)
     table, rng = Table(table.columns, groups, (0.5,) * len(groups)), np.random.default_rng(1)
     features = TableDesign(table, points, True, np.inf).matrix
@@ -90,7 +92,7 @@ def test_a_ridge_system_agrees_with_its_dense_matrix(text, groups):
             np.testing.assert_allclose(system.times(own), own @ matrix, atol=1e-5)
     draws = system.draws(np.eye(len(ridges)))
     np.testing.assert_allclose(system.inverse_diagonal(), (draws**2).sum(axis=0))
-    if groups != GROUPS:  # in which two text columns may be coupled
+    if groups != GROUPS or most_dense:  # in which two text columns may be coupled
         np.testing.assert_allclose(draws.T @ draws, inverse, atol=1e-9)
 
 

@@ -39,7 +39,7 @@ class NewtonSettings:
     rough_effort: float = 0.3  # for the Hessians of the approach, far from the optimum
     exact_effort: float = 4.0  # a squared loss pays so much for the exact Hessian, and one step
     last_promise: float = 0.02  # of the allowed gap; the step leaves a few hundredths of that
-    approach: float = 1e-3  # of the objective: what the last step of the approach may promise
+    approach: float = 1e-2  # of the objective: what the last step of the approach may promise
 
 
 NEWTON = NewtonSettings()

@@ -247,7 +247,12 @@ class Levels(Factor):
 
     @functools.cached_property
     def indicators(self) -> Loadings:
-        """The loadings under which each seen level has a feature of its own."""
+        """The loadings under which each seen level has a feature of its own.
+
+        Centred levels are few, and cost least as dense features.
+        """
+        if self.is_centred:
+            return np.eye(self.size, len(self.labels))
         return sparse.csr_array(sparse.eye(self.size, len(self.labels)))
 
     @functools.cached_property

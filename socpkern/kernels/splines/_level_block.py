@@ -24,8 +24,9 @@ from socpkern.kernels._ridge_system import CholeskySystem, RidgeSystem
 
 @dataclass(frozen=True)
 class CouplingSettings:
-    """When conjugate gradients stop."""
+    """How coupled columns are solved."""
 
+    most_dense: int = 2000  # features, up to which a dense factor is quicker than iterating
     tolerance: float = 1e-8  # of the residual, relative to the right side
     most_steps: int = 500  # crossed columns take some tens, and nested ones some hundreds
     columns: int = 16  # right sides at a time, so that their vectors stay in cache
@@ -45,7 +46,11 @@ class LevelBlock:
         entries = matrix.tocoo()
         is_inside = blocks[entries.row] == blocks[entries.col]
         rows, columns = entries.row[is_inside], entries.col[is_inside]
-        self.is_coupled = not is_inside.all()
+        self.is_coupled = not is_inside.all()  # and left to conjugate gradients
+        if self.is_coupled and len(levels) <= COUPLING.most_dense:
+            self.is_coupled, self.root = False, CholeskySystem(matrix.toarray()).inverse_root().T
+            self.inverse = self.root.T @ self.root
+            return
         # Smaller blocks are filled up with the identity, so that all are inverted at once.
         padded = np.tile(np.eye(sizes.max(initial=1)), (len(sizes), 1, 1))
         padded[blocks[rows], slots[rows], slots[columns]] = entries.data[is_inside]

@@ -117,7 +117,7 @@ def with_bends(
     """
     table, ridges, bends = design.table, fit.ridges.copy(), []
     for t, term in enumerate(table.terms, -len(table.terms)):  # the terms' ridges come last
-        if len(term.inputs) == 2 and term.level_axis is not None:
+        if len(term.inputs) == 2 and curves_of(*map(table.factor, term.inputs)):
             own = np.zeros_like(fit.w)
             own[:, term.span] = fit.w[:, term.span]
             residuals = working.means - fit.values + design.predict(own)

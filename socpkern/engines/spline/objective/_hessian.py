@@ -24,8 +24,10 @@ class HessianSampling:
 
     # Each step then leaves about (degrees of freedom / points) of the distance to the optimum.
     points_per_feature: float = 10.0
-    products: float = 5e9  # a narrow table takes more points, up to this cost: a tenth of a second
-    most_points: int = 100_000  # but no more, as further points would spare no step
+    # A long table takes more, until they cost as much as a step: so many multiplications for each
+    # of its points and terms.
+    products: float = 1500.0
+    most_points: int = 150_000  # further points would spare no step
     # Single precision errs by up to about 3e-8 of the trace, so it needs a ridge of this share.
     single_ridge: float = 5e-7
 
@@ -61,7 +63,8 @@ def sample_size(rows: DataSlabs, design: TableDesign, effort: float) -> int | No
     if not isinstance(design, CompiledDesign):
         return None
     width = len(design.compiled.dense) + 1
-    affordable = min(SAMPLING.products / width**2, SAMPLING.most_points)
+    step_cost = SAMPLING.products * rows.n_points * len(design.table.groups)
+    affordable = min(step_cost / width**2, SAMPLING.most_points)
     count = effort * max(SAMPLING.points_per_feature * width, affordable)
     return round(count) if count < rows.n_points else None
 

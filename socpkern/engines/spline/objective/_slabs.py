@@ -59,11 +59,6 @@ class DataSlabs:
                 for points in cuts(self.n_points, most)
             ]
 
-    def share(self, values: Floats) -> Held:
-        """Hold (Q, rows) values that were made for all rows at once."""
-        ends = np.cumsum([len(slab.samples) for slab in self._slabs])
-        return Held(tuple(np.split(values, ends[:-1], axis=1)))
-
     def scan(
         self, visit: Callable[..., tuple[Sums, tuple[Floats, ...]]], *held: Held | None
     ) -> tuple[Sums, list[Held]]:
