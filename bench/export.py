@@ -12,6 +12,7 @@ import pickle
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ import socpkern as sk
 from bench.cases import MissingData, shared_file
 from bench.real_data import ESTIMATORS
 from bench.tables import OBJECTIVES, as_categories
-from bench.timing import ONE_THREAD, best_time, duration, print_table
+from bench.timing import ONE_THREAD, duration, least_of, print_table
 from tests.export.targets import TARGETS, assert_agrees, c_rows, compiled, predicted, run
 
 ROOT = Path(__file__).parent.parent
@@ -87,7 +88,13 @@ def fit_lightgbm(about, X, y, weights):
 
 
 def seconds(function):
-    return best_time(function, most=300)[1]
+    """Return the least processor time of many runs."""
+
+    def once():
+        start = time.thread_time()
+        return function(), time.thread_time() - start
+
+    return least_of(once, most=300)[1]
 
 
 def largest_difference(target, model, frame):

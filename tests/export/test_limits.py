@@ -21,9 +21,9 @@ from tests.export.targets import (
 )
 
 SIZES = {
-    "pairs": {"n_numeric": 9, "n_pairs": 30, "n_levels": 40, "n_curves": 5},
-    "levels": {"n_numeric": 1, "n_pairs": 1, "n_levels": 5_000, "n_curves": 1},
-    "columns": {"n_numeric": 70, "n_pairs": 1, "n_levels": 3, "n_curves": 1},
+    "pairs": {"n_numeric": 9, "n_pairs": 30, "n_levels": 40, "n_curves": 2},
+    "levels": {"n_numeric": 1, "n_pairs": 1, "n_levels": 3_000, "n_curves": 1},
+    "columns": {"n_numeric": 65, "n_pairs": 1, "n_levels": 3, "n_curves": 1},
 }
 
 

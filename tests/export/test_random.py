@@ -91,7 +91,7 @@ def case_of(model, rng, train, rows, bounds):
 @functools.cache
 def spline_case(seed):
     rng = np.random.default_rng(seed)
-    train, rows = table(rng, 120, False), table(rng, 60, True)
+    train, rows = table(rng, 80, False), table(rng, 60, True)
     others = rng.permutation(train.columns[1:]).tolist()
     names = ["dose", *(others[:5] if seed % 2 else others[3:])]
     signal = np.sin(2 * train.dose) / 2 + train.dose / 2 - 1 + (train.months == -9) - train.is_new

@@ -13,10 +13,12 @@ from socpkern._types import Floats
 from socpkern.export._graph import INDEX, REAL, TRUTH, WINDOW, Loop, Node
 from socpkern.export._predictor import Predictor
 from socpkern.export._printing import Assignment, Printer
+from socpkern.export._stages import in_stages
 from socpkern.export.c._levels import code_function
 from socpkern.export.c._text import c_array, c_number, opening_comment
 
 LINE_WIDTH = 100
+BATCH = 100  # of assignments: enough to overlap several columns, with few registers spilled
 
 _TYPES = {REAL: "double ", INDEX: "long ", TRUTH: "int ", WINDOW: "double *const "}
 _RESERVED = """alignas alignof and and_eq asm auto bitand bitor bool break case catch char class
@@ -27,20 +29,6 @@ _RESERVED = """alignas alignof and and_eq asm auto bitand bitor bool break case 
     static_assert static_cast std struct switch template this thread_local throw true try typedef
     typeid typename typeof union unsigned using virtual void volatile wchar_t while xor xor_eq
     cos exp fabs fmod sin sqrt strcmp strlen strtod"""
-
-_SEARCH = """\
-/* The number of sorted knots that do not exceed x. */
-static inline long NAME_search(const double *knots, long count, double x)
-{
-    long first = 0;
-    while (count > 1) {
-        const long half = count / 2;
-        first = knots[first + half] <= x ? first + half : first;
-        count -= half;
-    }
-    return first + (knots[first] <= x);
-}
-"""
 
 _HEAD = """\
 #include <math.h>
@@ -78,11 +66,25 @@ def c_source(predictor: Predictor, name: str, title: str) -> str:
     printer = _CPrinter(name)
     function = printer.function(predictor.outputs)
     parts = [opening_comment(predictor, name, title), _HEAD.replace("NAME", name), *printer.tables]
-    if printer.searches:
-        parts.append(_SEARCH.replace("NAME", name))
+    parts += [_search_function(name, steps) for steps in sorted(printer.searches)]
     parts += [function, _WITHOUT_OFFSET.replace("NAME", name)]
     parts.append(code_function(predictor.model.units.columns, name))
     return "\n".join(parts)
+
+
+def _search_function(name: str, steps: int) -> str:
+    """Return a binary search with its loop written out, which compiles without a branch."""
+    widths = [2**step for step in reversed(range(steps))]
+    lines = [
+        f"/* How many of {2**steps - 1} sorted knots do not exceed x. */",
+        f"static inline long {name}_search{steps}(const double *knots, double x)",
+        "{",
+        "    long i = 0;",
+        *(f"    i += {width} * (knots[i + {width - 1}] <= x);" for width in widths),
+        "    return i;",
+        "}\n",
+    ]
+    return "\n".join(lines)
 
 
 def _wrapped(code: str, indent: int) -> str:
@@ -110,7 +112,8 @@ class _CPrinter(Printer):
     }
 
     def __init__(self, name: str) -> None:
-        self.name, self.searches = name, False
+        self.name = name
+        self.searches: set[int] = set()  # by their number of steps
         self.tables: list[str] = []
         self.loops: dict[Loop, str] = {}
 
@@ -118,7 +121,8 @@ class _CPrinter(Printer):
         """Return the function that takes an offset."""
         assignments, results = self.assignments(outputs, "v")
         lines = [f"void {self.name}_offset(const double *x, double offset, double *out)", "{"]
-        lines += self._declarations(assignments, 4)
+        for stage in in_stages(assignments, results, BATCH):
+            lines += self._declarations(stage.assignments, 4)
         lines += [_wrapped(f"out[{q}] = {text.code};", 4) for q, text in enumerate(results)]
         if not any("x[" in line for line in lines):
             lines.append("    (void)x;")
@@ -139,8 +143,9 @@ class _CPrinter(Printer):
             case "window":
                 return f"{self._table(node.data.table)} + ({{0}})"
             case "search":
-                self.searches = True
-                return f"{self.name}_search({self._table(node.data)}, {len(node.data)}, {{0}})"
+                self.searches.add(steps := len(node.data).bit_length())
+                knots = np.append(node.data, [np.inf] * (2**steps - 1 - len(node.data)))
+                return f"{self.name}_search{steps}({self._table(knots)}, {{0}})"
             case "sum":
                 return self._sum(node)
         return self.templates[node.operation]

@@ -14,11 +14,12 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.export._graph import REAL, Loop, Node
 from socpkern.export._printing import Printer, verbatim
-from socpkern.export.sql._stages import in_stages
+from socpkern.export._stages import in_stages
 
 TEXT = "text"  # a kind of node that only SQL has
 ROW = "socpkern_row"  # what the query calls a row of the table
 LAST_STEP = "socpkern_steps"
+BATCH = 800  # of assignments; a SELECT may have 1,664 columns in PostgreSQL, and 2,000 in SQLite
 
 NUMERAL = "[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9][0-9]?[0-9]?)?"
 
@@ -84,7 +85,7 @@ class Dialect(Printer):
         which would repeat every shared expression.
         """
         assignments, results = self.assignments(outputs, "v")
-        stages = in_stages(assignments, results)
+        stages = in_stages(assignments, results, BATCH)
         clauses, earlier = [], source
         for i, stage in enumerate(stages):
             kept = [", ".join(names)] if (names := [ROW] * bool(source) + stage.kept) else []

@@ -1,4 +1,7 @@
-"""A SELECT cannot use its own columns, so assignments are grouped into a chain of them."""
+"""Groups assignments into stages, within which none needs another.
+
+SQL must, as a SELECT cannot use its own columns. In C it lets the processor overlap the columns.
+"""
 
 from __future__ import annotations
 
@@ -6,26 +9,22 @@ from typing import NamedTuple
 
 from socpkern.export._printing import Assignment, Text
 
-# So many assignments are finished before the next start. That keeps each SELECT well under the
-# 1,664 columns of PostgreSQL and the 2,000 of SQLite.
-BATCH = 800
-
 
 class Stage(NamedTuple):
-    """One SELECT."""
+    """Assignments that need only earlier stages."""
 
     kept: list[str]  # the earlier variables that are needed later
     assignments: list[Assignment]
 
 
-def in_stages(assignments: list[Assignment], results: list[Text]) -> list[Stage]:
-    """Put each assignment in the first stage of its batch that has all that it needs."""
+def in_stages(assignments: list[Assignment], results: list[Text], batch: int) -> list[Stage]:
+    """Put each assignment in the first stage that it can, finishing one batch before the next."""
     made: dict[str, int] = {}
     last_use: dict[str, int] = {}
     stages: list[Stage] = []
     first = 0
     for i, assignment in enumerate(assignments):
-        if i % BATCH == 0:
+        if i % batch == 0:
             first = len(stages)
         stage = max([first, *(made[name] + 1 for name in assignment.text.needs)])
         if stage == len(stages):
