@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from socpkern._types import Floats, Mask
-from socpkern.coverings._product import Product, product_near
+from socpkern.coverings._product import product_near
 from socpkern.engines._engine import Fold
 from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._contacts import with_collars
 from socpkern.engines.covering.discretise._discretisation import Discretisation
 from socpkern.engines.covering.discretise._loss_rows import SampleFeatures
 from socpkern.engines.covering.discretise._newton import first_predictions
-from socpkern.engines.covering.discretise._plan import Plan, ShapeRows
+from socpkern.engines.covering.discretise._plan import ShapeRows
 from socpkern.engines.covering.discretise._solving import Solved, minimise, solve_once
 from socpkern.ipm._iteration import SolverSettings
 from socpkern.ipm._structured import StructuredSystem
@@ -47,20 +47,16 @@ def make_folds(
     finite = Discretisation(statement, options, RANK_TOL, rank)
     handicap = 1.0 + SPAN_COST * (finite.plan.spanning_rank() / finite.rank_limit) ** SPAN_POWER
     if finite.plan.products:
-        finite.plan = _held_near_samples(finite.plan)
+        # So small a basis cannot bear rows all over the box, so they stay near the samples.
+        points, meshes = (
+            thinned(statement.samples.points, PRODUCT_POINTS),
+            finite.plan.product_meshes,
+        )
+        finite.plan = finite.plan.with_products([product_near(own.axes, points) for own in meshes])
         finite.rank_cap = min(rank + PRODUCT_RANK - RANK, options.max_rank)
     row_sets = finite.plan.row_sets(tightened=bool(finite.plan.covering_free))
     finite.prepare(row_sets)
     return [_ProgramFold(statement, finite.sampled, row_sets, *own, handicap) for own in splits]
-
-
-def _held_near_samples(plan: Plan) -> Plan:
-    """Hold the products' rows where the loss is scored; so small a basis cannot bear them all."""
-    covers, points = list(plan.covers), thinned(plan.statement.samples.points, PRODUCT_POINTS)
-    for index, cover in enumerate(covers):
-        if isinstance(cover.mesh, Product):
-            covers[index] = cover.with_mesh(product_near(cover.mesh.axes, points))
-    return replace(plan, covers=tuple(covers))
 
 
 class _ProgramFold:

@@ -67,13 +67,17 @@ class Search(Steps):
         if history.is_stagnant or certificate.best is None:
             return history.is_stagnant
         allowed = self.target * certificate.scale
-        lacks_points = self.out_of_points and certificate.objective - history.unbuffered > allowed
+        is_coarse = self.out_of_points or self.out_of_rows
+        lacks_points = is_coarse and certificate.objective - history.unbuffered > allowed
         # Only a kernel with kinks is bound to a power of the rank; a smooth one gains ever faster.
         has_kinks = math.isfinite(self.statement.space.kernel.smoothness)
         lacks_rank = has_kinks and history.rank_loss_at(finite.rank_limit) > allowed
         is_rough = any(not cover.spare for cover in finite.plan.covers)
         is_stuck = (lacks_points or lacks_rank) and not history.is_still_gaining
-        self.gave_up = is_stuck or (lacks_points and is_rough)
+        # At its budget a product needs a high rank, and raising that is dear and gains little.
+        is_mostly_rows = certificate.objective - history.unbuffered > history.rank_loss
+        is_capped = is_rough or (self.out_of_rows and is_mostly_rows)
+        self.gave_up = is_stuck or (lacks_points and is_capped)
         return self.gave_up
 
     def _demand_more(self) -> bool:

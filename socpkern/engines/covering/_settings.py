@@ -75,6 +75,8 @@ class ProductSettings:
     least_gain: float = 0.8  # new axes must cut the cost to this share, as all is solved again
     centres_per_bandwidth: float = 0.75  # at which bells add up to a ramp without ripples
     hopeless_span: float = 1.5  # times max_rank: with more centres needed, the fit is a constant
+    rank_power: float = 6.0  # the rank's part of the gap falls about like rank to minus this
+    least_growth: float = 1.3  # of a raised rank, so that it pays for solving again
     exploring: int = 3  # generations that show where the shapes bind
     passing_rank_loss: float = 4.0  # in allowed gaps: so much may vanish once all rows hold
     mended_rank_loss: float = 30.0  # in allowed gaps: one raise of the rank is trusted with so much
@@ -86,7 +88,8 @@ class ProductSettings:
     line_points: int = 20  # on a line, so that a slope at them bounds the rise between its ends
     new_rows: int = 150  # of one product in one generation
     kept_rows: int = 200  # or as many as the rank: beyond these, slack rows are dropped
-    largest_cushion: float = 1e-4  # over ‖Φ‖: more could take the room between two bounds
+    largest_cushion: float = 1e-4  # over ‖Φ‖: a larger one saves next to no generations
+    cushion_cut: float = 0.05  # the factor on a cushion that has left a program infeasible
     patience: int = 12  # generations after which the cushion doubles in each, so that they end
     generations: int = 40  # a safeguard: by then the cushion has outgrown every violation
 

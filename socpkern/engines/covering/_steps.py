@@ -13,7 +13,7 @@ from socpkern.engines.covering._lower_bound import (
     lower_bound,
     proves_infeasible,
 )
-from socpkern.engines.covering._settings import LIMITS, RANK, SHARES, TOLERANCES
+from socpkern.engines.covering._settings import LIMITS, PRODUCTS, RANK, SHARES, TOLERANCES
 from socpkern.engines.covering.discretise._contacts import touching, with_collars
 from socpkern.engines.covering.discretise._discretisation import Discretisation
 from socpkern.engines.covering.discretise._plan import Plan, ShapeRows
@@ -76,7 +76,11 @@ class Steps:
     def _raise_rank(self, allowed: float) -> bool:
         wanted = SHARES.raised_rank * allowed / max(self.history.rank_loss, TINY)
         factor = within(wanted, *RANK.step_range)
-        return self.finite.raise_rank(factor, self.finite.plan.row_sets(False, self.reference))
+        plan, growth = self.finite.plan, 2.0
+        if plan.products and self.finite.rank >= RANK.first and self.history.rank_loss > 0.0:
+            needed = (self.history.rank_loss / (SHARES.rank * allowed)) ** (1 / PRODUCTS.rank_power)
+            growth = within(needed, PRODUCTS.least_growth, growth)
+        return self.finite.raise_rank(factor, plan.row_sets(False, self.reference), growth)
 
     def relax(self) -> Solved:
         """Solve with the rows at points of the regions alone, and take its lower bound.

@@ -172,12 +172,15 @@ class Discretisation:
         ]
         self._use(list(map(Basis, kernels, nonzero)))
 
-    def raise_rank(self, factor: float, row_sets: ShapeRows) -> bool:
-        """Lower an automatic tolerance by a factor or more; say whether the basis grew."""
+    def raise_rank(self, factor: float, row_sets: ShapeRows, growth: float = 2.0) -> bool:
+        """Lower an automatic tolerance by a factor or more; say whether the basis grew.
+
+        The cap on the rank is lifted to `growth` times the present rank.
+        """
         before = self.rank
         while isinstance(self.options.rank_tol, str) and self.rank == before < self.rank_limit:
-            if 2 * before > self.rank_cap:
-                self.rank_cap = 2 * before
+            if (wanted := int(growth * before)) > self.rank_cap:
+                self.rank_cap = wanted
             elif self.is_finest:
                 break
             self.rank_tol = max(self.rank_tol * factor, RANK.finest_tol)

@@ -4,7 +4,6 @@ import bisect
 import math
 from collections.abc import Sequence
 
-from socpkern.coverings._product import Product
 from socpkern.engines.covering._settings import PRODUCTS
 from socpkern.engines.covering.discretise._clusters import MANY_SAMPLES
 from socpkern.engines.covering.discretise._plan import Plan
@@ -26,7 +25,7 @@ def memory_needed(plan: Plan, points: Sequence[float], rank: float) -> float:
         rows = count * max(3 * math.comb(k, 2), 1)
         entries += rows * (COPIES * width * (users if k > 2 else 1) + VECTORS * users)
         blocks += 2 * users
-    tensors = [cover.mesh.shape for cover in plan.covers if isinstance(cover.mesh, Product)]
+    tensors = [product.shape for product in plan.product_meshes]
     entries += max(map(math.prod, tensors), default=0) * PRODUCTS.bytes_per_row / 8.0
     entries += blocks * width**2 + (3 * space.n_functions + 4) * rank**2
     if statement.has_kinks:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,6 +46,18 @@ class Plan:
             for k, index in enumerate(own)
             if isinstance(self.covers[index].mesh, Product)
         ]
+
+    @property
+    def product_meshes(self) -> list[Product]:
+        """The product coverings, in the order of `products`."""
+        return [cover.mesh for cover in self.covers if isinstance(cover.mesh, Product)]
+
+    def with_products(self, meshes: Sequence[Product]) -> Plan:
+        """Return the plan with these in place of `product_meshes`."""
+        covers = list(self.covers)
+        for (_, _, index), mesh in zip(self.products, meshes, strict=True):
+            covers[index] = covers[index].with_mesh(mesh)
+        return replace(self, covers=tuple(covers))
 
     def spanning_rank(self, products_only: bool = True) -> float:
         """Estimate the least rank at which the products' shapes allow more than a constant."""

@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from socpkern._progress import advance
 from socpkern._types import TINY, Floats, Indices
 from socpkern.engines.covering._settings import PRODUCTS, SHARES
 from socpkern.engines.covering.discretise._assembly import inputs_of
 from socpkern.engines.covering.discretise._discretisation import Discretisation
+from socpkern.engines.covering.discretise._shape_rows import CUSHION
 from socpkern.engines.covering.discretise._solving import Solved
 from socpkern.engines.covering.products._rows import ProductRows
 from socpkern.ipm._iteration import SolverSettings
@@ -29,16 +31,27 @@ def solve_all_rows(
     The held rows get a cushion that costs a share of this relative `gap`. The rounds end when no
     other row is violated by as much, so all rows hold without it.
     """
+    ceiling = PRODUCTS.largest_cushion
     for count in range(generations):
         plan = finite.plan
         solved = finite.solve(plan.row_sets(True, reference), settings, margins)
-        if not (plan.products and solved.is_usable):
+        if not plan.products:
             break
+        advance()
+        if not solved.is_usable:
+            # Between two close bounds, the cushions may have taken the last room.
+            ceiling = PRODUCTS.cushion_cut * max(product.cushion for product in plan.product_meshes)
+            if ceiling < CUSHION:
+                break
+            finite.plan = plan.with_products(
+                [replace(p, cushion=ceiling) for p in plan.product_meshes]
+            )
+            continue
         scans = [_Scan(solved, i, k, settings.feasibility) for i, k, _ in plan.products]
         if not any(len(scan.violated) for scan in scans):
             break
         allowed = SHARES.cushion * gap * max(solved.result.objective, plan.statement.small_cost)
-        cushion = min(allowed / max(sum(s.price for s in scans), TINY), PRODUCTS.largest_cushion)
+        cushion = min(allowed / max(sum(s.price for s in scans), TINY), ceiling)
         cushion *= 2.0 ** max(count - PRODUCTS.patience, 0)
         listed = plan.n_points - sum(len(scan.slacks) for scan in scans)
         room = max((finite.point_limit - listed) // len(scans), 2)
@@ -46,13 +59,12 @@ def solve_all_rows(
         enough = max(
             finite.rank * plan.statement.space.n_functions // len(scans), PRODUCTS.kept_rows
         )
-        covers = list(plan.covers)
-        for scan, (_, _, index) in zip(scans, plan.products, strict=True):
-            held = scan.next_rows(room, enough)
-            covers[index] = covers[index].with_mesh(
-                replace(scan.rows.product, held=held, cushion=cushion)
-            )
-        finite.plan = replace(plan, covers=tuple(covers))
+        finite.plan = plan.with_products(
+            [
+                replace(s.rows.product, held=s.next_rows(room, enough), cushion=cushion)
+                for s in scans
+            ]
+        )
     return solved
 
 
