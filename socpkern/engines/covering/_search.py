@@ -54,6 +54,8 @@ class Search(Steps):
             return False
         has_products = bool(self.finite.plan.products)
         if has_products and self.certificate.best is None:
+            if not (self.has_cells or self.reference) and self._is_solved_by_relaxation():
+                return False
             self._explore()
         self.tighten_and_check(self._reachable_gap if has_products else self.target)
         may_help = bool(self.finite.plan.covers) or self.certificate.best is None
@@ -124,6 +126,11 @@ class Search(Steps):
             must_split = self.must_split and plan is start
             buffer = guide.buffer_for(plan, self.buffer_share * allowed)
             finite.plan, sufficed = refine(plan, guide, buffer, must_split, stage)
+            if not sufficed and finite.switch_to_products():
+                self.relaxed = None
+                if not self.has_cells:
+                    return True
+                continue
             self.out_of_points = stage == budget and not sufficed
             if sufficed or stage == budget or finite.plan is plan:
                 return finite.plan is not start or not self.must_split
@@ -133,10 +140,21 @@ class Search(Steps):
         plan = self.finite.plan
         if self.certificate.best is None and guide.is_slack(plan, self._allowed(relaxed)):
             most = min(LIMITS.growth * plan.n_points, self._point_budget())
-            plan, sufficed = refine(plan, guide, 0.0, False, most)
+            plan, sufficed = (
+                refine(plan, guide, 0.0, False, most) if self.has_cells else (plan, True)
+            )
             if sufficed:
                 self._check(relaxed, plan, plan.row_sets(True, self.reference))
         return self.is_closed
+
+    def _is_solved_by_relaxation(self) -> bool:
+        """While a solve is cheap, see first whether the shapes bind at all."""
+        finite = self.finite
+        finite.prepare(finite.plan.row_sets(False))
+        if finite.rank >= RANK.first or not (relaxed := self.relax()).is_usable:
+            return False
+        guide = Guide(finite.plan, relaxed.assembly, relaxed.result.x, relaxed.result.z)
+        return self._prove_if_slack(relaxed, guide)
 
     def _explore(self) -> None:
         """Settle the rank and the products' axes on a few generations of rows.

@@ -63,6 +63,9 @@ class ProductSettings:
     """When a product covering is used, how fine it is, and how its rows are generated."""
 
     least_inputs: int = 3  # in fewer, cells that are split only where the shape binds are faster
+    small_span: float = (
+        50.0  # centres that span a box on which, in so many inputs, cells come first
+    )
     rows_per_point: int = (
         500  # of max_points: scanning so many rows costs about as much as one held
     )

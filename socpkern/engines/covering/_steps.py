@@ -35,9 +35,7 @@ class Steps:
         self.statement, self.options = statement, options
         self.target = options.gap_tol * statement.inlier_share
         self.finite = self._first_discretisation()
-        meshes = [cover.mesh for cover in self.finite.plan.covers]
-        self.has_cells = options.covering is None and any(isinstance(c, Cells) for c in meshes)
-        loose = (options.covering is None and meshes) or self.finite.is_clustered
+        loose = (options.covering is None and self.finite.plan.covers) or self.finite.is_clustered
         loosest = TOLERANCES.adaptive if loose else TOLERANCES.fixed
         tol = within(SHARES.solver * self.target, TOLERANCES.feasibility, loosest)
         self.settings = SolverSettings(tol, TOLERANCES.feasibility, verbose=options.verbose > 1)
@@ -60,6 +58,12 @@ class Steps:
         spanning = int(min(finite.plan.spanning_rank(), options.max_rank))
         finite.rank_cap = max(RANK.first, RANK.per_term * len(statement.space.terms), spanning)
         return finite
+
+    @property
+    def has_cells(self) -> bool:
+        """Whether there are cells that the search may split."""
+        meshes = (cover.mesh for cover in self.finite.plan.covers)
+        return self.options.covering is None and any(isinstance(own, Cells) for own in meshes)
 
     @property
     def is_closed(self) -> bool:

@@ -9,11 +9,18 @@ import pytest
 
 import socpkern as sk
 from bench.surfaces import SURFACES
+from socpkern.engines.covering.discretise import _term_cover
 from socpkern.engines.covering.products import _generation
 from tests.helpers import dense_grid, open_gap
 
 Ridge = sk.ShapeConstrainedRidge
 WIDE = {"kernel": sk.Gaussian(2.5), "lambda_f": 1e-3}
+
+
+@pytest.fixture
+def no_cells(monkeypatch):
+    """Give even a small box in three inputs a product covering."""
+    monkeypatch.setattr(_term_cover, "PRODUCTS", replace(_term_cover.PRODUCTS, small_span=0.0))
 
 
 def bumpy(d, n=80):
@@ -31,7 +38,7 @@ def test_a_surface_in_four_or_five_inputs_closes(name, score):
     assert model.score(X, y) == pytest.approx(score, abs=0.002)
 
 
-def test_the_optimum_is_that_of_a_general_solver_on_a_fine_grid():
+def test_the_optimum_is_that_of_a_general_solver_on_a_fine_grid(no_cells):
     (X, y), kernel, box = bumpy(3, 25), sk.Gaussian(1.5), sk.Box([-1] * 3, [1] * 3)
     given = {"kernel": kernel, "regularizer": sk.Regularizer(1e-3)}
     report = sk.Problem(X, y, constraints=[sk.Constraint((1, 0, 0), box)], **given).solve().report
@@ -47,7 +54,7 @@ def test_the_optimum_is_that_of_a_general_solver_on_a_fine_grid():
 
 
 @open_gap
-def test_rows_that_the_scan_overlooks_are_caught_by_the_final_check(monkeypatch):
+def test_rows_that_the_scan_overlooks_are_caught_by_the_final_check(monkeypatch, no_cells):
     monkeypatch.setattr(_generation, "local_minima", lambda *_: np.zeros(0, dtype=int))
     monkeypatch.setattr(_generation, "PRODUCTS", replace(_generation.PRODUCTS, generations=1))
     model = Ridge([sk.Increasing(0)], **WIDE).fit(*bumpy(3))
@@ -58,19 +65,27 @@ def test_rows_that_the_scan_overlooks_are_caught_by_the_final_check(monkeypatch)
     "shapes",
     [
         [sk.Bounded(lower=1), sk.Bounded(upper=0)],
+        [sk.Increasing(0), sk.PassesThrough([[-0.5, 0, 0, 0], [0.5, 0, 0, 0]], [1, 0])],
         [sk.DerivativeBound((1, 0, 0, 0), 1), sk.Bounded(0, 1)],
     ],
     ids=repr,
 )
 def test_contradictions_are_named(shapes):
-    with pytest.raises(sk.InfeasibleError, match="Bounded"):
-        Ridge(shapes, **WIDE).fit(*bumpy(4))
+    with pytest.raises(sk.InfeasibleError) as error:
+        Ridge(shapes, max_rank=400, **WIDE).fit(*bumpy(4))
+    assert all(repr(shape) in str(error.value) for shape in shapes)
 
 
-def test_a_narrow_band_leaves_room():
-    model = Ridge([sk.DerivativeBound((1, 0, 0), 0.5, 0.51)], **WIDE).fit(*bumpy(3))
+def test_cells_that_grow_too_many_give_way_to_a_product():
+    model = Ridge([sk.Increasing(0)], kernel=sk.Gaussian(2.0), lambda_f=1e-6).fit(*bumpy(3))
+    assert model.report_.status == "optimal"
+    assert model.report_.n_points < 1000
+
+
+def test_a_narrow_band_leaves_room(no_cells):
+    model = Ridge([sk.DerivativeBound((1, 0, 0), 0.5, 0.5005)], **WIDE).fit(*bumpy(3))
     slopes = model.derivative(dense_grid(model.domain_), (1, 0, 0))
-    assert 0.5 <= slopes.min() <= slopes.max() <= 0.51
+    assert 0.5 <= slopes.min() <= slopes.max() <= 0.5005
 
 
 @open_gap
@@ -82,7 +97,7 @@ def test_opposed_shapes_leave_only_the_trend():
 
 
 @open_gap
-def test_a_bound_may_touch_at_a_corner():
+def test_a_bound_may_touch_at_a_corner(no_cells):
     X, y = bumpy(3)
     shapes = [sk.NonNegative(), sk.PassesThrough([[-1, -1, -1]], [0])]
     model = Ridge(shapes, domain=sk.Box(-1, 1), gap_tol=1e-2, **WIDE).fit(X, y + 1.0)
@@ -91,7 +106,7 @@ def test_a_bound_may_touch_at_a_corner():
 
 
 @open_gap
-def test_a_joint_hessian_keeps_its_cells_beside_a_product():
+def test_a_joint_hessian_keeps_its_cells_beside_a_product(no_cells):
     X, y = bumpy(3)
     shapes = [sk.Increasing(0), sk.Concave([1, 2])]
     model = Ridge(shapes, gap_tol=2e-2, max_points=3000, **WIDE).fit(X, y)

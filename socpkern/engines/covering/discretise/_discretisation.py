@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from socpkern._types import Floats
+from socpkern.coverings._cells import Cells
 from socpkern.engines.covering._settings import RANK
 from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._clusters import (
@@ -35,12 +36,12 @@ from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
 
 
-def first_plan(statement: Statement, options: Options) -> Plan:
+def first_plan(statement: Statement, options: Options, try_cells: bool = True) -> Plan:
     """Give each cover its first mesh, after checking that the request fits in memory."""
     plan, covering = make_plan(statement), options.covering
     if covering is None:
         most_rows = affordable_product_rows(options)
-        plan = plan.with_first_meshes(options.max_points, most_rows, options.max_rank)
+        plan = plan.with_first_meshes(options.max_points, most_rows, options.max_rank, try_cells)
         points = [cover.n_points for cover in plan.covers]
     else:
         points = [covering.count_points(cover.region, cover.samples) for cover in plan.covers]
@@ -98,6 +99,15 @@ class Discretisation:
         rank, options = int(RANK.headroom * self.rank), self.options
         return affordable_points(self.plan, rank, options.max_memory, options.max_points)
 
+    def switch_to_products(self) -> bool:
+        """Start again with product coverings where cells were only tried; say if there were any."""
+        if not any(c.suits_product and isinstance(c.mesh, Cells) for c in self.plan.covers):
+            return False
+        plan = first_plan(self.statement, self.options, try_cells=False)
+        if is_new := len(plan.products) > len(self.plan.products):
+            self.plan = plan
+        return is_new
+
     def _use(self, pivoted: list[Basis]) -> None:
         self._pivoted, bases, epsilon = pivoted, pivoted, self.options.epsilon
         if isinstance(epsilon, float):
@@ -116,7 +126,8 @@ class Discretisation:
             for each in statement.inequalities:
                 groups += each.f_0.expansions[term].functionals.groups if each.f_0 else ()
         for row_set in dict.fromkeys(row_set for own in row_sets for row_set in own):
-            if term in row_set.terms and row_set.offers_pivots and row_set not in self._offered:
+            offers = row_set.offers_pivots if self.rank_tol else not row_set.norm_only
+            if term in row_set.terms and offers and row_set not in self._offered:
                 groups += [(operator, row_set.points) for operator in row_set.operators]
         kernel = self._pivoted[term].kernel
         return gather((group for group in groups if kernel.acts(group[0])), not self.rank_tol)

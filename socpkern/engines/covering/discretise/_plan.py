@@ -69,8 +69,13 @@ class Plan:
                     by_term[cover.term] = max(by_term.get(cover.term, 0.0), needed)
         return sum(by_term.values())
 
-    def with_first_meshes(self, max_points: int, most_rows: float, max_rank: int) -> Plan:
-        """Return the plan with coarse coverings. Cells are shared, but held rows are not."""
+    def with_first_meshes(
+        self, max_points: int, most_rows: float, max_rank: int, try_cells: bool
+    ) -> Plan:
+        """Return the plan with coarse coverings. Cells are shared, but held rows are not.
+
+        With `try_cells`, a box gets cells if a few hundred may do for it.
+        """
         covers: dict[tuple[int, int | None], TermCover] = {}
         uses, n_uses = [], sum(map(len, self.uses))
         for i, (each, own) in enumerate(zip(self.statement.inequalities, self.uses, strict=True)):
@@ -78,6 +83,7 @@ class Plan:
             for index in own:
                 cover, product = self.covers[index], None
                 suits = cover.suits_product and not isinstance(each, Collar)
+                suits = suits and not (try_cells and cover.is_small)
                 if suits and _spanning_rank(each, cover) <= PRODUCTS.hopeless_span * max_rank:
                     product = cover.first_product(max_points // n_uses, most_rows)
                 if (key := (index, i if product else None)) not in covers:

@@ -151,6 +151,12 @@ class TermCover:
         is_linear = len(self.operators) == 1 and isinstance(self.region, Box)
         return is_linear and self.n_covered >= PRODUCTS.least_inputs and bool(self.parts)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether a box that suits a product is so small that cells may still be faster."""
+        is_narrow = self.axis_chooser.spanning_rank() <= PRODUCTS.small_span
+        return is_narrow and self.n_covered == PRODUCTS.least_inputs
+
     def first_product(self, max_points: int, most_rows: float) -> Product | None:
         """Return a coarse product covering, or None if no useful one fits the budgets."""
         if max_points < 2 * PRODUCTS.first_held:
