@@ -147,11 +147,9 @@ class _SplittingCells:
     """One cover's cells while they are being split, with what each needs."""
 
     def __init__(self, guide: Guide, index: int, cover: TermCover, cells: Cells) -> None:
-        self.excess, self.region = (
-            _CellCosts(cover, guide.functions, guide.demands[index]),
-            cover.region,
-        )
-        self.cells, (self.needs, self.parts) = cells, self.excess(cells)
+        self.excess = _CellCosts(cover, guide.functions, guide.demands[index])
+        self.region, self.cells = cover.region, cells
+        self.needs, self.parts = self.excess(cells)
         # A split adds at most this many points; fewer where neighbours share them.
         self.growth = cells.degree * (cells.degree + 1) ** max(len(cells.wide) - 1, 0)
 

@@ -55,12 +55,9 @@ class Assembly:
         margins: Floats | None = None,
         around: Floats | None = None,
     ) -> None:
-        self.statement, self.sampled, self.bases, self.row_sets = (
-            statement,
-            sampled,
-            sampled.bases,
-            row_sets,
-        )
+        self.statement = statement
+        self.sampled, self.bases = sampled, sampled.bases
+        self.row_sets = row_sets
         space, ridge = statement.space, statement.regularizer
         self.program = Program(statement.unit, statement.cost_unit, statement.small_cost)
         new, functions = self.program.add_variables, range(space.n_functions)
