@@ -50,7 +50,7 @@ SURFACES = {
     "ccpp_three": Surface("ccpp", "AT V RH", sk.Decreasing(), 1.0, 1e-4),
 }
 # Inputs, and the length of each side of the box in bandwidths.
-REACH = [(3, 8), (4, 3), (4, 5), (5, 2), (5, 3), (6, 1.5), (6, 2), (7, 1), (8, 1)]
+REACH = [(3, 8), (4, 3), (5, 2), (6, 1.5), (7, 1), (8, 1), (5, 3)]
 HEADER = ["R²", "gap", "rank", "time", "peak memory", "verify"]
 
 

@@ -96,7 +96,7 @@ def _bounds(pieces: int, degree: int, step: float, order: int) -> AxisBounds:
 
 
 @dataclass(frozen=True)
-class Axis:
+class ProductAxis:
     """A spline on equal pieces of one side of a box. A flat side has degree 0, and one site."""
 
     lower: float
@@ -151,7 +151,9 @@ class Axis:
         return np.searchsorted(0.5 * (self.sites[1:] + self.sites[:-1]), values)
 
 
-def buffer_of(axes: Sequence[Axis], parts: Sequence[GaussianPart], operator: Operator) -> float:
+def buffer_of(
+    axes: Sequence[ProductAxis], parts: Sequence[GaussianPart], operator: Operator
+) -> float:
     """Return η: a bound, on the whole box, of the distance from Φ to its tensor spline."""
     eta = 0.0
     for index, factor in operator.terms:
@@ -166,7 +168,7 @@ def buffer_of(axes: Sequence[Axis], parts: Sequence[GaussianPart], operator: Ope
 
 
 def rounding_rate(
-    axes: Sequence[Axis], parts: Sequence[GaussianPart], operator: Operator, n_columns: int
+    axes: Sequence[ProductAxis], parts: Sequence[GaussianPart], operator: Operator, n_columns: int
 ) -> float:
     """Bound the error of a computed coefficient, relative to `Separable.mass`."""
     size, error = 1.0, (n_columns + 8 * len(axes) + 8) * EPS
@@ -182,7 +184,7 @@ def rounding_rate(
 class Product:
     """A tensor spline's coefficients, of which a program holds only some as rows."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[ProductAxis, ...]
     held: Indices  # increasing positions in the flattened tensor
     cushion: float = 0.0  # added to η in the held rows, relative to ‖Φ‖, so that the others follow
 
@@ -202,7 +204,7 @@ class Product:
         return np.column_stack([a.sites[i] for a, i in zip(self.axes, self.places, strict=True)])
 
 
-def product_near(axes: Sequence[Axis], points: Floats) -> Product:
+def product_near(axes: Sequence[ProductAxis], points: Floats) -> Product:
     """Return the product that holds the rows whose sites are nearest to the points."""
     places = tuple(axis.nearest(own) for axis, own in zip(axes, points.T, strict=True))
     return Product(tuple(axes), np.unique(np.ravel_multi_index(places, tuple(map(len, axes)))))

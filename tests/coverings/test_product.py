@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import socpkern as sk
-from socpkern.coverings._product import Axis, buffer_of, rounding_rate
+from socpkern.coverings._product import ProductAxis, buffer_of, rounding_rate
 from socpkern.kernels._functionals import Functionals
 from socpkern.kernels._separable import Separable, gaussian_parts, sum_of_products
 
@@ -61,13 +61,13 @@ def squared_distance(axes, bandwidths, operator, x):
 @pytest.mark.parametrize(
     ("axis", "bandwidth", "order"),
     [
-        (Axis(-1.0, 2.0, 6, 3), 1.0, 0),
-        (Axis(-1.0, 2.0, 5, 2), 0.9, 1),
-        (Axis(0.1, 1.3, 5, 5), 0.7, 1),
-        (Axis(0.0, 3.0, 1, 7), 2.0, 2),
-        (Axis(0.0, 9.0, 4, 4), 1.0, 3),  # far too coarse
-        (Axis(0.0, 0.1, 3, 6), 1.0, 1),  # so fine that only rounding is left
-        (Axis(1e12, 1e12 + 0.1, 3, 4), 1.0, 1),  # the sites are rounded by a part of a piece
+        (ProductAxis(-1.0, 2.0, 6, 3), 1.0, 0),
+        (ProductAxis(-1.0, 2.0, 5, 2), 0.9, 1),
+        (ProductAxis(0.1, 1.3, 5, 5), 0.7, 1),
+        (ProductAxis(0.0, 3.0, 1, 7), 2.0, 2),
+        (ProductAxis(0.0, 9.0, 4, 4), 1.0, 3),  # far too coarse
+        (ProductAxis(0.0, 0.1, 3, 6), 1.0, 1),  # so fine that only rounding is left
+        (ProductAxis(1e12, 1e12 + 0.1, 3, 4), 1.0, 1),  # the sites are rounded by a part of a piece
     ],
 )
 def test_the_buffer_in_one_input_is_valid_and_nearly_attained(axis, bandwidth, order):
@@ -84,7 +84,12 @@ def test_the_buffer_in_one_input_is_valid_and_nearly_attained(axis, bandwidth, o
     "operator", [sk.partial(0, 0, 0, 0), sk.partial(1, 0, 0, 1) - 2 * sk.partial(0, 2, 0, 0)]
 )
 def test_the_buffer_holds_on_a_box(operator):
-    axes = [Axis(0.0, 2.0, 3, 2), Axis(-1.0, 1.0, 2, 3), Axis(0.5, 0.5), Axis(0.0, 1.0, 1, 3)]
+    axes = [
+        ProductAxis(0.0, 2.0, 3, 2),
+        ProductAxis(-1.0, 1.0, 2, 3),
+        ProductAxis(0.5, 0.5),
+        ProductAxis(0.0, 1.0, 1, 3),
+    ]
     bandwidths = (1.0, 0.8, 1.0, 0.6)
     eta = buffer_of(axes, gaussian_parts(3.0 * sk.Gaussian(bandwidths), 4), operator)
     points = np.random.default_rng(0).uniform([0, -1, 0.5, 0], [2, 1, 0.5, 1], (6, 4)).tolist()
@@ -94,7 +99,7 @@ def test_the_buffer_holds_on_a_box(operator):
 
 def test_the_coefficients_rounding_is_bounded_under_heavy_cancellation():
     rng, bandwidths, r, s = np.random.default_rng(0), (1.0, 2.0, 0.7), (1, 0, 0), (0, 1, 0)
-    axes = [Axis(0.0, 2.0, 2, 7), Axis(-1.0, 1.0, 1, 5), Axis(0.0, 1.0, 2, 3)]
+    axes = [ProductAxis(0.0, 2.0, 2, 7), ProductAxis(-1.0, 1.0, 1, 5), ProductAxis(0.0, 1.0, 2, 3)]
     centres = np.repeat(rng.random((4, 3)), 2, axis=0) + 1e-7 * rng.normal(size=(8, 3))
     coefficients, parts = np.tile([1e7, -1e7], 4), gaussian_parts(sk.Gaussian(bandwidths), 3)
     separable = Separable(parts, sk.partial(*r), Functionals(((sk.partial(*s), centres),)))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.coverings._product import Axis
+from socpkern.coverings._product import ProductAxis
 from socpkern.coverings._regions import ConvexRegion
 from socpkern.engines.covering._settings import PRODUCTS
 from socpkern.kernels._operators import Operator
@@ -58,7 +58,7 @@ class AxisChooser:
         variances = np.minimum((degrees + 1) / 12.0, pieces**2 / (4.0 * (degrees - 1))) * step**2
         return np.asarray(prices.error * errors + prices.variances[j] * variances)
 
-    def cost(self, axes: Sequence[Axis], prices: Prices) -> float:
+    def cost(self, axes: Sequence[ProductAxis], prices: Prices) -> float:
         """Return the estimated cost of these axes."""
         return sum(
             float(self._costs(j, np.array([axis.pieces]), np.array([axis.degree]), prices)[0])
@@ -66,7 +66,7 @@ class AxisChooser:
             if axis.degree > 1
         )
 
-    def choose(self, prices: Prices, wanted: float, most_rows: float) -> list[Axis] | None:
+    def choose(self, prices: Prices, wanted: float, most_rows: float) -> list[ProductAxis] | None:
         """Return the fewest rows that cost at most `wanted`, or else the best within the budget.
 
         Each input minimises its cost plus a multiple of the logarithm of its size; the multiple
@@ -75,7 +75,9 @@ class AxisChooser:
         curved, sizes = np.flatnonzero(self.lengths).tolist(), _CANDIDATES.sum(axis=0)
         penalties = prices.error * _TRADE_OFFS[:, None] * np.log(sizes)
         # Along an input that the kernel does not see, only a trend varies, and a line is exact.
-        axes = [Axis(a, b, 1, int(a < b)) for a, b in zip(self.lower, self.upper, strict=True)]
+        axes = [
+            ProductAxis(a, b, 1, int(a < b)) for a, b in zip(self.lower, self.upper, strict=True)
+        ]
         rows = np.full(len(penalties), float(math.prod(map(len, axes)) // 2 ** len(curved)))
         choices, costs = {}, np.zeros(len(penalties))
         for j in curved:
@@ -88,7 +90,7 @@ class AxisChooser:
         best = min(int(np.count_nonzero(costs > wanted)), affordable - 1)
         for j, own in choices.items():
             pieces, degree = _CANDIDATES[:, own[best]]
-            axes[j] = Axis(self.lower[j], self.upper[j], int(pieces), int(degree))
+            axes[j] = ProductAxis(self.lower[j], self.upper[j], int(pieces), int(degree))
         return axes
 
     def spanning_rank(self) -> float:
