@@ -44,8 +44,9 @@ class Estimates:
 
     def _values(self, rows: Floats, points: Floats) -> Iterator[tuple[slice, Floats]]:
         """Yield the (rows, points) values of some coordinates, a chunk of points at a time."""
-        for top in range(0, len(points), ERRORS.chunk):
-            own = points[top : top + ERRORS.chunk]
+        chunk = max(ERRORS.chunk, rows.shape[1])  # each chunk pays for all features, as of levels
+        for top in range(0, len(points), chunk):
+            own = points[top : top + chunk]
             first, places = distinct_rows(own)
             yield slice(top, top + len(own)), self.features(own[first]).predict(rows)[:, places]
 

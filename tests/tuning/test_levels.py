@@ -142,8 +142,8 @@ def test_two_columns_at_the_limit_of_50000_levels(tmp_path):
     np.testing.assert_array_equal(loaded.predict(X[:999]), model.predict(X[:999]))
 
 
-def test_quantiles_on_many_levels_do_not_cross():
-    X, mean, rng = postcodes([5000], 25_000)
+def test_quantiles_on_50000_levels_do_not_cross():
+    X, mean, rng = postcodes([50_000], 200_000)
     y = mean + rng.normal(0, 0.5, len(X))
     values = sk.JointQuantileRegressor([0.2, 0.8], [sk.Increasing("x")]).fit(X, y).predict(X)
     assert (np.diff(values) >= 0).all()
