@@ -196,7 +196,8 @@ class SplineSearch:
                 Functions(statement.space.kernel, (kept,), slopes),
                 self.x[:, rank:].ravel(),
             )
-            if not (failing := unproven(statement, functions, biases, self.unit, cells, touching)):
+            limits = self.unit, cells, touching, self.shapes.stretches
+            if not (failing := unproven(statement, functions, biases, *limits)):
                 found = functions, biases, self.value(), self.unit
                 effort = rank, self.shapes.n_points, self.iterations
                 self.certificate.add_fit(ProvenFit(*found, *effort, touching))

@@ -28,14 +28,20 @@ def unproven(
     unit: float,
     budget: int,
     touching: Sequence[str],
+    stretches: Sequence[dict[int, Stretches]],
 ) -> list[str]:
-    """Return the names of the constraints that the stored coefficients do not prove."""
+    """Return the names of the constraints that the stored coefficients do not prove.
+
+    Each group's proof starts from its `stretches`, which cover its region.
+    """
     (expansion,) = functions.terms
     assert isinstance(expansion, SplineExpansion)
     names = []
-    for group in make_groups(expansion.kernel, statement.inequalities):
+    for group, first in zip(
+        make_groups(expansion.kernel, statement.inequalities), stretches, strict=True
+    ):
         tolerances = CONTACT * unit * np.array([each.name in touching for each in group.members])
-        is_proven = _Prover(group, expansion, biases, tolerances).lower_bounds(budget) >= 0.0
+        is_proven = _Prover(group, expansion, biases, tolerances, first).lower_bounds(budget) >= 0.0
         if is_proven.all() and tolerances.any():
             is_proven = is_near_in_values(group, expansion, biases, tolerances, budget)
         names += [each.name for each, own in zip(group.members, is_proven, strict=True) if not own]
@@ -51,12 +57,15 @@ class _Prover:
     """Brackets the minimum of each member of a group, plus its tolerance at a contact."""
 
     def __init__(
-        self, group: Group, expansion: SplineExpansion, biases: Floats, tolerances: Floats
+        self,
+        group: Group,
+        expansion: SplineExpansion,
+        biases: Floats,
+        tolerances: Floats,
+        stretches: dict[int, Stretches],
     ) -> None:
         self.group, self.forest, self.tolerances = group, group.forest, tolerances
-        self.stretches = {
-            j: self._with_upper_end(j, own) for j, own in self.forest.first_stretches().items()
-        }
+        self.stretches = {j: self._with_upper_end(j, own) for j, own in stretches.items()}
         blocks = [expansion.blocks[link.term] for link in self.forest.links]
         self.cores = [block @ group.W.T for block in blocks]
         rounding = ROUNDING + len(blocks) * EPS  # each addition of a term rounds too

@@ -19,7 +19,7 @@ from socpkern.engines.spline.shapes._listed import (
     shifted,
 )
 from socpkern.engines.spline.shapes._metric import Condensable, Metric
-from socpkern.engines.spline.shapes._rows import Rows, Tables
+from socpkern.engines.spline.shapes._rows import GroupRows, Tables
 from socpkern.engines.spline.shapes._shapes import Shapes
 
 
@@ -73,7 +73,7 @@ class ShapeSolver:
         #: From an objective, a decrease that the caller does not care for.
         self.enough: Callable[[float], float] = lambda value: 0.0
         self._metric: tuple[Condensable, Metric] | None = None
-        self._active: tuple[list[Rows], list[Indices]] | None = None
+        self._active: tuple[list[GroupRows], list[Indices]] | None = None
         self._interior = InteriorSolver(shapes, cost)
 
     def settle(self, x: Floats, has_margins: bool, is_relaxed: bool = False) -> Floats:
@@ -138,10 +138,10 @@ class ShapeSolver:
 
         def tolerance(cost: float) -> float:
             """Return the solver's gap, if the shapes add this much to the model's minimum."""
-            next_gap = (
-                is_cold * BUDGET.first_solve * cost if gap is None else BUDGET.per_round * gap
-            )
-            return max(BUDGET.solver * self.allowed(value - most + cost), loose(cost), next_gap)
+            final = BUDGET.solver * self.allowed(value - most + cost)
+            if gap is not None:
+                return max(final, BUDGET.per_round * gap)
+            return max(final, loose(cost), is_cold * BUDGET.first_solve * cost)
 
         for _ in range(BUDGET.max_rounds):
             if shapes.has_floors:

@@ -23,13 +23,13 @@ class Starts:
     cold_room: float = 0.1  # each row's slack, beside the worst violation
     smallest: float = 1e-3  # in natural units: no violation or gap counts as less in a cold start
     warm_room: float = 0.3  # the share of the expected gap that the old multipliers' slacks get
-    carry_on: float = 10.0  # times the last gap: after a smaller change, the iterate is kept
     # The elastic variables' curvature, in natural units. A shape that touches is then missed by
     # about its inverse, and the matrix keeps half of its digits.
     stiffness: float = 1e7
 
 
 STARTS = Starts()
+DUAL_SHARE = 0.03  # of the gap, for the dual residual: the next Newton step must see a real move
 
 Iterate = tuple[Floats, Floats, Floats]  # all variables, the rows' slacks, and their multipliers
 
@@ -69,7 +69,7 @@ class InteriorSolver:
         constant = -0.5 * float(np.vdot(q[layout.features], target))
 
         def dual_cost(residual: Floats) -> float:
-            return metric.half_inverse_square(residual[layout.features])
+            return metric.half_inverse_square(residual[layout.features]) / DUAL_SHARE
 
         for is_warm in (True, False) if self._last else (False,):
             start = (
@@ -102,7 +102,7 @@ class InteriorSolver:
         y, gap = x[old.features], float(s @ z)
         pull = sum(group.rows.pull(group.masses(z), y.shape[1]) for group in old.groups)
         change = metric.half_inverse_square(metric.times(y - target) - pull)
-        if old is layout and change <= STARTS.carry_on * gap:
+        if old is layout and change <= gap:
             return x, s, z
         gap = max(gap, change)
         if old is not layout:

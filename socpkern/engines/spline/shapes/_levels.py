@@ -12,7 +12,7 @@ import numpy as np
 
 from socpkern._types import Floats, Indices, Mask
 from socpkern.engines.spline._groups import Group
-from socpkern.engines.spline.shapes._rows import Rows
+from socpkern.engines.spline.shapes._rows import GroupRows
 from socpkern.kernels.splines._table import Table
 
 
@@ -53,7 +53,9 @@ class WorkingLevels:
             found |= (owners >= 0) & ~np.isin(owners, self.chosen[j])
         return found
 
-    def violated(self, whole: list[Rows], x: Floats, margins: list[Floats]) -> dict[int, Indices]:
+    def violated(
+        self, whole: list[GroupRows], x: Floats, margins: list[Floats]
+    ) -> dict[int, Indices]:
         """Return the levels, worst first, that miss a shape by more than any chosen level does."""
         misses: dict[int, Floats] = {}
         for group, rows, own in zip(self.groups, whole, margins, strict=True):

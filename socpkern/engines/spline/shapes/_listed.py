@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from socpkern._types import Floats, Indices
-from socpkern.engines.spline.shapes._rows import EMPTY_NODE, Rows, Tables
+from socpkern.engines.spline.shapes._rows import EMPTY_NODE, GroupRows, Tables
 from socpkern.engines.spline.shapes._shapes import Shapes
 
 SLACK = 0.4  # of a margin: what the solver may miss it by. Twice as much counts as violated.
@@ -33,7 +33,7 @@ class Nearest(NamedTuple):
     keys: list[Indices]
     multipliers: list[Floats]
 
-    def masses(self, groups: list[Rows]) -> list[Tables]:
+    def masses(self, groups: list[GroupRows]) -> list[Tables]:
         """Return the multipliers of groups that have one node."""
         found = []
         for rows, keys, multipliers in zip(groups, self.keys, self.multipliers, strict=True):
@@ -43,7 +43,9 @@ class Nearest(NamedTuple):
         return found
 
 
-def violated(shapes: Shapes, groups: list[Rows], x: Floats, has_margins: bool) -> list[Indices]:
+def violated(
+    shapes: Shapes, groups: list[GroupRows], x: Floats, has_margins: bool
+) -> list[Indices]:
     """Return each group's violated rows."""
     allowed = 2.0 * SLACK * shapes.margin
     return [rows.violated(x, has_margins * shapes.margins(rows) - allowed) for rows in groups]
@@ -56,7 +58,7 @@ def is_met(shapes: Shapes, x: Floats, has_margins: bool) -> bool:
 
 def nearest(
     shapes: Shapes,
-    groups: list[Rows],
+    groups: list[GroupRows],
     target: Floats,
     roots: Floats | None,
     has_margins: bool = True,
@@ -127,7 +129,7 @@ def shifted(shapes: Shapes, x: Floats) -> Floats:
     return moved
 
 
-def settle(shapes: Shapes, groups: list[Rows], x: Floats, has_margins: bool) -> Floats:
+def settle(shapes: Shapes, groups: list[GroupRows], x: Floats, has_margins: bool) -> Floats:
     """Move x the least that meets every row to rounding, and note which shapes touch.
 
     Rows that contradict each other only through their margins belong to shapes in contact.

@@ -7,7 +7,8 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from socpkern._types import EPS, Floats, Indices
+from socpkern._types import Floats, Indices
+from socpkern.kernels._ridge_system import cholesky
 
 
 class Condensable(Protocol):
@@ -25,7 +26,7 @@ class Metric:
 
     def __init__(self, matrices: Floats) -> None:
         self.matrices = matrices
-        self.roots = np.array([_root(own) for own in matrices])  # upper triangular
+        self.roots = np.array([cholesky(own).T for own in matrices])  # upper triangular
 
     def times(self, v: Floats) -> Floats:
         """Return P v."""
@@ -43,12 +44,3 @@ class Metric:
     def half_inverse_square(self, v: Floats) -> float:
         """Return ½ vᵀP⁻¹v."""
         return 0.5 * float(np.vdot(v, self.solve(v)))
-
-
-def _root(matrix: Floats) -> Floats:
-    for boost in (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6):
-        boosted = matrix + np.diag(boost * (matrix.diagonal() + EPS)) if boost else matrix
-        root, failed = lapack.dpotrf(boosted.T, lower=True)
-        if not failed:
-            return np.asarray(root.T)
-    raise np.linalg.LinAlgError("a Hessian is not positive definite")

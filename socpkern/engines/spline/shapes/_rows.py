@@ -22,7 +22,7 @@ from socpkern.kernels.splines._table import Table, Term
 from socpkern.problem._requirements import Equation
 
 
-class Node(NamedTuple):
+class NodeForms(NamedTuple):
     """At state a, the terms of one input add  forms[a] · y[columns]."""
 
     forms: Loadings  # sparse only over all the levels of a column that has very many
@@ -31,10 +31,10 @@ class Node(NamedTuple):
     places: Floats  # the point that each state is nearest to
 
 
-EMPTY_NODE = Node(np.zeros((1, 0)), np.zeros(0, dtype=np.int64), np.zeros(1), np.zeros(1))
+EMPTY_NODE = NodeForms(np.zeros((1, 0)), np.zeros(0, dtype=np.int64), np.zeros(1), np.zeros(1))
 
 
-class Edge(NamedTuple):
+class EdgeForms(NamedTuple):
     """At the parent's state a and the child's b, a pair adds  left[a] · core · right[b]."""
 
     parent: int
@@ -61,14 +61,14 @@ class Tables(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class GroupRows:
     """Member i asks  Σ nodes + Σ edges + U[i]·b ≥ b_0[i],  with y = W[i] · (each curve's x).
 
     The columns number the features under shapes. The intercept b is the last, unless U is zero.
     """
 
-    nodes: list[Node]
-    edges: list[Edge]  # a parent's own comes before those to its children
+    nodes: list[NodeForms]
+    edges: list[EdgeForms]  # a parent's own comes before those to its children
     W: Floats
     U: Floats
     b_0: Floats
@@ -169,7 +169,7 @@ def group_rows(
     levels: dict[int, Indices] | None,
     place: Indices,
     at_points: bool,
-) -> Rows:
+) -> GroupRows:
     """Return rows that imply a group's shapes, or with `at_points` rows that the shapes imply.
 
     Text columns in `levels` have rows for those alone. `place` has the column of each of the
@@ -200,20 +200,22 @@ def group_rows(
         nodes = [EMPTY_NODE]
     U = group.U if group.U.size else np.zeros_like(group.W)
     sizes = np.abs(U).sum(axis=1) + np.abs(group.b_0)
-    return Rows(nodes, edges, group.W, U, group.b_0, sizes, [each.name for each in group.members])
+    return GroupRows(
+        nodes, edges, group.W, U, group.b_0, sizes, [each.name for each in group.members]
+    )
 
 
-def equation_rows(equation: Equation, table: Table, place: Indices) -> Rows:
+def equation_rows(equation: Equation, table: Table, place: Indices) -> GroupRows:
     """Return an equation as two inequalities."""
     forms = table.features(equation.operator, equation.points) @ equation.weights
-    node = Node(forms[None], place[: table.rank], np.zeros(1), np.zeros(1))
+    node = NodeForms(forms[None], place[: table.rank], np.zeros(1), np.zeros(1))
     signs, sizes = np.array([1.0, -1.0]), np.full(2, 1.0 + abs(equation.value))
     W = np.outer(signs, equation.W)
     U = np.outer(signs, equation.U) if equation.U.size else np.zeros_like(W)
-    return Rows([node], [], W, U, signs * equation.value, sizes, [equation.name] * 2, True)
+    return GroupRows([node], [], W, U, signs * equation.value, sizes, [equation.name] * 2, True)
 
 
-def _node(links: list[tuple[Summand, Term]], states: States, place: Indices) -> Node:
+def _node(links: list[tuple[Summand, Term]], states: States, place: Indices) -> NodeForms:
     count = len(states.places)
     forms, columns, sizes = [np.zeros((count, 0))], [place[:0]], np.zeros(count)
     for link, term in links:
@@ -225,12 +227,12 @@ def _node(links: list[tuple[Summand, Term]], states: States, place: Indices) -> 
         columns.append(place[term.span][is_kept])
     is_sparse = any(map(sparse.issparse, forms))
     joined = sparse.hstack(forms, format="csr") if is_sparse else np.hstack(forms)
-    return Node(joined, np.concatenate(columns), sizes, states.places)
+    return NodeForms(joined, np.concatenate(columns), sizes, states.places)
 
 
 def _edge(
     link: Summand, term: Term, parent: int, child: int, states: list[States], place: Indices
-) -> Edge:
+) -> EdgeForms:
     """Each monomial of the operator has a block on the diagonal of the core."""
     ours, is_kept = link.nodes.index(parent), place[term.span] >= 0
     above, below = states[parent], states[child]
@@ -250,4 +252,4 @@ def _edge(
     order = np.argsort(left_picks, kind="stable")  # the solver is fastest on such runs
     picks = left_picks[order], right_picks[order]
     columns = np.tile(place[term.span][is_kept], len(lefts))[order]
-    return Edge(parent, child, np.hstack(lefts), np.hstack(rights), picks, columns, sizes)
+    return EdgeForms(parent, child, np.hstack(lefts), np.hstack(rights), picks, columns, sizes)

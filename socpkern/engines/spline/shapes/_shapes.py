@@ -10,8 +10,8 @@ from socpkern._types import TINY, Floats, Indices
 from socpkern.engines.spline._groups import Group, make_groups
 from socpkern.engines.spline.shapes._levels import WorkingLevels
 from socpkern.engines.spline.shapes._mesh import Mesh
-from socpkern.engines.spline.shapes._rows import Rows, Tables, equation_rows, group_rows
-from socpkern.kernels.splines._cubics import DEGREE
+from socpkern.engines.spline.shapes._rows import GroupRows, Tables, equation_rows, group_rows
+from socpkern.kernels.splines._cubics import DEGREE, Stretches
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table
 from socpkern.problem._options import Options
@@ -62,10 +62,10 @@ class Shapes:
 
     def _make_rows(self) -> None:
         self.rows = self._rows(at_points=False)
-        self._at_points: list[Rows] | None = None
-        self._whole: list[Rows] | None = None  # with all levels, on all features
+        self._at_points: list[GroupRows] | None = None
+        self._whole: list[GroupRows] | None = None  # with all levels, on all features
 
-    def _rows(self, at_points: bool) -> list[Rows]:
+    def _rows(self, at_points: bool) -> list[GroupRows]:
         pairs, levels = zip(self.groups, self.meshes, strict=True), self.levels.chosen
         return [group_rows(*own, levels, self._place, at_points) for own in pairs] + self._equations
 
@@ -91,7 +91,7 @@ class Shapes:
                 x[:, features] *= 1.0 - (step / SHRINKING_STEPS) ** 3
 
     @property
-    def at_points(self) -> list[Rows]:
+    def at_points(self) -> list[GroupRows]:
         """The rows at the control points' Greville sites."""
         self._at_points = self._at_points or self._rows(at_points=True)
         return self._at_points
@@ -103,13 +103,21 @@ class Shapes:
         return sum(len(n.places) for group, rows in own if group.forest.inputs for n in rows.nodes)
 
     @property
+    def stretches(self) -> list[dict[int, Stretches]]:
+        """Each group's stretches, by numeric input."""
+        return [
+            {j: mesh.stretches for j, mesh in zip(group.forest.inputs, own, strict=True) if mesh}
+            for group, own in zip(self.groups, self.meshes, strict=True)
+        ]
+
+    @property
     def may_touch(self) -> bool:
         """Whether there is an equation, or a derivative that is bounded on both sides."""
         signs = [(group.operator, np.sign(group.W.sum(axis=1))) for group in self.groups]
         rising, falling = ({op for op, own in signs if sign in own} for sign in (1.0, -1.0))
         return bool(self._equations or rising & falling)
 
-    def margins(self, rows: Rows) -> Floats:
+    def margins(self, rows: GroupRows) -> Floats:
         """Return each member's margin, for a row of size 1."""
         has_margin = [not (rows.is_equation or name in self.touching) for name in rows.names]
         return self.margin * np.array(has_margin)
@@ -202,7 +210,7 @@ def _first_meshes(group: Group, has_equations: bool) -> list[Mesh | None]:
     return meshes
 
 
-def _distances(rows: Rows, points: Rows, masses: Tables, x: Floats) -> list[Floats]:
+def _distances(rows: GroupRows, points: GroupRows, masses: Tables, x: Floats) -> list[Floats]:
     """Return for each node's states how far the control points lie below x, times their mass."""
     y, found = rows.W @ x, []
     for ours, theirs, mass in zip(rows.nodes, points.nodes, masses.nodes, strict=True):
@@ -214,7 +222,7 @@ def _distances(rows: Rows, points: Rows, masses: Tables, x: Floats) -> list[Floa
     return [np.abs(own).sum(axis=0) for own in found]
 
 
-def _without_copies(rows: Rows, masses: Tables, inputs: list[int]) -> Tables:
+def _without_copies(rows: GroupRows, masses: Tables, inputs: list[int]) -> Tables:
     """Move each edge that ends in a free copy of an input to that input's own states.
 
     A point has one value of each input. The edge's multipliers become the joint distribution of

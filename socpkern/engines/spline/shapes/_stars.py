@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import TINY, Floats, Indices
-from socpkern.engines.spline.shapes._rows import Edge, Rows, Tables
+from socpkern.engines.spline.shapes._rows import EdgeForms, GroupRows, Tables
 from socpkern.ipm.stars._program import StarPlan, StarSystem, make_arm
 from socpkern.ipm.stars._rows import Arm
 
@@ -34,7 +34,7 @@ class _Variables(NamedTuple):
 class GroupLayout:
     """Where a group's stars have their rows and variables."""
 
-    def __init__(self, rows: Rows, counts: Indices) -> None:
+    def __init__(self, rows: GroupRows, counts: Indices) -> None:
         """Take free variables in the curves' stages, of which `counts` has the number so far."""
         self.rows, self.roots = rows, rows.roots
         self.arms: dict[int, list[int]] = {SUM: []} if len(self.roots) > 1 else {}
@@ -181,7 +181,7 @@ def _scaled(masses: Floats, totals: Floats) -> Floats:
     return np.asarray(masses * (totals / np.maximum(masses.sum(axis=-1), TINY))[..., None])
 
 
-def _arm(edge: Edge, forms: Floats) -> Arm:
+def _arm(edge: EdgeForms, forms: Floats) -> Arm:
     """Return a pair's arm, to which the child's own forms add a part that is the same at each a."""
     count = forms.shape[1]
     if not count:
@@ -195,7 +195,7 @@ def _arm(edge: Edge, forms: Floats) -> Arm:
 class Layout:
     """All groups' stars as one program. Each curve's stage has its free variables, then its x."""
 
-    def __init__(self, groups: list[Rows], n_curves: int, width: int) -> None:
+    def __init__(self, groups: list[GroupRows], n_curves: int, width: int) -> None:
         self.rows, counts = groups, np.zeros(n_curves, dtype=np.int64)
         self.groups = [GroupLayout(rows, counts) for rows in groups]
         ends = (counts + width).cumsum()
