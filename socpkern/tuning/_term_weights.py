@@ -28,6 +28,10 @@ class WeightUpdates:
     most: int = 15  # updates
     prior: float = 1.0  # degrees of freedom that draw a term's variance to the mean of its kind
     power: float = 0.25  # of that mean; under a plain one, one strong term would roughen all others
+    # Data whose whole fit has a χ² below `clear` may be all noise. As it falls to zero, up to
+    # `sparsity` degrees of freedom draw each variance to zero.
+    clear: float = 50.0
+    sparsity: float = 0.2
     settled: float = 0.1  # the change in the score at which the ridges are left
     settled_share: float = 2e-4  # or this for each point, as a large fit would not feel it
     exact_points: int = 2000  # up to which the Gram matrix is exact
@@ -158,8 +162,14 @@ class TermRegression:
         counts = np.maximum(np.bincount(self.kinds), 1)
         typical = (np.bincount(self.kinds, fit.ridges**-UPDATES.power) / counts)[self.kinds]
         typical **= 1.0 / UPDATES.power
-        variances = (energies + UPDATES.prior * typical) / (fit.freedoms + UPDATES.prior)
+        doubt = UPDATES.sparsity * (1.0 - self.clarity(fit))
+        variances = (energies + UPDATES.prior * typical) / (fit.freedoms + UPDATES.prior + doubt)
         return np.clip(1.0 / variances, RIDGES[-1], RIDGES[0])
+
+    def clarity(self, fit: TermFit) -> float:
+        """Return how clearly a fit stands out from noise, from 0 to 1."""
+        centred = fit.values - (fit.values @ self.weights)[:, None]
+        return min(float(np.max(fit.precisions * (centred**2 @ self.weights))) / UPDATES.clear, 1.0)
 
     def _solve(
         self, working: Regression, system: _System, start: TermFit | None, settled: float

@@ -38,8 +38,6 @@ class PairSearch:
     most_columns: int = 100  # only the strongest columns' pairs are ranked
     least_gain: float = 0.5  # in the score, times the logarithm of the number of pairs
     false_share: float = 0.5  # of the chosen pairs that may be noise, by Benjamini and Hochberg
-    # That share holds where the columns' own effects have this χ², and below falls to zero,
-    heredity: float = 50.0  # since data without such effects seldom have pairs.
     quick_updates: int = 2  # of the ridges in a round, on many points
     # On many points, a column enters pairs with those components of its own curve that have
     signal: float = 100.0  # so many times the noise's variance, as pairs are weaker than curves.
@@ -111,9 +109,8 @@ class TableChooser:
         rounds = 1 if self.structure.is_forest else PAIRS.rounds
         most = PAIRS.per_round * rounds if self.most_pairs is None else self.most_pairs
         updates = UPDATES.most if regression.is_exact else PAIRS.quick_updates
-        centred = fit.values - (fit.values @ working.weights)[:, None]
-        strength = float(np.max(fit.precisions * (centred**2 @ working.weights)))
-        false_share = PAIRS.false_share * min(strength / PAIRS.heredity, 1.0)
+        # Data whose columns have no clear effects of their own seldom have pairs.
+        false_share = PAIRS.false_share * regression.clarity(fit)
         while True:
             residuals = working.means - fit.values
             ranked = [each for own in rankings for each in own.ranked(residuals, fit.precisions)]
