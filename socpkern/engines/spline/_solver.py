@@ -188,7 +188,11 @@ class ShapeSolver:
     def _bound(
         self, metric: Metric, target: Floats, y: Floats, masses: list[Tables], allowed: float
     ) -> _Bound:
-        """Move the fit's multipliers to points. If only their fit is poor there, solve again."""
+        """Move the fit's multipliers to the rows at points.
+
+        If those rows are nearly tight and the bound is still poor, the active-set method finds
+        their own multipliers. Under a small ridge, finer meshes alone would not close the gap.
+        """
         shapes = self.shapes
 
         def bound_of(masses: list[Tables]) -> _Bound:
