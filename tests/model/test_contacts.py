@@ -123,9 +123,9 @@ def test_the_turning_point_is_found_proven_and_saved(shape, tmp_path):
     assert (
         at == pytest.approx(3.5, abs=0.1) and model.verify().holds and model.verify(shape()).holds
     )
-    assert (shape.sign * np.sign(at - GRID) * model.derivative(GRID, order)).min() >= 0.0
+    assert (shape().sign * np.sign(at - GRID) * model.derivative(GRID, order)).min() >= 0.0
     inside = GRID[model.domain_.contains(GRID)]
-    signs = shape.sign * np.sign(at - inside)
+    signs = shape().sign * np.sign(at - inside)
     assert (signs * unclamped(model, inside, order)[:, 0]).min() > -ROUNDING
     assert model.verify(shape(at=at + 0.5)).holds is False
 
