@@ -39,7 +39,7 @@ def projected(
     """Return the (n, Q, 2) limits at rows within the domain, on the link's scale."""
     units = replace(model.units, n_curves=1, has_intercept=True)
     width = len(estimates.curves[0][0].x)
-    count = SHAPING.least_points + SHAPING.points_per_feature * width
+    count = min(SHAPING.least_points + SHAPING.points_per_feature * width, SHAPING.most_points)
     points = units.points(_fitting_points(task.training.samples.points, units, count, rng))
     targets, errors = estimates.limits(points, critical)
     constraints, kernel = _constraints(model, units), model.setting.kernel
@@ -95,4 +95,4 @@ def _first_of_each(codes: Floats) -> Indices:
     """Return the first few rows of each code, so that no rare level or extra state is missed."""
     order = np.argsort(codes, kind="stable")
     ranks = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
-    return order[ranks < SHAPING.points_per_feature]
+    return order[ranks < SHAPING.points_per_level]

@@ -36,7 +36,7 @@ class ErrorSettings:
     exact_leverages: float = 1e9  # multiplications up to which leverages are exact
     leverage_probes: int = 16  # random rows that estimate them otherwise, as they only steer
     exact_width: int = 600  # features up to which the root of the covariance is exact
-    probes: int = 256  # random rows of a wider one, for standard errors good to 4%
+    probes: int = 192  # random rows of a wider one, for standard errors good to 5%
     draws: int = 2000  # of the largest standardised error, for a simultaneous band
     judged_rows: int = 4000  # at most, on which that error is taken
     chunk: int = 2000  # points at a time: so few are a plain matrix, which suits many products
@@ -51,6 +51,8 @@ class ShapingSettings:
     least_error: float = 1e-6  # of the largest on that grid: at an equality the error is zero
     least_points: int = 1000  # of the training rows, at which a limit of several inputs is fitted
     points_per_feature: int = 3  # more of them; a limit has no noise, so few will do
+    most_points: int = 15_000  # as further features are those of levels
+    points_per_level: int = 2  # are taken besides, so that crossed levels can be told apart
     uniform_share: float = 0.25  # of the shuffled entries are uniform, to reach sparse tails
     most_weight: float = 100.0  # times the median, lest the points near an equality have it all
     ridge_share: float = 1 / 30  # of the band's ridge, so that the limit is not smoothed twice
