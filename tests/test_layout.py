@@ -3,6 +3,7 @@
 import ast
 import collections
 import graphlib
+import re
 import sys
 from pathlib import Path
 
@@ -13,18 +14,8 @@ from tests.helpers import GIVEN, both_estimators, shop, wavy
 
 ROOT = Path(sk.__file__).parent
 # A folder imports only from those before it.
-ORDER = [
-    "datasets",
-    "ipm",
-    "kernels",
-    "coverings",
-    "problem",
-    "families",
-    "check",
-    "engines",
-    "solve",
-]
-ORDER += ["reading", "model", "tuning", "bands", "saving", "export", "estimators"]
+ORDER = ["datasets", "ipm", "kernels", "coverings", "problem", "families", "check", "engines"]
+ORDER += ["solve", "reading", "model", "tuning", "bands", "saving", "export", "estimators"]
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(
         path.read_text("utf-8")
@@ -81,6 +72,43 @@ def test_verify_runs_none_of_the_code_that_fits_or_evaluates_splines():
     folders = ROOT / "engines", ROOT / "ipm", ROOT / "kernels" / "splines"
     theirs = [own for own in called if any(map(Path(own.co_filename).is_relative_to, folders))]
     assert {own.co_name for own in theirs} <= {"size", "smoothness"}  # which count, and no more
+
+
+def nodes_of(kind):
+    """Return each such node in the source, with its module."""
+    pairs = ((name, node) for name, tree in MODULES.items() for node in ast.walk(tree))
+    return [(name, node) for name, node in pairs if isinstance(node, kind)]
+
+
+@pytest.mark.parametrize("engine", ["covering", "spline"])
+def test_an_engine_is_reached_only_through_the_interface(engine):
+    folder = f"socpkern.engines.{engine}."
+    users = {
+        name.removeprefix("socpkern.")
+        for name, tree in MODULES.items()
+        if not name.startswith(folder) and any(own.startswith(folder) for own in imported(tree))
+    }
+    # `Problem.discretized_value` is a quantity of the paper's method.
+    assert users <= {"engines._choice", *["solve._problem"] * (engine == "covering")}
+
+
+def test_callers_do_not_ask_which_kernel_or_link_they_have():
+    splines = {"Spline", "Table", "FeatureKernel", "SplineExpansion", "Factor", "Numbers", "Levels"}
+    asking = [
+        name
+        for name, call in nodes_of(ast.Call)
+        if ast.unparse(call.func) == "isinstance"
+        and splines & set(re.findall(r"\w+", ast.unparse(call.args[1])))
+        and not name.startswith(("socpkern.engines.spline.", "socpkern.kernels.splines."))
+    ]
+    assert len(asking) <= 5, asking
+    comparisons = [ast.unparse(node) for _, node in nodes_of(ast.Compare)]
+    assert [own for own in comparisons if re.search(r"link.*'(identity|logit|log)'", own)] == []
+
+
+def test_no_two_classes_share_a_name():
+    names = collections.Counter(node.name for _, node in nodes_of(ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_a_folder_stays_small():
