@@ -6,16 +6,17 @@ import sys
 import time
 from pathlib import Path
 
-from socpkern._threads import serial_blas
-from socpkern.ipm._iteration import SolverSettings
-from socpkern.ipm._lagrangian import solve_structured
-from socpkern.ipm._structured import StructuredSystem
-
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
 def solve_program(program):
     """Run our solver, set-up included, at its default tolerance of 1e-8."""
+    # Imported late, so that the clocks and tables serve at any revision.
+    from socpkern._threads import serial_blas
+    from socpkern.ipm._iteration import SolverSettings
+    from socpkern.ipm._lagrangian import solve_structured
+    from socpkern.ipm._structured import StructuredSystem
+
     with serial_blas():
         return solve_structured(StructuredSystem(program), SolverSettings())
 
