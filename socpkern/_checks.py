@@ -52,6 +52,9 @@ def point_array(value: Any, name: str, n_inputs: int | None = None) -> Floats:
 
 def number_tuple(value: Any, name: str) -> tuple[float, ...]:
     """Return a number, or a sequence of numbers, as a tuple."""
+    # Kernels and boxes are often made from others' checked numbers, which need no array.
+    if type(value) is tuple and set(map(type, value)) == {float} and math.isfinite(sum(value)):
+        return value
     array = finite_array(value, name)
     if array.ndim > 1 or not array.size:
         raise ValueError(f"{name} must be a number or a sequence of numbers, got {value!r}")

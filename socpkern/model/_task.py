@@ -141,4 +141,6 @@ class Task:
 
 def _holding(units: UserUnits, corners: list[Floats]) -> UserUnits:
     corners = [*units.domain.bounds, *corners]
-    return replace(units, domain=Box(np.min(corners, axis=0), np.max(corners, axis=0)))
+    sides = [tuple(extreme(corners, axis=0).tolist()) for extreme in (np.min, np.max)]
+    is_held = sides == [units.domain.lower, units.domain.upper]
+    return units if is_held else replace(units, domain=Box(*sides))

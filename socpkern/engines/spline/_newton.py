@@ -7,7 +7,7 @@ model's Hessian comes from a sample of the rows, and serves for as long as it st
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,20 +27,23 @@ from socpkern.problem._smooth_losses import SmoothLoss
 
 @dataclass(frozen=True)
 class NewtonSettings:
-    """The line search, and what a large table does to spare Hessians and steps."""
+    """The line search, and what a large table does to spare Hessians and solves under shapes."""
 
     max_steps: int = 100
     sufficient: float = 1e-3  # of the decrease that the slope promises, for a step to be taken
     backtracking: float = 0.4  # the factor from each length that is tried to the next
     shortest: float = 1e-9
     max_drift: float = 0.2  # of the rows' curvatures, up to which a Hessian is used again
-    max_error: float = 1.5  # the factor by which it may misjudge the curvature along a step
+    max_error: float = 0.5  # in the curvature along a step, relative; more for a rough Hessian
     more_effort: float = 4.0  # the factor on a sample's size, if it errs by more when it is new
+    rough_effort: float = 0.3  # for the Hessians of the approach, far from the optimum
     exact_effort: float = 4.0  # a squared loss pays so much for the exact Hessian, and one step
     last_promise: float = 0.02  # of the allowed gap; the step leaves a few hundredths of that
+    approach: float = 1e-2  # of the objective: what the last step of the approach may promise
 
 
 NEWTON = NewtonSettings()
+ModelSolver = Callable[[Floats, Floats, Hessian, float, bool], Step]  # as `ShapeSolver.minimise`
 
 
 class Descent(NamedTuple):
@@ -59,9 +62,7 @@ class Newton:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.steps = objective, 0
         self._is_large = isinstance(objective.design, CompiledDesign)
-        is_squared = objective.statement.is_squared
-        is_affordable = objective.takes_all_rows(NEWTON.exact_effort)
-        self._effort = math.inf if is_squared and is_affordable else 1.0
+        self._effort = 1.0
         self._hessian: Hessian | None = None
         self._curvatures: Held | None = None  # from which it was made
 
@@ -74,7 +75,51 @@ class Newton:
         duals: Held | None = None,
     ) -> Descent:
         """Descend from a point that meets the shapes, until a step promises less than tol."""
-        objective, losses = self.objective, as_smooth(losses)
+        smooth = as_smooth(losses)
+        if self._is_large and not smooth[0].is_robust:
+            x = x if self.steps else self._approach(smooth, solver, x)
+            tol = max(tol, NEWTON.last_promise * solver.allowed(self.objective.value(smooth, x)))
+        return self._descend(smooth, solver.minimise, x, tol, duals)
+
+    def lower_bound(self, losses: Sequence[Loss], descent: Descent, accuracy: float) -> float:
+        """Return the bound that the last step's multipliers give."""
+        inequality = descent.nearest.pull, descent.nearest.constant
+        return lower_bound(
+            self.objective, as_smooth(losses), descent.model, descent.hessian, inequality, accuracy
+        )
+
+    def _approach(self, losses: Sequence[SmoothLoss], solver: ShapeSolver, x: Floats) -> Floats:
+        """Return a better point that meets the shapes: the nearest to the optimum without them.
+
+        Steps without shapes cost only a pass. They leave few steps under the shapes to be taken.
+        """
+        objective, is_square = self.objective, isinstance(losses[0], Square)
+        if is_square and objective.takes_all_rows(NEWTON.exact_effort):
+            self._effort = math.inf
+            return x
+        value = objective.value(losses, x)
+        self._effort = 1.0 if is_square else NEWTON.rough_effort
+        free = self._descend(losses, _without_shapes, x, 0.0, None).x
+        if not is_square:
+            self._effort, self._hessian = max(self._effort, 1.0), None
+        model = objective.model(losses, objective.at(free), None)
+        hessian, back = self._steering(losses, model), x - free
+        # The solver starts from a point that meets the shapes, so the model is restated there.
+        gradient = model.gradient + hessian.times(back)
+        rise = 0.5 * float(np.vdot(model.gradient + gradient, back))
+        restated = objective.value(losses, free) + rise
+        nearest = solver.minimise(x, gradient, hessian, restated, False).x
+        return nearest if objective.value(losses, nearest) < value else x
+
+    def _descend(
+        self,
+        losses: Sequence[SmoothLoss],
+        solve: ModelSolver,
+        x: Floats,
+        tol: float,
+        duals: Held | None,
+    ) -> Descent:
+        objective = self.objective
         position, value = objective.at(x), objective.value(losses, x)
         for _ in range(NEWTON.max_steps):
             self.steps += 1
@@ -82,14 +127,12 @@ class Newton:
             model = objective.model(losses, position, duals)
             hessian = self._steering(losses, model)
             is_exact = hessian.is_exact and isinstance(losses[0], Square)
-            nearest = solver.minimise(position.x, model.gradient, hessian, value, is_exact)
+            nearest = solve(position.x, model.gradient, hessian, value, is_exact)
             if is_exact:
                 return Descent(nearest.x, model, hessian, nearest, None)
             direction = objective.direction(model, nearest.x - position.x)
             promise = -float(np.vdot(model.gradient, direction.step))
             duals, enough, length = direction.duals, max(tol, nearest.error), 1.0
-            if self._is_large and not losses[0].is_robust:
-                enough = max(enough, NEWTON.last_promise * solver.allowed(value))
             slack = max(enough, 64.0 * EPS * value)  # for the solver's error, and for rounding
             while length > NEWTON.shortest:
                 trial, reached = objective.moved(losses, position, direction, length)
@@ -102,13 +145,6 @@ class Newton:
             if self._is_large:
                 self._review(model, hessian, direction.step, direction.curvature)
         return Descent(position.x, model, hessian, nearest, duals)
-
-    def lower_bound(self, losses: Sequence[Loss], descent: Descent, accuracy: float) -> float:
-        """Return the bound that the last step's multipliers give."""
-        inequality = descent.nearest.pull, descent.nearest.constant
-        return lower_bound(
-            self.objective, as_smooth(losses), descent.model, descent.hessian, inequality, accuracy
-        )
 
     def _steering(self, losses: Sequence[SmoothLoss], model: Quadratic) -> Hessian:
         """Return the last Hessian if it still serves, or else a new one."""
@@ -126,9 +162,16 @@ class Newton:
     def _review(self, model: Quadratic, hessian: Hessian, step: Floats, curvature: float) -> None:
         """Give up a Hessian that has misjudged the curvature along a step."""
         expected = float(np.vdot(step, hessian.times(step)))
-        if expected / NEWTON.max_error <= curvature <= expected * NEWTON.max_error:
+        factor = 1.0 + NEWTON.max_error / min(self._effort, 1.0)
+        if expected / factor <= curvature <= expected * factor:
             return
         assert self._curvatures is not None
         if not self.objective.drift(self._curvatures, model.curvatures):  # the sample is at fault
             self._effort *= NEWTON.more_effort
         self._hessian = None
+
+
+def _without_shapes(
+    x: Floats, gradient: Floats, hessian: Hessian, value: float, is_exact: bool
+) -> Step:
+    return Step(x - hessian.solve(gradient), np.zeros_like(x), 0.0, NEWTON.approach * value)

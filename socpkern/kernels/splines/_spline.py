@@ -108,7 +108,8 @@ class Spline(FeatureKernel):
             raise ValueError(f"nu must be 1.5 or 2.5, got {self.nu!r}")
         if self.knots is not None:
             store(self, knots=number_tuple(self.knots, "knots"))
-            if not 2 <= len(self.knots) <= MAX_KNOTS or (np.diff(self.knots) <= 0.0).any():
+            is_rising = all(map(float.__lt__, self.knots, self.knots[1:]))
+            if not (is_rising and 2 <= len(self.knots) <= MAX_KNOTS):
                 raise ValueError(f"knots must be 2 to {MAX_KNOTS} strictly increasing numbers")
         sites = len(self.knots or ()) + DEGREE - 1
         if self.warp is not None and len(getattr(self.warp, "values", ())) != sites:
