@@ -36,7 +36,7 @@ bench: $(VENV)/has-bench
 bench-all: bench
 	$(SERIAL) $(BIN)/python -m bench.whole_fit
 	$(BIN)/python -m bench.scaling
-	for name in dense_cones curves table1 tables many_inputs surfaces bands slowest turning verify reading export; do \
+	for name in dense_cones large curves table1 tables many_inputs surfaces bands slowest turning verify reading export; do \
 		$(SERIAL) $(BIN)/python -m bench.$$name || exit 1; \
 	done
 
