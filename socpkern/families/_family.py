@@ -124,7 +124,7 @@ class Family:
                 noise = min(
                     self.observed_noise(samples, count, predictions, freedom), IRLS.noisiest * noise
                 )
-            size = effective_size(count, dispersion, noise)
+            size = effective_size(count, freedom, dispersion, noise)
             working = regression(samples, size, responses[None], weights * curvatures)
             variance = self.dispersion and self.dispersion / mean
             working = working._replace(variance=variance, origin=(centre - samples.known_part)[0])
@@ -189,7 +189,7 @@ class LeastSquares(Family):
         def sized(predictions: Floats, freedom: float) -> Regression:
             dispersion = 2.0 * samples.weights @ (samples.y[:, 0] - predictions) ** 2
             noise = self.observed_noise(samples, count, predictions, freedom)
-            return working._replace(n=effective_size(count, dispersion, noise))
+            return working._replace(n=effective_size(count, freedom, dispersion, noise))
 
         if not np.allclose(count * shares, 1.0):
             # Weights may be precisions, or a survey's. A first fit's residuals tell which.
@@ -198,9 +198,16 @@ class LeastSquares(Family):
         return WorkingModel(choose(working, True), working)
 
 
-def effective_size(count: float, dispersion: float, noise: float) -> float:
-    """Return the n at which a dispersion over n is this noise. No weights can add observations."""
-    return min(max(dispersion / noise, 2.0), count) if min(dispersion, noise) > 0.0 else count
+def effective_size(count: float, freedom: float, dispersion: float, noise: float) -> float:
+    """Return the n at which a fit's dispersion over n is this noise. No weights can add rows.
+
+    Only the residuals' degrees of freedom shrink. Were the fit's own to shrink too, a few noisy
+    rows would forbid it to follow a strong signal in all the others.
+    """
+    if min(dispersion, noise) <= 0.0:
+        return count
+    share = min(max(dispersion / noise, 2.0) / count, 1.0)
+    return count - (1.0 - share) * max(count - freedom, 0.0)
 
 
 def row_shares(samples: Samples, count: float) -> Floats:

@@ -63,3 +63,13 @@ def test_merged_rows_keep_the_noise_of_their_own_weights():
     samples = merge_samples(x, y[:, None], weights)
     noise = LeastSquares().observed_noise(samples, 200, np.full(len(samples), 0.3), 0.0)
     assert noise == pytest.approx(2 * np.sum((weights / weights.sum() * (y - 0.3)) ** 2))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_large_noisy_counts_do_not_flatten_a_strong_signal(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.lognormal(0, 1.2, (70, 6))
+    X[0, 0] = 3 * X[:, 0].max()
+    means = 10 * X[:, 0] + X[:, 1]
+    model = sk.ShapeConstrainedGLM([sk.Increasing(0)]).fit(X, rng.gamma(100, means / 100))
+    assert np.std(np.log(model.predict(X) / means)) < 0.25 * np.std(np.log(means))
