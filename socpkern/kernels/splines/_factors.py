@@ -249,10 +249,10 @@ class Levels(Factor):
     def indicators(self) -> Loadings:
         """The loadings under which each seen level has a feature of its own.
 
-        Centred levels are few, and cost least as dense features.
+        Centred levels are few, and cost least as dense features. An unseen one is their average.
         """
         if self.is_centred:
-            return np.eye(self.size, len(self.labels))
+            return self._uncentred()
         return sparse.csr_array(sparse.eye(self.size, len(self.labels)))
 
     @functools.cached_property
