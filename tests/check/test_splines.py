@@ -21,7 +21,7 @@ from socpkern.problem._requirements import Inequality
 from tests.helpers import dense_grid, shop, wavy
 
 R = sk.ShapeConstrainedRidge
-NO_BIASES = np.zeros(0)
+NO_BIASES = NO_EXTRAS = np.zeros(0)
 
 
 def at_least(bound, operator, lower, upper):
@@ -46,7 +46,7 @@ def test_the_least_value_of_a_curve_is_bracketed(seed):
     lower, upper = np.sort(rng.uniform(knots[0] - 1, knots[-1] + 1, 2))
     x = np.clip(np.union1d(np.linspace(lower, upper, 100_001), knots), lower, upper)
     least = sum(basis(knots, x, order) @ c for order in orders).min()
-    splines = StoredSplines({0: NumericAxis(knots, False)}, [((0,), c[:, None])], 1)
+    splines = StoredSplines({0: NumericAxis(knots, NO_EXTRAS)}, [((0,), c[:, None])], 1)
     operator, step = sk.Operator(tuple(((k,), 1.0) for k in orders)), 1e-6 * (1 + abs(least))
     proof = outcome_of(splines, at_least(least - step, operator, lower, upper))
     assert proof.holds and 0.0 <= proof.margin <= step
@@ -59,7 +59,7 @@ def test_the_least_value_of_a_curve_is_bracketed(seed):
 def test_the_least_value_of_a_table_with_circles_is_bracketed(seed):
     """Two numeric columns, one with missing values, and two of levels; all pairs."""
     rng, knots, order = np.random.default_rng(seed), np.array([0.0, 0.3, 1.0]), seed % 2
-    axes = dict(enumerate([NumericAxis(knots, False), NumericAxis(knots, True)]))
+    axes = dict(enumerate([NumericAxis(knots, NO_EXTRAS), NumericAxis(knots, np.array([np.inf]))]))
     axes |= {2: LevelAxis(3), 3: LevelAxis(4)}
     groups = [(j,) for j in axes] + list(itertools.combinations(axes, 2))
     terms = [(own, rng.standard_normal([*(axes[j].size for j in own), 1])) for own in groups]
@@ -133,7 +133,7 @@ def test_the_bounds_hold_the_exact_value_and_that_of_predict(orders):
 
 
 def test_a_flat_stretch_needs_no_surplus_and_a_tangent_is_undecided():
-    axes = {0: NumericAxis(np.arange(8.0), False)}
+    axes = {0: NumericAxis(np.arange(8.0), NO_EXTRAS)}
     steps = np.array([0, 1, 2, 2, 2, 2, 2, 2, 3, 4.0]) + 1e6
     splines = StoredSplines(axes, [((0,), steps[:, None])], 1)
     assert outcome_of(splines, at_least(0.0, sk.partial(1), 2.5, 4.5)).holds
@@ -142,7 +142,7 @@ def test_a_flat_stretch_needs_no_surplus_and_a_tangent_is_undecided():
 
 
 def test_one_level_in_thirty_thousand_is_found():
-    rng, axes = np.random.default_rng(0), {0: NumericAxis(np.arange(3.0), False)}
+    rng, axes = np.random.default_rng(0), {0: NumericAxis(np.arange(3.0), NO_EXTRAS)}
     axes[1], lines = LevelAxis(30_000), np.cumsum(rng.random((5, 30_000, 1)), axis=0)
     splines, rising = StoredSplines(axes, [((0, 1), lines)], 1), sk.partial(1, 0)
     assert outcome_of(splines, at_least(0.0, rising, [0, 0], [2, 0])).holds
