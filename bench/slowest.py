@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -71,6 +72,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=200, help="random tables")
     count = parser.parse_args().count
+    warnings.simplefilter("ignore", sk.DirectionWarning)  # many shapes go against the data
     sk.precompile()
     fits = sorted(timed(f"seed {seed}", *draw_table(seed)) for seed in range(count))
     shown = [*fits[:-11:-1], timed("close quantiles", *close_quantiles())]
