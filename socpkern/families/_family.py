@@ -189,7 +189,8 @@ class LeastSquares(Family):
         def sized(predictions: Floats, freedom: float) -> Regression:
             dispersion = 2.0 * samples.weights @ (samples.y[:, 0] - predictions) ** 2
             noise = self.observed_noise(samples, count, predictions, freedom)
-            return working._replace(n=effective_size(count, freedom, dispersion, noise))
+            # A square is sized once, so no feedback can shrink it, and it needs no allowance.
+            return working._replace(n=effective_size(count, 0.0, dispersion, noise))
 
         if not np.allclose(count * shares, 1.0):
             # Weights may be precisions, or a survey's. A first fit's residuals tell which.
