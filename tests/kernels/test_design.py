@@ -109,15 +109,23 @@ def test_sampled_systems_are_near_the_exact_ones_and_exact_in_the_levels(text):
         np.testing.assert_allclose(sampled[rows], exact[rows], atol=1e-3)
 
 
-def test_each_level_has_a_curve_of_its_own_and_an_unseen_one_has_none():
+def test_each_level_has_a_curve_of_its_own():
     table = Table((levels(30, curve_rank=2), numbers([0, 0.5, 1])), ((0, 1),), (0.5,))
-    points = np.array([[0, 0.2], [0, 0.9], [29, 0.9], [np.inf, 0.9]])
+    points = np.array([[0, 0.2], [0, 0.9], [29, 0.9]])
     components = table.factor(1).times(points[:, 1], 0, table.factor(1).curve_loadings[:, :2])
-    is_same = (points[:, :1] == points[:, 0]) & np.isfinite(points[:, 0])
-    np.testing.assert_allclose(
-        table(points[:3], points[:3]), (0.5 * components.T @ components * is_same)[:3, :3]
-    )
-    assert not TableDesign(table, points, False, np.inf).matrix[:, 3].any()
+    is_same = points[:, :1] == points[:, 0]
+    np.testing.assert_allclose(table(points, points), 0.5 * components.T @ components * is_same)
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_an_unseen_levels_curve_is_the_average_if_levels_are_centred_and_else_zero(is_centred):
+    text = levels(30, curve_rank=2, is_centred=is_centred)
+    table = Table((text, numbers([0, 0.5, 1])), ((0, 1),), (0.5,))
+    points = np.column_stack([[*range(30), np.inf], np.full(31, 0.9)])
+    features = TableDesign(table, points, False, np.inf).matrix
+    gram = features.T @ features
+    assert gram[0, 0] > 0
+    np.testing.assert_allclose(gram[-1], gram[:-1].mean(axis=0) * is_centred, atol=1e-15)
 
 
 def test_no_result_depends_on_the_number_of_threads(small_turns):
