@@ -33,6 +33,7 @@ class Engine(ABC):
     """A method that fits statements under the given options. Callers hold BLAS at one thread."""
 
     has_cheap_rows = False  # whether samples cost as little under a loss with kinks as otherwise
+    takes_streams = False  # whether `solve` takes a statement's `stream`
 
     def __init__(self, options: Options) -> None:
         self.options = options

@@ -13,6 +13,7 @@ from socpkern._types import Floats, Indices
 from socpkern.kernels._functionals import distinct_rows
 
 WILD = 100.0  # a y so many interdecile ranges from the median is wild
+DECILES = 0.1, 0.5, 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +59,11 @@ class Samples:
     def subset(self, rows: Indices) -> tuple[Samples, Indices]:
         """Return these increasing rows, and which points they keep."""
         kept, places = np.unique(self.places[rows], return_inverse=True)
-        weights = self.weights[rows] / self.weights[rows].sum()
+        total = self.weights[rows].sum()
         offset = None if self.offset is None else self.offset[rows]
-        return Samples(self.points[kept], places, self.y[rows], weights, offset), kept
+        shares = None if self.shares is None else self.shares[rows] / total
+        weights = self.weights[rows] / total
+        return Samples(self.points[kept], places, self.y[rows], weights, offset, shares), kept
 
 
 def thinned(rows: Floats, most: int) -> Floats:
@@ -77,15 +80,27 @@ def weighted_quantiles(values: Floats, weights: Floats, levels: ArrayLike) -> Fl
 
 def winsorised(y: Floats, weights: Floats, reach: float = WILD) -> Floats:
     """Clip y at so many interdecile ranges from its median, unless that range is zero."""
-    tail = max(0.1, min(1.5 / len(y), 0.3))  # of few rows, the extremes are left out too
-    low, middle, high = weighted_quantiles(y, weights, [tail, 0.5, 1.0 - tail])
-    return np.clip(y, *(middle + reach * (high - low) * np.array([-1, 1]))) if high > low else y
+    tail = max(DECILES[0], min(1.5 / len(y), 0.3))  # of few rows, the extremes are left out too
+    return np.clip(y, *wild_limits(weighted_quantiles(y, weights, [tail, 0.5, 1.0 - tail]), reach))
 
 
-def merge_samples(X: Floats, y: Floats, weights: Floats, offset: Floats | None = None) -> Samples:
-    """Drop rows of weight zero, and merge equal rows."""
+def wild_limits(deciles: Floats, reach: float = WILD) -> tuple[float, float]:
+    """Return where `winsorised` clips a y that has these quantiles at `DECILES`."""
+    low, middle, high = deciles
+    half = reach * (high - low) if high > low else np.inf
+    return middle - half, middle + half
+
+
+def merge_samples(
+    X: Floats,
+    y: Floats,
+    weights: Floats,
+    offset: Floats | None = None,
+    shares: Floats | None = None,
+) -> Samples:
+    """Drop rows of weight zero, and merge equal rows. Those merged before come with `shares`."""
     if offset is not None:
-        both = merge_samples(X, np.column_stack([y, offset]), weights)
+        both = merge_samples(X, np.column_stack([y, offset]), weights, None, shares)
         return replace(both, y=both.y[:, :-1].copy(), offset=both.y[:, -1].copy())
     if not weights.all():
         X, y, weights = X[weights > 0.0], y[weights > 0.0], weights[weights > 0.0]
@@ -93,9 +108,10 @@ def merge_samples(X: Floats, y: Floats, weights: Floats, offset: Floats | None =
     rows, merged = first, places
     if len(first) < len(X):
         rows, merged = distinct_rows(np.column_stack([places, y]))
-    totals, shares = np.bincount(merged, weights), None
-    if len(totals) < len(weights):
-        shares = np.bincount(merged, weights / totals[merged] * weights) / totals.sum()
+    totals = np.bincount(merged, weights)
+    if len(totals) < len(weights) or shares is not None:
+        own = weights if shares is None else shares
+        shares = np.bincount(merged, weights / totals[merged] * own) / totals.sum()
     return Samples(_gathered(X, first), places[rows], y[rows], totals / totals.sum(), None, shares)
 
 

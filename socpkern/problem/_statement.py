@@ -17,6 +17,7 @@ from socpkern.problem._penalties import BiasSet, Regularizer
 from socpkern.problem._requirements import Equation, Inequality, Space
 from socpkern.problem._samples import Samples, winsorised
 from socpkern.problem._smooth_losses import SmoothLoss
+from socpkern.problem._stream import RowStream
 
 SMALL_OBJECTIVE = 1e-3  # of the loss of a constant: below it, the gap is measured against that
 MANY_POINTS = 30_000  # beyond which no exact Gram matrix of the samples is formed
@@ -35,6 +36,7 @@ class Statement:
     bias_set: tuple[Floats, Floats, Floats, Floats]  # lower, upper, A, c
     inequalities: list[Inequality]
     equations: list[Equation]
+    stream: RowStream | None = None  # with one, the samples only set scales and a starting point
 
     def loss(self, predictions: Floats) -> float:
         """Return the loss of an (n_points, Q) array of predictions."""

@@ -75,7 +75,8 @@ class SplineSearch:
         self.x[:, self.table.rank :] = centres[:, None]
         self.unit = losses[0].unit(y, weights) or 1.0
         self.shapes = Shapes(statement, self.table, self.unit, options)
-        self._bulk = float(y.min()), float(y.max())
+        has_wild = self.is_robust and (y != samples.target(0)).any()
+        self._bulk = (float(y.min()), float(y.max())) if has_wild else None
         spread = sum(
             float(weights @ loss.values(y, c)) for loss, c in zip(losses, centres, strict=True)
         )
@@ -154,7 +155,7 @@ class SplineSearch:
         """Return the objective at x without what wild values of y add to it, and note that part."""
         losses = self.statement.losses
         value = self.objective.value(losses, x)
-        if self.is_robust:
+        if self._bulk is not None:
             self._wild = max(value - self.objective.value(losses, x, self._bulk), 0.0)
         return max(value - self._wild, self._floor)
 
@@ -162,7 +163,7 @@ class SplineSearch:
         """Run Newton's method; on a loss with a kink, with that rounded ever less."""
         newton, solver, gap_tol = self.newton, self.solver, self.options.gap_tol
         losses, descent = self.statement.losses, None
-        first = self._scale(x) if self.is_robust or self.statement.has_kinks else 0.0
+        first = self._scale(x) if self._bulk or self.statement.has_kinks else 0.0
         if not self.statement.has_kinks:
             descent = newton.minimise(losses, solver, x, GAP.newton * gap_tol * self._floor, duals)
             self.allowed = gap_tol * self._scale(descent.x)

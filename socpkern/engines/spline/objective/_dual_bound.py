@@ -19,8 +19,9 @@ import numpy as np
 from socpkern._types import TINY, Floats
 from socpkern.engines.spline.objective._hessian import Hessian
 from socpkern.engines.spline.objective._objective import Objective, Quadratic
-from socpkern.engines.spline.objective._slabs import DataSlab, Held, Sums
+from socpkern.engines.spline.objective._slabs import DataSlab, Held
 from socpkern.problem._smooth_losses import SmoothLoss
+from socpkern.problem._stream import Sums
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,9 @@ def lower_bound(
     for _ in range(DUAL.most_passes):
         step = -hessian.solve(excess)
         x, reach = x + step, DUAL.free_range * (1.0 + np.abs(x + step)[:, is_free])
-        (totals, masses), (slopes,) = rows.scan(
-            partial(_turn, losses, step), slopes, model.curvatures
-        )
+        slopes = rows.hold(partial(_turn, losses, step), slopes, model.curvatures)
         if is_free[-1] and objective.design.has_intercept:
+            totals, masses = rows.total(_weighted, slopes, model.curvatures)
             surplus = totals - pull[:, -1]
             if np.abs(surplus) @ reach[:, -1] > 0.1 * accuracy:
                 slopes = _balanced(objective, losses, slopes, model.curvatures, surplus, masses)
@@ -88,8 +88,9 @@ def _balanced(
     Slopes may be bounded. So they are shifted too far and clipped, and go a share of the way there.
     """
     for reach in DUAL.reaches:
-        visit = partial(_shift, losses, reach * surplus / np.maximum(masses, TINY))
-        (removed,), (differences,) = objective.rows.scan(visit, slopes, curvatures)
+        formula = partial(_shift, losses, reach * surplus / np.maximum(masses, TINY))
+        differences = objective.rows.hold(formula, slopes, curvatures)
+        (removed,) = objective.rows.total(_weighted, differences)
         if (np.abs(removed) >= np.abs(surplus)).all():
             break
     shares = np.minimum(np.abs(surplus) / np.maximum(np.abs(removed), TINY), 1.0)
@@ -103,16 +104,18 @@ def _attainable(losses: Sequence[SmoothLoss], slab: DataSlab, slopes: Floats) ->
 
 def _turn(
     losses: Sequence[SmoothLoss], step: Floats, slab: DataSlab, slopes: Floats, curvatures: Floats
-) -> tuple[Sums, tuple[Floats]]:
-    turned = _attainable(losses, slab, slopes + curvatures * slab.predict(step))
-    return (turned @ slab.weights, curvatures @ slab.weights), (turned,)
+) -> Floats:
+    return _attainable(losses, slab, slopes + curvatures * slab.predict(step))
+
+
+def _weighted(slab: DataSlab, *arrays: Floats) -> Sums:
+    return tuple(own @ slab.weights for own in arrays)
 
 
 def _shift(
     losses: Sequence[SmoothLoss], shifts: Floats, slab: DataSlab, slopes: Floats, curvatures: Floats
-) -> tuple[Sums, tuple[Floats]]:
-    differences = slopes - _attainable(losses, slab, slopes - shifts[:, None] * curvatures)
-    return (differences @ slab.weights,), (differences,)
+) -> Floats:
+    return slopes - _attainable(losses, slab, slopes - shifts[:, None] * curvatures)
 
 
 def _subtract(

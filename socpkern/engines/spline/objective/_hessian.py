@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.engines.spline.objective._slabs import DataSlab, DataSlabs, Held, Sums
+from socpkern.engines.spline.objective._slabs import DataSlab, Held, Slabs
 from socpkern.kernels._ridge_system import CholeskySystem, RidgeSystem
 from socpkern.kernels.splines._design import CompiledDesign, TableDesign
+from socpkern.problem._stream import Sums
 
 
 @dataclass(frozen=True)
@@ -58,19 +59,19 @@ class Hessian:
         return np.array([part.inverse_diagonal() for part in self.parts])
 
 
-def sample_size(rows: DataSlabs, design: TableDesign, effort: float) -> int | None:
+def sample_size(rows: Slabs, design: TableDesign, effort: float) -> int | None:
     """Return how many points to draw, or None for all."""
     if not isinstance(design, CompiledDesign):
         return None
     width = len(design.compiled.dense) + 1
     step_cost = SAMPLING.products * rows.n_points * len(design.table.groups)
     affordable = min(step_cost / width**2, SAMPLING.most_points)
-    count = effort * max(SAMPLING.points_per_feature * width, affordable)
+    count = min(effort * max(SAMPLING.points_per_feature * width, affordable), rows.most_drawn)
     return round(count) if count < rows.n_points else None
 
 
 def assemble(
-    rows: DataSlabs, design: TableDesign, curvatures: Held, shifts: Floats, effort: float
+    rows: Slabs, design: TableDesign, curvatures: Held, shifts: Floats, effort: float
 ) -> Hessian:
     """Return each function's Gram matrix under the curvatures, with `shifts` on its diagonal.
 

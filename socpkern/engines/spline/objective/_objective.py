@@ -3,22 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from socpkern._types import TINY, Floats
+from socpkern.engines.spline.objective._formulas import (
+    bend_sum,
+    derivatives,
+    drift_sums,
+    expected_slopes,
+    gradient_sum,
+    kink_sum,
+    loss_sum,
+    moved_by,
+    predictions_at,
+)
 from socpkern.engines.spline.objective._hessian import Hessian, assemble, sample_size
-from socpkern.engines.spline.objective._slabs import DataSlab, DataSlabs, Held, Sums
+from socpkern.engines.spline.objective._slabs import Held, Slabs, SlabsInMemory
 from socpkern.kernels.splines._design import KEPT_SHARE, TableDesign, table_design
 from socpkern.kernels.splines._table import as_table
 from socpkern.problem._losses import Loss
 from socpkern.problem._options import Options
-from socpkern.problem._smooth_losses import SmoothedLoss, SmoothLoss
+from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.problem._statement import Statement
 
 
+@dataclass(frozen=True)
 class Square(SmoothLoss):
     """The squared loss, stated through its derivatives as the others here are."""
 
@@ -65,9 +78,11 @@ class Direction(NamedTuple):
 class Objective:
     """The weighted losses and the ridge. Fits under different shapes can share one."""
 
-    def __init__(self, statement: Statement, design: TableDesign) -> None:
+    def __init__(
+        self, statement: Statement, design: TableDesign, rows: Slabs | None = None
+    ) -> None:
         self.statement, self.design = statement, design
-        self.rows = DataSlabs(statement.samples, design)
+        self.rows = rows or SlabsInMemory(statement.samples, design)
         self.ridge = np.full(design.width, statement.regularizer.lambda_f)
         self.ridge[design.table.rank :] = statement.regularizer.lambda_b
         self._last: Position | None = None
@@ -75,36 +90,36 @@ class Objective:
     def at(self, x: Floats) -> Position:
         """Return the position of some coordinates. Asking for the last one again takes no pass."""
         if self._last is None or not np.array_equal(self._last.x, x):
-            rank = self.design.table.rank
-            self._last = Position(x.copy(), self.rows.hold(partial(_predict, x, rank)))
+            x = x.copy()
+            self._last = Position(x, self._predictions(x))
         return self._last
 
     def moved(
-        self, losses: Sequence[Loss], start: Position, direction: Direction, length: float
+        self, losses: Sequence[SmoothLoss], start: Position, direction: Direction, length: float
     ) -> tuple[Position, float]:
         """Return a position along a direction, and the objective there."""
-        visit = partial(_move, losses, length)
-        (loss,), (predictions,) = self.rows.scan(visit, start.predictions, direction.changes)
-        self._last = Position(start.x + length * direction.step, predictions)
+        moved = self.rows.hold(partial(moved_by, length), start.predictions, direction.changes)
+        (loss,) = self.rows.total(partial(loss_sum, losses, None), moved)
+        self._last = Position(start.x + length * direction.step, moved)
         return self._last, loss + self._penalty(self._last.x)
 
     def value(
         self, losses: Sequence[Loss], x: Floats, limits: tuple[float, float] | None = None
     ) -> float:
         """Return the objective, with y clipped at any limits."""
-        (loss,) = self.rows.total(partial(_loss, losses, limits), self.at(x).predictions)
+        (loss,) = self.rows.total(partial(loss_sum, losses, limits), self.at(x).predictions)
         return float(loss + self._penalty(x))
 
     def kink_cost(self, losses: Sequence[Loss], x: Floats) -> float:
         """Return what losses with kinks exceed the tangents of their smoothed forms by."""
-        return float(self.rows.total(partial(_kink_cost, losses), self.at(x).predictions)[0])
+        return float(self.rows.total(partial(kink_sum, losses), self.at(x).predictions)[0])
 
     def model(
         self, losses: Sequence[SmoothLoss], position: Position, duals: Held | None
     ) -> Quadratic:
         """Return the model at a position. `duals` are the slopes that the last step expected."""
-        visit = partial(_model, losses)
-        (sums,), (slopes, curvatures) = self.rows.scan(visit, position.predictions, duals)
+        slopes, curvatures = self._derivatives(losses, position.predictions, duals)
+        (sums,) = self.rows.total(gradient_sum, slopes)
         return Quadratic(position, sums + 2.0 * self.ridge * position.x, slopes, curvatures)
 
     def hessian(self, curvatures: Held, effort: float) -> Hessian:
@@ -117,14 +132,23 @@ class Objective:
 
     def direction(self, model: Quadratic, step: Floats) -> Direction:
         """Follow a step through the rows."""
-        visit = partial(_follow, step)
-        (bend,), (changes, duals) = self.rows.scan(visit, model.slopes, model.curvatures)
+        changes = self._predictions(step)
+        (bend,) = self.rows.total(bend_sum, model.curvatures, changes)
+        duals = self.rows.hold(expected_slopes, model.slopes, model.curvatures, changes)
         return Direction(step, changes, duals, bend + 2.0 * self._penalty(step))
 
     def drift(self, earlier: Held, later: Held) -> float:
         """Return how far the rows' curvatures have moved, as a share of their total."""
-        moved, total = self.rows.total(_drift, earlier, later)
+        moved, total = self.rows.total(drift_sums, earlier, later)
         return float(moved / max(total, TINY))
+
+    def _predictions(self, x: Floats) -> Held:
+        return self.rows.hold(partial(predictions_at, x, self.design.table.rank))
+
+    def _derivatives(
+        self, losses: Sequence[SmoothLoss], predictions: Held, duals: Held | None
+    ) -> tuple[Held, Held]:
+        return self.rows.split(self.rows.hold(partial(derivatives, losses), predictions, duals))
 
     def _penalty(self, x: Floats) -> float:
         return float((x * x).sum(axis=0) @ self.ridge)
@@ -143,50 +167,3 @@ def make_objective(statement: Statement, options: Options) -> Objective:
         )
     room = KEPT_SHARE * options.max_memory
     return Objective(statement, table_design(table, statement.samples.points, has_intercept, room))
-
-
-def _predict(x: Floats, rank: int, slab: DataSlab) -> Floats:
-    if x[:, :rank].any():
-        return slab.predict(x)
-    return x.sum(axis=1, keepdims=True).repeat(len(slab.y), axis=1)  # a constant needs no design
-
-
-def _loss(
-    losses: Sequence[Loss], limits: tuple[float, float] | None, slab: DataSlab, predictions: Floats
-) -> Sums:
-    y, pairs = np.clip(slab.y, *limits) if limits else slab.y, zip(losses, predictions, strict=True)
-    return (sum(float(slab.weights @ loss.values(y, own)) for loss, own in pairs),)
-
-
-def _kink_cost(losses: Sequence[Loss], slab: DataSlab, predictions: Floats) -> Sums:
-    pairs = zip(cast(Sequence[SmoothedLoss], losses), predictions, strict=True)
-    return (sum(float(slab.weights @ loss.excess(slab.y, own)) for loss, own in pairs),)
-
-
-def _move(
-    losses: Sequence[Loss], length: float, slab: DataSlab, predictions: Floats, changes: Floats
-) -> tuple[Sums, tuple[Floats]]:
-    moved = predictions + length * changes
-    return _loss(losses, None, slab, moved), (moved,)
-
-
-def _model(
-    losses: Sequence[SmoothLoss], slab: DataSlab, predictions: Floats, duals: Floats | None
-) -> tuple[Sums, tuple[Floats, Floats]]:
-    slopes, curvatures = np.empty_like(predictions), np.empty_like(predictions)
-    for q, loss in enumerate(losses):
-        expected = None if duals is None else duals[q]
-        slopes[q], curvatures[q] = loss.model(slab.y, predictions[q], expected)
-    return (slab.sums(slopes),), (slopes, curvatures)
-
-
-def _follow(
-    step: Floats, slab: DataSlab, slopes: Floats, curvatures: Floats
-) -> tuple[Sums, tuple[Floats, Floats]]:
-    changes = slab.predict(step)
-    turns = curvatures * changes
-    return (float(((turns * changes) @ slab.weights).sum()),), (changes, slopes + turns)
-
-
-def _drift(slab: DataSlab, earlier: Floats, later: Floats) -> Sums:
-    return (np.abs(later - earlier) @ slab.weights).sum(), (later @ slab.weights).sum()

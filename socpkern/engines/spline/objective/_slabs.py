@@ -1,13 +1,14 @@
 """The rows of the data, in slabs. A fit touches them only through sums that add up over slabs.
 
-What a pass leaves for each row, such as its prediction, is *held* where its slab is. The fit only
-hands it back to a later pass. So the slabs could as well be the partitions of a distributed table.
+What belongs to each row, such as its prediction, is *held* where its slab is. The fit only hands it
+back to a later pass. `_streamed.py` runs the same passes on rows that are not in memory.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NewType
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NewType, Protocol
 
 import numpy as np
 
@@ -15,9 +16,9 @@ from socpkern._threads import parallel_results
 from socpkern._types import Floats
 from socpkern.kernels.splines._design import SIZES, CompiledDesign, TableDesign, cuts
 from socpkern.problem._samples import Samples
+from socpkern.problem._stream import Sums, add_sums
 
-Held = NewType("Held", tuple[Any, ...])  # for each slab, a (Q, rows) array
-Sums = tuple[Any, ...]  # numbers, arrays, or lists, which add up by joining
+Held = NewType("Held", object)  # a (Q, rows) array for each slab, or a pair of them
 POINTS_PER_LEVEL = 4  # in a slab at least, as each slab has its own sums for every level
 
 
@@ -46,39 +47,50 @@ class DataSlab:
         return self.design.sums(self.per_point(values))
 
 
-class DataSlabs:
-    """Slabs in memory, which threads share out. Their cuts do not depend on the threads."""
+def cut_into_slabs(samples: Samples, design: TableDesign) -> list[DataSlab]:
+    """Cut the rows, given the design at their points. No cut depends on the threads."""
+    if not isinstance(design, CompiledDesign):
+        return [DataSlab(samples, design)]
+    most = max(SIZES.points, POINTS_PER_LEVEL * design.table.level_rank)
+    parts = cuts(len(samples.points), most)
+    return [DataSlab(samples.slab(points), design.take(points)) for points in parts]
 
-    def __init__(self, samples: Samples, design: TableDesign) -> None:
-        self.n_points = len(samples.points)
-        self._slabs: Sequence[DataSlab] = [DataSlab(samples, design)]
-        if isinstance(design, CompiledDesign):
-            most = max(SIZES.points, POINTS_PER_LEVEL * design.table.level_rank)
-            self._slabs = [
-                DataSlab(samples.slab(points), design.take(points))
-                for points in cuts(self.n_points, most)
-            ]
 
-    def scan(
-        self, visit: Callable[..., tuple[Sums, tuple[Floats, ...]]], *held: Held | None
-    ) -> tuple[Sums, list[Held]]:
-        """Call `visit(slab, *its held arrays)`, which returns sums and some new arrays to hold."""
+class Slabs(Protocol):
+    """All rows. Formulas and visits take a slab, and its part of each held argument."""
 
-        def call(i: int) -> tuple[Sums, tuple[Floats, ...]]:
-            return visit(self._slabs[i], *[own and own[i] for own in held])
+    n_points: int
+    most_drawn: float  # the points that one pass may return
 
-        results = parallel_results(call, range(len(self._slabs)))
-        totals, first = next(results)
-        kept = [first]
-        for sums, own in results:
-            totals = tuple(total + part for total, part in zip(totals, sums, strict=True))
-            kept.append(own)
-        return totals, [Held(own) for own in zip(*kept, strict=True)]
+    def hold(self, formula: Callable[..., Any], *held: Held | None) -> Held:
+        """Return what a formula gives in each slab."""
+
+    def split(self, pair: Held) -> tuple[Held, Held]:
+        """Return the two arrays of a formula that gives a pair."""
 
     def total(self, visit: Callable[..., Sums], *held: Held) -> Sums:
-        """Return the sums of a pass that holds nothing."""
-        return self.scan(lambda *arguments: (visit(*arguments), ()), *held)[0]
+        """Return the sums of a visit to every slab."""
 
-    def hold(self, visit: Callable[..., Floats], *held: Held) -> Held:
-        """Return what a pass without sums holds."""
-        return self.scan(lambda *arguments: ((), (visit(*arguments),)), *held)[1][0]
+
+class SlabsInMemory:
+    """Slabs that threads share out. What is held is a list, with an entry for each slab."""
+
+    def __init__(self, samples: Samples, design: TableDesign) -> None:
+        self.n_points, self.most_drawn = len(samples.points), np.inf
+        self.slabs = cut_into_slabs(samples, design)
+
+    def hold(self, formula: Callable[..., Any], *held: Held | None) -> Held:
+        return Held(list(self._results(formula, held)))
+
+    def split(self, pair: Any) -> tuple[Held, Held]:
+        return Held([own[0] for own in pair]), Held([own[1] for own in pair])
+
+    def total(self, visit: Callable[..., Sums], *held: Held) -> Sums:
+        return functools.reduce(add_sums, self._results(visit, held))
+
+    def _results(self, function: Callable[..., Any], held: Sequence[Any]) -> Iterator[Any]:
+        def call(i: int) -> Any:
+            return function(self.slabs[i], *[own and own[i] for own in held])
+
+        count = len(self.slabs)
+        return iter([call(0)]) if count == 1 else parallel_results(call, range(count))
