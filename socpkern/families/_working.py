@@ -9,7 +9,20 @@ import numpy as np
 
 from socpkern._types import Floats, Indices
 from socpkern.kernels._base import Kernel
+from socpkern.kernels._design import Design
 from socpkern.problem._samples import Samples
+
+
+class Equations(NamedTuple):
+    """Noiseless observations of every target:  weights · (the curve at the points) = values."""
+
+    points: Floats
+    weights: Floats  # (equations, points)
+    values: Floats
+
+    def rows(self, design: Design) -> Floats:
+        """Return their (equations, features) coefficients."""
+        return self.weights @ design.make(self.points).T
 
 
 class Regression(NamedTuple):
@@ -22,6 +35,7 @@ class Regression(NamedTuple):
     noise: tuple[float, ...] = (1.0,)  # each target's variance beside the first's
     variance: float | None = None  # of the noise, if it is known
     origin: float = 0.0  # the prediction for which a target is zero
+    equations: Equations | None = None
 
     def take(self, points: Indices) -> Regression:
         """Return the regression on some points."""

@@ -112,11 +112,15 @@ class _Mesh:
 
 
 class CurveChooser:
-    """Doubles the knots for as long as the data has detail that they miss."""
+    """Doubles the knots for as long as the data has detail that they miss.
+
+    Knots and warps are made for the `values`: the points, and any pins.
+    """
 
     def __init__(
         self,
         points: Floats,
+        values: Floats,
         n_free: int,
         given: Spline,
         landmarks: Sequence[float],
@@ -124,7 +128,7 @@ class CurveChooser:
         is_curved: bool,
     ) -> None:
         self.points, self.n_free, self.given, self.landmarks = points, n_free, given, landmarks
-        self.values = points[:, 0] if len(points) > 1 else np.array(landmarks)[[0, -1]]
+        self.values = values if len(values) > 1 else np.array(landmarks)[[0, -1]]
         self.warps = dict(list(warps_of(self.values).items())[: None if may_warp else 1])
         self.mesh = _Mesh(self, CURVE.knots)
         self.most = CURVE.most_curved_knots if is_curved else CURVE.most_knots

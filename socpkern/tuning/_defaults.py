@@ -20,14 +20,15 @@ from socpkern.kernels.splines._design import KEPT_SHARE, table_design
 from socpkern.kernels.splines._spline import Spline
 from socpkern.kernels.splines._table import Inputs, Table, as_table, can_pair
 from socpkern.model._categories import find
+from socpkern.model._equalities import PassesThrough
 from socpkern.model._task import Task
 from socpkern.model._units import moments
 from socpkern.tuning._curve import CurveChooser
+from socpkern.tuning._equations import equations_of, with_equations
 from socpkern.tuning._evidence import ridge_chooser
 from socpkern.tuning._factors import COLUMNS, check_size, make_factors
 from socpkern.tuning._gaussian import GAUSSIAN, GaussianChooser
 from socpkern.tuning._leave_one_out import LeaveOneOut
-from socpkern.tuning._pins import PinnedPoints
 from socpkern.tuning._shape_structure import Pair, ShapeStructure
 from socpkern.tuning._subsample import subsample
 from socpkern.tuning._terms import TableChooser
@@ -71,6 +72,10 @@ class Defaults:
         self.n_inputs, self.n_free = task.plain_units.n_inputs, int(task.has_intercept)
         self.most_pairs, self.pairs = self._read_interactions(interactions)
         self.is_plain = all(column.is_plain for column in task.training.columns)
+        pins = [
+            own.pins(task.plain_units)[0] for own in task.shapes if isinstance(own, PassesThrough)
+        ]
+        self.pins = np.concatenate([np.zeros((0, self.n_inputs)), *pins])
         self.room = KEPT_SHARE * task.options.max_memory
         self.rows = subsample(task.training.samples, task.training.count, task.family)
 
@@ -114,17 +119,20 @@ class Defaults:
             raise ValueError(NEEDS_NUMBERS)
         has_splines = self.kernel is not None or self.structure.suits_splines
         chooser = (
-            self._splines(may_warp, shift, scale)
-            if has_splines
-            else self._gaussian(task.options.max_points)
+            self._splines(may_warp) if has_splines else self._gaussian(task.options.max_points)
         )
-        model = family.working_model(chooser, scaled, task.training.count)
+        equations = equations_of(task, self.structure.opposed, shift, scale)
+        model = family.working_model(
+            with_equations(chooser, equations), scaled, task.training.count
+        )
         left_out = LeaveOneOut(task, samples.points, model.working)
         scored = left_out.checked(model.scored)
         grids = [self._grid(scored, model, scale)]
         is_free = self.kernel is None and self.most_pairs is None and not self.structure.unpaired
         if has_splines and is_free and self.is_plain and 1 < self.n_inputs <= GAUSSIAN.most_inputs:
-            full = self._gaussian(GAUSSIAN.rival_points)(model.working, True)
+            full = with_equations(self._gaussian(GAUSSIAN.rival_points), equations)(
+                model.working, True
+            )
             gain = float(model.scored.scores.min() - full.scores.min()) - GAUSSIAN.rival_cost
             wins = gain >= 0.0 and left_out.confirms(full, scored)
             saving = -math.expm1(-gain / model.working.n) if wins else 0.0
@@ -145,7 +153,7 @@ class Defaults:
         losses = np.exp(np.minimum((scored.scores - scored.scores.min()) / model.working.n, 700.0))
         return ScoredGrid(list(scored.kernels), scored.bandwidths, lambdas, losses, smoothing)
 
-    def _splines(self, may_warp: bool, shift: float, scale: float) -> Chooser:
+    def _splines(self, may_warp: bool) -> Chooser:
         kernel, points = self.kernel or Spline(), self.rows.samples.points
         marks = self.structure.landmarks[0]
         is_curve = self.n_inputs == 1 and self.is_plain and len(marks) > 1
@@ -153,9 +161,8 @@ class Defaults:
             reach = (marks[-1] - marks[0]) * self.extrapolates
             marks = [marks[0] - reach, *marks, marks[-1] + reach]
             spline, is_curved = cast(Spline, kernel), self.structure.is_curved
-            pinned = PinnedPoints(self.task, shift, scale)
-            chooser = CurveChooser(pinned.points, self.n_free, spline, marks, may_warp, is_curved)
-            return pinned.around(chooser)
+            values = np.union1d(points, self.pins) if len(self.pins) else points[:, 0]
+            return CurveChooser(points, values, self.n_free, spline, marks, may_warp, is_curved)
         if kernel.is_open:
             kernel = table = self._first_table(cast(Spline, kernel))
             if table.groups:

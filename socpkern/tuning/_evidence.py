@@ -27,13 +27,17 @@ class Moments:
     def __init__(self, features: Design, n_free: int, working: Regression) -> None:
         self.features, self.n_free, self.working = features, n_free, working
         (whole,), sums = features.moments(working.weights[None], working.weights * working.means)
+        squares = working.means**2 @ working.weights + working.scatter
+        if (equations := working.equations) is not None:
+            rows = equations.rows(features)
+            whole, sums = whole + rows.T @ rows, sums + equations.values @ rows
+            squares += equations.values @ equations.values
         sums, rank = sums.T, features.width - n_free
         free = whole[rank:, rank:]
         inverse = np.linalg.pinv(free) if n_free > 1 else 1.0 / free
         self._lift, self._level = inverse @ whole[rank:, :rank], inverse @ sums[rank:]
         self.gram = whole[:rank, :rank] - whole[:rank, rank:] @ self._lift
         self.cross = sums[:rank] - self._lift.T @ sums[rank:]
-        squares = working.means**2 @ working.weights + working.scatter
         self.total = squares - (sums[rank:] * self._level).sum(axis=0)
         self.floor = RESOLUTION * squares + TINY
 

@@ -97,6 +97,9 @@ class GaussianChooser:
         return float(np.prod(1.0 + GAUSSIAN.points_per_bandwidth * lengths))
 
     def __call__(self, working: Regression, is_full: bool) -> KernelScores:
+        if (equations := working.equations) is not None:
+            points = self.task.standard_units.points(equations.points)
+            working = working._replace(equations=equations._replace(points=points))
         rows = slice(None, None, -(-len(self.points) // GAUSSIAN.search_points))
         part, d = working.take(np.arange(len(self.points))[rows]), len(self.scales)
         seen: dict[tuple[int, ...], Spectra] = {}

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -78,10 +79,15 @@ def without_near_ties(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def rank_warp(values: Floats, weights: Floats) -> Map:
-    """Return the warp of a table's column: mostly the share of the data below."""
+    """Return the warp of a table's column: mostly the share of the data below.
+
+    Beyond the data it is linear, and as steep as it is on average within them.
+    """
     ranks, reach = np.cumsum(weights) - 0.5 * weights, values[-1] - values[0]
-    ranks = RANK_SHARE * (ranks - ranks[0]) / (ranks[-1] - ranks[0])
-    return lambda x: np.interp(x, values, ranks) + (1.0 - RANK_SHARE) * (x - values[0]) / reach
+    bends = RANK_SHARE * (
+        (ranks - ranks[0]) / (ranks[-1] - ranks[0]) - (values - values[0]) / reach
+    )
+    return lambda x: np.interp(x, values, bends) + (x - values[0]) / reach
 
 
 def positions(warp: Map, values: Floats, x: Floats) -> Floats:
@@ -105,7 +111,29 @@ def quantile_knots(values: Floats, count: int, warps: Iterable[Map]) -> Floats:
     return values[[*kept[:-1], -1]]
 
 
-def landmarks_of(j: int, ends: Floats, floors: Sequence[Floor]) -> list[float]:
+class Opposed(NamedTuple):
+    """A floor, and the box in which another leaves it no room. The box may be empty."""
+
+    floor: Floor
+    lower: Floats
+    upper: Floats
+
+
+def opposed_floors(floors: Sequence[Floor]) -> Iterator[Opposed]:
+    """Yield where two floors together make an equality."""
+    operators = {floor.operator for floor in floors}
+    mirrored = [floor for floor in floors if -floor.operator in operators]
+    for ours, theirs in itertools.combinations(mirrored, 2):
+        if ours.bound + theirs.bound >= 0.0 and ours.operator == -theirs.operator:
+            d = len(ours.operator.terms[0][0])
+            for a, b in itertools.product(*(own.region.convex_parts(d) for own in (ours, theirs))):
+                lowers, uppers = zip(a.bounds, b.bounds, strict=True)
+                yield Opposed(ours, np.maximum(*lowers), np.minimum(*uppers))
+
+
+def landmarks_of(
+    j: int, ends: Floats, floors: Sequence[Floor], opposed: Sequence[Opposed]
+) -> list[float]:
     """Return the ends of regions along an input that are to be knots.
 
     A shape holds on its region wherever the knots are. So under a bound on the curvature, an end
@@ -116,13 +144,8 @@ def landmarks_of(j: int, ends: Floats, floors: Sequence[Floor]) -> list[float]:
     if not any(index[j] == 2 for floor in floors for index, _ in floor.operator.terms):
         return marks
     kept = {marks[0], marks[-1]}
-    for ours, theirs in itertools.combinations(floors, 2):
-        if ours.bound + theirs.bound >= 0.0 and ours.operator == -theirs.operator:
-            d = len(ours.operator.terms[0][0])
-            for a, b in itertools.product(*(own.region.convex_parts(d) for own in (ours, theirs))):
-                start = max(a.bounds[0][j], b.bounds[0][j])
-                stop = min(a.bounds[1][j], b.bounds[1][j])
-                kept |= {float(start), float(stop)} if start <= stop else set()
+    for _, lower, upper in opposed:
+        kept |= {float(lower[j]), float(upper[j])} if lower[j] <= upper[j] else set()
     for mark in marks:
         if min(abs(mark - other) for other in kept) > NEAR_END * (marks[-1] - marks[0]):
             kept.add(mark)

@@ -13,7 +13,7 @@ from socpkern.model._equalities import Integral
 from socpkern.model._shapes import Concave, Convex, Floor, NonCrossing
 from socpkern.model._task import Task
 from socpkern.model._turning import Turning
-from socpkern.tuning._knots import landmarks_of
+from socpkern.tuning._knots import landmarks_of, opposed_floors
 
 NEARLY_ALL = 0.9  # of the domain, so that a small space between two regions does not count
 
@@ -33,8 +33,11 @@ class ShapeStructure:
         regions = [units.domain, *(each for shape in shapes for each in shape.regions(units))]
         regions += [floor.region for floor in floors if floor.region is not units.domain]
         sides = np.array([part.bounds for each in regions for part in each.convex_parts(d)])
+        self.opposed = list(opposed_floors(floors))
         #: For each input, the ends of the regions. They become knots.
-        self.landmarks = [landmarks_of(j, sides[..., j].ravel(), floors) for j in range(d)]
+        self.landmarks = [
+            landmarks_of(j, sides[..., j].ravel(), floors, self.opposed) for j in range(d)
+        ]
 
         monomials = {index for floor in floors for index, _ in floor.operator.terms}
         #: The pairs without which a mixed derivative could not be positive.
@@ -51,11 +54,7 @@ class ShapeStructure:
         self.unpaired = {
             j for shape in shapes if isinstance(shape, Turning) for j in shape.inputs(units)
         }
-        pinned = {floor.operator for floor in floors if floor.operator.order}
-        opposed = [floor for floor in floors if -floor.operator in pinned]
-        for ours, theirs in itertools.combinations(opposed, 2):
-            if ours.operator == -theirs.operator and ours.bound + theirs.bound >= 0.0:
-                self.unpaired |= _inputs(ours)
+        self.unpaired |= {j for each in self.opposed for j in _inputs(each.floor)}
         #: Whether a shape involves all terms at once, so that the pairs must close no circle.
         self.is_forest = any(isinstance(shape, NonCrossing) for shape in shapes) or any(
             len(_inputs(floor)) != 1 for floor in floors

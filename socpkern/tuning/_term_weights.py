@@ -97,8 +97,11 @@ def with_weights(table: Table, ridges: Floats) -> tuple[Table, float]:
 class TermRegression:
     """Ridge regressions on a table of unit weights, with an intercept."""
 
-    def __init__(self, design: TableDesign, weights: Floats) -> None:
+    def __init__(self, design: TableDesign, working: Regression) -> None:
+        weights, equations = working.weights, working.equations
         self.design, self.table, self.weights = design, design.table, weights
+        #: The equations' coefficients.
+        self.rows = np.zeros((0, design.width)) if equations is None else equations.rows(design)
         table, parts = self.table, own_parts(self.table)
         sizes = np.array([term.span.stop - term.span.start for term in table.terms])
         #: For each feature but the intercept, the place of its ridge.
@@ -115,6 +118,7 @@ class TermRegression:
         self.masses = np.zeros(0)
         if not is_dense.all():
             self.masses = design.sums(weights[None])[0, ~self.is_dense]
+            self.masses += (self.rows[:, ~self.is_dense] ** 2).sum(axis=0)
             groups = tuple(group for group, own in zip(table.groups, is_dense, strict=True) if own)
             narrow = replace(table, groups=groups, weights=(1.0,) * len(groups))
             design = table_design(narrow, design.points, True, design.room)
@@ -124,11 +128,15 @@ class TermRegression:
             count = UPDATES.exact_points + UPDATES.points_per_feature * design.width
             rows, sampled = design.sample(weights, count)
             self.gram = design.take(rows).grams(sampled[None], single=True)[0].astype(np.float32)
+        if len(own := self.rows[:, self.is_dense]):  # so heavy that they need double precision
+            self.gram = self.gram + own.T @ own
         self.is_exact = len(weights) <= UPDATES.exact_points and is_dense.all()
 
-    def serves(self, weights: Floats) -> bool:
-        """Say whether its Gram matrix can stand for that of other weights."""
-        change = np.abs(weights - self.weights).sum()
+    def serves(self, working: Regression) -> bool:
+        """Say whether its Gram matrix can stand for that of another regression."""
+        if bool(len(self.rows)) != (working.equations is not None):
+            return False
+        change = np.abs(working.weights - self.weights).sum()
         return bool(change <= (1e-12 if self.is_exact else UPDATES.same_weights))
 
     def optimise(
@@ -154,7 +162,7 @@ class TermRegression:
         if fit is first:
             return fit
         values = self.design.predict(w)
-        return self._scored(working, system, w, values, _residual(working, system, w, values))
+        return self._scored(working, system, w, values, self._residual(working, system, w, values))
 
     def updated(self, fit: TermFit) -> Floats:
         """Return the next ridges: each variance goes to ‖w‖² over the degrees of freedom."""
@@ -182,20 +190,28 @@ class TermRegression:
         direction, last = np.zeros_like(w), np.ones(len(w))
         for _ in range(UPDATES.most_steps):
             descent = self.design.sums(working.weights * (working.means - values))
-            descent -= system.penalties * w
+            descent += self._misses(working, w) @ self.rows - system.penalties * w
             step = system.solve(descent)
             promise = (step * descent).sum(axis=1)
             direction, last = step + (promise / last)[:, None] * direction, promise + TINY
             change = self.design.predict(direction)
-            length = promise / (
-                change**2 @ working.weights + direction**2 @ system.penalties + TINY
-            )
+            curvature = change**2 @ working.weights + direction**2 @ system.penalties
+            length = promise / (curvature + ((direction @ self.rows.T) ** 2).sum(axis=1) + TINY)
             w, values = w + length[:, None] * direction, values + length[:, None] * change
-            residual = _residual(working, system, w, values)
+            residual = self._residual(working, system, w, values)
             gain = np.mean(working.precision(residual) * length * promise)
             if self.is_exact or UPDATES.leftover * gain < settled:
                 break
         return w, values, residual
+
+    def _misses(self, working: Regression, w: Floats) -> Floats:
+        """Return the (targets, equations) residuals."""
+        return (0.0 if working.equations is None else working.equations.values) - w @ self.rows.T
+
+    def _residual(self, working: Regression, system: _System, w: Floats, values: Floats) -> Floats:
+        squares = (working.means - values) ** 2 @ working.weights + working.scatter
+        squares += (self._misses(working, w) ** 2).sum(axis=1)
+        return squares + w**2 @ system.penalties + _residual_floor(working)
 
     def _scored(
         self, working: Regression, system: _System, w: Floats, values: Floats, residual: Floats
@@ -236,11 +252,6 @@ class _System:
 
 def _residual_floor(working: Regression) -> Floats:
     return RESOLUTION * (working.means**2 @ working.weights + working.scatter) + TINY
-
-
-def _residual(working: Regression, system: _System, w: Floats, values: Floats) -> Floats:
-    squares = (working.means - values) ** 2 @ working.weights + working.scatter
-    return squares + w**2 @ system.penalties + _residual_floor(working)
 
 
 def _inverse_root(gram: Floats, penalties: Floats) -> Floats:

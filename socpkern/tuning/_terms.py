@@ -72,7 +72,7 @@ class TableChooser:
             regression, fit = self._add_pairs(working, regression, fit)
         if is_full and (bent := with_bends(regression.design, working, fit)):
             design = table_design(bent[0], self.design.points, True, self.design.room)
-            regression = TermRegression(design, working.weights)
+            regression = TermRegression(design, working)
             fit = regression.optimise(working, bent[1], None)
         self.design, self.regression, self.fit = regression.design, regression, fit
         table, ridge = with_weights(regression.table, fit.ridges)
@@ -80,9 +80,9 @@ class TableChooser:
         return KernelScores([table], *grid, _smoothed(fit), self._smooth)
 
     def _regression(self, working: Regression) -> TermRegression:
-        if self.regression is not None and self.regression.serves(working.weights):
+        if self.regression is not None and self.regression.serves(working):
             return self.regression
-        return TermRegression(self.design, working.weights)
+        return TermRegression(self.design, working)
 
     def _first_ridges(self, working: Regression) -> Floats:
         table = self.design.table
@@ -121,7 +121,7 @@ class TableChooser:
             groups = (*table.groups, *new)
             table = replace(table, groups=groups, weights=(1.0,) * len(groups))
             design = table_design(table, points, True, self.design.room)
-            wider = TermRegression(design, working.weights)
+            wider = TermRegression(design, working)
             known = fit.ridges if regression.is_exact else regression.updated(fit)
             better = wider.optimise(working, np.append(known, list(new.values())), fit, updates)
             if better.score > fit.score:

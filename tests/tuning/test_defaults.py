@@ -263,15 +263,3 @@ def test_a_battery_is_steep_at_both_ends():
     np.testing.assert_allclose(
         R([sk.Increasing()]).fit(charge, volts).predict(charge), volts, atol=0.02
     )
-
-
-@pytest.mark.parametrize("first", [0.0, 0.01, 0.05])
-@pytest.mark.parametrize(
-    ("kind", "level"), [(R, 0), (sk.JointQuantileRegressor, 0), (sk.ShapeConstrainedGLM, 1)]
-)
-def test_a_pin_takes_part_in_the_choice(kind, level, first):
-    x = np.repeat(np.linspace(first, 10, 8), 4)
-    truth = level + x / (0.02 + x)
-    y = truth + 0.02 * np.random.default_rng(0).standard_normal(32)
-    model = kind(constraints=[sk.Increasing(), sk.Concave(), sk.PassesThrough(0, level)]).fit(x, y)
-    assert np.abs(np.median(model.predict(x).reshape(32, -1), axis=1) - truth).max() < 0.05

@@ -76,7 +76,7 @@ def test_the_score_is_that_of_the_exact_gram_matrix(n):
     kernel = replace(kernel, weights=(1.0,) * 5)
     samples = merge_samples(X, y[:, None], np.ones(n))
     working = regression(samples, n, samples.y.T, samples.weights)
-    terms = TermRegression(table_design(kernel, samples.points, True, 1e7), working.weights)
+    terms = TermRegression(table_design(kernel, samples.points, True, 1e7), working)
     fit = terms.optimise(working, np.full(len(lines(kernel)) + 5, 1e-3), None)
 
     F = kernel.features(along(4), X).T
