@@ -101,7 +101,7 @@ def run(arguments):
             start = time.process_time()
             try:
                 fits = [held_out_error(task, X, y, seed) for seed in range(arguments.splits)]
-            except (ValueError, sk.SolverError) as reason:
+            except (TypeError, ValueError, sk.SolverError) as reason:
                 print(name, task, kind, repr(reason)[:100])
                 continue
             errors, kernels = zip(*fits, strict=True)
