@@ -36,6 +36,7 @@ class Stencil:
     columns: Indices
     starts: Indices
     width: int
+    sites: Indices  # the column at whose point each row stands
 
     def __matmul__(self, values: Floats) -> Floats:
         if len(self.weights) * values[0].size <= FEW_PRODUCTS:
@@ -47,6 +48,12 @@ class Stencil:
         return np.asarray(
             csr_array((self.weights, self.columns, self.starts), shape=shape) @ values
         )
+
+    def at_sites(self, weights: Floats) -> Floats:
+        """Move a (rows, m) array of weights from each row to its site."""
+        moved = np.zeros((self.width, weights.shape[1]))
+        np.add.at(moved, self.sites, weights)
+        return moved
 
     @property
     def longest_row(self) -> int:
@@ -139,7 +146,7 @@ class Cells:
         weights = _parabolas(len(self.wide))[0][node]
         used = weights != 0.0
         starts = np.concatenate([[0], used.sum(axis=1).cumsum()])
-        return Stencil(weights[used], nodes[cell][used], starts, len(points))
+        return Stencil(weights[used], nodes[cell][used], starts, len(points), nodes[cell, node])
 
     def eta(self, kernel: Kernel, operator: Operator) -> Floats:
         """Return the buffer of each row: the largest that any of its cells needs."""

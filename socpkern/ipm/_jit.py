@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 import pickle
 import warnings
@@ -15,7 +16,8 @@ from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-COMPILED_ELSEWHERE = ("kernels/splines/_passes.py",)  # the files of compiled code outside ipm/
+# The files of compiled code outside ipm/.
+COMPILED_ELSEWHERE = "kernels/_compiled_gaussian.py", "kernels/splines/_passes.py"
 _OPTIONS = {
     "error_model": "numpy",
     # Sums may be reordered so that they vectorise. No bound rests on the solver's arithmetic: its
@@ -23,6 +25,7 @@ _OPTIONS = {
     "fastmath": {"reassoc", "contract", "nsz", "nnan"},
     # With no allocator, a function that would allocate fails to compile, and slices cost nothing.
     "_nrt": False,
+    "no_rewrites": True,  # those passes serve array expressions, and only take time here
 }
 
 _InTreeLocator: Any = getattr(caching, "InTreeCacheLocator", None) or caching._InTreeCacheLocator  # type: ignore[attr-defined]
@@ -134,9 +137,21 @@ def _jit_enabled() -> Iterator[None]:
             options.DISABLE_JIT = disabled
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Suspend the garbage collector, which would walk all of Numba's objects again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def c_function(function: Callable[..., Any], arguments: Any, outcome: Any) -> Any:
     """Compile now, or load from the cache, with C's calling convention."""
-    with _jit_enabled():
+    with _jit_enabled(), _collector_paused():
         native: Any = CFunc(function, (arguments, outcome), locals={}, options=dict(_OPTIONS))
         native._cache = _cache_for(function)
         native.compile()

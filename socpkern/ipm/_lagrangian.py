@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socpkern._types import Floats
+from socpkern._types import TINY, Floats
 from socpkern.ipm import _plain
 from socpkern.ipm._cones import lift_into, update_scaling
 from socpkern.ipm._iteration import STEP_FRACTION, Embedding
@@ -87,23 +87,37 @@ class Minorant(NamedTuple):
     z: Floats
 
 
-def minorant(system: StructuredSystem, result: Result) -> Minorant:
-    """Return the Lagrangian at the result's multipliers. It is valid however poor they are."""
+def minorant(
+    system: StructuredSystem, result: Result, reach: float = 1.0, negligible: float = 0.0
+) -> Minorant:
+    """Return the Lagrangian at the result's multipliers. It is valid however poor they are.
+
+    They are polished first, unless the dual residual would cost a bound a `negligible` amount,
+    with variables that have no ridge as large as `reach`.
+    """
     cones, n, weight = system.cones, system.n_core, float(result.status != "infeasible")
-    x, z = _polished(system, result) if weight else (np.zeros_like(system.q), result.z.copy())
+    x, z = result.x if weight else np.zeros(len(system.q)), result.z.copy()
+    if weight and not _residual_cost(system, result, reach) < negligible:
+        x, z = _polished(system, result)
     lift_into(cones, z)
+    soft = z[system.soft]
+    np.minimum(soft, weight * system.cap, out=soft)
     for block in system.blocks:
         if block.kind == "cone":
             block.of(z)[:] = 0.0
-        elif block.cap is not None:
-            np.minimum(block.of(z), weight * block.cap, out=block.of(z))
-    Px, Ax, Atz = np.zeros_like(x), np.zeros_like(z), np.zeros_like(x)
-    system.multiply(x, z, Px, Ax, Atz)
-    squares = Px[:n] - system.ridge * x[:n]
+    Px, Atz = system.core_products(x, z)
+    squares = Px - system.ridge * x[:n]
     kappa = system.kappa
-    smoothing = kappa @ z[cones.zero : cones.zero + len(kappa)] ** 2
+    smoothing = kappa @ soft[: len(kappa)] ** 2 if len(kappa) else 0.0
     constant = weight * system.constant - system.b @ z - 0.5 * (x[:n] @ squares + smoothing)
-    return Minorant(float(constant), weight * system.q[:n] + squares + Atz[:n], x, z)
+    return Minorant(float(constant), weight * system.q[:n] + squares + Atz, x, z)
+
+
+def _residual_cost(system: StructuredSystem, result: Result, reach: float) -> float:
+    """Return how far the dual residual can lower the Lagrangian."""
+    Px, Atz = system.core_products(result.x, result.z)
+    residual = np.abs(Px + Atz + system.q[: system.n_core])
+    return float(residual @ (residual / np.maximum(system.ridge, residual / reach + TINY)))
 
 
 def _polished(system: StructuredSystem, result: Result) -> tuple[Floats, Floats]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -93,13 +94,20 @@ class Program:
         self.slopes.append((slope, links))
 
 
-def lay_out_variables(program: Program) -> tuple[Indices, Indices]:
-    """Order the variables by stage; return the stages' bounds and how far each one reaches."""
-    runs = sorted((run for run in program.variables if run.size), key=lambda run: run.stage)
-    ends, position = {}, 0
-    for run in runs:
+def place_variables(program: Program) -> int:
+    """Order the variables by stage, and return how many there are."""
+    position = 0
+    for run in sorted([run for run in program.variables if run.size], key=attrgetter("stage")):
         run.start = position
-        ends[run.stage] = position = position + run.size
+        position += run.size
+    return position
+
+
+def lay_out_variables(program: Program) -> tuple[Indices, Indices]:
+    """Place the variables; return the stages' bounds and how far each one reaches."""
+    position = place_variables(program)
+    runs = sorted([(run.stage, run.start + run.size) for run in program.variables if run.size])
+    ends = dict(runs)
     ends.pop(BORDER, None)
     reach = dict(ends)
     for block in program.blocks + program.squares:

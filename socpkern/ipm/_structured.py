@@ -139,6 +139,13 @@ class StructuredSystem:
         end = self.n_core + len(self.cap)
         return x[self.n_core : end], x[end:]
 
+    def core_products(self, x: Floats, z: Floats) -> tuple[Floats, Floats]:
+        """Return Px and Aᵀz on the core variables."""
+        Px, Atz = np.empty(self.n_core), np.zeros(self.n_core)
+        block_curvature(self.matrix, x, Px)
+        adjoint(self.matrix.rows, 1.0, z, Atz)
+        return Px, Atz
+
     def multiply(self, x: Floats, z: Floats, Px: Floats, Ax: Floats, Atz: Floats) -> None:
         """Write the three products. Px must be zero on the slacks u, and stays so."""
         block_curvature(self.matrix, x, Px)

@@ -5,12 +5,14 @@ derivatives are exact linear forms in w. Rank costs optimality, never the guaran
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from socpkern._types import EPS, Floats, Indices
 from socpkern.kernels._base import Kernel
+from socpkern.kernels._compiled_gaussian import compiled, inner_products
 from socpkern.kernels._design import Design
 from socpkern.kernels._fitted import KERNEL_ULPS
 from socpkern.kernels._functionals import (
@@ -24,14 +26,15 @@ from socpkern.kernels._operators import Operator, along
 
 LEAST_BATCH, MOST_BATCH = 80, 160  # candidates pivoted at a time: the rank so far, within these
 WHOLE_BATCH = 256  # candidates up to which one batch of all is cheaper than several
+SMALL_FACTOR = 1 << 17  # entries up to which compiled code takes pivots one by one, in cache
 POOL = 4096  # candidates of one operator whose factor is held at a time
 GREED = 1e-3  # a pivot's residual is at least this much of the largest outside its batch
 OVERSAMPLING = 3  # a batch so many times its rank stands for the pool, and may go to GREED²
 
 
-def least_epsilon(rank: int) -> float:
+def least_epsilon(rank: Any) -> Any:
     """Return the ε, for unit functionals, that outweighs all rounding in aᵀGa."""
-    return (rank + KERNEL_ULPS) * max(rank, 1) * EPS
+    return (rank + KERNEL_ULPS) * (rank + (rank == 0)) * EPS
 
 
 class Basis:
@@ -39,7 +42,7 @@ class Basis:
 
     def __init__(self, kernel: Kernel, pivots: Functionals, epsilon: float = 0.0) -> None:
         self.kernel, self.pivots, self.rank = kernel, pivots, len(pivots)
-        gram = pivots.gram(kernel, pivots)
+        gram = inner_products(kernel, pivots, pivots)
         diagonal = gram.diagonal()
         gram.flat[:: self.rank + 1] = diagonal + np.maximum(
             epsilon, least_epsilon(self.rank) * diagonal
@@ -55,11 +58,17 @@ class Basis:
             return gram.T
         return np.asarray(blas.dtrsm(1.0, self._factor, gram.T, side=1, overwrite_b=True))
 
+    def features_of(self, functionals: Functionals) -> Floats:
+        """Return each functional as a linear form in w: (n, rank)."""
+        return self.whiten(inner_products(self.kernel, self.pivots, functionals))
+
     def features(self, operator: Operator, points: Floats) -> Floats:
         """Return the matrix F for which F w is Df at the points."""
+        if len(parts := chunks(len(points), self.rank)) == 1:
+            return self.features_of(Functionals(((operator, points),)))
         features = np.empty((len(points), self.rank))
-        for rows in chunks(len(points), self.rank):
-            features[rows] = self.whiten(self.pivots.against(self.kernel, operator, points[rows]))
+        for rows in parts:
+            features[rows] = self.features_of(Functionals(((operator, points[rows]),)))
         return features
 
     def residuals(self, operator: Operator, points: Floats) -> Floats:
@@ -67,7 +76,7 @@ class Basis:
         squares = self.kernel.norms(points, operator) ** 2
         missed = squares.copy()
         for rows in chunks(len(points), self.rank):
-            features = self.whiten(self.pivots.against(self.kernel, operator, points[rows]))
+            features = self.features_of(Functionals(((operator, points[rows]),)))
             missed[rows] -= np.einsum("ij,ij->i", features, features)
         return np.maximum(missed, 0.0) + KERNEL_ULPS * EPS * squares
 
@@ -149,8 +158,12 @@ def _pivot(basis: Basis, pool: Functionals, tol: float, max_rank: int) -> Indice
     residuals, alive = (norms * scales) ** 2, np.arange(len(pool))
     factor = np.zeros((len(pool), 0))
     if basis.rank:
-        factor = basis.whiten(basis.pivots.gram(kernel, pool)) * scales[:, None]
+        factor = basis.features_of(pool) * scales[:, None]
         residuals -= np.einsum("ij,ij->i", factor, factor)
+    if (fast := compiled(kernel, pool)) and basis.rank < (most := SMALL_FACTOR // len(pool)):
+        ranks = np.arange(min(most, max_rank, basis.rank + len(pool)))
+        floors = np.maximum(tol, 2.0 * least_epsilon(ranks))
+        chosen, factor = fast.pivot(pool, scales, factor, residuals, floors)
     while (rank := factor.shape[1]) < max_rank:
         floor = max(tol, 2.0 * least_epsilon(rank))
         if not len(keep := (residuals > floor).nonzero()[0]):
@@ -158,7 +171,7 @@ def _pivot(basis: Basis, pool: Functionals, tol: float, max_rank: int) -> Indice
         alive, factor, residuals = alive[keep], factor[keep], residuals[keep]
         batch = _batch(residuals, min(max(rank, LEAST_BATCH), MOST_BATCH))
         members, scale = pool.take(alive[batch]), scales[alive[batch]]
-        gram = members.gram(kernel, members)
+        gram = inner_products(kernel, members, members)
         gram *= scale
         gram *= scale[:, None]
         if rank:
@@ -175,7 +188,8 @@ def _pivot(basis: Basis, pool: Functionals, tol: float, max_rank: int) -> Indice
         if not count or len(batch) == len(alive):
             break
         rising = new.argsort()
-        columns = pool.take(alive[new[rising]]).gram(kernel, pool.take(alive))[rising.argsort()].T
+        pivots = pool.take(alive[new[rising]])
+        columns = inner_products(kernel, pivots, pool.take(alive))[rising.argsort()].T
         columns *= scales[alive[new]]
         columns *= scales[alive, None]
         if rank:

@@ -190,8 +190,17 @@ class Expansion(FittedTerm):
         return np.concatenate([[], *sizes])
 
     def norms(self) -> Floats:
-        coefficients, mass = self.coefficients, self.mass()
-        squares = self._error_rate * mass * mass
+        return self.norms_from(self.squares())
+
+    def norms_from(self, squares: Floats) -> Floats:
+        """Return `norms`, given aᵀGa as it was computed for each column a."""
+        mass = self.mass()
+        return np.sqrt(np.maximum(squares + self._error_rate * mass * mass, 0.0))
+
+    def squares(self) -> Floats:
+        """Compute aᵀGa for each column a."""
+        coefficients = self.coefficients
+        squares = np.zeros(coefficients.shape[1])
         # The Gram matrix is symmetric: each band meets itself once, and what came after twice.
         for top in range(0, len(coefficients), BAND):
             band, rest = self.functionals[top : top + BAND], self.functionals[top:]
@@ -200,7 +209,7 @@ class Expansion(FittedTerm):
             for part in chunks(len(weights), BAND):
                 gram = band.gram(self.kernel, rest[part])
                 squares += (own * (gram @ weights[part])).sum(axis=0)
-        return np.sqrt(np.maximum(squares, 0.0))
+        return squares
 
 
 def combine(

@@ -15,7 +15,7 @@ from socpkern.engines.covering.discretise._discretisation import Discretisation
 from socpkern.engines.covering.discretise._loss_rows import SampleFeatures
 from socpkern.engines.covering.discretise._newton import first_predictions
 from socpkern.engines.covering.discretise._plan import ShapeRows
-from socpkern.engines.covering.discretise._solving import Solved, minimise, solve_once
+from socpkern.engines.covering.discretise._solving import Solved, guess_from, minimise, solve_once
 from socpkern.ipm._iteration import SolverSettings
 from socpkern.ipm._structured import StructuredSystem
 from socpkern.problem._options import Options
@@ -91,9 +91,8 @@ class _ProgramFold:
             run.ridge = ridge
         system.read_ridges()
         # Newton's steps are close to each other, but the penalties of a path are not.
-        self.latest = solve_once(
-            assembly, settings, None if around is None else self.latest, system
-        )
+        guess = None if around is None else guess_from(self.latest, assembly)
+        self.latest = solve_once(assembly, settings, guess, system)
         return self.latest
 
     def __call__(self, ridge: float) -> float:

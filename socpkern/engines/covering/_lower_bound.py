@@ -18,6 +18,7 @@ from socpkern._types import Floats
 from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._shape_rows import RowSet
 from socpkern.ipm._lagrangian import Minorant
+from socpkern.kernels._compiled_gaussian import compiled
 from socpkern.kernels._functionals import Expansion, combine
 from socpkern.kernels._operators import Operator, along
 from socpkern.problem._penalties import least_value
@@ -58,11 +59,13 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
         norms, radius = ridge.bounded_norms(np.sqrt(squares)), ridge.norm_bound or math.inf
         return float(rest + sum([least_value(ridge.lambda_f, n, radius) for n in norms.tolist()]))
 
+    on_rows = _row_weights(assembly, line.z)
+    pulls = [pull + _moved_pull(assembly, term, on_rows) for term, pull in enumerate(pulls)]
     low_rank = np.array([(pull**2).sum(axis=0) for pull in pulls])
     truncated, full = value(low_rank.sum(axis=0)), low_rank.copy()
-    for term, g in enumerate(_combinations(assembly, line.z, weights)):
-        size = len(g.coefficients)
-        if size > ALWAYS_EXACT or summarised:
+    for term, g in enumerate(_combinations(assembly, line.z, on_rows, weights)):
+        size, fast = len(g.coefficients), compiled(g.kernel, g.functionals)
+        if size > ALWAYS_EXACT * (4 if fast else 1) or summarised:
             basis, groups = assembly.bases[term], g.functionals.groups
             residuals = np.concatenate([[], *(basis.residuals(*group) for group in groups)])
             missed = np.sqrt(residuals) @ np.abs(g.coefficients)
@@ -72,7 +75,8 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
             if summarised or size > MANY_POINTS or cost <= negligible / len(pulls):
                 full[term] += missed**2
                 continue
-        full[term] = g.norms() ** 2
+        squares = fast.squares(g.functionals, g.coefficients) if fast else g.squares()
+        full[term] = g.norms_from(squares) ** 2
     bound = value(full.sum(axis=0))
     return Bound(bound, truncated - bound)
 
@@ -126,18 +130,11 @@ def _loss_weights(assembly: Assembly, line: Minorant) -> tuple[Floats, Floats, f
     return weights, turns, lift
 
 
-def _combinations(assembly: Assembly, z: Floats, of_loss: Floats | None) -> list[Expansion]:
-    """Return g for each of the kernel's terms."""
-    statement, space = assembly.statement, assembly.statement.space
-    shared: list[tuple[Operator, Floats, Floats]] = []
-    if of_loss is not None:
-        shared.append((along(space.n_inputs), assembly.sampled.samples.points, of_loss))
-    for each, block in zip(statement.equations, assembly.equation_blocks, strict=True):
-        shared.append((each.operator, each.points, np.outer(block.of(z) * each.weights, each.W)))
-
+def _row_weights(assembly: Assembly, z: Floats) -> dict[RowSet, Floats]:
+    """Return the weight of each row set's entries in each g_q: (operators, rows, Q)."""
     users: dict[RowSet, list[tuple[Floats, Floats]]] = {}
     for inequality, row_sets, blocks in zip(
-        statement.inequalities, assembly.row_sets, assembly.shape_blocks, strict=True
+        assembly.statement.inequalities, assembly.row_sets, assembly.shape_blocks, strict=True
     ):
         for row_set, block in zip(row_sets, blocks, strict=True):
             own = row_set.from_rows(assembly.multipliers(block, z))
@@ -146,13 +143,37 @@ def _combinations(assembly: Assembly, z: Floats, of_loss: Floats | None) -> list
     for row_set, pairs in users.items():
         multipliers, W = map(np.array, zip(*pairs, strict=True))
         weights[row_set] = multipliers.T @ W
+    return weights
+
+
+def _moved_pull(assembly: Assembly, term: int, on_rows: dict[RowSet, Floats]) -> Floats | float:
+    """Return how the gradient in a term's w changes when multipliers move to their sites."""
+    change: Floats | float = 0.0
+    for row_set, weights in on_rows.items():
+        if (stencil := row_set.stencil) and term in row_set.terms:
+            for operator, own in zip(row_set.operators, weights, strict=True):
+                features = assembly.bases[term].features(operator, row_set.points)
+                change = change + (stencil @ features - features[stencil.sites]).T @ own
+    return change
+
+
+def _combinations(
+    assembly: Assembly, z: Floats, on_rows: dict[RowSet, Floats], of_loss: Floats | None
+) -> list[Expansion]:
+    """Return g for each of the kernel's terms."""
+    statement, space = assembly.statement, assembly.statement.space
+    shared: list[tuple[Operator, Floats, Floats]] = []
+    if of_loss is not None:
+        shared.append((along(space.n_inputs), assembly.sampled.samples.points, of_loss))
+    for each, block in zip(statement.equations, assembly.equation_blocks, strict=True):
+        shared.append((each.operator, each.points, np.outer(block.of(z) * each.weights, each.W)))
     combinations = []
     for index, (_, kernel) in enumerate(space.terms):
         rows = [
-            (operator, row_set.points, own[i])
-            for row_set, own in weights.items()
-            for i, operator in enumerate(row_set.operators)
+            (operator, row_set.points, row_set.stencil.at_sites(own) if row_set.stencil else own)
+            for row_set, weights in on_rows.items()
             if index in row_set.terms
+            for operator, own in zip(row_set.operators, weights, strict=True)
         ]
         combinations.append(combine(kernel, shared + rows, space.n_functions))
     return combinations
@@ -161,7 +182,8 @@ def _combinations(assembly: Assembly, z: Floats, of_loss: Floats | None) -> list
 def proves_infeasible(assembly: Assembly, line: Minorant) -> bool:
     """Say whether a relaxation's certificate of infeasibility also holds beyond its basis."""
     statement, ridge = assembly.statement, assembly.statement.regularizer
-    squares = sum(g.norms() ** 2 for g in _combinations(assembly, line.z, None))
+    combinations = _combinations(assembly, line.z, _row_weights(assembly, line.z), None)
+    squares = sum(g.norms() ** 2 for g in combinations)
     far = IMPLAUSIBLE_NORM * statement.unit
     reachable = ridge.bounded_norms(np.sqrt(squares)).sum() * min(ridge.norm_bound or far, far)
     reachable += np.linalg.norm(assembly.unpack(line.gradient)[2]) * (ridge.bias_bound or far)

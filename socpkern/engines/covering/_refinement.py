@@ -12,6 +12,7 @@ import numpy as np
 from socpkern._types import TINY, Floats, Indices
 from socpkern.coverings._cells import Cells
 from socpkern.coverings._regions import Box
+from socpkern.engines.covering._settings import LIMITS
 from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._contacts import Contact, Remainder
 from socpkern.engines.covering.discretise._plan import Plan
@@ -100,7 +101,9 @@ class Guide:
         ]
         price = sum(price for price, norm in pairs if price * norm > cost)
         largest = max((norm for _, norm in pairs), default=0.0)
-        return min(cost / price, largest) if price else largest
+        statement = plan.statement
+        widest = LIMITS.widest_buffer * statement.unit * math.sqrt(cost / statement.cost_unit)
+        return min(cost / price if price else math.inf, largest, widest)
 
 
 class _CellCosts:

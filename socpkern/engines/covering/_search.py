@@ -34,7 +34,10 @@ class Search(Steps):
     def run(self) -> ProvenFit:
         """Return the best proven fit. A round that fails leaves the earlier rounds' fit."""
         try:
-            for _ in range(LIMITS.rounds):
+            if self.finite.plan.is_fine:
+                self.tighten_and_check(self.target)
+                self.certificate.show_round(self.finite.plan.n_points, self.finite.rank)
+            for _ in range(0 if self.is_closed else LIMITS.rounds):
                 is_new = self._round()
                 self.history.end_round(self.finite.rank)
                 self.certificate.show_round(self.finite.plan.n_points, self.finite.rank)
@@ -57,11 +60,23 @@ class Search(Steps):
             if not (self.has_cells or self.reference) and self._is_solved_by_relaxation():
                 return False
             self._explore()
-        self.tighten_and_check(self._reachable_gap if has_products else self.target)
-        may_help = bool(self.finite.plan.covers) or self.certificate.best is None
-        if may_help and not self.is_closed and (has_products or not self.has_cells):
-            self.relax()  # for a better bound, or to explain a failure
+        solved = self.tighten_and_check(self._reachable_gap if has_products else self.target)
+        if not self.is_closed and (has_products or not self.has_cells) and self._may_gain(solved):
+            self.relax()
         return True
+
+    def _may_gain(self, solved: Solved | None) -> bool:
+        """Say whether the relaxation may explain a failure, close the gap, or narrow it much."""
+        plan, certificate = self.finite.plan, self.certificate
+        if not plan.covers:
+            return certificate.best is None
+        if solved is None or not plan.gives_lower_bound:
+            return True
+        price = solved.assembly.buffer_price(solved.result.x, solved.result.z) / certificate.scale
+        is_explained = certificate.gap < LIMITS.explained_gap * price
+        return not (
+            is_explained and LIMITS.hopeless_price * self.target < price < LIMITS.largest_price
+        )
 
     def _is_futile(self) -> bool:
         """Say whether the gap will stay open, and more rounds would hardly change the fit."""

@@ -12,6 +12,7 @@ class GapShares:
     buffers: float = 0.8  # tightening the rows; their price is an overestimate
     products: float = 0.55  # the same for product coverings, whose price is accurate
     cushion: float = 0.1  # ending constraint generation early
+    unpolished: float = 0.003  # leaving the solver's dual residual in the lower bound
     bound: float = 0.1  # a shortcut in the lower bound
     retry: float = 0.6  # the aim after a round has missed, so as not to miss again
     raised_rank: float = 0.05  # the aim of a raised rank, as each change of basis is dear
@@ -38,7 +39,39 @@ class RoundLimits:
     repair_growth: float = 2.0  # a repair multiplies the miss, and then the margin, by this
     growth: int = 3  # of the points in one stage: a coarse relaxation misguides a finer covering
     first_stage: int = 1000  # points that are too cheap to need stages
+    widest_buffer: float = 5.0  # times the root of its allowed cost: prices miss what grows so
+    hopeless_price: float = 2.0  # in allowed gaps: buffers cost at least about half their price
+    explained_gap: float = 1.1  # times that price: the rest is of second order, as is the gain
+    largest_price: float = (
+        0.03  # of the objective: a larger one says too little about the relaxation
+    )
     deepest_cut: float = 1 / 16  # of the buffers in one round, as their prices hold only nearby
+
+
+@dataclass(frozen=True)
+class FineStart:
+    """A first covering so fine that one tightened solve mostly closes the gap, in one input."""
+
+    eta: float = 0.2  # over sup ‖Φ‖ and the target gap; it sufficed for two in three trial fits
+    least_cells: int = 24  # for the sag of the rows, which falls more slowly than η
+    most_cells: int = 100  # beyond which a relaxation and local splits take less time
+
+
+@dataclass(frozen=True)
+class WorkingSetSettings:
+    """Which of a listed covering's rows a program starts with."""
+
+    rows_per_column: int = 3  # of a block, in a spread of its rows
+    least_rows: int = 200  # in that spread
+    saving: int = 5  # the least factor on the rows that pays for a spread's several solves
+    close: float = 0.05  # in natural units: rows with less slack at a guess are kept
+    depths: float = 2.0  # and so are those within this multiple of the worst miss
+    thinning: int = 16  # of the other rows, one in so many keeps the answer from straying
+    screened_work: float = 3e6  # in `gram_cost`: with less, choosing rows costs more than it saves
+    screened_share: float = (
+        0.2  # of all rows: the least saving that outweighs a second solve's risk
+    )
+    exchanges: int = 8  # after which all rows are taken
 
 
 @dataclass(frozen=True)
@@ -100,5 +133,7 @@ class ProductSettings:
 SHARES = GapShares()
 TOLERANCES = Tolerances()
 LIMITS = RoundLimits()
+FINE = FineStart()
+WORKING = WorkingSetSettings()
 RANK = RankSettings()
 PRODUCTS = ProductSettings()

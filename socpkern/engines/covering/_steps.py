@@ -13,7 +13,7 @@ from socpkern.engines.covering._lower_bound import (
     lower_bound,
     proves_infeasible,
 )
-from socpkern.engines.covering._settings import LIMITS, PRODUCTS, RANK, SHARES, TOLERANCES
+from socpkern.engines.covering._settings import FINE, LIMITS, PRODUCTS, RANK, SHARES, TOLERANCES
 from socpkern.engines.covering.discretise._contacts import touching, with_collars
 from socpkern.engines.covering.discretise._discretisation import Discretisation
 from socpkern.engines.covering.discretise._plan import Plan, ShapeRows
@@ -46,15 +46,16 @@ class Steps:
         self.obstacle = "no solve converged"  # why there is no proven fit, if there is none
 
     def _first_discretisation(self) -> Discretisation:
-        statement, options = self.statement, self.options
+        statement, options, eta = self.statement, self.options, FINE.eta * self.target
         if not isinstance(options.rank_tol, str):
-            return Discretisation(statement, options, options.rank_tol, options.max_rank)
+            return Discretisation(statement, options, options.rank_tol, options.max_rank, eta)
         ridge = statement.regularizer.lambda_f * statement.unit**2 / statement.cost_unit
         factor, weights = RANK.tol_factor, statement.samples.weights
         if any(len(inputs) > 2 for inputs, _ in statement.space.terms):  # accuracy takes much rank
             factor *= within(1.0 / float(weights @ weights) / RANK.few_samples, 1.0, 10.0)
         rank_tol = factor * (ridge or RANK.typical_ridge) * self.target
-        finite = Discretisation(statement, options, within(rank_tol, *RANK.tol_range), RANK.first)
+        rank_tol = within(rank_tol, *RANK.tol_range)
+        finite = Discretisation(statement, options, rank_tol, RANK.first, eta)
         spanning = int(min(finite.plan.spanning_rank(), options.max_rank))
         finite.rank_cap = max(RANK.first, RANK.per_term * len(statement.space.terms), spanning)
         return finite
@@ -72,6 +73,13 @@ class Steps:
 
     def _allowed(self, solved: Solved) -> float:
         return self.target * max(solved.result.objective, self.statement.small_cost)
+
+    def _minorant(self, solved: Solved) -> Minorant:
+        reach, negligible = (
+            solved.assembly.reach(solved.result.x),
+            SHARES.unpolished * self._allowed(solved),
+        )
+        return minorant(solved.system, solved.result, reach, negligible)
 
     def _bound(self, solved: Solved, line: Minorant, guides: bool) -> None:
         negligible = SHARES.bound * self._allowed(solved)
@@ -122,7 +130,7 @@ class Steps:
                 f"Check that {names or 'the constraints'} can all hold; if so, raise lambda_f, "
                 "lower rank_tol or raise max_rank"
             )
-        line = minorant(solved.system, solved.result)
+        line = self._minorant(solved)
         if imbalance(solved.assembly, line) > SHARES.bound * self._allowed(solved):
             sharp = finite.solve(row_sets, sharpened(settings), margins)
             if sharp.is_usable:
@@ -131,8 +139,8 @@ class Steps:
         self.relaxed = solved
         return solved
 
-    def tighten_and_check(self, gap: float) -> None:
-        """Solve with buffers, and keep the fit if it passes the final check.
+    def tighten_and_check(self, gap: float) -> Solved | None:
+        """Solve with buffers, and keep the fit if it passes the final check; else return None.
 
         `gap` is the least that the round can reach; product coverings need be no more exact.
         """
@@ -141,16 +149,17 @@ class Steps:
             solved = solve_all_rows(finite, self.settings, margins, self.reference, gap)
             if not solved.is_usable:
                 self.obstacle = self._explain(solved)
-                return
+                return None
             if not (fit := self._check(solved, finite.plan, solved.assembly.row_sets)).failing:
                 break
             self.obstacle = f"{' and '.join(fit.failing)} cannot be met beyond rounding"
             raised = LIMITS.repair_growth * (margins - LIMITS.repair_growth * fit.surpluses)
             margins = np.where(fit.surpluses < 0.0, raised, margins)
         else:
-            return
+            return None
         if not (self.is_closed and self.has_cells) and finite.plan.gives_lower_bound:
-            self._bound(solved, minorant(solved.system, solved.result), guides=not self.has_cells)
+            self._bound(solved, self._minorant(solved), guides=not self.has_cells)
+        return solved
 
     def _check(self, solved: Solved, plan: Plan, row_sets: ShapeRows) -> CheckedFit:
         """Make the final check, and keep the fit if it passes."""

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import socpkern as sk
-from bench.cases import load
-from socpkern.engines.covering import _search, _steps
+from bench.cases import load, synthetic
+from socpkern.engines.covering import _refinement, _search, _steps
 from socpkern.engines.covering.discretise import _solving, _working_set
 from tests.helpers import GIVEN, open_gap, violations, wavy
 
@@ -86,7 +86,9 @@ def test_a_round_that_fails_leaves_the_earlier_fit(monkeypatch, failure):
         return replace(result, status=failure) if len(calls) > 2 else result
 
     monkeypatch.setattr(_solving, "solve_structured", failing)
-    # The first round is to miss.
+    # The first round is to start from a relaxation, and to miss.
+    monkeypatch.setattr(_steps, "FINE", replace(_steps.FINE, eta=0.0))
+    monkeypatch.setattr(_refinement, "LIMITS", replace(_refinement.LIMITS, widest_buffer=np.inf))
     monkeypatch.setattr(_search, "SHARES", replace(_search.SHARES, buffers=1e3))
     with pytest.warns(sk.GapWarning):
         model = Ridge([sk.Increasing()], **GIVEN).fit(*wavy())
@@ -118,11 +120,42 @@ def test_a_working_set_gives_the_optimum_of_all_rows(monkeypatch, shape, d, cell
     given = {"kernel": sk.Gaussian(1.0 * d), "lambda_f": 1e-3, "covering": sk.VertexGrid(cells)}
     some = Ridge([shape], **given).fit(*wavy(d=d)).report_
     most, _ = max(heights), heights.clear()
-    monkeypatch.setattr(_working_set, "SAVING", np.inf)
+    monkeypatch.setattr(_working_set, "WORKING", replace(_working_set.WORKING, exchanges=0))
     whole = Ridge([shape], **given).fit(*wavy(d=d)).report_
     assert some.objective == pytest.approx(whole.objective, rel=1e-6)
     assert some.lower_bound == pytest.approx(whole.lower_bound, rel=1e-3)
     assert most < max(heights) / 2
+
+
+def test_rows_chosen_by_an_earlier_solution_give_the_fit_of_all_rows(monkeypatch):
+    heights, solve, reports = [], _solving.solve_structured, []
+
+    def measured(system, *rest):
+        heights.append(len(system.b))
+        return solve(system, *rest)
+
+    monkeypatch.setattr(_solving, "solve_structured", measured)
+    model = sk.JointQuantileRegressor([0.1, 0.5, 0.9], kernel=sk.Gaussian(2.0), lambda_f=1e-3)
+    for work in (0.0, np.inf):
+        settings = replace(_working_set.WORKING, screened_work=work)
+        monkeypatch.setattr(_working_set, "WORKING", settings)
+        reports.append((model.fit(*synthetic(200, 3)).report_, heights[-1]))
+    (some, fewer), (whole, more) = reports
+    assert some.objective == pytest.approx(whole.objective, rel=2e-4)
+    assert some.status == "optimal"
+    assert fewer < 0.8 * more
+
+
+@pytest.mark.parametrize("trend", [None, "linear"])
+@pytest.mark.parametrize(
+    "shape", [sk.DerivativeBound(1, lower=-1.0), sk.Concave(), sk.Bounded(upper=0.5)]
+)
+def test_in_one_input_a_single_solve_proves_a_bound_close_below_the_optimum(shape, trend):
+    model = Ridge([shape], kernel=sk.Gaussian(1.0), lambda_f=1e-2, trend=trend)
+    first = model.fit(*wavy()).report_
+    best = model.set_params(gap_tol=1e-6).fit(*wavy()).report_
+    assert first.iterations == first.total_iterations
+    assert (1 - 1e-3) * best.objective < first.lower_bound <= best.objective
 
 
 def test_where_no_shape_binds_one_solve_is_enough():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +20,15 @@ from socpkern.engines.covering.discretise._loss_rows import (
 from socpkern.engines.covering.discretise._newton import Parabola
 from socpkern.engines.covering.discretise._plan import ShapeRows
 from socpkern.engines.covering.discretise._shape_rows import RowSet
-from socpkern.ipm._program import BORDER, Block, Kind, Program, VariableLink, Variables
+from socpkern.ipm._program import (
+    BORDER,
+    Block,
+    Kind,
+    Program,
+    VariableLink,
+    Variables,
+    place_variables,
+)
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import Equation, Inequality, Mix, mix_of
 from socpkern.problem._smooth_losses import SmoothLoss
@@ -227,7 +236,7 @@ class Assembly:
 
     def guess(self, earlier: Assembly, x: Floats) -> Floats:
         """Turn a solution of an earlier program into values of this one's variables."""
-        guess = np.zeros(sum(run.size for run in self.program.variables))
+        guess = np.zeros(place_variables(self.program))
         for term, (old, new) in enumerate(zip(earlier.bases, self.bases, strict=True)):
             w = np.array([runs[term].of(x) for runs in earlier.w]).T
             for runs, own in zip(
@@ -253,6 +262,18 @@ class Assembly:
     def predictions(self, x: Floats) -> Floats:
         """Return the (n_points, Q) predictions at the distinct inputs."""
         return self.sampled.predict(self.design_inputs(*self.unpack(x)))
+
+    def buffer_price(self, x: Floats, z: Floats) -> float:
+        """Return what the buffers cost at the solution's multipliers."""
+        pairs = zip(
+            itertools.chain(*self.row_sets), itertools.chain(*self.shape_blocks), strict=True
+        )
+        return sum(
+            float(rows.eta @ rows.on_identity(self.multipliers(block, z)))
+            * float(block.links[-1].variables.of(x)[0])
+            for rows, block in pairs
+            if rows.eta is not None
+        )
 
     def reach(self, x: Floats) -> float:
         """Return how large an unpenalised variable is taken to be, at most, at the optimum."""

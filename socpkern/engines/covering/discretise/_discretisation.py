@@ -26,7 +26,7 @@ from socpkern.engines.covering.discretise._memory import (
 from socpkern.engines.covering.discretise._newton import first_predictions
 from socpkern.engines.covering.discretise._plan import Plan, ShapeRows, make_plan
 from socpkern.engines.covering.discretise._shape_rows import RowSet
-from socpkern.engines.covering.discretise._solving import Solved, minimise, solve_once
+from socpkern.engines.covering.discretise._solving import Solved, guess_from, minimise, solve_once
 from socpkern.engines.covering.discretise._working_set import solve_in_parts
 from socpkern.ipm._iteration import SolverSettings
 from socpkern.kernels._basis import POOL, Basis, extend, least_epsilon
@@ -36,12 +36,18 @@ from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
 
 
-def first_plan(statement: Statement, options: Options, try_cells: bool = True) -> Plan:
-    """Give each cover its first mesh, after checking that the request fits in memory."""
+def first_plan(
+    statement: Statement, options: Options, eta: float | None = None, try_cells: bool = True
+) -> Plan:
+    """Give each cover its first mesh, after checking that the request fits in memory.
+
+    The meshes are coarse, unless few points give buffers of the relative size `eta`.
+    """
     plan, covering = make_plan(statement), options.covering
     if covering is None:
-        most_rows = affordable_product_rows(options)
-        plan = plan.with_first_meshes(options.max_points, most_rows, options.max_rank, try_cells)
+        budgets = options.max_points, affordable_product_rows(options), options.max_rank
+        fine = plan.with_fine_meshes(eta, options.max_points // 2) if eta else None
+        plan = fine or plan.with_first_meshes(*budgets, try_cells)
         points = [cover.n_points for cover in plan.covers]
     else:
         points = [covering.count_points(cover.region, cover.samples) for cover in plan.covers]
@@ -62,11 +68,16 @@ class Discretisation:
     """Holds the plan and the bases, which only ever grow, and what can be reused between solves."""
 
     def __init__(
-        self, statement: Statement, options: Options, rank_tol: float, rank_cap: int
+        self,
+        statement: Statement,
+        options: Options,
+        rank_tol: float,
+        rank_cap: int,
+        eta: float | None = None,
     ) -> None:
         self.statement, self.options = statement, options
         self.rank_tol, self.rank_cap = rank_tol, rank_cap
-        self.plan = first_plan(statement, options)
+        self.plan = first_plan(statement, options, eta)
         self.iterations = 0
         self._pivoted = [Basis(kernel, Functionals()) for _, kernel in statement.space.terms]
         self._offered: set[object] = set()
@@ -221,15 +232,17 @@ class Discretisation:
         """Solve with these rows. Clusters of samples are split until they hide no loss."""
         statement = self.statement
 
-        def counted(settings: SolverSettings, assembly: Assembly) -> Solved:
-            self._latest = solved = solve_once(assembly, settings, self._latest)
+        def counted(settings: SolverSettings, assembly: Assembly, guess: Floats | None) -> Solved:
+            self._latest = solved = solve_once(assembly, settings, guess)
             self.iterations += solved.result.iterations
             return solved
 
         def solve_around(settings: SolverSettings, around: Floats | None) -> Solved:
             assembly = self.assemble(row_sets, margins, around)
             solve = functools.partial(counted, settings)
-            return solve_in_parts(assembly, solve, settings.feasibility)
+            guess = guess_from(self._latest, assembly)
+            may_screen = not self.plan.products  # whose held rows have been chosen already
+            return solve_in_parts(assembly, solve, settings.feasibility, guess, may_screen)
 
         while True:
             solved, self._around = minimise(solve_around, settings, self._around)

@@ -31,6 +31,7 @@ class Plan:
     statement: Statement
     covers: tuple[TermCover, ...]
     uses: tuple[tuple[int, ...], ...]  # each inequality's covers
+    is_fine: bool = False  # whether it began with `with_fine_meshes`
 
     @property
     def n_points(self) -> int:
@@ -69,6 +70,16 @@ class Plan:
                     by_term[cover.term] = max(by_term.get(cover.term, 0.0), needed)
         return sum(by_term.values())
 
+    def with_fine_meshes(self, eta: float, max_points: int) -> Plan | None:
+        """Return a plan that may need no relaxation and no refinement, if there is a small one."""
+        covers = []
+        for cover in self.covers:
+            if (mesh := cover.fine_mesh(eta)) is None:
+                return None
+            covers.append(cover.with_mesh(mesh))
+        plan = replace(self, covers=tuple(covers), is_fine=True)
+        return plan if covers and plan.n_points <= max_points and plan.gives_lower_bound else None
+
     def with_first_meshes(
         self, max_points: int, most_rows: float, max_rank: int, try_cells: bool
     ) -> Plan:
@@ -106,11 +117,16 @@ class Plan:
         names = (each.name for each, own in pairs for i in own if self.covers[i].mesh is None)
         return tuple(dict.fromkeys(names))
 
-    @property
+    @functools.cached_property
     def gives_lower_bound(self) -> bool:
         """Whether the tightened program's multipliers give a lower bound."""
-        splits = map(self._splits_exactly, self.statement.inequalities, self.uses)
-        return all(splits) and all(cover.gives_lower_bound for cover in self.covers)
+        inequalities = self.statement.inequalities
+        splits = map(self._splits_exactly, inequalities, self.uses)
+        if not (all(splits) and all(cover.gives_lower_bound for cover in self.covers)):
+            return False
+        # Moving multipliers to their sites would change what an f_0 adds to the bound.
+        has_stencil = any(cover.tightened.stencil for cover in self.covers)
+        return not (has_stencil and any(each.f_0 for each in inequalities))
 
     def _splits_exactly(self, inequality: Inequality, own: tuple[int, ...]) -> bool:
         if isinstance(inequality, Collar):

@@ -32,16 +32,21 @@ class Solved:
         return self.result.status in ("optimal", "inaccurate")
 
 
+def guess_from(earlier: Solved | None, assembly: Assembly) -> Floats | None:
+    """Return an earlier solution, if there is one, as values of a program's variables."""
+    if earlier is None or not earlier.is_usable:
+        return None
+    return assembly.guess(earlier.assembly, earlier.result.x)
+
+
 def solve_once(
     assembly: Assembly,
     settings: SolverSettings,
-    earlier: Solved | None = None,
+    guess: Floats | None = None,
     system: StructuredSystem | None = None,
 ) -> Solved:
-    """Solve the program, from an earlier solution and with its system if those are at hand."""
-    system, guess = system or StructuredSystem(assembly.program), None
-    if earlier is not None and earlier.is_usable:
-        guess = assembly.guess(earlier.assembly, earlier.result.x)
+    """Solve the program, from a guess and with its system if those are at hand."""
+    system = system or StructuredSystem(assembly.program)
     return Solved(assembly, system, solve_structured(system, settings, guess))
 
 

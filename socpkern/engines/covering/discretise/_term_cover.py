@@ -14,7 +14,7 @@ from socpkern.coverings._cells import Cells, grid, interpolation_errors
 from socpkern.coverings._fixed import Mesh
 from socpkern.coverings._product import Product, buffer_of, product_near
 from socpkern.coverings._regions import Box, ConvexRegion
-from socpkern.engines.covering._settings import PRODUCTS
+from socpkern.engines.covering._settings import FINE, PRODUCTS
 from socpkern.engines.covering.discretise._shape_rows import RowSet
 from socpkern.engines.covering.products._axes import AxisChooser
 from socpkern.engines.covering.products._rows import ProductRows
@@ -121,19 +121,15 @@ class TermCover:
             points = np.concatenate([points, lines])
         return RowSet(self.operators, (self.term,), self.trend, points, size=self.size)
 
-    @property
+    @functools.cached_property
     def gives_lower_bound(self) -> bool:
-        """Whether the tightened rows, with their buffers left out, are a relaxation."""
+        """Whether the sites of the tightened rows, with no buffers, make a relaxation."""
         if isinstance(self.mesh, Product):
             return False
         row_set = self.tightened
-        plain = (
-            not row_set.norm_only
-            and row_set.anchors is None
-            and row_set.stencil is None
-            and len(self.operators) <= 3
-        )
-        return plain and bool((self.region.move_inside(row_set.points) == row_set.points).all())
+        if row_set.norm_only or row_set.anchors is not None or len(self.operators) > 3:
+            return False
+        return bool((self.region.move_inside(row_set.points) == row_set.points).all())
 
     @property
     def parts(self) -> tuple[GaussianPart, ...]:
@@ -169,6 +165,19 @@ class TermCover:
             if axes and eta <= PRODUCTS.useful_eta * self.size:
                 return product_near(axes, chooser.scattered(count))
         return None
+
+    def fine_mesh(self, eta: float) -> Cells | None:
+        """Return equal cells of degree 2 with this η over sup ‖Φ‖, if there is one input."""
+        if self.n_covered != 1 or self.spare < 3:
+            return None
+        lower, upper = self.region.bounds
+        whole = interpolation_errors(
+            self.kernel, self.operators[0], Cells(lower[None], upper[None], 2)
+        )
+        count = max((whole.sum() / (self.size * eta)) ** (1 / 3), FINE.least_cells)
+        if not count <= FINE.most_cells:
+            return None
+        return grid(lower, upper, math.ceil(count), 2).within(self.region)
 
     def first_mesh(self, max_points: int) -> Cells | None:
         """Return a coarse grid, or None if no useful one fits the budget."""

@@ -1,7 +1,7 @@
 """Constraint generation, for a listed covering with far more rows than can be active.
 
-The rows of a fine covering nearly repeat. So a spread of them is solved, those that the answer
-misses are added, and so on until it meets them all.
+The rows of a fine covering nearly repeat. So a spread of them is solved, or those near which an
+earlier solution runs. The rows that the answer misses are added, until it meets them all.
 """
 
 from __future__ import annotations
@@ -11,14 +11,14 @@ from collections.abc import Callable
 import numpy as np
 
 from socpkern._types import Floats, Indices
+from socpkern.engines.covering._settings import WORKING
 from socpkern.engines.covering.discretise._assembly import Assembly, inputs_of
-from socpkern.engines.covering.discretise._solving import Solved
+from socpkern.engines.covering.discretise._solving import Solved, guess_from
+from socpkern.ipm._matrix import gram_cost
 from socpkern.ipm._program import Block
 from socpkern.kernels._basis import spread
 
-ROWS_PER_COLUMN, LEAST_ROWS = 3, 200  # a block's first working rows
-SAVING = 5  # the least factor on the program's rows that pays, as the exchange takes several solves
-MAX_EXCHANGES = 8  # after which all rows are taken
+Working = dict[Block, Indices]  # the rows, or the small cones, that are kept of some blocks
 
 
 def _stride(block: Block) -> int:
@@ -27,7 +27,7 @@ def _stride(block: Block) -> int:
 
 def _batch(block: Block) -> int:
     assert block.matrix is not None
-    return max(ROWS_PER_COLUMN * block.matrix.shape[1], LEAST_ROWS)
+    return max(WORKING.rows_per_column * block.matrix.shape[1], WORKING.least_rows)
 
 
 def _slacks(block: Block, x: Floats) -> Floats:
@@ -37,18 +37,23 @@ def _slacks(block: Block, x: Floats) -> Floats:
     return np.asarray(values[:, 0] - np.linalg.norm(values[:, 1:], axis=1))
 
 
-def solve_in_parts(assembly: Assembly, solve: Callable[[Assembly], Solved], tol: float) -> Solved:
-    """Return a solution that misses no row by more than `tol`, in natural units."""
-    working = {
-        block: spread(count, _batch(block))
-        for blocks in assembly.shape_blocks
-        for block in blocks
-        if (count := len(block.offset) // _stride(block)) > _batch(block)
-    }
-    height = sum(len(block.offset) for block in assembly.program.blocks if block.kind != "cone")
-    saved = sum(len(block.offset) - _stride(block) * len(own) for block, own in working.items())
-    for _ in range(MAX_EXCHANGES if SAVING * (height - saved) < height else 0):
-        solved, complete = solve(assembly.restricted(_rows_of(working))), True
+def solve_in_parts(
+    assembly: Assembly,
+    solve: Callable[[Assembly, Floats | None], Solved],
+    tol: float,
+    guess: Floats | None,
+    may_screen: bool,
+) -> Solved:
+    """Return a solution that misses no row by more than `tol`, in natural units.
+
+    With `may_screen`, the guess may choose the first rows.
+    """
+    blocks = [block for own in assembly.shape_blocks for block in own]
+    working = _spread_rows(assembly, blocks)
+    if guess is not None and may_screen:
+        working = max(working, _close_rows(assembly, blocks, guess), key=_saved)
+    for _ in range(WORKING.exchanges if working else 0):
+        solved, complete = solve(assembly.restricted(_rows_of(working)), guess), True
         if not solved.is_usable:
             return solved
         slacks = {block: _slacks(block, solved.result.x) for block in working}
@@ -58,7 +63,46 @@ def solve_in_parts(assembly: Assembly, solve: Callable[[Assembly], Solved], tol:
                 working[block], complete = np.union1d(working[block], _wanted(block, own)), False
         if complete:
             return solved
-    return solve(assembly)
+        guess = guess_from(solved, assembly)
+    return solve(assembly, guess)
+
+
+def _saved(working: Working) -> int:
+    """Return the number of rows that are left out."""
+    return sum([len(block.offset) - _stride(block) * len(own) for block, own in working.items()])
+
+
+def _height(assembly: Assembly) -> int:
+    return sum([len(block.offset) for block in assembly.program.blocks if block.kind != "cone"])
+
+
+def _spread_rows(assembly: Assembly, blocks: list[Block]) -> Working:
+    """Return a spread of each long block's rows, or nothing if that would not pay."""
+    counts = {block: len(block.offset) // _stride(block) for block in blocks}
+    saved = sum([_stride(block) * max(count - _batch(block), 0) for block, count in counts.items()])
+    if (height := _height(assembly)) <= WORKING.saving * (height - saved):
+        return {}
+    return {b: spread(count, _batch(b)) for b, count in counts.items() if count > _batch(b)}
+
+
+def _close_rows(assembly: Assembly, blocks: list[Block], guess: Floats) -> Working:
+    """Return the rows that a guess misses or nearly misses, or nothing if that would not pay.
+
+    A guess that misses none solves a stricter program, and says little about where this one binds.
+    """
+    if sum(map(gram_cost, blocks)) < WORKING.screened_work:
+        return {}
+    working, misses = {}, False
+    for block in blocks:
+        slacks = _slacks(block, guess)
+        depth = -float(slacks.min())
+        close = WORKING.close * block.size * assembly.statement.unit
+        is_kept = slacks <= max(WORKING.depths * depth, close)
+        is_kept[:: WORKING.thinning] = True
+        working[block] = np.flatnonzero(is_kept)
+        misses = misses or depth > 0.0
+    pays = _saved(working) > WORKING.screened_share * _height(assembly)
+    return working if misses and pays else {}
 
 
 def _wanted(block: Block, slacks: Floats) -> Indices:
@@ -68,7 +112,7 @@ def _wanted(block: Block, slacks: Floats) -> Indices:
     return np.union1d(worst, close[spread(len(close), count)])
 
 
-def _rows_of(working: dict[Block, Indices]) -> dict[Block, Indices]:
+def _rows_of(working: Working) -> dict[Block, Indices]:
     return {
         block: (_stride(block) * own[:, None] + np.arange(_stride(block))).ravel()
         for block, own in working.items()
