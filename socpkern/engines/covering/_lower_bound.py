@@ -6,7 +6,7 @@ Then every function of the shape has
     objective ≥ constant + Σ_q (λ_f ‖f_q‖² − ⟨g_q, f_q⟩) + λ_b ‖b‖² + gradient·b,
 
 whose minimum needs only ‖g_q‖. The basis gives the low-rank part of that norm. The rest is
-computed exactly, or bounded by the Cholesky residuals.
+computed exactly, or bounded: by the Cholesky residuals, or block by block.
 """
 
 import math
@@ -15,16 +15,19 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import Floats
+from socpkern.engines.covering._settings import BLOCKS
 from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._shape_rows import RowSet
 from socpkern.ipm._lagrangian import Minorant
 from socpkern.kernels._compiled_gaussian import compiled
-from socpkern.kernels._functionals import Expansion, combine
+from socpkern.kernels._functionals import Expansion, Functionals, combine
+from socpkern.kernels._missed import missed_by_residuals, missed_in_blocks, squared_norms
 from socpkern.kernels._operators import Operator, along
 from socpkern.problem._penalties import least_value
 from socpkern.problem._statement import MANY_POINTS
 
 ALWAYS_EXACT = 500  # functionals up to which the exact norm is as cheap as the bound
+COMPILED_GAIN = 4  # the factor on that for a compiled kernel
 IMPLAUSIBLE_NORM = 1e4  # in natural units: shapes that need more count as contradictory
 
 
@@ -64,19 +67,19 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
     low_rank = np.array([(pull**2).sum(axis=0) for pull in pulls])
     truncated, full = value(low_rank.sum(axis=0)), low_rank.copy()
     for term, g in enumerate(_combinations(assembly, line.z, on_rows, weights)):
-        size, fast = len(g.coefficients), compiled(g.kernel, g.functionals)
-        if size > ALWAYS_EXACT * (4 if fast else 1) or summarised:
-            basis, groups = assembly.bases[term], g.functionals.groups
-            residuals = np.concatenate([[], *(basis.residuals(*group) for group in groups)])
-            missed = np.sqrt(residuals) @ np.abs(g.coefficients)
+        size, basis = len(g.coefficients), assembly.bases[term]
+        is_cheap = size <= ALWAYS_EXACT * (COMPILED_GAIN if compiled(g.kernel, g.functionals) else 1)
+        if summarised or not is_cheap:
+            missed = missed_by_residuals(basis, g)
             if summarised:
                 missed += _missed_by_squares(assembly, line, term)
-            cost = truncated - value(low_rank.sum(axis=0) + missed**2)
-            if summarised or size > MANY_POINTS or cost <= negligible / len(pulls):
+            if truncated - value(low_rank.sum(axis=0) + missed**2) <= negligible / len(pulls):
                 full[term] += missed**2
                 continue
-        squares = fast.squares(g.functionals, g.coefficients) if fast else g.squares()
-        full[term] = g.norms_from(squares) ** 2
+            if summarised or size > MANY_POINTS:
+                full[term] += np.minimum(missed, _missed_in_blocks(assembly, line, term)) ** 2
+                continue
+        full[term] = squared_norms(g)
     bound = value(full.sum(axis=0))
     return Bound(bound, truncated - bound)
 
@@ -100,6 +103,20 @@ def _missed_by_squares(assembly: Assembly, line: Minorant, term: int) -> Floats:
         square = sampled.mean_square(inputs, each.function, each.piece.shift)
         sizes[each.function] += math.sqrt(square) / each.piece.kappa
     return sizes * math.sqrt(sampled.mean_residual(term))
+
+
+def _missed_in_blocks(assembly: Assembly, line: Minorant, term: int) -> Floats | float:
+    """Bound what a basis misses of each g_q, in about the time of a pass over the samples.
+
+    At a low rank that allows no useful bound, and raising the rank is cheaper.
+    """
+    basis, samples = assembly.bases[term], assembly.sampled.samples
+    if (size := min(basis.rank**2 // BLOCKS.flops_per_value, BLOCKS.most)) < BLOCKS.least:
+        return math.inf
+    values = Functionals(((along(samples.points.shape[1]), samples.points),))
+    of_loss = Expansion(basis.kernel, values, _loss_weights(assembly, line)[0])
+    of_rows = _combinations(assembly, line.z, _row_weights(assembly, line.z), None)[term]
+    return missed_in_blocks(basis, of_loss, size) + missed_in_blocks(basis, of_rows, MANY_POINTS)
 
 
 def _margin_part(assembly: Assembly, z: Floats) -> float:

@@ -75,6 +75,15 @@ class WorkingSetSettings:
 
 
 @dataclass(frozen=True)
+class BoundBlocks:
+    """The blocks of samples in which a lower bound takes exact norms, when all are too many."""
+
+    flops_per_value: int = 16  # a block has rank² over this: it then takes as long as its features
+    least: int = 256  # below which a higher rank is the cheaper way to a good bound
+    most: int = 8192  # beyond which the samples' noise hardly counts in the bound
+
+
+@dataclass(frozen=True)
 class RankSettings:
     """How an automatic basis grows. Truncation costs at most about rank_tol / λ_f of objective."""
 
@@ -135,5 +144,6 @@ TOLERANCES = Tolerances()
 LIMITS = RoundLimits()
 FINE = FineStart()
 WORKING = WorkingSetSettings()
+BLOCKS = BoundBlocks()
 RANK = RankSettings()
 PRODUCTS = ProductSettings()
