@@ -51,9 +51,15 @@ class Stencil:
 
     def at_sites(self, weights: Floats) -> Floats:
         """Move a (rows, m) array of weights from each row to its site."""
-        moved = np.zeros((self.width, weights.shape[1]))
-        np.add.at(moved, self.sites, weights)
-        return moved
+        return self._summed(self.sites, weights)
+
+    def beside_sites(self, weights: Floats) -> Floats:
+        """Return the weights that such an array puts on the columns, less `at_sites`."""
+        spread = weights.repeat(self.starts[1:] - self.starts[:-1], axis=0) * self.weights[:, None]
+        return self._summed(self.columns, spread) - self.at_sites(weights)
+
+    def _summed(self, columns: Indices, weights: Floats) -> Floats:
+        return np.array([np.bincount(columns, own, self.width) for own in weights.T]).T
 
     @property
     def longest_row(self) -> int:

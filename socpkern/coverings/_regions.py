@@ -91,7 +91,7 @@ class Box(ConvexRegion):
         upper = number_tuple(without_dates(self.upper), "upper")
         if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
             raise ValueError(f"lower has {len(lower)} entries, but upper has {len(upper)}")
-        if np.greater(lower, upper).any():
+        if max(lower) > min(upper) and np.greater(lower, upper).any():
             raise ValueError(f"lower {lower} exceeds upper {upper}")
         store(self, lower=lower, upper=upper)
 

@@ -21,7 +21,7 @@ COMPILED_ELSEWHERE = "kernels/_compiled_gaussian.py", "kernels/splines/_passes.p
 _OPTIONS = {
     "error_model": "numpy",
     # Sums may be reordered so that they vectorise. No bound rests on the solver's arithmetic: its
-    # answers are checked afterwards in strict IEEE arithmetic.
+    # answers are checked afterwards, by NumPy and by strict functions.
     "fastmath": {"reassoc", "contract", "nsz", "nnan"},
     # With no allocator, a function that would allocate fails to compile, and slices cost nothing.
     "_nrt": False,
@@ -149,10 +149,14 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def c_function(function: Callable[..., Any], arguments: Any, outcome: Any) -> Any:
-    """Compile now, or load from the cache, with C's calling convention."""
+def c_function(function: Callable[..., Any], arguments: Any, outcome: Any, strict: bool) -> Any:
+    """Compile now, or load from the cache, with C's calling convention.
+
+    A `strict` function's arithmetic is done as it is written, but for fused multiply-adds.
+    """
+    options = _OPTIONS | ({"fastmath": {"contract"}} if strict else {})
     with _jit_enabled(), _collector_paused():
-        native: Any = CFunc(function, (arguments, outcome), locals={}, options=dict(_OPTIONS))
+        native: Any = CFunc(function, (arguments, outcome), locals={}, options=options)
         native._cache = _cache_for(function)
         native.compile()
     return native

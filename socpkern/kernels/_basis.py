@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from socpkern._types import EPS, Floats, Indices
-from socpkern.kernels._base import Kernel
+from socpkern.kernels._base import Groups, Kernel
 from socpkern.kernels._compiled_gaussian import compiled, inner_products
 from socpkern.kernels._design import Design
 from socpkern.kernels._fitted import KERNEL_ULPS
@@ -42,7 +42,9 @@ class Basis:
 
     def __init__(self, kernel: Kernel, pivots: Functionals, epsilon: float = 0.0) -> None:
         self.kernel, self.pivots, self.rank = kernel, pivots, len(pivots)
-        gram = inner_products(kernel, pivots, pivots)
+        gram = (
+            inner_products(kernel, pivots.groups, pivots.groups) if self.rank else np.zeros((0, 0))
+        )
         diagonal = gram.diagonal()
         gram.flat[:: self.rank + 1] = diagonal + np.maximum(
             epsilon, least_epsilon(self.rank) * diagonal
@@ -58,17 +60,17 @@ class Basis:
             return gram.T
         return np.asarray(blas.dtrsm(1.0, self._factor, gram.T, side=1, overwrite_b=True))
 
-    def features_of(self, functionals: Functionals) -> Floats:
+    def features_of(self, groups: Groups) -> Floats:
         """Return each functional as a linear form in w: (n, rank)."""
-        return self.whiten(inner_products(self.kernel, self.pivots, functionals))
+        return self.whiten(inner_products(self.kernel, self.pivots.groups, groups))
 
     def features(self, operator: Operator, points: Floats) -> Floats:
         """Return the matrix F for which F w is Df at the points."""
         if len(parts := chunks(len(points), self.rank)) == 1:
-            return self.features_of(Functionals(((operator, points),)))
+            return self.features_of([(operator, points)])
         features = np.empty((len(points), self.rank))
         for rows in parts:
-            features[rows] = self.features_of(Functionals(((operator, points[rows]),)))
+            features[rows] = self.features_of([(operator, points[rows])])
         return features
 
     def residuals(self, operator: Operator, points: Floats) -> Floats:
@@ -76,7 +78,7 @@ class Basis:
         squares = self.kernel.norms(points, operator) ** 2
         missed = squares.copy()
         for rows in chunks(len(points), self.rank):
-            features = self.features_of(Functionals(((operator, points[rows]),)))
+            features = self.features_of([(operator, points[rows])])
             missed[rows] -= np.einsum("ij,ij->i", features, features)
         return np.maximum(missed, 0.0) + KERNEL_ULPS * EPS * squares
 
@@ -158,9 +160,9 @@ def _pivot(basis: Basis, pool: Functionals, tol: float, max_rank: int) -> Indice
     residuals, alive = (norms * scales) ** 2, np.arange(len(pool))
     factor = np.zeros((len(pool), 0))
     if basis.rank:
-        factor = basis.features_of(pool) * scales[:, None]
+        factor = basis.features_of(pool.groups) * scales[:, None]
         residuals -= np.einsum("ij,ij->i", factor, factor)
-    if (fast := compiled(kernel, pool)) and basis.rank < (most := SMALL_FACTOR // len(pool)):
+    if (fast := compiled(kernel, pool.groups)) and basis.rank < (most := SMALL_FACTOR // len(pool)):
         ranks = np.arange(min(most, max_rank, basis.rank + len(pool)))
         floors = np.maximum(tol, 2.0 * least_epsilon(ranks))
         chosen, factor = fast.pivot(pool, scales, factor, residuals, floors)
@@ -171,7 +173,7 @@ def _pivot(basis: Basis, pool: Functionals, tol: float, max_rank: int) -> Indice
         alive, factor, residuals = alive[keep], factor[keep], residuals[keep]
         batch = _batch(residuals, min(max(rank, LEAST_BATCH), MOST_BATCH))
         members, scale = pool.take(alive[batch]), scales[alive[batch]]
-        gram = inner_products(kernel, members, members)
+        gram = inner_products(kernel, members.groups, members.groups)
         gram *= scale
         gram *= scale[:, None]
         if rank:
@@ -188,8 +190,8 @@ def _pivot(basis: Basis, pool: Functionals, tol: float, max_rank: int) -> Indice
         if not count or len(batch) == len(alive):
             break
         rising = new.argsort()
-        pivots = pool.take(alive[new[rising]])
-        columns = inner_products(kernel, pivots, pool.take(alive))[rising.argsort()].T
+        pivots = pool.take(alive[new[rising]]).groups
+        columns = inner_products(kernel, pivots, pool.take(alive).groups)[rising.argsort()].T
         columns *= scales[alive[new]]
         columns *= scales[alive, None]
         if rank:

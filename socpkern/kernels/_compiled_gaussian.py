@@ -1,6 +1,6 @@
-"""A Gaussian kernel's inner products in compiled code, for the basis and the lower bound.
+"""A Gaussian kernel's inner products in compiled code, for fits. They err by no more than NumPy's.
 
-Fitted functions are never evaluated here, so neither `predict` nor the final check needs it.
+`predict` and `verify` never come here, as they must do without Numba.
 
 Functionals come as a table with a column for each. In d inputs its rows are the d coordinates, the
 d orders of the derivative, a factor, and the end of the run of columns that have this operator.
@@ -19,17 +19,18 @@ from socpkern._types import Floats, Indices
 from socpkern.ipm.native._blas import PLAIN, gemv
 from socpkern.ipm.native._exponential import decay
 from socpkern.ipm.native._lanes import dot, fill, scale
-from socpkern.ipm.native._linking import linked
-from socpkern.kernels._base import Kernel, spans_of
-from socpkern.kernels._functionals import Functionals
-from socpkern.kernels._operators import Operator
+from socpkern.ipm.native._linking import linked, linked_strictly
+from socpkern.kernels._base import Groups, Kernel
+from socpkern.kernels._fitted import FittedTerm
+from socpkern.kernels._functionals import THREADED_CHUNKS, Expansion, Functionals, chunks
+from socpkern.kernels._operators import MultiIndex, Operator
 from socpkern.kernels._separable import GaussianPart, gaussian_parts
 
 STRETCH = 512  # columns taken at a time, so that all passes over them stay in the first cache
 CALL_ENTRIES = 1 << 23  # kernel values in one compiled call: Ctrl-C waits for the call
 
 
-@linked
+@linked_strictly
 def _products(
     d: int,
     rates: Floats,
@@ -72,7 +73,7 @@ def _products(
         start += length
 
 
-@linked
+@linked_strictly
 def _add_squares(
     d: int,
     rates: Floats,
@@ -85,17 +86,20 @@ def _add_squares(
     squares: Floats,
     work: Floats,
 ) -> None:
-    """Add rows top:bottom of aᵀGa, from the diagonal on, for each of `count` vectors a."""
+    """Add rows top:bottom of aᵀGa, from the diagonal on, for each of `count` vectors a.
+
+    Each stretch of columns has sums of its own, so that none has more than n terms to round.
+    """
     row = work[STRETCH:]
     for start in range(top, n, STRETCH):
-        end = min(start + STRETCH, n)
+        end, sums = min(start + STRETCH, n), squares[start // STRETCH * count :]
         for i in range(top, min(bottom, end)):
             first = max(start, i)
             _products(d, rates, table[i:], n, 1, table, n, first, end, row, work)
             row[i] *= 0.5
             for q in range(count):
                 a = coefficients[q * n :]
-                squares[q] += 2.0 * a[i] * dot(end - first, row[first:], a[first:])
+                sums[q] += 2.0 * a[i] * dot(end - first, row[first:], a[first:])
 
 
 @linked
@@ -142,19 +146,19 @@ class CompiledGaussian:
     def __init__(self, part: GaussianPart) -> None:
         self.part, self.d, self.rates = part, len(part.rates), np.array(part.rates)
 
-    def table(self, functionals: Functionals) -> Floats:
+    def table(self, groups: Groups) -> Floats:
         """Return the table of these functionals."""
-        table = np.empty((2 * self.d + 2, len(functionals)))
-        for operator, points, span in spans_of(functionals.groups):
-            table[: self.d, span] = points.T
-            table[self.d : -1, span] = _column(self.part, operator)
-            table[-1, span] = span.stop
+        d, start = self.d, 0
+        table = np.empty((2 * d + 2, sum([len(points) for _, points in groups])))
+        for operator, points in groups:
+            own = table[:, start : (start := start + len(points))]
+            own[:d] = points.T
+            own[d:-1] = _column(self.part, operator.terms)
+            own[-1] = start
         return table
 
-    def gram(self, rows: Functionals, columns: Functionals) -> Floats:
-        """Return the inner products of two sets."""
-        left = self.table(rows)
-        right = left if columns is rows else self.table(columns)
+    def gram(self, left: Floats, right: Floats) -> Floats:
+        """Return the inner products of two tables."""
         m, n = left.shape[1], right.shape[1]
         gram = np.empty((m, n))
         _products(self.d, self.rates, left, m, m, right, n, 0, n, gram, np.zeros(STRETCH))
@@ -162,15 +166,17 @@ class CompiledGaussian:
 
     def squares(self, functionals: Functionals, coefficients: Floats) -> Floats:
         """Return aᵀGa for each column a, without ever holding G."""
-        table, (n, count) = self.table(functionals), coefficients.shape
+        table, (n, count) = self.table(functionals.groups), coefficients.shape
         vectors = np.ascontiguousarray(coefficients.T)
 
         def of_band(band: tuple[int, int]) -> Floats:
-            squares, work = np.zeros(count), np.zeros(STRETCH + n)
+            squares, work = np.zeros((n // STRETCH + 1, count)), np.zeros(STRETCH + n)
             _add_squares(self.d, self.rates, table, n, *band, vectors, count, squares, work)
-            return squares
+            return np.asarray(squares.sum(axis=0))
 
-        tops = [*range(0, n, CALL_ENTRIES // max(n, 1) + 1), n]
+        if n * n <= CALL_ENTRIES:
+            return of_band((0, n))
+        tops = [*range(0, n, CALL_ENTRIES // n + 1), n]
         return sum(parallel_map(of_band, list(itertools.pairwise(tops))), np.zeros(count))
 
     def pivot(
@@ -180,7 +186,7 @@ class CompiledGaussian:
 
         At rank r, a pivot's residual must exceed floors[r]. The residuals are updated in place.
         """
-        table, (n, rank), most = self.table(pool), factor.shape, len(floors)
+        table, (n, rank), most = self.table(pool.groups), factor.shape, len(floors)
         rows, chosen = np.empty((most, n)), np.empty(most, dtype=np.int64)
         rows[:rank] = factor.T
         work = scales, rows, residuals, chosen, np.zeros(STRETCH)
@@ -189,18 +195,18 @@ class CompiledGaussian:
 
 
 @functools.lru_cache(maxsize=256)
-def _column(part: GaussianPart, operator: Operator) -> Floats:
+def _column(part: GaussianPart, terms: tuple[tuple[MultiIndex, float], ...]) -> Floats:
     """Return the rows of a table that depend only on the operator."""
-    ((orders, factor),) = operator.terms
+    ((orders, factor),) = terms
     return np.array([*orders, factor * math.sqrt(part.weight) * part.chain_factor(orders)])[:, None]
 
 
-def compiled(kernel: Kernel, *sets: Functionals) -> CompiledGaussian | None:
+def compiled(kernel: Kernel, groups: Groups) -> CompiledGaussian | None:
     """Return the kernel's compiled form, if it has one that serves for these functionals."""
-    groups = [group for each in sets for group in each.groups]
-    if not groups or any(len(operator.terms) != 1 for operator, _ in groups):
-        return None
-    return _compiled(kernel, groups[0][1].shape[1])
+    for operator, _ in groups:
+        if len(operator.terms) != 1:
+            return None
+    return _compiled(kernel, groups[0][1].shape[1]) if groups else None
 
 
 @functools.lru_cache(maxsize=256)
@@ -209,7 +215,32 @@ def _compiled(kernel: Kernel, n_inputs: int) -> CompiledGaussian | None:
     return CompiledGaussian(parts[0]) if len(parts) == 1 and all(parts[0].rates) else None
 
 
-def inner_products(kernel: Kernel, rows: Functionals, columns: Functionals) -> Floats:
-    """Return what `Functionals.gram` does, by compiled code where there is some."""
-    fast = compiled(kernel, rows, columns)
-    return fast.gram(rows, columns) if fast else rows.gram(kernel, columns)
+def inner_products(kernel: Kernel, rows: Groups, columns: Groups) -> Floats:
+    """Return what `Kernel.blocks` does, by compiled code where there is some."""
+    if not (fast := compiled(kernel, (*rows, *columns))):
+        return kernel.blocks(rows, columns)
+    left = fast.table(rows)
+    return fast.gram(left, left if columns is rows else fast.table(columns))
+
+
+def evaluate(term: FittedTerm, operator: Operator, points: Floats) -> Floats:
+    """Return what `FittedTerm.evaluate` does, by compiled code where there is some."""
+    if not isinstance(term, Expansion):
+        return term.evaluate(operator, points)
+    if not (fast := compiled(term.kernel, (*term.functionals.groups, (operator, points)))):
+        return term.evaluate(operator, points)
+    centres = fast.table(term.functionals.groups)
+
+    def part(rows: slice) -> Floats:
+        return fast.gram(centres, fast.table([(operator, points[rows])])).T @ term.coefficients
+
+    if len(slices := chunks(len(points), len(term.coefficients))) == 1:
+        return part(slices[0])
+    return np.concatenate(parallel_map(part, slices, THREADED_CHUNKS))
+
+
+def norms(term: FittedTerm) -> Floats:
+    """Return what `FittedTerm.norms` does, by compiled code where there is some."""
+    if isinstance(term, Expansion) and (fast := compiled(term.kernel, term.functionals.groups)):
+        return term.norms_from(fast.squares(term.functionals, term.coefficients))
+    return term.norms()

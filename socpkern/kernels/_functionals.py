@@ -187,18 +187,9 @@ class Expansion(FittedTerm):
     def _sizes(self) -> Floats:
         groups = self.functionals.groups
         sizes = [magnitudes(self.kernel, operator, points, points) for operator, points in groups]
-        return np.concatenate([[], *sizes])
+        return sizes[0] if len(sizes) == 1 else np.concatenate([[], *sizes])
 
     def norms(self) -> Floats:
-        return self.norms_from(self.squares())
-
-    def norms_from(self, squares: Floats) -> Floats:
-        """Return `norms`, given aᵀGa as it was computed for each column a."""
-        mass = self.mass()
-        return np.sqrt(np.maximum(squares + self._error_rate * mass * mass, 0.0))
-
-    def squares(self) -> Floats:
-        """Compute aᵀGa for each column a."""
         coefficients = self.coefficients
         squares = np.zeros(coefficients.shape[1])
         # The Gram matrix is symmetric: each band meets itself once, and what came after twice.
@@ -209,7 +200,12 @@ class Expansion(FittedTerm):
             for part in chunks(len(weights), BAND):
                 gram = band.gram(self.kernel, rest[part])
                 squares += (own * (gram @ weights[part])).sum(axis=0)
-        return squares
+        return self.norms_from(squares)
+
+    def norms_from(self, squares: Floats) -> Floats:
+        """Return `norms`, given aᵀGa as it was computed for each column a."""
+        mass = self.mass()
+        return np.sqrt(np.maximum(squares + self._error_rate * mass * mass, 0.0))
 
 
 def combine(

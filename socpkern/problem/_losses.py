@@ -1,5 +1,6 @@
 """Piecewise linear-quadratic losses, each stated through its conjugate."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,7 +27,7 @@ class LossPiece(NamedTuple):
     @property
     def is_square(self) -> bool:
         """Whether u is free."""
-        return bool(np.isinf(self.upper).all())
+        return isinstance(self.upper, float) and self.upper == math.inf
 
     @property
     def middle(self) -> float | Floats:
@@ -89,7 +90,9 @@ class Loss(ABC):
 
     def values(self, y: Floats, predictions: Floats | float) -> Floats:
         """Return the loss of each prediction, for checked arrays."""
-        return np.asarray(sum(piece.value(y - predictions) for piece in self.pieces(y)))
+        residuals = y - predictions
+        first, *others = [piece.value(residuals) for piece in self.pieces(y)]
+        return np.asarray(sum(others, first))
 
     def __call__(self, y: ArrayLike, predictions: ArrayLike) -> Floats:
         """Return the loss of each prediction."""

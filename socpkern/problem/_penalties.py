@@ -87,8 +87,10 @@ class BiasSet:
         """Return lower, upper, A and c as checked arrays."""
         sides = []
         for name, default in (("lower", -np.inf), ("upper", np.inf)):
-            value = getattr(self, name)
-            side = np.asarray(default if value is None else value, dtype=np.float64)
+            if (value := getattr(self, name)) is None:
+                sides.append(np.full(n_biases, default))
+                continue
+            side = np.asarray(value, dtype=np.float64)
             if side.shape not in ((), (n_biases,)) or (np.isnan(side) | (side == -default)).any():
                 raise ValueError(f"the bias set's {name} must be a number or {n_biases} numbers")
             sides.append(np.broadcast_to(side, n_biases))

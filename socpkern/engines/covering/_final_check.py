@@ -10,6 +10,7 @@ from socpkern.engines.covering.discretise._assembly import Assembly, Unknowns
 from socpkern.engines.covering.discretise._contacts import Collar
 from socpkern.engines.covering.discretise._plan import ShapeRows
 from socpkern.engines.covering.discretise._shape_rows import RowSet
+from socpkern.kernels import _compiled_gaussian
 from socpkern.kernels._operators import along
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import allowances
@@ -41,7 +42,7 @@ def surpluses(
         return np.zeros(0)
     roundings = [term.rounding() for term in functions.terms]
     W = np.array([each.W for each in inequalities]).T
-    norms = np.array([term.mixed(W).norms() for term in functions.terms])
+    norms = np.array([_compiled_gaussian.norms(term.mixed(W)) for term in functions.terms])
     users: dict[RowSet, list[int]] = {}
     for i, (each, own) in enumerate(zip(inequalities, row_sets, strict=True)):
         for row_set in own:

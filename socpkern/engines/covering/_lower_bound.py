@@ -14,20 +14,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socpkern._types import Floats
+from socpkern._types import TINY, Floats
+from socpkern.engines.covering._missed import missed_by_residuals, missed_in_blocks, squared_norms
 from socpkern.engines.covering._settings import BLOCKS
 from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._shape_rows import RowSet
 from socpkern.ipm._lagrangian import Minorant
 from socpkern.kernels._compiled_gaussian import compiled
 from socpkern.kernels._functionals import Expansion, Functionals, combine
-from socpkern.kernels._missed import missed_by_residuals, missed_in_blocks, squared_norms
 from socpkern.kernels._operators import Operator, along
 from socpkern.problem._penalties import least_value
 from socpkern.problem._statement import MANY_POINTS
 
 ALWAYS_EXACT = 500  # functionals up to which the exact norm is as cheap as the bound
 COMPILED_GAIN = 4  # the factor on that for a compiled kernel
+SMALL_TERMS = 0.03  # of what is negligible: the cost of bounding tiny multipliers by their size
 IMPLAUSIBLE_NORM = 1e4  # in natural units: shapes that need more count as contradictory
 
 
@@ -68,7 +69,9 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
     truncated, full = value(low_rank.sum(axis=0)), low_rank.copy()
     for term, g in enumerate(_combinations(assembly, line.z, on_rows, weights)):
         size, basis = len(g.coefficients), assembly.bases[term]
-        is_cheap = size <= ALWAYS_EXACT * (COMPILED_GAIN if compiled(g.kernel, g.functionals) else 1)
+        is_cheap = size <= ALWAYS_EXACT * (
+            COMPILED_GAIN if compiled(g.kernel, g.functionals.groups) else 1
+        )
         if summarised or not is_cheap:
             missed = missed_by_residuals(basis, g)
             if summarised:
@@ -79,7 +82,9 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
             if summarised or size > MANY_POINTS:
                 full[term] += np.minimum(missed, _missed_in_blocks(assembly, line, term)) ** 2
                 continue
-        full[term] = squared_norms(g)
+        # The norms' part of the bound grows at most with their square.
+        share = SMALL_TERMS * negligible / max(rest - truncated, negligible, TINY)
+        full[term] = squared_norms(g, share * math.sqrt(low_rank[term].max()))
     bound = value(full.sum(axis=0))
     return Bound(bound, truncated - bound)
 
@@ -168,9 +173,8 @@ def _moved_pull(assembly: Assembly, term: int, on_rows: dict[RowSet, Floats]) ->
     change: Floats | float = 0.0
     for row_set, weights in on_rows.items():
         if (stencil := row_set.stencil) and term in row_set.terms:
-            for operator, own in zip(row_set.operators, weights, strict=True):
-                features = assembly.bases[term].features(operator, row_set.points)
-                change = change + (stencil @ features - features[stencil.sites]).T @ own
+            for (features,), own in zip(row_set.features(assembly.bases), weights, strict=True):
+                change = change + features.T @ stencil.beside_sites(own)
     return change
 
 

@@ -12,7 +12,7 @@ class GapShares:
     buffers: float = 0.8  # tightening the rows; their price is an overestimate
     products: float = 0.55  # the same for product coverings, whose price is accurate
     cushion: float = 0.1  # ending constraint generation early
-    unpolished: float = 0.003  # leaving the solver's dual residual in the lower bound
+    unpolished: float = 0.02  # leaving the solver's dual residual in the lower bound
     bound: float = 0.1  # a shortcut in the lower bound
     retry: float = 0.6  # the aim after a round has missed, so as not to miss again
     raised_rank: float = 0.05  # the aim of a raised rank, as each change of basis is dear
@@ -23,6 +23,7 @@ class Tolerances:
     """How accurately programs are solved, in natural units."""
 
     fixed: float = 1e-8  # at most, on a given covering, whose optimum users compare with others'
+    automatic_rank: float = 1e-6  # the same in an automatic basis, whose truncation costs more
     adaptive: float = 1e-4  # at most, where the engine chose the covering
     relaxed: float = 1e-3  # at most, for a relaxation, whose bound holds at any accuracy
     feasibility: float = 1e-9  # of the rows, so that the final check passes without a repair
@@ -52,7 +53,7 @@ class RoundLimits:
 class FineStart:
     """A first covering so fine that one tightened solve mostly closes the gap, in one input."""
 
-    eta: float = 0.2  # over sup ‖Φ‖ and the target gap; it sufficed for two in three trial fits
+    eta: float = 0.2  # over sup ‖Φ‖ and the target gap; a smaller one seldom saves a solve
     least_cells: int = 24  # for the sag of the rows, which falls more slowly than η
     most_cells: int = 100  # beyond which a relaxation and local splits take less time
 

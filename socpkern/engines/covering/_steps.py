@@ -36,7 +36,9 @@ class Steps:
         self.target = options.gap_tol * statement.inlier_share
         self.finite = self._first_discretisation()
         loose = (options.covering is None and self.finite.plan.covers) or self.finite.is_clustered
-        loosest = TOLERANCES.adaptive if loose else TOLERANCES.fixed
+        is_automatic = options.covering is not None and isinstance(options.rank_tol, str)
+        exact = TOLERANCES.automatic_rank if is_automatic else TOLERANCES.fixed
+        loosest = TOLERANCES.adaptive if loose else exact
         tol = within(SHARES.solver * self.target, TOLERANCES.feasibility, loosest)
         self.settings = SolverSettings(tol, TOLERANCES.feasibility, verbose=options.verbose > 1)
         self.certificate = Certificate(statement, options)

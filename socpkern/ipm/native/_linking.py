@@ -65,7 +65,7 @@ def _word(value: Any, kind: str) -> Any:
     """Return what stands for a value in compiled code."""
     if (dtype := _DTYPES.get(kind)) is None:
         return value if kind in _C_TYPES else value.address
-    if value.dtype == dtype:
+    if value.dtype is dtype or value.dtype == dtype:
         try:  # several times as fast as `value.ctypes`, but only for arrays that can be written
             return ctypes.addressof(_NO_BYTES.from_buffer(value))
         except TypeError:
@@ -86,14 +86,17 @@ class Struct:
 
     def __post_init__(self) -> None:
         own, fields = vars(self), _FIELDS[type(self).__name__]
-        own["_words"] = table = array.array("q", bytes(8 * len(fields)))
-        tuples = {name: len(own[name]) for name in fields if isinstance(own[name], tuple)}
-        table.extend(each.address for name in tuples for each in own[name])  # after the fields
+        words = []
+        for name, kind in fields.items():
+            if kind == "int":
+                words.append(own[name])
+            elif kind[:6] == "tuple[":
+                own[f"_{name}_words"] = members = array.array("q", [e.address for e in own[name]])
+                words.append(members.buffer_info()[0])
+            else:
+                words.append(_word(own[name], kind))
+        own["_words"] = table = array.array("q", words)
         own["address"] = table.buffer_info()[0]
-        place = self.address + 8 * len(fields)
-        for i, (name, kind) in enumerate(fields.items()):
-            table[i] = place if name in tuples else _word(own[name], kind)
-            place += 8 * tuples.get(name, 0)
 
     def __reduce__(self) -> Any:
         # A copy must not keep the addresses of the original's arrays.
@@ -140,8 +143,9 @@ def _tail(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 class Linked:
     """A function that is compiled or loaded on first use, after those that it calls."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], is_strict: bool = False) -> None:
         functools.update_wrapper(self, function)
+        self.is_strict = is_strict
         self.function, self.symbol = function, f"{function.__module__}.{function.__name__}"
         *self.kinds, self.outcome = inspect.get_annotations(function).values()
         self.native: Any = None
@@ -159,7 +163,7 @@ class Linked:
                 if isinstance(callee := self.function.__globals__.get(name), Linked):
                     callee.link()
             arguments = tuple(_TYPES[kind] for kind in self.kinds)
-            self.native = c_function(self.function, arguments, _TYPES[self.outcome])
+            self.native = c_function(self.function, arguments, _TYPES[self.outcome], self.is_strict)
             binding.add_symbol(self.symbol, self.native.address)
             kinds: Any = (
                 _C_TYPES.get(kind, ctypes.c_void_p) for kind in (self.outcome, *self.kinds)
@@ -187,3 +191,8 @@ class Linked:
 def linked(function: Function) -> Function:
     """Compile a function that Python and linked functions may call."""
     return cast(Function, Linked(function))
+
+
+def linked_strictly(function: Function) -> Function:
+    """Do as `linked`, but reorder no arithmetic, so that a bound on its rounding holds."""
+    return cast(Function, Linked(function, is_strict=True))

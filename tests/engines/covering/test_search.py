@@ -8,7 +8,7 @@ import pytest
 
 import socpkern as sk
 from bench.cases import synthetic
-from socpkern.engines.covering import _steps
+from socpkern.engines.covering import _lower_bound, _steps
 from socpkern.engines.covering.discretise import _discretisation, _shape_rows, _solving
 from socpkern.kernels import _design
 from socpkern.problem import _statement
@@ -151,6 +151,18 @@ def test_moments_alone_give_the_objective_and_a_valid_bound(monkeypatch, rank_to
     assert summarised.objective == pytest.approx(plain.objective, rel=1e-3)
     assert summarised.lower_bound <= best.objective
     assert summarised.status == plain.status
+
+
+@pytest.mark.parametrize("kernel", [sk.Gaussian(1.0), sk.Gaussian(0.9) + 0.1 * sk.Gaussian(3.0)])
+def test_many_samples_at_a_high_rank_get_nearly_the_exact_bound(monkeypatch, kernel):
+    X, y = synthetic(1500, 3)
+    model = sk.ShapeConstrainedRidge([sk.Bounded(upper=1.3)], kernel=kernel, lambda_f=1e-3)
+    exact = model.set_params(rank_tol=0.02, gap_tol=0.1).fit(X, y).report_
+    monkeypatch.setattr(_statement, "MANY_POINTS", 100)
+    monkeypatch.setattr(_lower_bound, "BLOCKS", replace(_lower_bound.BLOCKS, most=300))
+    in_blocks = model.fit(X, y).report_
+    assert in_blocks.status == "optimal"
+    assert 0.95 * exact.lower_bound < in_blocks.lower_bound < exact.lower_bound
 
 
 def test_a_design_that_is_not_kept_gives_the_same_fit(monkeypatch):

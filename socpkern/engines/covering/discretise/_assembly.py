@@ -29,6 +29,8 @@ from socpkern.ipm._program import (
     Variables,
     place_variables,
 )
+from socpkern.kernels._compiled_gaussian import evaluate
+from socpkern.kernels._operators import along
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import Equation, Inequality, Mix, mix_of
 from socpkern.problem._smooth_losses import SmoothLoss
@@ -261,7 +263,13 @@ class Assembly:
 
     def predictions(self, x: Floats) -> Floats:
         """Return the (n_points, Q) predictions at the distinct inputs."""
-        return self.sampled.predict(self.design_inputs(*self.unpack(x)))
+        w, slopes, biases = self.unpack(x)
+        if not self.statement.is_summarised:
+            return self.sampled.predict(self.design_inputs(w, slopes, biases))
+        # The features are not kept, and take far longer to make again than the kernel's values.
+        points, value = self.statement.samples.points, along(len(slopes))
+        terms = [evaluate(term, value, points) for term in self.functions(w, slopes).terms]
+        return np.asarray(sum(terms) + points @ slopes + self.statement.intercepts @ biases)
 
     def buffer_price(self, x: Floats, z: Floats) -> float:
         """Return what the buffers cost at the solution's multipliers."""

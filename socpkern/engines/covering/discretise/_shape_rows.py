@@ -12,6 +12,7 @@ import numpy as np
 from socpkern._types import TINY, Floats
 from socpkern.coverings._cells import Stencil
 from socpkern.kernels._basis import Basis
+from socpkern.kernels._compiled_gaussian import evaluate
 from socpkern.kernels._operators import Operator, on_coordinates
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import extreme_eigenvalue, identity_of, side_of, symmetric
@@ -45,7 +46,7 @@ class RowSet:
         return on_coordinates(operator, anchors)[:, list(self.trend)]
 
     def _term_values(self, functions: Functions, term: int, operator: Operator) -> Floats:
-        return functions.terms[term].evaluate(operator, self.points)
+        return evaluate(functions.terms[term], operator, self.points)
 
     def _basis_features(self, basis: Basis, operator: Operator) -> Floats:
         return basis.features(operator, self.points)
@@ -147,8 +148,9 @@ class RowSet:
                 cache.clear()
         return used
 
-    def _features_of(self, used: tuple[Basis, ...]) -> list[list[Floats]]:
-        if used not in self._features:
+    def features(self, bases: Sequence[Basis]) -> list[list[Floats]]:
+        """Return the features at the points, for each operator and each of its own terms."""
+        if (used := self._used(bases)) not in self._features:
             self._features[used] = [
                 [self._basis_features(basis, operator) for basis in used]
                 for operator in self.operators
@@ -158,7 +160,7 @@ class RowSet:
     def missed(self, bases: Sequence[Basis]) -> float:
         """Return the largest share of a functional's squared norm that its basis misses."""
         used, largest = self._used(bases), 0.0
-        for operator, own in zip(self.operators, self._features_of(used), strict=True):
+        for operator, own in zip(self.operators, self.features(bases), strict=True):
             for basis, features in zip(used, own, strict=True):
                 squares = basis.kernel.norms(self.points, operator) ** 2
                 rest = squares - np.einsum("ij,ij->i", features, features)
@@ -168,16 +170,17 @@ class RowSet:
     def matrix(self, bases: Sequence[Basis]) -> Floats:
         """Return the rows [features of each term | trend | 1 | −η], leaving out what is absent."""
         if (used := self._used(bases)) not in self._matrices:
-            layers, features = [], self._features_of(used)
+            layers, features = [], self.features(bases)
             for operator, diagonal, own in zip(
                 self.operators, self.identity, features, strict=True
             ):
                 trend = [self._trend_columns(operator)] if self.trend else []
-                ends = np.zeros((len(self.points), 1 + (self.eta is not None))) + diagonal
+                ends = np.full((len(self.points), 1 + (self.eta is not None)), diagonal)
                 layers.append(self._combined(np.concatenate([*own, *trend, ends], axis=1)))
                 if self.eta is not None:
                     layers[-1][:, -1] = -diagonal * (self.eta + self.cushion)
-            self._features.clear()
+            if self.stencil is None:  # else a lower bound may need them
+                self._features.clear()
             single = self.mix is None
             self._matrices[used] = layers[0] if single else self.to_rows(np.stack(layers, axis=1))
         return self._matrices[used]

@@ -57,7 +57,7 @@ class TermCover:
     def with_mesh(self, mesh: Mesh | Product | None) -> TermCover:
         """Return the cover with another covering."""
         cover = replace(self, mesh=mesh)
-        vars(cover)["size"] = self.size
+        vars(cover).update(size=self.size, n_covered=self.n_covered)
         return cover
 
     @property
@@ -65,7 +65,7 @@ class TermCover:
         """The size of the covering."""
         return 0 if self.mesh is None else len(self.mesh.points)
 
-    @property
+    @functools.cached_property
     def n_covered(self) -> int:
         """The number of inputs along which the region is not flat."""
         lower, upper = self.region.bounds

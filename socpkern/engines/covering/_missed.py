@@ -7,14 +7,26 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.kernels._basis import Basis
-from socpkern.kernels._compiled_gaussian import compiled, inner_products
+from socpkern.kernels._compiled_gaussian import inner_products, norms
 from socpkern.kernels._functionals import Expansion, chunks
 
+FEW = 300  # functionals whose norm takes less time than leaving some out
 
-def squared_norms(g: Expansion) -> Floats:
-    """Return an upper bound of each ‖g_q‖² that is exact but for rounding."""
-    fast = compiled(g.kernel, g.functionals)
-    return g.norms_from(fast.squares(g.functionals, g.coefficients) if fast else g.squares()) ** 2
+
+def squared_norms(g: Expansion, error: float) -> Floats:
+    """Bound each ‖g_q‖² from above. The norms may be too large by `error`.
+
+    Most of a covering's multipliers are nearly zero, and the triangle inequality bounds those.
+    """
+    if len(g.coefficients) <= FEW:
+        return norms(g) ** 2
+    sizes = np.abs(g.coefficients.T) * g.functionals.norms(g.kernel)
+    largest = sizes.max(axis=0)
+    rising = np.sort(largest)
+    is_kept = largest >= rising[rising[:-1].cumsum().searchsorted(0.5 * error)]
+    kept = is_kept.nonzero()[0]
+    part = Expansion(g.kernel, g.functionals.take(kept), g.coefficients[kept])
+    return np.asarray((norms(part) + sizes @ ~is_kept) ** 2)
 
 
 def missed_by_residuals(basis: Basis, g: Expansion) -> Floats:
@@ -29,14 +41,15 @@ def missed_in_blocks(basis: Basis, g: Expansion, size: int) -> Floats:
     Where the coefficients are noise, its square is that of `missed_by_residuals` over the size.
     """
     total, count = np.zeros(g.coefficients.shape[1]), len(g.coefficients)
-    step = -(-count // size)
+    step, pivots = -(-count // size), basis.pivots.groups
     for first in range(step):
         chosen = np.arange(first, count, step)
         part = Expansion(g.kernel, g.functionals.take(chosen), g.coefficients[chosen])
         inner = sum(
-            inner_products(g.kernel, basis.pivots, part.functionals[rows]) @ part.coefficients[rows]
+            inner_products(g.kernel, pivots, part.functionals[rows].groups)
+            @ part.coefficients[rows]
             for rows in chunks(len(chosen), basis.rank)
         )
         kept = (basis.whiten(np.asarray(inner)) ** 2).sum(axis=1)
-        total += np.sqrt(np.maximum(squared_norms(part) - kept, 0.0))
+        total += np.sqrt(np.maximum(norms(part) ** 2 - kept, 0.0))
     return total
