@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkern._checks import real, weight_array
+from socpkern._checks import positive, real
 from socpkern._errors import DirectionWarning, GapWarning
 from socpkern._threads import serial_blas
 from socpkern._types import Floats
@@ -18,16 +18,21 @@ from socpkern.check._verify import MAX_CELLS, Verification
 from socpkern.estimators._directions import wrong_directions
 from socpkern.estimators._exporting import Exporting
 from socpkern.estimators._inverse import Inverting
+from socpkern.estimators._lazy import by_partition
+from socpkern.estimators._scores import Scoring
+from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import OperatorLike
 from socpkern.kernels.splines._spline import Spline
-from socpkern.model._rows import Target
+from socpkern.model._rows import Rows, Target
 from socpkern.model._shapes import Shape, read_shapes
 from socpkern.model._summary import summarise
 from socpkern.model._terms import term_values
-from socpkern.model._training import read_training
-from socpkern.reading._input import read_like, read_offset, read_target
+from socpkern.model._training import Training, read_training
+from socpkern.reading._input import Labels, read_offset, read_target
+from socpkern.reading._partitions import Partitions, is_partitioned
 
 _DATA = "(X, y), (X, y, sample_weight) or (X, y, sample_weight, offset)"
+BAND = "a confidence band"
 
 
 def offset_column(offset: ArrayLike | None, n_rows: int) -> Floats | None:
@@ -35,7 +40,7 @@ def offset_column(offset: ArrayLike | None, n_rows: int) -> Floats | None:
     return None if offset is None else read_offset(offset, np.ones(n_rows))[:, None]
 
 
-class Estimator(Inverting, Exporting):
+class Estimator(Inverting, Scoring, Exporting):
     """The base of the four estimators."""
 
     def _target(self, y: Any, weights: Floats) -> Target:
@@ -56,7 +61,8 @@ class Estimator(Inverting, Exporting):
         Parameters
         ----------
         X : array, list or data frame of shape (n, d), or (n,) for one input
-            The default model also takes text, categories, dates and missing values.
+            The default model also takes text, categories, dates and missing values. It fits a
+            Dask DataFrame where its partitions are, with Dask Series for the other arguments.
         y : array of shape (n,)
         sample_weight : array of shape (n,), optional
             A row of weight zero is dropped, and its y may be missing.
@@ -91,17 +97,13 @@ class Estimator(Inverting, Exporting):
             )
         with serial_blas():
             kernel = self._given_kernel() or Spline()
-            rows, training = read_training(
-                X,
-                y,
-                sample_weight,
-                offset,
-                self._target,
-                family,
-                shapes,
-                kernel,
-                self.special_values,
-            )
+            needs_memory = None
+            if kernel.is_standardised:
+                needs_memory = f"a fit with {kernel!r}"
+            elif self.cv is not None or groups is not None:
+                needs_memory = "cross-validation"
+            data = X, y, sample_weight, offset
+            rows, training = self._read_training(data, shapes, kernel, None, needs_memory)
             task = self._task(training, family, shapes)
             given = self._choices(task, X, y, groups, rows)
             del rows  # a copy of the data that the fit can do without
@@ -115,20 +117,37 @@ class Estimator(Inverting, Exporting):
         self._adopt(model)
         return self
 
-    def _read(self, X: ArrayLike) -> Floats:
-        units = self._fitted().units
-        return read_like(X, units.labels, units.columns, type(self).__name__)
+    def _read_training(
+        self,
+        data: tuple[Any, Any, Any, Any],
+        shapes: Sequence[Shape],
+        kernel: Kernel,
+        order: Labels | None,
+        needs_memory: str | None,
+    ) -> tuple[Rows | None, Training]:
+        """Read X, y, weights and offset. `needs_memory` names what cannot do with a stream."""
+        how = self._target, self._family(), shapes, kernel, self.special_values, order
+        X, y, weights, offset = data
+        if not is_partitioned(X):
+            return read_training(X, y, weights, offset, *how)
+        from socpkern.model.partitioned._table import read_partitioned
 
+        partitions = Partitions(*data, positive(self.max_memory, "max_memory"))
+        return read_partitioned(partitions, *how, needs_memory, self._seed())
+
+    @by_partition
     def predict(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Floats:
         """Return the prediction at each row of X: (n,), or (n, Q) for quantiles.
 
         An `offset` is added on the link's scale. Without one it is 0, also if the fit had one.
+        A Dask DataFrame gives a lazy Dask array, here and in the other methods that predict.
         """
         model, points = self._fitted(), self._read(X)
         values = model.evaluate(model.operator(0), points, self.extrapolation)
         known = offset_column(offset, len(points))
         return self._columns(model.means(values, points, self.extrapolation, known))
 
+    @by_partition
     def derivative(
         self, X: ArrayLike, order: OperatorLike = 1, *, feature: int | str | None = None
     ) -> Floats:
@@ -147,6 +166,7 @@ class Estimator(Inverting, Exporting):
         operator = model.operator(order, feature)
         return self._columns(model.evaluate(operator, self._read(X), self.extrapolation))
 
+    @by_partition
     def predict_terms(self, X: ArrayLike) -> Floats:
         """Return the contribution of each of `terms_`: (n, terms), or (n, terms, Q).
 
@@ -205,15 +225,14 @@ class Estimator(Inverting, Exporting):
             if data is not None:
                 if not isinstance(data, tuple | list) or len(data) not in (2, 3, 4):
                     raise TypeError(f"data must be {_DATA}")
-                asked = self._family(), model.shapes
                 X, y, weights, offset = (*data, None, None)[:4]
                 if model.has_offset and offset is None:
                     raise ValueError(
                         "the fit had an offset: give data=(X, y, sample_weight, offset)"
                     )
-                known = *asked, model.setting.kernel, self.special_values, model.units.labels
-                training = read_training(X, y, weights, offset, self._target, *known)[1]
-                task = self._task(training, *asked)
+                known = model.shapes, model.setting.kernel, model.units.labels, BAND
+                training = self._read_training((X, y, weights, offset), *known)[1]
+                task = self._task(training, self._family(), model.shapes)
                 check_rows(model, task)
             if task is None:
                 raise ValueError(
@@ -221,8 +240,9 @@ class Estimator(Inverting, Exporting):
                     f"data={_DATA}"
                 )
             how = self.extrapolation, level, bool(simultaneous), self._seed()
-            return band(model, task, points, *how)
+            return band(model, task.in_memory(BAND), points, *how)
 
+    @by_partition
     def error_bound(self, X: ArrayLike, order: OperatorLike = 0) -> Floats:
         """Bound how far a derivative is from that of the best function with these shapes.
 
@@ -232,22 +252,6 @@ class Estimator(Inverting, Exporting):
         model = self._fitted()
         points = model.units.points(model.place(self._read(X), self.extrapolation))
         return model.solution.error_bound(points, model.units.operator(model.operator(order)))
-
-    def _scored(
-        self, X: ArrayLike, sample_weight: ArrayLike | None, offset: ArrayLike | None
-    ) -> tuple[Floats, Floats]:
-        """Return the (n, Q) links with their offset, and weights that add up to 1."""
-        model = self._fitted()
-        if model.has_offset and offset is None:
-            warnings.warn(
-                "the fit had an offset, but score was given none, and takes 0. Inside "
-                "scikit-learn, enable metadata routing and call set_score_request(offset=True).",
-                stacklevel=3,
-            )
-        values = model.evaluate(model.operator(0), self._read(X), self.extrapolation)
-        weights = weight_array(sample_weight, len(values))
-        known = read_offset(0.0 if offset is None else offset, weights)
-        return values + known[:, None], weights / weights.sum()
 
     def verify(
         self, constraints: Sequence[Shape] | Shape | None = None, *, max_cells: int = MAX_CELLS

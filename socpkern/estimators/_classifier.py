@@ -11,6 +11,8 @@ from socpkern._types import Floats
 from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
 from socpkern.estimators._base import Estimator, offset_column
+from socpkern.estimators._lazy import by_partition
+from socpkern.estimators._scores import Tally
 from socpkern.families._family import Family
 from socpkern.families._likelihoods import Binomial
 from socpkern.kernels._base import Kernel
@@ -93,10 +95,7 @@ class ShapeConstrainedClassifier(Estimator):
         target = _read_classes(y, weights)
         if self.class_weight is None:
             return target
-        first, second = self._class_weights(target, weights)
-        factors = first * (1.0 - target.y) + second * target.y
-        y = second * target.y / factors
-        return target._replace(y=y, class_weights=factors, outcome_weights=(first, second))
+        return target.weighted(*self._class_weights(target, weights))
 
     def _class_weights(self, target: Target, weights: Floats) -> list[float]:
         given, classes = self.class_weight, target.classes or ()
@@ -116,12 +115,14 @@ class ShapeConstrainedClassifier(Estimator):
             raise ValueError("a classifier needs two classes")
         return super()._attributes(model) | {"classes_": np.array(model.classes)}
 
+    @by_partition
     def decision_function(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Floats:
         """Return the log-odds of ``classes_[1]``, plus any offset: (n,)."""
         odds = self.derivative(X, 0)
         known = offset_column(offset, len(odds))
         return odds if known is None else odds + known[:, 0]
 
+    @by_partition
     def predict_proba(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Floats:
         """Return the probability of each class: (n, 2). An `offset` is added to the log-odds."""
         model, points = self._fitted(), self._read(X)
@@ -133,27 +134,19 @@ class ShapeConstrainedClassifier(Estimator):
         first = np.where(second == probability(odds), probability(-odds), 1.0 - second)
         return np.hstack([first, second])
 
+    @by_partition
     def predict(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Any:
         """Return the more probable class of each row. An `offset` is added to the log-odds."""
         is_second = self.decision_function(X, offset=offset) > 0.0
         return self.classes_[is_second.astype(np.int64)]
 
-    def score(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        *,
-        offset: ArrayLike | None = None,
-    ) -> float:
-        """Return the share of the rows, or of the trials, that is classed rightly."""
-        odds, weights = self._scored(X, sample_weight, offset)
-        labels, is_second = read_labels(y, weights), odds[:, 0] > 0.0
+    def _tally(self, links: Floats, y: Any, weights: Floats) -> Tally:
+        labels, is_second = read_labels(y, weights), links[:, 0] > 0.0
         if self.classes_.tolist() == [0, 1] and _are_shares(labels):
             right = np.where(is_second, labels.astype(np.float64), 1.0 - labels.astype(np.float64))
         else:
             right = self.classes_[is_second.astype(np.int64)] == labels
-        return float(np.average(right, weights=weights))
+        return Tally(float(np.average(right, weights=weights)))
 
     def set_predict_proba_request(self, **requests: bool | str | None) -> Self:
         """Say whether routing passes `offset` to `predict_proba`, or under what name."""

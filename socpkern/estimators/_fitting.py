@@ -26,6 +26,7 @@ def _first_certified(task: Task, given: UserChoices) -> tuple[Model, str | None]
     for kernel, choice, saving in _candidates(task, given):
         setting = Setting(kernel, choice.lambda_f, choice.smoothing)
         try:
+            task = task.solvable(setting)
             placed = with_turning_points(task, setting)
             stage("fit", 0.95, 4)
             solution, advice, freedom = placed.solve(placed.state(setting))

@@ -3,9 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from socpkern._types import Floats
 from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
@@ -99,21 +96,6 @@ class ShapeConstrainedGLM(Estimator):
         if not (target := read_target(y, weights))[weights > 0.0].any():
             raise ValueError("y is zero in every row, but a log link needs a positive mean")
         return Target(target)
-
-    def score(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        *,
-        offset: ArrayLike | None = None,
-    ) -> float:
-        """Return D², the share of the deviance that the predictions explain."""
-        links, weights = self._scored(X, sample_weight, offset)
-        target, (loss,) = read_target(y, weights), self._family().losses
-        left = weights @ loss(target, links[:, 0])
-        total = weights @ loss(target, loss.centre(target, weights))
-        return float(1.0 - left / total) if np.ptp(target) else float(left <= 1e-12)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

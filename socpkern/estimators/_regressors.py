@@ -11,6 +11,8 @@ from socpkern._types import Floats
 from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
 from socpkern.estimators._base import Estimator
+from socpkern.estimators._lazy import by_partition
+from socpkern.estimators._scores import Tally
 from socpkern.families._family import Family, LeastSquares
 from socpkern.families._quantiles import Quantiles
 from socpkern.kernels._base import Kernel
@@ -101,21 +103,6 @@ class ShapeConstrainedRidge(Estimator):
     def _family(self) -> Family:
         return LeastSquares()
 
-    def score(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        *,
-        offset: ArrayLike | None = None,
-    ) -> float:
-        """Return R², the share of y's variance that the predictions explain."""
-        predictions, weights = self._scored(X, sample_weight, offset)
-        target = read_target(y, weights)
-        error = weights @ (target - predictions[:, 0]) ** 2
-        variance = weights @ (target - weights @ target) ** 2
-        return float(1.0 - error / variance) if np.ptp(target) else float(not error)
-
 
 class JointQuantileRegressor(Estimator):
     """Quantile curves that never cross, and have their shapes at every point of the domain.
@@ -197,20 +184,13 @@ class JointQuantileRegressor(Estimator):
     def _columns(self, values: Floats) -> Floats:
         return values
 
-    def score(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        *,
-        offset: ArrayLike | None = None,
-    ) -> float:
-        """Return minus the pinball loss, averaged over rows and levels, in the units of y."""
-        predictions, weights = self._scored(X, sample_weight, offset)
+    def _tally(self, links: Floats, y: Any, weights: Floats) -> Tally:
         target = read_target(y, weights)
-        curves = zip(self._fitted().quantiles or (), predictions.T, strict=True)
-        return -float(np.mean([weights @ PinballLoss(level)(target, own) for level, own in curves]))
+        curves = zip(self._fitted().quantiles or (), links.T, strict=True)
+        losses = [weights @ PinballLoss(level)(target, own) for level, own in curves]
+        return Tally(-float(np.mean(losses)))
 
+    @by_partition
     def predict_interval(
         self, X: ArrayLike, coverage: float | None = None, *, offset: ArrayLike | None = None
     ) -> Floats:

@@ -22,6 +22,7 @@ from socpkern.model._task import Task
 from socpkern.model._training import Training
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK, Options, is_auto
 from socpkern.problem._penalties import Regularizer
+from socpkern.reading._partitions import computed, is_partitioned
 
 if TYPE_CHECKING:
     from socpkern.tuning._candidates import UserChoices
@@ -125,23 +126,25 @@ class Settings(Parameters):
         switches = bool(self.fit_intercept), self.trend, bool(self.standardize)
         return Task(training, family, shapes, regularizer, *switches, self.domain, options)
 
-    def _choices(self, task: Task, X: Any, y: Any, groups: Any, rows: Rows) -> UserChoices:
-        """Return what the parameters fix, and what they leave open."""
+    def _choices(self, task: Task, X: Any, y: Any, groups: Any, rows: Rows | None) -> UserChoices:
+        """Return what the parameters fix, and what they leave open. A stream has no `rows`."""
         from socpkern.tuning._candidates import (
             UserChoices,  # a saved model starts without the tuning
         )
-        from socpkern.tuning.validation._folds import Folding, read_folds
+        from socpkern.tuning.validation._folds import N_FOLDS, Folding, read_folds
 
         kernel, units, seed = self._given_kernel(), task.plain_units, self._seed()
         is_open = isinstance(self.lambda_f, str) and self.norm_bound is None
-        together = groups
-        if (
-            groups is None
-            and task.training.has_proportions
-            and isinstance(self.cv, Integral | None)
-        ):
-            together = np.arange(len(rows.kept))  # a row's successes stay with its failures
-        folds = read_folds(self.cv, X, y, together, rows, seed)
+        folding = Folding(N_FOLDS, None, self.n_jobs, seed)
+        if rows is not None:
+            together = groups
+            is_plain = groups is None and isinstance(self.cv, Integral | None)
+            if is_plain and task.training.has_proportions:
+                together = np.arange(len(rows.kept))  # a row's successes stay with its failures
+            if is_partitioned(X):
+                together = None if together is None else np.asarray(together)
+                X, y = map(computed, (X, y)) if hasattr(self.cv, "split") else (None, None)
+            folding = Folding(*read_folds(self.cv, X, y, together, rows, seed), self.n_jobs, seed)
         return UserChoices(
             kernel and units.by_index(kernel.for_labels(units.labels)),
             None if is_open else task.regularizer.lambda_f,
@@ -150,7 +153,7 @@ class Settings(Parameters):
             else non_negative(self.smoothing, "smoothing"),
             self.interactions,
             self.extrapolation == "kernel",
-            Folding(*folds, self.n_jobs, seed),
+            folding,
             self.cv is not None or groups is not None,
         )
 

@@ -9,9 +9,11 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from socpkern._types import Floats
 from socpkern.coverings._regions import Box
+from socpkern.estimators._lazy import CodedRows
 from socpkern.estimators._protocol import not_fitted
 from socpkern.estimators._settings import Settings
 from socpkern.families._family import Family
@@ -21,6 +23,7 @@ from socpkern.model._shapes import Shape, read_shapes
 from socpkern.model._terms import intercepts_of, names_of
 from socpkern.model._turning import Turning
 from socpkern.problem._report import Report
+from socpkern.reading._input import read_like
 from socpkern.reading._raw import DATE
 from socpkern.saving._encoding import decode, encode, pack, unpack
 from socpkern.saving._file import check_version, write
@@ -90,6 +93,13 @@ class Stateful(Settings, ABC):
         if not self.__sklearn_is_fitted__():
             raise not_fitted(type(self).__name__)
         return vars(self)["_model"]
+
+    def _read(self, X: ArrayLike | CodedRows) -> Floats:
+        """Return the codes of new inputs."""
+        units = self._fitted().units
+        if isinstance(X, CodedRows):
+            return X.points
+        return read_like(X, units.labels, units.columns, type(self).__name__)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model as JSON, atomically. `socpkern.load` reads it."""

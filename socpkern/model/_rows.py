@@ -9,6 +9,7 @@ import numpy as np
 from socpkern._types import Floats, Mask
 from socpkern.families._links import Link
 from socpkern.problem._samples import Samples, thinned
+from socpkern.reading._input import read_labels, read_target
 
 PREVIEW_ROWS = 2000
 
@@ -22,6 +23,21 @@ class Target(NamedTuple):
     are_proportions: bool = False  # whether y holds shares of as many trials as the weights say
     outcome_weights: tuple[float, float] = (1.0, 1.0)  # the class weights of a 0 and of a 1
 
+    def weighted(self, first: float, second: float) -> Target:
+        """Return the classes with these class weights."""
+        factors = first * (1.0 - self.y) + second * self.y
+        y = second * self.y / factors
+        return self._replace(y=y, class_weights=factors, outcome_weights=(first, second))
+
+    def read_like(self, y: Any, weights: Floats) -> Target:
+        """Read more rows of y, whose classes and class weights are known."""
+        if self.classes is None:
+            return Target(read_target(y, weights))
+        labels = read_labels(y, weights)
+        shares = labels if self.are_proportions else labels == self.classes[1]
+        target = self._replace(y=shares.astype(np.float64))
+        return target if self.class_weights is None else target.weighted(*self.outcome_weights)
+
 
 class Rows(NamedTuple):
     """The rows as they were given."""
@@ -31,6 +47,11 @@ class Rows(NamedTuple):
     weights: Floats
     kept: Mask  # which rows of X they are: those of weight zero are gone
     offset: Floats | None = None
+
+    def as_samples(self) -> Samples:
+        """Return the rows as they are: neither merged, nor sorted, nor with weights of sum 1."""
+        places = np.arange(len(self.y))
+        return Samples(self.points, places, self.y[:, None], self.weights, self.offset)
 
 
 def as_outcomes(samples: Samples) -> Samples:

@@ -24,6 +24,11 @@ from socpkern.problem._samples import Samples
 from socpkern.problem._statement import Statement, state
 from socpkern.solve._outcome import Outcome, solve_with
 
+BEYOND_SPLINES = (
+    "a fit with trend, norm_bound, bias_bound, covering, fit_intercept=False, Integral, "
+    "derivatives above the second, or regions other than boxes"
+)
+
 
 class Setting(NamedTuple):
     """What is chosen when it is "auto"."""
@@ -88,7 +93,10 @@ class Task:
     def _scaled(self, y: Floats) -> UserUnits:
         if not self.standardize or not self.family.link.is_linear:
             return self.plain_units
-        shift, scale = (float(each[0]) for each in moments(y, self.training.samples.weights))
+        if self.training.all_rows is None:
+            shift, scale = (float(each[0]) for each in moments(y, self.training.samples.weights))
+        else:
+            shift, scale = self.training.all_rows.y_moments
         # Centring y would bring an intercept back.
         return replace(self.plain_units, y_shift=shift * self.has_intercept + 0.0, y_scale=scale)
 
@@ -134,8 +142,24 @@ class Task:
             options = replace(options, covering=covering)
         return engine_for(statement, options)
 
+    def in_memory(self, reason: str) -> Task:
+        """Return the task with all its rows as samples, for a purpose that needs them."""
+        if self.training.all_rows is None:
+            return self
+        return replace(self, training=self.training.all_rows.gathered(reason)[1])
+
+    def solvable(self, setting: Setting) -> Task:
+        """Return the task with its rows where the setting's engine can take them."""
+        if self.training.all_rows is None or self.engine(self.state(setting)).takes_streams:
+            return self
+        return self.in_memory(BEYOND_SPLINES)
+
     def solve(self, statement: Statement) -> Outcome:
-        """Return a proven solution."""
+        """Return a proven solution, for all rows."""
+        if self.training.all_rows is not None:
+            units = self.units(statement.space.kernel)
+            stream = self.training.all_rows.stream(units.y_shift, units.y_scale)
+            statement = replace(statement, stream=stream)
         return solve_with(self.engine(statement), statement)
 
 

@@ -11,10 +11,18 @@ from socpkern._checks import distinct_numbers, store
 from socpkern._types import Floats
 from socpkern.kernels._coding import FIRST_PLACE, extra_places
 from socpkern.reading._labels import LevelIndex, label_of
-from socpkern.reading._raw import DATE, DURATION, EMPTY, KINDS, NUMBER, ORDERED, TEXT, RawColumn
+from socpkern.reading._raw import (
+    DATE,
+    EMPTY,
+    KINDS,
+    NUMBER,
+    ORDERED,
+    TEXT,
+    WORDS,
+    RawColumn,
+)
 from socpkern.reading._suspects import check_text, spellings_of, warn, warn_of_twins, warn_of_unseen
 
-_WORDS = {NUMBER: "numbers", DATE: "dates", DURATION: "durations", TEXT: "text", ORDERED: "text"}
 # Doubles that span fewer steps of their own precision than this may not tell the rows apart.
 FEWEST_STEPS = 1_000
 
@@ -54,7 +62,7 @@ class Column:
             return cls(EMPTY)
         if special_values and raw.kind != NUMBER:
             raise TypeError(
-                f"special_values are for numbers, but {raw.name} holds {_WORDS[raw.kind]}"
+                f"special_values are for numbers, but {raw.name} holds {WORDS[raw.kind]}"
             )
         if raw.kind != TEXT:
             _check_digits(raw)
@@ -65,7 +73,7 @@ class Column:
             ordered = tuple(dict.fromkeys(map(label_of, order)))
             warn_of_twins(raw.name, ordered)
             return cls(ORDERED, ordered, has_missing, has_numeric_levels=raw.was_numbers)
-        counts = np.bincount(raw.values[~missing].astype(np.int64), minlength=len(raw.labels))
+        counts = raw.label_counts(raw.label_positions())[:-1]
         check_text(raw, counts)
         used = sorted({raw.labels[i] for i in np.flatnonzero(counts).tolist()})
         if len(used) == 1 and not (used[0].strip() or has_missing):
@@ -114,7 +122,7 @@ class Column:
         found = self.index.matches(label_of(entry))
         return found[0] if len(found) == 1 else None
 
-    def encode(self, raw: RawColumn, takes_days: bool = False) -> Floats:
+    def encode(self, raw: RawColumn, takes_days: bool = False, warns: bool = True) -> Floats:
         """Return the codes of the entries. With `takes_days`, numbers may stand for dates."""
         if self.kind == EMPTY:
             return np.zeros(len(raw.values))
@@ -127,7 +135,7 @@ class Column:
         if missing.all():
             return np.full(len(missing), self.missing_code)
         if self.levels:
-            return self._encode_levels(raw)
+            return self._encode_levels(raw, warns)
         if not (takes_days and raw.kind == NUMBER):
             self._check_kind(raw)
         raw.check_finite()
@@ -140,7 +148,7 @@ class Column:
         return self.index.positions.get(None, np.inf)
 
     def _check_kind(self, raw: RawColumn) -> None:
-        now, then = _WORDS[raw.kind], _WORDS[self.kind]
+        now, then = WORDS[raw.kind], WORDS[self.kind]
         if now != then:
             raise TypeError(f"{raw.name} holds {now}, but in the fit it held {then}")
         if self.has_zone and not raw.has_zone:
@@ -154,13 +162,13 @@ class Column:
                 "taken as UTC. Convert these to the clock of the fit, and drop the zone."
             )
 
-    def _encode_levels(self, raw: RawColumn) -> Floats:
+    def _encode_levels(self, raw: RawColumn, warns: bool) -> Floats:
         if self.index.has_numerals if raw.kind == NUMBER else raw.source.is_category:
             raw = raw.as_text()
         self._check_kind(raw)
         n_labels = len(raw.labels)
-        entries = np.where(np.isnan(raw.values), n_labels, raw.values).astype(np.int64)
-        counts = np.bincount(entries, minlength=n_labels + 1)
+        entries = raw.label_positions()
+        counts = raw.label_counts(entries)
         codes = np.full(n_labels + 1, np.inf)
         codes[n_labels] = self.missing_code
         unseen: dict[str, int] = {}
@@ -183,8 +191,8 @@ class Column:
                 f"{raw.name} holds the unseen level {next(iter(unseen))!r}, which has no place in "
                 f"the order of the fit: {known}"
             )
-        if unseen:
-            warn_of_unseen(raw.name, unseen, len(entries), self._spellings)
+        if unseen and warns:
+            warn_of_unseen(raw.name, unseen, int(counts.sum()), self._spellings)
         return codes[entries]
 
 
@@ -196,7 +204,7 @@ def _check_digits(raw: RawColumn) -> None:
     if highest - lowest < FEWEST_STEPS * step and raw.merges_entries():
         way_out = ", or give the column a category type if they are levels" * (raw.kind == NUMBER)
         raise ValueError(
-            f"{raw.name} holds {_WORDS[raw.kind]} that differ only in digits beyond double "
+            f"{raw.name} holds {WORDS[raw.kind]} that differ only in digits beyond double "
             f"precision: subtract the smallest{way_out}"
         )
 

@@ -28,14 +28,19 @@ def _keys(X: Any) -> list[Any] | None:
     return list(X.columns) if hasattr(X, "columns") else None
 
 
+def labels_of(X: Any) -> Labels | None:
+    """Return the labels of a frame's columns."""
+    keys = _keys(X)
+    return None if keys is None else tuple(own if type(own) is int else str(own) for own in keys)
+
+
 def read_inputs(X: Any) -> tuple[list[RawColumn], Labels | None]:
     """Return the columns of X, and their labels if it has any."""
-    if (keys := _keys(X)) is not None:
-        labels = tuple(each if type(each) is int else str(each) for each in keys)
+    if (labels := labels_of(X)) is not None:
         if len(set(labels)) < len(labels):
             repeated = next(label for label in labels if labels.count(label) > 1)
             raise ValueError(f"X has more than one column named {repeated!r}")
-        pairs = zip(labels, keys, strict=True)
+        pairs = zip(labels, _keys(X) or (), strict=True)
         return [read_column(X[key], f"X column {label!r}") for label, key in pairs], labels
     if library_of(X) != "numpy":  # a series
         if name := name_of(X):
@@ -128,10 +133,14 @@ def _masked(y: Any) -> Any:
 
 
 def encoded(
-    raws: Sequence[RawColumn], columns: Sequence[Column], takes_days: bool = False
+    raws: Sequence[RawColumn],
+    columns: Sequence[Column],
+    takes_days: bool = False,
+    warns: bool = True,
 ) -> Floats:
     """Return the (n, d) codes."""
-    codes = [column.encode(raw, takes_days) for raw, column in zip(raws, columns, strict=True)]
+    pairs = zip(raws, columns, strict=True)
+    codes = [column.encode(raw, takes_days, warns) for raw, column in pairs]
     points = np.empty((len(raws[0].values), len(raws)))
 
     def fill(rows: slice) -> None:
@@ -172,18 +181,23 @@ def _encoded_like(
     columns: Sequence[Column],
     owner: str,
 ) -> Floats:
+    check_labels(given, len(raws), labels, len(columns), owner)
     if labels is not None and given is not None:
-        if set(given) != set(labels):
-            missing = [label for label in labels if label not in given]
-            unknown = [label for label in given if label not in labels]
-            raise ValueError(
-                f"X's columns differ from the fit's: missing {missing}, unknown {unknown}"
-            )
         by_label = dict(zip(given, raws, strict=True))
         raws = [by_label[label] for label in labels]
-    if len(raws) != len(columns):
-        raise ValueError(
-            f"X has {len(raws)} features, but {owner} is expecting {len(columns)} features as "
-            f"input. Reshape your data to (n, {len(columns)})."
-        )
     return encoded(raws, columns, takes_days=given is None)
+
+
+def check_labels(
+    given: Labels | None, n_given: int, labels: Labels | None, n_inputs: int, owner: str
+) -> None:
+    """Raise unless new inputs have the columns of the fit."""
+    if labels is not None and given is not None and set(given) != set(labels):
+        missing = [label for label in labels if label not in given]
+        unknown = [label for label in given if label not in labels]
+        raise ValueError(f"X's columns differ from the fit's: missing {missing}, unknown {unknown}")
+    if n_given != n_inputs:
+        raise ValueError(
+            f"X has {n_given} features, but {owner} is expecting {n_inputs} features as "
+            f"input. Reshape your data to (n, {n_inputs})."
+        )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,23 @@ NUMBER, DATE, DURATION, TEXT = "number", "date", "duration", "text"
 ORDERED = "ordered"  # levels in a declared order
 EMPTY = "empty"  # no value in any row of the fit
 KINDS = NUMBER, DATE, DURATION, TEXT, ORDERED, EMPTY
+WORDS = {NUMBER: "numbers", DATE: "dates", DURATION: "durations", TEXT: "text", ORDERED: "text"}
+
+
+class Origins(NamedTuple):
+    """For entries that stand for a partitioned column: how many rows each does, and the first."""
+
+    counts: Indices
+    partitions: Indices
+    rows: Indices
+
+    def take(self, entries: Indices | slice) -> Origins:
+        """Return those of some entries."""
+        return Origins(*(own[entries] for own in self))
+
+    def joined(self, other: Origins) -> Origins:
+        """Return these, and then the others."""
+        return Origins(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,21 +51,34 @@ class RawColumn:
     has_zone: bool = False  # whether dates came with a time zone
     was_numbers: bool = False  # whether `as_text` made the labels of numbers
     rows: Indices | None = None  # which rows of the source the values are; None for all
+    origins: Origins | None = None  # if the source is only a digest of the column
 
     def take(self, rows: Indices) -> RawColumn:
         """Return some rows of the whole column."""
         return replace(self, values=self.values[rows], rows=rows)
 
-    def first_row(self, where: Mask) -> int:
-        """Return the row of X in which a condition first holds."""
-        return int(where.argmax() if self.rows is None else self.rows[where.argmax()])
+    def first_row(self, where: Mask) -> str:
+        """Name the row of X in which a condition first holds."""
+        first = where.argmax()
+        if self.origins is not None:
+            return f"{self.origins.rows[first]} of partition {self.origins.partitions[first]}"
+        return str(first if self.rows is None else self.rows[first])
+
+    def label_positions(self) -> Indices:
+        """Return each entry's place among the labels of text. A missing value comes after them."""
+        return np.where(np.isnan(self.values), len(self.labels), self.values).astype(np.int64)
+
+    def label_counts(self, positions: Indices) -> Indices:
+        """Return the rows of X at each of those places."""
+        counts = None if self.origins is None else self.origins.counts
+        return np.bincount(positions, counts, len(self.labels) + 1).astype(np.int64)
 
     def as_text(self) -> RawColumn:
         """Return the entries as labels. They are read anew, since doubles may have lost digits."""
         if self.kind == TEXT:
             return self
         text = _text(self.name, self.source, _factorise(self.source, self.name))
-        text = replace(text, was_numbers=self.kind == NUMBER)
+        text = replace(text, was_numbers=self.kind == NUMBER, origins=self.origins)
         return text if self.rows is None else text.take(self.rows)
 
     def check_finite(self) -> None:

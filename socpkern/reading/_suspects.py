@@ -88,6 +88,8 @@ def _check_meaning(raw: RawColumn, counts: Indices) -> None:
         if 2 * counts[like].sum() > counts[list(words)].sum():
             unlike = sorted(set(common) - set(like))
             shown = " and ".join(repr(raw.labels[i]) for i in like[:1] + unlike[:1])
+            if unlike and raw.origins is not None:
+                shown += f" (row {raw.first_row(raw.values == unlike[0])})"
             raise TypeError(
                 f"{raw.name} holds text that is mostly {what}, such as {shown}: {remedy}. "
                 + _WAY_OUT

@@ -129,6 +129,7 @@ class Defaults:
         scored = left_out.checked(model.scored)
         grids = [self._grid(scored, model, scale)]
         is_free = self.kernel is None and self.most_pairs is None and not self.structure.unpaired
+        is_free = is_free and task.training.all_rows is None  # a Gaussian needs them in memory
         if has_splines and is_free and self.is_plain and 1 < self.n_inputs <= GAUSSIAN.most_inputs:
             full = with_equations(self._gaussian(GAUSSIAN.rival_points), equations)(
                 model.working, True
@@ -143,7 +144,8 @@ class Defaults:
         """Turn the ridges of a working regression, on y over this scale, into values of λ_f."""
         family, training = self.task.family, self.task.training
         most = PENALTIES.most * (1.0 if family.link.is_linear else max(model.penalty, 1.0))
-        information = self.rows.information  # the prior stays, and the noise falls with the rows
+        # The prior stays, and the noise falls with the rows.
+        information = self.rows.information * training.information
         smoothing = model.width * scale * information ** (1 / 3)
         if not np.ptp(training.samples.target(0), axis=0).any():
             most, smoothing = PENALTIES.for_constant, 0.0

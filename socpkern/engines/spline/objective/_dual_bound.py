@@ -87,14 +87,16 @@ def _balanced(
 
     Slopes may be bounded. So they are shifted too far and clipped, and go a share of the way there.
     """
+    rows, shifts = objective.rows, surplus / np.maximum(masses, TINY)
+    if not losses[0].is_robust:  # no slope is clipped
+        return rows.hold(partial(_subtract, losses, shifts), slopes, curvatures)
     for reach in DUAL.reaches:
-        formula = partial(_shift, losses, reach * surplus / np.maximum(masses, TINY))
-        differences = objective.rows.hold(formula, slopes, curvatures)
-        (removed,) = objective.rows.total(_weighted, differences)
+        differences = rows.hold(partial(_shift, losses, reach * shifts), slopes, curvatures)
+        (removed,) = rows.total(_weighted, differences)
         if (np.abs(removed) >= np.abs(surplus)).all():
             break
     shares = np.minimum(np.abs(surplus) / np.maximum(np.abs(removed), TINY), 1.0)
-    return objective.rows.hold(partial(_subtract, losses, shares), slopes, differences)
+    return rows.hold(partial(_subtract, losses, shares), slopes, differences)
 
 
 def _attainable(losses: Sequence[SmoothLoss], slab: DataSlab, slopes: Floats) -> Floats:

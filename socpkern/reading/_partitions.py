@@ -1,0 +1,208 @@
+"""A Dask DataFrame with its y, weights and offset, and passes over their partitions.
+
+Dask is imported late: whoever passes one of its collections has it.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import numbers
+import pickle
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from socpkern._checks import finite_array, weight_array
+from socpkern._threads import serial_blas
+from socpkern._types import Floats
+
+Result = TypeVar("Result")
+
+FAN_IN = 8  # results that one task combines, so that neither a worker nor the client holds many
+NAMES = "X", "y", "sample_weight", "offset"
+
+
+class Partition(NamedTuple):
+    """One partition, in memory. A pass that does not read X has None for it."""
+
+    number: int
+    n_rows: int
+    X: Any
+    y: Any
+    sample_weight: Any
+    offset: Any
+
+    def weights(self) -> Floats | None:
+        """Return the rows' weights, unless all are zero."""
+        given = self.sample_weight
+        if given is not None and not finite_array(given, "sample_weight").any():
+            return None
+        return weight_array(given, self.n_rows)
+
+
+class _MisalignedError(ValueError):
+    """The same partition of two collections has different lengths."""
+
+
+def is_partitioned(value: Any) -> bool:
+    """Say whether a value is a DataFrame or a Series of Dask."""
+    return hasattr(value, "__dask_graph__") and hasattr(value, "map_partitions")
+
+
+def computed(value: Any) -> Any:
+    """Return a collection of Dask's in memory, and any other value as it is."""
+    return value.compute() if hasattr(value, "__dask_graph__") else value
+
+
+def check_room(n_entries: float, max_memory: float, reason: str, remedy: str) -> None:
+    """Refuse to gather so many numbers if they exceed `max_memory`."""
+    if (needed := 8.0 * n_entries) > max_memory:
+        raise ValueError(
+            f"{reason} in memory. That takes about {needed:.2g} bytes, above "
+            f"max_memory={max_memory:.2g}: {remedy}"
+        )
+
+
+class Partitions:
+    """Each pass computes the partitions anew, on Dask's present scheduler.
+
+    A vector that is not partitioned as X is gets gathered, and cut to match.
+    """
+
+    def __init__(self, X: Any, y: Any, weights: Any, offset: Any, max_memory: float) -> None:
+        self.X, self.vectors, self.max_memory = X, [y, weights, offset], max_memory
+        # The arguments that come from Dask by their position, and all others for each partition.
+        self._lazy: dict[int, Any] = {0: X}
+        self._cut: dict[int, Sequence[Any]] = {}
+        self._graphs: dict[bool, tuple[dict[Any, Any], list[Any]]] = {}
+        for place, vector in enumerate(self.vectors, 1):
+            if is_partitioned(vector) and vector.npartitions == X.npartitions:
+                self._lazy[place] = vector
+            else:
+                self._cut[place] = self._cut_like_inputs(vector, NAMES[place])
+
+    def reduce(
+        self,
+        visit: Callable[[Partition], Result | None],
+        combine: Callable[[Result, Result], Result],
+        reads_inputs: bool = True,
+    ) -> Result | None:
+        """Combine what a visit returns for each partition with rows, always in the same order."""
+        from dask.base import get_scheduler
+
+        graph, keys = self._tasks(visit, reads_inputs)
+        name, counter = f"socpkern-combine-{uuid.uuid4().hex}", itertools.count()
+        while len(keys) > 1:
+            groups = [keys[top : top + FAN_IN] for top in range(0, len(keys), FAN_IN)]
+            keys = [(name, next(counter)) for _ in groups]
+            for key, group in zip(keys, groups, strict=True):
+                graph[key] = functools.partial(_combine, combine), *group
+        try:
+            return get_scheduler(collections=[self.X])(graph, keys)[0]
+        except _MisalignedError:
+            self._realign()
+            return self.reduce(visit, combine, reads_inputs)
+
+    def map(self, visit: Callable[[Partition], Any], like: Any) -> Any:
+        """Return what a visit gives for each row, as a lazy array. `like` is one without rows."""
+        from dask.array import Array
+
+        graph, keys = self._tasks(visit, True)
+        name, zeros = f"socpkern-rows-{uuid.uuid4().hex}", (0,) * (like.ndim - 1)
+        for i, key in enumerate(keys):
+            graph[name, i, *zeros] = functools.partial(_or_else, like), key
+        chunks = (np.nan,) * len(keys), *((size,) for size in like.shape[1:])
+        return Array(graph, name, chunks, meta=like)
+
+    def _tasks(self, visit: Callable[..., Any], reads_inputs: bool) -> tuple[dict[Any, Any], Any]:
+        """Return a graph that visits each partition, and the keys of its results."""
+        import cloudpickle
+
+        lazy = self._lazy
+        if not reads_inputs and len(lazy) > 1:
+            lazy = {place: own for place, own in lazy.items() if place}
+        if (0 in lazy) not in self._graphs:
+            self._graphs[0 in lazy] = _graph_of(list(lazy.values()))
+        source, bundles = self._graphs[0 in lazy]
+        # The visit travels once to each worker, and each task has its own copy.
+        name = f"socpkern-pass-{uuid.uuid4().hex}"
+        graph = source | {name: (functools.partial(bytes, cloudpickle.dumps(visit)),)}
+        for i, bundle in enumerate(bundles):
+            given = {place: own[i] for place, own in self._cut.items()}
+            graph[name, i] = functools.partial(_visit, i, tuple(lazy), given), name, bundle
+        return graph, [(name, i) for i in range(len(bundles))]
+
+    @functools.cached_property
+    def _ends(self) -> list[int]:
+        """Where each partition of X ends, after a 0."""
+        lengths = [0] * self.X.npartitions
+        alone = Partitions(self.X, None, None, None, self.max_memory)
+        for number, n_rows in alone.reduce(_length, list.__add__) or ():
+            lengths[number] = n_rows
+        return [0, *itertools.accumulate(lengths)]
+
+    def _cut_like_inputs(self, vector: Any, name: str) -> Sequence[Any]:
+        if vector is None or isinstance(vector, numbers.Real):
+            return [vector] * self.X.npartitions
+        if hasattr(vector, "__dask_graph__"):
+            reason = f"{name} is not a Dask Series in X's partitions, so it must be"
+            check_room(self._ends[-1], self.max_memory, reason, "take both from one DataFrame")
+        entries = np.asanyarray(computed(vector))
+        if not entries.ndim or len(entries) != self._ends[-1]:
+            raise ValueError(f"X has {self._ends[-1]} rows, but {name} has shape {entries.shape}")
+        return [entries[start:stop] for start, stop in itertools.pairwise(self._ends)]
+
+    def _realign(self) -> None:
+        for place in [own for own in self._lazy if own]:
+            self._cut[place] = self._cut_like_inputs(self._lazy[place], NAMES[place])
+        self._lazy, self._graphs = {0: self.X}, {}
+
+
+def _graph_of(collections: Sequence[Any]) -> tuple[dict[Any, Any], list[Any]]:
+    """Return a graph that gives each partition of all collections together, and those keys.
+
+    They make one expression, so that what they share, such as a shuffle, runs once and leaves
+    their rows in one order. `simplify` spares unused columns. A full optimisation would also join
+    partitions, whose numbers would then not be the user's.
+    """
+    first, *others = collections
+    bundles = first.map_partitions(_bundle, *others, meta=(None, float), enforce_metadata=False)
+    delayed = bundles.simplify().to_delayed(optimize_graph=False)
+    return dict(delayed[0].__dask_graph__()), [own.key for own in delayed]
+
+
+def _bundle(*members: Any) -> tuple[Any, ...]:
+    return members
+
+
+def _visit(
+    number: int, places: Sequence[int], given: dict[int, Any], visit: bytes, members: Sequence[Any]
+) -> Any:
+    if len(set(map(len, members))) > 1:
+        lengths = (f"{NAMES[i]} has {len(own)}" for i, own in zip(places, members, strict=True))
+        raise _MisalignedError(f"in partition {number}, {' and '.join(lengths)} rows")
+    if not (n_rows := len(members[0])):
+        return None
+    found = given | dict(zip(places, members, strict=True))
+    try:
+        with serial_blas():
+            return pickle.loads(visit)(Partition(number, n_rows, *map(found.get, range(4))))
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"in partition {number}, {error}") from error
+
+
+def _combine(combine: Callable[[Any, Any], Any], *results: Any) -> Any:
+    known = [own for own in results if own is not None]
+    return functools.reduce(combine, known) if known else None
+
+
+def _or_else(default: Any, result: Any) -> Any:
+    return default if result is None else result
+
+
+def _length(partition: Partition) -> list[tuple[int, int]]:
+    return [(partition.number, partition.n_rows)]
