@@ -88,7 +88,7 @@ def squared_norm(model):
         loadings = functools.reduce(np.kron, term.loadings)
         places = np.ravel_multi_index(term.picks, [own.shape[1] for own in term.loadings])
         raw = block.reshape(len(loadings), -1)
-        total += np.sum(np.linalg.lstsq(term.scale * loadings[:, places], raw, rcond=None)[0] ** 2)
+        total += np.sum(np.linalg.lstsq(term.scale * loadings[:, places], raw, rcond=1e-10)[0] ** 2)
     return total
 
 
