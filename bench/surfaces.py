@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 import socpkern as sk
-from bench.cases import MissingData, shared_file, synthetic
+from bench.cases import MissingData, shared_file, standardized, synthetic
 from bench.real_data import TABLES
 
 
@@ -94,18 +94,35 @@ def reach():
         ]
 
 
+def many_rows(count):
+    """Four inputs that are correlated like ccpp's, with uniform or with normal tails."""
+    correlations = [[1, 0.84, -0.5, -0.54], [0, 1, -0.41, -0.31], [0, 0, 1, 0.1], [0, 0, 0, 1]]
+    root = np.linalg.cholesky(np.transpose(correlations))  # which reads the lower triangle
+    for tails in ("uniform", "normal"):
+        rng = np.random.default_rng(0)
+        X = getattr(rng, tails)(-1.0, 1.0, (count, 4)) @ root.T
+        a, b, c, d = standardized(X).T
+        y = 0.2 * np.sin(1.5 * a) - a - 0.3 * np.tanh(b) + 0.05 * c + (0.05 * a - 0.1) * d
+        y += 0.25 * rng.standard_normal(count)
+        model = CCPP._replace(shape=sk.Decreasing([0, 1])).estimator()
+        yield [tails, count, *measure(model, X, y)]
+
+
 def main():
     from bench.timing import print_table
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", default=list(SURFACES), choices=list(SURFACES))
     parser.add_argument("--reach", action="store_true", help="simulated data in up to 8 inputs")
+    parser.add_argument("--rows", type=int, help="so many simulated rows in four inputs")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sk.GapWarning)
     warm_up = sk.ShapeConstrainedRidge([sk.Increasing()], kernel=sk.Gaussian(1.0), lambda_f=1e-3)
     warm_up.fit(*synthetic(50))
     if arguments.reach:
         print_table(["inputs", "bandwidths a side", *HEADER], reach())
+    elif arguments.rows:
+        print_table(["tails", "rows", *HEADER], many_rows(arguments.rows))
     else:
         print_table(["case", "inputs", "bandwidth", *HEADER], tables(arguments.cases))
 
