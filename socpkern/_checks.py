@@ -81,7 +81,10 @@ def per_input(value: Any, name: str, n_inputs: int) -> Floats:
 
 def real(value: Any, name: str) -> float:
     """Return a finite number."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    # The abstract class is slow to ask, and most numbers are plain.
+    if type(value) is not float and (
+        isinstance(value, bool) or not isinstance(value, numbers.Real)
+    ):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, got {value!r}")
@@ -104,7 +107,9 @@ def non_negative(value: Any, name: str) -> float:
 
 def whole(value: Any, name: str, least: int) -> int:
     """Return an integer that is at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if type(value) is not int and (
+        isinstance(value, bool) or not isinstance(value, numbers.Integral)
+    ):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value!r}")

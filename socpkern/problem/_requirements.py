@@ -299,6 +299,9 @@ class Space:
 
 
 def _row(value: ArrayLike, size: int, name: str) -> Floats:
+    is_plain = type(value) is np.ndarray and value.shape == (size,) and value.dtype == np.float64
+    if is_plain and math.isfinite(sum((row := np.asarray(value)).tolist())):  # as from an estimator
+        return row
     row = finite_array(value, name)
     row = row if row.ndim else row[None]
     if row.shape != (size,):
