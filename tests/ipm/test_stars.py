@@ -7,7 +7,7 @@ import pytest
 from socpkern.ipm._iteration import Units
 from socpkern.ipm.stars._program import StarMethod, StarPlan, StarSystem, make_arm
 
-ENDS, WIDTH = np.array([7, 13, 21]), 6  # each stage but the second starts with diagonal variables
+ENDS, WIDTH = np.array([7, 13, 21]), 6  # each stage but the second ends with diagonal variables
 
 
 def random_star(rng, stage):
@@ -35,7 +35,8 @@ def written_out(plan, x):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_stars_agree_with_cvxpy(seed):
+def test_stars_agree_with_cvxpy(seed, monkeypatch):
+    monkeypatch.setattr("socpkern.ipm.stars._program.PANEL", 2 + seed)
     rng = np.random.default_rng(seed)
     plans = [random_star(rng, stage) for stage in (0, 1, 0, 1)]
     system = StarSystem(plans, ENDS, WIDTH)
@@ -49,7 +50,8 @@ def test_stars_agree_with_cvxpy(seed):
     x = cp.Variable(21)
     rows = cp.hstack([row for plan in plans for row in written_out(plan, x)])
     squares = [
-        cp.sum_squares(own @ x[end - WIDTH : end]) for own, end in zip(roots, ENDS, strict=True)
+        cp.sum_squares(own @ x[start : start + WIDTH])
+        for own, start in zip(roots, [0, *ENDS[:-1]], strict=True)
     ]
     objective = 0.5 * (sum(squares) + system.diagonal @ cp.square(x)) + q[:21] @ x
     expected = cp.Problem(cp.Minimize(objective), [rows >= system.bounds]).solve(cp.CLARABEL)
@@ -57,3 +59,22 @@ def test_stars_agree_with_cvxpy(seed):
     assert result.objective == pytest.approx(expected, abs=1e-5)
     assert result.x[:21] == pytest.approx(x.value, abs=1e-3)
     assert system.slacks(result.x).min() >= 0.0
+
+
+def test_stars_between_like_places_leave_a_band():
+    """Each variable of one stage is to exceed its like in the other, as in non-crossing."""
+    width, rng = 200, np.random.default_rng(0)
+    signs = np.array([[-1.0, 1.0]])
+    plans = [StarPlan(np.ones((1, 1)), (), np.array([[i, width + i]]), signs) for i in range(width)]
+    system = StarSystem(plans, np.array([width, 2 * width]), width)
+    assert system.matrix.envelope.n_values < 0.85 * 3 * width**2
+    roots = rng.normal(size=(2, 3 * width, width)) / width**0.5
+    system.blocks[:] = roots.swapaxes(1, 2) @ roots
+    q, start = rng.normal(size=2 * width), (np.zeros(2 * width), *np.ones((2, width)))
+    result = StarMethod(system, q, 0.0, Units(), start, lambda _: 1e-7, np.linalg.norm).run()
+
+    # The optimality conditions, written out.
+    x, z = result.x.reshape(2, width), result.z
+    gradient = np.einsum("qij,qj->qi", system.blocks, x) + q.reshape(2, width)
+    assert gradient == pytest.approx(np.array([-z, z]), abs=1e-6)
+    assert (x[1] - x[0]).min() >= 0.0 and z.min() >= 0.0 and z @ (x[1] - x[0]) <= 2e-7

@@ -1,9 +1,9 @@
 """An operator on a box, as a sum of small tables over the states of the inputs.
 
-A state is a Bernstein coefficient of a stretch, a level, a special value or a missing value.
-At any point, the function is an average of its values at the states.
-So the least sum over the states bounds it from below. The
-pairs join inputs into trees, on which that least sum is found exactly, from the leaves inwards.
+A state is a Bernstein coefficient of a stretch, a level, a special value or a missing value. At
+any point, the function is an average of its values at the states. So the least sum over the states
+bounds it from below. The pairs join inputs into trees, on which that least sum is found exactly,
+from the leaves inwards.
 """
 
 from __future__ import annotations
@@ -70,9 +70,13 @@ class Forest:
         for _, parent, child in self.edges:
             self.trees[child] = self.trees[parent]
 
-    def _precedence(self, j: int) -> tuple[int, bool]:
-        """Order the inputs as roots: a differentiated one first, and many levels last."""
-        return -max(self.orders[j]), not getattr(self.table.factor(j), "is_centred", True)
+    def _precedence(self, j: int) -> tuple[int, bool, int]:
+        """Order the inputs as roots: a differentiated one first, and many levels last.
+
+        Then comes one with many pairs, as any other node with children costs a variable per state.
+        """
+        has_many_levels = not getattr(self.table.factor(j), "is_centred", True)
+        return -max(self.orders[j]), has_many_levels, -sum(j in own for own in self.table.groups)
 
     def _grow(self) -> None:
         unused, reached = [i for i, link in enumerate(self.links) if len(link.nodes) == 2], set()

@@ -10,15 +10,17 @@ import numpy as np
 from socpkern._types import Floats, Indices
 from socpkern.ipm import _plain
 from socpkern.ipm._cones import make_cones
-from socpkern.ipm._envelope import make_envelope
+from socpkern.ipm._envelope import Envelope, make_envelope
 from socpkern.ipm._iteration import INACCURATE, IterateErrors, Units
 from socpkern.ipm._plain import CompiledMethod
 from socpkern.ipm._reduction import Reduced
 from socpkern.ipm._result import SolverSettings
+from socpkern.ipm.stars._correctors import Change, corrected_step
 from socpkern.ipm.stars._matrix import StarMatrix, factorise_stars, star_curvature, substitute_stars
 from socpkern.ipm.stars._rows import Arm, Star, Stars, star_adjoint, star_forward
 
-LAST_GAP = 0.3  # of the gap that will do: what the last steps aim at
+LAST_GAP = 0.5  # of the gap that will do: what the last steps aim at
+PANEL = 48  # variables: narrower panels follow the envelope more closely, but multiply less fast
 
 
 def make_arm(left: Floats, right: Floats, left_picks: Indices, right_picks: Indices) -> Arm:
@@ -41,13 +43,14 @@ class StarPlan(NamedTuple):
 class StarSystem:
     """The rows ≥ `bounds`, with P = `diagonal` + `blocks`. The caller fills in these three.
 
-    The shared variables come in stages, which end at `ends`. The last `width` of each have a dense
-    block in P. The cost is linear in the number of stages if each star joins only neighbours.
+    The shared variables come in stages, which end at `ends`. The first `width` of each have a
+    dense block in P. The cost is linear in the number of stages if each star joins only neighbours,
+    and it halves if each joins variables that have about the same places in their stages.
     """
 
     def __init__(self, plans: Sequence[StarPlan], ends: Indices, width: int) -> None:
         self.stars: list[Star] = []
-        n_shared, reach = int(ends[-1]), ends.copy()
+        n_shared, starts = int(ends[-1]), np.append(0, ends[:-1])
         row, floor = 0, n_shared
         for top, arms, sources, mixing in plans:
             (height, n_top), (count, fan) = top.shape, sources.shape
@@ -56,18 +59,15 @@ class StarSystem:
             self.stars.append(Star(*sizes, np.ascontiguousarray(top), arms, sources, mixing, *kept))
             row += height * (1 + sum(arm.length for arm in arms))
             floor += height * len(arms)
-            first, last = np.searchsorted(ends, [sources.min(), sources.max()], side="right")
-            reach[first] = max(reach[first], ends[last])
         self.bounds, self.diagonal = np.zeros(row), np.zeros(n_shared)
         self.blocks = np.zeros((len(ends), width, width))
-        reach = np.append(np.maximum.accumulate(reach), n_shared)
-        envelope = make_envelope(np.array([0, *ends, n_shared]), reach)
+        envelope = _envelope(plans, starts, ends)
         most, room = max(star.count for star in self.stars), max(map(_room, self.stars))
         self.rows = Stars(len(plans), tuple(self.stars), np.empty(most), np.empty(room))
         counts = floor, len(ends), width
         work = np.empty(most * most), self.rows.work
         self.matrix = StarMatrix(
-            self.rows, envelope, *counts, ends - width, self.blocks, self.diagonal, *work
+            self.rows, envelope, *counts, starts, self.blocks, self.diagonal, *work
         )
         self.reduced = Reduced(
             n_core=floor,
@@ -98,6 +98,21 @@ class StarSystem:
         return -values - self.bounds
 
 
+def _envelope(plans: Sequence[StarPlan], starts: Indices, ends: Indices) -> Envelope:
+    """Cut the stages into panels, each of which ends at the last variable that it is joined to."""
+    size, reach = int(ends[-1]), ends.repeat(ends - starts)
+    for plan in plans:
+        first = plan.sources.min()
+        reach[first] = max(reach[first], plan.sources.max() + 1)
+    reach = np.maximum.accumulate(reach)
+    cuts = [
+        [*range(start + PANEL, end, PANEL), end] if reach[start] < reach[end - 1] else [end]
+        for start, end in zip(starts, ends, strict=True)
+    ]
+    bounds = np.concatenate([[0], *cuts, [size]])
+    return make_envelope(bounds, reach[bounds[1:] - 1])
+
+
 def _room(star: Star) -> int:
     """Return the work space that a star needs."""
     arms = (max((1 + arm.n_left**2) * arm.length, star.height * arm.n_right) for arm in star.arms)
@@ -125,6 +140,10 @@ class StarMethod(CompiledMethod):
             system.reduced, q, constant, units, SolverSettings(INACCURATE, INACCURATE), start
         )
         self.tolerance, self.dual_cost = tolerance, dual_cost
+        self._change = Change(np.empty(len(q)), np.empty(len(system.bounds)), np.zeros(len(q)))
+
+    def _steps(self) -> tuple[int, float]:
+        return 1, corrected_step(self.state, self._change)
 
     def _errors(self) -> IterateErrors:
         """Scale each error so that it reaches the settings' tolerance when it will do."""

@@ -22,7 +22,7 @@ class Starts:
 
     cold_room: float = 0.1  # each row's slack, beside the worst violation
     smallest: float = 1e-3  # in natural units: no violation or gap counts as less in a cold start
-    warm_room: float = 0.3  # the share of the expected gap that the old multipliers' slacks get
+    warm_room: float = 3.0  # times the expected gap: what the old multipliers' slacks get
     # The elastic variables' curvature, in natural units. A shape that touches is then missed by
     # about its inverse, and the matrix keeps half of its digits.
     stiffness: float = 1e7
@@ -63,7 +63,7 @@ class InteriorSolver:
         for group in layout.groups:
             group.write_bounds(system.bounds, shapes.margins(group.rows))
             system.diagonal[group.free[:, 0]] = STARTS.stiffness * units.dual / units.primal
-        system.blocks[:] = metric.matrices
+        system.blocks[:] = metric.matrices.take(layout.order, axis=1).take(layout.order, axis=2)
         q = np.zeros(system.reduced.n_core)
         q[layout.features] = -metric.times(target)
         constant = -0.5 * float(np.vdot(q[layout.features], target))

@@ -61,6 +61,17 @@ class GroupLayout:
         """Return the number of a star's states."""
         return 1 if centre == SUM else len(self.rows.nodes[centre].places)
 
+    def columns(self) -> Iterator[Indices]:
+        """Yield the features, star by star."""
+        nodes = self.rows.nodes
+        for centre, edges in self.arms.items():
+            if centre != SUM:
+                yield nodes[centre].columns
+            for edge in (self.rows.edges[index] for index in edges):
+                yield edge.columns
+                if edge.child not in self.arms:
+                    yield nodes[edge.child].columns
+
     def _norms(self) -> dict[int, Floats]:
         """Return the typical norm of the rows through each state of each centre."""
         squares = [(node.forms**2).sum(axis=1) for node in self.rows.nodes]
@@ -75,10 +86,10 @@ class GroupLayout:
             for centre in self.arms
         }
 
-    def plans(self, ends: Indices, width: int) -> Iterator[StarPlan]:
+    def plans(self, features: Indices) -> Iterator[StarPlan]:
         """Yield the stars, centre by centre and then member by member."""
-        rows, starts = self.rows, ends - width
-        self.free += np.append(0, ends[:-1])[self.stage][:, None]
+        rows, width = self.rows, features.shape[1]
+        self.free += features.max(axis=1)[self.stage][:, None] + 1
         is_used = (rows.W != 0.0) | (rows.U != 0.0)
         fan = max(int(is_used.sum(axis=1).max()), 1)
         curves = np.argsort(~is_used, axis=1, kind="stable")[:, :fan]
@@ -86,7 +97,7 @@ class GroupLayout:
         curves = np.where(is_real, curves, curves[:, :1])
 
         def mixed(weights: Floats, columns: Indices) -> _Variables:
-            sources = starts[curves][:, None, :] + columns[:, None]
+            sources = features[curves[:, None, :], columns[:, None]]
             mixing = np.take_along_axis(weights, curves, axis=1) * is_real
             return _Variables(sources, mixing[:, None, :].repeat(len(columns), axis=1))
 
@@ -193,15 +204,20 @@ def _arm(edge: EdgeForms, forms: Floats) -> Arm:
 
 
 class Layout:
-    """All groups' stars as one program. Each curve's stage has its free variables, then its x."""
+    """All groups' stars as one program. Each curve's stage has its x, then its free variables."""
 
     def __init__(self, groups: list[GroupRows], n_curves: int, width: int) -> None:
         self.rows, counts = groups, np.zeros(n_curves, dtype=np.int64)
         self.groups = [GroupLayout(rows, counts) for rows in groups]
         ends = (counts + width).cumsum()
+        # Stars that join curves leave the matrix a band, if each has its features side by side.
+        joining = (own for own in self.groups if np.count_nonzero(own.rows.W, axis=1).max() > 1)
+        listed = np.concatenate([*(c for own in joining for c in own.columns()), np.arange(width)])
+        #: The features, in the order that they have in a stage.
+        self.order = listed[np.sort(np.unique(listed, return_index=True)[1])]
         #: Where each curve's x is among the variables: (Q, width).
-        self.features = (ends - width)[:, None] + np.arange(width)
-        plans = [plan for group in self.groups for plan in group.plans(ends, width)]
+        self.features = (ends - counts - width)[:, None] + np.argsort(self.order)
+        plans = [plan for group in self.groups for plan in group.plans(self.features)]
         self.system = StarSystem(plans, ends, width)
         stars = iter(self.system.stars)
         for group in self.groups:
@@ -211,12 +227,13 @@ class Layout:
                 n_floors, count = first.height * first.n_arms, len(group.free)
                 rows = slice(first.row, first.row + count * n_rows)
                 group.spans[centre] = rows, slice(first.floor, first.floor + count * n_floors)
-        # An arm's rows at one state have one share of the gap together, as their floor's top has.
+        # With a whole share of the gap each, an arm's rows would outweigh their floor's top. With
+        # one share together, each would lie too near its boundary. This is midway.
         share = self.system.reduced.cones.share
         for group in self.groups:
             for centre in group.arms:
                 for own in group.views(share, centre)[1]:
-                    own /= own.shape[2]
+                    own /= np.sqrt(own.shape[2])
         share /= share.mean()
 
     def lifted(self, y: Floats, room: float) -> Floats:
