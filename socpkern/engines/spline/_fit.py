@@ -122,6 +122,8 @@ class SplineSearch:
     def tighten(self, similar: Descent | None = None) -> Descent:
         """Minimise under rows that imply the shapes. `similar` is a fit under other shapes."""
         steps, self.shapes.touching = self.newton.steps, set()
+        if not self.solver.may_refine:  # a fit that will not be proven needs no margins
+            self.shapes.touching = {name for rows in self.shapes.rows for name in rows.names}
         self.x = self._resumed(similar) if similar else self.solver.start(self.x)
         descent = self._descend(self.x, similar.duals if similar else None)
         self.x, self.iterations = descent.x, self.newton.steps - steps
@@ -130,14 +132,15 @@ class SplineSearch:
 
     def _resumed(self, similar: Descent) -> Floats:
         """Return a point that meets the shapes. A fit's last model gives one without a Hessian."""
+        if similar.duals is None:  # an exact model is minimised from any point
+            return similar.x
         model, losses = similar.model, self.statement.losses
-        starts = [] if self.shapes.has_floors else [self.solver.start(similar.x)]
-        if similar.duals is not None or not starts:
-            value = self.objective.value(losses, x := model.position.x)
-            starts.append(self.solver.minimise(x, model.gradient, similar.hessian, value, True).x)
-        return (
-            min(starts, key=lambda x: self.objective.value(losses, x)) if starts[1:] else starts[0]
-        )
+        value = self.objective.value(losses, x := model.position.x)
+        found = self.solver.minimise(x, model.gradient, similar.hessian, value, True).x
+        if self.shapes.has_floors:
+            return found
+        starts = self.solver.start(similar.x), found
+        return min(starts, key=lambda x: self.objective.value(losses, x))
 
     def value(self) -> float:
         """Return the objective at the present point."""

@@ -65,6 +65,11 @@ class Newton:
         self._effort = 1.0
         self._hessian: Hessian | None = None
         self._curvatures: Held | None = None  # from which it was made
+        self._lent: Hessian | None = None
+
+    def lend(self, hessian: Hessian) -> None:
+        """Let a similar fit's Hessian steer the next step. A large table reuses its own anyway."""
+        self._lent = None if self._is_large else hessian
 
     def minimise(
         self,
@@ -125,7 +130,8 @@ class Newton:
             self.steps += 1
             advance()
             model = objective.model(losses, position, duals)
-            hessian = self._steering(losses, model)
+            hessian = self._lent or self._steering(losses, model)
+            self._lent = None
             is_exact = hessian.is_exact and isinstance(losses[0], Square)
             nearest = solve(position.x, model.gradient, hessian, value, is_exact)
             if is_exact:

@@ -72,6 +72,8 @@ class SplineProfile:
         solver.enough = lambda value: max(
             ACCURACY.of_gap * solver.allowed(value), ACCURACY.of_excess * (value - self.least)
         )
+        if self.best is not None:  # one step with it shows whether a new Hessian is needed
+            self.newton.lend(self.best.hessian)
         try:
             descent = search.tighten(self.best)
         except ContradictionError:

@@ -15,7 +15,7 @@ from socpkern._checks import positive, store
 from socpkern._types import Floats, Indices, Mask
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._coding import Coding
-from socpkern.kernels._operators import Operator, restrict
+from socpkern.kernels._operators import Operator
 from socpkern.kernels.splines._factors import Factor, Levels, Loadings, Numbers
 from socpkern.kernels.splines._spline import FeatureKernel, Spline
 
@@ -200,10 +200,10 @@ class Table(FeatureKernel):
 
     def monomials(self, operator: Operator, group: Inputs) -> Iterator[tuple[Inputs, float]]:
         """Yield the orders and factor of each part of the operator that a term does not annul."""
-        for orders, factor in restrict(operator, group).terms:
-            pairs = zip(group, orders, strict=True)
-            if not any(order and isinstance(self.columns[j], Levels) for j, order in pairs):
-                yield orders, factor
+        for orders, factor in operator.terms:
+            smooth = (orders[j] for j in group if not isinstance(self.columns[j], Levels))
+            if sum(smooth) == sum(orders):
+                yield tuple(orders[j] for j in group), factor
 
     def acts(self, operator: Operator) -> bool:
         return any(any(True for _ in self.monomials(operator, group)) for group in self.groups)

@@ -41,6 +41,7 @@ class Hessian:
 
     def __init__(self, parts: Sequence[RidgeSystem], is_exact: bool) -> None:
         self.parts, self.is_exact = parts, is_exact
+        self._condensed: tuple[Indices, Floats] | None = None
 
     def times(self, v: Floats) -> Floats:
         """Return H v."""
@@ -51,8 +52,10 @@ class Hessian:
         return np.array([part.solve(own) for part, own in zip(self.parts, v, strict=True)])
 
     def condensed(self, kept: Indices) -> Floats:
-        """Return the (Q, k, k) Schur complements on some features."""
-        return np.array([part.condensed(kept) for part in self.parts])
+        """Return the (Q, k, k) Schur complements on some features. The last ones are kept."""
+        if self._condensed is None or not np.array_equal(self._condensed[0], kept):
+            self._condensed = kept, np.array([part.condensed(kept) for part in self.parts])
+        return self._condensed[1]
 
     def inverse_diagonal(self) -> Floats:
         """Return the diagonals of the inverses."""
