@@ -27,6 +27,7 @@ class Reweighting:
     longest_step: float = 30.0  # on the link's scale: separable classes would go on without end
     overshoot: float = 1.02  # a larger ridge may rightly raise the loss, but not by this factor
     least_weight: float = 1e-9  # of the mean weight: it keeps the working responses finite
+    unequal: float = 0.1  # weights that change Kish's size by less would not change the ridge
 
 
 IRLS = Reweighting()
@@ -131,8 +132,12 @@ class Family:
             scored, before = choose(working, is_full), value
             change = centre + scored.fit.values[samples.places] - predictions
             change = np.clip(change, -IRLS.longest_step, IRLS.longest_step)
-            trials = [predictions + length * change for length in (1.0, 0.5, 0.25, 0.1)]
-            values = [float(weights @ loss.values(y, trial)) for trial in trials]
+            trials, values = [], []
+            for length in (1.0, 0.5, 0.25, 0.1):
+                trials.append(predictions + length * change)
+                values.append(float(weights @ loss.values(y, trials[-1])))
+                if values[-1] > min(values):  # the loss is convex, so it would rise on
+                    break
             best = next(i for i, own in enumerate(values) if own <= IRLS.overshoot * min(values))
             predictions, value, freedom = trials[best], values[best], scored.fit.freedom
             return WorkingModel(scored, working, 0.5 * mean), abs(before - value) / (value or 1.0)
@@ -192,7 +197,7 @@ class LeastSquares(Family):
             # A square is sized once, so no feedback can shrink it, and it needs no allowance.
             return working._replace(n=effective_size(count, 0.0, dispersion, noise))
 
-        if not np.allclose(count * shares, 1.0):
+        if abs(count * (samples.weights @ shares) - 1.0) > IRLS.unequal:
             # Weights may be precisions, or a survey's. A first fit's residuals tell which.
             fit = choose(sized(self.null_predictions(samples), 0.0), False).fit
             working = sized(fit.values[samples.places], fit.freedom)

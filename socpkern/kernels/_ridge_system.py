@@ -85,6 +85,8 @@ class CholeskySystem(RidgeSystem):
         return np.asarray(np.einsum("ij,ij->i", root, root))
 
     def condensed(self, kept: Indices) -> Floats:
+        if np.array_equal(kept, np.arange(len(self.matrix))):
+            return self.matrix
         # With those features last, one factorisation serves for this and for `solve`.
         is_other = np.ones(len(self.matrix), dtype=bool)
         is_other[kept] = False

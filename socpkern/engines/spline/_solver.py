@@ -29,10 +29,10 @@ class StepBudget:
 
     # A step of Newton's method is early if it gains this many times the allowed gap. It gets no
     # bound and no finer mesh, and may be left with this share of its gain as a gap.
-    early: float = 10.0
-    of_decrease: float = 0.3
-    solver: float = 0.15  # of the allowed gap: stopping the interior-point method early
-    mesh: float = 0.3  # of it too: the control points' distance, as a refinement predicts it
+    early: float = 3.0
+    of_decrease: float = 0.5
+    solver: float = 0.25  # of the allowed gap: stopping the interior-point method early
+    mesh: float = 0.45  # of it too: the control points' distance, as a refinement predicts it
     first_solve: float = 0.03  # of what the shapes cost: enough to tell where they bind
     per_round: float = 0.05  # the most that a round of refinement and solving aims to leave
     stuck: float = 0.9  # a round that leaves so much of the gap is the last
@@ -125,7 +125,8 @@ class ShapeSolver:
             self._metric = hessian, Metric(hessian.condensed(kept))
         free, pull = x - hessian.solve(gradient), np.zeros_like(x)
         target, most = free[:, kept], 0.5 * float(np.vdot(gradient, x - free))
-        if self._metric is None or is_met(shapes, target, has_margins=True):
+        is_held = self._active is not None and any(map(len, self._active[1]))  # so likely again
+        if self._metric is None or (not is_held and is_met(shapes, target, has_margins=True)):
             return Step(free, pull, 0.0, 0.0)
         metric, constant, gap = self._metric[1], 0.0, None
         is_cold = self.may_refine and not self._interior.has_started
@@ -178,10 +179,10 @@ class ShapeSolver:
         shapes, rows = self.shapes, self.shapes.rows
         guess = self._active[1] if self._active and self._active[0] is rows else None
         try:
-            found = nearest(shapes, rows, target, metric.roots, guess=guess)
+            found = nearest(shapes, rows, target, metric.axes, guess=guess)
         except ContradictionError:
             settle(shapes, rows, near, has_margins=True)  # which finds the shapes that touch
-            found = nearest(shapes, rows, target, metric.roots)
+            found = nearest(shapes, rows, target, metric.axes)
         self._active = rows, found.keys
         return found.x, found.masses(rows)
 
@@ -204,7 +205,7 @@ class ShapeSolver:
         if self._active and bound.slack <= allowed < bound.gap:
             with contextlib.suppress(ContradictionError):
                 points = shapes.at_points
-                found = nearest(shapes, points, target, metric.roots, False, self._active[1])
+                found = nearest(shapes, points, target, metric.axes, False, self._active[1])
                 if (better := bound_of(found.masses(points))).gap <= allowed:
                     return better
         return bound

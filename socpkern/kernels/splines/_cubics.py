@@ -76,8 +76,15 @@ class Cubics:
 
     def polynomials(self, order: int = 0) -> Floats:
         """Return a derivative, in the pieces' own coordinate: (piece, B-spline, power)."""
-        factors = [math.perm(power, order) for power in range(order, DEGREE + 1)]
-        return np.asarray(self._table[:, :, order:] * factors / self.widths[:, None, None] ** order)
+        if order not in self._derivatives:
+            factors = [math.perm(power, order) for power in range(order, DEGREE + 1)]
+            widths = self.widths[:, None, None]
+            self._derivatives[order] = self._table[:, :, order:] * factors / widths**order
+        return self._derivatives[order]
+
+    @functools.cached_property
+    def _derivatives(self) -> dict[int, Floats]:
+        return {}
 
     def locate(self, x: Floats) -> tuple[Indices, Floats]:
         """Return each point's piece, and its coordinate in that piece."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import weakref
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -18,6 +19,8 @@ from socpkern.kernels.splines._cubics import DEGREE, Cubics
 
 MAX_KNOTS = 1000
 NUGGET = 1e-11  # on the covariance's diagonal, so that the space holds every spline on the knots
+# Splines on the same knots share their B-splines, as do the many that are tried for one input.
+_CUBICS: weakref.WeakValueDictionary[tuple[float, ...], Cubics] = weakref.WeakValueDictionary()
 
 
 class FeatureKernel(Kernel):
@@ -127,7 +130,9 @@ class Spline(FeatureKernel):
     @functools.cached_property
     def cubics(self) -> Cubics:
         """The B-splines."""
-        return Cubics(np.array(self.knots))
+        if (found := _CUBICS.get(self.knots)) is None:
+            found = _CUBICS[self.knots] = Cubics(np.array(self.knots))
+        return found
 
     @functools.cached_property
     def positions(self) -> Floats:

@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from socpkern._types import Floats, Indices
 from socpkern.engines.spline.shapes._rows import EMPTY_NODE, GroupRows, Tables
@@ -60,11 +59,11 @@ def nearest(
     shapes: Shapes,
     groups: list[GroupRows],
     target: Floats,
-    roots: Floats | None,
+    axes: Floats | None,
     has_margins: bool = True,
     guess: list[Indices] | None = None,
 ) -> Nearest:
-    """Minimise Σ_q ‖roots[q] (x_q − target_q)‖², for upper triangular roots or the identity.
+    """Minimise Σ_q ‖u_q‖²,  where  x_q = target_q + axes[q] u_q.  None stands for identities.
 
     `guess` has the rows that held the answer to a similar problem.
     """
@@ -82,7 +81,9 @@ def nearest(
                 forms, sizes = rows.listed(keys, target.shape[1])
                 bounds = (has_margins * shapes.margins(rows))[keys[:, 0]] * sizes
                 bounds += rows.b_0[keys[:, 0]] - forms.reshape(len(keys), -1) @ target.ravel()
-                solver.add(_whitened(forms, roots), bounds, SLACK * shapes.margin * sizes)
+                if axes is not None:
+                    forms = (forms.swapaxes(0, 1) @ axes).swapaxes(0, 1)
+                solver.add(forms.reshape(len(keys), -1), bounds, SLACK * shapes.margin * sizes)
         if len(taken) == count and not guess:
             break
         if guess and len(taken) >= WORTH_A_GUESS:
@@ -91,7 +92,8 @@ def nearest(
             order = list(taken)
             involved = sorted(order[row][:2] for row in conflict)
             raise ContradictionError(*dict.fromkeys(groups[g].names[i] for g, i in involved))
-        x, guess = target + _move(solver.point.reshape(target.shape), roots), None
+        move = solver.point.reshape(*target.shape, 1)
+        x, guess = target + (move if axes is None else axes @ move)[:, :, 0], None
     keys_of: list[list[tuple[int, ...]]] = [[] for _ in groups]
     pulls: list[list[float]] = [[] for _ in groups]
     for key, multiplier in zip(taken, solver.multipliers().tolist(), strict=True):
@@ -101,21 +103,6 @@ def nearest(
     pairs = zip(groups, keys_of, strict=True)
     active = [np.array(own, dtype=np.int64).reshape(-1, 1 + len(rows.nodes)) for rows, own in pairs]
     return Nearest(x, active, [np.array(own) for own in pulls])
-
-
-def _whitened(forms: Floats, roots: Floats | None) -> Floats:
-    """Return (rows, Q, width) forms as a matrix, in the variables whose norm is minimised."""
-    for q, root in enumerate(() if roots is None else roots):
-        if len(own := np.flatnonzero(forms[:, q].any(axis=1))):
-            forms[own, q] = lapack.dtrtrs(root.T, forms[own, q].T, lower=True)[0].T
-    return forms.reshape(len(forms), -1)
-
-
-def _move(whitened: Floats, roots: Floats | None) -> Floats:
-    if roots is None:
-        return whitened
-    pairs = zip(roots, whitened, strict=True)
-    return np.array([lapack.dtrtrs(root.T, own, lower=True, trans=1)[0] for root, own in pairs])
 
 
 def shifted(shapes: Shapes, x: Floats) -> Floats:

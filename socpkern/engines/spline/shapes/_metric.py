@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Protocol
 
 import numpy as np
@@ -27,6 +28,11 @@ class Metric:
     def __init__(self, matrices: Floats) -> None:
         self.matrices = matrices
         self.roots = np.array([cholesky(own).T for own in matrices])  # upper triangular
+
+    @functools.cached_property
+    def axes(self) -> Floats:
+        """The inverses of the roots. Their columns are orthonormal under P."""
+        return np.array([lapack.dtrtri(root.T, lower=True)[0].T for root in self.roots])
 
     def times(self, v: Floats) -> Floats:
         """Return P v."""

@@ -6,6 +6,7 @@ group's forest, and these are small.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -76,7 +77,7 @@ class GroupRows:
     names: list[str]
     is_equation: bool = False
 
-    @property
+    @functools.cached_property
     def roots(self) -> list[int]:
         """The first node of each tree."""
         children = {edge.child for edge in self.edges}
@@ -115,6 +116,8 @@ class GroupRows:
         For each state of a root there is at most one: the lowest, found from the leaves inwards.
         """
         level, below, tables = self._inwards(x, margins)
+        if len(below) == 1:
+            return np.argwhere(below[0] < -level[:, None])
         roots = self.roots
         lows = [below[root].min(axis=1) for root in roots]
         least = level + sum(lows)
