@@ -146,10 +146,12 @@ class Newton:
                     position, value = trial, reached
                     break
                 length *= NEWTON.backtracking
-            if promise <= enough or length <= NEWTON.shortest:
-                break
-            if self._is_large:
+            is_last = promise <= enough or length <= NEWTON.shortest
+            # The bound may ask for more steps. A robust loss's next ones have another width.
+            if self._is_large and not (is_last and losses[0].is_robust):
                 self._review(model, hessian, direction.step, direction.curvature)
+            if is_last:
+                break
         return Descent(position.x, model, hessian, nearest, duals)
 
     def _steering(self, losses: Sequence[SmoothLoss], model: Quadratic) -> Hessian:
