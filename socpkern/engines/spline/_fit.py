@@ -12,7 +12,7 @@ from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import Floats
 from socpkern.engines.spline._newton import Descent, Newton
 from socpkern.engines.spline._proof import MAX_STATES, unproven
-from socpkern.engines.spline._solver import ShapeSolver
+from socpkern.engines.spline._solver import ModelGap, ShapeSolver
 from socpkern.engines.spline.objective._hessian import Hessian
 from socpkern.engines.spline.objective._slabs import Held
 from socpkern.engines.spline.shapes._listed import ContradictionError
@@ -85,13 +85,9 @@ class SplineSearch:
         self.certificate = Certificate(statement, options)
         self.obstacle, self.iterations, self.allowed = "no solve converged", 0, math.inf
         self.hessian: Hessian | None = None
-        self._wild = 0.0  # what wild values of y add to the objective
-        self._share = GAP.shapes * (1.0 - GAP.kink * statement.has_kinks)
+        share = GAP.shapes * (1.0 - GAP.kink * statement.has_kinks) * options.gap_tol
+        self._model_gap = ModelGap(share, self._floor)
         self.solver = ShapeSolver(self.shapes, spread or self._floor, self._model_gap)
-
-    def _model_gap(self, value: float) -> float:
-        """Return the gap that a quadratic model may be left with, near this objective."""
-        return self._share * self.options.gap_tol * max(value - self._wild, self._floor)
 
     @property
     def _is_lost(self) -> bool:
@@ -114,7 +110,7 @@ class SplineSearch:
             is_stuck = gaps[-1] > GAP.stuck * gaps[-3]
             if is_stuck or not (shapes.rows and (is_proven or shapes.halve())):
                 break
-            self._share *= GAP.tightening if is_proven else 1.0
+            self._model_gap.share *= GAP.tightening if is_proven else 1.0
         if certificate.best is None:
             raise SolverError(f"the shapes could not be proven: {self.obstacle}")
         return certificate.best
@@ -159,8 +155,8 @@ class SplineSearch:
         losses = self.statement.losses
         value = self.objective.value(losses, x)
         if self._bulk is not None:
-            self._wild = max(value - self.objective.value(losses, x, self._bulk), 0.0)
-        return max(value - self._wild, self._floor)
+            self._model_gap.wild = max(value - self.objective.value(losses, x, self._bulk), 0.0)
+        return self._model_gap.scale(value)
 
     def _descend(self, x: Floats, duals: Held | None) -> Descent:
         """Run Newton's method; on a loss with a kink, with that rounded ever less."""

@@ -67,10 +67,10 @@ class SplineProfile:
 
     def __call__(self, statement: Statement) -> float:
         search = SplineSearch(_without_floors(statement), self.options, self.newton)
-        solver = search.solver
+        solver, allowed = search.solver, search.solver.allowed
         solver.may_refine = False
         solver.enough = lambda value: max(
-            ACCURACY.of_gap * solver.allowed(value), ACCURACY.of_excess * (value - self.least)
+            ACCURACY.of_gap * allowed(value), ACCURACY.of_excess * (value - self.least)
         )
         if self.best is not None:  # one step with it shows whether a new Hessian is needed
             self.newton.lend(self.best.hessian)

@@ -31,7 +31,7 @@ class StepBudget:
     # bound and no finer mesh, and may be left with this share of its gain as a gap.
     early: float = 3.0
     of_decrease: float = 0.5
-    solver: float = 0.25  # of the allowed gap: stopping the interior-point method early
+    solver: float = 0.15  # of the allowed gap: stopping the interior-point method early
     mesh: float = 0.45  # of it too: the control points' distance, as a refinement predicts it
     first_solve: float = 0.03  # of what the shapes cost: enough to tell where they bind
     per_round: float = 0.05  # the most that a round of refinement and solving aims to leave
@@ -40,6 +40,22 @@ class StepBudget:
 
 
 BUDGET = StepBudget()
+
+
+@dataclass
+class ModelGap:
+    """The gap that a quadratic model may be left with, as a function of the objective."""
+
+    share: float
+    floor: float  # no objective counts as less
+    wild: float = 0.0  # what wild values of y add to the objective
+
+    def scale(self, value: float) -> float:
+        """Return the part of an objective that a gap is relative to."""
+        return max(value - self.wild, self.floor)
+
+    def __call__(self, value: float) -> float:
+        return self.share * self.scale(value)
 
 
 class Step(NamedTuple):
@@ -64,10 +80,10 @@ class _Bound(NamedTuple):
 class ShapeSolver:
     """Keeps the meshes and the multipliers from one model to the next.
 
-    `allowed` turns an objective into the gap that may be left. `cost` is a typical objective.
+    `cost` is a typical objective.
     """
 
-    def __init__(self, shapes: Shapes, cost: float, allowed: Callable[[float], float]) -> None:
+    def __init__(self, shapes: Shapes, cost: float, allowed: ModelGap) -> None:
         self.shapes, self.cost, self.allowed = shapes, cost, allowed
         self.may_refine = True  # without that, a step has no bound
         #: From an objective, a decrease that the caller does not care for.

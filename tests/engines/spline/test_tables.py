@@ -1,7 +1,9 @@
 """Shapes that join a table's columns, against CVXPY on the kernel's features at a fine grid."""
 
 import dataclasses
+import gc
 import itertools
+import weakref
 
 import cvxpy as cp
 import numpy as np
@@ -150,3 +152,16 @@ def test_shapes_that_contradict_each_other_in_a_table_are_named():
     shapes = [sk.DerivativeBound((1, 0, 0), lower=2.0), sk.Bounded(0.0, 1.0)]
     with pytest.raises(sk.InfeasibleError, match=r"DerivativeBound.*Bounded"):
         sk.ShapeConstrainedRidge(shapes, kernel=kernel, lambda_f=RIDGE).fit(X, y)
+
+
+def test_a_fit_frees_its_rows_without_the_garbage_collector():
+    """A cycle would keep a large table's copy in memory through the next fits."""
+    X = np.random.default_rng(0).random((60, 2))
+    model = sk.ShapeConstrainedRidge([sk.Increasing(0), sk.Unimodal(1)], kernel=sk.Spline())
+    gc.disable()
+    try:
+        samples = weakref.ref(model.fit(X, X[:, 0])._model.task.training.samples)
+        model.fit(X, X[:, 1])
+        assert samples() is None
+    finally:
+        gc.enable()
