@@ -22,7 +22,8 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 MAX_WORKERS = 8
-# A block of a copy fits in the second cache, and a thread's turn at them takes a millisecond or so.
+LONG_COLUMN = 20_000  # rows, from which NumPy's work on a column outlasts its hold on the GIL
+# A block of rows fits in the second cache, and a thread's turn at them takes a millisecond or so.
 BLOCK_ENTRIES, FEWEST_BLOCK_ROWS, BLOCKS_PER_TURN = 1 << 16, 1024, 16
 _SYMBOLS = [
     f"{prefix}openblas_{{}}_num_threads{suffix}"
@@ -161,15 +162,22 @@ def parallel_map(
     return list(map(function, items) if len(items) < fewest else parallel_results(function, items))
 
 
-def copy_in_blocks(copy: Callable[[slice], Any], n_rows: int, width: int) -> None:
-    """Call a function on blocks of rows that stay in cache, in threads if there are many."""
+def map_columns(
+    function: Callable[[Item], Outcome], columns: Sequence[Item], n_rows: int
+) -> list[Outcome]:
+    """Apply a function to each column, in threads if they are long."""
+    return parallel_map(function, columns) if n_rows >= LONG_COLUMN else [*map(function, columns)]
+
+
+def map_blocks(function: Callable[[slice], Outcome], n_rows: int, width: int) -> list[Outcome]:
+    """Apply a function to blocks of rows that stay in cache, in threads if there are many."""
     step = max(BLOCK_ENTRIES // width, FEWEST_BLOCK_ROWS)
     if n_rows <= step:
-        copy(slice(None))
-        return
+        return [function(slice(None))]
 
-    def take_turn(first: int) -> None:
-        for top in range(first, min(first + BLOCKS_PER_TURN * step, n_rows), step):
-            copy(slice(top, top + step))
+    def take_turn(first: int) -> list[Outcome]:
+        tops = range(first, min(first + BLOCKS_PER_TURN * step, n_rows), step)
+        return [function(slice(top, top + step)) for top in tops]
 
-    parallel_map(take_turn, range(0, n_rows, BLOCKS_PER_TURN * step))
+    turns = parallel_map(take_turn, range(0, n_rows, BLOCKS_PER_TURN * step))
+    return [outcome for own in turns for outcome in own]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from socpkern._threads import map_columns
 from socpkern._types import TINY, Floats
 from socpkern.coverings._regions import Box
 from socpkern.families._family import Family, row_shares
@@ -107,17 +108,24 @@ def _ranks(model: Model, samples: Samples) -> tuple[Floats, dict[int, int]]:
     Ranks run from −½ to ½. The other features are 1, and whether a column is off its curve.
     """
     masses, places = samples.per_point(samples.weights), {}
-    features: list[Floats] = []
-    for j, column in enumerate(model.units.columns):
-        x = samples.points[:, j]
-        on_curve = x < column.ceiling
+    columns = model.units.columns
+
+    def features_of(j: int) -> list[Floats]:
+        x = samples.points[:, j].copy()
+        on_curve = x < columns[j].ceiling
         values, which = np.unique(x[on_curve], return_inverse=True)
-        if column.kind != TEXT and len(values) > 1:
-            own = np.bincount(which, masses[on_curve])
+        if len(values) < 2:
+            return []
+        own, ranks = np.bincount(which, masses[on_curve]), np.zeros(len(x))
+        ranks[on_curve] = ((np.cumsum(own) - 0.5 * own) / own.sum() - 0.5)[which]
+        return [ranks] if on_curve.all() else [ranks, on_curve.astype(np.float64)]
+
+    features: list[Floats] = []
+    ordered = [j for j, column in enumerate(columns) if column.kind != TEXT]
+    for j, own in zip(ordered, map_columns(features_of, ordered, len(masses)), strict=True):
+        if own:
             places[j] = len(features)
-            features.append(np.zeros(len(x)))
-            features[-1][on_curve] = ((np.cumsum(own) - 0.5 * own) / own.sum() - 0.5)[which]
-            features += [] if on_curve.all() else [on_curve.astype(np.float64)]
+            features += own
     return np.array([*features, np.ones(len(masses))]).T[samples.places], places
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from socpkern._threads import map_blocks
 from socpkern._types import Floats
 from socpkern.coverings._regions import Box
 from socpkern.engines._choice import engine_for
@@ -75,9 +76,16 @@ class Task:
     def plain_units(self) -> UserUnits:
         """The units that rescale nothing. The domain is the least box around data and regions."""
         training, points = self.training, self.training.samples.points
-        d, known = points.shape[1], points < [column.ceiling for column in training.columns]
-        lower = np.where(known.any(axis=0), points.min(axis=0), 0.0)
-        upper = np.maximum(points.max(axis=0, where=known, initial=-np.inf), lower)
+        d, ceilings = points.shape[1], np.array([column.ceiling for column in training.columns])
+
+        def ends(rows: slice) -> tuple[Floats, Floats]:
+            own = points[rows]
+            return own.min(axis=0), own.max(axis=0, where=own < ceilings, initial=-np.inf)
+
+        lows, highs = zip(*map_blocks(ends, *points.shape), strict=True)
+        lower = np.min(lows, axis=0)
+        lower[lower >= ceilings] = 0.0  # no value is on the column's curve
+        upper = np.max([*highs, lower], axis=0)
         for j, column in enumerate(training.columns):
             if column.levels:
                 lower[j], upper[j] = 0.0, len(column.levels) - 1.0

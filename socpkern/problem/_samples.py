@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkern._threads import copy_in_blocks
+from socpkern._threads import map_blocks
 from socpkern._types import Floats, Indices
 from socpkern.kernels._functionals import distinct_rows
 
@@ -118,5 +118,5 @@ def merge_samples(
 def _gathered(X: Floats, rows: Indices) -> Floats:
     """Return X[rows]. Each row is a miss of the cache, which threads can wait for together."""
     found = np.empty((len(rows), X.shape[1]), X.dtype)
-    copy_in_blocks(lambda own: np.copyto(found[own], X[rows[own]]), *found.shape)
+    map_blocks(lambda own: np.copyto(found[own], X[rows[own]]), *found.shape)
     return found

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from socpkern._checks import finite_array
-from socpkern._threads import copy_in_blocks
+from socpkern._threads import map_blocks
 from socpkern._types import Floats
 from socpkern.reading._columns import Column
 from socpkern.reading._labels import EXACT_INTEGERS
@@ -62,7 +62,7 @@ def _columns(table: Any) -> Any:
     if table.size < MANY_ENTRIES or table.dtype.kind == "O" or table.flags.f_contiguous:
         return table.T
     columns = np.empty(table.shape[::-1], table.dtype)
-    copy_in_blocks(lambda rows: np.copyto(columns[:, rows], table[rows].T), *table.shape)
+    map_blocks(lambda rows: np.copyto(columns[:, rows], table[rows].T), *table.shape)
     return columns
 
 
@@ -147,7 +147,7 @@ def encoded(
         for j, own in enumerate(codes):
             points[rows, j] = own[rows]
 
-    copy_in_blocks(fill, *points.shape)
+    map_blocks(fill, *points.shape)
     return points
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from socpkern._threads import map_columns
 from socpkern._types import Floats
 from socpkern.kernels.splines._factors import Factor, Levels, Numbers
 from socpkern.kernels.splines._spline import Spline, Warp
@@ -62,33 +63,34 @@ def make_factors(
     count = max(min(count, COLUMNS.most_knots), COLUMNS.fewest_knots)
     is_fuller = d <= COLUMNS.few_inputs or len(weights) > COLUMNS.many_rows
     rank = COLUMNS.fuller_rank if is_fuller else COLUMNS.rank
-    factors: list[Factor | None] = []
-    for column, x, marks in zip(columns, samples.points.T, landmarks, strict=True):
+
+    def factor(j: int) -> Factor | None:
+        column, x, marks = columns[j], samples.points[:, j], landmarks[j]
         values, places = np.unique(x, return_inverse=True)
         masses = np.bincount(places, weights)
         if len(values) == len(marks) == 1:
-            factors.append(None)
-        elif column.kind == TEXT:
+            return None
+        if column.kind == TEXT:
             by_level = np.bincount(x.astype(np.int64), weights, len(column.levels) + 1)
             is_few = len(column.levels) <= COLUMNS.most_paired_levels
             own = min(rank, len(values) - 1) if is_few else 0
             curves = curve_rank(len(column.levels))
-            factors.append(Levels(column.levels, tuple(by_level.tolist()), own, is_few, curves))
-        else:
-            known = values < column.ceiling
-            spline = _spline(values[known], masses[known], count, given, marks)
-            has_missing = column.has_gaps or column.kind == ORDERED
-            bare = Numbers(
-                spline,
-                has_missing,
-                slope=_slope(values[known], masses[known]),
-                special_values=column.special_values,
-            )
-            first, local = bare.local(values, 0)
-            parts = [np.bincount(first + i, masses * own, bare.size) for i, own in enumerate(local)]
-            shares = tuple(np.maximum(np.sum(parts, axis=0), 0.0).tolist())
-            factors.append(replace(bare, shares=shares, rank=min(rank, len(values) - 1, bare.size)))
-    return tuple(factors)
+            return Levels(column.levels, tuple(by_level.tolist()), own, is_few, curves)
+        known = values < column.ceiling
+        spline = _spline(values[known], masses[known], count, given, marks)
+        has_missing = column.has_gaps or column.kind == ORDERED
+        bare = Numbers(
+            spline,
+            has_missing,
+            slope=_slope(values[known], masses[known]),
+            special_values=column.special_values,
+        )
+        first, local = bare.local(values, 0)
+        parts = [np.bincount(first + i, masses * own, bare.size) for i, own in enumerate(local)]
+        shares = tuple(np.maximum(np.sum(parts, axis=0), 0.0).tolist())
+        return replace(bare, shares=shares, rank=min(rank, len(values) - 1, bare.size))
+
+    return tuple(map_columns(factor, range(d), len(weights)))
 
 
 def _slope(values: Floats, masses: Floats) -> float:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from socpkern._threads import map_blocks
 from socpkern._types import Floats
 from socpkern.families._family import Family, row_shares
 from socpkern.problem._samples import Samples
@@ -20,7 +21,6 @@ from socpkern.tuning._term_weights import UPDATES
 # The sample has about so many entries, within these rows. A pair that the fewest cannot show is
 # worth under 0.1% of the loss.
 ENTRIES, FEWEST_ROWS, MOST_ROWS = 600_000, 30_000, 80_000
-CHUNK = 4096  # rows that are hashed at a time, and stay in cache
 
 Hashes = NDArray[np.uint64]
 
@@ -90,6 +90,8 @@ def _mixed(bits: Hashes) -> Hashes:
 
 def _hashes(points: Floats, outcomes: Hashes) -> Hashes:
     """Hash each point. A column is told from the others by its contents, and not by its place."""
-    parts = [slice(top, top + CHUNK) for top in range(0, len(points), CHUNK)]
-    salts = np.sum([outcomes[own] @ _bits(points[own]) for own in parts], axis=0)
-    return np.concatenate([_mixed(_bits(points[own]) + salts).sum(axis=1) for own in parts])
+    parts = map_blocks(lambda own: outcomes[own] @ _bits(points[own]), *points.shape)
+    salts = np.sum(parts, axis=0)
+    return np.concatenate(
+        map_blocks(lambda own: _mixed(_bits(points[own]) + salts).sum(axis=1), *points.shape)
+    )

@@ -20,7 +20,7 @@ from socpkern.kernels.splines._one_point import OnePoint
 from socpkern.kernels.splines._table import Table, contract
 
 CHUNK = 16_384  # points evaluated at a time, so that temporaries stay in cache
-THREADED_CHUNKS = 8  # from which threads pay
+THREADED_CHUNKS = 3  # from which threads pay
 
 _LocalValues = dict[tuple[int, int], tuple[Indices, Floats]]  # by input and order of derivative
 
