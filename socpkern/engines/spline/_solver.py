@@ -30,7 +30,7 @@ class StepBudget:
     # A step of Newton's method is early if it gains this many times the allowed gap. It gets no
     # bound and no finer mesh, and may be left with this share of its gain as a gap.
     early: float = 3.0
-    of_decrease: float = 0.5
+    of_decrease: float = 0.3
     solver: float = 0.15  # of the allowed gap: stopping the interior-point method early
     mesh: float = 0.45  # of it too: the control points' distance, as a refinement predicts it
     first_solve: float = 0.03  # of what the shapes cost: enough to tell where they bind
