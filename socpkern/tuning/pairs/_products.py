@@ -13,6 +13,7 @@ from socpkern.kernels.splines._table import Inputs, Table, curves_of
 from socpkern.tuning._evidence import RidgePath
 
 COMPONENTS = 4  # of each column: enough to tell which pairs matter
+LEEWAY = 1.25  # on the residuals' variance, as they still hold the pair's own effect
 CHUNK = 4096
 RIDGES = 10.0 ** np.arange(1.0, -8.1, -0.5)
 
@@ -58,10 +59,10 @@ class PairRanking:
                 np.float64
             )
             # Where a pair's products are large, the residuals may be too, as at a few claims. So
-            # it is held to the variance that they show, if that is above the likelihood's.
+            # it is held to the variance that they show, if that is clearly above the likelihood's.
             sized = self.norms * ((own / size) ** 2).astype(np.float32)
             observed = size**2 * (sized @ self.norms.T)[self.first, self.second].astype(np.float64)
-            trusted = 1.0 / np.maximum(1.0 / precision, observed / (self.traces + TINY))
+            trusted = 1.0 / np.maximum(1.0 / precision, observed / (LEEWAY * self.traces + TINY))
             strengths += trusted[:, None] / len(precisions) * (cross @ self.path.axes)[:, 0] ** 2
         gains = (self.path.explained(strengths[:, None]) - self.path.complexity)[:, 0]
         best, ridges = gains.max(axis=1), RIDGES[gains.argmax(axis=1)]
