@@ -5,19 +5,20 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import get_lapack_funcs, lapack
 
 from socpkern._types import EPS, Floats, Indices
 
-ROUNDING = 16.0 * EPS  # of a Gram matrix's diagonal, for each feature
+ROUNDING = 16.0  # of a Gram matrix's diagonal, in units of the last place, for each feature
 
 
 def cholesky(matrix: Floats) -> Floats:
-    """Return the lower triangular factor, in Fortran's order."""
-    root, failed = lapack.dpotrf(matrix.T, lower=True)
+    """Return the lower triangular factor, in Fortran's order and the matrix's precision."""
+    factorise = get_lapack_funcs("potrf", (matrix,))
+    root, failed = factorise(matrix.T, lower=True)
     if failed:  # the ridge is less than the matrix's rounding
-        boost = ROUNDING * len(matrix) * (matrix.diagonal() + EPS)
-        root, failed = lapack.dpotrf((matrix + np.diag(boost)).T, lower=True)
+        boost = ROUNDING * np.finfo(matrix.dtype).eps * len(matrix) * (matrix.diagonal() + EPS)
+        root, failed = factorise((matrix + np.diag(boost)).T, lower=True)
     if failed:
         raise np.linalg.LinAlgError("a Gram matrix is not positive definite")
     return np.asarray(root)

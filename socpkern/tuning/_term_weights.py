@@ -16,6 +16,7 @@ from scipy.linalg import get_lapack_funcs
 from socpkern._progress import advance
 from socpkern._types import TINY, Floats, Indices
 from socpkern.families._working import Regression
+from socpkern.kernels._ridge_system import cholesky
 from socpkern.kernels.splines._design import TableDesign, table_design
 from socpkern.kernels.splines._table import Table
 from socpkern.tuning._evidence import RESOLUTION, RIDGES
@@ -38,6 +39,7 @@ class WeightUpdates:
     points_per_feature: int = 4  # in its sample; fewer would misjudge the degrees of freedom
     same_weights: float = 0.15  # the total change in the weights up to which it is used again
     most_dense_levels: int = 200  # a text column with more has only its diagonal in that matrix
+    rounding: float = 4.0  # units of the last place added to its diagonal, to keep it definite
     most_steps: int = 30  # of conjugate gradients
     leftover: float = 0.1  # of a step's gain: about what the next step would gain
 
@@ -256,11 +258,8 @@ def _residual_floor(working: Regression) -> Floats:
 
 def _inverse_root(gram: Floats, penalties: Floats) -> Floats:
     """Return the triangular M with MᵀM = (gram + penalties)⁻¹, as far as rounding lets it be."""
-    factorise, invert = get_lapack_funcs(("potrf", "trtri"), (gram,))
-    for boost in np.finfo(gram.dtype).eps * 4.0 ** np.arange(1.0, 12.0):
-        matrix = gram.copy()
-        np.fill_diagonal(matrix, (1.0 + boost) * gram.diagonal() + penalties)
-        root, failed = factorise(matrix.T, lower=True, overwrite_a=True)
-        if not failed:
-            return np.asarray(invert(root, lower=True, overwrite_c=True)[0])
-    raise np.linalg.LinAlgError("a Gram matrix is not positive definite")
+    matrix = gram.copy()
+    rounding = UPDATES.rounding * np.finfo(gram.dtype).eps
+    np.fill_diagonal(matrix, (1.0 + rounding) * gram.diagonal() + penalties)
+    invert = get_lapack_funcs("trtri", (gram,))
+    return np.asarray(invert(cholesky(matrix), lower=True, overwrite_c=True)[0])

@@ -14,7 +14,7 @@ from socpkern.kernels._operators import along
 from socpkern.kernels.splines._design import table_design
 from socpkern.problem._samples import merge_samples
 from socpkern.tuning import _subsample
-from socpkern.tuning._term_weights import TermRegression, lines
+from socpkern.tuning._term_weights import TermRegression, _inverse_root, lines
 
 
 @pytest.fixture
@@ -85,3 +85,11 @@ def test_the_score_is_that_of_the_exact_gram_matrix(n):
     residual = y.var() - cross @ np.linalg.solve(inner, cross)
     exact = (n - 1) * np.log(residual) + np.linalg.slogdet(inner)[1]
     assert fit.score == pytest.approx(exact, abs=1e-5 if n < 2000 else 5.0)
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_a_gram_matrix_that_rounding_left_indefinite_is_factorised(kind):
+    gram = np.ones((40, 40), kind) - kind(50 * np.finfo(kind).eps) * np.eye(40, dtype=kind)
+    root = _inverse_root(gram, np.zeros(40))
+    assert root.dtype == kind
+    assert np.sum(root.sum(axis=1) ** 2) == pytest.approx(1.0, rel=1e-3)  # 1ᵀ(11ᵀ + εI)⁻¹1
