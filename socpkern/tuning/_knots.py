@@ -79,15 +79,10 @@ def without_near_ties(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def rank_warp(values: Floats, weights: Floats) -> Map:
-    """Return the warp of a table's column: mostly the share of the data below.
-
-    Beyond the data it is linear, and as steep as it is on average within them.
-    """
+    """Return the warp of a table's column: mostly the share of the data below."""
     ranks, reach = np.cumsum(weights) - 0.5 * weights, values[-1] - values[0]
-    bends = RANK_SHARE * (
-        (ranks - ranks[0]) / (ranks[-1] - ranks[0]) - (values - values[0]) / reach
-    )
-    return lambda x: np.interp(x, values, bends) + (x - values[0]) / reach
+    ranks = RANK_SHARE * (ranks - ranks[0]) / (ranks[-1] - ranks[0])
+    return lambda x: np.interp(x, values, ranks) + (1.0 - RANK_SHARE) * (x - values[0]) / reach
 
 
 def positions(warp: Map, values: Floats, x: Floats) -> Floats:

@@ -263,3 +263,11 @@ def test_a_battery_is_steep_at_both_ends():
     np.testing.assert_allclose(
         R([sk.Increasing()]).fit(charge, volts).predict(charge), volts, atol=0.02
     )
+
+
+def test_a_firm_far_larger_than_all_training_rows_gets_a_sound_prediction():
+    X, y = LABOUR.load()
+    train, test = split(len(y), 3)
+    assert X.iloc[test].capital.max() > 2 * X.iloc[train].capital.max()
+    model = R(domain=sk.Box(X.min(), X.max())).fit(X.iloc[train], y.iloc[train])
+    assert np.sqrt(np.mean((model.predict(X.iloc[test]) - y.iloc[test]) ** 2)) < 20

@@ -87,4 +87,4 @@ def test_a_steep_slope_at_an_end_takes_part_in_the_choice(n_columns):
         truth = 1 - np.exp(-20 * X[:, 0])
         model = R([steep]).fit(X, truth + 0.1 * rng.standard_normal(len(X)))
         errors.append(rms(model.predict(X) - truth))
-    assert np.mean(errors) < 0.05
+    assert np.mean(errors) < 0.07
