@@ -94,6 +94,7 @@ def read_training(
     rows = without_inputs(target, weights, offset, family)
     raws, columns = code_columns(weighty(raws, weights), labels, shapes, kernel, special_values)
     rows = rows._replace(points=encoded(raws, columns))
+    del raws  # they may be a copy of X, and merging makes another
     samples, count, preview = merged(rows, weights, target, columns, family.link)
     about_y = name_of(y), target.classes, preview, offset is not None, target.are_proportions
     return rows, Training(samples, count, labels, columns, *about_y)
