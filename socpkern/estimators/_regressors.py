@@ -71,7 +71,7 @@ class ShapeConstrainedRidge(Estimator):
     n_jobs : int, optional
         Runs cross-validation through joblib.
     random_state : int or None
-        Seeds the folds and the bands.
+        Seeds the folds, the bands, and the sample of a Dask DataFrame.
     verbose : int
         1 shows progress; 2 adds the solver's iterations.
 

@@ -34,6 +34,7 @@ class GapBudget:
 
     newton: float = 1e-3  # what a last step of Newton's method may still promise
     dual: float = 0.05  # slopes of the rows that are not quite the best for the lower bound
+    settled: float = 0.7  # a bound that is this close needs no better slopes
     shapes: float = 0.8  # the gap of its quadratic model, of what the kink leaves
     kink: float = 0.3  # rounding the kink of a loss
     first_width: float = 0.1  # of that rounding, in units of the loss
@@ -225,9 +226,10 @@ class SplineSearch:
         if self.statement.has_kinks:  # with no width, the conjugate is the exact loss's own
             losses = [replace(loss, width=0.0) for loss in losses]  # type: ignore[type-var]
         for step in range(GAP.max_polishing_steps + 1):
-            bound = self.newton.lower_bound(losses, descent, GAP.dual * self.allowed)
-            self.certificate.add_bound(bound)
-            is_closed = self.value() - self.certificate.lower < self.allowed
+            value, accuracy = self.value(), GAP.dual * self.allowed
+            goal = value - GAP.settled * self.allowed
+            self.certificate.add_bound(self.newton.lower_bound(losses, descent, accuracy, goal))
+            is_closed = value - self.certificate.lower < self.allowed
             if is_closed or descent.duals is None or step == GAP.max_polishing_steps:
                 break
             # The objective may have settled before the loss's slopes, which the bound needs.

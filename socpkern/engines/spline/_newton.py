@@ -86,12 +86,13 @@ class Newton:
             tol = max(tol, NEWTON.last_promise * solver.allowed(self.objective.value(smooth, x)))
         return self._descend(smooth, solver.minimise, x, tol, duals)
 
-    def lower_bound(self, losses: Sequence[Loss], descent: Descent, accuracy: float) -> float:
+    def lower_bound(
+        self, losses: Sequence[Loss], descent: Descent, accuracy: float, goal: float
+    ) -> float:
         """Return the bound that the last step's multipliers give."""
         inequality = descent.nearest.pull, descent.nearest.constant
-        return lower_bound(
-            self.objective, as_smooth(losses), descent.model, descent.hessian, inequality, accuracy
-        )
+        parts = as_smooth(losses), descent.model, descent.hessian, inequality
+        return lower_bound(self.objective, *parts, accuracy, goal)
 
     def _approach(self, losses: Sequence[SmoothLoss], solver: ShapeSolver, x: Floats) -> Floats:
         """Return a better point that meets the shapes: the nearest to the optimum without them.

@@ -46,8 +46,9 @@ def lower_bound(
     hessian: Hessian,
     inequality: tuple[Floats, float],
     accuracy: float,
+    goal: float,
 ) -> float:
-    """Return the bound, with a model's slopes refined until they lose at most `accuracy`."""
+    """Refine a model's slopes until they lose at most `accuracy`, or their bound reaches a goal."""
     rows, ridge, (pull, constant) = objective.rows, objective.ridge, inequality
     is_free, best, last_loss = ridge == 0.0, -math.inf, math.inf
     x, slopes, excess = model.position.x, model.slopes, model.gradient - pull
@@ -69,7 +70,7 @@ def lower_bound(
         # The slopes belong to x if this is zero. Otherwise the bound loses about `loss`.
         excess = residual + 2.0 * ridge * x
         loss = charge + float((excess[:, ~is_free] ** 2 / (4.0 * ridge[~is_free])).sum())
-        if not accuracy < loss < last_loss / DUAL.least_gain:
+        if best >= goal or not accuracy < loss < last_loss / DUAL.least_gain:
             break
         last_loss = loss
     return best

@@ -183,7 +183,10 @@ class StreamedObjective(Objective):
     ) -> list[Any]:
         """Take a pass for the value and the model at x, and return the sums of other visits."""
         position = self.at(x)
-        used = duals if losses[0].is_robust else None  # no other loss looks at them
+        used = None  # only a robust loss looks at the duals
+        if losses[0].is_robust:
+            # A stream starts near the optimum, where the slopes are about those to be expected.
+            used = duals or self._derivatives(losses, position.predictions, None)[0]
         slopes, curvatures = self._derivatives(losses, position.predictions, used)
         loss, sums, *found = self.rows.totals(
             Recipe(partial(loss_sum, losses, None), (position.predictions,)),
