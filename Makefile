@@ -36,13 +36,17 @@ bench: $(VENV)/has-bench
 bench-all: bench
 	$(SERIAL) $(BIN)/python -m bench.whole_fit
 	$(BIN)/python -m bench.scaling
+	$(BIN)/python -m bench.partitioned --motor
+	$(BIN)/python -m bench.partitioned
 	for name in dense_cones large curves table1 tables many_inputs surfaces bands slowest turning verify reading export; do \
 		$(SERIAL) $(BIN)/python -m bench.$$name || exit 1; \
 	done
 
+# Each small case is timed once, and each other kind of measure is taken on one case.
 asv-quick: $(VENV)/has-asv
 	$(BIN)/asv machine --yes > /dev/null
-	$(BIN)/asv run --python=same --quick --show-stderr --dry-run --bench '^(?!fits.Large)'
+	$(BIN)/asv run --python=same --quick --show-stderr --dry-run \
+		--bench '^(?!fits.Large).*\.time' --bench 'Cells.*\(200' --bench 'track_r2.*Auto'
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
