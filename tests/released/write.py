@@ -57,7 +57,7 @@ def kernel_models():
 
 
 def table(rows):
-    """Return numbers, text with gaps, an ordered category, and dates."""
+    """Return numbers, text with missing values, an ordered category, and dates."""
     frame = pd.DataFrame(rows, columns=["a", "b"])
     digits = (100 * frame.a).round().astype(int)
     return frame.assign(
@@ -85,6 +85,9 @@ def coded_table(rows):
 
 def inputs(rows, d):
     """Return the first d columns."""
+    if d == 13:
+        frame = coded_table(np.asarray(rows))
+        return frame.assign(team=np.array(list("pqrst"))[(100 * frame.b.fillna(0)).astype(int) % 5])
     if d > 2:
         return (table if d == 5 else coded_table)(np.asarray(rows))
     return pd.DataFrame(rows, columns=["a", "b"][:d])
@@ -108,6 +111,16 @@ def spline_models():
     yield "contact", quantiles([0.2, 0.8], [sk.NonNegative(), sk.PassesThrough(0, 0)]), 1
     yield "turning", ridge([sk.Unimodal("a"), sk.UShaped("b"), sk.SShaped("day")]), 5
     yield "coded", ridge([sk.Increasing(["a", "rank", "band"])], interactions=0), 12
+
+
+def weighted_models():
+    """Yield the same for special values, class weights, offsets and a curve for each level."""
+    ridge, rising = sk.ShapeConstrainedRidge, [sk.Increasing("a")]
+    yield "special", ridge(rising, special_values={"b": [X[1, 1], PROBES[0, 1]]}), 5
+    yield "falling", ridge([sk.SShaped(falling=True)]), 1
+    yield "class_weight", sk.ShapeConstrainedClassifier(rising, class_weight={"yes": 3}), 2
+    yield "offset", sk.ShapeConstrainedGLM(rising), 2
+    yield "level_curves", ridge(rising, interactions=[("a", "team")]), 13
 
 
 def general_problem():
@@ -163,10 +176,12 @@ def is_documented(name):
 
 def main(folder):
     warnings.simplefilter("ignore", sk.GapWarning)
+    warnings.simplefilter("ignore", sk.DirectionWarning)
     expected = {}
-    for name, model, d in (*kernel_models(), *spline_models()):
-        y = np.where(Y > 2.0, "yes", "no") if name == "classifier" else Y
-        model.fit(inputs(X[:, :d], d), y).save(folder / f"{name}.json")
+    for name, model, d in (*kernel_models(), *spline_models(), *weighted_models()):
+        y = np.where(Y > 2.0, "yes", "no") if hasattr(model, "predict_proba") else Y
+        offset = X[:, 1] / 4 if name == "offset" else None
+        model.fit(inputs(X[:, :d], d), y, offset=offset).save(folder / f"{name}.json")
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
         expected[name] = {
             "X": PROBES[:, :d].tolist(),
