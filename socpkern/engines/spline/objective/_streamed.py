@@ -40,6 +40,10 @@ from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.problem._statement import Statement
 from socpkern.problem._stream import RowStream, Sums, add_sums
 
+# A robust loss's curvatures depend on the step before, so their recipe grows with each step. After
+# so many it starts afresh. Doing that at every step lets a level of few rows swing without end.
+RESTART = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
@@ -123,6 +127,7 @@ class StreamedObjective(Objective):
         rows = StreamedSlabs(statement.stream, design, max(most_drawn, len(samples.points)))
         super().__init__(statement, design, rows)
         self._ahead: _Lookahead | None = None
+        self._steps = 0
 
     def value(
         self, losses: Sequence[Loss], x: Floats, limits: tuple[float, float] | None = None
@@ -142,9 +147,10 @@ class StreamedObjective(Objective):
     def direction(self, model: Quadratic, step: Floats) -> Direction:
         assert self._ahead is not None
         losses, changes = self._ahead.losses, self._predictions(step)
-        # The expected slopes start afresh at each step, or their recipe would hold all steps.
-        fresh = self._derivatives(losses, model.position.predictions, None)
-        duals = self.rows.hold(expected_slopes, *fresh, changes)
+        derivatives, self._steps = (model.slopes, model.curvatures), self._steps + 1
+        if not self._steps % RESTART:
+            derivatives = self._derivatives(losses, model.position.predictions, None)
+        duals = self.rows.hold(expected_slopes, *derivatives, changes)
         visit = Recipe(bend_sum, (model.curvatures, changes))
         (bend,) = self._look(losses, model.position.x + step, duals, visit)
         return Direction(step, changes, duals, bend + 2.0 * self._penalty(step))
