@@ -34,6 +34,7 @@ class NewtonSettings:
     backtracking: float = 0.4  # the factor from each length that is tried to the next
     shortest: float = 1e-9
     max_drift: float = 0.2  # of the rows' curvatures, up to which a Hessian is used again
+    less_drift: float = 0.1  # the new limit, as a share of a drift that proved too large
     max_error: float = 0.5  # in the curvature along a step, relative; more for a rough Hessian
     more_effort: float = 4.0  # the factor on a sample's size, if it errs by more when it is new
     rough_effort: float = 0.3  # for the Hessians of the approach, far from the optimum
@@ -62,7 +63,7 @@ class Newton:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.steps = objective, 0
         self._is_large = isinstance(objective.design, CompiledDesign)
-        self._effort = 1.0
+        self._effort, self._max_drift = 1.0, NEWTON.max_drift
         self._hessian: Hessian | None = None
         self._curvatures: Held | None = None  # from which it was made
         self._lent: Hessian | None = None
@@ -161,7 +162,7 @@ class Newton:
             if isinstance(losses[0], Square):
                 return self._hessian
             if self._is_large and (
-                self.objective.drift(self._curvatures, model.curvatures) <= NEWTON.max_drift
+                self.objective.drift(self._curvatures, model.curvatures) <= self._max_drift
             ):
                 return self._hessian
         self._hessian = self.objective.hessian(model.curvatures, self._effort)
@@ -175,7 +176,9 @@ class Newton:
         if expected / factor <= curvature <= expected * factor:
             return
         assert self._curvatures is not None
-        if not self.objective.drift(self._curvatures, model.curvatures):  # the sample is at fault
+        if drift := self.objective.drift(self._curvatures, model.curvatures):
+            self._max_drift = NEWTON.less_drift * drift
+        else:  # the sample is at fault
             self._effort *= NEWTON.more_effort
         self._hessian = None
 

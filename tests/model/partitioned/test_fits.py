@@ -164,6 +164,16 @@ def test_each_of_many_levels_has_all_its_rows():
     assert_same_problem(model, refit(model).fit(table, y))
 
 
+def test_quantiles_of_rare_levels_take_few_passes(passes):
+    """A level of few rows has curvatures that change a lot, and hardly show in their total."""
+    codes = np.random.default_rng(1).zipf(1.3, N) % 500
+    table, y = X[["size"]].assign(shop=[f"shop {code}" for code in codes]), Y + np.sin(codes)
+    model = sk.JointQuantileRegressor([0.2, 0.8], [sk.Increasing("size")], interactions=0)
+    model.fit(partitioned(table), partitioned(y))
+    assert len(passes.bytes) < 45
+    assert_same_problem(model, refit(model).fit(table, y))
+
+
 def test_few_rows_give_the_model_that_they_give_in_memory():
     ends = 0, 0, 300, 800
     model = sk.ShapeConstrainedRidge(SHAPES).fit(partitioned(X, ends), partitioned(Y, ends))
