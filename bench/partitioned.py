@@ -57,6 +57,7 @@ def policies(n, seed):
 
 def write_book(folder, n_rows):
     """Write the partitions that are not there yet, and return all their paths."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
     sizes = np.diff([*range(0, n_rows, PARTITION_ROWS), n_rows]).tolist()
     paths = [Path(folder) / f"{i:04}-{size}.parquet" for i, size in enumerate(sizes)]
     for seed, (path, size) in enumerate(zip(paths, sizes, strict=True)):
