@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import joblib
 import numpy as np
-from scipy.special import expit
+from scipy import special  # joblib cannot send a bare ufunc from __main__ to its workers
 from scipy.stats import norm
 
 import socpkern as sk
@@ -19,7 +19,7 @@ RISING = {"constraints": [sk.Increasing()], "domain": sk.Box(0, 1)}
 
 
 def sigmoid(x):
-    return expit(8 * x - 4)
+    return special.expit(8 * x - 4)
 
 
 def hinge(x):
@@ -72,7 +72,7 @@ CASES = {
         lambda x: sigmoid(x) + norm.ppf(0.9) * (0.1 + 0.2 * x),
         lambda rng, x, truth: rng.normal(sigmoid(x), 0.1 + 0.2 * x),
     ),
-    "a steep probability": Case(classifier, lambda x: expit(40 * x - 20), binary, (2000,)),
+    "a steep probability": Case(classifier, lambda x: special.expit(40 * x - 20), binary, (2000,)),
     "a table with a pair": Case(
         functools.partial(ridge, constraints=[sk.Increasing([0, 1, 2])]),
         surface,
