@@ -134,7 +134,7 @@ class SplineSearch:
         model, losses = similar.model, self.statement.losses
         value = self.objective.value(losses, x := model.position.x)
         found = self.solver.minimise(x, model.gradient, similar.hessian, value, True).x
-        if self.shapes.has_floors:
+        if self.shapes.suits_interior:
             return found
         starts = self.solver.start(similar.x), found
         return min(starts, key=lambda x: self.objective.value(losses, x))

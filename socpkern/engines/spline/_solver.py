@@ -103,7 +103,7 @@ class ShapeSolver:
     def start(self, x: Floats) -> Floats:
         """Return a point that meets the shapes, from one that may be far from doing so."""
         shapes, x, y = self.shapes, x.copy(), x[:, self.shapes.kept]
-        if shapes.has_floors and not is_met(shapes, y, has_margins=False):
+        if shapes.suits_interior and not is_met(shapes, y, has_margins=False):
             try:
                 x[:, shapes.kept] = shifted(shapes, y)
             except ContradictionError:
@@ -113,7 +113,7 @@ class ShapeSolver:
                     metric, y, y, lambda cost: BUDGET.first_solve * max(cost, least)
                 )
         # A constant meets most shapes but for their margins, which then can wait.
-        return self.settle(x, has_margins=shapes.may_touch and not shapes.has_floors)
+        return self.settle(x, has_margins=shapes.may_touch and not shapes.suits_interior)
 
     def minimise(
         self, x: Floats, gradient: Floats, hessian: Condensable, value: float, is_exact: bool
@@ -161,7 +161,7 @@ class ShapeSolver:
             return max(final, loose(cost), is_cold * BUDGET.first_solve * cost)
 
         for _ in range(BUDGET.max_rounds):
-            if shapes.has_floors:
+            if shapes.suits_interior:
                 y, masses, error = self._interior.nearest(metric, target, x[:, kept], tolerance)
             else:
                 (y, masses), error = self._listed(metric, target, x[:, kept]), 0.0
@@ -189,7 +189,7 @@ class ShapeSolver:
         force[:, kept] = metric.times(y - target)
         found = free + hessian.solve(force)  # the features under no shape follow the others
         found[:, kept] = y
-        return Step(found, pull, constant, shapes.has_floors * BUDGET.solver * allowed)
+        return Step(found, pull, constant, shapes.suits_interior * BUDGET.solver * allowed)
 
     def _listed(self, metric: Metric, target: Floats, near: Floats) -> tuple[Floats, list[Tables]]:
         shapes, rows = self.shapes, self.shapes.rows

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import socpkern as sk
+from socpkern.engines.spline.shapes._interior import InteriorSolver
 from socpkern.ipm._active_set import LeastNorm
 from socpkern.kernels._operators import along
 from tests.helpers import wavy
@@ -107,3 +108,27 @@ def test_shapes_that_contradict_each_other_are_named():
     shapes = [sk.Increasing(), sk.PassesThrough([0, 1], [1, 0])]
     with pytest.raises(sk.InfeasibleError, match=r"Increasing.*PassesThrough"):
         sk.ShapeConstrainedRidge(shapes).fit(*wavy())
+
+
+@pytest.mark.parametrize("bounds", [[], [sk.Bounded(0, 1)]])
+def test_many_quantiles_of_a_step_bracket_cvxpys_optimum(bounds, monkeypatch):
+    """So many rows bind that these curves go to the interior-point method."""
+    rng, levels = np.random.default_rng(0), np.linspace(0.1, 0.9, 9)
+    x = np.r_[0, 1, rng.random(58)]
+    y = (x > 0.5) + 0.05 * rng.standard_normal(60)
+    kernel, solves, nearest = sk.Spline(np.linspace(0, 1, 25), 0.1), [], InteriorSolver.nearest
+    monkeypatch.setattr(InteriorSolver, "nearest", lambda *a: solves.append(1) or nearest(*a))
+    settings = {"kernel": kernel, "lambda_f": 1e-4, "lambda_b": 0.0, "standardize": False}
+    model = sk.JointQuantileRegressor(levels, [sk.Increasing(), *bounds], **settings).fit(x, y)
+    assert solves and model.report_.gap <= 1e-3
+
+    grid = np.linspace(0, 1, 241)[:, None]
+    w, b = cp.Variable((len(kernel.features(along(1), grid)), 9)), cp.Variable((1, 9))
+    curves = kernel.features(along(1), grid).T @ w + np.ones((len(grid), 1)) @ b
+    rest = y[:, None] - kernel.features(along(1), x[:, None]).T @ w - np.ones((60, 1)) @ b
+    loss = cp.sum(cp.maximum(rest @ np.diag(levels), rest @ np.diag(levels - 1))) / 60
+    rows = [kernel.features(along(1, 0), grid).T @ w >= 0, curves[:, 1:] >= curves[:, :-1]]
+    rows += [curves >= 0, curves <= 1] if bounds else []
+    best = cp.Problem(cp.Minimize(loss + 1e-4 * cp.sum_squares(w)), rows).solve(cp.CLARABEL)
+    assert model.report_.lower_bound <= best * (1 + 1e-4)
+    assert best <= model.report_.objective <= best * (1 + 2e-3)

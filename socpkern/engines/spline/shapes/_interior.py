@@ -1,4 +1,4 @@
-"""The nearest point that meets shapes of several inputs, by the interior-point method."""
+"""The nearest point that meets shapes with many rows, by the interior-point method."""
 
 from __future__ import annotations
 

@@ -11,6 +11,7 @@ from socpkern.engines.spline._groups import Group, make_groups
 from socpkern.engines.spline.shapes._levels import WorkingLevels
 from socpkern.engines.spline.shapes._mesh import Mesh
 from socpkern.engines.spline.shapes._rows import GroupRows, Tables, equation_rows, group_rows
+from socpkern.kernels._operators import Operator
 from socpkern.kernels.splines._cubics import DEGREE, Stretches
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table
@@ -28,6 +29,8 @@ class MeshLimits:
 
 LIMITS = MeshLimits()
 MARGIN = 1e-12  # by which a row is to be met, in units times its size: far above rounding
+MANY_UNKNOWNS = 200  # of non-crossing curves: from here on, the interior-point method is faster
+NO_ROOM = 1e-6  # in units: bounds this close count as meeting
 SHRINKING_STEPS = 20  # of growing length; the last one arrives
 
 
@@ -43,8 +46,20 @@ class Shapes:
         grouped = [] if statement.equations else self.groups  # an equation has all the features
         self.levels = WorkingLevels(table, grouped, statement.space.n_functions)
         self._choose_columns()
-        #: Whether some shape joins several inputs, so that its rows are too many to list.
-        self.has_floors = any(len(rows.nodes) > 1 for rows in self.rows)
+        #: Whether the steps go to the interior-point method, and not to the active-set method.
+        self.suits_interior = self._has_many_rows()
+
+    def _has_many_rows(self) -> bool:
+        """Say whether the rows are too many to list, or too many may bind to take in singly."""
+        if any(len(rows.nodes) > 1 for rows in self.rows):
+            return True
+        ties_curves = any(np.count_nonzero(group.W, axis=1).max() > 1 for group in self.groups)
+        is_wide = self.statement.space.n_functions * len(self.kept) >= MANY_UNKNOWNS
+        # Pins and bounds that meet often leave no interior, which the active-set method bears best.
+        is_tight = bool(self._equations) or any(
+            room <= NO_ROOM * self.unit for room in self._rooms()
+        )
+        return ties_curves and is_wide and not is_tight
 
     def _choose_columns(self) -> None:
         table, equations = self.table, self.statement.equations
@@ -113,9 +128,20 @@ class Shapes:
     @property
     def may_touch(self) -> bool:
         """Whether there is an equation, or a derivative that is bounded on both sides."""
-        signs = [(group.operator, np.sign(group.W.sum(axis=1))) for group in self.groups]
-        rising, falling = ({op for op, own in signs if sign in own} for sign in (1.0, -1.0))
-        return bool(self._equations or rising & falling)
+        return bool(self._equations or self._rooms())
+
+    def _rooms(self) -> list[float]:
+        """Return the distance between the bounds of each derivative that has both."""
+        lower: dict[Operator, float] = {}
+        upper: dict[Operator, float] = {}
+        for group in self.groups:
+            operator = group.operator
+            for weight, bound in zip(group.W.sum(axis=1), group.b_0, strict=True):
+                if weight > 0.0:
+                    lower[operator] = max(lower.get(operator, -np.inf), bound / weight)
+                elif weight < 0.0:
+                    upper[operator] = min(upper.get(operator, np.inf), bound / weight)
+        return [upper[operator] - lower[operator] for operator in lower.keys() & upper.keys()]
 
     def margins(self, rows: GroupRows) -> Floats:
         """Return each member's margin, for a row of size 1."""
