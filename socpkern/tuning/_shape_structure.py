@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from socpkern._types import Floats
 from socpkern.coverings._regions import Box
 from socpkern.kernels.splines._cubics import DEGREE
-from socpkern.model._equalities import Integral
+from socpkern.model._equalities import Integral, PassesThrough
 from socpkern.model._shapes import Concave, Convex, Floor, NonCrossing
 from socpkern.model._task import Task
 from socpkern.model._turning import Turning
-from socpkern.tuning._knots import landmarks_of, opposed_floors
+from socpkern.tuning._knots import Opposed, landmarks_of, opposed_floors
 
 NEARLY_ALL = 0.9  # of the domain, so that a small space between two regions does not count
 
@@ -22,6 +23,25 @@ Pair = frozenset[int]
 
 def _inputs(floor: Floor) -> set[int]:
     return {j for index, _ in floor.operator.terms for j, order in enumerate(index) if order}
+
+
+def _contacts(task: Task, floors: Sequence[Floor]) -> Iterator[set[int]]:
+    """For each pin that lies on a bound, yield the inputs in which it is inside the bound's box."""
+    units, pinned = task.plain_units, (s for s in task.shapes if isinstance(s, PassesThrough))
+    for shape, floor in itertools.product(pinned, (f for f in floors if not f.operator.order)):
+        (points, values), ((_, factor),) = shape.pins(units), floor.operator.terms
+        boxes = (part.bounds for part in floor.region.convex_parts(units.n_inputs))
+        for x, (lower, upper) in itertools.product(points[factor * values == floor.bound], boxes):
+            if ((lower <= x) & (x <= upper)).all():
+                yield set(np.flatnonzero((lower < x) & (x < upper)).tolist())
+
+
+def _plateau_inputs(opposed: Opposed, sides: Floats) -> set[int]:
+    """Return the inputs along which opposed shapes hold the curve flat, or straight."""
+    floor, lower, upper = opposed
+    if floor.operator.order or (lower > upper).any():
+        return _inputs(floor)
+    return set(np.flatnonzero((lower < upper) & (upper - lower < sides)).tolist())
 
 
 class ShapeStructure:
@@ -50,11 +70,20 @@ class ShapeStructure:
         joint = [shape.inputs(units) for shape in shapes if isinstance(shape, Convex | Concave)]
         #: The pairs that would take a Hessian off its diagonal.
         self.barred = {Pair(pair) for own in joint for pair in itertools.combinations(own, 2)}
+        monotone = {j for floor in floors if floor.operator.order == 1 for j in _inputs(floor)}
+        #: The pairs that could not follow a monotone curve's plateau, from a pin on its bound on.
+        self.unsuited = {
+            Pair((j, k))
+            for own in _contacts(task, floors)
+            for j in own & monotone
+            for k in own - {j}
+        }
         #: The inputs with a turning point or a plateau, which a pair could not follow.
         self.unpaired = {
             j for shape in shapes if isinstance(shape, Turning) for j in shape.inputs(units)
         }
-        self.unpaired |= {j for each in self.opposed for j in _inputs(each.floor)}
+        lengths = np.ptp(units.domain.bounds, axis=0)
+        self.unpaired |= {j for each in self.opposed for j in _plateau_inputs(each, lengths)}
         #: Whether a shape involves all terms at once, so that the pairs must close no circle.
         self.is_forest = any(isinstance(shape, NonCrossing) for shape in shapes) or any(
             len(_inputs(floor)) != 1 for floor in floors
@@ -76,7 +105,7 @@ class ShapeStructure:
 
     def allows(self, pair: Sequence[int], others: Sequence[Sequence[int]]) -> bool:
         """Say whether a pair can join these others."""
-        if Pair(pair) in self.barred or self.unpaired & set(pair):
+        if Pair(pair) in self.barred | self.unsuited or self.unpaired & set(pair):
             return False
         reached = {pair[0]}
         for _ in others if self.is_forest else ():

@@ -10,9 +10,10 @@ import numpy as np
 
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import Floats
+from socpkern.engines.spline._model import ModelGap
 from socpkern.engines.spline._newton import Descent, Newton
 from socpkern.engines.spline._proof import MAX_STATES, unproven
-from socpkern.engines.spline._solver import ModelGap, ShapeSolver
+from socpkern.engines.spline._solver import ShapeSolver
 from socpkern.engines.spline.objective._hessian import Hessian
 from socpkern.engines.spline.objective._slabs import Held
 from socpkern.engines.spline.shapes._listed import ContradictionError
@@ -41,6 +42,7 @@ class GapBudget:
     narrowing: float = 0.2  # the factor from each width to the next
     max_narrowings: int = 16
     max_polishing_steps: int = 6  # more descents, before a gap is blamed on the shapes
+    slow_polishing: float = 0.5  # after one that leaves so much of the gap, they go on at points
     tightening: float = 0.25  # the factor on the shapes' part after a round that leaves a gap
     stuck: float = 0.9  # two rounds that leave so much of the gap are the last
     max_rounds: int = 8
@@ -112,13 +114,16 @@ class SplineSearch:
             if is_stuck or not (shapes.rows and (is_proven or shapes.halve())):
                 break
             self._model_gap.share *= GAP.tightening if is_proven else 1.0
+            self.solver.stiffen()
         if certificate.best is None:
             raise SolverError(f"the shapes could not be proven: {self.obstacle}")
         return certificate.best
 
     def tighten(self, similar: Descent | None = None) -> Descent:
         """Minimise under rows that imply the shapes. `similar` is a fit under other shapes."""
-        steps, self.shapes.touching = self.newton.steps, set()
+        steps = self.newton.steps
+        if not self.shapes.suits_interior:  # that method finds the contacts of new meshes itself
+            self.shapes.touching = set()
         if not self.solver.may_refine:  # a fit that will not be proven needs no margins
             self.shapes.touching = {name for rows in self.shapes.rows for name in rows.names}
         self.x = self._resumed(similar) if similar else self.solver.start(self.x)
@@ -187,8 +192,8 @@ class SplineSearch:
         # Stretches much finer than the solver's own would decide no more.
         arity = max(map(len, self.table.groups), default=1)
         cells = min(CHECK.cells * self.shapes.n_points**arity, MAX_STATES)
-        for _ in range(CHECK.max_repairs + 1):
-            self.x = self.solver.settle(self.x, has_margins=True)
+        for repairs in range(CHECK.max_repairs + 1):
+            self.x = self.solver.settle(self.x, has_margins=True, is_exact=repairs > 0)
             touching = tuple(sorted(self.shapes.touching))
             expansion = SplineExpansion.of_features(self.table, self.x[:, :rank].T)
             slopes = np.zeros((statement.space.n_inputs, len(self.x)))
@@ -225,18 +230,36 @@ class SplineSearch:
         losses = self.losses
         if self.statement.has_kinks:  # with no width, the conjugate is the exact loss's own
             losses = [replace(loss, width=0.0) for loss in losses]  # type: ignore[type-var]
+        accuracy, is_relaxed, last_gap = GAP.dual * self.allowed, False, math.inf
         for step in range(GAP.max_polishing_steps + 1):
-            value, accuracy = self.value(), GAP.dual * self.allowed
+            value = self.value()
             goal = value - GAP.settled * self.allowed
-            self.certificate.add_bound(self.newton.lower_bound(losses, descent, accuracy, goal))
+            bound = self.newton.lower_bound(losses, descent, accuracy, goal)
+            self.certificate.add_bound(bound)
             is_closed = value - self.certificate.lower < self.allowed
             if is_closed or descent.duals is None or step == GAP.max_polishing_steps:
                 break
+            is_slow, last_gap = value - bound > GAP.slow_polishing * last_gap, value - bound
+            if is_relaxed := is_relaxed or (is_slow and bool(self.shapes.rows)):
+                descent = self._relaxed(descent)
+                continue
             # The objective may have settled before the loss's slopes, which the bound needs.
             descent = self.newton.minimise(
-                self.losses, self.solver, self.x, GAP.dual * self.allowed, descent.duals
+                self.losses, self.solver, self.x, accuracy, descent.duals
             )
             self.x = descent.x
+
+    def _relaxed(self, descent: Descent) -> Descent:
+        """Descend under the rows at points, whose own multipliers suit a loss with bounded slopes.
+
+        Any slopes give a bound. So a kink is rounded as widely as the gap allows, to steady them.
+        """
+        least = GAP.kink * self.allowed / len(self.losses)
+        losses = [
+            replace(own, width=max(own.width, least)) if isinstance(own, SmoothedLoss) else own
+            for own in self.losses
+        ]
+        return self.newton.relax(losses, self.solver, descent, GAP.newton**2 * self.allowed)
 
     def _explain(self, error: ContradictionError) -> None:
         """Raise if the shapes contradict each other at points, and not only on these meshes."""

@@ -15,7 +15,8 @@ import numpy as np
 
 from socpkern._progress import advance
 from socpkern._types import EPS, Floats
-from socpkern.engines.spline._solver import ShapeSolver, Step
+from socpkern.engines.spline._model import Step
+from socpkern.engines.spline._solver import ShapeSolver
 from socpkern.engines.spline.objective._dual_bound import lower_bound
 from socpkern.engines.spline.objective._hessian import Hessian
 from socpkern.engines.spline.objective._objective import Objective, Quadratic, Square, as_smooth
@@ -86,6 +87,12 @@ class Newton:
             x = x if self.steps else self._approach(smooth, solver, x)
             tol = max(tol, NEWTON.last_promise * solver.allowed(self.objective.value(smooth, x)))
         return self._descend(smooth, solver.minimise, x, tol, duals)
+
+    def relax(
+        self, losses: Sequence[Loss], solver: ShapeSolver, start: Descent, tol: float
+    ) -> Descent:
+        """Go on from a descent, under the rows at points. Only its multipliers are of use."""
+        return self._descend(as_smooth(losses), solver.relax, start.x, tol, start.duals)
 
     def lower_bound(
         self, losses: Sequence[Loss], descent: Descent, accuracy: float, goal: float

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from socpkern._types import TINY, Floats, Indices
+from socpkern._types import TINY, Floats
+from socpkern.engines.spline._model import ModelGap, Step, StepModel
 from socpkern.engines.spline.shapes._interior import InteriorSolver
 from socpkern.engines.spline.shapes._listed import (
     ContradictionError,
+    ListedSolver,
     is_met,
-    nearest,
     settle,
     shifted,
 )
 from socpkern.engines.spline.shapes._metric import Condensable, Metric
+from socpkern.engines.spline.shapes._nearest import Answer, NearestSolver, Question
 from socpkern.engines.spline.shapes._rows import GroupRows, Tables
+from socpkern.engines.spline.shapes._settling import settled
 from socpkern.engines.spline.shapes._shapes import Shapes
 
 
@@ -37,34 +41,12 @@ class StepBudget:
     per_round: float = 0.05  # the most that a round of refinement and solving aims to leave
     stuck: float = 0.9  # a round that leaves so much of the gap is the last
     max_rounds: int = 12
+    # A gap of so many times the rows' slack would take more than one refinement. The interior-point
+    # method then solves at points instead.
+    poor_bound: float = 16.0
 
 
 BUDGET = StepBudget()
-
-
-@dataclass
-class ModelGap:
-    """The gap that a quadratic model may be left with, as a function of the objective."""
-
-    share: float
-    floor: float  # no objective counts as less
-    wild: float = 0.0  # what wild values of y add to the objective
-
-    def scale(self, value: float) -> float:
-        """Return the part of an objective that a gap is relative to."""
-        return max(value - self.wild, self.floor)
-
-    def __call__(self, value: float) -> float:
-        return self.share * self.scale(value)
-
-
-class Step(NamedTuple):
-    """A point that meets the shapes. Every point that does has  Σ pull · x ≥ constant."""
-
-    x: Floats
-    pull: Floats
-    constant: float
-    error: float  # how far the model at x may lie above its least value under the same rows
 
 
 class _Bound(NamedTuple):
@@ -89,14 +71,30 @@ class ShapeSolver:
         #: From an objective, a decrease that the caller does not care for.
         self.enough: Callable[[float], float] = lambda value: 0.0
         self._metric: tuple[Condensable, Metric] | None = None
-        self._active: tuple[list[GroupRows], list[Indices]] | None = None
-        self._interior = InteriorSolver(shapes, cost)
+        self._tight, self._relaxed = (self._method(has_margins) for has_margins in (True, False))
+        self._relaxed_rows: list[GroupRows] | None = None  # of the last solve at points
+        self._is_held = False  # whether rows held the last answer of the active-set method
 
-    def settle(self, x: Floats, has_margins: bool, is_relaxed: bool = False) -> Floats:
-        """Return a point near x that meets every row to rounding, or raise `ContradictionError`."""
+    def _method(self, has_margins: bool) -> NearestSolver[Any]:
+        if self.shapes.suits_interior:
+            return InteriorSolver(self.shapes, has_margins, self.cost)
+        return ListedSolver(self.shapes, has_margins)
+
+    def settle(
+        self, x: Floats, has_margins: bool, is_relaxed: bool = False, is_exact: bool = False
+    ) -> Floats:
+        """Return a point near x that meets every row, or raise `ContradictionError`.
+
+        Unless it `is_exact`, rows that touch may be missed by about the tolerance of a contact.
+        """
         shapes, found = self.shapes, x.copy()
         rows = shapes.at_points if is_relaxed else shapes.rows
-        found[:, shapes.kept] = settle(shapes, rows, x[:, shapes.kept], has_margins)
+        y, is_settled = x[:, shapes.kept], False
+        if shapes.suits_interior and not is_relaxed:
+            y, is_settled = settled(shapes, y, has_margins, self.cost if self._metric else math.inf)
+        found[:, shapes.kept] = (
+            y if is_settled and not is_exact else settle(shapes, rows, y, has_margins)
+        )
         shapes.shrink_levels(found)
         return found
 
@@ -109,9 +107,11 @@ class ShapeSolver:
             except ContradictionError:
                 metric = Metric(np.eye(y.shape[1])[None].repeat(len(y), axis=0))
                 least = (BUDGET.first_solve * shapes.unit) ** 2
-                x[:, shapes.kept], *_ = InteriorSolver(shapes, shapes.unit**2).nearest(
+                question = Question(
                     metric, y, y, lambda cost: BUDGET.first_solve * max(cost, least)
                 )
+                solver = InteriorSolver(shapes, True, shapes.unit**2)
+                x[:, shapes.kept] = solver.nearest(shapes.rows, question).y
         # A constant meets most shapes but for their margins, which then can wait.
         return self.settle(x, has_margins=shapes.may_touch and not shapes.suits_interior)
 
@@ -128,102 +128,111 @@ class ShapeSolver:
         self.shapes.shrink_levels(step.x)  # if the working sets are full
         return step._replace(error=max(step.error, self.enough(value)))
 
+    def relax(
+        self, x: Floats, gradient: Floats, hessian: Condensable, value: float, is_exact: bool
+    ) -> Step:
+        """Minimise the model under the rows at points. The answer need not meet the shapes."""
+        model = self._model(x, gradient, hessian, value)
+        y, masses, error = self._at_points(model, lambda cost: BUDGET.solver * model.allowed(cost))
+        return model.step(y, *self.shapes.implied(masses), error)
+
+    def stiffen(self) -> None:
+        """Let the next steps miss the rows by less, so that `settle` costs less."""
+        self._tight.stiffen()
+        self._relaxed.stiffen()
+
     def _take_in_levels(self, x: Floats) -> bool:
         if has_grown := self.shapes.take_in_levels(x):
-            self._metric, self._interior = None, InteriorSolver(self.shapes, self.cost)
+            self._metric = self._tight.last = None
         return has_grown
+
+    def _model(self, x: Floats, gradient: Floats, hessian: Condensable, value: float) -> StepModel:
+        if self._metric is None or self._metric[0] is not hessian:
+            self._metric = hessian, Metric(hessian.condensed(self.shapes.kept))
+        return StepModel(
+            x, gradient, hessian, value, self._metric[1], self.shapes.kept, self.allowed
+        )
 
     def _minimise(
         self, x: Floats, gradient: Floats, hessian: Condensable, value: float, is_exact: bool
     ) -> Step:
-        shapes, kept = self.shapes, self.shapes.kept
-        if shapes.rows and (self._metric is None or self._metric[0] is not hessian):
-            self._metric = hessian, Metric(hessian.condensed(kept))
-        free, pull = x - hessian.solve(gradient), np.zeros_like(x)
-        target, most = free[:, kept], 0.5 * float(np.vdot(gradient, x - free))
-        is_held = self._active is not None and any(map(len, self._active[1]))  # so likely again
-        if self._metric is None or (not is_held and is_met(shapes, target, has_margins=True)):
-            return Step(free, pull, 0.0, 0.0)
-        metric, constant, gap = self._metric[1], 0.0, None
-        is_cold = self.may_refine and not self._interior.has_started
+        shapes = self.shapes
+        if not shapes.rows:
+            return Step(x - hessian.solve(gradient), np.zeros_like(x), 0.0, 0.0)
+        model = self._model(x, gradient, hessian, value)
+        if not self._is_held and is_met(shapes, model.target, has_margins=True):
+            return Step(model.free, np.zeros_like(x), 0.0, 0.0)
+        pull, constant, gap = np.zeros_like(model.target), 0.0, None
+        is_cold = self.may_refine and self._tight.last is None
 
         def loose(cost: float) -> float:
             """Return the gap that will do for an early step, or 0 for a late one."""
-            decrease = most - cost
-            is_early = not is_exact and decrease > BUDGET.early * self.allowed(value - decrease)
+            decrease = model.most - cost
+            is_early = not is_exact and decrease > BUDGET.early * model.allowed(cost)
             return BUDGET.of_decrease * decrease if is_early else 0.0
 
         def tolerance(cost: float) -> float:
             """Return the solver's gap, if the shapes add this much to the model's minimum."""
-            final = BUDGET.solver * self.allowed(value - most + cost)
+            final = BUDGET.solver * model.allowed(cost)
             if gap is not None:
                 return max(final, BUDGET.per_round * gap)
             return max(final, loose(cost), is_cold * BUDGET.first_solve * cost)
 
         for _ in range(BUDGET.max_rounds):
-            if shapes.suits_interior:
-                y, masses, error = self._interior.nearest(metric, target, x[:, kept], tolerance)
-            else:
-                (y, masses), error = self._listed(metric, target, x[:, kept]), 0.0
-            cost = metric.half_square(y - target)
-            allowed = self.allowed(value - most + cost)
+            y, masses, error = self._tight.nearest(shapes.rows, model.question(tolerance))
+            self._is_held = not shapes.suits_interior and any(own.level.any() for own in masses)
+            cost = model.metric.half_square(y - model.target)
+            allowed = model.allowed(cost)
             if not self.may_refine or (gap is None and loose(cost)):
                 break
-            bound = self._bound(metric, target, y, masses, allowed)
+            bound = self._bound(model, y, masses, allowed)
             is_stuck = gap is not None and bound.gap > BUDGET.stuck * gap
-            pull[:, kept], constant, gap = bound.pull, bound.constant, bound.gap
+            pull, constant, gap = bound.pull, bound.constant, bound.gap
             if gap <= allowed:
                 break
-            scale = _best_scale(bound, target)
+            scale = _best_scale(bound, model.target)
             pull, constant = scale * pull, scale * constant
             if is_stuck:
                 break
             aim = BUDGET.mesh * max(allowed, BUDGET.per_round * gap)
-            self._interior.expected_change = bound.slack
+            self._tight.expected_change = bound.slack
             # The rest is the rows' distance from those at points, midway between the two minima.
             is_coarse = gap - error > (1.0 - BUDGET.solver) * allowed
             is_finer = is_coarse and shapes.refine(masses, 0.5 * (y + bound.relaxed), aim)
             if not is_finer and error <= BUDGET.solver * allowed:
                 break
-        force = np.zeros_like(x)
-        force[:, kept] = metric.times(y - target)
-        found = free + hessian.solve(force)  # the features under no shape follow the others
-        found[:, kept] = y
-        return Step(found, pull, constant, shapes.suits_interior * BUDGET.solver * allowed)
+        return model.step(y, pull, constant, shapes.suits_interior * BUDGET.solver * allowed)
 
-    def _listed(self, metric: Metric, target: Floats, near: Floats) -> tuple[Floats, list[Tables]]:
-        shapes, rows = self.shapes, self.shapes.rows
-        guess = self._active[1] if self._active and self._active[0] is rows else None
-        try:
-            found = nearest(shapes, rows, target, metric.axes, guess=guess)
-        except ContradictionError:
-            settle(shapes, rows, near, has_margins=True)  # which finds the shapes that touch
-            found = nearest(shapes, rows, target, metric.axes)
-        self._active = rows, found.keys
-        return found.x, found.masses(rows)
+    def _at_points(self, model: StepModel, tolerance: Callable[[float], float]) -> Answer:
+        rows = self.shapes.at_points
+        if self._relaxed_rows is not rows:  # they have the same states as the fit's rows
+            self._relaxed_rows, self._relaxed.last = rows, self._tight.last
+        return self._relaxed.nearest(rows, model.question(tolerance))
 
-    def _bound(
-        self, metric: Metric, target: Floats, y: Floats, masses: list[Tables], allowed: float
-    ) -> _Bound:
-        """Move the fit's multipliers to the rows at points.
+    def _bound(self, model: StepModel, y: Floats, masses: list[Tables], allowed: float) -> _Bound:
+        """Move the fit's multipliers to the rows at points, or else find those rows' own.
 
-        If those rows are nearly tight and the bound is still poor, the active-set method finds
-        their own multipliers. Under a small ridge, finer meshes alone would not close the gap.
+        Under a small ridge, a small change of the rows moves the minimum far. The gap is then
+        much wider than the rows' distance, and finer meshes would be a costly way to close it.
         """
-        shapes = self.shapes
+        metric = model.metric
 
         def bound_of(masses: list[Tables]) -> _Bound:
-            pull, constant = shapes.implied(masses)
-            relaxed, slack = target + metric.solve(pull), float(np.vdot(pull, y)) - constant
+            pull, constant = self.shapes.implied(masses)
+            relaxed = model.target + metric.solve(pull)
+            slack = float(np.vdot(pull, y)) - constant
             return _Bound(pull, constant, relaxed, slack, slack + metric.half_square(y - relaxed))
 
         bound = bound_of(masses)
-        if self._active and bound.slack <= allowed < bound.gap:
+        reach = max(bound.slack, allowed)
+        if self.shapes.suits_interior:
+            is_poor = bound.gap > BUDGET.poor_bound * reach
+        else:
+            is_poor = bound.slack <= allowed < bound.gap
+        if is_poor:
             with contextlib.suppress(ContradictionError):
-                points = shapes.at_points
-                found = nearest(shapes, points, target, metric.axes, False, self._active[1])
-                if (better := bound_of(found.masses(points))).gap <= allowed:
-                    return better
+                found = self._at_points(model, lambda _: BUDGET.solver * reach)
+                return min(bound, bound_of(found.masses), key=lambda own: own.gap)
         return bound
 
 

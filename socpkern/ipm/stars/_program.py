@@ -20,6 +20,7 @@ from socpkern.ipm.stars._matrix import StarMatrix, factorise_stars, star_curvatu
 from socpkern.ipm.stars._rows import Arm, Star, Stars, star_adjoint, star_forward
 
 LAST_GAP = 0.5  # of the gap that will do: what the last steps aim at
+LONG_STEP, STALLED = 0.9, 0.5  # the length of a step, and the share of a cost that it leaves
 PANEL = 48  # variables: narrower panels follow the envelope more closely, but multiply less fast
 
 
@@ -139,7 +140,7 @@ class StarMethod(CompiledMethod):
         super().__init__(
             system.reduced, q, constant, units, SolverSettings(INACCURATE, INACCURATE), start
         )
-        self.tolerance, self.dual_cost = tolerance, dual_cost
+        self.tolerance, self.dual_cost, self._dual = tolerance, dual_cost, np.inf
         self._change = Change(np.empty(len(q)), np.empty(len(system.bounds)), np.zeros(len(q)))
 
     def _steps(self) -> tuple[int, float]:
@@ -157,9 +158,8 @@ class StarMethod(CompiledMethod):
         if not (self.count and gap <= 1.0):
             return IterateErrors(objective, 0.0, 0.0, INACCURATE * (1.0 + gap))
         primal = float((state.rz / state.s).max())  # a row is met if its slack covers its residual
-        return IterateErrors(
-            objective,
-            INACCURATE * primal,
-            INACCURATE * self.dual_cost(state.rx) / wanted,
-            INACCURATE * gap,
-        )
+        before, self._dual = self._dual, self.dual_cost(state.rx)
+        # A long step removes most of the residual, unless that is made of rounding errors.
+        is_rounding = self.length > LONG_STEP and self._dual > STALLED * before
+        dual = 0.0 if is_rounding else self._dual / wanted
+        return IterateErrors(objective, INACCURATE * primal, INACCURATE * dual, INACCURATE * gap)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from socpkern._types import Floats
 from socpkern.engines.spline.shapes._metric import Metric
-from socpkern.engines.spline.shapes._rows import Tables
+from socpkern.engines.spline.shapes._nearest import Answer, NearestSolver, Question
+from socpkern.engines.spline.shapes._rows import GroupRows
 from socpkern.engines.spline.shapes._shapes import Shapes
 from socpkern.engines.spline.shapes._stars import Layout
 from socpkern.ipm._iteration import Units
@@ -26,6 +27,7 @@ class Starts:
     # The elastic variables' curvature, in natural units. A shape that touches is then missed by
     # about its inverse, and the matrix keeps half of its digits.
     stiffness: float = 1e7
+    stiffening: float = 100.0  # its factor after a round that leaves a gap
 
 
 STARTS = Starts()
@@ -34,81 +36,87 @@ DUAL_SHARE = 0.03  # of the gap, for the dual residual: the next Newton step mus
 Iterate = tuple[Floats, Floats, Floats]  # all variables, the rows' slacks, and their multipliers
 
 
-class InteriorSolver:
-    """Each solve starts from the last one's answer, also after the meshes have been refined."""
+class _Last(NamedTuple):
+    layout: Layout
+    y: Floats
+    iterate: Iterate  # with no move from y
 
-    def __init__(self, shapes: Shapes, cost: float) -> None:
-        self.shapes, self.units = shapes, Units(shapes.unit, cost / shapes.unit, cost)
-        self.expected_change = 0.0  # of the objective, by the next refinement
-        self._last: tuple[Layout, Iterate] | None = None
 
-    @property
-    def has_started(self) -> bool:
-        """Whether the next solve starts warm."""
-        return self._last is not None
+class InteriorSolver(NearestSolver[_Last]):
+    """It solves for the move from its start, so that a small move has small rounding errors.
 
-    def nearest(
-        self, metric: Metric, target: Floats, near: Floats, tolerance: Callable[[float], float]
-    ) -> tuple[Floats, list[Tables], float]:
-        """Minimise ½‖x − target‖² in the metric, to the gap that `tolerance` gives for its value.
+    A start may be on coarser meshes. `cost` is a typical objective.
+    """
 
-        `near` is a point that meets the shapes. Returns the answer, its multipliers and its gap.
-        """
-        shapes, units = self.shapes, self.units
-        if self._last is not None and self._last[0].rows is shapes.rows:
-            layout = self._last[0]
-        else:
-            layout = Layout(shapes.rows, *target.shape)
-        system = layout.system
-        for group in layout.groups:
-            group.write_bounds(system.bounds, shapes.margins(group.rows))
-            system.diagonal[group.free[:, 0]] = STARTS.stiffness * units.dual / units.primal
-        system.blocks[:] = metric.matrices.take(layout.order, axis=1).take(layout.order, axis=2)
-        q = np.zeros(system.reduced.n_core)
-        q[layout.features] = -metric.times(target)
-        constant = -0.5 * float(np.vdot(q[layout.features], target))
+    def __init__(self, shapes: Shapes, has_margins: bool, cost: float) -> None:
+        super().__init__(shapes, has_margins)
+        self.units = Units(shapes.unit, cost / shapes.unit, cost)
+        self.stiffness = STARTS.stiffness * cost / shapes.unit**2
+        self._layout: Layout | None = None
+
+    def stiffen(self) -> None:
+        self.stiffness, self.last = STARTS.stiffening * self.stiffness, None
+
+    def nearest(self, rows: list[GroupRows], question: Question) -> Answer:
+        shapes, variables, (metric, target, near, tolerance) = (
+            self.shapes,
+            self.shapes.variables,
+            question,
+        )
+        if self._layout is None or self._layout.rows is not rows:
+            self._layout = self._lay_out(rows, target.shape)
+        layout, system = self._layout, self._layout.system
+        system.diagonal[layout.elastic] = self.stiffness
+        matrices = variables.matrices(metric)
+        system.blocks[:] = matrices.take(layout.order, axis=1).take(layout.order, axis=2)
 
         def dual_cost(residual: Floats) -> float:
-            return metric.half_inverse_square(residual[layout.features]) / DUAL_SHARE
+            return self._dual_cost(metric, residual[layout.features])
 
-        for is_warm in (True, False) if self._last else (False,):
-            start = (
-                self._warm(layout, metric, target)
-                if is_warm
-                else self._cold(layout, metric, target, near)
-            )
+        for last in (self.last, None) if self.last else (None,):
+            y = last.y if last else target
+            for group in layout.groups:
+                margins = self.has_margins * shapes.margins(group.rows)
+                group.write_bounds(system.bounds, group.rows.tables(y, margins))
+            q, gradient = np.zeros(system.reduced.n_core), metric.times(y - target)
+            q[layout.features] = variables.of_gradient(gradient)
+            value = 0.5 * float(np.vdot(gradient, y - target))
+            if last:
+                start = self._warm(layout, last, metric, gradient)
+            else:
+                start = self._cold(layout, metric.half_square(near - target))
             with np.errstate(all="ignore"):
-                result = StarMethod(system, q, constant, units, start, tolerance, dual_cost).run()
+                result = StarMethod(system, q, value, self.units, start, tolerance, dual_cost).run()
             if result.status == "optimal":
                 break
-        self._last = layout, (result.x, result.s, result.z)
+        y = y + variables.features(result.x[layout.features])
+        result.x[layout.features] = 0.0
+        self.last = _Last(layout, y, (result.x, result.s, result.z))
         masses = [group.masses(result.z) for group in layout.groups]
-        return result.x[layout.features], masses, float(result.s @ result.z)
+        return Answer(y, masses, float(result.s @ result.z))
 
-    def _cold(self, layout: Layout, metric: Metric, target: Floats, near: Floats) -> Iterate:
+    def _dual_cost(self, metric: Metric, residual: Floats) -> float:
+        return metric.half_inverse_square(self.shapes.variables.gradient(residual)) / DUAL_SHARE
+
+    def _lay_out(self, rows: list[GroupRows], shape: tuple[int, ...]) -> Layout:
+        return Layout(rows, shape, self.shapes.variables.is_banded, has_raw_norms=False)
+
+    def _cold(self, layout: Layout, gap: float) -> Iterate:
         """Start at the target, with the gap that the point at hand has."""
-        slacks = layout.system.slacks(layout.lifted(target, 0.0))
-        worst = max(
-            (-group.first_rows(slacks) / group.first_norms).max() for group in layout.groups
-        )
+        worst = layout.shortfall(layout.lifted(0.0))
         room = STARTS.cold_room * max(worst, STARTS.smallest * self.units.primal)
-        gap = max(metric.half_square(near - target), STARTS.smallest * self.units.objective)
-        return layout.centred(target, room, gap)
+        return layout.centred(room, max(gap, STARTS.smallest * self.units.objective))
 
-    def _warm(self, layout: Layout, metric: Metric, target: Floats) -> Iterate:
+    def _warm(self, layout: Layout, last: _Last, metric: Metric, gradient: Floats) -> Iterate:
         """Step back from the boundary, to the gap that the change of the problem calls for."""
-        assert self._last is not None
-        old, (x, s, z) = self._last
-        y, gap = x[old.features], float(s @ z)
+        old, y, (x, s, z) = last
+        gap = float(s @ z)
         pull = sum(group.rows.pull(group.masses(z), y.shape[1]) for group in old.groups)
-        change = metric.half_inverse_square(metric.times(y - target) - pull)
+        change = metric.half_inverse_square(gradient - pull)
         if old is layout and change <= gap:
-            return x, s, z
+            return x.copy(), s.copy(), z.copy()
         gap = max(gap, change)
         if old is not layout:
             z, gap = layout.spread(old, z), max(gap, self.expected_change)
-        price = sum(
-            float((group.first_rows(z) * group.first_norms).sum()) for group in layout.groups
-        )
-        x, s, central = layout.centred(y, STARTS.warm_room * gap / price, gap)
+        x, s, central = layout.centred(STARTS.warm_room * gap / layout.price(z), gap)
         return x, s, z + central

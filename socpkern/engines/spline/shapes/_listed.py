@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import Floats, Indices
+from socpkern.engines.spline.shapes._nearest import Answer, NearestSolver, Question
 from socpkern.engines.spline.shapes._rows import EMPTY_NODE, GroupRows, Tables
 from socpkern.engines.spline.shapes._shapes import Shapes
 
@@ -78,7 +79,7 @@ def nearest(
             if new:
                 taken |= new
                 keys = np.array(list(new))[:, 1:]
-                forms, sizes = rows.listed(keys, target.shape[1])
+                forms, sizes = rows.listed(keys, target.shape[1]), rows.sizes(keys)
                 bounds = (has_margins * shapes.margins(rows))[keys[:, 0]] * sizes
                 bounds += rows.b_0[keys[:, 0]] - forms.reshape(len(keys), -1) @ target.ravel()
                 if axes is not None:
@@ -133,3 +134,18 @@ def settle(shapes: Shapes, groups: list[GroupRows], x: Floats, has_margins: bool
                 raise
             shapes.touching.update(named)
     return x
+
+
+class ListedSolver(NearestSolver[tuple[list[GroupRows], list[Indices]]]):
+    """It starts from the rows that held the last answer, if the meshes are still the same."""
+
+    def nearest(self, rows: list[GroupRows], question: Question) -> Answer:
+        shapes, (metric, target, near, _) = self.shapes, question
+        guess = self.last[1] if self.last and self.last[0] is shapes.rows else None
+        try:
+            found = nearest(shapes, rows, target, metric.axes, self.has_margins, guess)
+        except ContradictionError:
+            settle(shapes, rows, near, self.has_margins)  # which finds the shapes that touch
+            found = nearest(shapes, rows, target, metric.axes, self.has_margins)
+        self.last = shapes.rows, found.keys
+        return Answer(found.x, found.masses(rows), 0.0)

@@ -18,9 +18,9 @@ from socpkern._types import Floats, Indices
 from socpkern.engines.spline._groups import Group
 from socpkern.engines.spline._states import States, Summand, dense
 from socpkern.engines.spline.shapes._mesh import Mesh
+from socpkern.kernels._operators import Operator
 from socpkern.kernels.splines._factors import Loadings
-from socpkern.kernels.splines._table import Table, Term
-from socpkern.problem._requirements import Equation
+from socpkern.kernels.splines._table import Term
 
 
 class NodeForms(NamedTuple):
@@ -30,6 +30,7 @@ class NodeForms(NamedTuple):
     columns: Indices
     sizes: Floats  # the scale of each state's rounding
     places: Floats  # the point that each state is nearest to
+    raw: Loadings = None  # of a single term: the forms on its raw functions
 
 
 EMPTY_NODE = NodeForms(np.zeros((1, 0)), np.zeros(0, dtype=np.int64), np.zeros(1), np.zeros(1))
@@ -75,6 +76,7 @@ class GroupRows:
     b_0: Floats
     level_sizes: Floats
     names: list[str]
+    at_one: float  # what the rows' operator makes of the constant 1
     is_equation: bool = False
 
     @functools.cached_property
@@ -137,21 +139,38 @@ class GroupRows:
             keys[:, 1 + edge.child] = table[keys[:, 0], keys[:, 1 + edge.parent]].argmin(axis=1)
         return keys
 
-    def listed(self, keys: Indices, width: int) -> tuple[Floats, Floats]:
-        """Return these rows as a (rows, Q, width) array, and their sizes."""
+    def listed(self, keys: Indices, width: int) -> Floats:
+        """Return these rows as a (rows, Q, width) array."""
         members, states = keys[:, 0], keys[:, 1:].T
-        forms, sizes = np.zeros((len(keys), width)), self.level_sizes[members]
+        forms = np.zeros((len(keys), width))
         for node, own in zip(self.nodes, states, strict=True):
             forms[:, node.columns] += node.forms[own]
-            sizes += node.sizes[own]
         for edge in self.edges:
             a, b = states[edge.parent], states[edge.child]
             products = edge.left[a][:, edge.picks[0]] * edge.right[b][:, edge.picks[1]]
             np.add.at(forms.T, edge.columns, products.T)
-            sizes += edge.sizes[a, b]
         rows = self.W[members][:, :, None] * forms[:, None, :]
         rows[:, :, -1] += self.U[members]
-        return rows, sizes
+        return rows
+
+    def sizes(self, keys: Indices) -> Floats:
+        """Return the scale of these rows' rounding."""
+        states, sizes = keys[:, 1:].T, self.level_sizes[keys[:, 0]]
+        for node, own in zip(self.nodes, states, strict=True):
+            sizes += node.sizes[own]
+        for edge in self.edges:
+            sizes += edge.sizes[states[edge.parent], states[edge.child]]
+        return sizes
+
+    def summed(self, tables: Tables, keys: Indices) -> Floats:
+        """Return these rows' values, from those of their parts."""
+        members, states = keys[:, 0], keys[:, 1:].T
+        total = tables.level[members]
+        for table, own in zip(tables.nodes, states, strict=True):
+            total += table[members, own]
+        for table, edge in zip(tables.edges, self.edges, strict=True):
+            total += table[members, states[edge.parent], states[edge.child]]
+        return total
 
     def pull(self, masses: Tables, width: int) -> Floats:
         """Return the rows' sum under these multipliers, as a (Q, width) array."""
@@ -203,34 +222,30 @@ def group_rows(
         nodes = [EMPTY_NODE]
     U = group.U if group.U.size else np.zeros_like(group.W)
     sizes = np.abs(U).sum(axis=1) + np.abs(group.b_0)
-    return GroupRows(
-        nodes, edges, group.W, U, group.b_0, sizes, [each.name for each in group.members]
-    )
+    names = [each.name for each in group.members]
+    return GroupRows(nodes, edges, group.W, U, group.b_0, sizes, names, at_one(group.operator))
 
 
-def equation_rows(equation: Equation, table: Table, place: Indices) -> GroupRows:
-    """Return an equation as two inequalities."""
-    forms = table.features(equation.operator, equation.points) @ equation.weights
-    node = NodeForms(forms[None], place[: table.rank], np.zeros(1), np.zeros(1))
-    signs, sizes = np.array([1.0, -1.0]), np.full(2, 1.0 + abs(equation.value))
-    W = np.outer(signs, equation.W)
-    U = np.outer(signs, equation.U) if equation.U.size else np.zeros_like(W)
-    return GroupRows([node], [], W, U, signs * equation.value, sizes, [equation.name] * 2, True)
+def at_one(operator: Operator) -> float:
+    """Return what an operator makes of the constant 1."""
+    return sum(factor for orders, factor in operator.terms if not any(orders))
 
 
 def _node(links: list[tuple[Summand, Term]], states: States, place: Indices) -> NodeForms:
     count = len(states.places)
     forms, columns, sizes = [np.zeros((count, 0))], [place[:0]], np.zeros(count)
+    raw = None
     for link, term in links:
         for (order,), factor in link.monomials:
             sizes += abs(factor) * states.sizes[order]
         first, *others = (factor * states.rows[order] for (order,), factor in link.monomials)
-        own, is_kept = term.scale * (sum(others, first) @ term.loadings[0]), place[term.span] >= 0
+        raw = sum(others, first)
+        own, is_kept = term.scale * (raw @ term.loadings[0]), place[term.span] >= 0
         forms.append(own if is_kept.all() else dense(own[:, np.flatnonzero(is_kept)]))
         columns.append(place[term.span][is_kept])
     is_sparse = any(map(sparse.issparse, forms))
     joined = sparse.hstack(forms, format="csr") if is_sparse else np.hstack(forms)
-    return NodeForms(joined, np.concatenate(columns), sizes, states.places)
+    return NodeForms(joined, np.concatenate(columns), sizes, states.places, raw)
 
 
 def _edge(

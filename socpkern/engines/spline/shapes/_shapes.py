@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +11,13 @@ from socpkern._types import TINY, Floats, Indices
 from socpkern.engines.spline._groups import Group, make_groups
 from socpkern.engines.spline.shapes._levels import WorkingLevels
 from socpkern.engines.spline.shapes._mesh import Mesh
-from socpkern.engines.spline.shapes._rows import GroupRows, Tables, equation_rows, group_rows
+from socpkern.engines.spline.shapes._pins import equation_rows, tangent_rows
+from socpkern.engines.spline.shapes._rows import GroupRows, Tables, group_rows
+from socpkern.engines.spline.shapes._variables import FeatureVariables, SplineVariables
 from socpkern.kernels._operators import Operator
 from socpkern.kernels.splines._cubics import DEGREE, Stretches
 from socpkern.kernels.splines._factors import Numbers
+from socpkern.kernels.splines._spline import Spline
 from socpkern.kernels.splines._table import Table
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
@@ -30,7 +34,6 @@ class MeshLimits:
 LIMITS = MeshLimits()
 MARGIN = 1e-12  # by which a row is to be met, in units times its size: far above rounding
 MANY_UNKNOWNS = 200  # of non-crossing curves: from here on, the interior-point method is faster
-NO_ROOM = 1e-6  # in units: bounds this close count as meeting
 SHRINKING_STEPS = 20  # of growing length; the last one arrives
 
 
@@ -55,11 +58,14 @@ class Shapes:
             return True
         ties_curves = any(np.count_nonzero(group.W, axis=1).max() > 1 for group in self.groups)
         is_wide = self.statement.space.n_functions * len(self.kept) >= MANY_UNKNOWNS
-        # Pins and bounds that meet often leave no interior, which the active-set method bears best.
-        is_tight = bool(self._equations) or any(
-            room <= NO_ROOM * self.unit for room in self._rooms()
-        )
-        return ties_curves and is_wide and not is_tight
+        return ties_curves and is_wide
+
+    @functools.cached_property
+    def variables(self) -> FeatureVariables:
+        """Those of the interior-point method."""
+        if not isinstance(kernel := self.statement.space.kernel, Spline):
+            return FeatureVariables()
+        return SplineVariables(kernel.loadings, bool(self.statement.space.n_biases))
 
     def _choose_columns(self) -> None:
         table, equations = self.table, self.statement.equations
@@ -73,6 +79,7 @@ class Shapes:
         self.kept: Indices = np.flatnonzero(is_kept)
         self._place = np.where(is_kept, is_kept.cumsum() - 1, -1)
         self._equations = [equation_rows(each, table, self._place) for each in equations]
+        self._equations += tangent_rows(equations, self.groups, table, self._place)
         self._make_rows()
 
     def _make_rows(self) -> None:

@@ -17,14 +17,15 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import TINY, Floats, Indices
-from socpkern.engines.spline.shapes._rows import EdgeForms, GroupRows, Tables
+from socpkern.engines.spline.shapes._rows import EdgeForms, GroupRows, NodeForms, Tables
 from socpkern.ipm.stars._program import StarPlan, StarSystem, make_arm
 from socpkern.ipm.stars._rows import Arm
 
 SUM = -1  # stands for a node, in the star that adds up the trees
+RUN = 12  # B-splines, whose rows make one star: few enough to be narrow, and few stars in all
 
 
-class _Variables(NamedTuple):
+class _Mixtures(NamedTuple):
     """Each member's y_f = Σ mixing · x[sources]; both are (members, f, fan)."""
 
     sources: Indices
@@ -34,9 +35,11 @@ class _Variables(NamedTuple):
 class GroupLayout:
     """Where a group's stars have their rows and variables."""
 
-    def __init__(self, rows: GroupRows, counts: Indices) -> None:
+    def __init__(
+        self, rows: GroupRows, counts: Indices, is_banded: bool, has_raw_norms: bool
+    ) -> None:
         """Take free variables in the curves' stages, of which `counts` has the number so far."""
-        self.rows, self.roots = rows, rows.roots
+        self.rows, self.roots, self.is_banded = rows, rows.roots, is_banded
         self.arms: dict[int, list[int]] = {SUM: []} if len(self.roots) > 1 else {}
         self.arms |= {root: [] for root in self.roots}  # each centre's edges, parents first
         for index, edge in enumerate(rows.edges):
@@ -52,7 +55,7 @@ class GroupLayout:
         for own, stage in zip(self.free, self.stage, strict=True):
             own[:] = counts[stage] + np.arange(self.n_free)
             counts[stage] += self.n_free
-        norms = self._norms()
+        norms = self._norms(has_raw_norms)
         self.first_norms = norms[self.first]
         self.rooms = {centre: norms[centre] / (1 + len(own)) for centre, own in self.arms.items()}
         self.spans: dict[int, tuple[slice, slice]] = {}  # each centre's rows and floors
@@ -72,9 +75,9 @@ class GroupLayout:
                 if edge.child not in self.arms:
                     yield nodes[edge.child].columns
 
-    def _norms(self) -> dict[int, Floats]:
+    def _norms(self, is_raw: bool) -> dict[int, Floats]:
         """Return the typical norm of the rows through each state of each centre."""
-        squares = [(node.forms**2).sum(axis=1) for node in self.rows.nodes]
+        squares = [(_forms(node, is_raw) ** 2).sum(axis=1) for node in self.rows.nodes]
         for edge in self.rows.edges[::-1]:
             right = (edge.right**2).mean(axis=0)[edge.picks[1]]
             squares[edge.parent] += edge.left[:, edge.picks[0]] ** 2 @ right
@@ -95,15 +98,16 @@ class GroupLayout:
         curves = np.argsort(~is_used, axis=1, kind="stable")[:, :fan]
         is_real = np.take_along_axis(is_used, curves, axis=1)
         curves = np.where(is_real, curves, curves[:, :1])
+        U = rows.U - self.is_banded * rows.at_one * rows.W
 
-        def mixed(weights: Floats, columns: Indices) -> _Variables:
+        def mixed(weights: Floats, columns: Indices) -> _Mixtures:
             sources = features[curves[:, None, :], columns[:, None]]
             mixing = np.take_along_axis(weights, curves, axis=1) * is_real
-            return _Variables(sources, mixing[:, None, :].repeat(len(columns), axis=1))
+            return _Mixtures(sources, mixing[:, None, :].repeat(len(columns), axis=1))
 
-        def free(which: slice) -> _Variables:
+        def free(which: slice) -> _Mixtures:
             sources = self.free[:, which, None].repeat(fan, axis=2)
-            return _Variables(sources, np.broadcast_to(np.eye(1, fan), sources.shape))
+            return _Mixtures(sources, np.broadcast_to(np.eye(1, fan), sources.shape))
 
         for centre, edges in self.arms.items():
             height, arms = self.height(centre), []
@@ -111,10 +115,11 @@ class GroupLayout:
                 top = [np.ones((1, len(self.roots)))]
                 parts = [free(self.outlets[root]) for root in self.roots]
             else:
-                top, parts = [rows.nodes[centre].forms], [mixed(rows.W, rows.nodes[centre].columns)]
+                node = rows.nodes[centre]
+                top, parts = [_forms(node, self.is_banded)], [mixed(rows.W, node.columns)]
             if centre == self.first:
                 top += [np.ones((height, 1)), self.first_norms[:, None]]
-                parts += [mixed(rows.U, np.array([width - 1])), free(slice(1))]
+                parts += [mixed(U, np.array([width - 1])), free(slice(1))]
             else:
                 top.append(-np.ones((height, 1)) if centre in self.roots else -np.eye(height))
                 parts.append(free(self.outlets[centre]))
@@ -127,8 +132,10 @@ class GroupLayout:
                 arms.append(_arm(edge, np.eye(len(child.places)) if is_inner else child.forms))
             sources, mixing = (np.concatenate(own, axis=1) for own in zip(*parts, strict=True))
             forms, shared = np.hstack(top), tuple(arms)
-            for member in range(len(rows.W)):
-                yield StarPlan(forms, shared, sources[member], np.ascontiguousarray(mixing[member]))
+            runs = _runs(forms, mixing) if self.is_banded else [(forms, np.arange(len(sources[0])))]
+            for ours, theirs in zip(sources, mixing, strict=True):
+                for run, used in runs:
+                    yield StarPlan(run, shared, ours[used], theirs[used])
 
     def views(self, vector: Floats, centre: int) -> tuple[Floats, list[Floats]]:
         """Return a star's part of a vector over the rows: (members, a), and (members, a, b)s."""
@@ -161,17 +168,17 @@ class GroupLayout:
                 below = below.min(axis=1, keepdims=True) if centre in self.roots else below
                 x[self.free[:, self.outlets[centre]]] = below
 
-    def write_bounds(self, bounds: Floats, margins: Floats) -> None:
-        """Write the right sides of the rows."""
-        rows = self.rows
+    def write_bounds(self, bounds: Floats, values: Tables) -> None:
+        """Write the rows' right sides, for a move from where their parts have these values."""
         for centre, edges in self.arms.items():
             top, arms = self.views(bounds, centre)
-            top[:] = 0.0 if centre == SUM else margins[:, None] * rows.nodes[centre].sizes
+            top[:] = 0.0 if centre == SUM else -values.nodes[centre]
             if centre == self.first:
-                top += (rows.b_0 + margins * rows.level_sizes)[:, None]
-            for edge, own in zip((rows.edges[index] for index in edges), arms, strict=True):
-                leaf = 0.0 if edge.child in self.arms else rows.nodes[edge.child].sizes
-                own[:] = margins[:, None, None] * (edge.sizes + leaf)
+                top -= values.level[:, None]
+            for index, own in zip(edges, arms, strict=True):
+                np.negative(values.edges[index], out=own)
+                if (child := self.rows.edges[index].child) not in self.arms:
+                    own -= values.nodes[child][:, None, :]
 
     def masses(self, z: Floats) -> Tables:
         """Return the multipliers, rescaled from the roots on so that they agree at every node.
@@ -186,6 +193,19 @@ class GroupLayout:
                 edges[index] = _scaled(own, nodes[centre])
                 nodes[self.rows.edges[index].child] = edges[index].sum(axis=1)
         return Tables(level, [nodes[i] for i in sorted(nodes)], [edges[i] for i in sorted(edges)])
+
+
+def _forms(node: NodeForms, is_raw: bool) -> Floats:
+    return np.asarray(node.raw if is_raw and len(node.columns) else node.forms)
+
+
+def _runs(forms: Floats, mixing: Floats) -> list[tuple[Floats, Indices]]:
+    """Cut a band's rows into runs, and return each with only the columns that it uses."""
+    is_used = (forms != 0.0) & mixing.any(axis=(0, 2))
+    cuts = 1 + np.flatnonzero(np.diff(np.maximum.accumulate(is_used.argmax(axis=1)) // RUN))
+    columns = (np.flatnonzero(own.any(axis=0)) for own in np.split(is_used, cuts))
+    pairs = zip(np.split(forms, cuts), columns, strict=True)
+    return [(run.take(used, axis=1), used) for run, used in pairs]
 
 
 def _scaled(masses: Floats, totals: Floats) -> Floats:
@@ -206,9 +226,16 @@ def _arm(edge: EdgeForms, forms: Floats) -> Arm:
 class Layout:
     """All groups' stars as one program. Each curve's stage has its x, then its free variables."""
 
-    def __init__(self, groups: list[GroupRows], n_curves: int, width: int) -> None:
+    def __init__(
+        self, groups: list[GroupRows], shape: tuple[int, ...], is_banded: bool, has_raw_norms: bool
+    ) -> None:
+        """X has this shape. If it `is_banded`, it holds `SplineVariables`.
+
+        An elastic variable enters a row times the row's norm: on the features, or else on those.
+        """
+        n_curves, width = shape
         self.rows, counts = groups, np.zeros(n_curves, dtype=np.int64)
-        self.groups = [GroupLayout(rows, counts) for rows in groups]
+        self.groups = [GroupLayout(rows, counts, is_banded, has_raw_norms) for rows in groups]
         ends = (counts + width).cumsum()
         # Stars that join curves leave the matrix a band, if each has its features side by side.
         joining = (own for own in self.groups if np.count_nonzero(own.rows.W, axis=1).max() > 1)
@@ -219,14 +246,17 @@ class Layout:
         self.features = (ends - counts - width)[:, None] + np.argsort(self.order)
         plans = [plan for group in self.groups for plan in group.plans(self.features)]
         self.system = StarSystem(plans, ends, width)
-        stars = iter(self.system.stars)
+        self.elastic = np.concatenate([group.free[:, 0] for group in self.groups])
+        row, floor = 0, int(ends[-1])
         for group in self.groups:
-            for centre in group.arms:
-                first, *_ = [next(stars) for _ in group.free]
-                n_rows = first.height * (1 + sum(arm.length for arm in first.arms))
-                n_floors, count = first.height * first.n_arms, len(group.free)
-                rows = slice(first.row, first.row + count * n_rows)
-                group.spans[centre] = rows, slice(first.floor, first.floor + count * n_floors)
+            for centre, edges in group.arms.items():
+                height, count = group.height(centre), len(group.free)
+                n_rows = height + sum(group.rows.edges[index].sizes.size for index in edges)
+                rows = slice(row, row := row + count * n_rows)
+                group.spans[centre] = (
+                    rows,
+                    slice(floor, floor := floor + count * height * len(edges)),
+                )
         # With a whole share of the gap each, an arm's rows would outweigh their floor's top. With
         # one share together, each would lie too near its boundary. This is midway.
         share = self.system.reduced.cones.share
@@ -236,18 +266,25 @@ class Layout:
                     own /= np.sqrt(own.shape[2])
         share /= share.mean()
 
-    def lifted(self, y: Floats, room: float) -> Floats:
-        """Return all variables, with the free ones this far below their rows."""
-        x = np.zeros(self.system.reduced.n_core)
-        x[self.features] = y
-        slacks = self.system.slacks(x)
+    def lifted(self, room: float) -> Floats:
+        """Return all variables: no move, and the free ones this far below their rows."""
+        x, slacks = np.zeros(self.system.reduced.n_core), -self.system.bounds
         for group in self.groups:
             group.lift(x, slacks, room)
         return x
 
-    def centred(self, y: Floats, room: float, gap: float) -> tuple[Floats, Floats, Floats]:
+    def shortfall(self, x: Floats) -> float:
+        """Return the most by which a row that has a level is missed, over its norm."""
+        slacks = self.system.slacks(x)
+        return float(max((-own.first_rows(slacks) / own.first_norms).max() for own in self.groups))
+
+    def price(self, z: Floats) -> float:
+        """Return the force of some multipliers on all elastic variables together."""
+        return sum(float((own.first_rows(z) * own.first_norms).sum()) for own in self.groups)
+
+    def centred(self, room: float, gap: float) -> tuple[Floats, Floats, Floats]:
         """Return variables, slacks and multipliers on the central path, with this gap."""
-        x, share = self.lifted(y, room), self.system.reduced.cones.share
+        x, share = self.lifted(room), self.system.reduced.cones.share
         s = np.abs(self.system.slacks(x))
         for group in self.groups:
             group.first_rows(s)[:] += room * group.rooms[group.first]
@@ -258,20 +295,24 @@ class Layout:
         found = np.empty(len(self.system.bounds))
         for ours, theirs in zip(self.groups, coarser.groups, strict=True):
             pairs = zip(ours.rows.nodes, theirs.rows.nodes, strict=True)
-            shares = [*(_nearest(new.places, old.places) for new, old in pairs), np.ones((1, 1))]
+            nearest = [*(_nearest(new.places, old.places) for new, old in pairs), np.zeros(1, int)]
             for centre, edges in ours.arms.items():
-                (top, arms), (old_top, old_arms) = (
-                    ours.views(found, centre),
-                    theirs.views(z, centre),
-                )
-                top[:] = old_top @ shares[centre]
+                top, arms = ours.views(found, centre)
+                old_top, old_arms = theirs.views(z, centre)
+                top[:] = _shared_out(old_top, nearest[centre])
                 for index, own, old in zip(edges, arms, old_arms, strict=True):
-                    own[:] = shares[centre].T @ old @ shares[ours.rows.edges[index].child]
+                    half = _shared_out(old.swapaxes(1, 2), nearest[centre]).swapaxes(1, 2)
+                    own[:] = _shared_out(half, nearest[ours.rows.edges[index].child])
         return found
 
 
-def _nearest(places: Floats, old: Floats) -> Floats:
-    """Return the (old, new) matrix that divides each old state among the new ones nearest to it."""
-    is_nearest = np.searchsorted(0.5 * (old[1:] + old[:-1]), places) == np.arange(len(old))[:, None]
-    is_nearest[-1, -1], is_nearest[:-1, -1] = True, False  # the last may lie at infinity
-    return np.asarray(is_nearest / np.maximum(is_nearest.sum(axis=1, keepdims=True), 1))
+def _nearest(places: Floats, old: Floats) -> Indices:
+    """Return the old state that is nearest to each new one."""
+    nearest = np.searchsorted(0.5 * (old[1:] + old[:-1]), places)
+    nearest[-1] = len(old) - 1  # the last may lie at infinity
+    return nearest
+
+
+def _shared_out(amounts: Floats, nearest: Indices) -> Floats:
+    """Divide each amount along the last axis among the new states that have it as their nearest."""
+    return np.asarray(amounts[..., nearest] / np.bincount(nearest)[nearest])

@@ -1,0 +1,132 @@
+"""The last small move onto very many rows, by iterative refinement with the interior-point method.
+
+Each pass solves for the move that is still needed, on that move's own scale. So it gains about five
+digits, also where the shapes touch, and its cost does not grow with the number of rows that bind.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkern._types import TINY, Floats
+from socpkern.engines.spline._states import dense
+from socpkern.engines.spline.shapes._interior import InteriorSolver, Iterate
+from socpkern.engines.spline.shapes._listed import violated
+from socpkern.engines.spline.shapes._metric import Metric
+from socpkern.engines.spline.shapes._nearest import Question
+from socpkern.engines.spline.shapes._rows import GroupRows
+from socpkern.engines.spline.shapes._shapes import Shapes
+from socpkern.engines.spline.shapes._stars import Layout
+from socpkern.ipm._iteration import Units
+
+
+@dataclass(frozen=True)
+class Passes:
+    """When they are made, and when they end. A row's miss is relative to its size."""
+
+    many_rows: int = 50  # that are missed: the active-set method meets fewer sooner
+    stiffness: float = 1e10  # of the elastic variables; a pass leaves about its inverse root
+    gap: float = 0.3  # of a pass's objective: any short move will do
+    coefficients: float = 30.0  # of a typical term, whose squares stand for its mean square
+    least_ridge: float = 1e-9
+    most: int = 10
+    stalled: float = 1e-2  # a pass that leaves this share of the miss may have met a contact
+    stuck: float = 0.3  # one that leaves this share, and has met none, is the last
+    added_margins: float = 1e4  # the most that the margins of touching rows can add up to
+    near: float = 1e-8  # in units: so small a miss is left to the final check
+
+
+PASSES = Passes()
+
+
+class _Miss(NamedTuple):
+    worst: float
+    rows: int
+
+
+def settled(shapes: Shapes, x: Floats, has_margins: bool, cost: float) -> tuple[Floats, bool]:
+    """Return a point near x that misses the rows less, and whether it as good as meets them.
+
+    The move is kept smooth by the ridge, in its proportion to this typical objective.
+    """
+    miss = _miss(shapes, x, has_margins)
+    if not miss.rows or (miss.rows < PASSES.many_rows and not shapes.may_touch):
+        return x, not miss.rows
+    metric, solver = _metric(shapes, len(x), cost), _Mover(shapes, has_margins, 1.0)
+    for _ in range(PASSES.most):
+        moved = solver.move(metric, x, miss)
+        left = _miss(shapes, moved, has_margins)
+        is_stalled = PASSES.stalled * miss.worst < left.worst < PASSES.added_margins * shapes.margin
+        if has_margins and is_stalled and (names := _without_room(shapes, moved)):
+            shapes.touching |= names
+            left = _miss(shapes, moved, has_margins)
+        elif left.worst > PASSES.stuck * miss.worst:
+            break
+        x, miss = moved, left
+        if not miss.rows:
+            break
+    return x, miss.worst <= PASSES.near * shapes.unit
+
+
+def _miss(shapes: Shapes, x: Floats, has_margins: bool) -> _Miss:
+    worst, count = 0.0, 0
+    for rows, keys in zip(shapes.rows, violated(shapes, shapes.rows, x, has_margins), strict=True):
+        if len(keys):
+            values = rows.summed(rows.tables(x, has_margins * shapes.margins(rows)), keys)
+            worst, count = max(worst, (-values / rows.sizes(keys)).max()), count + len(keys)
+    return _Miss(worst, count)
+
+
+def _without_room(shapes: Shapes, x: Floats) -> set[str]:
+    """Name the shapes that have little more than their margins. The barrier gives others more."""
+    found = set()
+    for rows in shapes.rows:
+        members = np.unique(rows.violated(x, 2.0 * shapes.margins(rows))[:, 0])
+        found |= {rows.names[i] for i in members if not rows.is_equation}
+    return found - shapes.touching
+
+
+def _metric(shapes: Shapes, n_curves: int, cost: float) -> Metric:
+    """Return the sum of the squares of the raw coefficients, in which the rows are well scaled."""
+    kept, matrix = shapes.kept, np.eye(len(shapes.kept))
+    ridge = shapes.statement.regularizer.lambda_f * shapes.unit**2 / cost
+    roughness = PASSES.least_ridge + PASSES.coefficients * ridge
+    for term in shapes.table.terms:
+        own = np.flatnonzero((kept >= term.span.start) & (kept < term.span.stop))
+        block = np.full((len(own), len(own)), term.scale**2)
+        for loadings, picks in zip(term.loadings, term.picks, strict=True):
+            columns = loadings[:, picks[kept[own] - term.span.start]]
+            block *= dense(columns.T @ columns) / (
+                len(term.inputs) == 1 or loadings.shape[0] ** 0.5
+            )
+        matrix[np.ix_(own, own)] = block + roughness * np.eye(len(own))
+    return Metric(matrix[None].repeat(n_curves, axis=0))
+
+
+class _Mover(InteriorSolver):
+    """It starts inside all rows: the elastic variables take up the misses."""
+
+    def move(self, metric: Metric, x: Floats, miss: _Miss) -> Floats:
+        """Return where one pass ends."""
+        cost = miss.rows * miss.worst**2
+        self.last, self.stiffness = None, PASSES.stiffness
+        self.units = Units(miss.worst, cost / miss.worst, cost)
+        question = Question(metric, x, x, lambda own: PASSES.gap * max(own, cost))
+        return self.nearest(self.shapes.rows, question).y
+
+    def _dual_cost(self, metric: Metric, residual: Floats) -> float:
+        return 0.0  # no bound is taken from the multipliers
+
+    def _lay_out(self, rows: list[GroupRows], shape: tuple[int, ...]) -> Layout:
+        is_banded = self.shapes.variables.is_banded
+        return Layout(rows, shape, is_banded, has_raw_norms=is_banded)
+
+    def _cold(self, layout: Layout, gap: float) -> Iterate:
+        x = layout.lifted(layout.shortfall(layout.lifted(0.0)))
+        x[layout.elastic] = 2.0 * layout.shortfall(x)
+        s = np.maximum(layout.system.slacks(x), TINY)
+        z = layout.system.reduced.cones.share / s
+        return x, s, z * (self.stiffness * x[layout.elastic].sum() / layout.price(z))
