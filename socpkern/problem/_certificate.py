@@ -38,6 +38,7 @@ class Certificate:
         self.statement, self.options = statement, options
         self.best: ProvenFit | None = None
         self.lower = 0.0  # no loss is negative
+        self.tolerated = 0.0  # what the tolerance of its contacts may be worth to the best fit
 
     @property
     def objective(self) -> float:
@@ -68,7 +69,7 @@ class Certificate:
 
     def _check(self) -> None:
         leeway = BOUND_TOLERANCE * self.scale + BOUND_ROUNDING * self.statement.cost_unit
-        if self.lower > self.objective + leeway:
+        if self.lower > self.objective + leeway + self.tolerated:
             raise SolverError(
                 f"the lower bound {self.lower:.9g} exceeds the objective {self.objective:.9g} of a "
                 "proven fit, so the certificate is wrong. Please report this, with the data"

@@ -10,7 +10,7 @@ import numpy as np
 
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import Floats
-from socpkern.engines.spline._model import ModelGap
+from socpkern.engines.spline._model import ModelGap, Step
 from socpkern.engines.spline._newton import Descent, Newton
 from socpkern.engines.spline._proof import MAX_STATES, unproven
 from socpkern.engines.spline._solver import ShapeSolver
@@ -88,6 +88,8 @@ class SplineSearch:
         self.certificate = Certificate(statement, options)
         self.obstacle, self.iterations, self.allowed = "no solve converged", 0, math.inf
         self.hessian: Hessian | None = None
+        self._touching_x: Floats | None = None
+        self._steps: list[Step] = []
         share = GAP.shapes * (1.0 - GAP.kink * statement.has_kinks) * options.gap_tol
         self._model_gap = ModelGap(share, self._floor)
         self.solver = ShapeSolver(self.shapes, spread or self._floor, self._model_gap)
@@ -206,6 +208,8 @@ class SplineSearch:
             if not (failing := unproven(statement, functions, biases, *limits)):
                 found = functions, biases, self.value(), self.unit
                 effort = rank, self.shapes.n_points, self.iterations
+                if found[2] < self.certificate.objective:
+                    self._tolerate(self.x if touching else None, None)
                 self.certificate.add_fit(ProvenFit(*found, *effort, touching))
                 return True
             self.obstacle = f"{' and '.join(dict.fromkeys(failing))} cannot be met beyond rounding"
@@ -214,6 +218,17 @@ class SplineSearch:
             if self._is_lost:
                 break
         return False
+
+    def _tolerate(self, touching_x: Floats | None, step: Step | None) -> None:
+        """Note the best fit if its shapes touch, or a step whose inequality gives a bound.
+
+        By weak duality, a fit can lie below that bound by as much as it misses the inequality.
+        """
+        self._touching_x = touching_x
+        self._steps += [step] if step else []
+        if touching_x is not None:
+            misses = (own.constant - float(np.vdot(own.pull, touching_x)) for own in self._steps)
+            self.certificate.tolerated = max([0.0, *misses])
 
     def _flattened(self, expansion: SplineExpansion) -> SplineExpansion:
         """Make the stretches that are flat but for rounding exactly flat."""
@@ -235,11 +250,14 @@ class SplineSearch:
             value = self.value()
             goal = value - GAP.settled * self.allowed
             bound = self.newton.lower_bound(losses, descent, accuracy, goal)
+            self._tolerate(self._touching_x, descent.nearest)
             self.certificate.add_bound(bound)
             is_closed = value - self.certificate.lower < self.allowed
             if is_closed or descent.duals is None or step == GAP.max_polishing_steps:
                 break
             is_slow, last_gap = value - bound > GAP.slow_polishing * last_gap, value - bound
+            if is_slow and is_relaxed:
+                break
             if is_relaxed := is_relaxed or (is_slow and bool(self.shapes.rows)):
                 descent = self._relaxed(descent)
                 continue

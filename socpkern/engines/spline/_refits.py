@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,7 +14,10 @@ from socpkern.engines.spline.objective._objective import Objective, make_objecti
 from socpkern.engines.spline.shapes._listed import ContradictionError
 from socpkern.kernels.splines._table import as_table
 from socpkern.problem._options import Options
+from socpkern.problem._requirements import Equation, Inequality
 from socpkern.problem._statement import Statement
+
+Each = TypeVar("Each", Inequality, Equation)
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class RefitAccuracy:
     # Up to these, a search takes about a second with all shapes, or with bounds on the values.
     full_work: float = 1e7  # curves² · features³
     bounded_work: float = 6e7  # curves · features³
+    curves: int = 3  # of one input, that stand for all quantiles beyond the full work
 
 
 ACCURACY = RefitAccuracy()
@@ -61,11 +66,13 @@ class SplineProfile:
     """The least objective under other shapes, accurate only where it is near the best so far."""
 
     def __init__(self, statement: Statement, options: Options) -> None:
-        self.options, self.newton = options, Newton(make_objective(statement, options))
+        self.options = options
+        self.newton = Newton(make_objective(_with_few_curves(statement), options))
         self.least = math.inf
         self.best: Descent | None = None
 
     def __call__(self, statement: Statement) -> float:
+        statement = _with_few_curves(statement)
         search = SplineSearch(_without_floors(statement), self.options, self.newton)
         solver, allowed = search.solver, search.solver.allowed
         solver.may_refine = False
@@ -81,6 +88,29 @@ class SplineProfile:
         if (value := search.value()) < self.least:
             self.least, self.best = value, descent
         return value
+
+
+def _with_few_curves(statement: Statement) -> Statement:
+    """Keep a few of many wide curves, spread over them as the points of the midpoint rule are."""
+    space, table = statement.space, as_table(statement.space.kernel)
+    count, few = space.n_functions, ACCURACY.curves
+    if space.n_inputs > 1 or count <= few or count**2 * table.rank**3 <= ACCURACY.full_work:
+        return statement
+    curves = ((np.arange(few) + 0.5) * count / few).astype(np.int64)
+    biases = np.flatnonzero(statement.intercepts[curves].any(axis=0))
+
+    def on_them(constraints: list[Each]) -> list[Each]:
+        alone = (each for each in constraints if not np.delete(each.W, curves).any())
+        return [replace(each, W=each.W[curves], U=each.U[biases]) for each in alone]
+
+    return replace(
+        statement,
+        space=replace(space, n_functions=few, n_biases=len(biases)),
+        losses=tuple(statement.losses[q] for q in curves),
+        intercepts=statement.intercepts[np.ix_(curves, biases)],
+        inequalities=on_them(statement.inequalities),
+        equations=on_them(statement.equations),
+    )
 
 
 def _without_floors(statement: Statement) -> Statement:

@@ -21,6 +21,7 @@ from socpkern.ipm.stars._rows import Arm, Star, Stars, star_adjoint, star_forwar
 
 LAST_GAP = 0.5  # of the gap that will do: what the last steps aim at
 LONG_STEP, STALLED = 0.9, 0.5  # the length of a step, and the share of a cost that it leaves
+SHORT_STEP, JAMMED = 0.15, 3  # after so many short steps outside the rows, a solve gives up
 PANEL = 48  # variables: narrower panels follow the envelope more closely, but multiply less fast
 
 
@@ -141,10 +142,14 @@ class StarMethod(CompiledMethod):
             system.reduced, q, constant, units, SolverSettings(INACCURATE, INACCURATE), start
         )
         self.tolerance, self.dual_cost, self._dual = tolerance, dual_cost, np.inf
+        self._short_steps = 0
         self._change = Change(np.empty(len(q)), np.empty(len(system.bounds)), np.zeros(len(q)))
 
     def _steps(self) -> tuple[int, float]:
-        return 1, corrected_step(self.state, self._change)
+        length = corrected_step(self.state, self._change)
+        is_short = length < SHORT_STEP and (self.state.rz > self.state.s).any()
+        self._short_steps = self._short_steps + 1 if is_short else 0
+        return 1, length * (self._short_steps < JAMMED)
 
     def _errors(self) -> IterateErrors:
         """Scale each error so that it reaches the settings' tolerance when it will do."""

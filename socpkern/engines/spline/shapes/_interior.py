@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socpkern._types import Floats
+from socpkern._types import TINY, Floats
 from socpkern.engines.spline.shapes._metric import Metric
 from socpkern.engines.spline.shapes._nearest import Answer, NearestSolver, Question
 from socpkern.engines.spline.shapes._rows import GroupRows
@@ -23,6 +23,7 @@ class Starts:
 
     cold_room: float = 0.1  # each row's slack, beside the worst violation
     smallest: float = 1e-3  # in natural units: no violation or gap counts as less in a cold start
+    least_miss: float = 1e-9  # likewise, in a start inside all rows
     warm_room: float = 3.0  # times the expected gap: what the old multipliers' slacks get
     # The elastic variables' curvature, in natural units. A shape that touches is then missed by
     # about its inverse, and the matrix keeps half of its digits.
@@ -52,6 +53,7 @@ class InteriorSolver(NearestSolver[_Last]):
         super().__init__(shapes, has_margins)
         self.units = Units(shapes.unit, cost / shapes.unit, cost)
         self.stiffness = STARTS.stiffness * cost / shapes.unit**2
+        self.variables, self.has_raw_norms = shapes.step_variables, False
         self._layout: Layout | None = None
 
     def stiffen(self) -> None:
@@ -60,11 +62,11 @@ class InteriorSolver(NearestSolver[_Last]):
     def nearest(self, rows: list[GroupRows], question: Question) -> Answer:
         shapes, variables, (metric, target, near, tolerance) = (
             self.shapes,
-            self.shapes.variables,
+            self.variables,
             question,
         )
         if self._layout is None or self._layout.rows is not rows:
-            self._layout = self._lay_out(rows, target.shape)
+            self._layout = Layout(rows, target.shape, variables.is_banded, self.has_raw_norms)
         layout, system = self._layout, self._layout.system
         system.diagonal[layout.elastic] = self.stiffness
         matrices = variables.matrices(metric)
@@ -73,39 +75,51 @@ class InteriorSolver(NearestSolver[_Last]):
         def dual_cost(residual: Floats) -> float:
             return self._dual_cost(metric, residual[layout.features])
 
-        for last in (self.last, None) if self.last else (None,):
-            y = last.y if last else target
+        y = self.last.y if self.last else target
+        for is_first in (True, False):
             for group in layout.groups:
                 margins = self.has_margins * shapes.margins(group.rows)
                 group.write_bounds(system.bounds, group.rows.tables(y, margins))
             q, gradient = np.zeros(system.reduced.n_core), metric.times(y - target)
             q[layout.features] = variables.of_gradient(gradient)
             value = 0.5 * float(np.vdot(gradient, y - target))
-            if last:
-                start = self._warm(layout, last, metric, gradient)
+            if not is_first:
+                start = self._inside(layout)
+            elif self.last:
+                start = self._warm(layout, self.last, metric, gradient)
             else:
                 start = self._cold(layout, metric.half_square(near - target))
             with np.errstate(all="ignore"):
                 result = StarMethod(system, q, value, self.units, start, tolerance, dual_cost).run()
+            if np.isfinite(move := result.x[layout.features]).all():
+                y = y + variables.features(move)
             if result.status == "optimal":
                 break
-        y = y + variables.features(result.x[layout.features])
         result.x[layout.features] = 0.0
         self.last = _Last(layout, y, (result.x, result.s, result.z))
         masses = [group.masses(result.z) for group in layout.groups]
         return Answer(y, masses, float(result.s @ result.z))
 
     def _dual_cost(self, metric: Metric, residual: Floats) -> float:
-        return metric.half_inverse_square(self.shapes.variables.gradient(residual)) / DUAL_SHARE
-
-    def _lay_out(self, rows: list[GroupRows], shape: tuple[int, ...]) -> Layout:
-        return Layout(rows, shape, self.shapes.variables.is_banded, has_raw_norms=False)
+        return metric.half_inverse_square(self.variables.gradient(residual)) / DUAL_SHARE
 
     def _cold(self, layout: Layout, gap: float) -> Iterate:
         """Start at the target, with the gap that the point at hand has."""
         worst = layout.shortfall(layout.lifted(0.0))
         room = STARTS.cold_room * max(worst, STARTS.smallest * self.units.primal)
         return layout.centred(room, max(gap, STARTS.smallest * self.units.objective))
+
+    def _inside(self, layout: Layout) -> Iterate:
+        """Start inside all rows, with the elastic variables taking up the misses.
+
+        The gap is then wide, but the steps cannot jam against rows that are still violated.
+        """
+        least = STARTS.least_miss * self.units.primal
+        x = layout.lifted(max(layout.shortfall(layout.lifted(0.0)), least))
+        x[layout.elastic] = miss = 2.0 * max(layout.shortfall(x), least)
+        s = np.maximum(layout.system.slacks(x), TINY)
+        z = layout.system.reduced.cones.share / s
+        return x, s, z * (self.stiffness * miss * len(layout.elastic) / layout.price(z))
 
     def _warm(self, layout: Layout, last: _Last, metric: Metric, gradient: Floats) -> Iterate:
         """Step back from the boundary, to the gap that the change of the problem calls for."""

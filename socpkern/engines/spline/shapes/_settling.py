@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socpkern._types import TINY, Floats
+from socpkern._types import Floats
 from socpkern.engines.spline._states import dense
 from socpkern.engines.spline.shapes._interior import InteriorSolver, Iterate
 from socpkern.engines.spline.shapes._listed import violated
 from socpkern.engines.spline.shapes._metric import Metric
 from socpkern.engines.spline.shapes._nearest import Question
-from socpkern.engines.spline.shapes._rows import GroupRows
 from socpkern.engines.spline.shapes._shapes import Shapes
 from socpkern.engines.spline.shapes._stars import Layout
 from socpkern.ipm._iteration import Units
@@ -55,7 +54,7 @@ def settled(shapes: Shapes, x: Floats, has_margins: bool, cost: float) -> tuple[
     miss = _miss(shapes, x, has_margins)
     if not miss.rows or (miss.rows < PASSES.many_rows and not shapes.may_touch):
         return x, not miss.rows
-    metric, solver = _metric(shapes, len(x), cost), _Mover(shapes, has_margins, 1.0)
+    metric, solver = _metric(shapes, len(x), cost), _Mover(shapes, has_margins)
     for _ in range(PASSES.most):
         moved = solver.move(metric, x, miss)
         left = _miss(shapes, moved, has_margins)
@@ -109,24 +108,20 @@ def _metric(shapes: Shapes, n_curves: int, cost: float) -> Metric:
 class _Mover(InteriorSolver):
     """It starts inside all rows: the elastic variables take up the misses."""
 
+    def __init__(self, shapes: Shapes, has_margins: bool) -> None:
+        super().__init__(shapes, has_margins, 1.0)
+        self.stiffness, self.variables = PASSES.stiffness, shapes.local_variables
+        self.has_raw_norms = self.variables.is_banded
+
     def move(self, metric: Metric, x: Floats, miss: _Miss) -> Floats:
         """Return where one pass ends."""
         cost = miss.rows * miss.worst**2
-        self.last, self.stiffness = None, PASSES.stiffness
-        self.units = Units(miss.worst, cost / miss.worst, cost)
+        self.last, self.units = None, Units(miss.worst, cost / miss.worst, cost)
         question = Question(metric, x, x, lambda own: PASSES.gap * max(own, cost))
         return self.nearest(self.shapes.rows, question).y
 
     def _dual_cost(self, metric: Metric, residual: Floats) -> float:
         return 0.0  # no bound is taken from the multipliers
 
-    def _lay_out(self, rows: list[GroupRows], shape: tuple[int, ...]) -> Layout:
-        is_banded = self.shapes.variables.is_banded
-        return Layout(rows, shape, is_banded, has_raw_norms=is_banded)
-
     def _cold(self, layout: Layout, gap: float) -> Iterate:
-        x = layout.lifted(layout.shortfall(layout.lifted(0.0)))
-        x[layout.elastic] = 2.0 * layout.shortfall(x)
-        s = np.maximum(layout.system.slacks(x), TINY)
-        z = layout.system.reduced.cones.share / s
-        return x, s, z * (self.stiffness * x[layout.elastic].sum() / layout.price(z))
+        return self._inside(layout)

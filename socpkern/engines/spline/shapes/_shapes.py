@@ -33,7 +33,9 @@ class MeshLimits:
 
 LIMITS = MeshLimits()
 MARGIN = 1e-12  # by which a row is to be met, in units times its size: far above rounding
-MANY_UNKNOWNS = 200  # of non-crossing curves: from here on, the interior-point method is faster
+MANY_UNKNOWNS = 200  # of several curves: from here on, the interior-point method is faster
+MANY_KNOTS = 80  # of a curve: from here on, its rows are quicker as a band
+NO_ROOM = 1e-6  # in units: bounds this close count as meeting
 SHRINKING_STEPS = 20  # of growing length; the last one arrives
 
 
@@ -56,16 +58,27 @@ class Shapes:
         """Say whether the rows are too many to list, or too many may bind to take in singly."""
         if any(len(rows.nodes) > 1 for rows in self.rows):
             return True
-        ties_curves = any(np.count_nonzero(group.W, axis=1).max() > 1 for group in self.groups)
-        is_wide = self.statement.space.n_functions * len(self.kept) >= MANY_UNKNOWNS
-        return ties_curves and is_wide
+        count = self.statement.space.n_functions
+        return bool(self.rows) and count > 1 and count * len(self.kept) >= MANY_UNKNOWNS
 
     @functools.cached_property
-    def variables(self) -> FeatureVariables:
-        """Those of the interior-point method."""
+    def local_variables(self) -> FeatureVariables:
+        """A curve's B-spline coefficients, or a table's features."""
         if not isinstance(kernel := self.statement.space.kernel, Spline):
             return FeatureVariables()
         return SplineVariables(kernel.loadings, bool(self.statement.space.n_biases))
+
+    @functools.cached_property
+    def step_variables(self) -> FeatureVariables:
+        """The local variables, where they are quicker and accurate enough for a step.
+
+        A stretch that is held straight weighs second differences so heavily that they would round
+        its slope away.
+        """
+        rooms = (room for operator, room in self._rooms().items() if operator.order > 1)
+        is_straight = min(rooms, default=np.inf) <= NO_ROOM * self.unit
+        is_band = len(self.kept) >= MANY_KNOTS and not is_straight
+        return self.local_variables if is_band else FeatureVariables()
 
     def _choose_columns(self) -> None:
         table, equations = self.table, self.statement.equations
@@ -137,7 +150,7 @@ class Shapes:
         """Whether there is an equation, or a derivative that is bounded on both sides."""
         return bool(self._equations or self._rooms())
 
-    def _rooms(self) -> list[float]:
+    def _rooms(self) -> dict[Operator, float]:
         """Return the distance between the bounds of each derivative that has both."""
         lower: dict[Operator, float] = {}
         upper: dict[Operator, float] = {}
@@ -148,7 +161,7 @@ class Shapes:
                     lower[operator] = max(lower.get(operator, -np.inf), bound / weight)
                 elif weight < 0.0:
                     upper[operator] = min(upper.get(operator, np.inf), bound / weight)
-        return [upper[operator] - lower[operator] for operator in lower.keys() & upper.keys()]
+        return {own: upper[own] - lower[own] for own in lower.keys() & upper.keys()}
 
     def margins(self, rows: GroupRows) -> Floats:
         """Return each member's margin, for a row of size 1."""
