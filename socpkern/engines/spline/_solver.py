@@ -41,9 +41,9 @@ class StepBudget:
     per_round: float = 0.05  # the most that a round of refinement and solving aims to leave
     stuck: float = 0.9  # a round that leaves so much of the gap is the last
     max_rounds: int = 12
-    # A gap of so many times the rows' slack would take more than one refinement. The interior-point
+    # A gap of so many times the rows' slack would take several refinements. The interior-point
     # method then solves at points instead.
-    poor_bound: float = 16.0
+    poor_bound: float = 300.0
 
 
 BUDGET = StepBudget()

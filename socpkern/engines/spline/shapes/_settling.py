@@ -31,6 +31,7 @@ class Passes:
     gap: float = 0.3  # of a pass's objective: any short move will do
     coefficients: float = 30.0  # of a typical term, whose squares stand for its mean square
     least_ridge: float = 1e-9
+    finest: float = 0.1  # of a margin: a smaller miss is not worth a further step
     most: int = 10
     stalled: float = 1e-2  # a pass that leaves this share of the miss may have met a contact
     stuck: float = 0.3  # one that leaves this share, and has met none, is the last
@@ -117,7 +118,8 @@ class _Mover(InteriorSolver):
         """Return where one pass ends."""
         cost = miss.rows * miss.worst**2
         self.last, self.units = None, Units(miss.worst, cost / miss.worst, cost)
-        question = Question(metric, x, x, lambda own: PASSES.gap * max(own, cost))
+        least = max(cost, self.stiffness * (PASSES.finest * self.shapes.margin) ** 2)
+        question = Question(metric, x, x, lambda own: PASSES.gap * max(own, least))
         return self.nearest(self.shapes.rows, question).y
 
     def _dual_cost(self, metric: Metric, residual: Floats) -> float:
