@@ -72,12 +72,14 @@ def _of_curves(
     """Return how far each Bézier polygon lies from a rising one, or from its convex hull."""
     ((j, own),), order = stretches.items(), group.operator.order
     cubics, (piece, arguments) = _cubics(group, j), own.arguments(DEGREE)
-    rows = Cubics.spread(piece, cubics.blossom(piece, arguments, 0)[0], len(cores[0]))
+    weights = cubics.blossom(piece, arguments, 0)[0]
     x = (cubics.knots[piece] - group.forest.lower[j])[:, None]
     x = x + arguments * cubics.widths[piece, None]
     # The blossom of x, or of x²/2, whose derivative is the level's.
     power = x.mean(axis=1) if order == 1 else (x * np.roll(x, 1, axis=1)).mean(axis=1) / 2.0
-    polygons = rows @ cores[0] + np.outer(power, level)
+    polygons = np.outer(power, level)
+    for offset, weight in enumerate(weights):
+        polygons += weight[:, None] * cores[0][piece + offset]
     if order == 1:
         return np.asarray((np.maximum.accumulate(polygons) - polygons).max(axis=0))
     # Neighbouring stretches share a point. The runs between points are exact even on tiny pieces.

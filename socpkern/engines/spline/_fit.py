@@ -90,6 +90,7 @@ class SplineSearch:
         self.hessian: Hessian | None = None
         self._touching_x: Floats | None = None
         self._steps: list[Step] = []
+        self._is_feasible = False  # whether some start has met the shapes
         share = GAP.shapes * (1.0 - GAP.kink * statement.has_kinks) * options.gap_tol
         self._model_gap = ModelGap(share, self._floor)
         self.solver = ShapeSolver(self.shapes, spread or self._floor, self._model_gap)
@@ -129,6 +130,7 @@ class SplineSearch:
         if not self.solver.may_refine:  # a fit that will not be proven needs no margins
             self.shapes.touching = {name for rows in self.shapes.rows for name in rows.names}
         self.x = self._resumed(similar) if similar else self.solver.start(self.x)
+        self._is_feasible = True
         descent = self._descend(self.x, similar.duals if similar else None)
         self.x, self.iterations = descent.x, self.newton.steps - steps
         self.hessian = descent.hessian
@@ -282,6 +284,8 @@ class SplineSearch:
     def _explain(self, error: ContradictionError) -> None:
         """Raise if the shapes contradict each other at points, and not only on these meshes."""
         self.obstacle = f"{' and '.join(error.args)} leave each other no room: loosen one of them"
+        if self._is_feasible:  # so the contradiction is made of margins, or of rounding
+            return
         try:
             self.solver.settle(self.x, has_margins=False, is_relaxed=True)
         except ContradictionError as certain:

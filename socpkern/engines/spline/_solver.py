@@ -16,6 +16,7 @@ from socpkern.engines.spline.shapes._interior import InteriorSolver
 from socpkern.engines.spline.shapes._listed import (
     ContradictionError,
     ListedSolver,
+    check_first_curve,
     is_met,
     settle,
     shifted,
@@ -36,6 +37,7 @@ class StepBudget:
     early: float = 3.0
     of_decrease: float = 0.3
     solver: float = 0.15  # of the allowed gap: stopping the interior-point method early
+    relaxed: float = 0.003  # the same for a step at points, whose slopes must settle too
     mesh: float = 0.45  # of it too: the control points' distance, as a refinement predicts it
     first_solve: float = 0.03  # of what the shapes cost: enough to tell where they bind
     per_round: float = 0.05  # the most that a round of refinement and solving aims to leave
@@ -90,11 +92,14 @@ class ShapeSolver:
         shapes, found = self.shapes, x.copy()
         rows = shapes.at_points if is_relaxed else shapes.rows
         y, is_settled = x[:, shapes.kept], False
-        if shapes.suits_interior and not is_relaxed:
-            y, is_settled = settled(shapes, y, has_margins, self.cost if self._metric else math.inf)
-        found[:, shapes.kept] = (
-            y if is_settled and not is_exact else settle(shapes, rows, y, has_margins)
-        )
+        if shapes.suits_interior:
+            cost = self.cost if self._metric else math.inf
+            y, is_settled = settled(shapes, rows, y, has_margins, cost)
+        if not is_settled and len(y) > 1 and shapes.suits_interior and shapes.may_touch:
+            check_first_curve(shapes, rows, y)
+        if is_exact or not is_settled:
+            y = settle(shapes, rows, y, has_margins)
+        found[:, shapes.kept] = y
         shapes.shrink_levels(found)
         return found
 
@@ -133,7 +138,7 @@ class ShapeSolver:
     ) -> Step:
         """Minimise the model under the rows at points. The answer need not meet the shapes."""
         model = self._model(x, gradient, hessian, value)
-        y, masses, error = self._at_points(model, lambda cost: BUDGET.solver * model.allowed(cost))
+        y, masses, error = self._at_points(model, lambda cost: BUDGET.relaxed * model.allowed(cost))
         return model.step(y, *self.shapes.implied(masses), error)
 
     def stiffen(self) -> None:

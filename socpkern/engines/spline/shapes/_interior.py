@@ -66,7 +66,7 @@ class InteriorSolver(NearestSolver[_Last]):
             question,
         )
         if self._layout is None or self._layout.rows is not rows:
-            self._layout = Layout(rows, target.shape, variables.is_banded, self.has_raw_norms)
+            self._layout = Layout(rows, target.shape, variables, self.has_raw_norms)
         layout, system = self._layout, self._layout.system
         system.diagonal[layout.elastic] = self.stiffness
         matrices = variables.matrices(metric)

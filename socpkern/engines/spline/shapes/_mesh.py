@@ -6,12 +6,15 @@ on any knots: its *control points*. Halving a stretch quarters their distance fr
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from socpkern._types import Floats, Indices
 from socpkern.kernels.splines._cubics import Cubics, Stretches
+
+NEAR_END = 1e-9  # of a piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,3 +68,14 @@ class Mesh:
         low, high = index / parts.repeat(parts), (index + 1) / parts.repeat(parts)
         ends = ((1.0 - share) * start + share * stop for share in (low, high))
         return replace(self, stretches=Stretches(piece, *ends))
+
+    def cut_at(self, places: Sequence[float]) -> Mesh:
+        """Cut the stretches at these places, unless they are ends already but for rounding."""
+        piece, start, stop = self.stretches
+        for own, t in zip(*self.cubics.locate(np.array(places)), strict=True):
+            for i in np.flatnonzero(
+                (piece == own) & (start + NEAR_END < t) & (t < stop - NEAR_END)
+            ):
+                piece, start = np.insert(piece, i, own), np.insert(start, i + 1, t)
+                stop = np.insert(stop, i, t)
+        return replace(self, stretches=Stretches(piece, start, stop))

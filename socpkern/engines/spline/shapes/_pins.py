@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from socpkern._types import EPS, Floats, Indices
 from socpkern.engines.spline._groups import Group
 from socpkern.engines.spline.shapes._rows import GroupRows, NodeForms, at_one
-from socpkern.kernels._operators import along
+from socpkern.kernels._operators import Operator, along
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table
 from socpkern.problem._requirements import Equation
@@ -31,48 +32,64 @@ def equation_rows(equation: Equation, table: Table, place: Indices) -> GroupRows
     return GroupRows([node], [], W, U, signs * equation.value, sizes, names, constant, True)
 
 
-def tangent_rows(
-    equations: Sequence[Equation], groups: Sequence[Group], table: Table, place: Indices
-) -> Iterator[GroupRows]:
-    """Yield rows on the slopes where pins put a bound on values at its least.
+class Pin(NamedTuple):
+    """A point at which equations fix values, and so put some members of a group on their bounds."""
 
-    There it cannot fall in any direction of its region. The shapes imply this. Values at nearby
-    points imply it only to the first order in their distance, however fine the mesh.
+    point: Floats
+    name: str
+    touched: Indices
+    crossed: Indices  # the members that they put beyond
+
+
+def pins_on(group: Group, equations: Sequence[Equation]) -> list[Pin]:
+    """Return the pins that touch or cross a group's bounds on the values."""
+    by_point: dict[bytes, list[Equation]] = {}
+    for each in () if group.operator.order else equations:
+        is_inside = (group.forest.lower <= each.points) & (each.points <= group.forest.upper)
+        if len(each.points) == 1 and not each.operator.order and is_inside.all():
+            by_point.setdefault(each.points.tobytes(), []).append(each)
+    pins = (_pin(group, own) for own in by_point.values())
+    return [pin for pin in pins if len(pin.touched) or len(pin.crossed)]
+
+
+def _pin(group: Group, equations: list[Equation]) -> Pin:
+    """Write each member as a sum of the equations, if it is one, and compare the right sides."""
+    ours = np.array([[*(at_one(e.operator) * e.weights[0] * e.W), *e.U] for e in equations])
+    theirs = np.column_stack([at_one(group.operator) * group.W, group.U])
+    shares, values = (
+        np.linalg.lstsq(ours.T, theirs.T, rcond=None)[0].T,
+        [e.value for e in equations],
+    )
+    is_fixed = np.abs(shares @ ours - theirs).max(axis=1) <= ROUNDING * np.abs(theirs).max(axis=1)
+    surplus = (shares @ values - group.b_0) / (1.0 + np.abs(shares) @ np.abs(values))
+    touched, crossed = is_fixed & (np.abs(surplus) <= ROUNDING), is_fixed & (surplus < -ROUNDING)
+    return Pin(equations[0].points[0], equations[0].name, *map(np.flatnonzero, (touched, crossed)))
+
+
+def pin_rows(group: Group, pin: Pin, place: Indices) -> Iterator[GroupRows]:
+    """Yield rows that the shapes imply at a pin, and that rows at nearby points imply only slowly.
+
+    A member that is on its bound cannot fall in any direction of its region. One that is beyond
+    gets its own row, which shows the contradiction.
     """
-    pins: dict[bytes, list[Equation]] = {}
-    for each in equations:
-        if len(each.points) == 1 and not each.operator.order:
-            pins.setdefault(each.points.tobytes(), []).append(each)
-    for own in pins.values():
-        (point,) = own[0].points
-        for group in groups:
-            lower, upper = group.forest.lower, group.forest.upper
-            if group.operator.order or ((point < lower) | (point > upper)).any():
-                continue
-            members = _touched(own, group)
-            names = [f"{group.members[i].name} at {own[0].name}" for i in members]
-            for j in group.forest.orders if names else ():
-                signs = [1.0] * int(point[j] < upper[j]) + [-1.0] * int(point[j] > lower[j])
-                if signs and isinstance(table.factor(j), Numbers):
-                    W = np.vstack(
-                        [sign * at_one(group.operator) * group.W[members] for sign in signs]
-                    )
-                    zeros = np.zeros(len(W))
-                    node = _slope(table, point, j, place)
-                    yield GroupRows(
-                        [node], [], W, 0.0 * W, zeros, zeros, names * len(signs), 0.0, True
-                    )
+    forest, point, constant = group.forest, pin.point, at_one(group.operator)
+    if len(members := pin.crossed):
+        node = _at_point(forest.table, group.operator, point, place)
+        U = group.U if group.U.size else np.zeros_like(group.W)
+        parts = group.W[members], U[members], group.b_0[members], np.ones(len(members))
+        yield GroupRows(
+            [node], [], *parts, [group.members[i].name for i in members], constant, True
+        )
+    names = [f"{group.members[i].name} at {pin.name}" for i in pin.touched]
+    for j in forest.orders if names else ():
+        signs = [1.0] * int(point[j] < forest.upper[j]) + [-1.0] * int(point[j] > forest.lower[j])
+        if signs and isinstance(forest.table.factor(j), Numbers):
+            W = np.vstack([sign * constant * group.W[pin.touched] for sign in signs])
+            node = _at_point(forest.table, along(len(point), j), point, place)
+            zeros = np.zeros(len(W))
+            yield GroupRows([node], [], W, 0.0 * W, zeros, zeros, names * len(signs), 0.0, True)
 
 
-def _touched(pins: list[Equation], group: Group) -> Indices:
-    """Return the members that pins at one point hold on their bound: the sums of those pins."""
-    ours = np.array([[*(at_one(e.operator) * e.weights[0] * e.W), *e.U, e.value] for e in pins])
-    theirs = np.column_stack([at_one(group.operator) * group.W, group.U, group.b_0])
-    shares = np.linalg.lstsq(ours.T, theirs.T, rcond=None)[0]
-    misfits = np.abs(shares.T @ ours - theirs).max(axis=1)
-    return np.flatnonzero(misfits <= ROUNDING * np.abs(theirs).max(axis=1))
-
-
-def _slope(table: Table, point: Floats, j: int, place: Indices) -> NodeForms:
-    forms, raw = (own.features(along(len(point), j), point[None]).T for own in (table, table.raw))
+def _at_point(table: Table, operator: Operator, point: Floats, place: Indices) -> NodeForms:
+    forms, raw = (own.features(operator, point[None]).T for own in (table, table.raw))
     return NodeForms(forms, place[: table.rank], np.abs(raw).sum(axis=1), np.zeros(1), raw)

@@ -17,6 +17,7 @@ from socpkern.engines.spline.shapes._interior import InteriorSolver, Iterate
 from socpkern.engines.spline.shapes._listed import violated
 from socpkern.engines.spline.shapes._metric import Metric
 from socpkern.engines.spline.shapes._nearest import Question
+from socpkern.engines.spline.shapes._rows import GroupRows
 from socpkern.engines.spline.shapes._shapes import Shapes
 from socpkern.engines.spline.shapes._stars import Layout
 from socpkern.ipm._iteration import Units
@@ -47,22 +48,24 @@ class _Miss(NamedTuple):
     rows: int
 
 
-def settled(shapes: Shapes, x: Floats, has_margins: bool, cost: float) -> tuple[Floats, bool]:
+def settled(
+    shapes: Shapes, groups: list[GroupRows], x: Floats, has_margins: bool, cost: float
+) -> tuple[Floats, bool]:
     """Return a point near x that misses the rows less, and whether it as good as meets them.
 
     The move is kept smooth by the ridge, in its proportion to this typical objective.
     """
-    miss = _miss(shapes, x, has_margins)
+    miss = _miss(shapes, groups, x, has_margins)
     if not miss.rows or (miss.rows < PASSES.many_rows and not shapes.may_touch):
         return x, not miss.rows
     metric, solver = _metric(shapes, len(x), cost), _Mover(shapes, has_margins)
     for _ in range(PASSES.most):
-        moved = solver.move(metric, x, miss)
-        left = _miss(shapes, moved, has_margins)
+        moved = solver.move(groups, metric, x, miss)
+        left = _miss(shapes, groups, moved, has_margins)
         is_stalled = PASSES.stalled * miss.worst < left.worst < PASSES.added_margins * shapes.margin
         if has_margins and is_stalled and (names := _without_room(shapes, moved)):
             shapes.touching |= names
-            left = _miss(shapes, moved, has_margins)
+            left = _miss(shapes, groups, moved, has_margins)
         elif left.worst > PASSES.stuck * miss.worst:
             break
         x, miss = moved, left
@@ -71,9 +74,9 @@ def settled(shapes: Shapes, x: Floats, has_margins: bool, cost: float) -> tuple[
     return x, miss.worst <= PASSES.near * shapes.unit
 
 
-def _miss(shapes: Shapes, x: Floats, has_margins: bool) -> _Miss:
+def _miss(shapes: Shapes, groups: list[GroupRows], x: Floats, has_margins: bool) -> _Miss:
     worst, count = 0.0, 0
-    for rows, keys in zip(shapes.rows, violated(shapes, shapes.rows, x, has_margins), strict=True):
+    for rows, keys in zip(groups, violated(shapes, groups, x, has_margins), strict=True):
         if len(keys):
             values = rows.summed(rows.tables(x, has_margins * shapes.margins(rows)), keys)
             worst, count = max(worst, (-values / rows.sizes(keys)).max()), count + len(keys)
@@ -114,13 +117,13 @@ class _Mover(InteriorSolver):
         self.stiffness, self.variables = PASSES.stiffness, shapes.local_variables
         self.has_raw_norms = self.variables.is_banded
 
-    def move(self, metric: Metric, x: Floats, miss: _Miss) -> Floats:
+    def move(self, groups: list[GroupRows], metric: Metric, x: Floats, miss: _Miss) -> Floats:
         """Return where one pass ends."""
         cost = miss.rows * miss.worst**2
         self.last, self.units = None, Units(miss.worst, cost / miss.worst, cost)
         least = max(cost, self.stiffness * (PASSES.finest * self.shapes.margin) ** 2)
         question = Question(metric, x, x, lambda own: PASSES.gap * max(own, least))
-        return self.nearest(self.shapes.rows, question).y
+        return self.nearest(groups, question).y
 
     def _dual_cost(self, metric: Metric, residual: Floats) -> float:
         return 0.0  # no bound is taken from the multipliers

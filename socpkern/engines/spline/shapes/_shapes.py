@@ -11,7 +11,7 @@ from socpkern._types import TINY, Floats, Indices
 from socpkern.engines.spline._groups import Group, make_groups
 from socpkern.engines.spline.shapes._levels import WorkingLevels
 from socpkern.engines.spline.shapes._mesh import Mesh
-from socpkern.engines.spline.shapes._pins import equation_rows, tangent_rows
+from socpkern.engines.spline.shapes._pins import Pin, equation_rows, pin_rows, pins_on
 from socpkern.engines.spline.shapes._rows import GroupRows, Tables, group_rows
 from socpkern.engines.spline.shapes._variables import FeatureVariables, SplineVariables
 from socpkern.kernels._operators import Operator
@@ -46,7 +46,9 @@ class Shapes:
         self.unit, self.options, self.margin = unit, options, MARGIN * unit
         self.touching: set[str] = set()  # shapes that leave each other no room for margins
         self.groups = make_groups(table, statement.inequalities)
-        self.meshes = [_first_meshes(own, bool(statement.equations)) for own in self.groups]
+        self._pins = [pins_on(group, statement.equations) for group in self.groups]
+        pinned = zip(self.groups, self._pins, strict=True)
+        self.meshes = [_first_meshes(*own, bool(statement.equations)) for own in pinned]
         self.statement, self.table = statement, table
         grouped = [] if statement.equations else self.groups  # an equation has all the features
         self.levels = WorkingLevels(table, grouped, statement.space.n_functions)
@@ -92,7 +94,8 @@ class Shapes:
         self.kept: Indices = np.flatnonzero(is_kept)
         self._place = np.where(is_kept, is_kept.cumsum() - 1, -1)
         self._equations = [equation_rows(each, table, self._place) for each in equations]
-        self._equations += tangent_rows(equations, self.groups, table, self._place)
+        for group, pins in zip(self.groups, self._pins, strict=True):
+            self._equations += (rows for pin in pins for rows in pin_rows(group, pin, self._place))
         self._make_rows()
 
     def _make_rows(self) -> None:
@@ -238,8 +241,8 @@ class Shapes:
         return True
 
 
-def _first_meshes(group: Group, has_equations: bool) -> list[Mesh | None]:
-    """Cut each numeric node's side of the box at its knots."""
+def _first_meshes(group: Group, pins: list[Pin], has_equations: bool) -> list[Mesh | None]:
+    """Cut each numeric node's side of the box at its knots, and where pins touch the group."""
     forest, stretches = group.forest, group.forest.first_stretches()
     paired = {forest.inputs[node] for _, *ends in forest.edges for node in ends}
     meshes: list[Mesh | None] = []
@@ -252,7 +255,8 @@ def _first_meshes(group: Group, has_equations: bool) -> list[Mesh | None]:
         degree, multiplicity = forest.degree(j), 1 + max(forest.orders[j]) - min(forest.orders[j])
         if degree == DEGREE and (has_equations or j not in paired):
             multiplicity = max(multiplicity, 2)
-        meshes.append(Mesh(factor.cubics, stretches[j], degree, multiplicity))
+        mesh = Mesh(factor.cubics, stretches[j], degree, multiplicity)
+        meshes.append(mesh.cut_at([pin.point[j] for pin in pins]) if pins else mesh)
     return meshes
 
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from socpkern._types import TINY, Floats, Indices
 from socpkern.engines.spline.shapes._rows import EdgeForms, GroupRows, NodeForms, Tables
+from socpkern.engines.spline.shapes._variables import FeatureVariables
 from socpkern.ipm.stars._program import StarPlan, StarSystem, make_arm
 from socpkern.ipm.stars._rows import Arm
 
@@ -36,10 +37,10 @@ class GroupLayout:
     """Where a group's stars have their rows and variables."""
 
     def __init__(
-        self, rows: GroupRows, counts: Indices, is_banded: bool, has_raw_norms: bool
+        self, rows: GroupRows, counts: Indices, variables: FeatureVariables, has_raw_norms: bool
     ) -> None:
         """Take free variables in the curves' stages, of which `counts` has the number so far."""
-        self.rows, self.roots, self.is_banded = rows, rows.roots, is_banded
+        self.rows, self.roots, self.variables = rows, rows.roots, variables
         self.arms: dict[int, list[int]] = {SUM: []} if len(self.roots) > 1 else {}
         self.arms |= {root: [] for root in self.roots}  # each centre's edges, parents first
         for index, edge in enumerate(rows.edges):
@@ -98,7 +99,7 @@ class GroupLayout:
         curves = np.argsort(~is_used, axis=1, kind="stable")[:, :fan]
         is_real = np.take_along_axis(is_used, curves, axis=1)
         curves = np.where(is_real, curves, curves[:, :1])
-        U = rows.U - self.is_banded * rows.at_one * rows.W
+        U = rows.U - self.variables.has_intercept * rows.at_one * rows.W
 
         def mixed(weights: Floats, columns: Indices) -> _Mixtures:
             sources = features[curves[:, None, :], columns[:, None]]
@@ -116,7 +117,7 @@ class GroupLayout:
                 parts = [free(self.outlets[root]) for root in self.roots]
             else:
                 node = rows.nodes[centre]
-                top, parts = [_forms(node, self.is_banded)], [mixed(rows.W, node.columns)]
+                top, parts = [_forms(node, self.variables.is_banded)], [mixed(rows.W, node.columns)]
             if centre == self.first:
                 top += [np.ones((height, 1)), self.first_norms[:, None]]
                 parts += [mixed(U, np.array([width - 1])), free(slice(1))]
@@ -132,7 +133,11 @@ class GroupLayout:
                 arms.append(_arm(edge, np.eye(len(child.places)) if is_inner else child.forms))
             sources, mixing = (np.concatenate(own, axis=1) for own in zip(*parts, strict=True))
             forms, shared = np.hstack(top), tuple(arms)
-            runs = _runs(forms, mixing) if self.is_banded else [(forms, np.arange(len(sources[0])))]
+            runs = (
+                _runs(forms, mixing)
+                if self.variables.is_banded
+                else [(forms, np.arange(len(sources[0])))]
+            )
             for ours, theirs in zip(sources, mixing, strict=True):
                 for run, used in runs:
                     yield StarPlan(run, shared, ours[used], theirs[used])
@@ -227,15 +232,19 @@ class Layout:
     """All groups' stars as one program. Each curve's stage has its x, then its free variables."""
 
     def __init__(
-        self, groups: list[GroupRows], shape: tuple[int, ...], is_banded: bool, has_raw_norms: bool
+        self,
+        groups: list[GroupRows],
+        shape: tuple[int, ...],
+        variables: FeatureVariables,
+        has_raw_norms: bool,
     ) -> None:
         """X has this shape. If it `is_banded`, it holds `SplineVariables`.
 
-        An elastic variable enters a row times the row's norm: on the features, or else on those.
+        An elastic variable enters a row times the row's norm: on the features, or a raw one.
         """
         n_curves, width = shape
         self.rows, counts = groups, np.zeros(n_curves, dtype=np.int64)
-        self.groups = [GroupLayout(rows, counts, is_banded, has_raw_norms) for rows in groups]
+        self.groups = [GroupLayout(rows, counts, variables, has_raw_norms) for rows in groups]
         ends = (counts + width).cumsum()
         # Stars that join curves leave the matrix a band, if each has its features side by side.
         joining = (own for own in self.groups if np.count_nonzero(own.rows.W, axis=1).max() > 1)

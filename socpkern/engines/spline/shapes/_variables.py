@@ -13,6 +13,7 @@ class FeatureVariables:
     """The features under shapes, and the intercept. Vectors are (Q, width)."""
 
     is_banded = False
+    has_intercept = False  # whether they take it in, so that it is in no row
 
     def features(self, move: Floats) -> Floats:
         """Return the change of the features that a move of the variables makes."""
@@ -34,13 +35,13 @@ class FeatureVariables:
 class SplineVariables(FeatureVariables):
     """A curve's B-spline coefficients, in which a row has four entries and not one for each knot.
 
-    B-splines add up to 1, so the coefficients take in the intercept, which is then in no row.
+    B-splines add up to 1, so the coefficients take in any intercept.
     """
 
     is_banded = True
 
     def __init__(self, loadings: Floats, has_intercept: bool) -> None:
-        size = len(loadings)
+        size, self.has_intercept = len(loadings), has_intercept
         self._matrix = np.eye(size + has_intercept)  # from the features to the variables
         self._matrix[:size, :size], self._matrix[:size, size:] = loadings, 1.0
         self._factors = lu_factor(self._matrix, check_finite=False)
