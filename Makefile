@@ -23,7 +23,8 @@ test-long: $(VENV)/has-test
 	SOCPKERN_RANDOM_PROBLEMS=500 SOCPKERN_HARD_FITS=2000 SOCPKERN_RANDOM_PROGRAMS=10000 \
 		SOCPKERN_RANDOM_EXPORTS=100 $(BIN)/python -m pytest -q -n auto --durations 5 \
 		tests/engines/covering/test_random.py tests/engines/covering/test_random_products.py \
-		tests/engines/spline/test_random_fits.py tests/ipm tests/export/test_random.py
+		tests/engines/spline/test_random_fits.py tests/engines/spline/test_contacts.py tests/ipm \
+		tests/export/test_random.py
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

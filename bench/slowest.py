@@ -1,4 +1,4 @@
-"""The slowest default fits among random small tables, of up to 600 rows and 25 columns."""
+"""The slowest default fits among random small problems, of up to 600 rows and 25 columns."""
 
 import argparse
 import time
@@ -51,6 +51,60 @@ def draw_table(seed, rows=(30, 100, 300, 600), columns=(2, 3, 5, 10, 25)):
     return sk.JointQuantileRegressor(levels, shapes), X, y + noise
 
 
+def draw_contact(rng, d):
+    """Return shapes in the first of d inputs, most of which leave each other no room."""
+    cut = rng.choice([0.3, 0.6, 0.8])
+    beyond = sk.Box([cut] + [0] * (d - 1), [1] * d)
+    origin, inside = ([first] + [0.5] * (d - 1) for first in (0, cut))
+    return [
+        [sk.DerivativeBound(1, 0, 0, feature=0, on=beyond)],
+        [sk.Bounded(0.5, 0.5, on=beyond)],
+        [sk.DerivativeBound(2, 0, 0, feature=0, on=beyond)],
+        [sk.PassesThrough(origin, 0), sk.NonNegative()],
+        [sk.PassesThrough(inside, 1), sk.Bounded(0, 1)],
+        [sk.Bounded(0, 1)],
+        [],
+    ][rng.integers(7)]
+
+
+def estimator(count, shapes):
+    """Return so many evenly spaced quantiles, or in place of one the mean."""
+    if count == 1:
+        return sk.ShapeConstrainedRidge(shapes)
+    return sk.JointQuantileRegressor(list(np.arange(1, count + 1) / (count + 1)), shapes)
+
+
+def draw_touching_curves(seed, rows=(40, 200, 600), counts=(1, 3, 5, 9, 15)):
+    """Return an estimator, X and y. A third have no noise, so that their quantiles coincide."""
+    rng = np.random.default_rng([1, seed])
+    x = rng.random(n := rng.choice(rows))
+    x[:2] = 0, 1
+    y = CURVES[rng.integers(5)](x) + rng.choice([0, 0.01, 0.3]) * rng.normal(size=n)
+    count, shapes, rising = rng.choice(counts), draw_contact(rng, 1), [sk.Increasing()]
+    shapes += [[], rising, rising, [*rising, sk.Concave()], [sk.Unimodal()]][rng.integers(5)]
+    return estimator(count, shapes), x[:, None], y
+
+
+def draw_touching_table(seed, rows=(100, 300, 600), columns=(2, 3, 5, 10), counts=(1, 3, 5)):
+    """Return an estimator, X and y. Most have a pair with the input in which the shapes touch."""
+    rng = np.random.default_rng([2, seed])
+    X = rng.random((n := rng.choice(rows), d := rng.choice(columns)))
+    X[:2] = [[0], [1]]
+    y = sum(CURVES[rng.integers(5)](u) for u in X.T[:4]) / 2
+    y += rng.choice([0, 1, 2]) * X[:, 0] * X[:, 1]
+    y += rng.choice([0, 0.01, 0.1, 0.3]) * rng.normal(size=n)
+    count, shapes, rising = rng.choice(counts), draw_contact(rng, d), [sk.Increasing(0)]
+    shapes += [[], rising, [*rising, sk.Increasing(1)], [sk.Concave(0)]][rng.integers(4)]
+    return estimator(count, shapes), X, y
+
+
+DRAWS = {
+    "tables": draw_table,
+    "touching-curves": draw_touching_curves,
+    "touching-tables": draw_touching_table,
+}
+
+
 def close_quantiles():
     """Return quantiles of almost noiseless data, which nearly coincide everywhere."""
     X = np.random.default_rng(0).random((300, 5))
@@ -61,27 +115,43 @@ def close_quantiles():
 
 def timed(name, model, X, y):
     start = time.process_time()
-    model.fit(X, y)
+    report = model.fit(X, y).report_
     seconds = time.process_time() - start
     kinds = ", ".join(dict.fromkeys(type(shape).__name__ for shape in model.constraints))
-    curves = len(getattr(model, "quantiles", [0]))
-    return seconds, name, *X.shape, curves, model.report_.rank, kinds, f"{model.report_.gap:.0e}"
+    return (
+        seconds,
+        report.gap,
+        name,
+        *X.shape,
+        len(getattr(model, "quantiles", [0])),
+        report.rank,
+        kinds,
+    )
+
+
+def show(fits):
+    print_table(
+        ["time", "gap", "problem", "rows", "columns", "curves", "features", "shapes"],
+        [[duration(seconds), f"{gap:.0e}", *map(str, rest)] for seconds, gap, *rest in fits],
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=200, help="random tables")
-    count = parser.parse_args().count
+    parser.add_argument("--count", type=int, default=200, help="problems of each kind")
+    parser.add_argument("--first", type=int, default=0, help="seed")
+    parser.add_argument("--kinds", nargs="+", choices=DRAWS, default=list(DRAWS))
+    options = parser.parse_args()
     warnings.simplefilter("ignore", sk.DirectionWarning)  # many shapes go against the data
     sk.precompile()
-    fits = sorted(timed(f"seed {seed}", *draw_table(seed)) for seed in range(count))
-    shown = [*fits[:-11:-1], timed("close quantiles", *close_quantiles())]
-    print_table(
-        ["time", "table", "rows", "columns", "curves", "features", "shapes", "gap"],
-        [[duration(seconds), *map(str, rest)] for seconds, *rest in shown],
-    )
-    times = np.array([each[0] for each in fits])
-    print(f"\nMedian {duration(np.median(times))}. Over 5 s: {(times > 5).sum()} of {count} fits.")
+    show([timed("close quantiles", *close_quantiles())])
+    for kind in options.kinds:
+        seeds = range(options.first, options.first + options.count)
+        fits = sorted(timed(f"{kind} {seed}", *DRAWS[kind](seed)) for seed in seeds)
+        times, gaps = np.array([each[:2] for each in fits]).T
+        print(f"\n{kind}: median {duration(np.median(times))}. Of {len(fits)} fits,", end=" ")
+        print(f"{(times > 5).sum()} take over 5 s, and {(gaps > 1e-3).sum()} leave a gap.\n")
+        show(fits[:-11:-1])
 
 
 if __name__ == "__main__":
