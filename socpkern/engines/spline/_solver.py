@@ -46,6 +46,8 @@ class StepBudget:
     # A gap of so many times the rows' slack would take several refinements. The interior-point
     # method then solves at points instead.
     poor_bound: float = 300.0
+    poor_on_costly_rows: float = 16.0  # the same where the mesh is fine enough for the fit itself
+    costly_rows: float = 3e-5  # times curves · features³: refined, they outweigh a factorisation
 
 
 BUDGET = StepBudget()
@@ -190,7 +192,7 @@ class ShapeSolver:
             allowed = model.allowed(cost)
             if not self.may_refine or (gap is None and loose(cost)):
                 break
-            bound = self._bound(model, y, masses, allowed)
+            bound = self._bound(model, y, masses, allowed, math.inf if gap is None else gap)
             is_stuck = gap is not None and bound.gap > BUDGET.stuck * gap
             pull, constant, gap = bound.pull, bound.constant, bound.gap
             if gap <= allowed:
@@ -214,7 +216,9 @@ class ShapeSolver:
             self._relaxed_rows, self._relaxed.last = rows, self._tight.last
         return self._relaxed.nearest(rows, model.question(tolerance))
 
-    def _bound(self, model: StepModel, y: Floats, masses: list[Tables], allowed: float) -> _Bound:
+    def _bound(
+        self, model: StepModel, y: Floats, masses: list[Tables], allowed: float, last_gap: float
+    ) -> _Bound:
         """Move the fit's multipliers to the rows at points, or else find those rows' own.
 
         Under a small ridge, a small change of the rows moves the minimum far. The gap is then
@@ -230,10 +234,14 @@ class ShapeSolver:
 
         bound = bound_of(masses)
         reach = max(bound.slack, allowed)
-        if self.shapes.suits_interior:
-            is_poor = bound.gap > BUDGET.poor_bound * reach
+        is_fine = bound.slack <= allowed
+        if not self.shapes.suits_interior:
+            is_poor = is_fine and bound.gap > allowed
         else:
-            is_poor = bound.slack <= allowed < bound.gap
+            n_rows = sum(own.size for each in masses for own in (*each.nodes, *each.edges))
+            are_costly = is_fine and n_rows > BUDGET.costly_rows * y.size * y.shape[1] ** 2
+            limit = (BUDGET.poor_on_costly_rows if are_costly else BUDGET.poor_bound) * reach
+            is_poor = bound.gap > min(limit, max(BUDGET.stuck * last_gap, allowed))
         if is_poor:
             with contextlib.suppress(ContradictionError):
                 found = self._at_points(model, lambda _: BUDGET.solver * reach)

@@ -28,6 +28,7 @@ class Starts:
     # The elastic variables' curvature, in natural units. A shape that touches is then missed by
     # about its inverse, and the matrix keeps half of its digits.
     stiffness: float = 1e7
+    stiffness_with_room: float = 1e11  # where no shapes can touch, so that none is missed
     stiffening: float = 100.0  # its factor after a round that leaves a gap
 
 
@@ -52,7 +53,8 @@ class InteriorSolver(NearestSolver[_Last]):
     def __init__(self, shapes: Shapes, has_margins: bool, cost: float) -> None:
         super().__init__(shapes, has_margins)
         self.units = Units(shapes.unit, cost / shapes.unit, cost)
-        self.stiffness = STARTS.stiffness * cost / shapes.unit**2
+        stiffness = STARTS.stiffness_with_room if shapes.has_room else STARTS.stiffness
+        self.stiffness = stiffness * cost / shapes.unit**2
         self.variables, self.has_raw_norms = shapes.step_variables, False
         self._layout: Layout | None = None
 

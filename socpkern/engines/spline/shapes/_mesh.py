@@ -63,19 +63,26 @@ class Mesh:
 
     def cut(self, parts: Indices) -> Mesh:
         """Cut each stretch into so many equal parts."""
+        parts = np.where(self.stretches.start < self.stretches.stop, parts, 1)
         piece, start, stop = (each.repeat(parts) for each in self.stretches)
         index = np.arange(len(piece)) - (parts.cumsum() - parts).repeat(parts)
         low, high = index / parts.repeat(parts), (index + 1) / parts.repeat(parts)
         ends = ((1.0 - share) * start + share * stop for share in (low, high))
         return replace(self, stretches=Stretches(piece, *ends))
 
-    def cut_at(self, places: Sequence[float]) -> Mesh:
-        """Cut the stretches at these places, unless they are ends already but for rounding."""
+    def with_double_knots(self, places: Sequence[float]) -> Mesh:
+        """Return the mesh with these places as knots, at which a cubic can touch a bound.
+
+        Among single knots, a stretch of no length makes a double one.
+        """
         piece, start, stop = self.stretches
-        for own, t in zip(*self.cubics.locate(np.array(places)), strict=True):
+        for own, t in zip(*self.cubics.locate(np.unique(places)), strict=True):
             for i in np.flatnonzero(
-                (piece == own) & (start + NEAR_END < t) & (t < stop - NEAR_END)
+                (piece == own) & (start - NEAR_END < t) & (t < stop - NEAR_END)
             ):
-                piece, start = np.insert(piece, i, own), np.insert(start, i + 1, t)
-                stop = np.insert(stop, i, t)
+                is_end = t < start[i] + NEAR_END
+                count = int(not is_end) + int(self.multiplicity == 1 and (i > 0 or not is_end))
+                cuts = [start[i] if is_end else t] * count
+                piece = np.insert(piece, i, [own] * count)
+                start, stop = np.insert(start, i + 1, cuts), np.insert(stop, i, cuts)
         return replace(self, stretches=Stretches(piece, start, stop))

@@ -47,8 +47,7 @@ class Shapes:
         self.touching: set[str] = set()  # shapes that leave each other no room for margins
         self.groups = make_groups(table, statement.inequalities)
         self._pins = [pins_on(group, statement.equations) for group in self.groups]
-        pinned = zip(self.groups, self._pins, strict=True)
-        self.meshes = [_first_meshes(*own, bool(statement.equations)) for own in pinned]
+        self.meshes = list(map(_first_meshes, self.groups, self._pins))
         self.statement, self.table = statement, table
         grouped = [] if statement.equations else self.groups  # an equation has all the features
         self.levels = WorkingLevels(table, grouped, statement.space.n_functions)
@@ -77,8 +76,7 @@ class Shapes:
         A stretch that is held straight weighs second differences so heavily that they would round
         its slope away.
         """
-        rooms = (room for operator, room in self._rooms().items() if operator.order > 1)
-        is_straight = min(rooms, default=np.inf) <= NO_ROOM * self.unit
+        is_straight = any(operator.order > 1 for operator in self._without_room())
         is_band = len(self.kept) >= MANY_KNOTS and not is_straight
         return self.local_variables if is_band else FeatureVariables()
 
@@ -152,6 +150,14 @@ class Shapes:
     def may_touch(self) -> bool:
         """Whether there is an equation, or a derivative that is bounded on both sides."""
         return bool(self._equations or self._rooms())
+
+    @property
+    def has_room(self) -> bool:
+        """Whether there is no equation, and no derivative whose bounds meet."""
+        return not (self._equations or self._without_room())
+
+    def _without_room(self) -> list[Operator]:
+        return [own for own, room in self._rooms().items() if room <= NO_ROOM * self.unit]
 
     def _rooms(self) -> dict[Operator, float]:
         """Return the distance between the bounds of each derivative that has both."""
@@ -241,7 +247,7 @@ class Shapes:
         return True
 
 
-def _first_meshes(group: Group, pins: list[Pin], has_equations: bool) -> list[Mesh | None]:
+def _first_meshes(group: Group, pins: list[Pin]) -> list[Mesh | None]:
     """Cut each numeric node's side of the box at its knots, and where pins touch the group."""
     forest, stretches = group.forest, group.forest.first_stretches()
     paired = {forest.inputs[node] for _, *ends in forest.edges for node in ends}
@@ -250,13 +256,13 @@ def _first_meshes(group: Group, pins: list[Pin], has_equations: bool) -> list[Me
         if not isinstance(factor := forest.table.factor(j), Numbers):
             meshes.append(None)
             continue
-        # The highest derivative is the least smooth. A cubic also needs double knots to touch a
-        # bound at a knot, as an equation may ask; and they cost little where it has no pairs.
+        # The highest derivative is the least smooth. Double knots bring a cubic's control points
+        # closer, and cost little where it has no pairs.
         degree, multiplicity = forest.degree(j), 1 + max(forest.orders[j]) - min(forest.orders[j])
-        if degree == DEGREE and (has_equations or j not in paired):
+        if degree == DEGREE and j not in paired:
             multiplicity = max(multiplicity, 2)
         mesh = Mesh(factor.cubics, stretches[j], degree, multiplicity)
-        meshes.append(mesh.cut_at([pin.point[j] for pin in pins]) if pins else mesh)
+        meshes.append(mesh.with_double_knots([pin.point[j] for pin in pins]) if pins else mesh)
     return meshes
 
 
