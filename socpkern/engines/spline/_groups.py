@@ -30,6 +30,22 @@ class Group:
         """Return U·b − b_0."""
         return self.U @ biases - self.b_0
 
+    def essential(self) -> Group:
+        """Return the group without the members that are a sum of two others.
+
+        Of quantiles that do not cross, only the outer ones need a bound. No member may be the
+        opposite of another, or two could each be dropped for the other.
+        """
+        rows = np.column_stack([self.W, self.U, self.b_0]) + 0.0
+        ties = [tie for tie in rows if np.count_nonzero(tie[: self.W.shape[1]]) > 1]
+        known = {row.tobytes() for row in rows}
+        ties = [tie for tie in ties if (0.0 - tie).tobytes() not in known]
+        sums = {(row + tie).tobytes() for row in rows for tie in ties}
+        kept = [
+            each for each, row in zip(self.members, rows, strict=True) if row.tobytes() not in sums
+        ]
+        return self if len(kept) == len(rows) else Group(self.forest.table, kept)
+
 
 def is_separable(table: Table, each: Inequality) -> bool:
     """Say whether the states of the inputs decide an inequality."""

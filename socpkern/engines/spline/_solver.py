@@ -16,7 +16,6 @@ from socpkern.engines.spline.shapes._interior import InteriorSolver
 from socpkern.engines.spline.shapes._listed import (
     ContradictionError,
     ListedSolver,
-    check_first_curve,
     is_met,
     settle,
     shifted,
@@ -98,7 +97,8 @@ class ShapeSolver:
             cost = self.cost if self._metric else math.inf
             y, is_settled = settled(shapes, rows, y, has_margins, cost)
         if not is_settled and len(y) > 1 and shapes.suits_interior and shapes.may_touch:
-            check_first_curve(shapes, rows, y)
+            # A contradiction is far quicker to show in one curve.
+            settle(shapes, shapes.of_first_curve(rows), y[:1], has_margins=False)
         if is_exact or not is_settled:
             y = settle(shapes, rows, y, has_margins)
         found[:, shapes.kept] = y

@@ -136,17 +136,6 @@ def settle(shapes: Shapes, groups: list[GroupRows], x: Floats, has_margins: bool
     return x
 
 
-def check_first_curve(shapes: Shapes, groups: list[GroupRows], x: Floats) -> None:
-    """Raise if the first curve's own rows contradict each other, which is far quicker to show."""
-    alone = []
-    for rows in groups:
-        if len(own := np.flatnonzero(~(rows.W[:, 1:].any(axis=1) | rows.U[:, 1:].any(axis=1)))):
-            members = rows.W[own, :1], rows.U[own, :1], rows.b_0[own], rows.level_sizes[own]
-            names = [rows.names[i] for i in own]
-            alone.append(GroupRows(rows.nodes, rows.edges, *members, names, rows.at_one))
-    settle(shapes, alone, x[:1], has_margins=False)
-
-
 class ListedSolver(NearestSolver[tuple[list[GroupRows], list[Indices]]]):
     """It starts from the rows that held the last answer, if the meshes are still the same."""
 

@@ -220,6 +220,11 @@ def group_rows(
         nodes = [node._replace(forms=dense(node.forms)) for node in nodes]
     if not nodes:  # the operator annuls every term
         nodes = [EMPTY_NODE]
+    return with_members(nodes, edges, group)
+
+
+def with_members(nodes: list[NodeForms], edges: list[EdgeForms], group: Group) -> GroupRows:
+    """Return the rows that these parts make for a group's members."""
     U = group.U if group.U.size else np.zeros_like(group.W)
     sizes = np.abs(U).sum(axis=1) + np.abs(group.b_0)
     names = [each.name for each in group.members]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from socpkern.engines.spline._groups import Group, make_groups
 from socpkern.engines.spline.shapes._levels import WorkingLevels
 from socpkern.engines.spline.shapes._mesh import Mesh
 from socpkern.engines.spline.shapes._pins import Pin, equation_rows, pin_rows, pins_on
-from socpkern.engines.spline.shapes._rows import GroupRows, Tables, group_rows
+from socpkern.engines.spline.shapes._rows import GroupRows, Tables, group_rows, with_members
 from socpkern.engines.spline.shapes._variables import FeatureVariables, SplineVariables
 from socpkern.kernels._operators import Operator
 from socpkern.kernels.splines._cubics import DEGREE, Stretches
@@ -45,7 +46,8 @@ class Shapes:
     def __init__(self, statement: Statement, table: Table, unit: float, options: Options) -> None:
         self.unit, self.options, self.margin = unit, options, MARGIN * unit
         self.touching: set[str] = set()  # shapes that leave each other no room for margins
-        self.groups = make_groups(table, statement.inequalities)
+        self._all_members = make_groups(table, statement.inequalities)
+        self.groups = [group.essential() for group in self._all_members]
         self._pins = [pins_on(group, statement.equations) for group in self.groups]
         self.meshes = list(map(_first_meshes, self.groups, self._pins))
         self.statement, self.table = statement, table
@@ -131,6 +133,17 @@ class Shapes:
         """The rows at the control points' Greville sites."""
         self._at_points = self._at_points or self._rows(at_points=True)
         return self._at_points
+
+    def of_first_curve(self, groups: list[GroupRows]) -> list[GroupRows]:
+        """Return the rows of `rows` or `at_points` for the shapes of the first curve alone."""
+        found = []
+        for rows, group in itertools.zip_longest(groups, self._all_members):
+            whole = with_members(rows.nodes, rows.edges, group) if group else rows
+            own = np.flatnonzero(~(whole.W[:, 1:].any(axis=1) | whole.U[:, 1:].any(axis=1)))
+            members = whole.W[own, :1], whole.U[own, :1], whole.b_0[own], whole.level_sizes[own]
+            names = [whole.names[i] for i in own]
+            found += [GroupRows(rows.nodes, rows.edges, *members, names, rows.at_one)] * bool(names)
+        return found
 
     @property
     def n_points(self) -> int:
