@@ -129,7 +129,7 @@ class Defaults:
         scored = left_out.checked(model.scored)
         grids = [self._grid(scored, model, scale)]
         is_free = self.kernel is None and self.most_pairs is None
-        is_free = is_free and not (self.structure.unpaired or self.structure.unsuited)
+        is_free = is_free and not (self.structure.unpaired or self.structure.touches_inside)
         is_free = is_free and task.training.all_rows is None  # a Gaussian needs them in memory
         if has_splines and is_free and self.is_plain and 1 < self.n_inputs <= GAUSSIAN.most_inputs:
             full = with_equations(self._gaussian(GAUSSIAN.rival_points), equations)(

@@ -71,12 +71,12 @@ class ShapeStructure:
         #: The pairs that would take a Hessian off its diagonal.
         self.barred = {Pair(pair) for own in joint for pair in itertools.combinations(own, 2)}
         monotone = {j for floor in floors if floor.operator.order == 1 for j in _inputs(floor)}
+        contacts = list(_contacts(task, floors))
+        #: Whether a pin lies on a bound anywhere but at a corner, as only splines can bear.
+        self.touches_inside = any(contacts)
         #: The pairs that could not follow a monotone curve's plateau, from a pin on its bound on.
         self.unsuited = {
-            Pair((j, k))
-            for own in _contacts(task, floors)
-            for j in own & monotone
-            for k in own - {j}
+            Pair((j, k)) for own in contacts for j in own & monotone for k in own - {j}
         }
         #: The inputs with a turning point or a plateau, which a pair could not follow.
         self.unpaired = {

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from socpkern._types import Floats, Mask
+from socpkern._types import Mask
 from socpkern.coverings._product import product_near
 from socpkern.engines._engine import Fold
 from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._contacts import with_collars
 from socpkern.engines.covering.discretise._discretisation import Discretisation
 from socpkern.engines.covering.discretise._loss_rows import SampleFeatures
-from socpkern.engines.covering.discretise._newton import first_predictions
+from socpkern.engines.covering.discretise._newton import Centre, first_predictions
 from socpkern.engines.covering.discretise._plan import ShapeRows
 from socpkern.engines.covering.discretise._solving import Solved, guess_from, minimise, solve_once
 from socpkern.ipm._iteration import SolverSettings
@@ -81,7 +81,7 @@ class _ProgramFold:
         self.around = first_predictions(statement, training)
         self.latest: Solved | None = None
 
-    def _solve(self, ridge: float, settings: SolverSettings, around: Floats | None) -> Solved:
+    def _solve(self, ridge: float, settings: SolverSettings, around: Centre | None) -> Solved:
         if self.latest is None or around is not None:
             assembly = self.assemble(around)
             system = StructuredSystem(assembly.program)

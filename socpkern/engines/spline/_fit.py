@@ -88,8 +88,8 @@ class SplineSearch:
         self.certificate = Certificate(statement, options)
         self.obstacle, self.iterations, self.allowed = "no solve converged", 0, math.inf
         self.hessian: Hessian | None = None
-        self._touching_x: Floats | None = None
-        self._steps: list[Step] = []
+        self._touching_x: Floats | None = None  # the best fit, if its shapes touch
+        self._bounding_steps: list[Step] = []
         self._is_feasible = False  # whether some start has met the shapes
         share = GAP.shapes * (1.0 - GAP.kink * statement.has_kinks) * options.gap_tol
         self._model_gap = ModelGap(share, self._floor)
@@ -114,7 +114,9 @@ class SplineSearch:
                 break
             gaps.append(certificate.objective - certificate.lower)
             is_stuck = gaps[-1] > GAP.stuck * gaps[-3]
-            if is_stuck or not (shapes.rows and (is_proven or shapes.halve())):
+            # What the interior-point method leaves unproven calls for stiffer rows, not for more.
+            may_keep_meshes = is_proven or (shapes.suits_interior and self._is_feasible)
+            if is_stuck or not (shapes.rows and (may_keep_meshes or shapes.halve())):
                 break
             self._model_gap.share *= GAP.tightening if is_proven else 1.0
             self.solver.stiffen()
@@ -196,23 +198,26 @@ class SplineSearch:
         # Stretches much finer than the solver's own would decide no more.
         arity = max(map(len, self.table.groups), default=1)
         cells = min(CHECK.cells * self.shapes.n_points**arity, MAX_STATES)
+        x = self.x
         for repairs in range(CHECK.max_repairs + 1):
-            self.x = self.solver.settle(self.x, has_margins=True, is_exact=repairs > 0)
+            x = self.solver.settle(x, has_margins=True, is_exact=repairs > 0)
             touching = tuple(sorted(self.shapes.touching))
-            expansion = SplineExpansion.of_features(self.table, self.x[:, :rank].T)
-            slopes = np.zeros((statement.space.n_inputs, len(self.x)))
+            expansion = SplineExpansion.of_features(self.table, x[:, :rank].T)
+            slopes = np.zeros((statement.space.n_inputs, len(x)))
             kept = self._flattened(expansion) if touching else expansion
             functions, biases = (
                 Functions(statement.space.kernel, (kept,), slopes),
-                self.x[:, rank:].ravel(),
+                x[:, rank:].ravel(),
             )
             limits = self.unit, cells, touching, self.shapes.stretches
             if not (failing := unproven(statement, functions, biases, *limits)):
-                found = functions, biases, self.value(), self.unit
+                self.x = x
                 effort = rank, self.shapes.n_points, self.iterations
-                if found[2] < self.certificate.objective:
-                    self._tolerate(self.x if touching else None, None)
-                self.certificate.add_fit(ProvenFit(*found, *effort, touching))
+                fit = ProvenFit(functions, biases, self.value(), self.unit, *effort, touching)
+                if fit.objective < self.certificate.objective:
+                    self._touching_x = x if touching else None
+                self._tolerate_contacts()
+                self.certificate.add_fit(fit)
                 return True
             self.obstacle = f"{' and '.join(dict.fromkeys(failing))} cannot be met beyond rounding"
             if not set(failing) & self.shapes.touching:
@@ -221,15 +226,10 @@ class SplineSearch:
                 break
         return False
 
-    def _tolerate(self, touching_x: Floats | None, step: Step | None) -> None:
-        """Note the best fit if its shapes touch, or a step whose inequality gives a bound.
-
-        By weak duality, a fit can lie below that bound by as much as it misses the inequality.
-        """
-        self._touching_x = touching_x
-        self._steps += [step] if step else []
-        if touching_x is not None:
-            misses = (own.constant - float(np.vdot(own.pull, touching_x)) for own in self._steps)
+    def _tolerate_contacts(self) -> None:
+        """Let a fit lie below a bound by as much as its contacts miss that bound's inequality."""
+        if (x := self._touching_x) is not None:
+            misses = (own.constant - float(np.vdot(own.pull, x)) for own in self._bounding_steps)
             self.certificate.tolerated = max([0.0, *misses])
 
     def _flattened(self, expansion: SplineExpansion) -> SplineExpansion:
@@ -252,7 +252,8 @@ class SplineSearch:
             value = self.value()
             goal = value - GAP.settled * self.allowed
             bound = self.newton.lower_bound(losses, descent, accuracy, goal)
-            self._tolerate(self._touching_x, descent.nearest)
+            self._bounding_steps.append(descent.nearest)
+            self._tolerate_contacts()
             self.certificate.add_bound(bound)
             is_closed = value - self.certificate.lower < self.allowed
             if is_closed or descent.duals is None or step == GAP.max_polishing_steps:

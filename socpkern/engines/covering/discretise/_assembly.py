@@ -17,7 +17,7 @@ from socpkern.engines.covering.discretise._loss_rows import (
     SampleFeatures,
     add_loss,
 )
-from socpkern.engines.covering.discretise._newton import Parabola
+from socpkern.engines.covering.discretise._newton import Centre, Parabola
 from socpkern.engines.covering.discretise._plan import ShapeRows
 from socpkern.engines.covering.discretise._shape_rows import RowSet
 from socpkern.ipm._program import (
@@ -64,7 +64,7 @@ class Assembly:
         rows: LossRows | None,
         row_sets: ShapeRows,
         margins: Floats | None = None,
-        around: Floats | None = None,
+        around: Centre | None = None,
     ) -> None:
         self.statement = statement
         self.sampled, self.bases = sampled, sampled.bases

@@ -23,7 +23,7 @@ from socpkern.engines.covering.discretise._memory import (
     affordable_rank,
     memory_needed,
 )
-from socpkern.engines.covering.discretise._newton import first_predictions
+from socpkern.engines.covering.discretise._newton import Centre, first_predictions
 from socpkern.engines.covering.discretise._plan import Plan, ShapeRows, make_plan
 from socpkern.engines.covering.discretise._shape_rows import RowSet
 from socpkern.engines.covering.discretise._solving import Solved, guess_from, minimise, solve_once
@@ -217,7 +217,7 @@ class Discretisation:
         return self.rank_tol <= max(RANK.finest_tol, least_epsilon(per_term))
 
     def assemble(
-        self, row_sets: ShapeRows, margins: Floats | None = None, around: Floats | None = None
+        self, row_sets: ShapeRows, margins: Floats | None = None, around: Centre | None = None
     ) -> Assembly:
         """Return the cone program with these rows."""
         self.prepare(row_sets)
@@ -237,7 +237,7 @@ class Discretisation:
             self.iterations += solved.result.iterations
             return solved
 
-        def solve_around(settings: SolverSettings, around: Floats | None) -> Solved:
+        def solve_around(settings: SolverSettings, around: Centre | None) -> Solved:
             assembly = self.assemble(row_sets, margins, around)
             solve = functools.partial(counted, settings)
             guess = guess_from(self._latest, assembly)

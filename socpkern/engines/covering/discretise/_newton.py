@@ -23,6 +23,13 @@ FAR = 1e30  # a prediction at which every loss has its most extreme slope
 INSIDE = 1e-9  # of the way from an extreme slope, which rounding could otherwise cross
 
 
+class Centre(NamedTuple):
+    """Where the losses are expanded."""
+
+    predictions: Floats  # (distinct inputs, Q)
+    slopes: dict[int, Floats]  # by function: those that the last step expected, in each row
+
+
 class Tangent(NamedTuple):
     """A line below the loss, as a change from the parabola's own tangent."""
 
@@ -36,11 +43,14 @@ class Tangent(NamedTuple):
 class Parabola:
     """Function q's smooth loss, to second order around predictions at the distinct inputs."""
 
-    def __init__(self, sampled: SampleFeatures, loss: SmoothLoss, q: int, around: Floats) -> None:
+    def __init__(self, sampled: SampleFeatures, loss: SmoothLoss, q: int, around: Centre) -> None:
         self.sampled, self.loss, self.function = sampled, loss, q
-        self.y, self.around = sampled.samples.target(q), around[sampled.samples.places, q]
+        self.y, self.around = (
+            sampled.samples.target(q),
+            around.predictions[sampled.samples.places, q],
+        )
         self.values = loss.values(self.y, self.around)
-        self.first, self.second = loss.derivatives(self.y, self.around)
+        self.first, self.second = loss.model(self.y, self.around, around.slopes.get(q))
 
     def add_to(self, program: Program, links: Sequence[VariableLink]) -> None:
         """Add the parabola to the objective."""
@@ -53,6 +63,11 @@ class Parabola:
         program.add_slope(cross, links)
         program.constant += float(c @ (self.values - 0.5 * (self.first + slope) * p))
 
+    def slopes(self, predictions: Floats) -> Floats:
+        """Return the parabola's slope in each row."""
+        step = predictions[self.sampled.samples.places, self.function] - self.around
+        return self.first + self.second * step
+
     def tangent(self, predictions: Floats) -> Tangent:
         """Return the highest line below the loss with the parabola's slopes at the predictions.
 
@@ -61,7 +76,7 @@ class Parabola:
         """
         samples, loss, y = self.sampled.samples, self.loss, self.y
         c, p = samples.weights, predictions[samples.places, self.function]
-        own = self.first + self.second * (p - self.around)
+        own = self.slopes(predictions)
         height = self.values + 0.5 * (self.first + own) * (p - self.around)
         with np.errstate(all="ignore"):
             slopes, conjugates, values = own, loss.conjugate(y, own, p), loss.values(y, p)
@@ -89,13 +104,13 @@ class Parabola:
         )
 
 
-def first_predictions(statement: Statement, sampled: SampleFeatures) -> Floats | None:
+def first_predictions(statement: Statement, sampled: SampleFeatures) -> Centre | None:
     """Return the best constants, or None if no loss is smooth."""
     if not any(isinstance(loss, SmoothLoss) for loss in statement.losses):
         return None
     samples, losses = sampled.samples, enumerate(statement.losses)
     centres = [loss.centre(samples.target(q), samples.weights) for q, loss in losses]
-    return np.tile(centres, (len(samples.points), 1))
+    return Centre(np.tile(centres, (len(samples.points), 1)), {})
 
 
 def step_length(parabolas: Sequence[Parabola], predictions: Floats, tolerance: float) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.engines.covering.discretise._assembly import Assembly
-from socpkern.engines.covering.discretise._newton import step_length
+from socpkern.engines.covering.discretise._newton import Centre, step_length
 from socpkern.ipm._iteration import Result, SolverSettings
 from socpkern.ipm._lagrangian import solve_structured
 from socpkern.ipm._structured import StructuredSystem
@@ -56,10 +56,10 @@ def sharpened(settings: SolverSettings) -> SolverSettings:
 
 
 def minimise(
-    solve: Callable[[SolverSettings, Floats | None], Solved],
+    solve: Callable[[SolverSettings, Centre | None], Solved],
     settings: SolverSettings,
-    around: Floats | None,
-) -> tuple[Solved, Floats | None]:
+    around: Centre | None,
+) -> tuple[Solved, Centre | None]:
     """Solve around better and better predictions, or just once if there are none to improve.
 
     Also returns the predictions from which a similar program should start.
@@ -71,6 +71,7 @@ def minimise(
             break
         assembly, x = solved.assembly, solved.result.x
         predictions, parabolas = assembly.predictions(x), assembly.parabolas
+        slopes = {each.function: each.slopes(predictions) for each in parabolas}
         tolerance = tol * max(solved.result.objective, assembly.statement.small_cost)
         tangents = [each.tangent(predictions) for each in parabolas]
         objective = solved.result.objective + sum(each.excess for each in tangents)
@@ -78,13 +79,13 @@ def minimise(
         shortfall = sum(each.shortfall for each in tangents)
         imbalance = assembly.reach(x) * sum(np.abs(each.turn).sum() for each in tangents)
         if shortfall + imbalance <= tolerance or objective <= tolerance:
-            return solved, predictions
+            return solved, Centre(predictions, slopes)
         if shortfall <= tolerance:  # what the solver leaves on idle rows outweighs a flat loss
             settings = sharpened(settings)
         length = step_length(parabolas, predictions, tolerance)
         idle = 0 if objective < least - tolerance else idle + (length == 1.0)
         if objective < least:
             best, least = solved, objective
-        around = around + length * (predictions - around)
+        around = Centre(around.predictions + length * (predictions - around.predictions), slopes)
         solved = solve(settings, around)
     return best, around
