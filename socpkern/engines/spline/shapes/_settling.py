@@ -6,6 +6,7 @@ digits, also where the shapes touch, and its cost does not grow with the number 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -102,9 +103,9 @@ def _metric(shapes: Shapes, n_curves: int, cost: float) -> Metric:
         block = np.full((len(own), len(own)), term.scale**2)
         for loadings, picks in zip(term.loadings, term.picks, strict=True):
             columns = loadings[:, picks[kept[own] - term.span.start]]
-            block *= dense(columns.T @ columns) / (
-                len(term.inputs) == 1 or loadings.shape[0] ** 0.5
-            )
+            block *= dense(columns.T @ columns)
+        if len(term.inputs) == 2:  # which has many more coefficients than a column's own term
+            block /= math.sqrt(math.prod(shapes.table.raw_shape(term.inputs)))
         matrix[np.ix_(own, own)] = block + roughness * np.eye(len(own))
     return Metric(matrix[None].repeat(n_curves, axis=0))
 

@@ -78,7 +78,7 @@ class Shapes:
         A stretch that is held straight weighs second differences so heavily that they would round
         its slope away.
         """
-        is_straight = any(operator.order > 1 for operator in self._without_room())
+        is_straight = any(operator.order > 1 for operator in self._fixed_operators())
         is_band = len(self.kept) >= MANY_KNOTS and not is_straight
         return self.local_variables if is_band else FeatureVariables()
 
@@ -167,9 +167,9 @@ class Shapes:
     @property
     def has_room(self) -> bool:
         """Whether there is no equation, and no derivative whose bounds meet."""
-        return not (self._equations or self._without_room())
+        return not (self._equations or self._fixed_operators())
 
-    def _without_room(self) -> list[Operator]:
+    def _fixed_operators(self) -> list[Operator]:
         return [own for own, room in self._rooms().items() if room <= NO_ROOM * self.unit]
 
     def _rooms(self) -> dict[Operator, float]:
