@@ -46,14 +46,23 @@ def tolerance_sizes(
 
 
 def is_near_in_values(
-    group: Group, expansion: SplineExpansion, biases: Floats, tolerances: Floats, budget: int
+    group: Group,
+    expansion: SplineExpansion,
+    biases: Floats,
+    tolerances: Floats,
+    budget: int,
+    first: dict[int, Stretches],
 ) -> Mask:
-    """Say for each member whether its shortfalls, integrated, stay within its tolerance."""
+    """Say for each member whether its shortfalls, integrated, stay within its tolerance.
+
+    Pairs start from the `first` stretches, the solver's, as they can afford few halvings.
+    """
     forest = group.forest
     is_near = (tolerances == 0.0) | (not forest.links) | (not _is_along_one_input(group))
-    stretches, level = forest.first_stretches(), group.level(biases)
+    level = group.level(biases)
     cores = [expansion.blocks[link.term] @ group.W.T for link in forest.links]
     is_curve = len(forest.inputs) == len(cores) == 1
+    stretches = forest.first_stretches() if is_curve else first
     for _ in range(MAX_HALVINGS):
         if is_near.all() or budget < 0:
             break

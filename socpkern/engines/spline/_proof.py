@@ -43,7 +43,7 @@ def unproven(
         tolerances = CONTACT * unit * np.array([each.name in touching for each in group.members])
         is_proven = _Prover(group, expansion, biases, tolerances, first).lower_bounds(budget) >= 0.0
         if is_proven.all() and tolerances.any():
-            is_proven = is_near_in_values(group, expansion, biases, tolerances, budget)
+            is_proven = is_near_in_values(group, expansion, biases, tolerances, budget, first)
         names += [each.name for each, own in zip(group.members, is_proven, strict=True) if not own]
     for equation in statement.equations:
         value = equation.weights @ expansion.evaluate(equation.operator, equation.points)

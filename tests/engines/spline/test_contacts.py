@@ -138,6 +138,10 @@ def test_hard_touching_curves_close_their_gap(seed):
     check(*draw_touching_curves(seed))
 
 
+def test_a_slope_that_touches_in_a_pair_is_proven_on_the_solvers_mesh():
+    check(*draw_touching_table(98))
+
+
 @pytest.mark.parametrize("seed", range(COUNT // 2))
 def test_touching_curves_close_their_gap(seed):
     """The usual run keeps to the smaller problems. `python -m bench.slowest` times them all."""
