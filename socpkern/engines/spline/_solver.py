@@ -95,7 +95,7 @@ class ShapeSolver:
         y, is_settled = x[:, shapes.kept], False
         if shapes.suits_interior:
             cost = self.cost if self._metric else math.inf
-            y, is_settled = settled(shapes, rows, y, has_margins, cost)
+            y, is_settled = settled(shapes, rows, y, has_margins, cost, is_exact)
         if not is_settled and len(y) > 1 and shapes.suits_interior and shapes.may_touch:
             # A contradiction is far quicker to show in one curve.
             settle(shapes, shapes.of_first_curve(rows), y[:1], has_margins=False)

@@ -30,6 +30,7 @@ class Passes:
 
     many_rows: int = 50  # that are missed: the active-set method meets fewer sooner
     stiffness: float = 1e10  # of the elastic variables; a pass leaves about its inverse root
+    exact_stiffness: float = 1e14  # after a move that the final check has refused
     gap: float = 0.3  # of a pass's objective: any short move will do
     coefficients: float = 30.0  # of a typical term, whose squares stand for its mean square
     least_ridge: float = 1e-9
@@ -50,16 +51,23 @@ class _Miss(NamedTuple):
 
 
 def settled(
-    shapes: Shapes, groups: list[GroupRows], x: Floats, has_margins: bool, cost: float
+    shapes: Shapes,
+    groups: list[GroupRows],
+    x: Floats,
+    has_margins: bool,
+    cost: float,
+    is_exact: bool,
 ) -> tuple[Floats, bool]:
     """Return a point near x that misses the rows less, and whether it as good as meets them.
 
-    The move is kept smooth by the ridge, in its proportion to this typical objective.
+    The move is kept smooth by the ridge, in its proportion to this typical objective. An exact
+    one gets stiffer passes, which take more steps but also move along rows of little leverage.
     """
     miss = _miss(shapes, groups, x, has_margins)
     if not miss.rows or (miss.rows < PASSES.many_rows and not shapes.may_touch):
         return x, not miss.rows
     metric, solver = _metric(shapes, len(x), cost), _Mover(shapes, has_margins)
+    solver.stiffness = PASSES.exact_stiffness if is_exact else PASSES.stiffness
     for _ in range(PASSES.most):
         moved = solver.move(groups, metric, x, miss)
         left = _miss(shapes, groups, moved, has_margins)
@@ -115,7 +123,7 @@ class _Mover(InteriorSolver):
 
     def __init__(self, shapes: Shapes, has_margins: bool) -> None:
         super().__init__(shapes, has_margins, 1.0)
-        self.stiffness, self.variables = PASSES.stiffness, shapes.local_variables
+        self.variables = shapes.local_variables
         self.has_raw_norms = self.variables.is_banded
 
     def move(self, groups: list[GroupRows], metric: Metric, x: Floats, miss: _Miss) -> Floats:
