@@ -127,7 +127,7 @@ class SplineSearch:
     def tighten(self, similar: Descent | None = None) -> Descent:
         """Minimise under rows that imply the shapes. `similar` is a fit under other shapes."""
         steps = self.newton.steps
-        if not self.shapes.suits_interior:  # that method finds the contacts of new meshes itself
+        if not self.shapes.suits_interior:  # the active set finds the contacts at each step
             self.shapes.touching = set()
         if not self.solver.may_refine:  # a fit that will not be proven needs no margins
             self.shapes.touching = {name for rows in self.shapes.rows for name in rows.names}

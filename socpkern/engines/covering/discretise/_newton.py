@@ -45,10 +45,8 @@ class Parabola:
 
     def __init__(self, sampled: SampleFeatures, loss: SmoothLoss, q: int, around: Centre) -> None:
         self.sampled, self.loss, self.function = sampled, loss, q
-        self.y, self.around = (
-            sampled.samples.target(q),
-            around.predictions[sampled.samples.places, q],
-        )
+        self.y = sampled.samples.target(q)
+        self.around = around.predictions[sampled.samples.places, q]
         self.values = loss.values(self.y, self.around)
         self.first, self.second = loss.model(self.y, self.around, around.slopes.get(q))
 

@@ -62,11 +62,8 @@ class InteriorSolver(NearestSolver[_Last]):
         self.stiffness, self.last = STARTS.stiffening * self.stiffness, None
 
     def nearest(self, rows: list[GroupRows], question: Question) -> Answer:
-        shapes, variables, (metric, target, near, tolerance) = (
-            self.shapes,
-            self.variables,
-            question,
-        )
+        shapes, variables = self.shapes, self.variables
+        metric, target, near, tolerance = question
         if self._layout is None or self._layout.rows is not rows:
             self._layout = Layout(rows, target.shape, variables, self.has_raw_norms)
         layout, system = self._layout, self._layout.system

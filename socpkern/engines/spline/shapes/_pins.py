@@ -56,10 +56,8 @@ def _pin(group: Group, equations: list[Equation]) -> Pin:
     """Write each member as a sum of the equations, if it is one, and compare the right sides."""
     ours = np.array([[*(at_one(e.operator) * e.weights[0] * e.W), *e.U] for e in equations])
     theirs = np.column_stack([at_one(group.operator) * group.W, group.U])
-    shares, values = (
-        np.linalg.lstsq(ours.T, theirs.T, rcond=None)[0].T,
-        [e.value for e in equations],
-    )
+    shares = np.linalg.lstsq(ours.T, theirs.T, rcond=None)[0].T
+    values = [e.value for e in equations]
     is_fixed = np.abs(shares @ ours - theirs).max(axis=1) <= ROUNDING * np.abs(theirs).max(axis=1)
     surplus = (shares @ values - group.b_0) / (1.0 + np.abs(shares) @ np.abs(values))
     touched, crossed = is_fixed & (np.abs(surplus) <= ROUNDING), is_fixed & (surplus < -ROUNDING)

@@ -238,7 +238,7 @@ class Layout:
         variables: FeatureVariables,
         has_raw_norms: bool,
     ) -> None:
-        """X has this shape. If it `is_banded`, it holds `SplineVariables`.
+        """Lay out a move of this shape, in these variables.
 
         An elastic variable enters a row times the row's norm: on the features, or a raw one.
         """
