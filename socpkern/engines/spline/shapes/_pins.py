@@ -18,18 +18,26 @@ from socpkern.problem._requirements import Equation
 ROUNDING = 64 * EPS  # by which a pinned value may differ from the bound that it touches
 
 
-def equation_rows(equation: Equation, table: Table, place: Indices) -> GroupRows:
-    """Return an equation as two inequalities."""
-    forms = table.features(equation.operator, equation.points) @ equation.weights
-    raw = None
-    if len(table.groups) == 1:
-        raw = (table.raw.features(equation.operator, equation.points) @ equation.weights)[None]
+def equation_rows(equations: Sequence[Equation], table: Table, place: Indices) -> list[GroupRows]:
+    """Return each equation as two inequalities, grouped with those of the other curves."""
+    alike: dict[object, list[Equation]] = {}
+    for each in equations:
+        key = each.operator, each.points.tobytes(), each.weights.tobytes()
+        alike.setdefault(key, []).append(each)
+    return [_both_sides(own, table, place) for own in alike.values()]
+
+
+def _both_sides(equations: list[Equation], table: Table, place: Indices) -> GroupRows:
+    operator, points, weights = equations[0].operator, equations[0].points, equations[0].weights
+    forms = table.features(operator, points) @ weights
+    raw = (table.raw.features(operator, points) @ weights)[None] if len(table.groups) == 1 else None
     node = NodeForms(forms[None], place[: table.rank], np.zeros(1), np.zeros(1), raw)
-    signs, sizes = np.array([1.0, -1.0]), np.full(2, 1.0 + abs(equation.value))
-    W = np.outer(signs, equation.W)
-    U = np.outer(signs, equation.U) if equation.U.size else np.zeros_like(W)
-    names, constant = [equation.name] * 2, at_one(equation.operator) * equation.weights.sum()
-    return GroupRows([node], [], W, U, signs * equation.value, sizes, names, constant, True)
+    members = [(sign, each) for each in equations for sign in (1.0, -1.0)]
+    W = np.array([sign * each.W for sign, each in members])
+    U = np.array([sign * each.U for sign, each in members]) if equations[0].U.size else 0.0 * W
+    b_0 = np.array([sign * each.value for sign, each in members])
+    names, constant = [each.name for _, each in members], at_one(operator) * weights.sum()
+    return GroupRows([node], [], W, U, b_0, 1.0 + np.abs(b_0), names, constant, True)
 
 
 class Pin(NamedTuple):

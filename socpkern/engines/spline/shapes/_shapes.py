@@ -93,7 +93,7 @@ class Shapes:
         #: The features under shapes, and then the intercept. They are the rows' columns.
         self.kept: Indices = np.flatnonzero(is_kept)
         self._place = np.where(is_kept, is_kept.cumsum() - 1, -1)
-        self._equations = [equation_rows(each, table, self._place) for each in equations]
+        self._equations = equation_rows(equations, table, self._place)
         for group, pins in zip(self.groups, self._pins, strict=True):
             self._equations += (rows for pin in pins for rows in pin_rows(group, pin, self._place))
         self._make_rows()
