@@ -97,5 +97,9 @@ def pin_rows(group: Group, pin: Pin, place: Indices) -> Iterator[GroupRows]:
 
 
 def _at_point(table: Table, operator: Operator, point: Floats, place: Indices) -> NodeForms:
+    """Return the forms on only the terms that the operator acts on, as they cost their square."""
     forms, raw = (own.features(operator, point[None]).T for own in (table, table.raw))
-    return NodeForms(forms, place[: table.rank], np.abs(raw).sum(axis=1), np.zeros(1), raw)
+    is_used, sizes = np.zeros(table.rank, dtype=bool), np.abs(raw).sum(axis=1)
+    for term in table.terms:
+        is_used[term.span] = any(table.monomials(operator, term.inputs))
+    return NodeForms(forms[:, is_used], place[: table.rank][is_used], sizes, np.zeros(1), raw)
