@@ -105,10 +105,11 @@ class SplineSearch:
         for _ in range(GAP.max_rounds):
             try:
                 self._bound(self.tighten())
+                is_coarse = self.value() - certificate.lower >= self.allowed
                 is_proven = self._check()
             except ContradictionError as error:
                 self._explain(error)
-                is_proven = False
+                is_proven = is_coarse = False
             certificate.show_round(shapes.n_points, self.table.rank)
             if certificate.objective - certificate.lower < self.allowed or self._is_lost:
                 break
@@ -118,7 +119,8 @@ class SplineSearch:
             may_keep_meshes = is_proven or (shapes.suits_interior and self._is_feasible)
             if is_stuck or not (shapes.rows and (may_keep_meshes or shapes.halve())):
                 break
-            self._model_gap.share *= GAP.tightening if is_proven else 1.0
+            # A gap that only the last move onto the rows has opened needs no finer meshes either.
+            self._model_gap.share *= GAP.tightening if is_proven and is_coarse else 1.0
             self.solver.stiffen()
         if certificate.best is None:
             raise SolverError(f"the shapes could not be proven: {self.obstacle}")
@@ -200,7 +202,7 @@ class SplineSearch:
         cells = min(CHECK.cells * self.shapes.n_points**arity, MAX_STATES)
         x = self.x
         for repairs in range(CHECK.max_repairs + 1):
-            x = self.solver.settle(x, has_margins=True, is_exact=repairs > 0)
+            x = self.solver.settle(x, has_margins=True, repairs=repairs)
             touching = tuple(sorted(self.shapes.touching))
             expansion = SplineExpansion.of_features(self.table, x[:, :rank].T)
             slopes = np.zeros((statement.space.n_inputs, len(x)))

@@ -84,22 +84,23 @@ class ShapeSolver:
         return ListedSolver(self.shapes, has_margins)
 
     def settle(
-        self, x: Floats, has_margins: bool, is_relaxed: bool = False, is_exact: bool = False
+        self, x: Floats, has_margins: bool, is_relaxed: bool = False, repairs: int = 0
     ) -> Floats:
         """Return a point near x that meets every row, or raise `ContradictionError`.
 
-        Unless it `is_exact`, rows that touch may be missed by about the tolerance of a contact.
+        Rows that touch may be missed by about the tolerance of a contact. If the final check
+        refuses that, the first of the `repairs` misses them by less, and the next ones not at all.
         """
         shapes, found = self.shapes, x.copy()
         rows = shapes.at_points if is_relaxed else shapes.rows
         y, is_settled = x[:, shapes.kept], False
         if shapes.suits_interior:
             cost = self.cost if self._metric else math.inf
-            y, is_settled = settled(shapes, rows, y, has_margins, cost, is_exact)
+            y, is_settled = settled(shapes, rows, y, has_margins, cost, repairs > 0)
         if not is_settled and len(y) > 1 and shapes.suits_interior and shapes.may_touch:
             # A contradiction is far quicker to show in one curve.
             settle(shapes, shapes.of_first_curve(rows), y[:1], has_margins=False)
-        if is_exact or not is_settled:
+        if repairs > 1 or not is_settled:
             y = settle(shapes, rows, y, has_margins)
         found[:, shapes.kept] = y
         shapes.shrink_levels(found)

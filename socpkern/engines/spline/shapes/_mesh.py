@@ -15,6 +15,7 @@ from socpkern._types import Floats, Indices
 from socpkern.kernels.splines._cubics import Cubics, Stretches
 
 NEAR_END = 1e-9  # of a piece
+GRADING, GRADES = 3.0, 7  # the ratio and number of graded stretches; the last is 5e-4 of a piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +76,27 @@ class Mesh:
 
         Among single knots, a stretch of no length makes a double one.
         """
+        return self._with_knots(np.unique(places), are_double=True)
+
+    def graded_towards(self, places: Sequence[float]) -> Mesh:
+        """Return the mesh with stretches that shrink geometrically on both sides of these places.
+
+        Where a pair touches a bound, the control points of the four cells that meet there force its
+        mixed derivative to zero, on any mesh. In cells so small, that is within the tolerance.
+        """
+        centres, steps = np.unique(places), GRADING ** -np.arange(1.0, GRADES + 1)
+        widths = self.cubics.widths[self.cubics.locate(centres)[0]]
+        cuts = centres[:, None] + np.outer(widths, [*steps, *-steps])
+        return self._with_knots(cuts.ravel(), are_double=False)
+
+    def _with_knots(self, places: Floats, are_double: bool) -> Mesh:
         piece, start, stop = self.stretches
-        for own, t in zip(*self.cubics.locate(np.unique(places)), strict=True):
-            for i in np.flatnonzero(
-                (piece == own) & (start - NEAR_END < t) & (t < stop - NEAR_END)
-            ):
+        needs_copy = are_double and self.multiplicity == 1
+        for own, t in zip(*self.cubics.locate(places), strict=True):
+            is_within = (piece == own) & (start - NEAR_END < t) & (t < stop - NEAR_END)
+            for i in np.flatnonzero(is_within):
                 is_end = t < start[i] + NEAR_END
-                count = int(not is_end) + int(self.multiplicity == 1 and (i > 0 or not is_end))
+                count = int(not is_end) + int(needs_copy and (i > 0 or not is_end))
                 cuts = [start[i] if is_end else t] * count
                 piece = np.insert(piece, i, [own] * count)
                 start, stop = np.insert(start, i + 1, cuts), np.insert(stop, i, cuts)

@@ -1,21 +1,23 @@
-"""Rows at single points: the equations, and the slopes that they fix where they touch a shape."""
+"""Rows at given points: the equations, and the slopes that they fix where they touch a shape."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from socpkern._types import EPS, Floats, Indices
 from socpkern.engines.spline._groups import Group
-from socpkern.engines.spline.shapes._rows import GroupRows, NodeForms, at_one
+from socpkern.engines.spline.shapes._rows import GroupRows, NodeForms, at_one, with_members
 from socpkern.kernels._operators import Operator, along
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table
 from socpkern.problem._requirements import Equation
 
 ROUNDING = 64 * EPS  # by which a pinned value may differ from the bound that it touches
+LEAST_PART = 1e-3  # of a piece: on less, any cubic is flat to the tolerance of a contact
 
 
 def equation_rows(equations: Sequence[Equation], table: Table, place: Indices) -> list[GroupRows]:
@@ -79,27 +81,59 @@ def pin_rows(group: Group, pin: Pin, place: Indices) -> Iterator[GroupRows]:
     gets its own row, which shows the contradiction.
     """
     forest, point, constant = group.forest, pin.point, at_one(group.operator)
-    if len(members := pin.crossed):
-        node = _at_point(forest.table, group.operator, point, place)
-        U = group.U if group.U.size else np.zeros_like(group.W)
-        parts = group.W[members], U[members], group.b_0[members], np.ones(len(members))
-        yield GroupRows(
-            [node], [], *parts, [group.members[i].name for i in members], constant, True
-        )
+    if len(pin.crossed):
+        node = _at_points(forest.table, group.operator, point[None], place)
+        yield replace(with_members([node], [], group).of_members(pin.crossed), is_equation=True)
     names = [f"{group.members[i].name} at {pin.name}" for i in pin.touched]
     for j in forest.orders if names else ():
         signs = [1.0] * int(point[j] < forest.upper[j]) + [-1.0] * int(point[j] > forest.lower[j])
         if signs and isinstance(forest.table.factor(j), Numbers):
-            W = np.vstack([sign * constant * group.W[pin.touched] for sign in signs])
-            node = _at_point(forest.table, along(len(point), j), point, place)
-            zeros = np.zeros(len(W))
-            yield GroupRows([node], [], W, 0.0 * W, zeros, zeros, names * len(signs), 0.0, True)
+            node = _at_points(forest.table, along(len(point), j), point[None], place)
+            yield _slope_rows(node, constant * group.W[pin.touched], signs, names)
 
 
-def _at_point(table: Table, operator: Operator, point: Floats, place: Indices) -> NodeForms:
+def plateau_rows(bounds: Group, pin: Pin, slopes: Group, place: Indices) -> Iterator[GroupRows]:
+    """Yield the zero slopes of monotone curves, from a pin on their bound to the region's end.
+
+    A cubic that is flat on a part of a piece is flat on all of it. Rows at points imply that only
+    with enormous multipliers.
+    """
+    (orders, sign), *others = slopes.operator.terms
+    point, table = pin.point, bounds.forest.table
+    lower = np.maximum(bounds.forest.lower, slopes.forest.lower)
+    upper = np.minimum(bounds.forest.upper, slopes.forest.upper)
+    if others or sum(orders) != 1 or (point < lower).any() or (point > upper).any():
+        return
+    if not isinstance(factor := table.columns[j := orders.index(1)], Numbers):
+        return
+    knots, touched = factor.cubics.knots, at_one(bounds.operator) * bounds.W[pin.touched]
+    for rise, start, stop in ((1.0, lower[j], point[j]), (-1.0, point[j], upper[j])):
+        is_on_bound = (rise * sign * slopes.W[:, None] == touched).all(axis=2).any(axis=1)
+        members = np.flatnonzero(is_on_bound & (slopes.b_0 == 0.0) & ~slopes.U.any(axis=1))
+        pieces = np.flatnonzero(np.diff(knots.clip(start, stop)) > LEAST_PART * np.diff(knots))
+        if len(members) and len(pieces):
+            ends = knots[pieces[0] : pieces[-1] + 2]
+            points = point[None].repeat(2 * len(ends) - 1, axis=0)
+            points[::2, j], points[1::2, j] = ends, 0.5 * (ends[1:] + ends[:-1])
+            node = _at_points(table, slopes.operator, points, place)
+            names = [f"{slopes.members[i].name} at {pin.name}" for i in members]
+            yield _slope_rows(node, slopes.W[members], [1.0, -1.0], names)
+
+
+def _slope_rows(node: NodeForms, W: Floats, signs: list[float], names: list[str]) -> GroupRows:
+    """Return the rows  sign · W[i] · slopes ≥ 0,  which get no margins."""
+    W = np.vstack([sign * W for sign in signs])
+    zeros = np.zeros(len(W))
+    return GroupRows([node], [], W, 0.0 * W, zeros, zeros, names * len(signs), 0.0, True)
+
+
+def _at_points(table: Table, operator: Operator, points: Floats, place: Indices) -> NodeForms:
     """Return the forms on only the terms that the operator acts on, as they cost their square."""
-    forms, raw = (own.features(operator, point[None]).T for own in (table, table.raw))
+    forms, raw = (own.features(operator, points).T for own in (table, table.raw))
     is_used, sizes = np.zeros(table.rank, dtype=bool), np.abs(raw).sum(axis=1)
     for term in table.terms:
         is_used[term.span] = any(table.monomials(operator, term.inputs))
-    return NodeForms(forms[:, is_used], place[: table.rank][is_used], sizes, np.zeros(1), raw)
+    columns, places = place[: table.rank][is_used], np.arange(len(points), dtype=np.float64)
+    return NodeForms(
+        forms[:, is_used], columns, sizes, places, raw if len(table.groups) == 1 else None
+    )

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -84,6 +84,13 @@ class GroupRows:
         """The first node of each tree."""
         children = {edge.child for edge in self.edges}
         return [node for node in range(len(self.nodes)) if node not in children]
+
+    def of_members(self, members: Indices, curves: slice = slice(None)) -> GroupRows:
+        """Return the rows of some members, for a program that has only these curves."""
+        W, U = self.W[members, curves], self.U[members, curves]
+        b_0, sizes = self.b_0[members], self.level_sizes[members]
+        names = [self.names[i] for i in members]
+        return replace(self, W=W, U=U, b_0=b_0, level_sizes=sizes, names=names)
 
     def tables(self, x: Floats, margins: Floats) -> Tables:
         """Return the parts' values, less each member's margin times their sizes."""
@@ -218,6 +225,8 @@ def group_rows(
     ]
     if levels is not None:
         nodes = [node._replace(forms=dense(node.forms)) for node in nodes]
+    if len(terms) > 1:
+        nodes = [node._replace(raw=None) for node in nodes]
     if not nodes:  # the operator annuls every term
         nodes = [EMPTY_NODE]
     return with_members(nodes, edges, group)

@@ -39,6 +39,7 @@ class Passes:
     stalled: float = 1e-2  # a pass that leaves this share of the miss may have met a contact
     stuck: float = 0.3  # one that leaves this share, and has met none, is the last
     added_margins: float = 1e4  # the most that the margins of touching rows can add up to
+    tolerated: float = 1e-9  # in units: at a contact, so small a miss is not worth a further pass
     near: float = 1e-8  # in units: so small a miss is left to the final check
 
 
@@ -78,7 +79,8 @@ def settled(
         elif left.worst > PASSES.stuck * miss.worst:
             break
         x, miss = moved, left
-        if not miss.rows:
+        is_tolerated = shapes.touching and miss.worst < PASSES.tolerated * shapes.unit
+        if not miss.rows or (is_tolerated and not is_exact):
             break
     return x, miss.worst <= PASSES.near * shapes.unit
 

@@ -12,7 +12,7 @@ from socpkern._types import TINY, Floats, Indices
 from socpkern.engines.spline._groups import Group, make_groups
 from socpkern.engines.spline.shapes._levels import WorkingLevels
 from socpkern.engines.spline.shapes._mesh import Mesh
-from socpkern.engines.spline.shapes._pins import Pin, equation_rows, pin_rows, pins_on
+from socpkern.engines.spline.shapes._pins import Pin, equation_rows, pin_rows, pins_on, plateau_rows
 from socpkern.engines.spline.shapes._rows import GroupRows, Tables, group_rows, with_members
 from socpkern.engines.spline.shapes._variables import FeatureVariables, SplineVariables
 from socpkern.kernels._operators import Operator
@@ -96,6 +96,9 @@ class Shapes:
         self._equations = equation_rows(equations, table, self._place)
         for group, pins in zip(self.groups, self._pins, strict=True):
             self._equations += (rows for pin in pins for rows in pin_rows(group, pin, self._place))
+        for bounds in self._all_members:
+            for pin, slopes in itertools.product(pins_on(bounds, equations), self._all_members):
+                self._equations += plateau_rows(bounds, pin, slopes, self._place)
         self._make_rows()
 
     def _make_rows(self) -> None:
@@ -140,9 +143,7 @@ class Shapes:
         for rows, group in itertools.zip_longest(groups, self._all_members):
             whole = with_members(rows.nodes, rows.edges, group) if group else rows
             own = np.flatnonzero(~(whole.W[:, 1:].any(axis=1) | whole.U[:, 1:].any(axis=1)))
-            members = whole.W[own, :1], whole.U[own, :1], whole.b_0[own], whole.level_sizes[own]
-            names = [whole.names[i] for i in own]
-            found += [GroupRows(rows.nodes, rows.edges, *members, names, rows.at_one)] * bool(names)
+            found += [whole.of_members(own, slice(1))] * bool(len(own))
         return found
 
     @property
@@ -275,7 +276,9 @@ def _first_meshes(group: Group, pins: list[Pin]) -> list[Mesh | None]:
         if degree == DEGREE and j not in paired:
             multiplicity = max(multiplicity, 2)
         mesh = Mesh(factor.cubics, stretches[j], degree, multiplicity)
-        meshes.append(mesh.with_double_knots([pin.point[j] for pin in pins]) if pins else mesh)
+        if places := [pin.point[j] for pin in pins]:
+            mesh = (mesh.graded_towards(places) if j in paired else mesh).with_double_knots(places)
+        meshes.append(mesh)
     return meshes
 
 
