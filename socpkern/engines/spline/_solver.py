@@ -44,9 +44,7 @@ class StepBudget:
     max_rounds: int = 12
     # A gap of so many times the rows' slack would take several refinements. The interior-point
     # method then solves at points instead.
-    poor_bound: float = 300.0
-    poor_on_costly_rows: float = 16.0  # the same where the mesh is fine enough for the fit itself
-    costly_rows: float = 3e-5  # times curves · features³: refined, they outweigh a factorisation
+    poor_bound: float = 16.0
 
 
 BUDGET = StepBudget()
@@ -235,14 +233,11 @@ class ShapeSolver:
 
         bound = bound_of(masses)
         reach = max(bound.slack, allowed)
-        is_fine = bound.slack <= allowed
-        if not self.shapes.suits_interior:
-            is_poor = is_fine and bound.gap > allowed
+        if self.shapes.suits_interior:
+            limit = min(BUDGET.poor_bound * reach, max(BUDGET.stuck * last_gap, allowed))
+            is_poor = bound.gap > limit
         else:
-            n_rows = sum(own.size for each in masses for own in (*each.nodes, *each.edges))
-            are_costly = is_fine and n_rows > BUDGET.costly_rows * y.size * y.shape[1] ** 2
-            limit = (BUDGET.poor_on_costly_rows if are_costly else BUDGET.poor_bound) * reach
-            is_poor = bound.gap > min(limit, max(BUDGET.stuck * last_gap, allowed))
+            is_poor = bound.slack <= allowed < bound.gap
         if is_poor:
             with contextlib.suppress(ContradictionError):
                 found = self._at_points(model, lambda _: BUDGET.solver * reach)
