@@ -14,6 +14,9 @@ from socpkern.problem._losses import Loss, LossPiece
 
 LARGEST_EXPONENT = 300.0  # a trial step beyond it has a huge loss, not an overflow
 RAREST = 1e-9  # the mean that stands in for a mean of zero
+# A robust loss's model keeps this share of the curvature of reweighted least squares. Without it,
+# a curve that lies far from all rows would have its model's minimum beyond what rounding resolves.
+LEAST_BEND = 1e-6
 
 
 class SmoothLoss(Loss):
@@ -239,7 +242,8 @@ class SmoothedLoss(SmoothLoss):
         # Without duals, that curvature is the weight of iteratively reweighted least squares.
         piece, signs, inverse, bend = self._signs(y, predictions)
         expected = 0.0 if duals is None else np.clip((piece.middle + duals) / -piece.radius, -1, 1)
-        bend = np.maximum(1.0 - expected * signs, bend if piece.kappa else 0.5 * bend)
+        least = np.maximum(bend if piece.kappa else 0.5 * bend, LEAST_BEND)
+        bend = np.maximum(1.0 - expected * signs, least)
         return -piece.middle - piece.radius * signs, piece.radius * bend * inverse
 
     def attainable(self, y: Floats, slopes: Floats) -> Floats:
