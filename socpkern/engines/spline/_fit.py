@@ -10,6 +10,7 @@ import numpy as np
 
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import Floats
+from socpkern.engines.spline._continuation import continued
 from socpkern.engines.spline._model import ModelGap, Step
 from socpkern.engines.spline._newton import Descent, Newton
 from socpkern.engines.spline._proof import MAX_STATES, unproven
@@ -172,16 +173,22 @@ class SplineSearch:
             self._model_gap.wild = max(value - self.objective.value(losses, x, self._bulk), 0.0)
         return self._model_gap.scale(value)
 
+    def _first_width(self, x: Floats) -> float:
+        return GAP.first_width * self._scale(x) / len(self.statement.losses)
+
     def _descend(self, x: Floats, duals: Held | None) -> Descent:
         """Run Newton's method; on a loss with a kink, with that rounded ever less."""
         newton, solver, gap_tol = self.newton, self.solver, self.options.gap_tol
         losses, descent = self.statement.losses, None
-        first = self._scale(x) if self._bulk or self.statement.has_kinks else 0.0
         if not self.statement.has_kinks:
+            if self._bulk:
+                self._scale(x)  # which tells the solver what wild values add
+            if duals is None:
+                x, duals = continued(newton, solver, x, self._first_width)
             descent = newton.minimise(losses, solver, x, GAP.newton * gap_tol * self._floor, duals)
             self.allowed = gap_tol * self._scale(descent.x)
             return descent
-        width = GAP.first_width * first / len(losses)
+        width = self._first_width(x)
         for _ in range(GAP.max_narrowings):
             self.losses = [SmoothedLoss(loss, width) for loss in losses]
             descent = newton.minimise(
