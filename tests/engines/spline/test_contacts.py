@@ -35,6 +35,10 @@ CONTACTS = {
         [sk.NonNegative(), sk.PassesThrough(0.31, 0)],
         lambda f, x: [f(x, 0) >= 0, f([0.31], 0) == 0, f([0.31], 1) == 0],
     ),
+    "flat to the end of a pin's piece": (
+        [sk.Increasing(), sk.NonNegative(), sk.PassesThrough(0.31, 0)],
+        lambda f, x: [f(x, 1) >= 0, f(x[x <= 1 / 3], 0) == 0],
+    ),
 }
 
 
@@ -73,6 +77,23 @@ def test_a_pin_on_a_bound_leaves_the_slope_free_at_the_end_of_the_region():
     for y, end in ((x, 0), (1 - x, 1)):
         model = sk.ShapeConstrainedRidge([sk.NonNegative(), sk.PassesThrough(end, 0)]).fit(x, y)
         assert model.predict(x) == pytest.approx(y, abs=1e-3)
+
+
+@pytest.mark.parametrize("is_lower", [True, False])
+@pytest.mark.parametrize("is_rising", [True, False])
+@pytest.mark.parametrize("region", [(0, 1), (0.25, 0.75)])
+def test_a_plateau_lies_on_one_side_of_its_pin_and_within_the_region(region, is_rising, is_lower):
+    """The truth has the shapes, and leaves its bound wherever they let it."""
+    x, on, sign = np.linspace(0, 1, 201), sk.Box(*region), 1 if is_lower else -1
+    u = x if is_rising == is_lower else 1 - x
+    y = sign * (np.maximum(u - 0.5, 0) ** 3 + np.maximum(region[0] - u, 0) ** 3)
+    shapes = [
+        (sk.Increasing if is_rising else sk.Decreasing)(on=on),
+        sk.Bounded(lower=0) if is_lower else sk.Bounded(upper=0),
+        sk.PassesThrough(0.5, 0),
+    ]
+    model = sk.ShapeConstrainedRidge(shapes).fit(x, y)
+    assert model.report_.gap <= 1e-3 and model.predict(x) == pytest.approx(y, abs=1e-5)
 
 
 def test_a_pin_just_off_a_bound_leaves_the_slope_free():
@@ -133,13 +154,29 @@ def check(model, X, y):
 
 # Without noise, 14, 20 and 246 need the multipliers of the rows at points. 109 is straight on a
 # stretch, and 61 has a plateau so short that the tolerance of its contact lowers the objective.
-@pytest.mark.parametrize("seed", [14, 20, 61, 109, 246])
+# In 339 a curve lies far from all rows, and 754 has a plateau that ends in a turning point.
+@pytest.mark.parametrize("seed", [14, 20, 61, 109, 246, 339, 754])
 def test_hard_touching_curves_close_their_gap(seed):
     check(*draw_touching_curves(seed))
 
 
 def test_a_slope_that_touches_in_a_pair_is_proven_on_the_solvers_mesh():
     check(*draw_touching_table(98))
+
+
+@pytest.mark.parametrize("seed", [347, 513])
+def test_a_pair_that_is_pinned_to_a_bound_needs_only_a_small_mesh(seed):
+    model, X, y = draw_touching_table(seed)
+    check(model.set_params(max_points=450), X, y)
+
+
+def test_a_narrow_rounding_far_from_the_data_takes_few_steps():
+    x, kernel = np.linspace(0, 1, 100), sk.Spline(np.linspace(0, 1, 25), 0.1)
+    shapes = [sk.DerivativeBound(1, 0, 0, on=sk.Box(0.3, 1))]
+    settings = {"kernel": kernel, "lambda_f": 1e-5, "smoothing": 1e-6}
+    model = sk.JointQuantileRegressor(LEVELS[::2], shapes, **settings)
+    report = model.fit(x, (x > 0.5) + np.sin(3 * x)).report_
+    assert report.gap <= 1e-3 and report.iterations <= 30
 
 
 @pytest.mark.parametrize("seed", range(COUNT // 2))
