@@ -80,7 +80,8 @@ def minimise(
         imbalance = assembly.reach(x) * sum(np.abs(each.turn).sum() for each in tangents)
         if shortfall + imbalance <= tolerance or objective <= tolerance:
             return solved, Centre(predictions, slopes)
-        if shortfall <= tolerance:  # what the solver leaves on idle rows outweighs a flat loss
+        # What the solver leaves on idle rows outweighs a loss that flattens, as no robust one does.
+        if shortfall <= tolerance and not parabolas[0].loss.is_robust:
             settings = sharpened(settings)
         length = step_length(parabolas, predictions, tolerance)
         idle = 0 if objective < least - tolerance else idle + (length == 1.0)
