@@ -170,6 +170,14 @@ def test_a_pair_that_is_pinned_to_a_bound_needs_only_a_small_mesh(seed):
     check(model.set_params(max_points=450), X, y)
 
 
+def test_many_pins_on_a_bound_keep_the_mesh_within_its_budget():
+    X = np.r_[[[0, 0], [1, 1]], np.random.default_rng(0).random((198, 2))]
+    edge = np.column_stack([np.zeros(40), np.linspace(0, 1, 40)])
+    shapes = [sk.NonNegative(), sk.PassesThrough(edge, 0)]
+    model = sk.ShapeConstrainedRidge(shapes, interactions=[(0, 1)], max_points=400)
+    assert model.fit(X, X[:, 0] * (1 + X[:, 1])).report_.n_points <= 400 and model.verify().holds
+
+
 def test_a_narrow_rounding_far_from_the_data_takes_few_steps():
     x, kernel = np.linspace(0, 1, 100), sk.Spline(np.linspace(0, 1, 25), 0.1)
     shapes = [sk.DerivativeBound(1, 0, 0, on=sk.Box(0.3, 1))]

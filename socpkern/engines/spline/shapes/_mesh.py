@@ -16,6 +16,7 @@ from socpkern.kernels.splines._cubics import Cubics, Stretches
 
 NEAR_END = 1e-9  # of a piece
 GRADING, GRADES = 3.0, 7  # the ratio and number of graded stretches; the last is 5e-4 of a piece
+MOST_GRADED = 4  # places of one input: a pair's rows grow with the square of their number
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +86,8 @@ class Mesh:
         mixed derivative to zero, on any mesh. In cells so small, that is within the tolerance.
         """
         centres, steps = np.unique(places), GRADING ** -np.arange(1.0, GRADES + 1)
+        if len(centres) > MOST_GRADED:
+            return self
         widths = self.cubics.widths[self.cubics.locate(centres)[0]]
         cuts = centres[:, None] + np.outer(widths, [*steps, *-steps])
         return self._with_knots(cuts.ravel(), are_double=False)
