@@ -17,8 +17,9 @@ from socpkern.engines._choice import NEEDS_NUMBERS
 from socpkern.families._working import Chooser, KernelScores, WorkingModel
 from socpkern.kernels._base import Kernel, needs_bandwidth
 from socpkern.kernels.splines._design import KEPT_SHARE, table_design
+from socpkern.kernels.splines._pairs import can_pair
 from socpkern.kernels.splines._spline import Spline
-from socpkern.kernels.splines._table import Inputs, Table, as_table, can_pair
+from socpkern.kernels.splines._table import Inputs, Table, as_table
 from socpkern.model._categories import find
 from socpkern.model._equalities import PassesThrough
 from socpkern.model._task import Task

@@ -14,7 +14,8 @@ from socpkern._types import Floats
 from socpkern.families._working import KernelScores, Regression, Smoothed
 from socpkern.kernels.splines._design import table_design
 from socpkern.kernels.splines._factors import Numbers
-from socpkern.kernels.splines._table import Inputs, Table, can_pair
+from socpkern.kernels.splines._pairs import can_pair
+from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._factors import COLUMNS
 from socpkern.tuning._shape_structure import ShapeStructure
 from socpkern.tuning._term_weights import (
@@ -164,7 +165,7 @@ def _with_ranks(table: Table, ridges: dict[int, float]) -> Table:
         most = min(PAIRS.most_rank, len(factor.cubics.knots) - 1)
         if factor.rank < COLUMNS.fuller_rank:  # it has no more values
             most = factor.rank
-        variances = replace(factor, rank=most).components[1] ** 2
+        variances = replace(factor, rank=most, landmarks=()).components(most).deviations ** 2
         clear = int(np.count_nonzero(variances > PAIRS.signal * ridges[j]))
         columns[j] = replace(factor, rank=min(max(clear, PAIRS.least_rank), most))
     return replace(table, columns=tuple(columns))

@@ -5,14 +5,23 @@ from __future__ import annotations
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from socpkern._checks import distinct_numbers, non_negative, number_tuple, positive, store, whole
+from socpkern._checks import (
+    distinct_numbers,
+    non_negative,
+    number_tuple,
+    positive,
+    real,
+    store,
+    whole,
+)
 from socpkern._types import Floats, Indices
 from socpkern.kernels._coding import Coding, extra_places
+from socpkern.kernels.splines._coarse import Flat, coarse_loadings
 from socpkern.kernels.splines._cubics import DEGREE, Cubics
 from socpkern.kernels.splines._spline import Spline
 
@@ -20,8 +29,16 @@ EXTRA_SIZE = 0.7  # of an extra state's own effect, beside a column's features o
 # A level's line is straight if it has this correlation with the warp, whose slope is noisy. A
 # normal column has 0.98. A skewed one takes the warp, lest a few far rows set the line's slope.
 LIKE_ITS_WARP = 0.95
+NEGLIGIBLE = 1e-9  # a feature's largest coefficient, beside others of about 1
 
 Loadings = Any  # a (raw functions, features) matrix: dense, or a sparse one of levels' indicators
+
+
+class Components(NamedTuple):
+    """Principal components of a column's features."""
+
+    loadings: Floats
+    deviations: Floats
 
 
 class Factor(ABC):
@@ -64,14 +81,13 @@ class Factor(ABC):
         if whole(self.rank, "rank", 0) > len(self.shares or ()):
             raise ValueError(f"a column's rank, {self.rank}, exceeds its size")
 
-    def _centred(self) -> Floats:
-        loadings = self._uncentred()
+    def _centred(self, loadings: Floats) -> Floats:
         return loadings if self.shares is None else loadings - np.array(self.shares) @ loadings
 
     @functools.cached_property
     def loadings(self) -> Loadings:
         """The features' coefficients, a column for each. With shares, their means are zero."""
-        return self._centred()
+        return self._centred(self._uncentred())
 
     @property
     def identity(self) -> Loadings:
@@ -83,19 +99,36 @@ class Factor(ABC):
         """The place among its features of a straight line, if it has one."""
         return None
 
-    def _paired(self) -> Floats:
-        """Return the features that enter pairs."""
-        return self._centred()
+    @property
+    def is_shaped(self) -> bool:
+        """Whether it enters pairs through features that contain its shapes."""
+        return False
+
+    def _paired(self, rank: int) -> Floats:
+        """Return the centred features whose principal components enter pairs."""
+        return self._centred(self._uncentred())
 
     @functools.cached_property
-    def components(self) -> tuple[Floats, Floats]:
-        """The leading principal components' coefficients, and their deviations."""
-        if not self.rank:
-            return np.zeros((self.size, 0)), np.zeros(0)
-        loadings = self._paired()
+    def _components(self) -> dict[int, Components]:
+        return {}
+
+    def components(self, rank: int) -> Components:
+        """Return so many leading principal components, or all those of a column with a shape."""
+        if not rank:
+            return Components(np.zeros((self.size, 0)), np.zeros(0))
+        if rank not in self._components:
+            self._components[rank] = self._leading(self._paired(rank), rank)
+        return self._components[rank]
+
+    def _leading(self, loadings: Floats, count: int) -> Components:
         weighted = np.sqrt(self.shares or 1.0).reshape(-1, 1) * loadings
         _, deviations, axes = np.linalg.svd(weighted, full_matrices=False)
-        return loadings @ axes[: self.rank].T, deviations[: self.rank]
+        components = loadings @ axes.T
+        if self.is_shaped or count > self.rank:  # all but those that centring has made zero
+            sizes = np.abs(components).max(axis=0)
+            kept = np.flatnonzero(sizes > NEGLIGIBLE)[: None if self.is_shaped else count]
+            return Components(components[:, kept], deviations[kept])
+        return Components(loadings @ axes[:count].T, deviations[:count])
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,12 +142,17 @@ class Numbers(Factor):
     slope: float = 0.0  # of one more feature, a straight line, which the warp would bend
     special_values: tuple[float, ...] = ()
     extra_scale: float = 1.0  # of the extra states' own effects, in the column's own term
+    # With landmarks, it enters pairs through all splines on a few of its knots, which include them.
+    landmarks: tuple[float, ...] = ()
+    flats: tuple[Flat, ...] = ()  # that those splines have
 
     def __post_init__(self) -> None:
         self.spline.check_inputs(1)
         store(self, slope=non_negative(self.slope, "slope"))
         store(self, extra_scale=positive(self.extra_scale, "extra_scale"))
         store(self, special_values=distinct_numbers(self.special_values, "special_values"))
+        store(self, landmarks=tuple(real(mark, "a landmark") for mark in self.landmarks))
+        store(self, flats=tuple(map(_checked_flat, self.flats)))
         self._check()
 
     def __repr__(self) -> str:
@@ -157,19 +195,43 @@ class Numbers(Factor):
     def line(self) -> int | None:
         return self.cubics.size if self.slope else None
 
-    def _paired(self) -> Floats:
+    @property
+    def is_shaped(self) -> bool:
+        return bool(self.landmarks)
+
+    def _paired(self, rank: int) -> Floats:
+        if self.is_shaped:  # less the constant, the splines on k pieces have k + 2 features
+            coarse = coarse_loadings(self.spline, max(rank - 2, 1), self.landmarks, self.flats)
+            return self._centred(self._with_extras(coarse, 1.0))
         # Without the line and the extra states' scale, so that those weights are their own.
         loadings = np.array(self.loadings)
         loadings[:, loadings.shape[1] - len(self.extras) :] /= self.extra_scale
         return np.delete(loadings, self.cubics.size, axis=1) if self.slope else loadings
 
     @functools.cached_property
-    def curve_loadings(self) -> Floats:
-        """What a level's own curve is made of: a line, and then `rank` − 1 bends.
+    def _curves(self) -> dict[int, Floats]:
+        return {}
+
+    def curve_loadings(self, rank: int) -> Floats:
+        """Return what a level's own curve is made of: a line, and then `rank` − 1 bends.
 
         The bends are the principal components of what the line leaves.
         """
-        shares = np.array(self.shares or np.ones(self.size))
+        if rank not in self._curves:
+            shares, paired = np.array(self.shares or np.ones(self.size)), self._paired(rank)
+            line = self._level_line(shares)
+            if self.is_shaped:  # the nearest that its features have
+                roots = np.sqrt(shares)
+                line = paired @ np.linalg.lstsq(roots[:, None] * paired, roots * line, 1e-8)[0]
+                line /= np.sqrt(shares @ line**2) or 1.0
+            bends = self._leading(paired - np.outer(line, (shares * line) @ paired), rank).loadings
+            self._curves[rank] = np.column_stack([line, bends])[
+                :, : None if self.is_shaped else rank
+            ]
+        return self._curves[rank]
+
+    def _level_line(self, shares: Floats) -> Floats:
+        """Return the input or its warp, with mean 0 and deviation 1."""
 
         def standardised(at_sites: Floats) -> Floats:
             own, weights = self.cubics.interpolation @ at_sites, shares[: self.cubics.size]
@@ -179,11 +241,8 @@ class Numbers(Factor):
 
         sites = self.cubics.sites
         line = standardised((sites - sites[0]) / np.ptp(sites))
-        if shares @ (line * (warped := standardised(self.spline.positions))) < LIKE_ITS_WARP:
-            line = warped
-        rest = self._paired() - np.outer(line, (shares * line) @ self._paired())
-        axes = np.linalg.svd(np.sqrt(shares)[:, None] * rest, full_matrices=False)[2]
-        return np.column_stack([line, rest @ axes.T])[:, : self.rank]
+        warped = standardised(self.spline.positions)
+        return warped if shares @ (line * warped) < LIKE_ITS_WARP else line
 
     def _uncentred(self) -> Floats:
         loadings = self.spline.loadings
@@ -191,13 +250,23 @@ class Numbers(Factor):
             offsets = self.cubics.sites - self.cubics.knots[len(self.cubics.knots) // 2]
             line = self.cubics.interpolation @ (self.slope * offsets)
             loadings = np.column_stack([loadings, line])
+        return self._with_extras(loadings, self.extra_scale)
+
+    def _with_extras(self, loadings: Floats, scale: float) -> Floats:
+        """Give each extra state the average of the curve, plus an effect of its own."""
         if not (count := len(self.extras)):
             return loadings
-        # An extra state is the average of the curve, plus an effect of its own.
         padded, shares = np.pad(loadings, (0, count)), (self.shares or ())[:-count]
         padded[-count:] = np.average(padded[:-count], 0, shares if any(shares) else None)
-        padded[-count:, -count:] = EXTRA_SIZE * self.extra_scale * np.eye(count)
+        padded[-count:, -count:] = EXTRA_SIZE * scale * np.eye(count)
         return padded
+
+
+def _checked_flat(flat: Flat) -> Flat:
+    order, lower, upper = flat
+    if order not in (1, 2) or not real(lower, "a flat's end") < real(upper, "a flat's end"):
+        raise ValueError(f"a flat is an order of 1 or 2 and an interval, got {flat!r}")
+    return int(order), float(lower), float(upper)
 
 
 @dataclass(frozen=True, repr=False)
@@ -257,7 +326,7 @@ class Levels(Factor):
 
     @functools.cached_property
     def loadings(self) -> Loadings:
-        return self._centred() if self.is_centred else self.indicators
+        return self._centred(self._uncentred()) if self.is_centred else self.indicators
 
     @property
     def identity(self) -> Loadings:

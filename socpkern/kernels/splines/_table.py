@@ -11,15 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from socpkern._checks import positive, store
-from socpkern._types import Floats, Indices, Mask
+from socpkern._checks import positive, store, whole
+from socpkern._types import Floats, Indices
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._coding import Coding
 from socpkern.kernels._operators import Operator
 from socpkern.kernels.splines._factors import Factor, Levels, Loadings, Numbers
+from socpkern.kernels.splines._pairs import Curves, curve_features, curves_of, product_features
 from socpkern.kernels.splines._spline import FeatureKernel, Spline
 
-FAINTEST_PRODUCT = 5e-3  # of the strongest, in deviation: fainter products of a pair are left out
+MOST_DOUBLINGS = 10
 
 Inputs = tuple[int, ...]
 
@@ -65,44 +66,6 @@ def contract(matrices: list[Loadings], core: Floats) -> Floats:
     return whole.reshape(len(whole), *half.shape[1:])
 
 
-class Curves(NamedTuple):
-    """A pair in which each level of a text column has these features of a numeric one."""
-
-    text: Levels
-    loadings: Floats
-
-    def scales(self, bend: float) -> Floats:
-        """Return a factor for each feature: 1 for the line, and then the powers of `bend`."""
-        return bend ** np.arange(self.loadings.shape[1], dtype=np.float64)
-
-
-def curves_of(first: Factor, second: Factor) -> Curves | None:
-    """Return a pair's curves, if it has one for each level."""
-    for text, numeric in ((first, second), (second, first)):
-        if isinstance(text, Levels) and text.curve_rank and isinstance(numeric, Numbers):
-            return Curves(text, numeric.curve_loadings[:, : text.curve_rank])
-    return None
-
-
-def can_pair(first: Factor, second: Factor) -> bool:
-    """Say whether a pair of these columns would have any features."""
-    curves = curves_of(first, second)
-    return bool(curves.loadings.size if curves else first.rank and second.rank)
-
-
-def _pair(
-    first: Factor, second: Factor, bends: Iterator[float]
-) -> tuple[tuple[Loadings, ...], Mask]:
-    """Return a pair's loadings, and which of their products are features."""
-    if curves := curves_of(first, second):
-        own = curves.text.indicators, curves.loadings * curves.scales(next(bends, 1.0))
-        loadings = own if curves.text is first else own[::-1]
-        return loadings, np.ones([each.shape[1] for each in loadings], dtype=bool)
-    strengths = np.outer(first.components[1], second.components[1])
-    kept = strengths >= FAINTEST_PRODUCT * strengths.max(initial=0.0)
-    return (first.components[0], second.components[0]), kept
-
-
 @dataclass(frozen=True, repr=False)
 class Table(FeatureKernel):
     """Σ weight · k_term. A column that is None has no term."""
@@ -113,11 +76,16 @@ class Table(FeatureKernel):
     labels: tuple[str | int, ...] | None = None  # of the columns that it was made for
     # For each pair with a curve per level, in order: how fast its features shrink, or else 1.
     bends: tuple[float, ...] = ()
+    # For each term, how often a pair's components are doubled. Terms beyond its end have none.
+    doublings: tuple[int, ...] = ()
     _is_raw: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         weights = tuple(positive(weight, "a term's weight") for weight in self.weights)
         store(self, weights=weights, bends=tuple(positive(own, "a bend") for own in self.bends))
+        store(self, doublings=tuple(whole(count, "doublings", 0) for count in self.doublings))
+        if max(self.doublings, default=0) > MOST_DOUBLINGS:
+            raise ValueError(f"a pair has at most {MOST_DOUBLINGS} doublings")
         for group, _ in zip(self.groups, weights, strict=True):
             known = all(j >= 0 and isinstance(self.columns[j], Factor) for j in group)
             if not known or len(set(group)) != len(group) or len(group) not in (1, 2):
@@ -169,11 +137,20 @@ class Table(FeatureKernel):
         """Return the shape of a term's raw coefficients."""
         return tuple(self.factor(j).size for j in group)
 
+    def doublings_of(self, term: int) -> int:
+        """Return how often a pair's components are doubled."""
+        return self.doublings[term] if term < len(self.doublings) else 0
+
+    def curves(self, term: int) -> Curves | None:
+        """Return a term's curves, if it is a pair with one for each level."""
+        first, *others = map(self.factor, self.groups[term])
+        return curves_of(first, others[0], self.doublings_of(term)) if others else None
+
     @functools.cached_property
     def terms(self) -> list[Term]:
         """The terms, laid out one after the other."""
         terms, start, bends = [], 0, iter(self.bends)
-        for group, weight in zip(self.groups, self.weights, strict=True):
+        for t, (group, weight) in enumerate(zip(self.groups, self.weights, strict=True)):
             factors = [self.factor(j) for j in group]
             if self._is_raw:
                 loadings = tuple(each.identity for each in factors)
@@ -181,8 +158,10 @@ class Table(FeatureKernel):
             elif len(group) == 1:
                 loadings = (factors[0].loadings,)
                 kept = np.ones(loadings[0].shape[1], dtype=bool)
+            elif curves := self.curves(t):
+                loadings, kept = curve_features(factors[0], curves, next(bends, 1.0))
             else:
-                loadings, kept = _pair(factors[0], factors[1], bends)
+                loadings, kept = product_features(factors[0], factors[1], self.doublings_of(t))
             span = slice(start, start := start + int(kept.sum()))
             terms.append(Term(group, loadings, kept.nonzero(), math.sqrt(weight), span))
         return terms

@@ -16,7 +16,8 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.families._working import Regression
 from socpkern.kernels.splines._design import TableDesign
-from socpkern.kernels.splines._table import Inputs, Table, curves_of
+from socpkern.kernels.splines._pairs import Curves, curves_of
+from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._evidence import RidgePath
 from socpkern.tuning._term_weights import TermFit
 from socpkern.tuning.pairs._products import RIDGES
@@ -48,7 +49,7 @@ def curve_rank(n_levels: int) -> int:
 
 def can_afford(table: Table, pair: Inputs, others: Sequence[Inputs]) -> bool:
     """Say whether a pair's curves, if it has any, leave all curves with few enough features."""
-    found = [curves_of(*map(table.factor, own)) for own in (pair, *others)]
+    found = [curves_of(table.factor(j), table.factor(k)) for j, k in (pair, *others)]
     sizes = (len(own.text.labels) * own.loadings.shape[1] for own in found if own)
     return found[0] is None or sum(sizes) <= CURVES.most_features
 
@@ -56,9 +57,9 @@ def can_afford(table: Table, pair: Inputs, others: Sequence[Inputs]) -> bool:
 class _CurveScores:
     """One pair's curves. Each level has its own small Gram matrix, and their scores add up."""
 
-    def __init__(self, table: Table, pair: Inputs, points: Floats, weights: Floats) -> None:
-        curves = curves_of(*map(table.factor, pair))
-        assert curves is not None
+    def __init__(
+        self, table: Table, pair: Inputs, curves: Curves, points: Floats, weights: Floats
+    ) -> None:
         text, numeric = pair if curves.text is table.factor(pair[0]) else pair[::-1]
         self.curves, self.numeric, self.x = curves, table.factor(numeric), points[:, numeric]
         self.codes, self.weights = points[:, text], weights
@@ -95,9 +96,9 @@ class CurveRanking:
         self, table: Table, inputs: Sequence[int], points: Floats, working: Regression
     ) -> None:
         self.scores = {
-            pair: _CurveScores(table, pair, points, working.weights)
+            pair: _CurveScores(table, pair, curves, points, working.weights)
             for pair in itertools.combinations(inputs, 2)
-            if curves_of(*map(table.factor, pair))
+            if (curves := curves_of(table.factor(pair[0]), table.factor(pair[1])))
         }
 
     def ranked(self, residuals: Floats, precisions: Floats) -> list[tuple[Inputs, float, float]]:
@@ -116,12 +117,13 @@ def with_bends(
     Each pair is judged on the residuals of all other terms.
     """
     table, ridges, bends = design.table, fit.ridges.copy(), []
-    for t, term in enumerate(table.terms, -len(table.terms)):  # the terms' ridges come last
-        if len(term.inputs) == 2 and curves_of(*map(table.factor, term.inputs)):
+    for t, term in enumerate(table.terms):
+        if curves := table.curves(t):
             own = np.zeros_like(fit.w)
             own[:, term.span] = fit.w[:, term.span]
             residuals = working.means - fit.values + design.predict(own)
-            scores = _CurveScores(table, term.inputs, design.points, working.weights)
-            _, ridges[t], bend = scores.best(residuals, fit.precisions, CURVES.bends)
+            scores = _CurveScores(table, term.inputs, curves, design.points, working.weights)
+            place = t - len(table.terms)  # the terms' ridges come last
+            _, ridges[place], bend = scores.best(residuals, fit.precisions, CURVES.bends)
             bends.append(bend)
     return (replace(table, bends=tuple(bends)), ridges) if bends else None

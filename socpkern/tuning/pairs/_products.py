@@ -9,7 +9,8 @@ import numpy as np
 
 from socpkern._types import TINY, Floats
 from socpkern.families._working import Regression
-from socpkern.kernels.splines._table import Inputs, Table, curves_of
+from socpkern.kernels.splines._pairs import curves_of
+from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._evidence import RidgePath
 
 COMPONENTS = 4  # of each column: enough to tell which pairs matter
@@ -29,7 +30,7 @@ class PairRanking:
         count, k = len(inputs), COMPONENTS
         self.scores = np.zeros((count, k, len(points)), dtype=np.float32)
         for own, j in zip(self.scores, inputs, strict=True):
-            loadings = (factor := table.factor(j)).components[0][:, :k]
+            loadings = (factor := table.factor(j)).components(factor.rank).loadings[:, :k]
             own[: loadings.shape[1]] = factor.times(points[:, j], 0, loadings)
         a, b = np.triu_indices(k)
         fourth = np.zeros((count * len(a),) * 2)
@@ -67,4 +68,5 @@ class PairRanking:
         gains = (self.path.explained(strengths[:, None]) - self.path.complexity)[:, 0]
         best, ridges = gains.max(axis=1), RIDGES[gains.argmax(axis=1)]
         found = zip(itertools.combinations(self.inputs, 2), best, ridges, strict=True)
-        return [own for own in found if not curves_of(*map(self.table.factor, own[0]))]
+        factor = self.table.factor
+        return [own for own in found if not curves_of(factor(own[0][0]), factor(own[0][1]))]
