@@ -130,7 +130,7 @@ class Defaults:
         scored = left_out.checked(model.scored)
         grids = [self._grid(scored, model, scale)]
         is_free = self.kernel is None and self.most_pairs is None
-        is_free = is_free and not (self.structure.unpaired or self.structure.touches_inside)
+        is_free = is_free and not any(self.structure.flats)
         is_free = is_free and task.training.all_rows is None  # a Gaussian needs them in memory
         if has_splines and is_free and self.is_plain and 1 < self.n_inputs <= GAUSSIAN.most_inputs:
             full = with_equations(self._gaussian(GAUSSIAN.rival_points), equations)(
@@ -179,9 +179,7 @@ class Defaults:
         """Return a term for each column, and for the pairs that are given or that shapes need."""
         training, labels = self.task.training, self.task.training.labels
         check_size(training.columns)
-        factors = make_factors(
-            training.columns, self.rows.samples, spline, self.structure.landmarks
-        )
+        factors = make_factors(training.columns, self.rows.samples, spline, self.structure)
         # An order that does not depend on the columns' makes ties fall alike.
         order = sorted(range(self.n_inputs), key=lambda j: str(labels[j]) if labels else j)
         groups: list[Inputs] = [(j,) for j in order if factors[j] is not None]
@@ -191,6 +189,8 @@ class Defaults:
             if first is None or second is None:
                 continue
             if not can_pair(first, second):
+                if any(self.structure.flats[j] for j in pair):  # the shapes leave it nothing
+                    continue
                 names = " and ".join(map(self.task.plain_units.name, pair))
                 raise ValueError(
                     f"interactions pairs {names}, but one has too many levels or one value. Text "

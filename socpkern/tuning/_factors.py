@@ -17,6 +17,7 @@ from socpkern.reading._columns import Column
 from socpkern.reading._raw import ORDERED, TEXT
 from socpkern.reading._suspects import MAX_ALL_LEVELS
 from socpkern.tuning._knots import meshed, positions, quantile_knots, rank_warp, without_near_ties
+from socpkern.tuning._shape_structure import ShapeStructure
 from socpkern.tuning.pairs._level_curves import curve_rank
 
 MAX_COLUMNS = 1_000
@@ -55,7 +56,7 @@ def check_size(columns: Sequence[Column]) -> None:
 
 
 def make_factors(
-    columns: Sequence[Column], samples: Samples, given: Spline, landmarks: Sequence[Sequence[float]]
+    columns: Sequence[Column], samples: Samples, given: Spline, structure: ShapeStructure
 ) -> tuple[Factor | None, ...]:
     """Return a factor for each column that is not constant. The samples may lack levels."""
     d, weights = len(columns), samples.per_point(samples.weights)
@@ -65,7 +66,7 @@ def make_factors(
     rank = COLUMNS.fuller_rank if is_fuller else COLUMNS.rank
 
     def factor(j: int) -> Factor | None:
-        column, x, marks = columns[j], samples.points[:, j], landmarks[j]
+        column, x, marks = columns[j], samples.points[:, j], structure.landmarks[j]
         values, places = np.unique(x, return_inverse=True)
         masses = np.bincount(places, weights)
         if len(values) == len(marks) == 1:
@@ -84,6 +85,8 @@ def make_factors(
             has_missing,
             slope=_slope(values[known], masses[known]),
             special_values=column.special_values,
+            landmarks=tuple(marks) if j in structure.shaped else (),
+            flats=tuple(structure.flats[j]),
         )
         first, local = bare.local(values, 0)
         parts = [np.bincount(first + i, masses * own, bare.size) for i, own in enumerate(local)]

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from socpkern._types import Floats
 from socpkern.coverings._regions import Box
+from socpkern.kernels.splines._coarse import Flat
 from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.model._equalities import Integral, PassesThrough
 from socpkern.model._shapes import Concave, Convex, Floor, NonCrossing
@@ -25,23 +25,34 @@ def _inputs(floor: Floor) -> set[int]:
     return {j for index, _ in floor.operator.terms for j, order in enumerate(index) if order}
 
 
-def _contacts(task: Task, floors: Sequence[Floor]) -> Iterator[set[int]]:
-    """For each pin that lies on a bound, yield the inputs in which it is inside the bound's box."""
+def _contacts(task: Task, floors: Sequence[Floor]) -> Iterator[Opposed]:
+    """For each pin that lies on a bound, yield the box in which the curve must stay on that bound.
+
+    The box reaches from the pin in every direction in which a monotone curve could only cross it.
+    """
     units, pinned = task.plain_units, (s for s in task.shapes if isinstance(s, PassesThrough))
+    slopes = [f for f in floors if f.operator.order == len(f.operator.terms) == 1 and not f.bound]
     for shape, floor in itertools.product(pinned, (f for f in floors if not f.operator.order)):
-        (points, values), ((_, factor),) = shape.pins(units), floor.operator.terms
+        (points, values), ((_, sign),) = shape.pins(units), floor.operator.terms
         boxes = (part.bounds for part in floor.region.convex_parts(units.n_inputs))
-        for x, (lower, upper) in itertools.product(points[factor * values == floor.bound], boxes):
-            if ((lower <= x) & (x <= upper)).all():
-                yield set(np.flatnonzero((lower < x) & (x < upper)).tolist())
+        for pin, (lower, upper) in itertools.product(points[sign * values == floor.bound], boxes):
+            if ((lower <= pin) & (pin <= upper)).all():
+                start, stop = pin.copy(), pin.copy()
+                for slope in (f for f in slopes if f.region in (floor.region, units.domain)):
+                    ((index, direction),) = slope.operator.terms
+                    moved, end = (start, lower) if sign * direction > 0.0 else (stop, upper)
+                    moved[index.index(1)] = end[index.index(1)]
+                yield Opposed(floor, start, stop)
 
 
-def _plateau_inputs(opposed: Opposed, sides: Floats) -> set[int]:
-    """Return the inputs along which opposed shapes hold the curve flat, or straight."""
-    floor, lower, upper = opposed
-    if floor.operator.order or (lower > upper).any():
-        return _inputs(floor)
-    return set(np.flatnonzero((lower < upper) & (upper - lower < sides)).tolist())
+def _flats(contact: Opposed, domain: Box) -> Iterator[tuple[int, Flat]]:
+    """Yield the inputs along which a contact fixes a derivative, whatever the other inputs are."""
+    floor, lower, upper = contact
+    is_partial = (lower > domain.lower) | (upper < domain.upper)
+    for j in _inputs(floor) or np.flatnonzero(is_partial & (lower < upper)).tolist():
+        is_along = len(floor.operator.terms) == 1 and _inputs(floor) <= {j}
+        if is_along and not np.delete(is_partial, j).any():
+            yield j, (max(floor.operator.order, 1), float(lower[j]), float(upper[j]))
 
 
 class ShapeStructure:
@@ -70,20 +81,20 @@ class ShapeStructure:
         joint = [shape.inputs(units) for shape in shapes if isinstance(shape, Convex | Concave)]
         #: The pairs that would take a Hessian off its diagonal.
         self.barred = {Pair(pair) for own in joint for pair in itertools.combinations(own, 2)}
-        monotone = {j for floor in floors if floor.operator.order == 1 for j in _inputs(floor)}
-        contacts = list(_contacts(task, floors))
-        #: Whether a pin lies on a bound anywhere but at a corner, as only splines can bear.
-        self.touches_inside = any(contacts)
-        #: The pairs that could not follow a monotone curve's plateau, from a pin on its bound on.
-        self.unsuited = {
-            Pair((j, k)) for own in contacts for j in own & monotone for k in own - {j}
-        }
-        #: The inputs with a turning point or a plateau, which a pair could not follow.
-        self.unpaired = {
-            j for shape in shapes if isinstance(shape, Turning) for j in shape.inputs(units)
-        }
-        lengths = np.ptp(units.domain.bounds, axis=0)
-        self.unpaired |= {j for each in self.opposed for j in _plateau_inputs(each, lengths)}
+        #: The inputs that enter pairs through features which contain their shapes.
+        self.shaped = {j for f in floors if f.operator.order == 2 for j in _inputs(f)}
+        self.shaped |= {j for s in shapes if isinstance(s, Turning) for j in s.inputs(units)}
+        #: For each input, the intervals on which those features have a derivative of zero.
+        self.flats: list[list[Flat]] = [[] for _ in range(d)]
+        domain = Box(*units.domain.bounds)
+        for contact in [*self.opposed, *_contacts(task, floors)]:
+            if (contact.lower <= contact.upper).all():
+                ends = np.array([contact.lower, contact.upper])
+                is_inside = ((domain.lower < ends) & (ends < domain.upper)).any(axis=0)
+                self.shaped |= _inputs(contact.floor) | set(np.flatnonzero(is_inside).tolist())
+                for j, flat in _flats(contact, domain):
+                    self.flats[j].append(flat)
+                    self.landmarks[j] = sorted({*self.landmarks[j], *flat[1:]})
         #: Whether a shape involves all terms at once, so that the pairs must close no circle.
         self.is_forest = any(isinstance(shape, NonCrossing) for shape in shapes) or any(
             len(_inputs(floor)) != 1 for floor in floors
@@ -105,7 +116,7 @@ class ShapeStructure:
 
     def allows(self, pair: Sequence[int], others: Sequence[Sequence[int]]) -> bool:
         """Say whether a pair can join these others."""
-        if Pair(pair) in self.barred | self.unsuited or self.unpaired & set(pair):
+        if Pair(pair) in self.barred:
             return False
         reached = {pair[0]}
         for _ in others if self.is_forest else ():

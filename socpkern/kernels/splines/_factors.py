@@ -264,7 +264,7 @@ class Numbers(Factor):
 
 def _checked_flat(flat: Flat) -> Flat:
     order, lower, upper = flat
-    if order not in (1, 2) or not real(lower, "a flat's end") < real(upper, "a flat's end"):
+    if order not in (1, 2) or real(lower, "a flat's end") > real(upper, "a flat's end"):
         raise ValueError(f"a flat is an order of 1 or 2 and an interval, got {flat!r}")
     return int(order), float(lower), float(upper)
 
