@@ -68,12 +68,15 @@ class SplineProfile:
     def __init__(self, statement: Statement, options: Options) -> None:
         self.options = options
         self.newton = Newton(make_objective(_with_few_curves(statement), options))
+        self.fixed = {each.name for each in statement.inequalities}  # the shapes that do not move
         self.least = math.inf
         self.best: Descent | None = None
 
     def __call__(self, statement: Statement) -> float:
         statement = _with_few_curves(statement)
-        search = SplineSearch(_without_floors(statement), self.options, self.newton)
+        search = SplineSearch(
+            _without_joint_shapes(statement, self.fixed), self.options, self.newton
+        )
         solver, allowed = search.solver, search.solver.allowed
         solver.may_refine = False
         solver.enough = lambda value: max(
@@ -113,8 +116,8 @@ def _with_few_curves(statement: Statement) -> Statement:
     )
 
 
-def _without_floors(statement: Statement) -> Statement:
-    """Drop a wide table's shapes that join several inputs, unless there are equations.
+def _without_joint_shapes(statement: Statement, fixed: set[str]) -> Statement:
+    """Drop a wide table's `fixed` shapes that join several inputs, unless there are equations.
 
     They take most of a fit's time, and cost nearly the same wherever a turning point lies. That is
     least true of a bound on the values, so it is the last to go.
@@ -127,7 +130,8 @@ def _without_floors(statement: Statement) -> Statement:
         each.name
         for group in make_groups(table, statement.inequalities)
         for each in group.members
-        if len(group.forest.inputs) > 1
+        if each.name in fixed
+        and len(group.forest.inputs) > 1
         and (group.operator.order or not each.W.sum() or work > ACCURACY.bounded_work)
     }
     others = [each for each in statement.inequalities if each.name not in dropped]
