@@ -17,6 +17,7 @@ from socpkern.engines._choice import NEEDS_NUMBERS
 from socpkern.families._working import Chooser, KernelScores, WorkingModel
 from socpkern.kernels._base import Kernel, needs_bandwidth
 from socpkern.kernels.splines._design import KEPT_SHARE, table_design
+from socpkern.kernels.splines._factors import Factor
 from socpkern.kernels.splines._pairs import can_pair
 from socpkern.kernels.splines._spline import Spline
 from socpkern.kernels.splines._table import Inputs, Table, as_table
@@ -27,7 +28,7 @@ from socpkern.model._units import moments
 from socpkern.tuning._curve import CurveChooser
 from socpkern.tuning._equations import equations_of, with_equations
 from socpkern.tuning._evidence import ridge_chooser
-from socpkern.tuning._factors import COLUMNS, check_size, make_factors
+from socpkern.tuning._factors import COLUMNS, FactorMaker, check_size
 from socpkern.tuning._gaussian import GAUSSIAN, GaussianChooser
 from socpkern.tuning._leave_one_out import LeaveOneOut
 from socpkern.tuning._shape_structure import Pair, ShapeStructure
@@ -168,18 +169,18 @@ class Defaults:
             values = np.union1d(points, self.pins) if len(self.pins) else points[:, 0]
             return CurveChooser(points, values, self.n_free, spline, marks, may_warp, is_curved)
         if kernel.is_open:
-            kernel = table = self._first_table(cast(Spline, kernel))
+            check_size(columns := self.task.training.columns)
+            maker = FactorMaker(columns, self.rows.samples, cast(Spline, kernel), self.structure)
+            kernel = table = self._first_table(maker.factors())
             if table.groups:
-                return TableChooser(table, points, self.structure, self.most_pairs, self.room)
+                return TableChooser(table, maker, self.most_pairs, self.room)
         kernel.check_inputs(self.n_inputs)
         design = table_design(as_table(kernel), points, bool(self.n_free), self.room)
         return ridge_chooser(kernel, design, self.n_free)
 
-    def _first_table(self, spline: Spline) -> Table:
+    def _first_table(self, factors: tuple[Factor | None, ...]) -> Table:
         """Return a term for each column, and for the pairs that are given or that shapes need."""
-        training, labels = self.task.training, self.task.training.labels
-        check_size(training.columns)
-        factors = make_factors(training.columns, self.rows.samples, spline, self.structure)
+        labels = self.task.training.labels
         # An order that does not depend on the columns' makes ties fall alike.
         order = sorted(range(self.n_inputs), key=lambda j: str(labels[j]) if labels else j)
         groups: list[Inputs] = [(j,) for j in order if factors[j] is not None]

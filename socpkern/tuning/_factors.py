@@ -55,45 +55,50 @@ def check_size(columns: Sequence[Column]) -> None:
         )
 
 
-def make_factors(
-    columns: Sequence[Column], samples: Samples, given: Spline, structure: ShapeStructure
-) -> tuple[Factor | None, ...]:
-    """Return a factor for each column that is not constant. The samples may lack levels."""
-    d, weights = len(columns), samples.per_point(samples.weights)
-    count = min(min(COLUMNS.all_knots, len(weights)) // d, len(weights) // COLUMNS.rows_per_knot)
-    count = max(min(count, COLUMNS.most_knots), COLUMNS.fewest_knots)
-    is_fuller = d <= COLUMNS.few_inputs or len(weights) > COLUMNS.many_rows
-    rank = COLUMNS.fuller_rank if is_fuller else COLUMNS.rank
+class FactorMaker:
+    """Makes the factors of a table's columns from samples, which may lack levels."""
 
-    def factor(j: int) -> Factor | None:
-        column, x, marks = columns[j], samples.points[:, j], structure.landmarks[j]
+    def __init__(
+        self, columns: Sequence[Column], samples: Samples, given: Spline, structure: ShapeStructure
+    ) -> None:
+        self.columns, self.points, self.given = columns, samples.points, given
+        self.structure, self.weights = structure, samples.per_point(samples.weights)
+        n, d = self.points.shape
+        count = min(min(COLUMNS.all_knots, n) // d, n // COLUMNS.rows_per_knot)
+        self.n_knots = max(min(count, COLUMNS.most_knots), COLUMNS.fewest_knots)
+        is_fuller = d <= COLUMNS.few_inputs or n > COLUMNS.many_rows
+        self.rank = COLUMNS.fuller_rank if is_fuller else COLUMNS.rank
+
+    def factors(self) -> tuple[Factor | None, ...]:
+        """Return a factor for each column that is not constant."""
+        return tuple(map_columns(self.factor, range(len(self.columns)), len(self.points)))
+
+    def factor(self, j: int, n_knots: int | None = None) -> Factor | None:
+        """Return a column's factor, with the usual number of knots unless one is given."""
+        column, x, marks = self.columns[j], self.points[:, j], self.structure.landmarks[j]
         values, places = np.unique(x, return_inverse=True)
-        masses = np.bincount(places, weights)
+        masses = np.bincount(places, self.weights)
         if len(values) == len(marks) == 1:
             return None
+        rank = min(self.rank, len(values) - 1)
         if column.kind == TEXT:
-            by_level = np.bincount(x.astype(np.int64), weights, len(column.levels) + 1)
+            by_level = np.bincount(x.astype(np.int64), self.weights, len(column.levels) + 1)
             is_few = len(column.levels) <= COLUMNS.most_paired_levels
-            own = min(rank, len(values) - 1) if is_few else 0
             curves = curve_rank(len(column.levels))
-            return Levels(column.levels, tuple(by_level.tolist()), own, is_few, curves)
+            return Levels(column.levels, tuple(by_level.tolist()), rank * is_few, is_few, curves)
         known = values < column.ceiling
-        spline = _spline(values[known], masses[known], count, given, marks)
-        has_missing = column.has_gaps or column.kind == ORDERED
         bare = Numbers(
-            spline,
-            has_missing,
+            _spline(values[known], masses[known], n_knots or self.n_knots, self.given, marks),
+            column.has_gaps or column.kind == ORDERED,
             slope=_slope(values[known], masses[known]),
             special_values=column.special_values,
-            landmarks=tuple(marks) if j in structure.shaped else (),
-            flats=tuple(structure.flats[j]),
+            landmarks=tuple(marks) if j in self.structure.shaped else (),
+            flats=tuple(self.structure.flats[j]),
         )
         first, local = bare.local(values, 0)
         parts = [np.bincount(first + i, masses * own, bare.size) for i, own in enumerate(local)]
         shares = tuple(np.maximum(np.sum(parts, axis=0), 0.0).tolist())
-        return replace(bare, shares=shares, rank=min(rank, len(values) - 1, bare.size))
-
-    return tuple(map_columns(factor, range(d), len(weights)))
+        return replace(bare, shares=shares, rank=min(rank, bare.size))
 
 
 def _slope(values: Floats, masses: Floats) -> float:

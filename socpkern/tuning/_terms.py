@@ -16,8 +16,7 @@ from socpkern.kernels.splines._design import table_design
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._pairs import can_pair
 from socpkern.kernels.splines._table import Inputs, Table
-from socpkern.tuning._factors import COLUMNS
-from socpkern.tuning._shape_structure import ShapeStructure
+from socpkern.tuning._factors import COLUMNS, FactorMaker
 from socpkern.tuning._term_weights import (
     UPDATES,
     TermFit,
@@ -28,6 +27,7 @@ from socpkern.tuning._term_weights import (
 )
 from socpkern.tuning.pairs._level_curves import CurveRanking, can_afford, with_bends
 from socpkern.tuning.pairs._products import PairRanking
+from socpkern.tuning.pairs._resolution import finer_table, is_worth_refining
 
 
 @dataclass(frozen=True)
@@ -53,15 +53,10 @@ class TableChooser:
     """Starts from a table of unit weights. A full search adds pairs, a few at a time."""
 
     def __init__(
-        self,
-        table: Table,
-        points: Floats,
-        structure: ShapeStructure,
-        most_pairs: int | None,
-        room: float,
+        self, table: Table, maker: FactorMaker, most_pairs: int | None, room: float
     ) -> None:
-        self.design = table_design(table, points, True, room)
-        self.structure, self.most_pairs = structure, most_pairs
+        self.design = table_design(table, maker.points, True, room)
+        self.maker, self.structure, self.most_pairs = maker, maker.structure, most_pairs
         self.regression: TermRegression | None = None
         self.fit: TermFit | None = None
 
@@ -71,10 +66,8 @@ class TableChooser:
         fit = regression.optimise(working, ridges, self.fit)
         if is_full and self.most_pairs != 0:
             regression, fit = self._add_pairs(working, regression, fit)
-        if is_full and (bent := with_bends(regression.design, working, fit)):
-            design = table_design(bent[0], self.design.points, True, self.design.room)
-            regression = TermRegression(design, working)
-            fit = regression.optimise(working, bent[1], None)
+        if is_full:
+            regression, fit = self._refine(working, *self._bend(working, regression, fit))
         self.design, self.regression, self.fit = regression.design, regression, fit
         table, ridge = with_weights(regression.table, fit.ridges)
         grid = np.array([COLUMNS.bandwidth]), np.array([ridge]), np.array([[fit.score]])
@@ -92,6 +85,31 @@ class TableChooser:
     def _smooth(self, working: Regression) -> Smoothed:
         ridges = self._first_ridges(working)
         return _smoothed(self._regression(working).optimise(working, ridges, None))
+
+    def _fitted(
+        self, table: Table, working: Regression, ridges: Floats
+    ) -> tuple[TermRegression, TermFit]:
+        design = table_design(table, self.design.points, True, self.design.room)
+        regression = TermRegression(design, working)
+        return regression, regression.optimise(working, ridges, None)
+
+    def _bend(
+        self, working: Regression, regression: TermRegression, fit: TermFit
+    ) -> tuple[TermRegression, TermFit]:
+        """Refit with the likeliest bends of the levels' curves, if there are any."""
+        bent = with_bends(regression.design, working, fit)
+        return self._fitted(bent[0], working, bent[1]) if bent else (regression, fit)
+
+    def _refine(
+        self, working: Regression, regression: TermRegression, fit: TermFit
+    ) -> tuple[TermRegression, TermFit]:
+        """Double the resolution of crowded pairs for as long as the evidence gains by it."""
+        while table := finer_table(regression.table, fit, self.maker):
+            finer, better = self._bend(working, *self._fitted(table, working, fit.ridges))
+            if not is_worth_refining(fit.score - better.score, working.n):
+                break
+            regression, fit = finer, better
+        return regression, fit
 
     def _add_pairs(
         self, working: Regression, regression: TermRegression, fit: TermFit

@@ -76,7 +76,7 @@ class Table(FeatureKernel):
     labels: tuple[str | int, ...] | None = None  # of the columns that it was made for
     # For each pair with a curve per level, in order: how fast its features shrink, or else 1.
     bends: tuple[float, ...] = ()
-    # For each term, how often a pair's components are doubled. Terms beyond its end have none.
+    # For each pair, in order: how often its components are doubled, or else 0.
     doublings: tuple[int, ...] = ()
     _is_raw: bool = field(default=False, kw_only=True)
 
@@ -137,14 +137,16 @@ class Table(FeatureKernel):
         """Return the shape of a term's raw coefficients."""
         return tuple(self.factor(j).size for j in group)
 
-    def doublings_of(self, term: int) -> int:
-        """Return how often a pair's components are doubled."""
-        return self.doublings[term] if term < len(self.doublings) else 0
+    @functools.cached_property
+    def pair_doublings(self) -> dict[int, int]:
+        """For each term that is a pair, how often its components are doubled."""
+        pairs = [t for t, group in enumerate(self.groups) if len(group) == 2]
+        return dict.fromkeys(pairs, 0) | dict(zip(pairs, self.doublings, strict=False))
 
     def curves(self, term: int) -> Curves | None:
         """Return a term's curves, if it is a pair with one for each level."""
         first, *others = map(self.factor, self.groups[term])
-        return curves_of(first, others[0], self.doublings_of(term)) if others else None
+        return curves_of(first, others[0], self.pair_doublings[term]) if others else None
 
     @functools.cached_property
     def terms(self) -> list[Term]:
@@ -161,7 +163,7 @@ class Table(FeatureKernel):
             elif curves := self.curves(t):
                 loadings, kept = curve_features(factors[0], curves, next(bends, 1.0))
             else:
-                loadings, kept = product_features(factors[0], factors[1], self.doublings_of(t))
+                loadings, kept = product_features(factors[0], factors[1], self.pair_doublings[t])
             span = slice(start, start := start + int(kept.sum()))
             terms.append(Term(group, loadings, kept.nonzero(), math.sqrt(weight), span))
         return terms

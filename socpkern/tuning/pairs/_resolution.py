@@ -1,0 +1,55 @@
+"""A pair's resolution: its components are doubled while the data has detail that they miss."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+from socpkern.kernels.splines._factors import Numbers
+from socpkern.kernels.splines._table import Table
+from socpkern.tuning._factors import COLUMNS, FactorMaker
+from socpkern.tuning._term_weights import TermFit
+from socpkern.tuning.pairs._level_curves import CURVES
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """When a finer pair is tried, and when it is kept. Gains are in the score."""
+
+    crowded: float = 0.3  # degrees of freedom per feature, from which it is tried
+    most_doublings: int = 3
+    least_gain: float = 10.0  # as it slows the fit
+    least_gain_per_row: float = 0.01  # which is a hundredth of the residuals' variance
+
+
+RESOLUTION = Resolution()
+
+
+def finer_table(table: Table, fit: TermFit, maker: FactorMaker) -> Table | None:
+    """Return the table with its crowded pairs' components doubled, and the knots that they need.
+
+    The features of two like columns grow with the square of their components, so only a small table
+    doubles those.
+    """
+    doublings, freedoms = dict(table.pair_doublings), fit.freedoms[-len(table.groups) :]
+    columns, is_small = list(table.columns), len(maker.points) <= COLUMNS.many_rows
+    for t, count in table.pair_doublings.items():
+        term = table.terms[t]
+        numeric = {j: f for j in term.inputs if isinstance(f := table.factor(j), Numbers)}
+        is_crowded = freedoms[t] > RESOLUTION.crowded * (term.span.stop - term.span.start)
+        if is_crowded and count < RESOLUTION.most_doublings and (is_small or len(numeric) == 1):
+            doublings[t] += 1
+            for j, factor in numeric.items():
+                if (n_knots := factor.rank << doublings[t]) > len(factor.cubics.knots):
+                    columns[j] = replace(cast(Numbers, maker.factor(j, n_knots)), rank=factor.rank)
+    if doublings == table.pair_doublings:
+        return None
+    finer = replace(table, columns=tuple(columns), doublings=tuple(doublings.values()))
+    pairs = (finer.terms[t].span for t in doublings)
+    n_features = sum(span.stop - span.start for span in pairs)
+    return finer if table.rank < finer.rank and n_features <= CURVES.most_features else None
+
+
+def is_worth_refining(gain: float, n: float) -> bool:
+    """Say whether a gain on so many rows pays for finer pairs."""
+    return gain >= max(RESOLUTION.least_gain, RESOLUTION.least_gain_per_row * n)
