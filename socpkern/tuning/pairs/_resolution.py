@@ -19,7 +19,7 @@ class Resolution:
     crowded: float = 0.3  # degrees of freedom per feature, from which it is tried
     most_doublings: int = 3
     least_gain: float = 10.0  # as it slows the fit
-    least_gain_per_row: float = 0.01  # which is a hundredth of the residuals' variance
+    least_gain_per_row: float = 0.002  # which is that share of the residuals' variance
 
 
 RESOLUTION = Resolution()
