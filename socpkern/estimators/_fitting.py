@@ -10,9 +10,8 @@ from socpkern.model._task import Setting, Task
 from socpkern.tuning._candidates import Candidate, UserChoices, candidates
 from socpkern.tuning._turning import with_turning_points
 
-# A fit whose gap stays open is kept, with its warning, rather than the next candidate if its gap is
-USABLE_GAP = 1e-2  # at most this,
-USABLE_SHARE = 0.25  # or for a Gaussian kernel, this share of what it saves over the splines.
+# A fit with so small an open gap is kept, with its warning, rather than the next candidate.
+USABLE_GAP = 1e-2
 
 
 def fit_model(task: Task, given: UserChoices) -> tuple[Model, str | None]:
@@ -23,7 +22,7 @@ def fit_model(task: Task, given: UserChoices) -> tuple[Model, str | None]:
 
 def _first_certified(task: Task, given: UserChoices) -> tuple[Model, str | None]:
     errors, fits = [], []
-    for kernel, choice, saving in _candidates(task, given):
+    for kernel, choice in _candidates(task, given):
         setting = Setting(kernel, choice.lambda_f, choice.smoothing)
         try:
             task = task.solvable(setting)
@@ -35,8 +34,7 @@ def _first_certified(task: Task, given: UserChoices) -> tuple[Model, str | None]
             continue
         parts = task.units(kernel), solution, placed.shapes, task.family.quantiles, choice
         fits.append((Model(*parts, task.training.preview, freedom=freedom, task=placed), advice))
-        usable = USABLE_GAP if saving is None else USABLE_SHARE * saving
-        if advice is None or solution.report.gap <= usable:
+        if advice is None or solution.report.gap <= USABLE_GAP:
             return fits[-1]
     if not fits:
         raise errors[0]

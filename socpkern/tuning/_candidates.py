@@ -38,7 +38,6 @@ class Candidate(NamedTuple):
 
     kernel: Kernel
     choice: Choice
-    saving: float | None = None  # for a Gaussian kernel, the share of the splines' loss it saves
 
 
 def candidates(task: Task, given: UserChoices) -> Iterator[Candidate]:
@@ -54,12 +53,12 @@ def candidates(task: Task, given: UserChoices) -> Iterator[Candidate]:
             yield _validated(task, given, kernel)
             return
     defaults = Defaults(task, kernel, given.interactions, given.extrapolates)
-    grids = defaults.grids()
-    yield from (_best(task, given, grid) for grid in grids)
+    grid = defaults.grid()
+    yield _best(task, given, grid)
     if defaults.n_inputs == 1:
         # Knots that only a warp tells apart can be too close for doubles to prove a curvature.
-        (unwarped,) = defaults.grids(may_warp=False)
-        if unwarped.kernels != grids[0].kernels:
+        unwarped = defaults.grid(may_warp=False)
+        if unwarped.kernels != grid.kernels:
             yield _best(task, given, unwarped)
 
 
@@ -80,7 +79,7 @@ def _best(task: Task, given: UserChoices, grid: ScoredGrid) -> Candidate:
     axes = {"bandwidth": grid.bandwidths, "lambda_f": lambdas}
     results = None if losses is None else {**axes, "loss": losses}
     choice = Choice(float(grid.bandwidths[row]), float(lambdas[column]), results, smoothing)
-    return Candidate(grid.kernels[row], choice, grid.saving)
+    return Candidate(grid.kernels[row], choice)
 
 
 def _validated(task: Task, given: UserChoices, kernel: Kernel) -> Candidate:

@@ -1,8 +1,7 @@
-"""The default models for a task, best first, by the marginal likelihood."""
+"""The default model for a task, by the marginal likelihood."""
 
 from __future__ import annotations
 
-import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -57,7 +56,6 @@ class ScoredGrid(NamedTuple):
     lambdas: Floats
     losses: Floats  # exp(score / n), over the least of them
     smoothing: float  # in the units of y
-    saving: float | None = None  # for a Gaussian kernel, the share of the splines' loss it saves
 
 
 class Defaults:
@@ -108,8 +106,8 @@ class Defaults:
             pairs.setdefault(Pair(pair), pair)
         return 0, list(pairs.values())
 
-    def grids(self, may_warp: bool = True) -> list[ScoredGrid]:
-        """Return the splines' grid, the Gaussian kernels', or both with the better first."""
+    def grid(self, may_warp: bool = True) -> ScoredGrid:
+        """Return the splines' grid, or the Gaussian kernels' if splines cannot prove the shapes."""
         stage("smoothness", 0.5, 20)
         task, family, samples = self.task, self.task.family, self.rows.samples
         shift, scale = 0.0, 1.0
@@ -120,30 +118,15 @@ class Defaults:
         if not (self.is_plain or self.structure.suits_splines):
             raise ValueError(NEEDS_NUMBERS)
         has_splines = self.kernel is not None or self.structure.suits_splines
-        chooser = (
-            self._splines(may_warp) if has_splines else self._gaussian(task.options.max_points)
-        )
+        chooser = self._splines(may_warp) if has_splines else self._gaussian()
         equations = equations_of(task, self.structure.opposed, shift, scale)
         model = family.working_model(
             with_equations(chooser, equations), scaled, task.training.count
         )
-        left_out = LeaveOneOut(task, samples.points, model.working)
-        scored = left_out.checked(model.scored)
-        grids = [self._grid(scored, model, scale)]
-        is_free = self.kernel is None and self.most_pairs is None
-        is_free = is_free and not any(self.structure.flats)
-        is_free = is_free and task.training.all_rows is None  # a Gaussian needs them in memory
-        if has_splines and is_free and self.is_plain and 1 < self.n_inputs <= GAUSSIAN.most_inputs:
-            full = with_equations(self._gaussian(GAUSSIAN.rival_points), equations)(
-                model.working, True
-            )
-            gain = float(model.scored.scores.min() - full.scores.min()) - GAUSSIAN.rival_cost
-            wins = gain >= 0.0 and left_out.confirms(full, scored)
-            saving = -math.expm1(-gain / model.working.n) if wins else 0.0
-            grids.insert(int(not wins), self._grid(full, model, scale)._replace(saving=saving))
-        return grids
+        scored = LeaveOneOut(task, samples.points, model.working).checked(model.scored)
+        return self._with_penalties(scored, model, scale)
 
-    def _grid(self, scored: KernelScores, model: WorkingModel, scale: float) -> ScoredGrid:
+    def _with_penalties(self, scored: KernelScores, model: WorkingModel, scale: float) -> ScoredGrid:
         """Turn the ridges of a working regression, on y over this scale, into values of λ_f."""
         family, training = self.task.family, self.task.training
         most = PENALTIES.most * (1.0 if family.link.is_linear else max(model.penalty, 1.0))
@@ -201,9 +184,7 @@ class Defaults:
             groups.append(pair)
         return Table(factors, tuple(groups), (1.0,) * len(groups), labels)
 
-    def _gaussian(self, most_points: int) -> Chooser:
+    def _gaussian(self) -> Chooser:
         is_full = self.most_pairs is None and self.n_inputs <= GAUSSIAN.most_inputs
         groups = [*((j,) for j in range(self.n_inputs)), *self.pairs]
-        return GaussianChooser(
-            self.task, self.rows.samples, None if is_full else groups, most_points
-        )
+        return GaussianChooser(self.task, self.rows.samples, None if is_full else groups)

@@ -39,8 +39,6 @@ class GaussianSearch:
     least_ridge: float = 1e-8  # below it, rounding in the basis keeps the gap open
     points_per_bandwidth: float = 4.0  # that a covering needs along each input, at the least
     unequal_cost: float = 1.0  # in the score, of each doubling between two inputs' bandwidths
-    rival_cost: float = 6.0  # in the score, beside splines, which need no covering
-    rival_points: int = 4000  # that its covering may need, where splines could serve
 
 
 GAUSSIAN = GaussianSearch()
@@ -56,16 +54,14 @@ class GaussianChooser:
     """Chooses a full kernel or, given `groups`, an additive one with a common bandwidth.
 
     Bandwidths are powers of two times the inputs' deviations. Those of a full kernel whose covering
-    would need more than `most_points` are passed over.
+    would need more than `max_points` are passed over.
     """
 
-    def __init__(
-        self, task: Task, samples: Samples, groups: Sequence[Inputs] | None, most_points: float
-    ) -> None:
+    def __init__(self, task: Task, samples: Samples, groups: Sequence[Inputs] | None) -> None:
         self.points = task.standard_units.points(samples.points)
         self.deviations = moments(self.points, samples.per_point(samples.weights))[1]
         self.task, self.groups = task, groups
-        self.most_points = most_points if task.shapes and not groups else math.inf
+        self.most_points = task.options.max_points if task.shapes and not groups else math.inf
         n, d = self.points.shape
         self.n_free = bool(task.trend) * d + task.has_intercept
         self.scales = np.ones(1) if groups else self.deviations

@@ -28,7 +28,6 @@ class LeftOutLimits:
     most_points: int = 3000  # with more, few points have much leverage
     suspect: float = 1.5  # the choice's loss must be this many times what equal noise would give
     convincing: float = 1.5  # and this many times the least loss of any candidate
-    rival: float = 0.9  # of the splines' loss: the most for a Gaussian kernel, which is far slower
 
 
 CHECK = LeftOutLimits()
@@ -80,12 +79,3 @@ class LeaveOneOut:
             return scored
         scores = np.where(np.isinf(scored.scores), np.inf, self.working.n * np.log(losses))
         return scored._replace(ridges=ridges, scores=scores)
-
-    def confirms(self, rival: KernelScores, splines: KernelScores) -> bool:
-        """Say whether a rival that has the better score also predicts left-out points better."""
-        if not self.applies:
-            return bool(
-                rival.scores.min() - splines.scores.min() <= self.working.n * np.log(CHECK.rival)
-            )
-        ours, theirs = (self.losses(*own.best())[0][0] for own in (rival, splines))
-        return bool(ours <= CHECK.rival * theirs)
