@@ -28,6 +28,7 @@ def precompile() -> None:
     model.fit(X, [1, 0, 0, 1, 3])
     JointQuantileRegressor([0.5], Convex()).fit([0, 1, 2, 3], [0, 2, 3, 3])
     JointQuantileRegressor([0.5], Bounded(upper=0.5), interactions=0).fit(X, [1, 0, 0, 1, 3])
+    JointQuantileRegressor([0.5], Convex(), interactions=[(0, 1)]).fit(X, [1, 0, 0, 1, 3])
     ipm.solve(None, [1.0], [[0.0], [-1.0]], [1.0, 0.0], soc=[2])
     table = Table((Levels(("a",), (1.0, 0.0), is_centred=False),), ((0,),), (1.0,))
     design = CompiledDesign(table, np.zeros((1, 1)), True)

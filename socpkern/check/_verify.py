@@ -92,8 +92,14 @@ class SplineVerifier(Verifier):
         groups, others = _decision.grouped(splines, inequalities, touching)
         found = [_decision.decide(splines, biases, own, unit, max_cells) for own in groups]
         found += _decision.failed_equations(splines, biases, equations, unit)
-        # Slanted regions and full Hessians remain. Taylor's formula needs numbers in every input,
-        # and its tolerance at a contact is not that of splines, so they get none.
+        by_terms = [
+            _decision.as_convex_sum(splines, biases, each, each.name in touching, unit, max_cells)
+            for each in others
+        ]
+        found += [outcome for outcome in by_terms if outcome is not None]
+        others = [each for each, outcome in zip(others, by_terms, strict=True) if outcome is None]
+        # Slanted regions and other full Hessians remain. Taylor's formula needs numbers in every
+        # input, and its tolerance at a contact is not that of splines, so they get none.
         if others and splines.is_numeric:
             found.append(super().examine(others, (), unit, max_cells, ()))
         else:

@@ -32,7 +32,7 @@ class Cones(Struct):
 
 def make_cones(zero: int, nonneg: int, soc: Sequence[int] | Indices) -> Cones:
     """Lay out the cones, with identity scaling and equal shares."""
-    starts = np.array([zero + nonneg, *soc], dtype=np.int64).cumsum()
+    starts = np.append(zero + nonneg, soc).astype(np.int64).cumsum()
     identity = np.zeros(starts[-1])
     identity[zero : zero + nonneg] = 1.0
     identity[starts[:-1]] = 1.0
@@ -41,8 +41,8 @@ def make_cones(zero: int, nonneg: int, soc: Sequence[int] | Indices) -> Cones:
 
 
 def _tail_norms(cones: Cones, v: Floats) -> Floats:
-    heads = cones.starts[:-1]
-    squares = v**2
+    heads = cones.starts[:-1] - cones.linear_end
+    squares = v[cones.linear_end :] ** 2
     squares[heads] = 0.0
     return np.sqrt(np.add.reduceat(squares, heads)) if len(heads) else np.zeros(0)
 
@@ -51,6 +51,17 @@ def margins(cones: Cones, v: Floats) -> Floats:
     """Return how far inside v lies, for each linear row and then for each cone."""
     linear, heads = v[cones.zero : cones.linear_end], v[cones.starts[:-1]]
     return np.concatenate([linear, heads - _tail_norms(cones, v)])
+
+
+def central_multipliers(cones: Cones, s: Floats) -> Floats:
+    """Return the z with  s∘z = share,  for cones without equalities."""
+    linear, heads = slice(cones.linear_end), cones.starts[:-1]
+    tails = _tail_norms(cones, s)
+    factors = cones.share[heads] / ((s[heads] - tails) * (s[heads] + tails))
+    z = np.append(cones.share[linear] / s[linear], s[cones.linear_end :])
+    z[cones.linear_end :] *= -factors.repeat(np.diff(cones.starts))
+    z[heads] *= -1.0
+    return z
 
 
 def lift_into(cones: Cones, v: Floats) -> None:

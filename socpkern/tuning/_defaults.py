@@ -99,10 +99,6 @@ class Defaults:
             )
             if len(pair) != 2 or pair[0] == pair[1]:
                 raise wrong
-            if Pair(pair) in self.structure.barred:
-                raise ValueError(
-                    f"interactions has {each!r}, in which joint convexity cannot be proven"
-                )
             pairs.setdefault(Pair(pair), pair)
         return 0, list(pairs.values())
 
@@ -126,7 +122,9 @@ class Defaults:
         scored = LeaveOneOut(task, samples.points, model.working).checked(model.scored)
         return self._with_penalties(scored, model, scale)
 
-    def _with_penalties(self, scored: KernelScores, model: WorkingModel, scale: float) -> ScoredGrid:
+    def _with_penalties(
+        self, scored: KernelScores, model: WorkingModel, scale: float
+    ) -> ScoredGrid:
         """Turn the ridges of a working regression, on y over this scale, into values of λ_f."""
         family, training = self.task.family, self.task.training
         most = PENALTIES.most * (1.0 if family.link.is_linear else max(model.penalty, 1.0))

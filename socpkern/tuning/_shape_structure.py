@@ -79,8 +79,10 @@ class ShapeStructure:
             if floor.bound > 0.0 and np.count_nonzero(index) == 2
         }
         joint = [shape.inputs(units) for shape in shapes if isinstance(shape, Convex | Concave)]
-        #: The pairs that would take a Hessian off its diagonal.
-        self.barred = {Pair(pair) for own in joint for pair in itertools.combinations(own, 2)}
+        #: The pairs of inputs in which the function is jointly convex or concave.
+        self.jointly_curved = {
+            Pair(pair) for inputs in joint for pair in itertools.combinations(inputs, 2)
+        }
         #: The inputs that enter pairs through features which contain their shapes.
         self.shaped = {j for f in floors if f.operator.order == 2 for j in _inputs(f)}
         self.shaped |= {j for s in shapes if isinstance(s, Turning) for j in s.inputs(units)}
@@ -111,13 +113,11 @@ class ShapeStructure:
         self.suits_splines = (
             max(map(sum, monomials), default=0) < DEGREE
             and (d == 1 or (is_boxed and task.has_intercept and not has_integral))
-            and not (task.trend or task.regularizer.bias_bound or self.required & self.barred)
+            and not (task.trend or task.regularizer.bias_bound)
         )
 
     def allows(self, pair: Sequence[int], others: Sequence[Sequence[int]]) -> bool:
         """Say whether a pair can join these others."""
-        if Pair(pair) in self.barred:
-            return False
         reached = {pair[0]}
         for _ in others if self.is_forest else ():
             reached |= {j for other in others if reached & set(other) for j in other}

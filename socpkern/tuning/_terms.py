@@ -17,6 +17,7 @@ from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._pairs import can_pair
 from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._factors import COLUMNS, FactorMaker
+from socpkern.tuning._shape_structure import Pair
 from socpkern.tuning._term_weights import (
     UPDATES,
     TermFit,
@@ -70,6 +71,7 @@ class TableChooser:
             regression, fit = self._refine(working, *self._bend(working, regression, fit))
         self.design, self.regression, self.fit = regression.design, regression, fit
         table, ridge = with_weights(regression.table, fit.ridges)
+        table = _with_convex_pairs(table, self.structure.jointly_curved)
         grid = np.array([COLUMNS.bandwidth]), np.array([ridge]), np.array([[fit.score]])
         return KernelScores([table], *grid, _smoothed(fit), self._smooth)
 
@@ -169,6 +171,12 @@ class TableChooser:
             if is_new and self.structure.allows(pair, [*pairs, *new]):
                 new[pair] = ridge
         return new
+
+
+def _with_convex_pairs(table: Table, jointly_curved: set[Pair]) -> Table:
+    """Give main effects to the pairs that must be convex or concave by themselves."""
+    holds_mains = tuple(Pair(group) in jointly_curved for group in table.groups if len(group) == 2)
+    return replace(table, holds_mains=holds_mains) if any(holds_mains) else table
 
 
 def _smoothed(fit: TermFit) -> Smoothed:

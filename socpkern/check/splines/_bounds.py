@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 
 import numpy as np
 
@@ -19,6 +19,7 @@ OWN_STEPS, PREDICT_STEPS = 24, 28
 
 #: What a contact adds to a part's lower bound: a factor for each cell, along each of its inputs.
 Slack = Callable[[Part, list[AxisCells]], list[Floats]]
+Terms = Set[tuple[int, ...]]  # by their inputs
 
 
 class Bounds:
@@ -26,18 +27,26 @@ class Bounds:
 
     Each input that the operator involves is a node, and each pair an edge. A pair that would close
     a circle gets a copy of one input as a node of its own, which can only lower a least sum.
+    Given `only`, f is the sum of the terms of those inputs.
     """
 
-    def __init__(self, splines: StoredSplines, biases: Floats, members: list[Inequality]) -> None:
+    def __init__(
+        self,
+        splines: StoredSplines,
+        biases: Floats,
+        members: list[Inequality],
+        only: Terms | None = None,
+    ) -> None:
         self.splines, self.members, self.operator = splines, members, members[0].operators[0]
         self.W = np.array([each.W for each in members])
         U, b_0 = np.array([each.U for each in members]), np.array([each.b_0 for each in members])
         self.level, self._level_size = U @ biases - b_0, np.abs(U) @ np.abs(biases) + np.abs(b_0)
         terms = splines.parts(self.operator)
-        self._singles = [part for parts in terms for part in parts if len(part.inputs) == 1]
-        self.n_terms = len(terms)
         self._sums = sum(map(len, terms)) + int(np.count_nonzero(np.hstack([self.W, U]), 1).max())
         self._sums += 20 * (len(self.operator.terms) - 1)  # more products, in each pair
+        terms = [parts for parts in terms if only is None or parts[0].inputs in only]
+        self._singles = [part for parts in terms for part in parts if len(part.inputs) == 1]
+        self.n_terms = len(terms)
 
         self.orders: dict[int, int] = {}  # the highest, for each input
         for part in (part for parts in terms for part in parts):
@@ -104,6 +113,13 @@ class Bounds:
             edges.append(Edge(parent, child, upper, lower))
         rounding = side * (2 * self._sums + 8) * UNIT_ROUNDOFF * self._level_size
         return LeastSum(self.level + rounding, tables, edges)
+
+    def pair_table(self, ends: dict[int, AxisCells], side: float, with_predict: bool) -> Floats:
+        """Return the (members, states, states) table of its only part, with rounding as above."""
+        ((_, _, (part,)),), own = self.links, side * (OWN_STEPS + self._sums) * UNIT_ROUNDOFF
+        factors = self._pair(part, ends, own, side * with_predict, None)
+        first, second = (factors[j] for j in ends)
+        return first @ second.swapaxes(1, 2)
 
     def _single(self, part: Part, cells: AxisCells, own: float, predicted: float) -> Floats:
         """Return a term's (cells, states, members) table."""

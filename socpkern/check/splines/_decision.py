@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.check._verification import Verification
+from socpkern.check._verification import Verification, worst
 from socpkern.check.splines import _contacts
-from socpkern.check.splines._axes import AxisCells
-from socpkern.check.splines._bounds import Bounds, Slack, by_cell
+from socpkern.check.splines._axes import AxisCells, NumericAxis
+from socpkern.check.splines._bounds import Bounds, Slack, Terms, by_cell
+from socpkern.check.splines._convex_pairs import PairHessian
 from socpkern.check.splines._stored import StoredSplines
 from socpkern.coverings._regions import Box
+from socpkern.kernels._operators import along
 from socpkern.problem._requirements import EQUALITY_TOLERANCE, Equation, Inequality, identity_of
 
 MAX_HALVINGS = 60  # more than a double has bits
@@ -27,6 +30,7 @@ class Members(NamedTuple):
 
     inequalities: list[Inequality]
     are_touching: bool
+    only: Terms | None = None  # the terms of which they are asked, unless that is all
 
 
 def grouped(
@@ -36,24 +40,75 @@ def grouped(
     groups: dict[object, Members] = {}
     others = []
     for each in inequalities:
-        entries = list(zip(each.operators, identity_of(each.operators), strict=True))
-        is_box = isinstance(each.region, Box) or len(each.region.bounds[0]) == 1
-        is_mixed = any(splines.parts(entry) for entry, is_diagonal in entries if not is_diagonal)
-        if is_mixed or not is_box or each.f_0 is not None:
+        if _mixed_pairs(splines, each) or not _is_on_pieces(each):
             others.append(each)
             continue
-        for entry in (entry for entry, is_diagonal in entries if is_diagonal):
-            key = entry, each.region, each.name in touching
-            members = groups.setdefault(key, Members([], key[2]))
-            members.inequalities.append(replace(each, operators=(entry,)))
+        for entry in _diagonal(each):
+            key = entry.operators, each.region, each.name in touching
+            groups.setdefault(key, Members([], key[2])).inequalities.append(entry)
     return list(groups.values()), others
+
+
+def _is_on_pieces(inequality: Inequality) -> bool:
+    is_box = isinstance(inequality.region, Box) or len(inequality.region.bounds[0]) == 1
+    return is_box and inequality.f_0 is None
+
+
+def _diagonal(inequality: Inequality) -> list[Inequality]:
+    entries = itertools.compress(inequality.operators, identity_of(inequality.operators))
+    return [replace(inequality, operators=(entry,)) for entry in entries]
+
+
+def _mixed_pairs(splines: StoredSplines, inequality: Inequality) -> set[tuple[int, ...]]:
+    """Return the pairs that take a Hessian off its diagonal."""
+    mixed = itertools.compress(inequality.operators, 1.0 - identity_of(inequality.operators))
+    return {parts[0].inputs for entry in mixed for parts in splines.parts(entry)}
+
+
+def as_convex_sum(
+    splines: StoredSplines,
+    biases: Floats,
+    inequality: Inequality,
+    is_touching: bool,
+    unit: float,
+    budget: int,
+) -> Verification | None:
+    """Prove a full Hessian semidefinite term by term, or return None, which disproves nothing.
+
+    Each pair in its inputs must be convex by itself, also along one input where the other is in an
+    extra state. The other terms have a diagonal Hessian, and bound the least eigenvalue.
+    """
+    if not _is_on_pieces(inequality):
+        return None
+    pairs = _mixed_pairs(splines, inequality)
+    tolerance = is_touching * _contacts.TOLERANCE * unit / len(pairs)
+    with np.errstate(all="ignore"):
+        hessians = (PairHessian(splines, biases, inequality, pair) for pair in pairs)
+        if not all(hessian.is_semidefinite(tolerance, budget) for hessian in hessians):
+            return None
+    no_level, d = (
+        replace(inequality, U=0.0 * inequality.U, b_0=0.0),
+        len(inequality.region.bounds[0]),
+    )
+    for pair in pairs:
+        for absent, present in (pair, pair[::-1]):
+            if isinstance(axis := splines.axes[absent], NumericAxis) and len(axis.extras):
+                entry = replace(no_level, operators=(along(d, present, present),))
+                alone = Members([entry], is_touching, {pair})
+                if not decide(splines, biases, alone, unit, budget).holds:
+                    return None
+    others = {inputs for inputs, _ in splines.terms} - pairs
+    diagonal = (Members([entry], is_touching, others) for entry in _diagonal(inequality))
+    outcome = worst([decide(splines, biases, members, unit, budget) for members in diagonal])
+    return outcome if outcome.holds else None
 
 
 def decide(
     splines: StoredSplines, biases: Floats, members: Members, unit: float, budget: int
 ) -> Verification:
     """Return the outcome of the worst member."""
-    bounds, tolerance = Bounds(splines, biases, members.inequalities), _contacts.TOLERANCE * unit
+    bounds = Bounds(splines, biases, members.inequalities, members.only)
+    tolerance = _contacts.TOLERANCE * unit
     with np.errstate(all="ignore"):  # what overflows is never found to be at least zero
         if not members.are_touching:
             return _Search(bounds, None, budget).run()

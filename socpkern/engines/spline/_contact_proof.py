@@ -7,9 +7,8 @@ import numpy as np
 from socpkern._types import Floats, Mask
 from socpkern.engines.spline._groups import Group
 from socpkern.engines.spline._states import States, link_table
-from socpkern.kernels.splines._cubics import DEGREE, Cubics, Stretches
+from socpkern.kernels.splines._cubics import DEGREE, Stretches
 from socpkern.kernels.splines._expansion import SplineExpansion
-from socpkern.kernels.splines._factors import Numbers
 
 CONTACT = 0.5e-8  # in units. The manual states twice this; the rest covers this check's rounding.
 MAX_HALVINGS = 10
@@ -17,12 +16,6 @@ MAX_HALVINGS = 10
 
 def _is_along_one_input(group: Group) -> bool:
     return len(group.operator.terms) == 1 and np.count_nonzero(group.operator.terms[0][0]) == 1
-
-
-def _cubics(group: Group, j: int) -> Cubics:
-    column = group.forest.table.factor(j)
-    assert isinstance(column, Numbers)
-    return column.cubics
 
 
 def tolerance_sizes(
@@ -36,7 +29,7 @@ def tolerance_sizes(
     for j, own in zip(group.forest.inputs, states, strict=True):
         sizes = {0: np.ones(len(own.places))}
         for order in own.sizes.keys() - {0}:
-            widths = _cubics(group, j).widths
+            widths = group.forest.cubics(j).widths
             per_piece = widths**-order
             if not _is_along_one_input(group):
                 per_piece = 1.0 / (len(widths) * widths * widths.sum() ** (order - 1))
@@ -80,7 +73,7 @@ def _of_curves(
 ) -> Floats:
     """Return how far each Bézier polygon lies from a rising one, or from its convex hull."""
     ((j, own),), order = stretches.items(), group.operator.order
-    cubics, (piece, arguments) = _cubics(group, j), own.arguments(DEGREE)
+    cubics, (piece, arguments) = group.forest.cubics(j), own.arguments(DEGREE)
     weights = cubics.blossom(piece, arguments, 0)[0]
     x = (cubics.knots[piece] - group.forest.lower[j])[:, None]
     x = x + arguments * cubics.widths[piece, None]
@@ -131,7 +124,7 @@ def _of_pairs(
     ]
     shortfalls = np.maximum(-forest.minimise(tables, level).marginals[0], 0.0)
     own, count = stretches[j], forest.degree(j) + 1
-    widths = (own.stop - own.start) * _cubics(group, j).widths[own.piece]
+    widths = (own.stop - own.start) * group.forest.cubics(j).widths[own.piece]
     area = np.repeat(widths / count, count) @ shortfalls
     # A kink of that size lifts the values by at most a quarter of the width.
     return np.asarray(area * (1.0 if group.operator.order == 1 else widths.sum() / 4.0))

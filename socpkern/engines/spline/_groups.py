@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,16 +11,22 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.coverings._regions import Box
 from socpkern.engines.spline._states import Forest
+from socpkern.kernels._operators import along
 from socpkern.kernels.splines._table import Table
 from socpkern.problem._requirements import Inequality, identity_of
 
 
 class Group:
-    """Members i ask  D(W[i]·f) + U[i]·b ≥ b_0[i]  on the box around one region."""
+    """Members i ask  D(W[i]·f) + U[i]·b ≥ b_0[i]  on the box around one region.
 
-    def __init__(self, table: Table, members: list[Inequality]) -> None:
-        self.members, self.operator = members, members[0].operators[0]
-        self.forest = Forest(table, self.operator, members[0].region)
+    Here f is the sum of some `terms` of the table. A group of *cones* has one pair, and asks that
+    the 2 × 2 Hessian of W[i]·f be positive semidefinite. Its operator is the sum of the entries.
+    """
+
+    def __init__(self, table: Table, members: list[Inequality], terms: Sequence[int]) -> None:
+        self.members, self.terms, entries = members, terms, members[0].operators
+        self.has_cones, self.operator = len(entries) > 1, sum(entries[1:], entries[0])
+        self.forest = Forest(table, self.operator, members[0].region, terms)
         self.W, self.U = (
             np.array([each.W for each in members]),
             np.array([each.U for each in members]),
@@ -44,24 +51,54 @@ class Group:
         kept = [
             each for each, row in zip(self.members, rows, strict=True) if row.tobytes() not in sums
         ]
-        return self if len(kept) == len(rows) else Group(self.forest.table, kept)
+        return self if len(kept) == len(rows) else Group(self.forest.table, kept, self.terms)
 
 
-def is_separable(table: Table, each: Inequality) -> bool:
+def _mixed_terms(table: Table, inequality: Inequality) -> list[int]:
+    """Return the pairs that take a Hessian off its diagonal."""
+    mixed = list(itertools.compress(inequality.operators, 1.0 - identity_of(inequality.operators)))
+    return [
+        t
+        for t, group in enumerate(table.groups if mixed else ())
+        if len(group) == 2 and along(len(table.columns), *group) in mixed
+        if any(table.monomials(along(len(table.columns), *group), group))
+    ]
+
+
+def is_separable(table: Table, inequality: Inequality) -> bool:
     """Say whether the states of the inputs decide an inequality."""
-    diagonal = identity_of(each.operators)
-    mixed = (operator for operator, own in zip(each.operators, diagonal, strict=True) if not own)
-    is_box = isinstance(each.region, Box) or len(table.columns) == 1
-    return is_box and each.f_0 is None and not any(map(table.acts, mixed))
+    is_box = isinstance(inequality.region, Box) or len(table.columns) == 1
+    can_split = set(_mixed_terms(table, inequality)) <= set(table.pairs_with_mains)
+    return is_box and inequality.f_0 is None and can_split
+
+
+def _split(table: Table, inequality: Inequality) -> Iterator[tuple[Inequality, tuple[int, ...]]]:
+    """Yield inequalities that together imply this one, each with the terms that it is asked of.
+
+    A sum of convex functions is convex. So each pair that takes a Hessian off its diagonal must
+    be convex by itself, and the other terms must have no negative entry on that diagonal.
+    """
+    pairs, d = _mixed_terms(table, inequality), len(table.columns)
+    others = tuple(t for t in range(len(table.groups)) if t not in pairs)
+    if len(operators := inequality.operators) == 1:
+        yield inequality, others
+        return
+    for entry in itertools.compress(operators, identity_of(operators)):
+        yield replace(inequality, operators=(entry,)), others
+    no_level = replace(inequality, U=0.0 * inequality.U, b_0=0.0)
+    for t in pairs:
+        i, j = table.groups[t]
+        yield replace(no_level, operators=(along(d, i, i), along(d, i, j), along(d, j, j))), (t,)
+        # Where one input is missing or special, only the curvature along the other is left.
+        for absent, present in ((i, j), (j, i)):
+            if table.factor(absent).coding.has_extras:
+                yield replace(no_level, operators=(along(d, present, present),)), (t,)
 
 
 def make_groups(table: Table, inequalities: Sequence[Inequality]) -> list[Group]:
-    """Group separable inequalities. A diagonal Hessian becomes its entries."""
-    found: dict[object, list[Inequality]] = {}
-    for each in inequalities:
-        for i in np.flatnonzero(identity_of(each.operators)):
-            entry = (
-                replace(each, operators=(each.operators[i],)) if len(each.operators) > 1 else each
-            )
-            found.setdefault((entry.operators, each.region), []).append(entry)
-    return [Group(table, members) for members in found.values()]
+    """Group separable inequalities."""
+    members: dict[tuple[object, object, tuple[int, ...]], list[Inequality]] = {}
+    for inequality in inequalities:
+        for part, terms in _split(table, inequality):
+            members.setdefault((part.operators, part.region, terms), []).append(part)
+    return [Group(table, alike, terms) for (_, _, terms), alike in members.items()]

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from socpkern._types import EPS, Floats
+from socpkern.engines.spline._cone_proof import is_convex_pair
 from socpkern.engines.spline._contact_proof import CONTACT, is_near_in_values, tolerance_sizes
 from socpkern.engines.spline._groups import Group, make_groups
 from socpkern.engines.spline._states import LinkTable, Minimum, link_table
 from socpkern.kernels.splines._cubics import Stretches
 from socpkern.kernels.splines._expansion import SplineExpansion
-from socpkern.kernels.splines._factors import Numbers
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import EQUALITY_TOLERANCE
 from socpkern.problem._statement import Statement
@@ -41,8 +41,13 @@ def unproven(
         make_groups(expansion.kernel, statement.inequalities), stretches, strict=True
     ):
         tolerances = CONTACT * unit * np.array([each.name in touching for each in group.members])
-        is_proven = _Prover(group, expansion, biases, tolerances, first).lower_bounds(budget) >= 0.0
-        if is_proven.all() and tolerances.any():
+        if group.has_cones:  # the pairs share one tolerance
+            tolerances /= sum(len(inputs) == 2 for inputs in expansion.kernel.groups)
+        prover = _Prover(group, expansion, biases, tolerances, first)
+        if group.has_cones:
+            (core,), (allowances,) = prover.cores, prover.allowances
+            is_proven = is_convex_pair(group, core, prover.stretches, allowances, tolerances)
+        elif (is_proven := prover.lower_bounds(budget) >= 0.0).all() and tolerances.any():
             is_proven = is_near_in_values(group, expansion, biases, tolerances, budget, first)
         names += [each.name for each, own in zip(group.members, is_proven, strict=True) if not own]
     for equation in statement.equations:
@@ -68,7 +73,9 @@ class _Prover:
         self.stretches = {j: self._with_upper_end(j, own) for j, own in stretches.items()}
         blocks = [expansion.blocks[link.term] for link in self.forest.links]
         self.cores = [block @ group.W.T for block in blocks]
-        rounding = ROUNDING + len(blocks) * EPS  # each addition of a term rounds too
+        table = expansion.kernel
+        n_added = sum(any(table.monomials(group.operator, inputs)) for inputs in table.groups)
+        rounding = ROUNDING + n_added * EPS  # each addition of a term rounds too
         self.allowances = [
             rounding * np.abs(group.W) @ np.abs(block).reshape(-1, block.shape[-1]).max(axis=0)
             for block in blocks
@@ -80,9 +87,7 @@ class _Prover:
 
     def _with_upper_end(self, j: int, own: Stretches) -> Stretches:
         """Add a region's upper end if it is an inner knot: `predict` takes the next piece there."""
-        column = self.forest.table.factor(j)
-        assert isinstance(column, Numbers)
-        piece, place = column.cubics.locate(self.forest.upper[[j]])
+        piece, place = self.forest.cubics(j).locate(self.forest.upper[[j]])
         if piece[0] == own.piece[-1]:
             return own
         return Stretches(*map(np.append, own, (piece, place, place)))

@@ -34,6 +34,13 @@ class States(NamedTuple):
     places: Floats  # the point that each state is nearest to
 
 
+def in_piece_widths(states: States, widths: Floats) -> States:
+    """Take each state's derivatives in units of its piece's width, so that all are of one size."""
+    rows = {order: forms * widths[:, None] ** order for order, forms in states.rows.items()}
+    sizes = {order: size * widths**order for order, size in states.sizes.items()}
+    return States(rows, sizes, states.places)
+
+
 class Summand(NamedTuple):
     """A term that the operator acts on, and the node of each of its inputs."""
 
@@ -46,11 +53,14 @@ class Forest:
     """The inputs that an operator involves, as nodes, with the pairs as edges.
 
     A pair that would close a circle gets a free copy of one input, which can only lower the bound.
+    The operator is applied to the sum of some `terms` of the table.
     """
 
-    def __init__(self, table: Table, operator: Operator, region: ConvexRegion) -> None:
+    def __init__(
+        self, table: Table, operator: Operator, region: ConvexRegion, terms: Sequence[int]
+    ) -> None:
         self.table, (self.lower, self.upper) = table, region.bounds
-        acting = [(t, list(table.monomials(operator, own))) for t, own in enumerate(table.groups)]
+        acting = [(t, list(table.monomials(operator, table.groups[t]))) for t in terms]
         self.orders: dict[int, set[int]] = {}
         for t, monomials in acting:
             for orders, _ in monomials:
@@ -106,6 +116,12 @@ class Forest:
             for j in self.orders
             if isinstance(factor := self.table.factor(j), Numbers)
         }
+
+    def cubics(self, j: int) -> Cubics:
+        """Return the B-splines of a numeric input."""
+        factor = self.table.factor(j)
+        assert isinstance(factor, Numbers)
+        return factor.cubics
 
     def degree(self, j: int) -> int:
         """Return the degree of the polynomials along a numeric input."""

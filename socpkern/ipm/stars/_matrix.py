@@ -14,11 +14,14 @@ import math
 from dataclasses import dataclass
 
 from socpkern._types import Floats, Indices
+from socpkern.ipm._cones import Cones
 from socpkern.ipm._envelope import Envelope, factorise, substitute
 from socpkern.ipm.native._blas import LOWER, PLAIN, TRANSPOSED, gemm, syrk
 from socpkern.ipm.native._lanes import accumulate, dot, fill, scale, total
 from socpkern.ipm.native._linking import Struct, linked
-from socpkern.ipm.stars._rows import Arm, Star, Stars, gather, multiply, scatter
+from socpkern.ipm.stars._arms import Arm, Mixture, gather, multiply, scatter
+from socpkern.ipm.stars._cone_grids import grid_gram
+from socpkern.ipm.stars._rows import Star, Stars
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,7 @@ class StarMatrix(Struct):
     """P is a diagonal plus dense blocks of one size, and is zero on the floors."""
 
     rows: Stars
+    cones: Cones
     envelope: Envelope  # over the shared variables
     n_variables: int  # with the floors
     n_blocks: int
@@ -131,18 +135,18 @@ def _star_gram(star: Star, weights: Floats, gram: Floats, work: Floats) -> None:
 
 
 @linked
-def _scatter_gram(star: Star, gram: Floats, envelope: Envelope) -> None:
-    """Add a matrix on a star's y to the upper triangle of that on the shared variables."""
-    fan, values, origin = star.fan, envelope.values, envelope.origin
-    for f in range(star.count):
-        row = gram[f * star.count :]
+def _scatter_gram(mixture: Mixture, gram: Floats, envelope: Envelope) -> None:
+    """Add a matrix on local variables to the upper triangle of that on the shared variables."""
+    fan, values, origin = mixture.fan, envelope.values, envelope.origin
+    for f in range(mixture.count):
+        row = gram[f * mixture.count :]
         row[f] *= 0.5  # the matrix is now this triangle plus its transpose
         for entry in range(f * fan, (f + 1) * fan):
-            i, factor = star.sources[entry], star.mixing[entry]
+            i, factor = mixture.sources[entry], mixture.mixing[entry]
             for part in range(fan if factor else 0):
-                for g in range(f, star.count):
-                    j = star.sources[g * fan + part]
-                    value = factor * star.mixing[g * fan + part] * row[g]
+                for g in range(f, mixture.count):
+                    j = mixture.sources[g * fan + part]
+                    value = factor * mixture.mixing[g * fan + part] * row[g]
                     values[origin[min(i, j)] + max(i, j)] += 2.0 * value if i == j else value
 
 
@@ -159,7 +163,11 @@ def factorise_stars(matrix: StarMatrix, weights: Floats, boost: float) -> bool:
     for index in range(matrix.rows.count):
         star = matrix.rows.stars[index]
         _star_gram(star, weights[star.row :], matrix.gram, matrix.work)
-        _scatter_gram(star, matrix.gram, envelope)
+        _scatter_gram(star.variables, matrix.gram, envelope)
+    for index in range(matrix.rows.n_grids):
+        grid = matrix.rows.grids[index]
+        grid_gram(grid, matrix.cones, matrix.gram, matrix.work)
+        _scatter_gram(grid.variables, matrix.gram, envelope)
     for i in range(envelope.size):
         values[origin[i] + i] = (1.0 + boost) * (values[origin[i] + i] + matrix.diagonal[i])
     return factorise(envelope)
@@ -181,7 +189,7 @@ def substitute_stars(matrix: StarMatrix, x: Floats) -> None:
             if not star.n_arms:
                 continue
             if is_back:
-                gather(star, x, y)
+                gather(star.variables, x, y)
             else:
                 fill(star.count, 0.0, y)
             for a in range(star.height):
@@ -202,4 +210,4 @@ def substitute_stars(matrix: StarMatrix, x: Floats) -> None:
                         accumulate(count, rest, means[first:], y[first:])
                     first += count
             if not is_back:
-                scatter(star, y, x)
+                scatter(star.variables, y, x)

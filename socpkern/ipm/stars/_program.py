@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -9,15 +10,17 @@ import numpy as np
 
 from socpkern._types import Floats, Indices
 from socpkern.ipm import _plain
-from socpkern.ipm._cones import make_cones
+from socpkern.ipm._cones import make_cones, margins
 from socpkern.ipm._envelope import Envelope, make_envelope
 from socpkern.ipm._iteration import INACCURATE, IterateErrors, Units
 from socpkern.ipm._plain import CompiledMethod
 from socpkern.ipm._reduction import Reduced
 from socpkern.ipm._result import SolverSettings
+from socpkern.ipm.stars._arms import Arm, Mixture
+from socpkern.ipm.stars._cone_grids import ENTRIES, ENTRY_PAIRS, ConeGrid
 from socpkern.ipm.stars._correctors import Change, corrected_step
 from socpkern.ipm.stars._matrix import StarMatrix, factorise_stars, star_curvature, substitute_stars
-from socpkern.ipm.stars._rows import Arm, Star, Stars, star_adjoint, star_forward
+from socpkern.ipm.stars._rows import Star, Stars, star_adjoint, star_forward
 
 LAST_GAP = 0.5  # of the gap that will do: what the last steps aim at
 LONG_STEP, STALLED = 0.9, 0.5  # the length of a step, and the share of a cost that it leaves
@@ -34,12 +37,29 @@ def make_arm(left: Floats, right: Floats, left_picks: Indices, right_picks: Indi
 
 
 class StarPlan(NamedTuple):
-    """A star before it has its place in a program; the fields are those of `Star`."""
+    """A star before it has its place in a program; see `Star` and `Mixture`."""
 
     top: Floats
     arms: tuple[Arm, ...]
     sources: Indices
     mixing: Floats
+
+
+class GridPlan(NamedTuple):
+    """A grid of cones before it has its place in a program; see `ConeGrid` and `Mixture`."""
+
+    entries: tuple[Arm, ...]
+    sources: Indices
+    mixing: Floats
+
+
+def _make_grid(plan: GridPlan, row: int, cone: int) -> ConeGrid:
+    entries, sources, mixing = plan
+    pairs = list(itertools.combinations_with_replacement(entries, 2))
+    lefts = np.array([one.left[:, :, None] * other.left[:, None] for one, other in pairs])
+    rights = np.array([one.right.T[:, :, None] * other.right.T[:, None] for one, other in pairs])
+    variables = Mixture(len(sources), sources.shape[1], sources, mixing)
+    return ConeGrid(len(entries[0].left), row, cone, variables, entries, lefts, rights)
 
 
 class StarSystem:
@@ -50,36 +70,50 @@ class StarSystem:
     and it halves if each joins variables that have about the same places in their stages.
     """
 
-    def __init__(self, plans: Sequence[StarPlan], ends: Indices, width: int) -> None:
+    def __init__(
+        self,
+        plans: Sequence[StarPlan],
+        ends: Indices,
+        width: int,
+        grid_plans: Sequence[GridPlan] = (),
+    ) -> None:
         self.stars: list[Star] = []
         n_shared, starts = int(ends[-1]), np.append(0, ends[:-1])
         row, floor = 0, n_shared
         for top, arms, sources, mixing in plans:
             (height, n_top), (count, fan) = top.shape, sources.shape
-            sizes = height, n_top, count, len(arms), fan, row, floor
+            sizes = height, n_top, count, len(arms), row, floor
             kept = np.empty((height, count)), np.empty((len(arms), height)), np.empty(height)
-            self.stars.append(Star(*sizes, np.ascontiguousarray(top), arms, sources, mixing, *kept))
+            variables = Mixture(count, fan, sources, mixing)
+            self.stars.append(Star(*sizes, np.ascontiguousarray(top), arms, variables, *kept))
             row += height * (1 + sum(arm.length for arm in arms))
             floor += height * len(arms)
+        n_linear, grids = row, []
+        for plan in grid_plans:
+            grids.append(grid := _make_grid(plan, row, (row - n_linear) // ENTRIES))
+            row += ENTRIES * grid.height * grid.entries[0].length
+        cones = make_cones(0, n_linear, np.full((row - n_linear) // ENTRIES, ENTRIES))
         self.bounds, self.diagonal = np.zeros(row), np.zeros(n_shared)
         self.blocks = np.zeros((len(ends), width, width))
-        envelope = _envelope(plans, starts, ends)
-        most, room = max(star.count for star in self.stars), max(map(_room, self.stars))
-        self.rows = Stars(len(plans), tuple(self.stars), np.empty(most), np.empty(room))
+        joined = [plan.sources for plan in plans] + [plan.sources for plan in grid_plans]
+        envelope, most = _envelope(joined, starts, ends), max(map(len, joined))
+        room = max([*map(_star_room, self.stars), *map(_grid_room, grids)])
+        parts = len(plans), tuple(self.stars), len(grids), tuple(grids)
+        self.rows = Stars(*parts, np.empty(most), np.empty(room))
         counts = floor, len(ends), width
         work = np.empty(most * most), self.rows.work
         self.matrix = StarMatrix(
-            self.rows, envelope, *counts, starts, self.blocks, self.diagonal, *work
+            self.rows, cones, envelope, *counts, starts, self.blocks, self.diagonal, *work
         )
         self.reduced = Reduced(
             n_core=floor,
             n_soft=0,
-            floors=row,
+            floors=n_linear,
             n_rows=row,
             b=np.zeros(row),
             cap=np.zeros(0),
             kappa=np.zeros(0),
-            cones=make_cones(0, row, ()),
+            cones=cones,
             rows=self.rows,
             forward=star_forward,
             adjoint=star_adjoint,
@@ -100,12 +134,12 @@ class StarSystem:
         return -values - self.bounds
 
 
-def _envelope(plans: Sequence[StarPlan], starts: Indices, ends: Indices) -> Envelope:
+def _envelope(joined: Sequence[Indices], starts: Indices, ends: Indices) -> Envelope:
     """Cut the stages into panels, each of which ends at the last variable that it is joined to."""
     size, reach = int(ends[-1]), ends.repeat(ends - starts)
-    for plan in plans:
-        first = plan.sources.min()
-        reach[first] = max(reach[first], plan.sources.max() + 1)
+    for sources in joined:
+        first = sources.min()
+        reach[first] = max(reach[first], sources.max() + 1)
     reach = np.maximum.accumulate(reach)
     cuts = [
         [*range(start + PANEL, end, PANEL), end] if reach[start] < reach[end - 1] else [end]
@@ -115,10 +149,16 @@ def _envelope(plans: Sequence[StarPlan], starts: Indices, ends: Indices) -> Enve
     return make_envelope(bounds, reach[bounds[1:] - 1])
 
 
-def _room(star: Star) -> int:
+def _star_room(star: Star) -> int:
     """Return the work space that a star needs."""
     arms = (max((1 + arm.n_left**2) * arm.length, star.height * arm.n_right) for arm in star.arms)
     return max([star.height * star.count, *arms])
+
+
+def _grid_room(grid: ConeGrid) -> int:
+    """Return the work space that a grid needs."""
+    arm = grid.entries[0]
+    return ENTRY_PAIRS * grid.height * arm.length + arm.n_left**2 * (arm.length + arm.n_right**2)
 
 
 class StarMethod(CompiledMethod):
@@ -146,23 +186,31 @@ class StarMethod(CompiledMethod):
         self._change = Change(np.empty(len(q)), np.empty(len(system.bounds)), np.zeros(len(q)))
 
     def _steps(self) -> tuple[int, float]:
-        length = corrected_step(self.state, self._change)
-        is_short = length < SHORT_STEP and (self.state.rz > self.state.s).any()
+        if self.state.hard.count:  # the centrality correctors are for linear rows
+            length = super()._steps()[1]
+        else:
+            length = corrected_step(self.state, self._change)
+        is_short = length < SHORT_STEP and self._infeasibility() > 1.0
         self._short_steps = self._short_steps + 1 if is_short else 0
         return 1, length * (self._short_steps < JAMMED)
+
+    def _infeasibility(self) -> float:
+        """Return the largest share of a slack that its residual takes. Up to 1, rows are met."""
+        cones, s, residual = self.state.hard, self.state.s, self.state.rz
+        return float(1.0 - (margins(cones, s - residual) / margins(cones, s)).min())
 
     def _errors(self) -> IterateErrors:
         """Scale each error so that it reaches the settings' tolerance when it will do."""
         state = self.state
-        objective, mu = state.numbers[[_plain.OBJECTIVE, _plain.MU]].tolist()
+        objective, mu, degree = state.numbers[[_plain.OBJECTIVE, _plain.MU, _plain.DEGREE]].tolist()
         wanted = self.tolerance(objective)
         # The path is followed no further than is needed. The steps there are long, which removes
         # the residuals, and the last iterate is central enough to start the next solve.
-        state.numbers[_plain.LEAST_MU] = LAST_GAP * wanted / len(state.s)
-        gap = mu * len(state.s) / wanted
+        state.numbers[_plain.LEAST_MU] = LAST_GAP * wanted / degree
+        gap = mu * degree / wanted
         if not (self.count and gap <= 1.0):
             return IterateErrors(objective, 0.0, 0.0, INACCURATE * (1.0 + gap))
-        primal = float((state.rz / state.s).max())  # a row is met if its slack covers its residual
+        primal = self._infeasibility()
         before, self._dual = self._dual, self.dual_cost(state.rx)
         # A long step removes most of the residual, unless that is made of rounding errors.
         is_rounding = self.length > LONG_STEP and self._dual > STALLED * before

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,3 +66,19 @@ def product_features(first: Factor, second: Factor, doublings: int) -> PairFeatu
     products = np.outer(*strengths)
     least = FAINTEST_PRODUCT * PER_DOUBLING**doublings * products.max(initial=0.0)
     return tuple(loadings), products >= least
+
+
+def with_main_effects(features: PairFeatures, variances: Sequence[float]) -> PairFeatures:
+    """Add the functions of either column alone, with these variances beside the products' 1.
+
+    They are the products with a constant, which becomes the last of each column's loadings.
+    """
+    sides, kept = features
+    constants = (math.sqrt(variance) for variance in variances[::-1])
+    loadings = tuple(
+        np.column_stack([side, np.full(len(side), constant)])
+        for side, constant in zip(sides, constants, strict=True)
+    )
+    kept = np.pad(kept, (0, 1), constant_values=True)
+    kept[-1, -1] = False
+    return loadings, kept

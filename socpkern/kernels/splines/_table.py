@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -17,7 +18,13 @@ from socpkern.kernels._base import Kernel
 from socpkern.kernels._coding import Coding
 from socpkern.kernels._operators import Operator
 from socpkern.kernels.splines._factors import Factor, Levels, Loadings, Numbers
-from socpkern.kernels.splines._pairs import Curves, curve_features, curves_of, product_features
+from socpkern.kernels.splines._pairs import (
+    Curves,
+    curve_features,
+    curves_of,
+    product_features,
+    with_main_effects,
+)
 from socpkern.kernels.splines._spline import FeatureKernel, Spline
 
 MOST_DOUBLINGS = 10
@@ -78,18 +85,24 @@ class Table(FeatureKernel):
     bends: tuple[float, ...] = ()
     # For each pair, in order: how often its components are doubled, or else 0.
     doublings: tuple[int, ...] = ()
+    # For each pair, in order: whether it also holds main effects, so as to be convex by itself.
+    holds_mains: tuple[bool, ...] = ()
     _is_raw: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         weights = tuple(positive(weight, "a term's weight") for weight in self.weights)
         store(self, weights=weights, bends=tuple(positive(own, "a bend") for own in self.bends))
         store(self, doublings=tuple(whole(count, "doublings", 0) for count in self.doublings))
+        store(self, holds_mains=tuple(map(bool, self.holds_mains)))
         if max(self.doublings, default=0) > MOST_DOUBLINGS:
             raise ValueError(f"a pair has at most {MOST_DOUBLINGS} doublings")
         for group, _ in zip(self.groups, weights, strict=True):
             known = all(j >= 0 and isinstance(self.columns[j], Factor) for j in group)
             if not known or len(set(group)) != len(group) or len(group) not in (1, 2):
                 raise ValueError(f"a term must have one or two of the table's columns, got {group}")
+        paired = (self.columns[j] for t in self.pairs_with_mains for j in self.groups[t])
+        if not all(isinstance(column, Numbers) for column in paired):
+            raise ValueError("only a pair of numeric columns can hold main effects")
 
     def __repr__(self) -> str:
         pairs = sum(len(group) == 2 for group in self.groups)
@@ -143,6 +156,23 @@ class Table(FeatureKernel):
         pairs = [t for t, group in enumerate(self.groups) if len(group) == 2]
         return dict.fromkeys(pairs, 0) | dict(zip(pairs, self.doublings, strict=False))
 
+    @functools.cached_property
+    def pairs_with_mains(self) -> list[int]:
+        """The terms that are pairs and also hold main effects."""
+        return list(itertools.compress(self.pair_doublings, self.holds_mains))
+
+    def _main_variances(self, term: int) -> list[float]:
+        """Return the variances of a pair's main effects, relative to its weight.
+
+        Such pairs divide a column's weight among them, and add their own.
+        """
+        weights = dict(zip(self.groups, self.weights, strict=True))
+        holders = [j for t in self.pairs_with_mains for j in self.groups[t]]
+        return [
+            1.0 + weights.get((j,), 0.0) / (holders.count(j) * self.weights[term])
+            for j in self.groups[term]
+        ]
+
     def curves(self, term: int) -> Curves | None:
         """Return a term's curves, if it is a pair with one for each level."""
         first, *others = map(self.factor, self.groups[term])
@@ -164,6 +194,8 @@ class Table(FeatureKernel):
                 loadings, kept = curve_features(factors[0], curves, next(bends, 1.0))
             else:
                 loadings, kept = product_features(factors[0], factors[1], self.pair_doublings[t])
+                if t in self.pairs_with_mains:
+                    loadings, kept = with_main_effects((loadings, kept), self._main_variances(t))
             span = slice(start, start := start + int(kept.sum()))
             terms.append(Term(group, loadings, kept.nonzero(), math.sqrt(weight), span))
         return terms

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socpkern._types import TINY, Floats
+from socpkern._types import Floats
 from socpkern.engines.spline.shapes._metric import Metric
 from socpkern.engines.spline.shapes._nearest import Answer, NearestSolver, Question
 from socpkern.engines.spline.shapes._rows import GroupRows
 from socpkern.engines.spline.shapes._shapes import Shapes
-from socpkern.engines.spline.shapes._stars import Layout
+from socpkern.engines.spline.shapes.layout._layout import Layout
 from socpkern.ipm._iteration import Units
 from socpkern.ipm.stars._program import StarMethod
 
@@ -106,7 +106,8 @@ class InteriorSolver(NearestSolver[_Last]):
         """Start at the target, with the gap that the point at hand has."""
         worst = layout.shortfall(layout.lifted(0.0))
         room = STARTS.cold_room * max(worst, STARTS.smallest * self.units.primal)
-        return layout.centred(room, max(gap, STARTS.smallest * self.units.objective))
+        s, z = layout.centred(x := layout.lifted(room), room)
+        return x, s, max(gap, STARTS.smallest * self.units.objective) * z
 
     def _inside(self, layout: Layout) -> Iterate:
         """Start inside all rows, with the elastic variables taking up the misses.
@@ -116,8 +117,7 @@ class InteriorSolver(NearestSolver[_Last]):
         least = STARTS.least_miss * self.units.primal
         x = layout.lifted(max(layout.shortfall(layout.lifted(0.0)), least))
         x[layout.elastic] = miss = 2.0 * max(layout.shortfall(x), least)
-        s = np.maximum(layout.system.slacks(x), TINY)
-        z = layout.system.reduced.cones.share / s
+        s, z = layout.centred(x, 0.0)
         return x, s, z * (self.stiffness * miss * len(layout.elastic) / layout.price(z))
 
     def _warm(self, layout: Layout, last: _Last, metric: Metric, gradient: Floats) -> Iterate:
@@ -131,5 +131,6 @@ class InteriorSolver(NearestSolver[_Last]):
         gap = max(gap, change)
         if old is not layout:
             z, gap = layout.spread(old, z), max(gap, self.expected_change)
-        x, s, central = layout.centred(STARTS.warm_room * gap / layout.price(z), gap)
-        return x, s, z + central
+        room = STARTS.warm_room * gap / layout.price(z)
+        s, central = layout.centred(x := layout.lifted(room), room)
+        return x, s, z + gap * central

@@ -6,14 +6,13 @@ other. But it takes in one dense row at a time, so it suits shapes of one input,
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from socpkern._types import Floats, Indices
 from socpkern.engines.spline.shapes._nearest import Answer, NearestSolver, Question
-from socpkern.engines.spline.shapes._rows import EMPTY_NODE, GroupRows, Tables
+from socpkern.engines.spline.shapes._rows import GroupRows, Tables
 from socpkern.engines.spline.shapes._shapes import Shapes
 
 SLACK = 0.4  # of a margin: what the solver may miss it by. Twice as much counts as violated.
@@ -102,16 +101,13 @@ def nearest(
             keys_of[key[0]].append(key[1:])
             pulls[key[0]].append(multiplier)
     pairs = zip(groups, keys_of, strict=True)
-    active = [np.array(own, dtype=np.int64).reshape(-1, 1 + len(rows.nodes)) for rows, own in pairs]
+    active = [np.array(own, dtype=np.int64).reshape(-1, rows.key_width) for rows, own in pairs]
     return Nearest(x, active, [np.array(own) for own in pulls])
 
 
 def shifted(shapes: Shapes, x: Floats) -> Floats:
     """Return x with the nearest intercepts that meet the shapes, or raise `ContradictionError`."""
-    groups = []
-    for rows in shapes.rows:
-        least = rows.marginals(x, np.zeros(len(rows.W)))[0].min(axis=1)
-        groups.append(replace(rows, nodes=[EMPTY_NODE], edges=[], b_0=-least))
+    groups = [rows.lowest(x) for rows in shapes.rows]
     moved = x.copy()
     moved[:, -1:] += nearest(shapes, groups, np.zeros((len(x), 1)), None, has_margins=False).x
     return moved

@@ -10,7 +10,7 @@ import numpy as np
 
 from socpkern._types import EPS, Floats, Indices
 from socpkern.engines.spline._groups import Group
-from socpkern.engines.spline.shapes._rows import GroupRows, NodeForms, at_one, with_members
+from socpkern.engines.spline.shapes._rows import GroupRows, NodeForms, at_one
 from socpkern.kernels._operators import Operator, along
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table
@@ -83,7 +83,9 @@ def pin_rows(group: Group, pin: Pin, place: Indices) -> Iterator[GroupRows]:
     forest, point, constant = group.forest, pin.point, at_one(group.operator)
     if len(pin.crossed):
         node = _at_points(forest.table, group.operator, point[None], place)
-        yield replace(with_members([node], [], group).of_members(pin.crossed), is_equation=True)
+        yield replace(
+            GroupRows.of_parts([node], [], group).of_members(pin.crossed), is_equation=True
+        )
     names = [f"{group.members[i].name} at {pin.name}" for i in pin.touched]
     for j in forest.orders if names else ():
         signs = [1.0] * int(point[j] < forest.upper[j]) + [-1.0] * int(point[j] > forest.lower[j])

@@ -79,6 +79,14 @@ class GroupRows:
     at_one: float  # what the rows' operator makes of the constant 1
     is_equation: bool = False
 
+    @classmethod
+    def of_parts(cls, nodes: list[NodeForms], edges: list[EdgeForms], group: Group) -> GroupRows:
+        """Return the rows that these parts make for a group's members."""
+        U = group.U if group.U.size else np.zeros_like(group.W)
+        sizes = np.abs(U).sum(axis=1) + np.abs(group.b_0)
+        names = [member.name for member in group.members]
+        return cls(nodes, edges, group.W, U, group.b_0, sizes, names, at_one(group.operator))
+
     @functools.cached_property
     def roots(self) -> list[int]:
         """The first node of each tree."""
@@ -91,6 +99,21 @@ class GroupRows:
         b_0, sizes = self.b_0[members], self.level_sizes[members]
         names = [self.names[i] for i in members]
         return replace(self, W=W, U=U, b_0=b_0, level_sizes=sizes, names=names)
+
+    def for_group(self, group: Group) -> GroupRows:
+        """Return the same parts, for the members of another group."""
+        return type(self).of_parts(self.nodes, self.edges, group)
+
+    def lowest(self, x: Floats) -> GroupRows:
+        """Return each member's lowest row at x, as a bound on a move of the intercepts alone."""
+        least = self.marginals(x, np.zeros(len(self.W)))[0].min(axis=1)
+        level = self.W, self.U, -least, self.level_sizes
+        return GroupRows([EMPTY_NODE], [], *level, self.names, self.at_one, self.is_equation)
+
+    @property
+    def key_width(self) -> int:
+        """How many numbers name a row."""
+        return 1 + len(self.nodes)
 
     def tables(self, x: Floats, margins: Floats) -> Tables:
         """Return the parts' values, less each member's margin times their sizes."""
@@ -220,7 +243,7 @@ def group_rows(
         for index, own in enumerate(states)
     ]
     edges = [
-        _edge(forest.links[i], terms[forest.links[i].term], parent, child, states, place)
+        edge_forms(forest.links[i], terms[forest.links[i].term], parent, child, states, place)
         for i, parent, child in forest.edges
     ]
     if levels is not None:
@@ -229,15 +252,7 @@ def group_rows(
         nodes = [node._replace(raw=None) for node in nodes]
     if not nodes:  # the operator annuls every term
         nodes = [EMPTY_NODE]
-    return with_members(nodes, edges, group)
-
-
-def with_members(nodes: list[NodeForms], edges: list[EdgeForms], group: Group) -> GroupRows:
-    """Return the rows that these parts make for a group's members."""
-    U = group.U if group.U.size else np.zeros_like(group.W)
-    sizes = np.abs(U).sum(axis=1) + np.abs(group.b_0)
-    names = [each.name for each in group.members]
-    return GroupRows(nodes, edges, group.W, U, group.b_0, sizes, names, at_one(group.operator))
+    return GroupRows.of_parts(nodes, edges, group)
 
 
 def at_one(operator: Operator) -> float:
@@ -262,10 +277,10 @@ def _node(links: list[tuple[Summand, Term]], states: States, place: Indices) -> 
     return NodeForms(joined, np.concatenate(columns), sizes, states.places, raw)
 
 
-def _edge(
+def edge_forms(
     link: Summand, term: Term, parent: int, child: int, states: list[States], place: Indices
 ) -> EdgeForms:
-    """Each monomial of the operator has a block on the diagonal of the core."""
+    """Return a pair's part of the rows. Each monomial has a block on the diagonal of the core."""
     ours, is_kept = link.nodes.index(parent), place[term.span] >= 0
     above, below = states[parent], states[child]
     left_used, left_picks = np.unique(term.picks[ours][is_kept], return_inverse=True)

@@ -20,7 +20,7 @@ from socpkern.engines.spline.shapes._metric import Metric
 from socpkern.engines.spline.shapes._nearest import Question
 from socpkern.engines.spline.shapes._rows import GroupRows
 from socpkern.engines.spline.shapes._shapes import Shapes
-from socpkern.engines.spline.shapes._stars import Layout
+from socpkern.engines.spline.shapes.layout._layout import Layout
 from socpkern.ipm._iteration import Units
 
 

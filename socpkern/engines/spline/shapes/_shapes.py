@@ -10,10 +10,11 @@ import numpy as np
 
 from socpkern._types import TINY, Floats, Indices
 from socpkern.engines.spline._groups import Group, make_groups
+from socpkern.engines.spline.shapes._cone_rows import cone_rows
 from socpkern.engines.spline.shapes._levels import WorkingLevels
 from socpkern.engines.spline.shapes._mesh import Mesh
 from socpkern.engines.spline.shapes._pins import Pin, equation_rows, pin_rows, pins_on, plateau_rows
-from socpkern.engines.spline.shapes._rows import GroupRows, Tables, group_rows, with_members
+from socpkern.engines.spline.shapes._rows import GroupRows, Tables, group_rows
 from socpkern.engines.spline.shapes._variables import FeatureVariables, SplineVariables
 from socpkern.kernels._operators import Operator
 from socpkern.kernels.splines._cubics import DEGREE, Stretches
@@ -107,14 +108,22 @@ class Shapes:
         self._whole: list[GroupRows] | None = None  # with all levels, on all features
 
     def _rows(self, at_points: bool) -> list[GroupRows]:
-        pairs, levels = zip(self.groups, self.meshes, strict=True), self.levels.chosen
-        return [group_rows(*own, levels, self._place, at_points) for own in pairs] + self._equations
+        return self._group_rows(self.levels.chosen, self._place, at_points) + self._equations
+
+    def _group_rows(
+        self, levels: dict[int, Indices] | None, place: Indices, at_points: bool
+    ) -> list[GroupRows]:
+        return [
+            cone_rows(group, meshes, place, at_points)
+            if group.has_cones
+            else group_rows(group, meshes, levels, place, at_points)
+            for group, meshes in zip(self.groups, self.meshes, strict=True)
+        ]
 
     def _violated_levels(self, x: Floats) -> dict[int, Indices]:
         if not self.levels.chosen:
             return {}
-        pairs, place = zip(self.groups, self.meshes, strict=True), np.arange(self.table.rank)
-        self._whole = self._whole or [group_rows(*own, None, place, False) for own in pairs]
+        self._whole = self._whole or self._group_rows(None, np.arange(self.table.rank), False)
         return self.levels.violated(self._whole, x, [self.margins(rows) for rows in self._whole])
 
     def take_in_levels(self, x: Floats) -> bool:
@@ -141,7 +150,7 @@ class Shapes:
         """Return the rows of `rows` or `at_points` for the shapes of the first curve alone."""
         found = []
         for rows, group in itertools.zip_longest(groups, self._all_members):
-            whole = with_members(rows.nodes, rows.edges, group) if group else rows
+            whole = rows.for_group(group) if group else rows
             own = np.flatnonzero(~(whole.W[:, 1:].any(axis=1) | whole.U[:, 1:].any(axis=1)))
             found += [whole.of_members(own, slice(1))] * bool(len(own))
         return found

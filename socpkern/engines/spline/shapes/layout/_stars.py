@@ -1,61 +1,47 @@
 """Rows of several inputs, laid out as the interior-point solver's stars.
 
 Each root, and each other node that has children, is the centre of a star whose arms are its edges.
-Three kinds of free variable join these up, for each member:
+Two kinds of free variable join these up, for each member:
 
 - An inner node has one for each state. It lies below the node's star, and enters its parent's arm.
 - Of several trees, each has one that lies below its root's star. One more row adds them up.
-- An *elastic* one lets the member be missed, at a steep quadratic price. So the program has an
-  interior even where shapes touch, and the weights of their rows stay bounded.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 
 from socpkern._types import TINY, Floats, Indices
 from socpkern.engines.spline.shapes._rows import EdgeForms, GroupRows, NodeForms, Tables
 from socpkern.engines.spline.shapes._variables import FeatureVariables
-from socpkern.ipm.stars._program import StarPlan, StarSystem, make_arm
-from socpkern.ipm.stars._rows import Arm
+from socpkern.engines.spline.shapes.layout._group import GroupLayout, Mixtures, joined, shared_out
+from socpkern.ipm.stars._arms import Arm
+from socpkern.ipm.stars._program import StarPlan, make_arm
 
 SUM = -1  # stands for a node, in the star that adds up the trees
 RUN = 12  # B-splines, whose rows make one star: few enough to be narrow, and few stars in all
 
 
-class _Mixtures(NamedTuple):
-    """Each member's y_f = Σ mixing · x[sources]; both are (members, f, fan)."""
-
-    sources: Indices
-    mixing: Floats
-
-
-class GroupLayout:
+class StarLayout(GroupLayout):
     """Where a group's stars have their rows and variables."""
 
     def __init__(
         self, rows: GroupRows, counts: Indices, variables: FeatureVariables, has_raw_norms: bool
     ) -> None:
-        """Take free variables in the curves' stages, of which `counts` has the number so far."""
         self.rows, self.roots, self.variables = rows, rows.roots, variables
         self.arms: dict[int, list[int]] = {SUM: []} if len(self.roots) > 1 else {}
         self.arms |= {root: [] for root in self.roots}  # each centre's edges, parents first
         for index, edge in enumerate(rows.edges):
             self.arms.setdefault(edge.parent, []).append(index)
         self.first = next(iter(self.arms))  # the star that has the level
-        self.stage = ((rows.W != 0.0) | (rows.U != 0.0)).argmax(axis=1)
-        self.n_free, self.outlets = 1, dict[int, slice]()  # what lies below each other star
+        n_free, self.outlets = 1, dict[int, slice]()  # what lies below each other star
         for centre in list(self.arms)[1:]:
             count = 1 if centre in self.roots else self.height(centre)
-            self.outlets[centre] = slice(self.n_free, self.n_free + count)
-            self.n_free += count
-        self.free = np.zeros((len(rows.W), self.n_free), dtype=np.int64)  # the elastic one first
-        for own, stage in zip(self.free, self.stage, strict=True):
-            own[:] = counts[stage] + np.arange(self.n_free)
-            counts[stage] += self.n_free
+            self.outlets[centre] = slice(n_free, n_free := n_free + count)
+        super().__init__(rows, counts, n_free)
         norms = self._norms(has_raw_norms)
         self.first_norms = norms[self.first]
         self.rooms = {centre: norms[centre] / (1 + len(own)) for centre, own in self.arms.items()}
@@ -66,7 +52,6 @@ class GroupLayout:
         return 1 if centre == SUM else len(self.rows.nodes[centre].places)
 
     def columns(self) -> Iterator[Indices]:
-        """Yield the features, star by star."""
         nodes = self.rows.nodes
         for centre, edges in self.arms.items():
             if centre != SUM:
@@ -93,22 +78,10 @@ class GroupLayout:
     def plans(self, features: Indices) -> Iterator[StarPlan]:
         """Yield the stars, centre by centre and then member by member."""
         rows, width = self.rows, features.shape[1]
-        self.free += features.max(axis=1)[self.stage][:, None] + 1
-        is_used = (rows.W != 0.0) | (rows.U != 0.0)
-        fan = max(int(is_used.sum(axis=1).max()), 1)
-        curves = np.argsort(~is_used, axis=1, kind="stable")[:, :fan]
-        is_real = np.take_along_axis(is_used, curves, axis=1)
-        curves = np.where(is_real, curves, curves[:, :1])
-        U = rows.U - self.variables.has_intercept * rows.at_one * rows.W
+        U, free = rows.U - self.variables.has_intercept * rows.at_one * rows.W, self._free
 
-        def mixed(weights: Floats, columns: Indices) -> _Mixtures:
-            sources = features[curves[:, None, :], columns[:, None]]
-            mixing = np.take_along_axis(weights, curves, axis=1) * is_real
-            return _Mixtures(sources, mixing[:, None, :].repeat(len(columns), axis=1))
-
-        def free(which: slice) -> _Mixtures:
-            sources = self.free[:, which, None].repeat(fan, axis=2)
-            return _Mixtures(sources, np.broadcast_to(np.eye(1, fan), sources.shape))
+        def mixed(weights: Floats, columns: Indices) -> Mixtures:
+            return self._mixed(weights, features[:, columns])
 
         for centre, edges in self.arms.items():
             height, arms = self.height(centre), []
@@ -131,7 +104,7 @@ class GroupLayout:
                     free(self.outlets[edge.child]) if is_inner else mixed(rows.W, child.columns)
                 )
                 arms.append(_arm(edge, np.eye(len(child.places)) if is_inner else child.forms))
-            sources, mixing = (np.concatenate(own, axis=1) for own in zip(*parts, strict=True))
+            sources, mixing = joined(parts)
             forms, shared = np.hstack(top), tuple(arms)
             runs = (
                 _runs(forms, mixing)
@@ -141,6 +114,21 @@ class GroupLayout:
             for ours, theirs in zip(sources, mixing, strict=True):
                 for run, used in runs:
                     yield StarPlan(run, shared, ours[used], theirs[used])
+
+    def take_rows(self, row: int, floor: int) -> tuple[int, int]:
+        for centre, edges in self.arms.items():
+            height, count = self.height(centre), len(self.free)
+            n_rows = height + sum(self.rows.edges[index].sizes.size for index in edges)
+            rows = slice(row, row := row + count * n_rows)
+            self.spans[centre] = rows, slice(floor, floor := floor + count * height * len(edges))
+        return row, floor
+
+    def set_shares(self, share: Floats) -> None:
+        # With a whole share of the gap each, an arm's rows would outweigh their floor's top. With
+        # one share together, each would lie too near its boundary. This is midway.
+        for centre in self.arms:
+            for arm in self.views(share, centre)[1]:
+                arm /= np.sqrt(arm.shape[2])
 
     def views(self, vector: Floats, centre: int) -> tuple[Floats, list[Floats]]:
         """Return a star's part of a vector over the rows: (members, a), and (members, a, b)s."""
@@ -157,10 +145,6 @@ class GroupLayout:
         return self.views(vector, self.first)[0]
 
     def lift(self, x: Floats, slacks: Floats, room: float) -> None:
-        """Raise the free variables from zero, to below their rows by about `room` times the norm.
-
-        `slacks` are those of the rows before that.
-        """
         for centre, edges in reversed(self.arms.items()):
             top, arms = self.views(slacks, centre)
             floors = x[self.spans[centre][1]].reshape(len(top), len(arms), top.shape[1])
@@ -174,7 +158,6 @@ class GroupLayout:
                 x[self.free[:, self.outlets[centre]]] = below
 
     def write_bounds(self, bounds: Floats, values: Tables) -> None:
-        """Write the rows' right sides, for a move from where their parts have these values."""
         for centre, edges in self.arms.items():
             top, arms = self.views(bounds, centre)
             top[:] = 0.0 if centre == SUM else -values.nodes[centre]
@@ -198,6 +181,26 @@ class GroupLayout:
                 edges[index] = _scaled(own, nodes[centre])
                 nodes[self.rows.edges[index].child] = edges[index].sum(axis=1)
         return Tables(level, [nodes[i] for i in sorted(nodes)], [edges[i] for i in sorted(edges)])
+
+    def shortfall(self, slacks: Floats) -> float:
+        return float((-self.first_rows(slacks) / self.first_norms).max())
+
+    def price(self, z: Floats) -> float:
+        return float((self.first_rows(z) * self.first_norms).sum())
+
+    def move_inside(self, slacks: Floats, room: float) -> None:
+        for rows, _ in self.spans.values():
+            np.abs(slacks[rows], out=slacks[rows])
+        self.first_rows(slacks)[:] += room * self.rooms[self.first]
+
+    def spread(self, coarser: Self, z: Floats, out: Floats) -> None:
+        nearest = [*self._nearest_states(coarser), np.zeros(1, np.int64)]
+        for centre, edges in self.arms.items():
+            (top, arms), (old_top, old_arms) = self.views(out, centre), coarser.views(z, centre)
+            top[:] = shared_out(old_top, nearest[centre], 1)
+            for index, arm, old in zip(edges, arms, old_arms, strict=True):
+                half = shared_out(old, nearest[centre], 1)
+                arm[:] = shared_out(half, nearest[self.rows.edges[index].child], 2)
 
 
 def _forms(node: NodeForms, is_raw: bool) -> Floats:
@@ -226,102 +229,3 @@ def _arm(edge: EdgeForms, forms: Floats) -> Arm:
     right_picks = np.append(edge.picks[1], edge.right.shape[1] + np.arange(count))
     left = np.column_stack([edge.left, np.ones(len(edge.left))])
     return make_arm(left, np.hstack([edge.right, forms]), left_picks, right_picks)
-
-
-class Layout:
-    """All groups' stars as one program. Each curve's stage has its x, then its free variables."""
-
-    def __init__(
-        self,
-        groups: list[GroupRows],
-        shape: tuple[int, ...],
-        variables: FeatureVariables,
-        has_raw_norms: bool,
-    ) -> None:
-        """Lay out a move of this shape, in these variables.
-
-        An elastic variable enters a row times the row's norm: on the features, or a raw one.
-        """
-        n_curves, width = shape
-        self.rows, counts = groups, np.zeros(n_curves, dtype=np.int64)
-        self.groups = [GroupLayout(rows, counts, variables, has_raw_norms) for rows in groups]
-        ends = (counts + width).cumsum()
-        # Stars that join curves leave the matrix a band, if each has its features side by side.
-        joining = (own for own in self.groups if np.count_nonzero(own.rows.W, axis=1).max() > 1)
-        listed = np.concatenate([*(c for own in joining for c in own.columns()), np.arange(width)])
-        #: The features, in the order that they have in a stage.
-        self.order = listed[np.sort(np.unique(listed, return_index=True)[1])]
-        #: Where each curve's x is among the variables: (Q, width).
-        self.features = (ends - counts - width)[:, None] + np.argsort(self.order)
-        plans = [plan for group in self.groups for plan in group.plans(self.features)]
-        self.system = StarSystem(plans, ends, width)
-        self.elastic = np.concatenate([group.free[:, 0] for group in self.groups])
-        row, floor = 0, int(ends[-1])
-        for group in self.groups:
-            for centre, edges in group.arms.items():
-                height, count = group.height(centre), len(group.free)
-                n_rows = height + sum(group.rows.edges[index].sizes.size for index in edges)
-                rows = slice(row, row := row + count * n_rows)
-                group.spans[centre] = (
-                    rows,
-                    slice(floor, floor := floor + count * height * len(edges)),
-                )
-        # With a whole share of the gap each, an arm's rows would outweigh their floor's top. With
-        # one share together, each would lie too near its boundary. This is midway.
-        share = self.system.reduced.cones.share
-        for group in self.groups:
-            for centre in group.arms:
-                for own in group.views(share, centre)[1]:
-                    own /= np.sqrt(own.shape[2])
-        share /= share.mean()
-
-    def lifted(self, room: float) -> Floats:
-        """Return all variables: no move, and the free ones this far below their rows."""
-        x, slacks = np.zeros(self.system.reduced.n_core), -self.system.bounds
-        for group in self.groups:
-            group.lift(x, slacks, room)
-        return x
-
-    def shortfall(self, x: Floats) -> float:
-        """Return the most by which a row that has a level is missed, over its norm."""
-        slacks = self.system.slacks(x)
-        return float(max((-own.first_rows(slacks) / own.first_norms).max() for own in self.groups))
-
-    def price(self, z: Floats) -> float:
-        """Return the force of some multipliers on all elastic variables together."""
-        return sum(float((own.first_rows(z) * own.first_norms).sum()) for own in self.groups)
-
-    def centred(self, room: float, gap: float) -> tuple[Floats, Floats, Floats]:
-        """Return variables, slacks and multipliers on the central path, with this gap."""
-        x, share = self.lifted(room), self.system.reduced.cones.share
-        s = np.abs(self.system.slacks(x))
-        for group in self.groups:
-            group.first_rows(s)[:] += room * group.rooms[group.first]
-        return x, np.maximum(s, TINY), gap / len(s) * share / s
-
-    def spread(self, coarser: Layout, z: Floats) -> Floats:
-        """Share out the multipliers of a coarser layout among the nearest of these rows."""
-        found = np.empty(len(self.system.bounds))
-        for ours, theirs in zip(self.groups, coarser.groups, strict=True):
-            pairs = zip(ours.rows.nodes, theirs.rows.nodes, strict=True)
-            nearest = [*(_nearest(new.places, old.places) for new, old in pairs), np.zeros(1, int)]
-            for centre, edges in ours.arms.items():
-                top, arms = ours.views(found, centre)
-                old_top, old_arms = theirs.views(z, centre)
-                top[:] = _shared_out(old_top, nearest[centre])
-                for index, own, old in zip(edges, arms, old_arms, strict=True):
-                    half = _shared_out(old.swapaxes(1, 2), nearest[centre]).swapaxes(1, 2)
-                    own[:] = _shared_out(half, nearest[ours.rows.edges[index].child])
-        return found
-
-
-def _nearest(places: Floats, old: Floats) -> Indices:
-    """Return the old state that is nearest to each new one."""
-    nearest = np.searchsorted(0.5 * (old[1:] + old[:-1]), places)
-    nearest[-1] = len(old) - 1  # the last may lie at infinity
-    return nearest
-
-
-def _shared_out(amounts: Floats, nearest: Indices) -> Floats:
-    """Divide each amount along the last axis among the new states that have it as their nearest."""
-    return np.asarray(amounts[..., nearest] / np.bincount(nearest)[nearest])
