@@ -8,6 +8,7 @@ from socpkern._errors import (
     DirectionWarning,
     GapWarning,
     InfeasibleError,
+    InteractionWarning,
     NotFittedError,
     SolverError,
 )
@@ -93,6 +94,7 @@ __all__ = [
     "InfeasibleError",
     "Integral",
     "IntegralEquality",
+    "InteractionWarning",
     "JointQuantileRegressor",
     "Kernel",
     "KernelExpansion",

@@ -46,6 +46,16 @@ class DirectionWarning(UserWarning):
     """
 
 
+class InteractionWarning(UserWarning):
+    """A shape leaves out or bends a pair of columns that the data clearly want.
+
+    Examples
+    --------
+    >>> import socpkern, warnings
+    >>> warnings.simplefilter("ignore", socpkern.InteractionWarning)  # the shape is meant
+    """
+
+
 class NotFittedError(ValueError, AttributeError):
     """The estimator was used before `fit`.
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from socpkern._checks import positive, real
-from socpkern._errors import DirectionWarning, GapWarning
+from socpkern._errors import DirectionWarning
 from socpkern._threads import serial_blas
 from socpkern._types import Floats
 from socpkern.check._verify import MAX_CELLS, Verification
@@ -85,6 +85,8 @@ class Estimator(Inverting, Scoring, Exporting):
             If the shapes hold, but the fit is not proven to be within `gap_tol` of the best.
         DirectionWarning
             If a monotone shape flattens a column whose data clearly go the other way.
+        InteractionWarning
+            If a shape leaves out or bends a pair of columns that the data clearly want.
         """
         # What only fits, bands and plots need is imported late, so that a saved model starts fast.
         from socpkern.estimators._fitting import fit_model
@@ -107,13 +109,12 @@ class Estimator(Inverting, Scoring, Exporting):
             task = self._task(training, family, shapes)
             given = self._choices(task, X, y, groups, rows)
             del rows  # a copy of the data that the fit can do without
-            model, advice = fit_model(task, given)
+            model, doubts = fit_model(task, given)
             model = replace(model, classes=training.classes, has_offset=training.has_offset)
-            doubt = wrong_directions(model, task)
-        if advice:
-            warnings.warn(advice, GapWarning, stacklevel=2)
-        if doubt:
-            warnings.warn(doubt, DirectionWarning, stacklevel=2)
+            if message := wrong_directions(model, task):
+                doubts.append(DirectionWarning(message))
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=2)
         self._adopt(model)
         return self
 

@@ -96,12 +96,13 @@ class FilledColumns:
         if isinstance(kernel, Gaussian):
             return Additive(kernel, (tuple(self.filled),))
         if isinstance(kernel, Additive):
-            return replace(kernel, groups=self._widen_groups(kernel.groups))
+            return replace(kernel, groups=self.widen_groups(kernel.groups))
         table = as_table(kernel)
         factors = dict(zip(self.filled, table.columns, strict=True))
         columns = tuple(map(factors.get, range(self.n_inputs)))
-        groups = self._widen_groups(table.groups)
+        groups = self.widen_groups(table.groups)
         return replace(table, columns=columns, groups=groups, labels=self.labels)
 
-    def _widen_groups(self, groups: Any) -> tuple[tuple[int, ...], ...]:
+    def widen_groups(self, groups: Any) -> tuple[tuple[int, ...], ...]:
+        """Return groups of the filled columns in the numbers of all columns."""
         return tuple(tuple(self.filled[j] for j in group) for group in groups)

@@ -1,10 +1,12 @@
 """From a task to a proven model: the first candidate that can be certified."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
-from socpkern._errors import InfeasibleError, SolverError
+from socpkern._errors import GapWarning, InfeasibleError, InteractionWarning, SolverError
 from socpkern._progress import progress_bar, stage
 from socpkern.estimators._empty_columns import FilledColumns
+from socpkern.estimators._lost_pairs import bent_pairs, left_out_pairs
 from socpkern.model._model import Model
 from socpkern.model._task import Setting, Task
 from socpkern.tuning._candidates import Candidate, UserChoices, candidates
@@ -14,31 +16,42 @@ from socpkern.tuning._turning import with_turning_points
 USABLE_GAP = 1e-2
 
 
-def fit_model(task: Task, given: UserChoices) -> tuple[Model, str | None]:
-    """Return the model, and the text of a warning if its gap is open."""
-    with progress_bar(bool(task.options.verbose)):
-        return _first_certified(task, given)
+class Fitted(NamedTuple):
+    """A model, and what its user should be warned of."""
+
+    model: Model
+    warnings: list[Warning]
 
 
-def _first_certified(task: Task, given: UserChoices) -> tuple[Model, str | None]:
+def fit_model(task: Task, given: UserChoices) -> Fitted:
+    """Return the first candidate's fit that is certified, or else the one with the least gap."""
     errors, fits = [], []
-    for kernel, choice in _candidates(task, given):
-        setting = Setting(kernel, choice.lambda_f, choice.smoothing)
-        try:
-            task = task.solvable(setting)
-            placed = with_turning_points(task, setting)
-            stage("fit", 0.95, 4)
-            solution, advice, freedom = placed.solve(placed.state(setting))
-        except (InfeasibleError, SolverError) as error:
-            errors.append(error)
-            continue
-        parts = task.units(kernel), solution, placed.shapes, task.family.quantiles, choice
-        fits.append((Model(*parts, task.training.preview, freedom=freedom, task=placed), advice))
-        if advice is None or solution.report.gap <= USABLE_GAP:
-            return fits[-1]
+    with progress_bar(bool(task.options.verbose)):
+        for candidate in _candidates(task, given):
+            try:
+                fits.append(_fit(task, candidate))
+            except (InfeasibleError, SolverError) as error:
+                errors.append(error)
+                continue
+            report = fits[-1].model.solution.report
+            if report.status == "optimal" or report.gap <= USABLE_GAP:
+                return fits[-1]
     if not fits:
         raise errors[0]
-    return min(fits, key=lambda fit: fit[0].solution.report.gap)
+    return min(fits, key=lambda fit: fit.model.solution.report.gap)
+
+
+def _fit(task: Task, candidate: Candidate) -> Fitted:
+    kernel, choice, left_out = candidate
+    setting = Setting(kernel, choice.lambda_f, choice.smoothing)
+    task = with_turning_points(task.solvable(setting), setting)
+    stage("fit", 0.95, 4)
+    solution, advice, freedom = task.solve(task.state(setting))
+    parts = task.units(kernel), solution, task.shapes, task.family.quantiles, choice
+    model = Model(*parts, task.training.preview, freedom=freedom, task=task)
+    lost_pairs = *left_out_pairs(task, left_out), *bent_pairs(model, task)
+    warnings: list[Warning] = [GapWarning(advice)] if advice else []
+    return Fitted(model, warnings + list(map(InteractionWarning, lost_pairs)))
 
 
 def _candidates(task: Task, given: UserChoices) -> Iterator[Candidate]:
@@ -49,4 +62,5 @@ def _candidates(task: Task, given: UserChoices) -> Iterator[Candidate]:
         return
     given = given._replace(interactions=columns.narrow_pairs(given.interactions))
     for candidate in candidates(columns.narrow_task(), given):
-        yield candidate._replace(kernel=columns.widen(candidate.kernel))
+        left_out = columns.widen_groups(candidate.left_out)
+        yield candidate._replace(kernel=columns.widen(candidate.kernel), left_out=left_out)

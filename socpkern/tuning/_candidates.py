@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +38,7 @@ class Candidate(NamedTuple):
 
     kernel: Kernel
     choice: Choice
+    left_out: Sequence[Sequence[int]] = ()  # pairs that the data want, but that the shapes rule out
 
 
 def candidates(task: Task, given: UserChoices) -> Iterator[Candidate]:
@@ -79,7 +80,7 @@ def _best(task: Task, given: UserChoices, grid: ScoredGrid) -> Candidate:
     axes = {"bandwidth": grid.bandwidths, "lambda_f": lambdas}
     results = None if losses is None else {**axes, "loss": losses}
     choice = Choice(float(grid.bandwidths[row]), float(lambdas[column]), results, smoothing)
-    return Candidate(grid.kernels[row], choice)
+    return Candidate(grid.kernels[row], choice, grid.left_out)
 
 
 def _validated(task: Task, given: UserChoices, kernel: Kernel) -> Candidate:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
@@ -56,6 +56,7 @@ class ScoredGrid(NamedTuple):
     lambdas: Floats
     losses: Floats  # exp(score / n), over the least of them
     smoothing: float  # in the units of y
+    left_out: Sequence[Inputs] = ()  # pairs that the data want, but that would close a circle
 
 
 class Defaults:
@@ -120,7 +121,8 @@ class Defaults:
             with_equations(chooser, equations), scaled, task.training.count
         )
         scored = LeaveOneOut(task, samples.points, model.working).checked(model.scored)
-        return self._with_penalties(scored, model, scale)
+        left_out = chooser.left_out if isinstance(chooser, TableChooser) else ()
+        return self._with_penalties(scored, model, scale)._replace(left_out=left_out)
 
     def _with_penalties(
         self, scored: KernelScores, model: WorkingModel, scale: float

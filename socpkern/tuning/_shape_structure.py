@@ -17,12 +17,31 @@ from socpkern.model._turning import Turning
 from socpkern.tuning._knots import Opposed, landmarks_of, opposed_floors
 
 NEARLY_ALL = 0.9  # of the domain, so that a small space between two regions does not count
+# A pair is clearly wanted if it lowers the score by this much, and the loss by about this share.
+CLEAR_SCORE, CLEAR_SHARE = 30.0, 0.1
 
 Pair = frozenset[int]
 
 
 def _inputs(floor: Floor) -> set[int]:
     return {j for index, _ in floor.operator.terms for j, order in enumerate(index) if order}
+
+
+def shapes_on_all_terms(task: Task) -> list[str]:
+    """Name the shapes whose rows can involve a circle of pairs, such as a bound on the values."""
+    floors = (floor for shape in task.shapes for floor in shape.floors(task.plain_units))
+    return list(
+        dict.fromkeys(
+            floor.name
+            for floor in floors
+            if not any(all(index[j] for index, _ in floor.operator.terms) for j in _inputs(floor))
+        )
+    )
+
+
+def is_clear_loss(score: float, count: float) -> bool:
+    """Say whether a pair that would lower the score by so much is worth a warning."""
+    return score > max(CLEAR_SCORE, CLEAR_SHARE * count)
 
 
 def _contacts(task: Task, floors: Sequence[Floor]) -> Iterator[Opposed]:
@@ -98,8 +117,8 @@ class ShapeStructure:
                     self.flats[j].append(flat)
                     self.landmarks[j] = sorted({*self.landmarks[j], *flat[1:]})
         #: Whether a shape involves all terms at once, so that the pairs must close no circle.
-        self.is_forest = any(isinstance(shape, NonCrossing) for shape in shapes) or any(
-            len(_inputs(floor)) != 1 for floor in floors
+        self.is_forest = bool(shapes_on_all_terms(task)) or any(
+            isinstance(shape, NonCrossing) for shape in shapes
         )
         curved = [floor.region for floor in floors if floor.operator.order == 2]
         curved += [s.box(units) for s in shapes if isinstance(s, Turning) and s.order == 2]

@@ -17,7 +17,7 @@ from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._pairs import can_pair
 from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._factors import COLUMNS, FactorMaker
-from socpkern.tuning._shape_structure import Pair
+from socpkern.tuning._shape_structure import Pair, is_clear_loss
 from socpkern.tuning._term_weights import (
     UPDATES,
     TermFit,
@@ -60,6 +60,7 @@ class TableChooser:
         self.maker, self.structure, self.most_pairs = maker, maker.structure, most_pairs
         self.regression: TermRegression | None = None
         self.fit: TermFit | None = None
+        self.left_out: list[Inputs] = []  # pairs that the data want, but that would close a circle
 
     def __call__(self, working: Regression, is_full: bool) -> KernelScores:
         regression = self._regression(working)
@@ -137,6 +138,13 @@ class TableChooser:
             ranked = [each for own in rankings for each in own.ranked(residuals, fit.precisions)]
             ranked.sort(key=lambda each: -each[1])
             new = self._pick(ranked, table, most, false_share)
+            pairs = [group for group in table.groups if len(group) == 2]
+            self.left_out = [
+                pair
+                for pair, gain, _ in ranked
+                if is_clear_loss(gain, working.n) and set(pair) not in map(set, pairs)
+                if not self.structure.allows(pair, pairs)
+            ]
             if not new:
                 return regression, fit
             groups = (*table.groups, *new)

@@ -161,9 +161,8 @@ class SplineSearch:
         """Return each term's effective degrees of freedom, without regard to the shapes."""
         assert self.hessian is not None
         shrunk = 2.0 * self.objective.ridge * self.hessian.inverse_diagonal().mean(axis=0)
-        return tuple(
-            float(np.maximum(1.0 - shrunk[term.span], 0.0).sum()) for term in self.table.terms
-        )
+        table, shares = self.table, np.maximum(1.0 - shrunk[: self.table.rank], 0.0)
+        return tuple(np.bincount(table.effect_of_features, shares, len(table.groups)).tolist())
 
     def _scale(self, x: Floats) -> float:
         """Return the objective at x without what wild values of y add to it, and note that part."""

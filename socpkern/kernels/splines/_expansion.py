@@ -110,7 +110,22 @@ class SplineExpansion(FittedTerm):
 
     def effect_values(self, points: Floats, which: Sequence[int]) -> Iterator[Floats]:
         known: _LocalValues = {}
-        return (self._effect(index, along(points.shape[1]), points, known).T for index in which)
+        effects, value = self._with_centred_pairs, along(points.shape[1])
+        return (effects._effect(index, value, points, known).T for index in which)
+
+    @functools.cached_property
+    def _with_centred_pairs(self) -> SplineExpansion:
+        """The same functions, with the main effects that pairs hold moved to the columns' terms."""
+        table, blocks = self.kernel, list(self.blocks)
+        for t in table.pairs_with_mains:
+            for axis, j in enumerate(table.groups[t]):
+                shares = table.factor(table.groups[t][1 - axis]).shares
+                main, column = np.average(blocks[t], 1 - axis, shares), table.groups.index((j,))
+                blocks[t] = blocks[t] - np.expand_dims(main, 1 - axis)
+                blocks[column] = blocks[column] + main
+        return (
+            self.of(table, blocks, self.coefficients.shape[1]) if table.pairs_with_mains else self
+        )
 
     def knots(self, j: int, only_warped: bool = False) -> Floats | None:
         factor = self.kernel.columns[j]

@@ -100,9 +100,9 @@ class Table(FeatureKernel):
             known = all(j >= 0 and isinstance(self.columns[j], Factor) for j in group)
             if not known or len(set(group)) != len(group) or len(group) not in (1, 2):
                 raise ValueError(f"a term must have one or two of the table's columns, got {group}")
-        paired = (self.columns[j] for t in self.pairs_with_mains for j in self.groups[t])
-        if not all(isinstance(column, Numbers) for column in paired):
-            raise ValueError("only a pair of numeric columns can hold main effects")
+        for j in (j for t in self.pairs_with_mains for j in self.groups[t]):
+            if not (isinstance(self.columns[j], Numbers) and (j,) in self.groups):
+                raise ValueError("a pair can hold main effects only of numeric columns with a term")
 
     def __repr__(self) -> str:
         pairs = sum(len(group) == 2 for group in self.groups)
@@ -144,7 +144,8 @@ class Table(FeatureKernel):
     @functools.cached_property
     def raw(self) -> Table:
         """The kernel whose features are the raw functions and all their products."""
-        return Table(self.columns, self.groups, (1.0,) * len(self.groups), _is_raw=True)
+        ones = (1.0,) * len(self.groups)
+        return Table(self.columns, self.groups, ones, holds_mains=self.holds_mains, _is_raw=True)
 
     def raw_shape(self, group: Inputs) -> tuple[int, ...]:
         """Return the shape of a term's raw coefficients."""
@@ -169,8 +170,7 @@ class Table(FeatureKernel):
         weights = dict(zip(self.groups, self.weights, strict=True))
         holders = [j for t in self.pairs_with_mains for j in self.groups[t]]
         return [
-            1.0 + weights.get((j,), 0.0) / (holders.count(j) * self.weights[term])
-            for j in self.groups[term]
+            1.0 + weights[j,] / (holders.count(j) * self.weights[term]) for j in self.groups[term]
         ]
 
     def curves(self, term: int) -> Curves | None:
@@ -204,6 +204,17 @@ class Table(FeatureKernel):
     def rank(self) -> int:
         """The number of features."""
         return self.terms[-1].span.stop if self.groups else 0
+
+    @functools.cached_property
+    def effect_of_features(self) -> Indices:
+        """For each feature, its term; but for a main effect in a pair, the term of that column."""
+        effects = np.zeros(self.rank, dtype=np.int64)
+        for t, term in enumerate(self.terms):
+            effects[term.span] = t
+            for axis, j in enumerate(term.inputs if t in self.pairs_with_mains else ()):
+                is_constant = term.picks[1 - axis] == term.loadings[1 - axis].shape[1] - 1
+                effects[term.span][is_constant] = self.groups.index((j,))
+        return effects
 
     @property
     def level_rank(self) -> int:
