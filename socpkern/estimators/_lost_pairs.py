@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from socpkern._errors import SolverError
 from socpkern._types import TINY
 from socpkern.model._model import Model
@@ -75,7 +77,7 @@ def _most_bent(
     except SolverError:
         return None
     ratio = model.solution.report.objective / (solution.report.objective + TINY)
-    count, freedom = task.training.count, sum(model.freedom[t] for t in terms)
+    count, freedom = task.training.count, float(np.take(model.freedom or (), terms).sum())
     if not is_clear_loss(count * math.log(max(ratio, 1.0)) - freedom, count):
         return None
     points = thinned(task.training.samples.points, PROBES)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class _Mesh:
         knots = given.knots or meshed(
             quantile_knots(values, count, chooser.warps.values()), chooser.landmarks, CURVE.grading
         )
-        self.spline, self.given_warp = Spline(knots, 1.0), given.warp
+        self.spline, self.given = Spline(knots, 1.0), given
         self.design = table_design(
             as_table(self.spline).raw, chooser.points, bool(self.n_free), math.inf
         )
@@ -71,10 +71,11 @@ class _Mesh:
         self.best: Cell | None = None
 
     def kernel(self, warp: int, bandwidth: int) -> Spline:
-        own = self.given_warp
+        own = self.given.warp
         if warp or not self.spans_data:
             own = Warp(self.names[warp], tuple(self.positions[warp].tolist()))
-        return Spline(self.spline.knots, float(self.bandwidths[bandwidth]), self.nu, warp=own)
+        width = float(self.bandwidths[bandwidth])
+        return replace(self.given, knots=self.spline.knots, bandwidth=width, warp=own)
 
     def _loadings(self, cells: Sequence[Cell]) -> Floats:
         warps, bandwidths = np.transpose(cells)

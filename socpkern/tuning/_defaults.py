@@ -21,7 +21,6 @@ from socpkern.kernels.splines._pairs import can_pair
 from socpkern.kernels.splines._spline import Spline
 from socpkern.kernels.splines._table import Inputs, Table, as_table
 from socpkern.model._categories import find
-from socpkern.model._equalities import PassesThrough
 from socpkern.model._task import Task
 from socpkern.model._units import moments
 from socpkern.tuning._curve import CurveChooser
@@ -73,10 +72,6 @@ class Defaults:
         self.n_inputs, self.n_free = task.plain_units.n_inputs, int(task.has_intercept)
         self.most_pairs, self.pairs = self._read_interactions(interactions)
         self.is_plain = all(column.is_plain for column in task.training.columns)
-        pins = [
-            own.pins(task.plain_units)[0] for own in task.shapes if isinstance(own, PassesThrough)
-        ]
-        self.pins = np.concatenate([np.zeros((0, self.n_inputs)), *pins])
         self.room = KEPT_SHARE * task.options.max_memory
         self.rows = subsample(task.training.samples, task.training.count, task.family)
 
@@ -148,8 +143,14 @@ class Defaults:
         if is_curve and (kernel.is_open or needs_bandwidth(kernel)):
             reach = (marks[-1] - marks[0]) * self.extrapolates
             marks = [marks[0] - reach, *marks, marks[-1] + reach]
-            spline, is_curved = cast(Spline, kernel), self.structure.is_curved
-            values = np.union1d(points, self.pins) if len(self.pins) else points[:, 0]
+            spline, is_curved, pins = (
+                cast(Spline, kernel),
+                self.structure.is_curved,
+                self.structure.pins,
+            )
+            values = np.union1d(points, pins) if len(pins) else points[:, 0]
+            if spline.is_open:
+                spline = replace(spline, span=self.structure.span(0, values))
             return CurveChooser(points, values, self.n_free, spline, marks, may_warp, is_curved)
         if kernel.is_open:
             check_size(columns := self.task.training.columns)

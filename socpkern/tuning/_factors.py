@@ -87,8 +87,11 @@ class FactorMaker:
             curves = curve_rank(len(column.levels))
             return Levels(column.levels, tuple(by_level.tolist()), rank * is_few, is_few, curves)
         known = values < column.ceiling
+        spline = _spline(values[known], masses[known], n_knots or self.n_knots, self.given, marks)
+        if known.any() and (span := self.structure.span(j, values[known])):
+            spline = replace(spline, span=span)
         bare = Numbers(
-            _spline(values[known], masses[known], n_knots or self.n_knots, self.given, marks),
+            spline,
             column.has_gaps or column.kind == ORDERED,
             slope=_slope(values[known], masses[known]),
             special_values=column.special_values,

@@ -79,10 +79,14 @@ def without_near_ties(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def rank_warp(values: Floats, weights: Floats) -> Map:
-    """Return the warp of a table's column: mostly the share of the data below."""
+    """Return the warp of a table's column: mostly the share of the data below.
+
+    Beyond the data it goes on at its mean slope.
+    """
     ranks, reach = np.cumsum(weights) - 0.5 * weights, values[-1] - values[0]
-    ranks = RANK_SHARE * (ranks - ranks[0]) / (ranks[-1] - ranks[0])
-    return lambda x: np.interp(x, values, ranks) + (1.0 - RANK_SHARE) * (x - values[0]) / reach
+    ranks = (ranks - ranks[0]) / (ranks[-1] - ranks[0])
+    bend = RANK_SHARE * (ranks - (values - values[0]) / reach)
+    return lambda x: np.interp(x, values, bend) + (x - values[0]) / reach
 
 
 def positions(warp: Map, values: Floats, x: Floats) -> Floats:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from socpkern._types import Floats
 from socpkern.coverings._regions import Box
 from socpkern.kernels.splines._coarse import Flat
 from socpkern.kernels.splines._cubics import DEGREE
@@ -89,6 +90,10 @@ class ShapeStructure:
             landmarks_of(j, sides[..., j].ravel(), floors, self.opposed) for j in range(d)
         ]
 
+        pins = [shape.pins(units)[0] for shape in shapes if isinstance(shape, PassesThrough)]
+        self.pins = np.concatenate([np.zeros((0, d)), *pins])
+        self.has_integral = any(isinstance(shape, Integral) for shape in shapes)
+
         monomials = {index for floor in floors for index, _ in floor.operator.terms}
         #: The pairs without which a mixed derivative could not be positive.
         self.required = {
@@ -127,13 +132,22 @@ class ShapeStructure:
         self.is_curved = length >= NEARLY_ALL * np.ptp(units.domain.bounds)
 
         is_boxed = all(isinstance(part, Box) for each in regions for part in each.convex_parts(d))
-        has_integral = any(isinstance(shape, Integral) for shape in shapes)
         #: Whether splines can prove the shapes without a covering.
         self.suits_splines = (
             max(map(sum, monomials), default=0) < DEGREE
-            and (d == 1 or (is_boxed and task.has_intercept and not has_integral))
+            and (d == 1 or (is_boxed and task.has_intercept and not self.has_integral))
             and not (task.trend or task.regularizer.bias_bound)
         )
+
+    def span(self, j: int, values: Floats) -> tuple[float, float] | None:
+        """Return the interval of an input that holds its sorted values and the pins.
+
+        It is None if that is all of the domain, or if an integral makes all of the domain count.
+        """
+        known = np.append(values[[0, -1]], self.pins[:, j])
+        start, stop = float(known.min()), float(known.max())
+        is_inside = self.landmarks[j][0] < start or stop < self.landmarks[j][-1]
+        return (start, stop) if is_inside and start < stop and not self.has_integral else None
 
     def allows(self, pair: Sequence[int], others: Sequence[Sequence[int]]) -> bool:
         """Say whether a pair can join these others."""

@@ -109,7 +109,7 @@ class TableChooser:
         """Double the resolution of crowded pairs for as long as the evidence gains by it."""
         while table := finer_table(regression.table, fit, self.maker):
             finer, better = self._bend(working, *self._fitted(table, working, fit.ridges))
-            if not is_worth_refining(fit.score - better.score, working.n):
+            if not is_worth_refining(fit, better, working):
                 break
             regression, fit = finer, better
         return regression, fit

@@ -12,7 +12,7 @@ import numpy as np
 
 from socpkern._types import Floats, Indices
 from socpkern.kernels.splines._cubics import DEGREE, Cubics
-from socpkern.kernels.splines._spline import Spline, matern_roots
+from socpkern.kernels.splines._spline import Spline, matern_roots, with_outer_bends
 
 NEGLIGIBLE = 1e-10  # a singular value, relative to the largest
 
@@ -27,9 +27,10 @@ def coarse_loadings(
     The coarse B-splines' coefficients have the spline's Matérn prior, given that they are flat.
     """
     fine = spline.cubics
-    coarse = Cubics(fine.knots[_kept_knots(fine.knots, n_pieces, landmarks, flats)])
+    coarse = Cubics(fine.knots[_kept_knots(spline, n_pieces, landmarks, flats)])
     positions = np.interp(coarse.sites, fine.sites, spline.positions)
     root = matern_roots(positions[None], np.array([spline.bandwidth]), spline.nu or 2.5)[0]
+    root = with_outer_bends(root, coarse, spline.span)
     if len(rows := _flat_rows(coarse, flats)):
         _, sizes, axes = np.linalg.svd(rows)
         free = axes[np.count_nonzero(sizes > NEGLIGIBLE * sizes[0]) :].T
@@ -39,12 +40,20 @@ def coarse_loadings(
 
 
 def _kept_knots(
-    knots: Floats, n_pieces: int, landmarks: Sequence[float], flats: Sequence[Flat]
+    spline: Spline, n_pieces: int, landmarks: Sequence[float], flats: Sequence[Flat]
 ) -> Indices:
-    """Return the places of the landmarks, and of knots in even steps between them."""
-    marks = np.abs(knots[:, None] - np.array(landmarks)).argmin(axis=0)
-    marks = np.union1d(marks, [0, len(knots) - 1])
+    """Return the places of the landmarks, and of knots in even steps between them.
+
+    Beyond the data, a short piece in which to straighten and a long one are enough.
+    """
+    knots = spline.cubics.knots
+    start, stop = spline.span or knots[[0, -1]]
+    marks = np.abs(knots[:, None] - np.array([start, stop, *landmarks])).argmin(axis=0)
+    marks = np.union1d(
+        marks, np.clip([0, marks[0] - 1, marks[1] + 1, len(knots)], 0, len(knots) - 1)
+    )
     counts, middles = np.diff(marks), 0.5 * (knots[marks[:-1]] + knots[marks[1:]])
+    counts[(middles < start) | (middles > stop)] = 0
     for _, lower, upper in flats:  # a flat interval needs no knots inside
         counts[(lower < middles) & (middles < upper)] = 0
     parts = np.maximum(np.round(n_pieces * counts / max(counts.sum(), 1)), 1).astype(np.int64)

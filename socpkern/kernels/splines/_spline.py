@@ -18,6 +18,7 @@ from socpkern.kernels._operators import MultiIndex, Operator
 from socpkern.kernels.splines._cubics import DEGREE, Cubics
 
 MAX_KNOTS = 1000
+OUTER_SLOPE = 100.0  # the deviation of a change of slope beyond the data, beside about 1 within
 NUGGET = 1e-11  # on the covariance's diagonal, so that the space holds every spline on the knots
 # Splines on the same knots share their B-splines, as do the many that are tried for one input.
 _CUBICS: weakref.WeakValueDictionary[tuple[float, ...], Cubics] = weakref.WeakValueDictionary()
@@ -73,6 +74,22 @@ def matern_roots(positions: Floats, bandwidths: Floats, nu: float) -> Floats:
     return np.linalg.cholesky(covariance + NUGGET * np.eye(positions.shape[1]))
 
 
+def with_outer_bends(loadings: Floats, cubics: Cubics, span: tuple[float, ...] | None) -> Floats:
+    """Return square loadings under which a spline can also bend, at almost no cost, beyond a span.
+
+    The prior within the span stays. Without this, the price of going on in shape where there are
+    no data would bend the curve where there are.
+    """
+    if span is None:
+        return loadings
+    sites, knots = cubics.sites, cubics.knots
+    # The first and the last B-spline that reach into the span.
+    first, last = knots.searchsorted(span[0], "right") - 1, knots.searchsorted(span[1]) + DEGREE - 1
+    offsets = sites[1 : max(first, 0) + 1] - sites[:, None], sites[:, None] - sites[last:-1]
+    hinges = OUTER_SLOPE * np.maximum(np.hstack(offsets), 0.0) / (span[1] - span[0])
+    return np.linalg.qr(np.hstack([loadings, hinges]).T, mode="r").T
+
+
 @dataclass(frozen=True, repr=False)
 class Spline(FeatureKernel):
     """Cubic splines, penalised like a Matérn kernel on a warp of the input. It is the default.
@@ -88,7 +105,7 @@ class Spline(FeatureKernel):
         As a share of the input's range, after the warp.
     nu : {1.5, 2.5}, optional
         Default: 2.5 for one input, and 1.5 for a table's columns.
-    warp
+    warp, span
         Set by the estimators.
 
     Examples
@@ -103,6 +120,7 @@ class Spline(FeatureKernel):
     nu: float | None = None
     _: KW_ONLY
     warp: Warp | None = None
+    span: tuple[float, ...] | None = None  # the least and the largest value, if knots lie beyond
 
     def __post_init__(self) -> None:
         if not (isinstance(self.bandwidth, str) and self.bandwidth == "auto"):
@@ -117,6 +135,10 @@ class Spline(FeatureKernel):
         sites = len(self.knots or ()) + DEGREE - 1
         if self.warp is not None and len(getattr(self.warp, "values", ())) != sites:
             raise ValueError("warp belongs to other knots: leave it out")
+        if self.span is not None:
+            store(self, span=number_tuple(self.span, "span"))
+            if len(self.span) != 2 or self.span[0] >= self.span[1]:
+                raise ValueError(f"span must be two increasing numbers, got {self.span!r}")
 
     def __repr__(self) -> str:
         parts = [f"{len(self.knots)} knots"] if self.knots else []
@@ -144,7 +166,7 @@ class Spline(FeatureKernel):
     def loadings(self) -> Floats:
         """The features' B-spline coefficients, a column for each."""
         root = matern_roots(self.positions[None], np.array([self.bandwidth]), self.nu or 2.5)[0]
-        return self.cubics.interpolation @ root
+        return with_outer_bends(self.cubics.interpolation @ root, self.cubics, self.span)
 
     def check_inputs(self, n_inputs: int) -> None:
         if self.knots is None:

@@ -5,6 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import cast
 
+import numpy as np
+
+from socpkern._types import TINY
+from socpkern.families._working import Regression
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table
 from socpkern.tuning._factors import COLUMNS, FactorMaker
@@ -50,6 +54,13 @@ def finer_table(table: Table, fit: TermFit, maker: FactorMaker) -> Table | None:
     return finer if table.rank < finer.rank and n_features <= CURVES.most_features else None
 
 
-def is_worth_refining(gain: float, n: float) -> bool:
-    """Say whether a gain on so many rows pays for finer pairs."""
-    return gain >= max(RESOLUTION.least_gain, RESOLUTION.least_gain_per_row * n)
+def is_worth_refining(fit: TermFit, finer: TermFit, working: Regression) -> bool:
+    """Say whether the gain in the score pays for finer pairs.
+
+    The score takes the noise to be Gaussian, and would gain much by bending to a few outliers. So
+    the gain is divided by the residuals' kurtosis, relative to the Gaussian's 3.
+    """
+    squares = (working.means - fit.values) ** 2
+    squares /= (squares @ working.weights + TINY)[:, None]
+    gain = (fit.score - finer.score) / max(float(np.max(squares**2 @ working.weights)) / 3.0, 1.0)
+    return gain >= max(RESOLUTION.least_gain, RESOLUTION.least_gain_per_row * working.n)
