@@ -21,6 +21,7 @@ class Resolution:
     """When a finer pair is tried, and when it is kept. Gains are in the score."""
 
     crowded: float = 0.3  # degrees of freedom per feature, from which it is tried
+    points_per_freedom: float = 4.0  # with fewer, a finer fit would all but interpolate
     most_doublings: int = 3
     least_gain: float = 10.0  # as it slows the fit
     least_gain_per_row: float = 0.002  # which is that share of the residuals' variance
@@ -35,6 +36,8 @@ def finer_table(table: Table, fit: TermFit, maker: FactorMaker) -> Table | None:
     The features of two like columns grow with the square of their components, so only a small table
     doubles those.
     """
+    if RESOLUTION.points_per_freedom * fit.freedoms.sum() > len(maker.points):
+        return None
     doublings, freedoms = dict(table.pair_doublings), fit.freedoms[-len(table.groups) :]
     columns, is_small = list(table.columns), len(maker.points) <= COLUMNS.many_rows
     for t, count in table.pair_doublings.items():
