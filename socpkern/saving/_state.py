@@ -30,7 +30,7 @@ from socpkern.reading._labels import look_rounded
 from socpkern.reading._raw import EMPTY, TEXT
 from socpkern.solve._solution import Solution
 
-VERSION = 3
+VERSION = 4
 ADDED_IN_VERSION_2 = {"kinds": [], "link": "identity"} | dict.fromkeys(
     ["target", "classes", "splines", "freedom", "importances"]
 )
@@ -70,7 +70,10 @@ def describe(model: Model) -> dict[str, Any]:
 
 
 def migrated(encoded: dict[str, Any], version: int) -> dict[str, Any]:
-    """Return an encoded model of an earlier version as the current one would write it."""
+    """Return an encoded model of an earlier version as the current one would write it.
+
+    The members that an earlier version lacks within a kernel have defaults with its meaning.
+    """
     if version < 2:
         encoded = ADDED_IN_VERSION_2 | encoded
     if version < 3:

@@ -199,7 +199,9 @@ def _with_ranks(table: Table, ridges: dict[int, float]) -> Table:
         most = min(PAIRS.most_rank, len(factor.cubics.knots) - 1)
         if factor.rank < COLUMNS.fuller_rank:  # it has no more values
             most = factor.rank
-        variances = replace(factor, rank=most, landmarks=()).components(most).deviations ** 2
+        variances = (
+            replace(factor, rank=most, landmarks=()).principal_components(most).deviations ** 2
+        )
         clear = int(np.count_nonzero(variances > PAIRS.signal * ridges[j]))
         columns[j] = replace(factor, rank=min(max(clear, PAIRS.least_rank), most))
     return replace(table, columns=tuple(columns))

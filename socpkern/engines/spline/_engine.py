@@ -65,5 +65,7 @@ class SplineEngine(Engine):
 
     def features(self, statement: Statement) -> FeatureMap:
         table, has_intercept = as_table(statement.space.kernel), bool(statement.space.n_biases)
+        # Bends beyond the data are all but free, and would make any band there useless.
+        table = table.without_outer_bends()
         room = KEPT_SHARE * self.options.max_memory
         return lambda points: table_design(table, points, has_intercept, room)

@@ -112,7 +112,7 @@ class Factor(ABC):
     def _components(self) -> dict[int, Components]:
         return {}
 
-    def components(self, rank: int) -> Components:
+    def principal_components(self, rank: int) -> Components:
         """Return so many leading principal components, or all those of a column with a shape."""
         if not rank:
             return Components(np.zeros((self.size, 0)), np.zeros(0))

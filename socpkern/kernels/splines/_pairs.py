@@ -46,7 +46,9 @@ def can_pair(first: Factor, second: Factor) -> bool:
     """Say whether a pair of these columns would have any features."""
     if curves := curves_of(first, second):
         return bool(curves.loadings.size)
-    return all(factor.components(factor.rank).deviations.size for factor in (first, second))
+    return all(
+        factor.principal_components(factor.rank).deviations.size for factor in (first, second)
+    )
 
 
 def curve_features(first: Factor, curves: Curves, bend: float) -> PairFeatures:
@@ -60,7 +62,7 @@ def product_features(first: Factor, second: Factor, doublings: int) -> PairFeatu
     """Return the products of two columns' components. A shape needs all those of its column."""
     loadings, strengths = [], []
     for factor in (first, second):
-        components, deviations = factor.components(factor.rank << doublings)
+        components, deviations = factor.principal_components(factor.rank << doublings)
         loadings.append(components)
         strengths.append(np.ones_like(deviations) if factor.is_shaped else deviations)
     products = np.outer(*strengths)

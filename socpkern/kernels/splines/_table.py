@@ -124,6 +124,16 @@ class Table(FeatureKernel):
         groups = tuple(tuple(labels.index(own[j]) for j in group) for group in self.groups)
         return replace(self, columns=columns, groups=groups, labels=labels)
 
+    def without_outer_bends(self) -> Table:
+        """Return the kernel whose prior beyond the data is like that within."""
+        columns = (
+            replace(column, spline=replace(column.spline, span=None))
+            if isinstance(column, Numbers) and column.spline.span
+            else column
+            for column in self.columns
+        )
+        return replace(self, columns=tuple(columns))
+
     @property
     def is_numeric(self) -> bool:
         return not any(own.coding.levels or own.coding.has_extras for own in self.columns if own)

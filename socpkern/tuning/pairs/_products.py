@@ -30,7 +30,7 @@ class PairRanking:
         count, k = len(inputs), COMPONENTS
         self.scores = np.zeros((count, k, len(points)), dtype=np.float32)
         for own, j in zip(self.scores, inputs, strict=True):
-            loadings = (factor := table.factor(j)).components(factor.rank).loadings[:, :k]
+            loadings = (factor := table.factor(j)).principal_components(factor.rank).loadings[:, :k]
             own[: loadings.shape[1]] = factor.times(points[:, j], 0, loadings)
         a, b = np.triu_indices(k)
         fourth = np.zeros((count * len(a),) * 2)
