@@ -6,11 +6,11 @@ from typing import NamedTuple
 from socpkern._errors import GapWarning, InfeasibleError, InteractionWarning, SolverError
 from socpkern._progress import progress_bar, stage
 from socpkern.estimators._empty_columns import FilledColumns
-from socpkern.estimators._lost_pairs import bent_pairs, left_out_pairs
 from socpkern.model._model import Model
 from socpkern.model._task import Setting, Task
 from socpkern.tuning._candidates import Candidate, UserChoices, candidates
 from socpkern.tuning._turning import with_turning_points
+from socpkern.tuning.pairs._lost import bent_pairs, left_out_pairs
 
 # A fit with so small an open gap is kept, with its warning, rather than the next candidate.
 USABLE_GAP = 1e-2

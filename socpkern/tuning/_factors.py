@@ -87,7 +87,8 @@ class FactorMaker:
             curves = curve_rank(len(column.levels))
             return Levels(column.levels, tuple(by_level.tolist()), rank * is_few, is_few, curves)
         known = values < column.ceiling
-        spline = _spline(values[known], masses[known], n_knots or self.n_knots, self.given, marks)
+        is_shaped, count = j in self.structure.shaped, n_knots or self.n_knots
+        spline = _spline(values[known], masses[known], count, self.given, marks, is_shaped)
         if known.any() and (span := self.structure.span(j, values[known])):
             spline = replace(spline, span=span)
         bare = Numbers(
@@ -95,7 +96,7 @@ class FactorMaker:
             column.has_gaps or column.kind == ORDERED,
             slope=_slope(values[known], masses[known]),
             special_values=column.special_values,
-            landmarks=tuple(marks) if j in self.structure.shaped else (),
+            landmarks=tuple(marks) if is_shaped else (),
             flats=tuple(self.structure.flats[j]),
         )
         first, local = bare.local(values, 0)
@@ -112,14 +113,20 @@ def _slope(values: Floats, masses: Floats) -> float:
 
 
 def _spline(
-    values: Floats, masses: Floats, count: int, given: Spline, marks: Sequence[float]
+    values: Floats,
+    masses: Floats,
+    count: int,
+    given: Spline,
+    marks: Sequence[float],
+    is_shaped: bool,
 ) -> Spline:
     bandwidth = COLUMNS.bandwidth if isinstance(given.bandwidth, str) else given.bandwidth
     if len(values) < 2:
         ends = marks if len(marks) > 1 else [marks[0], marks[0] + max(abs(marks[0]), 1.0)]
         return Spline(ends, bandwidth, given.nu or COLUMNS.nu)
     values, masses = without_near_ties(values, masses)
-    warp = rank_warp(values, masses)
+    # A flat warp would pull the slope at the ends of the data to zero, against a convex shape.
+    warp = rank_warp(values, masses, keeps_slope=is_shaped)
     knots = values
     if len(values) > count:
         # Even steps in the warp, and in the distinct values where ties crowd it.

@@ -78,15 +78,19 @@ def without_near_ties(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return np.append(values[first[:-1]], values[-1]), np.add.reduceat(weights, first)
 
 
-def rank_warp(values: Floats, weights: Floats) -> Map:
+def rank_warp(values: Floats, weights: Floats, keeps_slope: bool) -> Map:
     """Return the warp of a table's column: mostly the share of the data below.
 
-    Beyond the data it goes on at its mean slope.
+    Beyond the data it is nearly flat, which tames a prediction there. Or it keeps its mean slope.
     """
     ranks, reach = np.cumsum(weights) - 0.5 * weights, values[-1] - values[0]
-    ranks = (ranks - ranks[0]) / (ranks[-1] - ranks[0])
-    bend = RANK_SHARE * (ranks - (values - values[0]) / reach)
-    return lambda x: np.interp(x, values, bend) + (x - values[0]) / reach
+    ranks = RANK_SHARE * (ranks - ranks[0]) / (ranks[-1] - ranks[0])
+
+    def warp(x: Floats) -> Floats:
+        beyond = keeps_slope * RANK_SHARE * (x - x.clip(values[0], values[-1]))
+        return np.interp(x, values, ranks) + ((1.0 - RANK_SHARE) * (x - values[0]) + beyond) / reach
+
+    return warp
 
 
 def positions(warp: Map, values: Floats, x: Floats) -> Floats:

@@ -19,6 +19,7 @@ from socpkern.engines.spline.objective._hessian import Hessian
 from socpkern.engines.spline.objective._slabs import Held
 from socpkern.engines.spline.shapes._listed import ContradictionError
 from socpkern.engines.spline.shapes._shapes import Shapes
+from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.problem._certificate import Certificate, ProvenFit
@@ -241,11 +242,14 @@ class SplineSearch:
             self.certificate.tolerated = max([0.0, *misses])
 
     def _flattened(self, expansion: SplineExpansion) -> SplineExpansion:
-        """Make the stretches that are flat but for rounding exactly flat."""
+        """Make the stretches that are flat but for rounding, or by the shapes, exactly flat."""
         blocks = list(expansion.blocks)
         for t, group in enumerate(self.table.groups):
-            if len(group) == 1 and isinstance(self.table.factor(group[0]), Numbers):
+            if len(group) == 1 and isinstance(factor := self.table.factor(group[0]), Numbers):
                 is_new = np.abs(np.diff(blocks[t], axis=0, prepend=np.inf)) > CHECK.flat * self.unit
+                for lower, upper in (flat[1:] for flat in factor.flats if flat[0] == 1):
+                    pieces = factor.cubics.stretches(lower, upper).piece
+                    is_new[pieces[0] + 1 : pieces[-1] + DEGREE + 1] &= lower == upper
                 source = np.maximum.accumulate(is_new * np.arange(len(is_new))[:, None])
                 blocks[t] = np.take_along_axis(blocks[t], source, axis=0)
         return SplineExpansion.of(self.table, blocks, len(self.x))

@@ -212,7 +212,7 @@ class Numbers(Factor):
     def _curves(self) -> dict[int, Floats]:
         return {}
 
-    def curve_loadings(self, rank: int) -> Floats:
+    def level_curve(self, rank: int) -> Floats:
         """Return what a level's own curve is made of: a line, and then `rank` − 1 bends.
 
         The bends are the principal components of what the line leaves.
@@ -284,7 +284,7 @@ class Levels(Factor):
     rank: int = 0
     is_centred: bool = True
     # If positive, a pair with a numeric column gives each level a curve of its own, which has at
-    # most so many of that column's `curve_loadings`.
+    # most so many of that column's `level_curve`.
     curve_rank: int = 0
 
     def __post_init__(self) -> None:

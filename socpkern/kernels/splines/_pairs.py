@@ -34,7 +34,7 @@ def curves_of(first: Factor, second: Factor, doublings: int = 0) -> Curves | Non
     """Return a pair's curves, if it has one for each level."""
     for text, numeric in ((first, second), (second, first)):
         if isinstance(text, Levels) and text.curve_rank and isinstance(numeric, Numbers):
-            loadings = numeric.curve_loadings(min(numeric.rank, text.curve_rank) << doublings)
+            loadings = numeric.level_curve(min(numeric.rank, text.curve_rank) << doublings)
             powers = np.arange(loadings.shape[1], dtype=np.float64)
             # Beyond a few features, a geometric decay would leave the last ones nothing.
             is_long = doublings or numeric.landmarks

@@ -21,9 +21,6 @@ class Resolution:
     """When a finer pair is tried, and when it is kept. Gains are in the score."""
 
     crowded: float = 0.3  # degrees of freedom per feature, from which it is tried
-    # On data without noise, the score would go on to interpolation. So the whole fit may have only
-    tried_below: float = 1 / 3  # so many degrees of freedom per point before,
-    kept_below: float = 1 / 2  # and so many after.
     most_doublings: int = 3
     least_gain: float = 10.0  # as it slows the fit
     least_gain_per_row: float = 0.002  # which is that share of the residuals' variance
@@ -38,8 +35,6 @@ def finer_table(table: Table, fit: TermFit, maker: FactorMaker) -> Table | None:
     The features of two like columns grow with the square of their components, so only a small table
     doubles those.
     """
-    if fit.freedoms.sum() > RESOLUTION.tried_below * len(maker.points):
-        return None
     doublings, freedoms = dict(table.pair_doublings), fit.freedoms[-len(table.groups) :]
     columns, is_small = list(table.columns), len(maker.points) <= COLUMNS.many_rows
     for t, count in table.pair_doublings.items():
@@ -56,7 +51,9 @@ def finer_table(table: Table, fit: TermFit, maker: FactorMaker) -> Table | None:
     finer = replace(table, columns=tuple(columns), doublings=tuple(doublings.values()))
     pairs = (finer.terms[t].span for t in doublings)
     n_features = sum(span.stop - span.start for span in pairs)
-    return finer if table.rank < finer.rank and n_features <= CURVES.most_features else None
+    # With more features than points, the score of data without noise would go on to interpolate.
+    is_affordable = finer.rank <= len(maker.points) and n_features <= CURVES.most_features
+    return finer if table.rank < finer.rank and is_affordable else None
 
 
 def is_worth_refining(fit: TermFit, finer: TermFit, working: Regression) -> bool:
@@ -65,8 +62,6 @@ def is_worth_refining(fit: TermFit, finer: TermFit, working: Regression) -> bool
     The score takes the noise to be Gaussian, and would gain much by bending to a few outliers. So
     the gain is divided by the residuals' kurtosis, relative to the Gaussian's 3.
     """
-    if finer.freedoms.sum() > RESOLUTION.kept_below * len(working.weights):
-        return False
     squares = (working.means - fit.values) ** 2
     squares /= (squares @ working.weights + TINY)[:, None]
     gain = (fit.score - finer.score) / max(float(np.max(squares**2 @ working.weights)) / 3.0, 1.0)
