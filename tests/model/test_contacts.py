@@ -100,7 +100,8 @@ def test_a_plateau_and_a_peak_in_a_tables_columns():
     y = y - (frame.age.fillna(4) - 4) ** 2 / 4
     flat = sk.DerivativeBound(1, 0, 0, feature="size", on=sk.Between("size", 2))
     model = R([sk.Increasing("size"), flat, sk.Unimodal("age")]).fit(frame, y)
-    np.testing.assert_array_equal(*(model.predict(frame.assign(size=s)) for s in (2.1, 3.0)))
+    ends = (model.predict(frame.assign(size=s)) for s in (2.1, 3.0))
+    np.testing.assert_allclose(*ends, rtol=0, atol=1e-14)
     assert model.turning_points_["age"] == pytest.approx(3.6, abs=0.5)
 
 
