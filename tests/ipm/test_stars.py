@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from socpkern.ipm._iteration import Units
-from socpkern.ipm.stars._program import StarMethod, StarPlan, StarSystem, make_arm
+from socpkern.ipm.stars._program import GridPlan, StarMethod, StarPlan, StarSystem, make_arm
 
 ENDS, WIDTH = np.array([7, 13, 21]), 6  # each stage but the second ends with diagonal variables
 
@@ -78,3 +78,35 @@ def test_stars_between_like_places_leave_a_band():
     gradient = np.einsum("qij,qj->qi", system.blocks, x) + q.reshape(2, width)
     assert gradient == pytest.approx(np.array([-z, z]), abs=1e-6)
     assert (x[1] - x[0]).min() >= 0.0 and z.min() >= 0.0 and z @ (x[1] - x[0]) <= 2e-7
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_grid_of_cones_agrees_with_cvxpy(seed):
+    rng = np.random.default_rng(seed)
+    picks = np.divmod(rng.permutation(6)[:5], 2)
+    entries = tuple(
+        make_arm(rng.normal(size=(4, 3)), rng.normal(size=(5, 2)), *picks) for _ in "umv"
+    )
+    grid = GridPlan(entries, rng.integers(0, ENDS[1], (5, 2)), rng.normal(size=(5, 2)))
+    star = random_star(rng, 1)
+    system = StarSystem([star], ENDS, WIDTH, [grid])
+    cones, system.diagonal[:] = system.reduced.cones, 1.0
+    system.bounds[:] = 0.1 * rng.random(len(system.bounds)) - cones.share
+    q = np.pad(10 * rng.normal(size=21), (0, system.reduced.n_core - 21))
+    start = np.zeros(len(q)), cones.share.copy(), cones.share.copy()
+    result = StarMethod(system, q, 0.0, Units(), start, lambda _: 1e-7, np.linalg.norm).run()
+
+    x = cp.Variable(21)
+    y = cp.sum(cp.multiply(grid.mixing, x[grid.sources]), axis=1)
+    u, m, v = (
+        (arm.left[:, None, picks[0]] * arm.right.T[:, picks[1]]).reshape(-1, 5) @ y
+        for arm in entries
+    )
+    linear, conic = np.split(system.bounds, [cones.linear_end])
+    rows = cp.vstack([(u + v) / 2, m, (u - v) / 2]) - conic.reshape(-1, 3).T
+    asked = [cp.hstack(written_out(star, x)) >= linear, cp.SOC(rows[0], rows[1:], axis=0)]
+    expected = cp.Problem(cp.Minimize(0.5 * cp.sum_squares(x) + q[:21] @ x), asked).solve(
+        cp.CLARABEL
+    )
+    assert result.status == "optimal" and result.iterations < 30
+    assert result.objective == pytest.approx(expected, abs=1e-5)

@@ -112,7 +112,7 @@ def test_sampled_systems_are_near_the_exact_ones_and_exact_in_the_levels(text):
 def test_each_level_has_a_curve_of_its_own():
     table = Table((levels(30, curve_rank=2), numbers([0, 0.5, 1])), ((0, 1),), (0.5,))
     points = np.array([[0, 0.2], [0, 0.9], [29, 0.9]])
-    components = table.factor(1).times(points[:, 1], 0, table.factor(1).curve_loadings(2))
+    components = table.factor(1).times(points[:, 1], 0, table.factor(1).level_curve(2))
     is_same = points[:, :1] == points[:, 0]
     np.testing.assert_allclose(table(points, points), 0.5 * components.T @ components * is_same)
 

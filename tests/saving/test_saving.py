@@ -73,7 +73,7 @@ def test_version_1_still_opens():
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: "[1]", "not a socpkern model"),
-        (lambda text: text.replace('"version": 1', '"version": 4'), "version 4, newer .* upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 5'), "version 5, newer .* upgrade"),
         (lambda text: text.replace('"y_scale": ', '"y_scale": -'), "checksum"),
         (lambda text: text.replace('"sha256"', '"other"'), "damaged: 'sha256'"),
     ],

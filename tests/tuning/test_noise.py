@@ -42,13 +42,13 @@ def test_premiums_do_not_follow_single_claims():
 
 @pytest.mark.parametrize("are_precisions", [False, True])
 def test_the_residuals_tell_what_weights_mean(are_precisions, monkeypatch):
-    sizes, grid = [], Defaults._grid
+    sizes, grid = [], Defaults._with_penalties
 
     def recording(self, scored, model, scale):
         sizes.append(model.working.n)
         return grid(self, scored, model, scale)
 
-    monkeypatch.setattr(Defaults, "_grid", recording)
+    monkeypatch.setattr(Defaults, "_with_penalties", recording)
     r = rng(0)
     x, weights = r.random(4000), r.lognormal(0, 1, 4000)
     noise = r.normal(size=4000) / (np.sqrt(weights) if are_precisions else 1.0)

@@ -60,8 +60,8 @@ def bent_pairs(model: Model, task: Task) -> Iterator[str]:
                 yield (
                     f"{shape!r} is fitted as a sum of {kind.lower()} functions of two columns, but "
                     f"the data clearly want {names[bent]} stronger than "
-                    f"such a sum allows. Ask for {kind} along each column alone. Or, if the "
-                    "columns act through their sum, make that sum a column."
+                    f"such a sum allows. The truth is then not jointly {kind.lower()}, or is no "
+                    f"such sum: ask for {kind} along each column alone."
                 )
 
 

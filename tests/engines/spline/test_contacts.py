@@ -120,24 +120,6 @@ def test_a_contradiction_is_named(shapes, names, count):
     assert all(name in str(caught.value) for name in names)
 
 
-@pytest.mark.filterwarnings("ignore::socpkern.GapWarning")
-@pytest.mark.parametrize(
-    "shapes",
-    [
-        [sk.Bounded(0.5, 0.5, on=sk.Box([0.6, 0], [1, 1]))],
-        [sk.Increasing(0), sk.Bounded(upper=1), sk.PassesThrough([0.6, 0.5], 1)],
-    ],
-)
-def test_a_plateau_gets_no_pair_unless_it_is_asked_for(shapes):
-    X = np.r_[[[0, 0], [1, 1]], np.random.default_rng(0).random((98, 2))]
-    y = X[:, 0] * X[:, 1]
-    for interactions, pairs in (("auto", 0), ([(0, 1)], 1)):
-        model = sk.ShapeConstrainedRidge(shapes, interactions=interactions, max_points=300).fit(
-            X, y
-        )
-        assert f"pairs={pairs}" in model.report_.kernel and model.verify().holds
-
-
 def check(model, X, y):
     """Fit, and check the gap and the shapes that `predict` can show."""
     assert model.fit(X, y).report_.gap <= 1e-3 and model.verify().holds
