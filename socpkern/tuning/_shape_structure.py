@@ -12,7 +12,7 @@ from socpkern.coverings._regions import Box
 from socpkern.kernels.splines._coarse import Flat
 from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.model._equalities import Integral, PassesThrough
-from socpkern.model._shapes import Concave, Convex, Floor, NonCrossing
+from socpkern.model._shapes import Concave, Convex, Floor
 from socpkern.model._task import Task
 from socpkern.model._turning import Turning
 from socpkern.tuning._knots import Opposed, landmarks_of, opposed_floors
@@ -122,9 +122,8 @@ class ShapeStructure:
                     self.flats[j].append(flat)
                     self.landmarks[j] = sorted({*self.landmarks[j], *flat[1:]})
         #: Whether a shape involves all terms at once, so that the pairs must close no circle.
-        self.is_forest = bool(shapes_on_all_terms(task)) or any(
-            isinstance(shape, NonCrossing) for shape in shapes
-        )
+        self.is_forest = bool(shapes_on_all_terms(task))
+        self.has_many_curves = units.n_curves > 1
         curved = [floor.region for floor in floors if floor.operator.order == 2]
         curved += [s.box(units) for s in shapes if isinstance(s, Turning) and s.order == 2]
         length = sum(np.ptp(part.bounds) for each in curved for part in each.convex_parts(d))

@@ -9,7 +9,8 @@ from socpkern.engines.spline._fit import SplineSearch
 from socpkern.engines.spline._groups import is_separable
 from socpkern.engines.spline._newton import Newton
 from socpkern.engines.spline._refits import SplineFold, SplineProfile
-from socpkern.engines.spline.objective._objective import make_objective
+from socpkern.engines.spline._shared_pairs import SharedPairs, central_curve
+from socpkern.engines.spline.objective._objective import Objective, make_objective
 from socpkern.engines.spline.objective._streamed import StreamedObjective
 from socpkern.engines.spline.shapes._listed import ContradictionError
 from socpkern.kernels.splines._design import KEPT_SHARE, table_design
@@ -34,24 +35,37 @@ class SplineEngine(Engine):
         )
 
     def solve(self, statement: Statement) -> Certified:
-        search = SplineSearch(
-            statement, self.options, Newton(make_objective(statement, self.options))
+        central = None
+        if (centre := central_curve(statement)) is not None:
+            central = self._search(centre, None)
+            central.run()
+        search = self._search(statement, central)
+        fit, freedom = search.run(), list(search.freedom())
+        report = search.certificate.report(
+            search.newton.steps + (central.newton.steps if central else 0)
         )
-        if statement.stream is not None:
-            search = self._on_stream(search)
-        fit = search.run()
-        report = search.certificate.report(search.newton.steps)
-        is_cramped = 2 * search.shapes.n_points > self.options.max_points
-        remedy = "Raise max_points." if is_cramped else "Raise gap_tol or lambda_f."
-        advice = None if report.status == "optimal" else search.certificate.warning(remedy)
-        return Certified(fit, report, advice, search.freedom())
+        if central:
+            mains, groups = iter(freedom), central.table.groups
+            pairs = zip(groups, central.freedom(), strict=True)
+            freedom = [next(mains) if len(group) == 1 else shared for group, shared in pairs]
+        advice = None if report.status == "optimal" else search.certificate.warning(_remedy(search))
+        return Certified(fit, report, advice, tuple(freedom))
 
-    def _on_stream(self, first: SplineSearch) -> SplineSearch:
-        """Return the search on all rows. It starts from a fit of the samples, to spare passes."""
-        statement = first.statement
-        search = SplineSearch(
-            statement, self.options, Newton(StreamedObjective(statement, self.options))
-        )
+    def _search(self, statement: Statement, central: SplineSearch | None) -> SplineSearch:
+        """Return the search. On a stream it starts from a fit of the samples, to spare passes."""
+        shared = central and SharedPairs(central.table, central.x[0])
+        fitted = shared.remainder(statement) if shared else statement
+
+        def search_of(objective: Objective) -> SplineSearch:
+            search = SplineSearch(statement, self.options, Newton(objective), shared)
+            if central:
+                search.shapes.start_from(central.shapes)
+            return search
+
+        first = search_of(make_objective(fitted, self.options))
+        if statement.stream is None:
+            return first
+        search = search_of(StreamedObjective(fitted, self.options))
         first.solver.may_refine = False
         with contextlib.suppress(ContradictionError):  # which the search itself will explain
             search.x, search.newton.steps = first.tighten().x, first.newton.steps
@@ -69,3 +83,28 @@ class SplineEngine(Engine):
         table = table.without_outer_bends()
         room = KEPT_SHARE * self.options.max_memory
         return lambda points: table_design(table, points, has_intercept, room)
+
+
+def _remedy(search: SplineSearch) -> str:
+    """Say what most likely keeps the gap open, and what would close it."""
+    shapes = search.shapes
+    for group in shapes.groups:
+        if len(group.forest.inputs) > len(group.forest.orders):
+            names = " and ".join(dict.fromkeys(member.name for member in group.members))
+            return (
+                f"The pairs close a circle of columns, on which {names} can only be imposed with "
+                "room to spare. Leave a pair of that circle out of interactions."
+            )
+    remedies = []
+    if 2 * shapes.n_points > search.options.max_points:
+        cause = "The meshes on which the shapes are proven have reached their budget."
+        remedies.append("Raise max_points")
+    elif shapes.touching:
+        cause = f"{' and '.join(sorted(shapes.touching))} leave each other no room."
+        remedies.append("Loosen one of them")
+    else:
+        cause = "The penalty is too weak for a close lower bound."
+        remedies.append("Raise lambda_f or gap_tol")
+    if any(rows.edges for rows in shapes.rows):
+        remedies.append("or fit without pairs, by interactions=0")
+    return f"{cause} {', '.join(remedies)}."

@@ -14,6 +14,7 @@ from socpkern.engines.spline._continuation import continued
 from socpkern.engines.spline._model import ModelGap, Step
 from socpkern.engines.spline._newton import Descent, Newton
 from socpkern.engines.spline._proof import MAX_STATES, unproven
+from socpkern.engines.spline._shared_pairs import SharedPairs
 from socpkern.engines.spline._solver import ShapeSolver
 from socpkern.engines.spline.objective._hessian import Hessian
 from socpkern.engines.spline.objective._slabs import Held
@@ -22,6 +23,7 @@ from socpkern.engines.spline.shapes._shapes import Shapes
 from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.kernels.splines._factors import Numbers
+from socpkern.kernels.splines._table import as_table
 from socpkern.problem._certificate import Certificate, ProvenFit
 from socpkern.problem._functions import Functions
 from socpkern.problem._losses import Loss
@@ -65,10 +67,19 @@ GAP, CHECK = GapBudget(), FinalCheck()
 
 
 class SplineSearch:
-    """Goes round until the gap is closed, or until nothing more can be done."""
+    """Goes round until the gap is closed, or until nothing more can be done.
 
-    def __init__(self, statement: Statement, options: Options, newton: Newton) -> None:
-        self.statement, self.options, self.newton = statement, options, newton
+    With `shared` pairs, Newton's method has the objective of the additive parts.
+    """
+
+    def __init__(
+        self,
+        statement: Statement,
+        options: Options,
+        newton: Newton,
+        shared: SharedPairs | None = None,
+    ) -> None:
+        self.statement, self.options, self.newton, self.shared = statement, options, newton, shared
         self.objective = objective = newton.objective
         self.table, samples, losses = objective.design.table, statement.samples, statement.losses
         y, weights = samples.target(0), samples.weights
@@ -79,13 +90,18 @@ class SplineSearch:
         self.x = np.zeros((len(losses), objective.design.width))
         self.x[:, self.table.rank :] = centres[:, None]
         self.unit = losses[0].unit(y, weights) or 1.0
-        self.shapes = Shapes(statement, self.table, self.unit, options)
-        has_wild = self.is_robust and (y != samples.target(0)).any()
-        self._bulk = (float(y.min()), float(y.max())) if has_wild else None
+        self.shapes = Shapes(statement, self.unit, options, shared)
         spread = sum(
             float(weights @ loss.values(y, c)) for loss, c in zip(losses, centres, strict=True)
         )
         self._floor = min(statement.small_cost, SMALL_OBJECTIVE * spread or math.inf)
+        if shared:
+            y = winsorised(objective.statement.samples.target(0), weights)
+            centre = objective.design.predict(shared.centre[None])[0, samples.places]
+            self.x[:] = shared.centre
+            self.x[:, self.table.rank :] += [[loss.start(y - centre, weights)] for loss in losses]
+        has_wild = self.is_robust and (y != objective.statement.samples.target(0)).any()
+        self._bulk = (float(y.min()), float(y.max())) if has_wild else None
         self.losses: Sequence[Loss] = losses
         self.certificate = Certificate(statement, options)
         self.obstacle, self.iterations, self.allowed = "no solve converged", 0, math.inf
@@ -203,25 +219,26 @@ class SplineSearch:
 
     def _check(self) -> bool:
         """Keep the fit if its stored coefficients prove the shapes, and say whether they do."""
-        statement, rank = self.statement, self.table.rank
+        statement, table = self.statement, as_table(self.statement.space.kernel)
         # Stretches much finer than the solver's own would decide no more.
-        arity = max(map(len, self.table.groups), default=1)
+        arity = max(map(len, table.groups), default=1)
         cells = min(CHECK.cells * self.shapes.n_points**arity, MAX_STATES)
         x = self.x
         for repairs in range(CHECK.max_repairs + 1):
             x = self.solver.settle(x, has_margins=True, repairs=repairs)
             touching = tuple(sorted(self.shapes.touching))
-            expansion = SplineExpansion.of_features(self.table, x[:, :rank].T)
+            whole = self.shared.with_pairs(x) if self.shared else x
+            expansion = SplineExpansion.of_features(table, whole[:, : table.rank].T)
             slopes = np.zeros((statement.space.n_inputs, len(x)))
             kept = self._flattened(expansion) if touching else expansion
             functions, biases = (
                 Functions(statement.space.kernel, (kept,), slopes),
-                x[:, rank:].ravel(),
+                whole[:, table.rank :].ravel(),
             )
             limits = self.unit, cells, touching, self.shapes.stretches
             if not (failing := unproven(statement, functions, biases, *limits)):
                 self.x = x
-                effort = rank, self.shapes.n_points, self.iterations
+                effort = table.rank, self.shapes.n_points, self.iterations
                 fit = ProvenFit(functions, biases, self.value(), self.unit, *effort, touching)
                 if fit.objective < self.certificate.objective:
                     self._touching_x = x if touching else None
@@ -243,16 +260,16 @@ class SplineSearch:
 
     def _flattened(self, expansion: SplineExpansion) -> SplineExpansion:
         """Make the stretches that are flat but for rounding, or by the shapes, exactly flat."""
-        blocks = list(expansion.blocks)
-        for t, group in enumerate(self.table.groups):
-            if len(group) == 1 and isinstance(factor := self.table.factor(group[0]), Numbers):
+        blocks, table = list(expansion.blocks), as_table(self.statement.space.kernel)
+        for t, group in enumerate(table.groups):
+            if len(group) == 1 and isinstance(factor := table.factor(group[0]), Numbers):
                 is_new = np.abs(np.diff(blocks[t], axis=0, prepend=np.inf)) > CHECK.flat * self.unit
                 for lower, upper in (flat[1:] for flat in factor.flats if flat[0] == 1):
                     pieces = factor.cubics.stretches(lower, upper).piece
                     is_new[pieces[0] + 1 : pieces[-1] + DEGREE + 1] &= lower == upper
                 source = np.maximum.accumulate(is_new * np.arange(len(is_new))[:, None])
                 blocks[t] = np.take_along_axis(blocks[t], source, axis=0)
-        return SplineExpansion.of(self.table, blocks, len(self.x))
+        return SplineExpansion.of(table, blocks, len(self.x))
 
     def _bound(self, descent: Descent) -> None:
         """Bound the optimum by the inequality that the last step's multipliers give."""

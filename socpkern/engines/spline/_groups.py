@@ -25,6 +25,7 @@ class Group:
 
     def __init__(self, table: Table, members: list[Inequality], terms: Sequence[int]) -> None:
         self.members, self.terms, entries = members, terms, members[0].operators
+        self.key = entries, members[0].region, tuple(terms)
         self.has_cones, self.operator = len(entries) > 1, sum(entries[1:], entries[0])
         self.forest = Forest(table, self.operator, members[0].region, terms)
         self.W, self.U = (
@@ -37,21 +38,35 @@ class Group:
         """Return U·b − b_0."""
         return self.U @ biases - self.b_0
 
-    def essential(self) -> Group:
-        """Return the group without the members that are a sum of two others.
+    def of(self, members: list[Inequality]) -> Group:
+        """Return the group of only these members."""
+        return (
+            self
+            if len(members) == len(self.members)
+            else Group(self.forest.table, members, self.terms)
+        )
 
-        Of quantiles that do not cross, only the outer ones need a bound. No member may be the
-        opposite of another, or two could each be dropped for the other.
-        """
-        rows = np.column_stack([self.W, self.U, self.b_0]) + 0.0
-        ties = [tie for tie in rows if np.count_nonzero(tie[: self.W.shape[1]]) > 1]
-        known = {row.tobytes() for row in rows}
-        ties = [tie for tie in ties if (0.0 - tie).tobytes() not in known]
-        sums = {(row + tie).tobytes() for row in rows for tie in ties}
-        kept = [
-            each for each, row in zip(self.members, rows, strict=True) if row.tobytes() not in sums
-        ]
-        return self if len(kept) == len(rows) else Group(self.forest.table, kept, self.terms)
+
+def without_implied(groups: list[Group]) -> list[Group]:
+    """Drop the members that are a sum of two others, with the same operator and region.
+
+    Of quantiles that do not cross, only the outer ones need a bound. No member may be the opposite
+    of another, or two could each be dropped for the other.
+    """
+    rows = [np.column_stack([group.W, group.U, group.b_0]) + 0.0 for group in groups]
+    ties: dict[object, list[Floats]] = {}
+    for group, matrix in zip(groups, rows, strict=True):
+        known = {row.tobytes() for row in matrix}
+        joining = matrix[np.count_nonzero(group.W, axis=1) > 1]
+        ties.setdefault(group.key[:2], []).extend(
+            tie for tie in joining if (0.0 - tie).tobytes() not in known
+        )
+    essential = []
+    for group, matrix in zip(groups, rows, strict=True):
+        sums = {(row + tie).tobytes() for row in matrix for tie in ties[group.key[:2]]}
+        is_needed = [row.tobytes() not in sums for row in matrix]
+        essential.append(group.of(list(itertools.compress(group.members, is_needed))))
+    return essential
 
 
 def _mixed_terms(table: Table, inequality: Inequality) -> list[int]:
@@ -80,6 +95,8 @@ def _split(table: Table, inequality: Inequality) -> Iterator[tuple[Inequality, t
     """
     pairs, d = _mixed_terms(table, inequality), len(table.columns)
     others = tuple(t for t in range(len(table.groups)) if t not in pairs)
+    if table.shares_pairs and not inequality.W.sum():  # the pairs cancel between the curves
+        pairs, others = [], tuple(t for t, group in enumerate(table.groups) if len(group) == 1)
     if len(operators := inequality.operators) == 1:
         yield inequality, others
         return

@@ -36,13 +36,18 @@ def unproven(
     """
     (expansion,) = functions.terms
     assert isinstance(expansion, SplineExpansion)
-    names = []
-    for group, first in zip(
-        make_groups(expansion.kernel, statement.inequalities), stretches, strict=True
-    ):
+    names, table = [], expansion.kernel
+    for group, first in zip(make_groups(table, statement.inequalities), stretches, strict=True):
+        if not (group.has_cones or group.W.sum(axis=1).any()):
+            # Shared pairs should cancel between curves, but they still add to the rounding.
+            group = (
+                Group(table, group.members, range(len(table.groups)))
+                if table.shares_pairs
+                else group
+            )
         tolerances = CONTACT * unit * np.array([each.name in touching for each in group.members])
         if group.has_cones:  # the pairs share one tolerance
-            tolerances /= sum(len(inputs) == 2 for inputs in expansion.kernel.groups)
+            tolerances /= sum(len(inputs) == 2 for inputs in table.groups)
         prover = _Prover(group, expansion, biases, tolerances, first)
         if group.has_cones:
             (core,), (allowances,) = prover.cores, prover.allowances

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -10,14 +9,12 @@ from socpkern._types import Floats, Mask
 from socpkern.engines.spline._fit import SplineSearch
 from socpkern.engines.spline._groups import make_groups
 from socpkern.engines.spline._newton import Descent, Newton
+from socpkern.engines.spline._shared_pairs import central_curve, of_curves
 from socpkern.engines.spline.objective._objective import Objective, make_objective
 from socpkern.engines.spline.shapes._listed import ContradictionError
 from socpkern.kernels.splines._table import as_table
 from socpkern.problem._options import Options
-from socpkern.problem._requirements import Equation, Inequality
 from socpkern.problem._statement import Statement
-
-Each = TypeVar("Each", Inequality, Equation)
 
 
 @dataclass(frozen=True)
@@ -42,6 +39,7 @@ class SplineFold:
 
     def __init__(self, statement: Statement, options: Options, kept: Mask, held: Mask) -> None:
         self.options = replace(options, gap_tol=ACCURACY.fold_gap)
+        statement = central_curve(statement) or statement  # which has all of the pairs
         parts = (statement.samples.subset(np.flatnonzero(rows))[0] for rows in (kept, held))
         self.training, self.held_out = (
             make_objective(replace(statement, samples=own), options) for own in parts
@@ -95,25 +93,13 @@ class SplineProfile:
 
 def _with_few_curves(statement: Statement) -> Statement:
     """Keep a few of many wide curves, spread over them as the points of the midpoint rule are."""
+    if (centre := central_curve(statement)) is not None:
+        return centre
     space, table = statement.space, as_table(statement.space.kernel)
     count, few = space.n_functions, ACCURACY.curves
     if space.n_inputs > 1 or count <= few or count**2 * table.rank**3 <= ACCURACY.full_work:
         return statement
-    curves = ((np.arange(few) + 0.5) * count / few).astype(np.int64)
-    biases = np.flatnonzero(statement.intercepts[curves].any(axis=0))
-
-    def on_them(constraints: list[Each]) -> list[Each]:
-        alone = (each for each in constraints if not np.delete(each.W, curves).any())
-        return [replace(each, W=each.W[curves], U=each.U[biases]) for each in alone]
-
-    return replace(
-        statement,
-        space=replace(space, n_functions=few, n_biases=len(biases)),
-        losses=tuple(statement.losses[q] for q in curves),
-        intercepts=statement.intercepts[np.ix_(curves, biases)],
-        inequalities=on_them(statement.inequalities),
-        equations=on_them(statement.equations),
-    )
+    return of_curves(statement, ((np.arange(few) + 0.5) * count / few).astype(np.int64))
 
 
 def _without_joint_shapes(statement: Statement, fixed: set[str]) -> Statement:

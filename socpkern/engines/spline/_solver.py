@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from socpkern._types import TINY, Floats
 from socpkern.engines.spline._model import ModelGap, Step, StepModel
@@ -101,7 +102,6 @@ class ShapeSolver:
         if repairs > 1 or not is_settled:
             y = settle(shapes, rows, y, has_margins)
         found[:, shapes.kept] = y
-        shapes.shrink_levels(found)
         return found
 
     def start(self, x: Floats) -> Floats:
@@ -111,7 +111,7 @@ class ShapeSolver:
             try:
                 x[:, shapes.kept] = shifted(shapes, y)
             except ContradictionError:
-                metric = Metric(np.eye(y.shape[1])[None].repeat(len(y), axis=0))
+                metric = shapes.plain_metric(sparse.csr_array(sparse.eye(y.shape[1])))
                 least = (BUDGET.first_solve * shapes.unit) ** 2
                 question = Question(
                     metric, y, y, lambda cost: BUDGET.first_solve * max(cost, least)
@@ -129,9 +129,6 @@ class ShapeSolver:
         Unless the model `is_exact`, the answer's gap may also be a share of its decrease.
         """
         step = self._minimise(x, gradient, hessian, value, is_exact)
-        while self._take_in_levels(step.x):
-            step = self._minimise(x, gradient, hessian, value, is_exact)
-        self.shapes.shrink_levels(step.x)  # if the working sets are full
         return step._replace(error=max(step.error, self.enough(value)))
 
     def relax(
@@ -147,14 +144,9 @@ class ShapeSolver:
         self._tight.stiffen()
         self._relaxed.stiffen()
 
-    def _take_in_levels(self, x: Floats) -> bool:
-        if has_grown := self.shapes.take_in_levels(x):
-            self._metric = self._tight.last = None
-        return has_grown
-
     def _model(self, x: Floats, gradient: Floats, hessian: Condensable, value: float) -> StepModel:
         if self._metric is None or self._metric[0] is not hessian:
-            self._metric = hessian, Metric(hessian.condensed(self.shapes.kept))
+            self._metric = hessian, self.shapes.metric(hessian)
         return StepModel(
             x, gradient, hessian, value, self._metric[1], self.shapes.kept, self.allowed
         )

@@ -12,12 +12,12 @@ from socpkern.ipm.native._linking import Struct, linked
 
 @dataclass(frozen=True, eq=False)
 class Mixture(Struct):
-    """Local variables  y_f = Σ mixing[f] · x[sources[f]]."""
+    """Local variables  y_f = Σ mixing[f] · x[sources[c, f]],  for each copy c."""
 
     count: int
     fan: int  # how many of the program's variables a y_f mixes at most
-    sources: Indices  # (count, fan)
-    mixing: Floats
+    sources: Indices  # (copies, count, fan)
+    mixing: Floats  # (count, fan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,21 +60,23 @@ def multiply(
 
 
 @linked
-def gather(mixture: Mixture, x: Floats, y: Floats) -> None:
+def gather(mixture: Mixture, copy: int, x: Floats, y: Floats) -> None:
     """Write the local variables."""
+    sources = mixture.sources[copy * mixture.count * mixture.fan :]
     for f in range(mixture.count):
         value = 0.0
         for entry in range(f * mixture.fan, (f + 1) * mixture.fan):
-            value += mixture.mixing[entry] * x[mixture.sources[entry]]
+            value += mixture.mixing[entry] * x[sources[entry]]
         y[f] = value
 
 
 @linked
-def scatter(mixture: Mixture, y: Floats, x: Floats) -> None:
+def scatter(mixture: Mixture, copy: int, y: Floats, x: Floats) -> None:
     """Add the adjoint of `gather` to x."""
+    sources = mixture.sources[copy * mixture.count * mixture.fan :]
     for f in range(mixture.count):
         for entry in range(f * mixture.fan, (f + 1) * mixture.fan):
-            x[mixture.sources[entry]] += mixture.mixing[entry] * y[f]
+            x[sources[entry]] += mixture.mixing[entry] * y[f]
 
 
 @linked

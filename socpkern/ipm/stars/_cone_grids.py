@@ -48,7 +48,7 @@ class ConeGrid(Struct):
 def grid_forward(grid: ConeGrid, x: Floats, out: Floats, y: Floats, work: Floats) -> None:
     """Write the grid's part of A x."""
     size, rows = grid.height * grid.entries[0].length, out[grid.row :]
-    gather(grid.variables, x, y)
+    gather(grid.variables, 0, x, y)
     fill(ENTRIES * size, 0.0, work)
     for k in range(ENTRIES):
         add_arm_rows(grid.entries[k], grid.height, y, work[k * size :], work[ENTRIES * size :])
@@ -71,7 +71,7 @@ def grid_adjoint(
         add_arm_sums(
             grid.entries[k], grid.height, factor, work[k * size :], y, work[ENTRIES * size :]
         )
-    scatter(grid.variables, y, out)
+    scatter(grid.variables, 0, y, out)
 
 
 @linked

@@ -20,13 +20,38 @@ from socpkern.ipm.native._blas import LOWER, PLAIN, TRANSPOSED, gemm, syrk
 from socpkern.ipm.native._lanes import accumulate, dot, fill, scale, total
 from socpkern.ipm.native._linking import Struct, linked
 from socpkern.ipm.stars._arms import Arm, Mixture, gather, multiply, scatter
+from socpkern.ipm.stars._arrow import (
+    Arrow,
+    add_to_arrow,
+    arrow_curvature,
+    eliminate_arrow,
+    start_arrow,
+    substitute_arrow,
+)
 from socpkern.ipm.stars._cone_grids import grid_gram
 from socpkern.ipm.stars._rows import Star, Stars
+
+COUPLED_TOLERANCE, COUPLED_STEPS = 1e-8, 300  # of conjugate gradients
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling(Struct):
+    """A sparse part of P that is left out of the factorisation, as it joins the arrows."""
+
+    size: int  # the number of variables without the floors
+    count: int  # of entries
+    rows: Indices
+    columns: Indices
+    values: Floats
+    work: Floats  # for five vectors
 
 
 @dataclass(frozen=True, eq=False)
 class StarMatrix(Struct):
-    """P is a diagonal plus dense blocks of one size, and is zero on the floors."""
+    """P is a diagonal, plus dense blocks of one size, plus the arrows and their `coupling`.
+
+    It is zero on the floors.
+    """
 
     rows: Stars
     cones: Cones
@@ -37,8 +62,17 @@ class StarMatrix(Struct):
     starts: Indices  # each block's first variable
     blocks: Floats
     diagonal: Floats
+    n_arrows: int
+    arrows: tuple[Arrow, ...]
+    coupling: Coupling
     gram: Floats  # for a star's (count, count) matrix, of which the upper triangle is used
     work: Floats
+
+
+@linked
+def _add_coupling(coupling: Coupling, x: Floats, out: Floats) -> None:
+    for entry in range(coupling.count):
+        out[coupling.rows[entry]] += coupling.values[entry] * x[coupling.columns[entry]]
 
 
 @linked
@@ -52,6 +86,9 @@ def star_curvature(matrix: StarMatrix, x: Floats, out: Floats) -> None:
         start, block = matrix.starts[q], matrix.blocks[q * width * width :]
         for i in range(width):
             out[start + i] += dot(width, block[i * width :], x[start:])
+    for index in range(matrix.n_arrows):
+        arrow_curvature(matrix.arrows[index], x, out)
+    _add_coupling(matrix.coupling, x, out)
 
 
 @linked
@@ -86,22 +123,29 @@ def _add_squares(
     work: Floats,
 ) -> None:
     """Add  sign · Σ weight · row rowᵀ  to the upper triangle of out. Both have this stride."""
+    if not count:  # BLAS refuses a matrix without columns
+        return
     for a in range(height):
         scale(count, math.sqrt(weights[a]), rows[a * stride :], work[a * count :])
     syrk((LOWER, PLAIN, count, height, sign, work, count, 1.0, out, stride))
 
 
 @linked
-def _star_gram(star: Star, weights: Floats, gram: Floats, work: Floats) -> None:
+def _star_gram(star: Star, copy: int, weights: Floats, gram: Floats, work: Floats) -> None:
     """Write what a star leaves on its y, and keep g, m and ω."""
-    height, count, series = star.height, star.count, star.series
+    height, count, series = star.height, star.count, star.series[copy * star.height :]
+    all_means = star.means[copy * height * count :]
     fill(count * count, 0.0, gram)
     for a in range(height):
-        scale(star.n_top, 1.0, star.top[a * star.n_top :], star.means[a * count :])
+        scale(star.n_top, 1.0, star.top[a * star.n_top :], all_means[a * count :])
         series[a] = 1.0 / weights[a]
     first, own = star.n_top, weights[height:]
     for k in range(star.n_arms):
-        arm, masses, means = star.arms[k], star.masses[k * height :], star.means[first:]
+        arm, masses, means = (
+            star.arms[k],
+            star.masses[(copy * star.n_arms + k) * height :],
+            all_means[first:],
+        )
         length, width, corner = arm.length, arm.n_right, gram[first * (count + 1) :]
         gemm(
             (
@@ -131,23 +175,28 @@ def _star_gram(star: Star, weights: Floats, gram: Floats, work: Floats) -> None:
         first, own = first + arm.count, own[height * length :]
     for a in range(height):
         series[a] = 1.0 / series[a]
-    _add_squares(height, count, 1.0, series, star.means, count, gram, work)
+    _add_squares(height, count, 1.0, series, all_means, count, gram, work)
 
 
 @linked
-def _scatter_gram(mixture: Mixture, gram: Floats, envelope: Envelope) -> None:
-    """Add a matrix on local variables to the upper triangle of that on the shared variables."""
-    fan, values, origin = mixture.fan, envelope.values, envelope.origin
+def _scatter_gram(matrix: StarMatrix, mixture: Mixture, copy: int, arrow: int) -> None:
+    """Add the matrix's `gram` on local variables to the upper triangle of that on all of them."""
+    fan, values, origin = mixture.fan, matrix.envelope.values, matrix.envelope.origin
+    sources, size = mixture.sources[copy * mixture.count * fan :], matrix.envelope.size
     for f in range(mixture.count):
-        row = gram[f * mixture.count :]
+        row = matrix.gram[f * mixture.count :]
         row[f] *= 0.5  # the matrix is now this triangle plus its transpose
         for entry in range(f * fan, (f + 1) * fan):
-            i, factor = mixture.sources[entry], mixture.mixing[entry]
+            i, factor = sources[entry], mixture.mixing[entry]
             for part in range(fan if factor else 0):
                 for g in range(f, mixture.count):
-                    j = mixture.sources[g * fan + part]
+                    j = sources[g * fan + part]
                     value = factor * mixture.mixing[g * fan + part] * row[g]
-                    values[origin[min(i, j)] + max(i, j)] += 2.0 * value if i == j else value
+                    value = 2.0 * value if i == j else value
+                    if max(i, j) < size:
+                        values[origin[min(i, j)] + max(i, j)] += value
+                    else:
+                        add_to_arrow(matrix.arrows[arrow], min(i, j), max(i, j), value)
 
 
 @linked
@@ -160,54 +209,108 @@ def factorise_stars(matrix: StarMatrix, weights: Floats, boost: float) -> bool:
         for i in range(width):
             own, place = matrix.blocks[(q * width + i) * width + i :], matrix.starts[q] + i
             scale(width - i, 1.0, own, values[origin[place] + place :])
+    for index in range(matrix.n_arrows):
+        start_arrow(matrix.arrows[index])
     for index in range(matrix.rows.count):
         star = matrix.rows.stars[index]
-        _star_gram(star, weights[star.row :], matrix.gram, matrix.work)
-        _scatter_gram(star.variables, matrix.gram, envelope)
+        for copy in range(star.copies):
+            _star_gram(
+                star, copy, weights[star.row + copy * star.n_rows :], matrix.gram, matrix.work
+            )
+            _scatter_gram(matrix, star.variables, copy, star.arrow)
     for index in range(matrix.rows.n_grids):
-        grid = matrix.rows.grids[index]
-        grid_gram(grid, matrix.cones, matrix.gram, matrix.work)
-        _scatter_gram(grid.variables, matrix.gram, envelope)
+        grid_gram(matrix.rows.grids[index], matrix.cones, matrix.gram, matrix.work)
+        _scatter_gram(matrix, matrix.rows.grids[index].variables, 0, -1)
     for i in range(envelope.size):
         values[origin[i] + i] = (1.0 + boost) * (values[origin[i] + i] + matrix.diagonal[i])
+    for index in range(matrix.n_arrows):
+        if not eliminate_arrow(matrix.arrows[index], boost, matrix.gram):
+            return False
+        _scatter_gram(matrix, matrix.arrows[index].border, 0, -1)
     return factorise(envelope)
 
 
 @linked
-def substitute_stars(matrix: StarMatrix, x: Floats) -> None:
-    """Overwrite x with the matrix's inverse times x.
+def _substitute_factors(matrix: StarMatrix, x: Floats) -> None:
+    for index in range(matrix.n_arrows):
+        substitute_arrow(matrix.arrows[index], x, False)
+    substitute(matrix.envelope, x)
+    for index in range(matrix.n_arrows):
+        substitute_arrow(matrix.arrows[index], x, True)
+
+
+@linked
+def _substitute_coupled(matrix: StarMatrix, x: Floats) -> None:
+    """Solve with the coupling too, by conjugate gradients that the factorised part M preconditions.
+
+    M times the direction follows from the residuals, so M itself is never applied.
+    """
+    n, residual = matrix.coupling.size, matrix.coupling.work
+    scaled, direction = residual[n:], residual[2 * n :]
+    part, image = residual[3 * n :], residual[4 * n :]
+    scale(n, 1.0, x, residual)
+    fill(n, 0.0, x)
+    fill(2 * n, 0.0, direction)
+    square, goal = math.inf, 0.0
+    for step in range(COUPLED_STEPS):
+        scale(n, 1.0, residual, scaled)
+        _substitute_factors(matrix, scaled)
+        last, square = square, dot(n, residual, scaled)
+        goal = goal if step else COUPLED_TOLERANCE * COUPLED_TOLERANCE * square
+        if not square > goal:
+            break
+        ratio = square / last if step else 0.0
+        for i in range(n):
+            direction[i], part[i] = scaled[i] + ratio * direction[i], residual[i] + ratio * part[i]
+        scale(n, 1.0, part, image)
+        _add_coupling(matrix.coupling, direction, image)
+        length = square / dot(n, direction, image)
+        accumulate(n, length, direction, x)
+        accumulate(n, -length, image, residual)
+
+
+@linked
+def _substitute_floors(star: Star, copy: int, x: Floats, y: Floats, is_back: bool) -> None:
+    """Pass the floors' right sides on to y; or, once y is solved for, solve for them.
 
     With ρ the floors' part of x and  h = Σ_k ρ_k / m_k,  y's part gains  Σ_k ρ_k r̄_k − ω h g.
-    Once y is solved for,  t_k = r̄_k · y + (ρ_k − ω (h + g · y)) / m_k.
+    Afterwards,  t_k = r̄_k · y + (ρ_k − ω (h + g · y)) / m_k.
     """
-    y = matrix.rows.local
+    height, start = star.height, copy * star.n_arms * star.height
+    if is_back:
+        gather(star.variables, copy, x, y)
+    else:
+        fill(star.count, 0.0, y)
+    for a in range(height):
+        floors, masses = x[star.floor + start + a :], star.masses[start + a :]
+        means, first = star.means[(copy * height + a) * star.count :], star.n_top
+        force = dot(star.count, means, y) if is_back else 0.0
+        for k in range(star.n_arms):
+            force += floors[k * height] / masses[k * height]
+        force *= star.series[copy * height + a]
+        if not is_back:
+            accumulate(first, -force, means, y)
+        for k in range(star.n_arms):
+            count, place = star.arms[k].count, k * height
+            rest = floors[place] - force
+            if is_back:
+                floors[place] = dot(count, means[first:], y[first:]) + rest / masses[place]
+            else:
+                accumulate(count, rest, means[first:], y[first:])
+            first += count
+    if not is_back:
+        scatter(star.variables, copy, y, x)
+
+
+@linked
+def substitute_stars(matrix: StarMatrix, x: Floats) -> None:
+    """Overwrite x with the matrix's inverse times x."""
     for is_back in range(2):
-        if is_back:
-            substitute(matrix.envelope, x)
+        if is_back and matrix.coupling.count:
+            _substitute_coupled(matrix, x)
+        elif is_back:
+            _substitute_factors(matrix, x)
         for index in range(matrix.rows.count):
             star = matrix.rows.stars[index]
-            if not star.n_arms:
-                continue
-            if is_back:
-                gather(star.variables, x, y)
-            else:
-                fill(star.count, 0.0, y)
-            for a in range(star.height):
-                floors, masses = x[star.floor + a :], star.masses[a:]
-                means, first = star.means[a * star.count :], star.n_top
-                force = dot(star.count, means, y) if is_back else 0.0
-                for k in range(star.n_arms):
-                    force += floors[k * star.height] / masses[k * star.height]
-                force *= star.series[a]
-                if not is_back:
-                    accumulate(first, -force, means, y)
-                for k in range(star.n_arms):
-                    count, place = star.arms[k].count, k * star.height
-                    rest = floors[place] - force
-                    if is_back:
-                        floors[place] = dot(count, means[first:], y[first:]) + rest / masses[place]
-                    else:
-                        accumulate(count, rest, means[first:], y[first:])
-                    first += count
-            if not is_back:
-                scatter(star.variables, y, x)
+            for copy in range(star.copies if star.n_arms else 0):
+                _substitute_floors(star, copy, x, matrix.rows.local, is_back > 0)

@@ -17,19 +17,29 @@ from socpkern.ipm._plain import CompiledMethod
 from socpkern.ipm._reduction import Reduced
 from socpkern.ipm._result import SolverSettings
 from socpkern.ipm.stars._arms import Arm, Mixture
+from socpkern.ipm.stars._arrow import Arrow
 from socpkern.ipm.stars._cone_grids import ENTRIES, ENTRY_PAIRS, ConeGrid
 from socpkern.ipm.stars._correctors import Change, corrected_step
-from socpkern.ipm.stars._matrix import StarMatrix, factorise_stars, star_curvature, substitute_stars
+from socpkern.ipm.stars._matrix import (
+    Coupling,
+    StarMatrix,
+    factorise_stars,
+    star_curvature,
+    substitute_stars,
+)
 from socpkern.ipm.stars._rows import Star, Stars, star_adjoint, star_forward
 
 LAST_GAP = 0.5  # of the gap that will do: what the last steps aim at
 LONG_STEP, STALLED = 0.9, 0.5  # the length of a step, and the share of a cost that it leaves
 SHORT_STEP, JAMMED = 0.15, 3  # after so many short steps outside the rows, a solve gives up
 PANEL = 48  # variables: narrower panels follow the envelope more closely, but multiply less fast
+PANEL_ROWS = 128  # of one curve's features, that an arrow eliminates at a time
 
 
 def make_arm(left: Floats, right: Floats, left_picks: Indices, right_picks: Indices) -> Arm:
     """Return the rows  Σ_f y_f · left[a, left_picks[f]] · right[b, right_picks[f]]."""
+    if not len(left_picks):  # BLAS refuses a matrix without columns
+        left, right = np.zeros((len(left), 1)), np.zeros((len(right), 1))
     first, second = np.tril_indices(left.shape[1])
     arrays = left, right.T, left_picks, right_picks, left[:, first] * left[:, second]
     sizes = len(right), left.shape[1], right.shape[1], len(left_picks)
@@ -41,7 +51,7 @@ class StarPlan(NamedTuple):
 
     top: Floats
     arms: tuple[Arm, ...]
-    sources: Indices
+    sources: Indices  # (count, fan), or with a first axis for the copies
     mixing: Floats
 
 
@@ -51,6 +61,44 @@ class GridPlan(NamedTuple):
     entries: tuple[Arm, ...]
     sources: Indices
     mixing: Floats
+
+
+class ArrowPlan(NamedTuple):
+    """The sizes of an `Arrow`."""
+
+    n_blocks: int
+    n_free: int
+    n_features: int
+
+
+def _make_star(plan: StarPlan, row: int, floor: int, firsts: Indices) -> Star:
+    top, arms, sources, mixing = plan
+    (height, n_top), (count, fan) = top.shape, mixing.shape
+    copies, arrow = (
+        sources.size // mixing.size,
+        int(firsts.searchsorted(sources.max(), "right")) - 1,
+    )
+    n_rows = height * (1 + sum(arm.length for arm in arms))
+    sizes = copies, arrow, n_rows, height, n_top, count, len(arms), row, floor
+    kept = (np.empty(copies * height * size) for size in (count, len(arms), 1))
+    return Star(
+        *sizes, np.ascontiguousarray(top), arms, Mixture(count, fan, sources, mixing), *kept
+    )
+
+
+def _make_arrow(
+    plan: ArrowPlan, first: int, linked: Indices, parts: Indices, n_shared: int
+) -> Arrow:
+    """Return an arrow whose border has these linked variables, and a part for each curve."""
+    (count, n_free, k), (n_curves, width) = plan, parts.shape
+    size, sources = n_free + n_curves * k, np.append(linked, parts)
+    chunk, slots = min(max(PANEL_ROWS // k, 1), count), np.zeros(n_shared, dtype=np.int64)
+    slots[linked] = np.arange(len(linked))
+    sizes = first, count, n_free, n_curves, k, width, len(linked), chunk
+    border = Mixture(len(sources), 1, sources, np.ones(len(sources)))
+    matrix = np.tile(np.eye(k), (count, n_curves, 1, 1)), np.zeros((count, n_curves, k, width))
+    work = count * size * size, count * size * len(linked), size * chunk * len(sources)
+    return Arrow(*sizes, border, slots, *matrix, *map(np.empty, (*work, len(sources) + size)))
 
 
 def _make_grid(plan: GridPlan, row: int, cone: int) -> ConeGrid:
@@ -68,6 +116,9 @@ class StarSystem:
     The shared variables come in stages, which end at `ends`. The first `width` of each have a
     dense block in P. The cost is linear in the number of stages if each star joins only neighbours,
     and it halves if each joins variables that have about the same places in their stages.
+
+    Any arrows come after the stages, and make their matrix dense. The caller fills in their parts
+    of P, and gives the places of what couples them.
     """
 
     def __init__(
@@ -76,18 +127,30 @@ class StarSystem:
         ends: Indices,
         width: int,
         grid_plans: Sequence[GridPlan] = (),
+        arrow_plans: Sequence[ArrowPlan] = (),
+        coupled: Indices | None = None,
     ) -> None:
         self.stars: list[Star] = []
         n_shared, starts = int(ends[-1]), np.append(0, ends[:-1])
-        row, floor = 0, n_shared
-        for top, arms, sources, mixing in plans:
-            (height, n_top), (count, fan) = top.shape, sources.shape
-            sizes = height, n_top, count, len(arms), row, floor
-            kept = np.empty((height, count)), np.empty((len(arms), height)), np.empty(height)
-            variables = Mixture(count, fan, sources, mixing)
-            self.stars.append(Star(*sizes, np.ascontiguousarray(top), arms, variables, *kept))
-            row += height * (1 + sum(arm.length for arm in arms))
-            floor += height * len(arms)
+        sizes = (
+            plan.n_blocks * (plan.n_free + len(ends) * plan.n_features) for plan in arrow_plans
+        )
+        firsts = np.cumsum([n_shared, *sizes])
+        row, floor = 0, int(firsts[-1])
+        for star_plan in plans:
+            self.stars.append(star := _make_star(star_plan, row, floor, firsts))
+            row += star.copies * star.n_rows
+            floor += star.copies * star.height * star.n_arms
+        self.arrows, stages = [], starts[:, None] + np.arange(width)
+        for index, arrow_plan in enumerate(arrow_plans):
+            used = (star.variables.sources.ravel() for star in self.stars if star.arrow == index)
+            linked = np.unique(np.concatenate([starts[:0], *(v[v < n_shared] for v in used)]))
+            self.arrows.append(
+                _make_arrow(arrow_plan, int(firsts[index]), linked, stages, n_shared)
+            )
+        rows, columns = np.zeros((2, 0), dtype=np.int64) if coupled is None else coupled
+        vectors = np.zeros(len(rows)), np.empty(5 * firsts[-1] * bool(len(rows)))
+        self.coupling = Coupling(int(firsts[-1]), len(rows), rows, columns, *vectors)
         n_linear, grids = row, []
         for plan in grid_plans:
             grids.append(grid := _make_grid(plan, row, (row - n_linear) // ENTRIES))
@@ -95,16 +158,17 @@ class StarSystem:
         cones = make_cones(0, n_linear, np.full((row - n_linear) // ENTRIES, ENTRIES))
         self.bounds, self.diagonal = np.zeros(row), np.zeros(n_shared)
         self.blocks = np.zeros((len(ends), width, width))
-        joined = [plan.sources for plan in plans] + [plan.sources for plan in grid_plans]
-        envelope, most = _envelope(joined, starts, ends), max(map(len, joined))
+        mixtures = [part.variables for part in [*self.stars, *grids]]
+        mixtures += [arrow.border for arrow in self.arrows]
+        joined = [np.arange(n_shared)] if self.arrows else [mixture.sources for mixture in mixtures]
+        envelope, most = _envelope(joined, starts, ends), max(mixture.count for mixture in mixtures)
         room = max([*map(_star_room, self.stars), *map(_grid_room, grids)])
         parts = len(plans), tuple(self.stars), len(grids), tuple(grids)
         self.rows = Stars(*parts, np.empty(most), np.empty(room))
         counts = floor, len(ends), width
         work = np.empty(most * most), self.rows.work
-        self.matrix = StarMatrix(
-            self.rows, cones, envelope, *counts, starts, self.blocks, self.diagonal, *work
-        )
+        curvature = self.blocks, self.diagonal, len(self.arrows), tuple(self.arrows), self.coupling
+        self.matrix = StarMatrix(self.rows, cones, envelope, *counts, starts, *curvature, *work)
         self.reduced = Reduced(
             n_core=floor,
             n_soft=0,

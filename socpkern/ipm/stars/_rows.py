@@ -10,7 +10,7 @@ The *floors* t are free. So the star asks that the top plus the least entry of e
 enough, at every a. Each y_f mixes a few of the program's variables, and through these one star's
 centre can be another's arm: that makes trees.
 
-    variables   shared by the stars | each star's floors, arm by arm
+    variables   shared by the stars | the arrows' blocks | each star's floors, arm by arm
     rows        star by star: the top | each arm, row-major; then the grids of cones
 
 As in the rest of the solver, A is minus these rows.
@@ -29,8 +29,14 @@ from socpkern.ipm.stars._cone_grids import ConeGrid, grid_adjoint, grid_forward
 
 @dataclass(frozen=True, eq=False)
 class Star(Struct):
-    """A star's y holds the top's variables, and then those of each arm."""
+    """A star's y holds the top's variables, and then those of each arm.
 
+    Its copies have the same rows on other variables, as the levels of a text column do.
+    """
+
+    copies: int
+    arrow: int  # in whose blocks it has variables, or −1
+    n_rows: int  # of one copy
     height: int  # the number of the centre's states
     n_top: int
     count: int  # of all its variables y_f
@@ -41,9 +47,9 @@ class Star(Struct):
     arms: tuple[Arm, ...]
     variables: Mixture
     # What the last factorisation left for its solves; see `_matrix`.
-    means: Floats  # (height, count): g
-    masses: Floats  # (n_arms, height): m
-    series: Floats  # (height): ω
+    means: Floats  # (copies, height, count): g
+    masses: Floats  # (copies, n_arms, height): m
+    series: Floats  # (copies, height): ω
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,42 +65,56 @@ class Stars(Struct):
 
 
 @linked
+def _copy_forward(star: Star, copy: int, x: Floats, out: Floats, y: Floats, work: Floats) -> None:
+    height, top = star.height, out[star.row + copy * star.n_rows :]
+    floors = x[star.floor + copy * star.n_arms * height :]
+    gather(star.variables, copy, x, y)
+    for a in range(height):
+        top[a] = -dot(star.n_top, star.top[a * star.n_top :], y)
+    y, arm_rows = y[star.n_top :], top[height:]
+    for k in range(star.n_arms):
+        arm = star.arms[k]
+        for a in range(height):
+            fill(arm.length, floors[a], arm_rows[a * arm.length :])
+            top[a] -= floors[a]
+        add_arm_rows(arm, height, y, arm_rows, work)
+        y, arm_rows, floors = y[arm.count :], arm_rows[height * arm.length :], floors[height:]
+
+
+@linked
 def star_forward(rows: Stars, x: Floats, out: Floats) -> None:
     """Write A x."""
     for index in range(rows.count):
-        star, y = rows.stars[index], rows.local
-        height, top, floors = star.height, out[star.row :], x[star.floor :]
-        gather(star.variables, x, y)
-        for a in range(height):
-            top[a] = -dot(star.n_top, star.top[a * star.n_top :], y)
-        y, arm_rows = y[star.n_top :], top[height:]
-        for k in range(star.n_arms):
-            arm = star.arms[k]
-            for a in range(height):
-                fill(arm.length, floors[a], arm_rows[a * arm.length :])
-                top[a] -= floors[a]
-            add_arm_rows(arm, height, y, arm_rows, rows.work)
-            y, arm_rows, floors = y[arm.count :], arm_rows[height * arm.length :], floors[height:]
+        for copy in range(rows.stars[index].copies):
+            _copy_forward(rows.stars[index], copy, x, out, rows.local, rows.work)
     for index in range(rows.n_grids):
         grid_forward(rows.grids[index], x, out, rows.local, rows.work)
+
+
+@linked
+def _copy_adjoint(
+    star: Star, copy: int, factor: float, z: Floats, out: Floats, local: Floats, work: Floats
+) -> None:
+    height, top = star.height, z[star.row + copy * star.n_rows :]
+    floors = out[star.floor + copy * star.n_arms * height :]
+    fill(star.count, 0.0, local)
+    for a in range(height):
+        accumulate(star.n_top, -factor * top[a], star.top[a * star.n_top :], local)
+    y, arm_rows = local[star.n_top :], top[height:]
+    for k in range(star.n_arms):
+        arm = star.arms[k]
+        add_arm_sums(arm, height, factor, arm_rows, y, work)
+        for a in range(height):
+            floors[a] += factor * (total(arm.length, arm_rows[a * arm.length :]) - top[a])
+        y, arm_rows, floors = y[arm.count :], arm_rows[height * arm.length :], floors[height:]
+    scatter(star.variables, copy, local, out)
 
 
 @linked
 def star_adjoint(rows: Stars, factor: float, z: Floats, out: Floats) -> None:
     """Add factor · Aᵀz to out."""
     for index in range(rows.count):
-        star, y = rows.stars[index], rows.local
-        height, top, floors = star.height, z[star.row :], out[star.floor :]
-        fill(star.count, 0.0, y)
-        for a in range(height):
-            accumulate(star.n_top, -factor * top[a], star.top[a * star.n_top :], y)
-        y, arm_rows = y[star.n_top :], top[height:]
-        for k in range(star.n_arms):
-            arm = star.arms[k]
-            add_arm_sums(arm, height, factor, arm_rows, y, rows.work)
-            for a in range(height):
-                floors[a] += factor * (total(arm.length, arm_rows[a * arm.length :]) - top[a])
-            y, arm_rows, floors = y[arm.count :], arm_rows[height * arm.length :], floors[height:]
-        scatter(star.variables, rows.local, out)
+        for copy in range(rows.stars[index].copies):
+            _copy_adjoint(rows.stars[index], copy, factor, z, out, rows.local, rows.work)
     for index in range(rows.n_grids):
         grid_adjoint(rows.grids[index], factor, z, out, rows.local, rows.work)

@@ -87,13 +87,18 @@ class Table(FeatureKernel):
     doublings: tuple[int, ...] = ()
     # For each pair, in order: whether it also holds main effects, so as to be convex by itself.
     holds_mains: tuple[bool, ...] = ()
+    shares_pairs: bool = False  # whether quantile curves all have the pairs of the central one
     _is_raw: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         weights = tuple(positive(weight, "a term's weight") for weight in self.weights)
         store(self, weights=weights, bends=tuple(positive(own, "a bend") for own in self.bends))
         store(self, doublings=tuple(whole(count, "doublings", 0) for count in self.doublings))
-        store(self, holds_mains=tuple(map(bool, self.holds_mains)))
+        store(
+            self,
+            holds_mains=tuple(map(bool, self.holds_mains)),
+            shares_pairs=bool(self.shares_pairs),
+        )
         if max(self.doublings, default=0) > MOST_DOUBLINGS:
             raise ValueError(f"a pair has at most {MOST_DOUBLINGS} doublings")
         for group, _ in zip(self.groups, weights, strict=True):
@@ -154,8 +159,14 @@ class Table(FeatureKernel):
     @functools.cached_property
     def raw(self) -> Table:
         """The kernel whose features are the raw functions and all their products."""
-        ones = (1.0,) * len(self.groups)
-        return Table(self.columns, self.groups, ones, holds_mains=self.holds_mains, _is_raw=True)
+        return replace(
+            self,
+            weights=(1.0,) * len(self.groups),
+            labels=None,
+            bends=(),
+            doublings=(),
+            _is_raw=True,
+        )
 
     def raw_shape(self, group: Inputs) -> tuple[int, ...]:
         """Return the shape of a term's raw coefficients."""

@@ -15,7 +15,7 @@ from socpkern._types import Floats, Indices
 from socpkern.engines.spline._groups import Group
 from socpkern.engines.spline._states import in_piece_widths
 from socpkern.engines.spline.shapes._mesh import Mesh
-from socpkern.engines.spline.shapes._rows import GroupRows, NodeForms, Tables, edge_forms
+from socpkern.engines.spline.shapes._rows import Columns, GroupRows, NodeForms, Tables, edge_forms
 from socpkern.problem._requirements import extreme_eigenvalue
 
 ANGLE_STEP = 2.0**-40  # a row's direction is a whole number of these radians
@@ -73,7 +73,7 @@ def _entry_factors(keys: Indices) -> Floats:
 
 
 def cone_rows(
-    group: Group, meshes: Sequence[Mesh | None], place: Indices, at_points: bool
+    group: Group, meshes: Sequence[Mesh | None], columns: Columns, at_points: bool
 ) -> GroupRows:
     """Return a group's matrices at its control points, or else at points. See `group_rows`."""
     forest, states = group.forest, []
@@ -86,14 +86,14 @@ def cone_rows(
     (link,) = forest.links
     term, first = forest.table.terms[link.term], link.nodes.index(0)
     u, m, v = (
-        edge_forms(link._replace(monomials=[monomial]), term, 0, 1, states, place)
+        edge_forms(link._replace(monomials=[monomial]), term, 0, 1, states, columns)
         for monomial in sorted(link.monomials, key=lambda monomial: -monomial[0][first])
     )
     # An error in any entry moves an eigenvalue by no more than itself.
     sizes = np.maximum(u.sizes, v.sizes) + m.sizes
     edges = [u._replace(sizes=sizes), m._replace(sizes=0.0 * sizes), v._replace(sizes=sizes)]
     nodes = [
-        NodeForms(np.zeros((len(places), 0)), place[:0], np.zeros(len(places)), places)
+        NodeForms(np.zeros((len(places), 0)), u.columns[:0], np.zeros(len(places)), places)
         for _, _, places in states
     ]
     return ConeRows.of_parts(nodes, edges, group)

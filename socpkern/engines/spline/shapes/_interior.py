@@ -64,12 +64,11 @@ class InteriorSolver(NearestSolver[_Last]):
     def nearest(self, rows: list[GroupRows], question: Question) -> Answer:
         shapes, variables = self.shapes, self.variables
         metric, target, near, tolerance = question
-        if self._layout is None or self._layout.rows is not rows:
-            self._layout = Layout(rows, target.shape, variables, self.has_raw_norms)
+        if self._layout is None or not self._layout.serves(rows, metric):
+            self._layout = Layout(rows, metric, target.shape, variables, self.has_raw_norms)
         layout, system = self._layout, self._layout.system
         system.diagonal[layout.elastic] = self.stiffness
-        matrices = variables.matrices(metric)
-        system.blocks[:] = matrices.take(layout.order, axis=1).take(layout.order, axis=2)
+        layout.write_metric(metric)
 
         def dual_cost(residual: Floats) -> float:
             return self._dual_cost(metric, residual[layout.features])

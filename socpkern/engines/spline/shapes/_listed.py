@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import Floats, Indices
+from socpkern.engines.spline.shapes._metric import DenseMetric
 from socpkern.engines.spline.shapes._nearest import Answer, NearestSolver, Question
 from socpkern.engines.spline.shapes._rows import GroupRows, Tables
 from socpkern.engines.spline.shapes._shapes import Shapes
 
 SLACK = 0.4  # of a margin: what the solver may miss it by. Twice as much counts as violated.
 MAX_ROUNDS = 2000  # of constraint generation
+MOST_ENTRIES = 1 << 22  # of the rows that one group adds in a round
 MAX_PASSES = 12  # of `settle`, each of which starts again from the last one's rounding
 WORTH_A_GUESS = 50  # active rows, from which a block factorisation beats taking them in singly
 
@@ -76,11 +78,11 @@ def nearest(
         for index, (rows, keys) in enumerate(zip(groups, found, strict=True)):
             new = dict.fromkeys(own for key in keys.tolist() if (own := (index, *key)) not in taken)
             if new:
+                new = dict.fromkeys(list(new)[: max(MOST_ENTRIES // target.size, 1)])
                 taken |= new
                 keys = np.array(list(new))[:, 1:]
                 forms, sizes = rows.listed(keys, target.shape[1]), rows.sizes(keys)
-                bounds = (has_margins * shapes.margins(rows))[keys[:, 0]] * sizes
-                bounds += rows.b_0[keys[:, 0]] - forms.reshape(len(keys), -1) @ target.ravel()
+                bounds = -rows.summed(rows.tables(target, has_margins * shapes.margins(rows)), keys)
                 if axes is not None:
                     forms = (forms.swapaxes(0, 1) @ axes).swapaxes(0, 1)
                 solver.add(forms.reshape(len(keys), -1), bounds, SLACK * shapes.margin * sizes)
@@ -137,6 +139,7 @@ class ListedSolver(NearestSolver[tuple[list[GroupRows], list[Indices]]]):
 
     def nearest(self, rows: list[GroupRows], question: Question) -> Answer:
         shapes, (metric, target, near, _) = self.shapes, question
+        assert isinstance(metric, DenseMetric)
         guess = self.last[1] if self.last and self.last[0] is shapes.rows else None
         try:
             found = nearest(shapes, rows, target, metric.axes, self.has_margins, guess)

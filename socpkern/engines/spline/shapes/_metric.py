@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import functools
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack
 
 from socpkern._types import Floats, Indices
-from socpkern.kernels._ridge_system import cholesky
+from socpkern.kernels._ridge_system import RidgeSystem, cholesky
 
 
 class Condensable(Protocol):
     """What the shapes ask of a Hessian: a positive definite matrix for each curve."""
+
+    parts: Sequence[RidgeSystem]
 
     def solve(self, v: Floats) -> Floats:
         """Return its inverse times (Q, width) vectors."""
@@ -22,8 +26,28 @@ class Condensable(Protocol):
         """Return its (Q, k, k) Schur complements on these features."""
 
 
-class Metric:
-    """A matrix P for each curve, with its Cholesky factor. Vectors are (Q, k)."""
+class Metric(ABC):
+    """A positive definite matrix P for each curve. Vectors are (Q, k)."""
+
+    @abstractmethod
+    def times(self, v: Floats) -> Floats:
+        """Return P v."""
+
+    @abstractmethod
+    def solve(self, v: Floats) -> Floats:
+        """Return P⁻¹v."""
+
+    def half_square(self, v: Floats) -> float:
+        """Return ½ vᵀP v."""
+        return 0.5 * float(np.vdot(v, self.times(v)))
+
+    def half_inverse_square(self, v: Floats) -> float:
+        """Return ½ vᵀP⁻¹v."""
+        return 0.5 * float(np.vdot(v, self.solve(v)))
+
+
+class DenseMetric(Metric):
+    """Dense matrices, with their Cholesky factors."""
 
     def __init__(self, matrices: Floats) -> None:
         self.matrices = matrices
@@ -35,18 +59,8 @@ class Metric:
         return np.array([lapack.dtrtri(root.T, lower=True)[0].T for root in self.roots])
 
     def times(self, v: Floats) -> Floats:
-        """Return P v."""
         return np.asarray((self.matrices @ v[:, :, None])[:, :, 0])
 
     def solve(self, v: Floats) -> Floats:
-        """Return P⁻¹v."""
         pairs = zip(self.roots, v, strict=True)
         return np.array([lapack.dpotrs(root.T, own, lower=True)[0] for root, own in pairs])
-
-    def half_square(self, v: Floats) -> float:
-        """Return ½ vᵀP v."""
-        return 0.5 * float(np.vdot(v, self.times(v)))
-
-    def half_inverse_square(self, v: Floats) -> float:
-        """Return ½ vᵀP⁻¹v."""
-        return 0.5 * float(np.vdot(v, self.solve(v)))

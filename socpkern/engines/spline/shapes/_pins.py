@@ -10,7 +10,7 @@ import numpy as np
 
 from socpkern._types import EPS, Floats, Indices
 from socpkern.engines.spline._groups import Group
-from socpkern.engines.spline.shapes._rows import GroupRows, NodeForms, at_one
+from socpkern.engines.spline.shapes._rows import Columns, GroupRows, NodeForms, at_one
 from socpkern.kernels._operators import Operator, along
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table
@@ -20,20 +20,20 @@ ROUNDING = 64 * EPS  # by which a pinned value may differ from the bound that it
 LEAST_PART = 1e-3  # of a piece: on less, any cubic is flat to the tolerance of a contact
 
 
-def equation_rows(equations: Sequence[Equation], table: Table, place: Indices) -> list[GroupRows]:
+def equation_rows(equations: Sequence[Equation], table: Table, columns: Columns) -> list[GroupRows]:
     """Return each equation as two inequalities, grouped with those of the other curves."""
     alike: dict[object, list[Equation]] = {}
     for each in equations:
         key = each.operator, each.points.tobytes(), each.weights.tobytes()
         alike.setdefault(key, []).append(each)
-    return [_both_sides(own, table, place) for own in alike.values()]
+    return [_both_sides(own, table, columns) for own in alike.values()]
 
 
-def _both_sides(equations: list[Equation], table: Table, place: Indices) -> GroupRows:
+def _both_sides(equations: list[Equation], table: Table, columns: Columns) -> GroupRows:
     operator, points, weights = equations[0].operator, equations[0].points, equations[0].weights
     forms = table.features(operator, points) @ weights
     raw = (table.raw.features(operator, points) @ weights)[None] if len(table.groups) == 1 else None
-    node = NodeForms(forms[None], place[: table.rank], np.zeros(1), np.zeros(1), raw)
+    node = _node(table, operator, forms[None], columns)._replace(raw=raw)
     members = [(sign, each) for each in equations for sign in (1.0, -1.0)]
     W = np.array([sign * each.W for sign, each in members])
     U = np.array([sign * each.U for sign, each in members]) if equations[0].U.size else 0.0 * W
@@ -74,7 +74,7 @@ def _pin(group: Group, equations: list[Equation]) -> Pin:
     return Pin(equations[0].points[0], equations[0].name, *map(np.flatnonzero, (touched, crossed)))
 
 
-def pin_rows(group: Group, pin: Pin, place: Indices) -> Iterator[GroupRows]:
+def pin_rows(group: Group, pin: Pin, columns: Columns) -> Iterator[GroupRows]:
     """Yield rows that the shapes imply at a pin, and that rows at nearby points imply only slowly.
 
     A member that is on its bound cannot fall in any direction of its region. One that is beyond
@@ -82,7 +82,7 @@ def pin_rows(group: Group, pin: Pin, place: Indices) -> Iterator[GroupRows]:
     """
     forest, point, constant = group.forest, pin.point, at_one(group.operator)
     if len(pin.crossed):
-        node = _at_points(forest.table, group.operator, point[None], place)
+        node = _at_points(forest.table, group.operator, point[None], columns)
         yield replace(
             GroupRows.of_parts([node], [], group).of_members(pin.crossed), is_equation=True
         )
@@ -90,11 +90,11 @@ def pin_rows(group: Group, pin: Pin, place: Indices) -> Iterator[GroupRows]:
     for j in forest.orders if names else ():
         signs = [1.0] * int(point[j] < forest.upper[j]) + [-1.0] * int(point[j] > forest.lower[j])
         if signs and isinstance(forest.table.factor(j), Numbers):
-            node = _at_points(forest.table, along(len(point), j), point[None], place)
+            node = _at_points(forest.table, along(len(point), j), point[None], columns)
             yield _slope_rows(node, constant * group.W[pin.touched], signs, names)
 
 
-def plateau_rows(bounds: Group, pin: Pin, slopes: Group, place: Indices) -> Iterator[GroupRows]:
+def plateau_rows(bounds: Group, pin: Pin, slopes: Group, columns: Columns) -> Iterator[GroupRows]:
     """Yield the zero slopes of monotone curves, from a pin on their bound to the region's end.
 
     A cubic that is flat on a part of a piece is flat on all of it. Rows at points imply that only
@@ -117,7 +117,7 @@ def plateau_rows(bounds: Group, pin: Pin, slopes: Group, place: Indices) -> Iter
             ends = knots[pieces[0] : pieces[-1] + 2]
             points = point[None].repeat(2 * len(ends) - 1, axis=0)
             points[::2, j], points[1::2, j] = ends, 0.5 * (ends[1:] + ends[:-1])
-            node = _at_points(table, slopes.operator, points, place)
+            node = _at_points(table, slopes.operator, points, columns)
             names = [f"{slopes.members[i].name} at {pin.name}" for i in members]
             yield _slope_rows(node, slopes.W[members], [1.0, -1.0], names)
 
@@ -129,13 +129,20 @@ def _slope_rows(node: NodeForms, W: Floats, signs: list[float], names: list[str]
     return GroupRows([node], [], W, 0.0 * W, zeros, zeros, names * len(signs), 0.0, True)
 
 
-def _at_points(table: Table, operator: Operator, points: Floats, place: Indices) -> NodeForms:
-    """Return the forms on only the terms that the operator acts on, as they cost their square."""
-    forms, raw = (own.features(operator, points).T for own in (table, table.raw))
-    is_used, sizes = np.zeros(table.rank, dtype=bool), np.abs(raw).sum(axis=1)
+def _at_points(table: Table, operator: Operator, points: Floats, columns: Columns) -> NodeForms:
+    forms, raw = (kernel.features(operator, points).T for kernel in (table, table.raw))
+    node = _node(table, operator, forms, columns)._replace(sizes=np.abs(raw).sum(axis=1))
+    return node._replace(raw=raw if len(table.groups) == 1 else None)
+
+
+def _node(table: Table, operator: Operator, forms: Floats, columns: Columns) -> NodeForms:
+    """Keep only the terms that the operator acts on, and of a term by level that of the points."""
+    is_used = np.zeros(table.rank, dtype=bool)
     for term in table.terms:
         is_used[term.span] = any(table.monomials(operator, term.inputs))
-    columns, places = place[: table.rank][is_used], np.arange(len(points), dtype=np.float64)
-    return NodeForms(
-        forms[:, is_used], columns, sizes, places, raw if len(table.groups) == 1 else None
-    )
+        if term.level_axis is not None:
+            is_used[term.span] &= forms[:, term.span].any(axis=0)
+    place, states = columns.place[: table.rank], np.arange(len(forms), dtype=np.float64)
+    is_used &= place >= 0
+    fixed = None if columns.fixed is None else forms @ columns.fixed[: table.rank]
+    return NodeForms(forms[:, is_used], place[is_used], 0.0 * states, states, fixed=fixed)

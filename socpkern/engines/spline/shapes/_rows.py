@@ -23,14 +23,23 @@ from socpkern.kernels.splines._factors import Loadings
 from socpkern.kernels.splines._table import Term
 
 
+class Columns(NamedTuple):
+    """What the rows make of each feature of the table."""
+
+    place: Indices  # its column, or −1 if it has none
+    fixed: Floats | None  # the coordinates that all curves share, which are not solved for
+
+
 class NodeForms(NamedTuple):
-    """At state a, the terms of one input add  forms[a] · y[columns]."""
+    """At state a, the terms of one input add  forms[a] · y[columns],  and each curve fixed[a]."""
 
     forms: Loadings  # sparse only over all the levels of a column that has very many
     columns: Indices
     sizes: Floats  # the scale of each state's rounding
     places: Floats  # the point that each state is nearest to
     raw: Loadings = None  # of a single term: the forms on its raw functions
+    fixed: Floats | None = None
+    input: int | None = None
 
 
 EMPTY_NODE = NodeForms(np.zeros((1, 0)), np.zeros(0, dtype=np.int64), np.zeros(1), np.zeros(1))
@@ -46,9 +55,12 @@ class EdgeForms(NamedTuple):
     picks: tuple[Indices, Indices]  # core[picks] = y[columns], and it is zero elsewhere
     columns: Indices
     sizes: Floats  # (a, b)
+    fixed: Floats | None = None  # the core of a pair that each curve has, without any columns
 
-    def values(self, y: Floats) -> Floats:
-        """Return the (members, a, b) values."""
+    def values(self, y: Floats, W: Floats) -> Floats:
+        """Return the (members, a, b) values, for y = W x."""
+        if self.fixed is not None:
+            return np.multiply.outer(W.sum(axis=1), self.left @ self.fixed @ self.right.T)
         core = np.zeros((len(y), self.left.shape[1], self.right.shape[1]))
         core[:, self.picks[0], self.picks[1]] = y[:, self.columns]
         return np.asarray(self.left @ core @ self.right.T)
@@ -120,7 +132,12 @@ class GroupRows:
         y = self.W @ x
         level = self.U @ x[:, -1] - self.b_0 - margins * self.level_sizes
         nodes = [y[:, n.columns] @ n.forms.T - margins[:, None] * n.sizes for n in self.nodes]
-        edges = [edge.values(y) - margins[:, None, None] * edge.sizes for edge in self.edges]
+        for values, node in zip(nodes, self.nodes, strict=True):
+            if node.fixed is not None:
+                values += np.outer(self.W.sum(axis=1), node.fixed)
+        edges = [
+            edge.values(y, self.W) - margins[:, None, None] * edge.sizes for edge in self.edges
+        ]
         return Tables(level, nodes, edges)
 
     def _inwards(self, x: Floats, margins: Floats) -> Tables:
@@ -174,7 +191,7 @@ class GroupRows:
         members, states = keys[:, 0], keys[:, 1:].T
         forms = np.zeros((len(keys), width))
         for node, own in zip(self.nodes, states, strict=True):
-            forms[:, node.columns] += node.forms[own]
+            forms[:, node.columns] += dense(node.forms[own])
         for edge in self.edges:
             a, b = states[edge.parent], states[edge.child]
             products = edge.left[a][:, edge.picks[0]] * edge.right[b][:, edge.picks[1]]
@@ -202,6 +219,14 @@ class GroupRows:
             total += table[members, states[edge.parent], states[edge.child]]
         return total
 
+    def constant(self, masses: Tables, width: int) -> float:
+        """Return the right side of the rows' sum under these multipliers."""
+        if all(part.fixed is None for part in [*self.nodes, *self.edges]):
+            return float(masses.level @ self.b_0)
+        values = self.tables(np.zeros((self.W.shape[1], width)), np.zeros(len(self.W)))
+        parts = ([part.level, *part.nodes, *part.edges] for part in (masses, values))
+        return -sum(float(np.vdot(mass, value)) for mass, value in zip(*parts, strict=True))
+
     def pull(self, masses: Tables, width: int) -> Floats:
         """Return the rows' sum under these multipliers, as a (Q, width) array."""
         forms = np.zeros((len(self.W), width))
@@ -216,38 +241,22 @@ class GroupRows:
 
 
 def group_rows(
-    group: Group,
-    meshes: Sequence[Mesh | None],
-    levels: dict[int, Indices] | None,
-    place: Indices,
-    at_points: bool,
+    group: Group, meshes: Sequence[Mesh | None], columns: Columns, at_points: bool
 ) -> GroupRows:
-    """Return rows that imply a group's shapes, or with `at_points` rows that the shapes imply.
-
-    Text columns in `levels` have rows for those alone. `place` has the column of each of the
-    table's features, or −1 for those of the other levels. Without `levels`, forms may be sparse.
-    """
+    """Return rows that imply a group's shapes, or with `at_points` rows that the shapes imply."""
     forest, terms = group.forest, group.forest.table.terms
     states = [
         forest.states_of(j, mesh.arguments() if mesh else None, at_points)
         for j, mesh in zip(forest.inputs, meshes, strict=True)
     ]
+    nodes = []
     for node, j in enumerate(forest.inputs):
-        if levels and (own := levels.get(j)) is not None:
-            whole = states[node]
-            states[node] = States(
-                {0: whole.rows[0][own]}, {0: whole.sizes[0][own]}, whole.places[own]
-            )
-    nodes = [
-        _node([(k, terms[k.term]) for k in forest.links if k.nodes == (index,)], own, place)
-        for index, own in enumerate(states)
-    ]
+        links = [(link, terms[link.term]) for link in forest.links if link.nodes == (node,)]
+        nodes.append(_node(links, states[node], columns.place)._replace(input=j))
     edges = [
-        edge_forms(forest.links[i], terms[forest.links[i].term], parent, child, states, place)
+        edge_forms(forest.links[i], terms[forest.links[i].term], parent, child, states, columns)
         for i, parent, child in forest.edges
     ]
-    if levels is not None:
-        nodes = [node._replace(forms=dense(node.forms)) for node in nodes]
     if len(terms) > 1:
         nodes = [node._replace(raw=None) for node in nodes]
     if not nodes:  # the operator annuls every term
@@ -269,22 +278,20 @@ def _node(links: list[tuple[Summand, Term]], states: States, place: Indices) -> 
             sizes += abs(factor) * states.sizes[order]
         first, *others = (factor * states.rows[order] for (order,), factor in link.monomials)
         raw = sum(others, first)
-        own, is_kept = term.scale * (raw @ term.loadings[0]), place[term.span] >= 0
-        forms.append(own if is_kept.all() else dense(own[:, np.flatnonzero(is_kept)]))
-        columns.append(place[term.span][is_kept])
+        forms.append(term.scale * (raw @ term.loadings[0]))
+        columns.append(place[term.span])
     is_sparse = any(map(sparse.issparse, forms))
     joined = sparse.hstack(forms, format="csr") if is_sparse else np.hstack(forms)
     return NodeForms(joined, np.concatenate(columns), sizes, states.places, raw)
 
 
 def edge_forms(
-    link: Summand, term: Term, parent: int, child: int, states: list[States], place: Indices
+    link: Summand, term: Term, parent: int, child: int, states: list[States], columns: Columns
 ) -> EdgeForms:
     """Return a pair's part of the rows. Each monomial has a block on the diagonal of the core."""
-    ours, is_kept = link.nodes.index(parent), place[term.span] >= 0
-    above, below = states[parent], states[child]
-    left_used, left_picks = np.unique(term.picks[ours][is_kept], return_inverse=True)
-    right_used, right_picks = np.unique(term.picks[1 - ours][is_kept], return_inverse=True)
+    ours, above, below = link.nodes.index(parent), states[parent], states[child]
+    left_used, left_picks = np.unique(term.picks[ours], return_inverse=True)
+    right_used, right_picks = np.unique(term.picks[1 - ours], return_inverse=True)
     lefts, rights, sizes = [], [], np.zeros((len(above.places), len(below.places)))
     for orders, factor in link.monomials:
         down, across = orders[ours], orders[1 - ours]
@@ -293,10 +300,15 @@ def edge_forms(
         )
         rights.append(dense(below.rows[across] @ term.loadings[1 - ours])[:, right_used])
         sizes += abs(factor) * np.outer(above.sizes[down], below.sizes[across])
-    blocks = np.arange(len(lefts))[:, None]
+    left, right, blocks = np.hstack(lefts), np.hstack(rights), np.arange(len(lefts))[:, None]
     left_picks = (left_picks + blocks * len(left_used)).ravel()
     right_picks = (right_picks + blocks * len(right_used)).ravel()
+    if columns.fixed is not None:
+        core, none = np.zeros((left.shape[1], right.shape[1])), left_picks[:0]
+        core[left_picks, right_picks] = np.tile(columns.fixed[term.span], len(lefts))
+        return EdgeForms(parent, child, left, right, (none, none), none, sizes, core)
     order = np.argsort(left_picks, kind="stable")  # the solver is fastest on such runs
-    picks = left_picks[order], right_picks[order]
-    columns = np.tile(place[term.span][is_kept], len(lefts))[order]
-    return EdgeForms(parent, child, np.hstack(lefts), np.hstack(rights), picks, columns, sizes)
+    places = np.tile(columns.place[term.span], len(lefts))[order]
+    return EdgeForms(
+        parent, child, left, right, (left_picks[order], right_picks[order]), places, sizes
+    )

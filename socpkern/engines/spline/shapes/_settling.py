@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from socpkern._types import Floats
-from socpkern.engines.spline._states import dense
 from socpkern.engines.spline.shapes._interior import InteriorSolver, Iterate
 from socpkern.engines.spline.shapes._listed import violated
 from socpkern.engines.spline.shapes._metric import Metric
@@ -65,9 +65,9 @@ def settled(
     one gets stiffer passes, which take more steps but also move along rows of little leverage.
     """
     miss = _miss(shapes, groups, x, has_margins)
-    if not miss.rows or (miss.rows < PASSES.many_rows and not shapes.may_touch):
+    if not miss.rows or (miss.rows < PASSES.many_rows and not (shapes.may_touch or shapes.blocks)):
         return x, not miss.rows
-    metric, solver = _metric(shapes, len(x), cost), _Mover(shapes, has_margins)
+    metric, solver = _metric(shapes, cost), _Mover(shapes, has_margins)
     solver.stiffness = PASSES.exact_stiffness if is_exact else PASSES.stiffness
     for _ in range(PASSES.most):
         moved = solver.move(groups, metric, x, miss)
@@ -103,21 +103,20 @@ def _without_room(shapes: Shapes, x: Floats) -> set[str]:
     return found - shapes.touching
 
 
-def _metric(shapes: Shapes, n_curves: int, cost: float) -> Metric:
+def _metric(shapes: Shapes, cost: float) -> Metric:
     """Return the sum of the squares of the raw coefficients, in which the rows are well scaled."""
-    kept, matrix = shapes.kept, np.eye(len(shapes.kept))
     ridge = shapes.statement.regularizer.lambda_f * shapes.unit**2 / cost
-    roughness = PASSES.least_ridge + PASSES.coefficients * ridge
-    for term in shapes.table.terms:
-        own = np.flatnonzero((kept >= term.span.start) & (kept < term.span.stop))
-        block = np.full((len(own), len(own)), term.scale**2)
-        for loadings, picks in zip(term.loadings, term.picks, strict=True):
-            columns = loadings[:, picks[kept[own] - term.span.start]]
-            block *= dense(columns.T @ columns)
-        if len(term.inputs) == 2:  # which has many more coefficients than a column's own term
-            block /= math.sqrt(math.prod(shapes.table.raw_shape(term.inputs)))
-        matrix[np.ix_(own, own)] = block + roughness * np.eye(len(own))
-    return Metric(matrix[None].repeat(n_curves, axis=0))
+    roughness, table, blocks = PASSES.least_ridge + PASSES.coefficients * ridge, shapes.table, []
+    for term in (term for term in table.terms if term.span.start in shapes.kept):
+        first, *others = (sparse.csr_array(side.T @ side) for side in term.loadings)
+        block = term.scale**2 * first
+        if others:  # a pair has many more coefficients than a column's own term
+            picks = np.ravel_multi_index(term.picks, (first.shape[0], others[0].shape[0]))
+            block = sparse.kron(block, others[0], format="csr")[picks][:, picks]
+            block /= math.sqrt(math.prod(table.raw_shape(term.inputs)))
+        blocks.append(block + roughness * sparse.eye(block.shape[0]))
+    blocks += [sparse.eye(1)] * bool(shapes.statement.space.n_biases)
+    return shapes.plain_metric(sparse.csr_array(sparse.block_diag(blocks)))
 
 
 class _Mover(InteriorSolver):

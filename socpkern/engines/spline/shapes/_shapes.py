@@ -7,20 +7,23 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from socpkern._types import TINY, Floats, Indices
-from socpkern.engines.spline._groups import Group, make_groups
+from socpkern.engines.spline._groups import Group, make_groups, without_implied
+from socpkern.engines.spline._shared_pairs import SharedPairs
 from socpkern.engines.spline.shapes._cone_rows import cone_rows
-from socpkern.engines.spline.shapes._levels import WorkingLevels
+from socpkern.engines.spline.shapes._levels import ArrowMetric, level_blocks
 from socpkern.engines.spline.shapes._mesh import Mesh
+from socpkern.engines.spline.shapes._metric import Condensable, DenseMetric, Metric
 from socpkern.engines.spline.shapes._pins import Pin, equation_rows, pin_rows, pins_on, plateau_rows
-from socpkern.engines.spline.shapes._rows import GroupRows, Tables, group_rows
+from socpkern.engines.spline.shapes._rows import Columns, GroupRows, Tables, group_rows
 from socpkern.engines.spline.shapes._variables import FeatureVariables, SplineVariables
 from socpkern.kernels._operators import Operator
 from socpkern.kernels.splines._cubics import DEGREE, Stretches
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._spline import Spline
-from socpkern.kernels.splines._table import Table
+from socpkern.kernels.splines._table import Table, as_table
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
 
@@ -38,25 +41,37 @@ MARGIN = 1e-12  # by which a row is to be met, in units times its size: far abov
 MANY_UNKNOWNS = 200  # of several curves: from here on, the interior-point method is faster
 MANY_KNOTS = 80  # of a curve: from here on, its rows are quicker as a band
 NO_ROOM = 1e-6  # in units: bounds this close count as meeting
-SHRINKING_STEPS = 20  # of growing length; the last one arrives
 
 
 class Shapes:
     """`rows` imply the shapes, and the shapes imply `at_points`, which has the same states."""
 
-    def __init__(self, statement: Statement, table: Table, unit: float, options: Options) -> None:
-        self.unit, self.options, self.margin = unit, options, MARGIN * unit
+    def __init__(
+        self, statement: Statement, unit: float, options: Options, shared: SharedPairs | None
+    ) -> None:
+        self.statement, self.unit, self.options = statement, unit, options
+        self.margin, table = MARGIN * unit, as_table(statement.space.kernel)
         self.touching: set[str] = set()  # shapes that leave each other no room for margins
         self._all_members = make_groups(table, statement.inequalities)
-        self.groups = [group.essential() for group in self._all_members]
-        self._pins = [pins_on(group, statement.equations) for group in self.groups]
-        self.meshes = list(map(_first_meshes, self.groups, self._pins))
-        self.statement, self.table = statement, table
-        grouped = [] if statement.equations else self.groups  # an equation has all the features
-        self.levels = WorkingLevels(table, grouped, statement.space.n_functions)
-        self._choose_columns()
+        self.groups = without_implied(self._all_members)
+        pins = [pins_on(group, statement.equations) for group in self.groups]
+        self.meshes = list(map(_first_meshes, self.groups, pins))
+        #: The table whose coordinates are solved for.
+        self.table = shared.additive if shared else table
+        self._choose_columns(table, shared)
+        self._equations = equation_rows(statement.equations, table, self._columns)
+        for group, touching in zip(self.groups, pins, strict=True):
+            self._equations += (
+                rows for pin in touching for rows in pin_rows(group, pin, self._columns)
+            )
+        for bounds, slopes in itertools.product(
+            self._all_members if statement.equations else (), repeat=2
+        ):
+            for pin in pins_on(bounds, statement.equations) if slopes.operator.order == 1 else ():
+                self._equations += plateau_rows(bounds, pin, slopes, self._columns)
+        self._make_rows()
         #: Whether the steps go to the interior-point method, and not to the active-set method.
-        self.suits_interior = self._has_many_rows()
+        self.suits_interior = self.blocks is not None or self._has_many_rows()
 
     def _has_many_rows(self) -> bool:
         """Say whether the rows are too many to list, or too many may bind to take in singly."""
@@ -83,62 +98,53 @@ class Shapes:
         is_band = len(self.kept) >= MANY_KNOTS and not is_straight
         return self.local_variables if is_band else FeatureVariables()
 
-    def _choose_columns(self) -> None:
-        table, equations = self.table, self.statement.equations
-        is_kept = np.full(table.rank + bool(self.statement.space.n_biases), bool(equations))
-        for group in self.groups:
-            for link in group.forest.links:
-                is_kept[table.terms[link.term].span] = True
-        is_kept[: table.rank] &= ~self.levels.is_left_out(table.rank)
-        is_kept[table.rank :] = True
-        #: The features under shapes, and then the intercept. They are the rows' columns.
-        self.kept: Indices = np.flatnonzero(is_kept)
-        self._place = np.where(is_kept, is_kept.cumsum() - 1, -1)
-        self._equations = equation_rows(equations, table, self._place)
-        for group, pins in zip(self.groups, self._pins, strict=True):
-            self._equations += (rows for pin in pins for rows in pin_rows(group, pin, self._place))
-        for bounds in self._all_members:
-            for pin, slopes in itertools.product(pins_on(bounds, equations), self._all_members):
-                self._equations += plateau_rows(bounds, pin, slopes, self._place)
-        self._make_rows()
+    def _choose_columns(self, table: Table, shared: SharedPairs | None) -> None:
+        space, equations = self.statement.space, self.statement.equations
+        is_bound = np.full(table.rank + bool(space.n_biases), bool(equations))
+        for link in (link for group in self.groups for link in group.forest.links):
+            is_bound[table.terms[link.term].span] = True
+        is_bound[table.rank :] = True
+        solved_for = shared.mains if shared else np.arange(len(is_bound))
+        # An equation joins the levels that its points have: in an arrow, only one of one column.
+        most = all(len(equation.points) == 1 for equation in equations) if equations else table.rank
+        self.blocks = level_blocks(self.table, is_bound[solved_for], space.n_functions, most)
+        #: The features under shapes, or with blocks all, and then the intercept: the rows' columns.
+        self.kept: Indices = np.flatnonzero(is_bound[solved_for] | (self.blocks is not None))
+        place = np.full(len(is_bound), -1)
+        place[solved_for[self.kept]] = np.arange(len(self.kept))
+        self._columns = Columns(place, shared.pairs if shared else None)
 
     def _make_rows(self) -> None:
         self.rows = self._rows(at_points=False)
         self._at_points: list[GroupRows] | None = None
-        self._whole: list[GroupRows] | None = None  # with all levels, on all features
 
     def _rows(self, at_points: bool) -> list[GroupRows]:
-        return self._group_rows(self.levels.chosen, self._place, at_points) + self._equations
-
-    def _group_rows(
-        self, levels: dict[int, Indices] | None, place: Indices, at_points: bool
-    ) -> list[GroupRows]:
         return [
-            cone_rows(group, meshes, place, at_points)
-            if group.has_cones
-            else group_rows(group, meshes, levels, place, at_points)
+            (cone_rows if group.has_cones else group_rows)(group, meshes, self._columns, at_points)
             for group, meshes in zip(self.groups, self.meshes, strict=True)
-        ]
+        ] + self._equations
 
-    def _violated_levels(self, x: Floats) -> dict[int, Indices]:
-        if not self.levels.chosen:
-            return {}
-        self._whole = self._whole or self._group_rows(None, np.arange(self.table.rank), False)
-        return self.levels.violated(self._whole, x, [self.margins(rows) for rows in self._whole])
+    def start_from(self, central: Shapes) -> None:
+        """Take over the meshes on which the central curve has met its shapes."""
+        meshes = {
+            group.key: known for group, known in zip(central.groups, central.meshes, strict=True)
+        }
+        pairs = zip(self.groups, self.meshes, strict=True)
+        self.meshes = [meshes.get(group.key, first) for group, first in pairs]
+        self._make_rows()
 
-    def take_in_levels(self, x: Floats) -> bool:
-        """Make rows for levels at which x, with all its features, misses a shape. Say if any."""
-        if has_grown := self.levels.take_in(self._violated_levels(x)):
-            self._choose_columns()
-        return has_grown
+    def metric(self, hessian: Condensable) -> Metric:
+        """Return a Hessian on the rows' columns."""
+        if self.blocks:
+            return ArrowMetric(hessian.parts, self.blocks)
+        return DenseMetric(hessian.condensed(self.kept))
 
-    def shrink_levels(self, x: Floats) -> None:
-        """Move each level that misses a shape and has no rows towards the unseen one, which has."""
-        for step in range(1, SHRINKING_STEPS + 1):
-            if not (violated := self._violated_levels(x)):
-                break
-            for features in self.levels.features(violated):
-                x[:, features] *= 1.0 - (step / SHRINKING_STEPS) ** 3
+    def plain_metric(self, matrix: sparse.csr_array) -> Metric:
+        """Return the same metric for each curve. It must not couple a level to anything else."""
+        count = self.statement.space.n_functions
+        if self.blocks:
+            return self.blocks.metric(matrix, count)
+        return DenseMetric(matrix.toarray()[None].repeat(count, axis=0))
 
     @property
     def at_points(self) -> list[GroupRows]:
@@ -212,7 +218,7 @@ class Shapes:
             if index < len(self.groups) and len(rows.nodes) > len(self.groups[index].forest.orders):
                 own = _without_copies(rows, own, self.groups[index].forest.inputs)
             pull += rows.pull(own, len(self.kept))
-            constant += float(own.level @ rows.b_0)
+            constant += rows.constant(own, len(self.kept))
         return pull, constant
 
     def halve(self) -> bool:
@@ -297,9 +303,9 @@ def _distances(rows: GroupRows, points: GroupRows, masses: Tables, x: Floats) ->
     for ours, theirs, mass in zip(rows.nodes, points.nodes, masses.nodes, strict=True):
         found.append(mass * (y[:, ours.columns] @ (theirs.forms - ours.forms).T))
     for edge, at_points, mass in zip(rows.edges, points.edges, masses.edges, strict=True):
-        between = edge._replace(left=at_points.left).values(y)
-        found[edge.parent] += (mass * (between - edge.values(y))).sum(axis=2)
-        found[edge.child] += (mass * (at_points.values(y) - between)).sum(axis=1)
+        between = edge._replace(left=at_points.left).values(y, rows.W)
+        found[edge.parent] += (mass * (between - edge.values(y, rows.W))).sum(axis=2)
+        found[edge.child] += (mass * (at_points.values(y, rows.W) - between)).sum(axis=1)
     return [np.abs(own).sum(axis=0) for own in found]
 
 

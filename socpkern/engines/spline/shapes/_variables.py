@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
 from socpkern._types import Floats
-from socpkern.engines.spline.shapes._metric import Metric
+from socpkern.engines.spline.shapes._metric import DenseMetric
 
 
 class FeatureVariables:
@@ -27,7 +27,7 @@ class FeatureVariables:
         """Return a gradient in the variables as one in the features."""
         return own
 
-    def matrices(self, metric: Metric) -> Floats:
+    def matrices(self, metric: DenseMetric) -> Floats:
         """Return a metric's matrices in the variables."""
         return metric.matrices
 
@@ -46,7 +46,7 @@ class SplineVariables(FeatureVariables):
         self._matrix[:size, :size], self._matrix[:size, size:] = loadings, 1.0
         self._factors = lu_factor(self._matrix, check_finite=False)
         self._inverse = lu_solve(self._factors, np.eye(len(self._matrix)), check_finite=False)
-        self._last: tuple[Metric, Floats] | None = None
+        self._last: tuple[DenseMetric, Floats] | None = None
 
     def features(self, move: Floats) -> Floats:
         # The matrix is ill conditioned, and only a solve leaves a residual as small as rounding.
@@ -58,7 +58,7 @@ class SplineVariables(FeatureVariables):
     def gradient(self, own: Floats) -> Floats:
         return own @ self._matrix
 
-    def matrices(self, metric: Metric) -> Floats:
+    def matrices(self, metric: DenseMetric) -> Floats:
         if self._last is None or self._last[0] is not metric:
             roots = (own @ self._inverse for own in metric.roots)  # so that the product is definite
             self._last = metric, np.array([own.T @ own for own in roots])

@@ -10,6 +10,7 @@ import numpy as np
 from socpkern._types import Floats, Indices
 from socpkern.engines.spline.shapes._rows import EdgeForms, GroupRows, Tables
 from socpkern.engines.spline.shapes.layout._group import GroupLayout, joined, shared_out
+from socpkern.engines.spline.shapes.layout._places import Places
 from socpkern.ipm.stars._arms import Arm
 from socpkern.ipm.stars._program import GridPlan, make_arm
 
@@ -17,8 +18,8 @@ from socpkern.ipm.stars._program import GridPlan, make_arm
 class ConeLayout(GroupLayout):
     """The elastic variable is added to the diagonal of every matrix, times their typical norm."""
 
-    def __init__(self, rows: GroupRows, counts: Indices) -> None:
-        super().__init__(rows, counts, 1)
+    def __init__(self, rows: GroupRows, places: Places) -> None:
+        super().__init__(rows, places)
         squares = sum(
             (edge.left**2).mean(axis=0)[edge.picks[0]] @ (edge.right**2).mean(axis=0)[edge.picks[1]]
             for edge in rows.edges
@@ -28,21 +29,21 @@ class ConeLayout(GroupLayout):
     def columns(self) -> Iterator[Indices]:
         yield self.rows.edges[0].columns
 
-    def plans(self, features: Indices) -> Iterator[GridPlan]:
+    def plans(self) -> Iterator[GridPlan]:
         """Yield the members' grids."""
         u, m, v = self.rows.edges
         entries = _arm(u, self.norm), _arm(m, 0.0), _arm(v, self.norm)
-        parts = self._mixed(self.rows.W, features[:, u.columns]), self._free(slice(1))
-        for variables in zip(*joined(parts), strict=True):
-            yield GridPlan(entries, *variables)
+        parts = self._features(u.columns), self._free(self.elastic[:, None])
+        for (sources,), mixing in zip(*joined(parts), strict=True):
+            yield GridPlan(entries, sources, mixing)
 
-    def take_rows(self, row: int, floor: int) -> tuple[int, int]:
-        self.span = slice(row, row + 3 * len(self.free) * self.rows.edges[0].sizes.size)
+    def take_rows(self, row: int, floor: int, place: Indices) -> tuple[int, int]:
+        self.span = slice(row, row + 3 * self.n_members * self.rows.edges[0].sizes.size)
         return self.span.stop, floor
 
     def _view(self, vector: Floats) -> Floats:
         """Return its part of a vector over the rows, as (3, members, a, b)."""
-        cones = vector[self.span].reshape(len(self.free), *self.rows.edges[0].sizes.shape, 3)
+        cones = vector[self.span].reshape(self.n_members, *self.rows.edges[0].sizes.shape, 3)
         return np.moveaxis(cones, -1, 0)
 
     def set_shares(self, share: Floats) -> None:

@@ -14,56 +14,65 @@ import numpy as np
 
 from socpkern._types import Floats, Indices
 from socpkern.engines.spline.shapes._rows import GroupRows, Tables
+from socpkern.engines.spline.shapes.layout._places import Places
 
 
 class Mixtures(NamedTuple):
-    """Each member's y_f = Σ mixing · x[sources]; both are (members, f, fan)."""
+    """Each member's y_f = Σ mixing · x[sources], for each copy of a star."""
 
-    sources: Indices
-    mixing: Floats
+    sources: Indices  # (members, copies, f, fan)
+    mixing: Floats  # (members, f, fan)
 
 
 def joined(parts: Sequence[Mixtures]) -> Mixtures:
-    """Return the variables of all the parts, one after the other."""
-    arrays = (np.concatenate(kind, axis=1) for kind in zip(*parts, strict=True))
+    """Return the variables of all the parts, one after the other. One copy stands for all."""
+    copies = max(part.sources.shape[1] for part in parts)
+    sources = [part.sources.repeat(copies // part.sources.shape[1], axis=1) for part in parts]
+    arrays = (
+        np.concatenate(sources, axis=2),
+        np.concatenate([part.mixing for part in parts], axis=1),
+    )
     return Mixtures(*map(np.ascontiguousarray, arrays))
 
 
 class GroupLayout(ABC):
-    """A group's place in the program. Each member has `n_free` variables, the elastic one first."""
+    """A group's rows and free variables in the program."""
 
-    def __init__(self, rows: GroupRows, counts: Indices, n_free: int) -> None:
-        """Take free variables in the curves' stages, of which `counts` has the number so far."""
-        self.rows, is_used = rows, (rows.W != 0.0) | (rows.U != 0.0)
-        self.stage = is_used.argmax(axis=1)
-        self.free = np.zeros((len(rows.W), n_free), dtype=np.int64)
-        for places, stage in zip(self.free, self.stage, strict=True):
-            places[:] = counts[stage] + np.arange(n_free)
-            counts[stage] += n_free
+    def __init__(self, rows: GroupRows, places: Places) -> None:
+        self.rows, self.places, is_used = rows, places, (rows.W != 0.0) | (rows.U != 0.0)
+        self.stage, self.n_members = is_used.argmax(axis=1), len(rows.W)
+        self.elastic = places.free(self.stage, 1)
         fan = max(int(is_used.sum(axis=1).max()), 1)
         curves = np.argsort(~is_used, axis=1, kind="stable")[:, :fan]
         self._is_real = np.take_along_axis(is_used, curves, axis=1)
         self._curves = np.where(self._is_real, curves, curves[:, :1])
 
     def _mixed(self, weights: Floats, variables: Indices) -> Mixtures:
-        """Return each member's combination of the curves' (Q, f) variables."""
+        """Return each member's combination of the curves' (Q, copies, f) variables."""
         mixing = np.take_along_axis(weights, self._curves, axis=1) * self._is_real
-        sources = variables[self._curves].swapaxes(1, 2)
-        return Mixtures(sources, mixing[:, None, :].repeat(variables.shape[1], axis=1))
+        sources = np.moveaxis(variables[self._curves], 1, -1)
+        return Mixtures(sources, mixing[:, None, :].repeat(variables.shape[2], axis=1))
 
-    def _free(self, which: slice) -> Mixtures:
-        """Return some of each member's free variables."""
+    def _features(self, columns: Indices) -> Mixtures:
+        """Return each member's combination of some of the curves' features."""
+        return self._mixed(self.rows.W, self.places.features[:, None, columns])
+
+    def _free(self, variables: Indices) -> Mixtures:
+        """Return the members' (members, copies, f) free variables."""
         fan = self._curves.shape[1]
-        sources = self.free[:, which, None].repeat(fan, axis=2)
-        return Mixtures(sources, np.broadcast_to(np.eye(1, fan), sources.shape))
+        mixing = np.tile(np.eye(1, fan), (self.n_members, variables.shape[2], 1))
+        return Mixtures(variables[..., None].repeat(fan, axis=3), mixing)
 
     @abstractmethod
     def columns(self) -> Iterator[Indices]:
         """Yield the features, those that share rows side by side."""
 
     @abstractmethod
-    def take_rows(self, row: int, floor: int) -> tuple[int, int]:
-        """Take its rows and floors from these on, and return the next unused ones."""
+    def take_rows(self, row: int, floor: int, place: Indices) -> tuple[int, int]:
+        """Take its rows and floors from these on, and return the next unused ones.
+
+        `place` says where each variable has come to lie.
+        """
 
     def set_shares(self, share: Floats) -> None:  # noqa: B027
         """Change its rows' shares of the gap on the central path."""

@@ -5,6 +5,9 @@ Two kinds of free variable join these up, for each member:
 
 - An inner node has one for each state. It lies below the node's star, and enters its parent's arm.
 - Of several trees, each has one that lies below its root's star. One more row adds them up.
+
+The levels of a column in blocks must stay apart. So as a centre, each level has its own copy of a
+star of one state. As an arm, each has a copy of a star without arms, above floors that are kept.
 """
 
 from __future__ import annotations
@@ -15,11 +18,14 @@ from typing import Self
 import numpy as np
 
 from socpkern._types import TINY, Floats, Indices
+from socpkern.engines.spline._states import dense
 from socpkern.engines.spline.shapes._rows import EdgeForms, GroupRows, NodeForms, Tables
 from socpkern.engines.spline.shapes._variables import FeatureVariables
 from socpkern.engines.spline.shapes.layout._group import GroupLayout, Mixtures, joined, shared_out
+from socpkern.engines.spline.shapes.layout._places import Places
 from socpkern.ipm.stars._arms import Arm
 from socpkern.ipm.stars._program import StarPlan, make_arm
+from socpkern.kernels.splines._factors import Loadings
 
 SUM = -1  # stands for a node, in the star that adds up the trees
 RUN = 12  # B-splines, whose rows make one star: few enough to be narrow, and few stars in all
@@ -29,23 +35,41 @@ class StarLayout(GroupLayout):
     """Where a group's stars have their rows and variables."""
 
     def __init__(
-        self, rows: GroupRows, counts: Indices, variables: FeatureVariables, has_raw_norms: bool
+        self, rows: GroupRows, places: Places, variables: FeatureVariables, has_raw_norms: bool
     ) -> None:
-        self.rows, self.roots, self.variables = rows, rows.roots, variables
+        super().__init__(rows, places)
+        self.roots, self.variables = rows.roots, variables
         self.arms: dict[int, list[int]] = {SUM: []} if len(self.roots) > 1 else {}
         self.arms |= {root: [] for root in self.roots}  # each centre's edges, parents first
         for index, edge in enumerate(rows.edges):
             self.arms.setdefault(edge.parent, []).append(index)
         self.first = next(iter(self.arms))  # the star that has the level
-        n_free, self.outlets = 1, dict[int, slice]()  # what lies below each other star
+        moving = {end for edge in rows.edges if len(edge.columns) for end in edge[:2]}
+        #: The nodes whose states are blocks, with their inputs.
+        self.in_blocks = {
+            index: node.input
+            for index, node in enumerate(rows.nodes)
+            if node.input in places.blocks.features and (len(node.columns) or index in moving)
+        }
+        self.outlets: dict[int, Indices] = {}  # what lies below each other star: (members, states)
         for centre in list(self.arms)[1:]:
-            count = 1 if centre in self.roots else self.height(centre)
-            self.outlets[centre] = slice(n_free, n_free := n_free + count)
-        super().__init__(rows, counts, n_free)
+            if centre in self.in_blocks and centre not in self.roots:
+                self.outlets[centre] = places.level_free(self.in_blocks[centre], self.n_members)
+            else:
+                count = 1 if centre in self.roots else self.height(centre)
+                self.outlets[centre] = places.free(self.stage, count)
+        #: Each edge's (members, a) floors. Those that the solver eliminates come with the rows.
+        self.floors = {
+            index: places.free(self.stage, self.height(edge.parent))
+            for index, edge in enumerate(rows.edges)
+            if edge.child in self.in_blocks
+        }
+        self.level_edges = list(self.floors)
         norms = self._norms(has_raw_norms)
         self.first_norms = norms[self.first]
         self.rooms = {centre: norms[centre] / (1 + len(own)) for centre, own in self.arms.items()}
-        self.spans: dict[int, tuple[slice, slice]] = {}  # each centre's rows and floors
+        # The rows of each centre's star, of each edge to levels, and of the whole group.
+        self.spans, self.level_spans, self.span = dict[int, slice](), dict[int, slice](), slice(0)
 
     def height(self, centre: int) -> int:
         """Return the number of a star's states."""
@@ -63,64 +87,128 @@ class StarLayout(GroupLayout):
 
     def _norms(self, is_raw: bool) -> dict[int, Floats]:
         """Return the typical norm of the rows through each state of each centre."""
-        squares = [(_forms(node, is_raw) ** 2).sum(axis=1) for node in self.rows.nodes]
+        squares = [
+            np.asarray((_forms(node, is_raw) ** 2).sum(axis=1)).ravel() for node in self.rows.nodes
+        ]
         for edge in self.rows.edges[::-1]:
             right = (edge.right**2).mean(axis=0)[edge.picks[1]]
             squares[edge.parent] += edge.left[:, edge.picks[0]] ** 2 @ right
             squares[edge.parent] += squares[edge.child].mean()
         squares.append(np.array([sum(squares[root].mean() for root in self.roots)]))
         squares[self.first] += (self.rows.U**2).sum(axis=1).max()
+        for node in self.in_blocks:  # whose copies have the same rows
+            squares[node][:] = squares[node].mean()
         return {
             centre: np.sqrt(np.where(squares[centre] > 0.0, squares[centre], 1.0))
             for centre in self.arms
         }
 
-    def plans(self, features: Indices) -> Iterator[StarPlan]:
-        """Yield the stars, centre by centre and then member by member."""
-        rows, width = self.rows, features.shape[1]
-        U, free = rows.U - self.variables.has_intercept * rows.at_one * rows.W, self._free
-
-        def mixed(weights: Floats, columns: Indices) -> Mixtures:
-            return self._mixed(weights, features[:, columns])
-
-        for centre, edges in self.arms.items():
-            height, arms = self.height(centre), []
-            if centre == SUM:
-                top = [np.ones((1, len(self.roots)))]
-                parts = [free(self.outlets[root]) for root in self.roots]
-            else:
-                node = rows.nodes[centre]
-                top, parts = [_forms(node, self.variables.is_banded)], [mixed(rows.W, node.columns)]
-            if centre == self.first:
-                top += [np.ones((height, 1)), self.first_norms[:, None]]
-                parts += [mixed(U, np.array([width - 1])), free(slice(1))]
-            else:
-                top.append(-np.ones((height, 1)) if centre in self.roots else -np.eye(height))
-                parts.append(free(self.outlets[centre]))
-            for edge in (rows.edges[index] for index in edges):
-                child, is_inner = rows.nodes[edge.child], edge.child in self.arms
-                parts.append(mixed(rows.W, edge.columns))
-                parts.append(
-                    free(self.outlets[edge.child]) if is_inner else mixed(rows.W, child.columns)
-                )
-                arms.append(_arm(edge, np.eye(len(child.places)) if is_inner else child.forms))
-            sources, mixing = joined(parts)
-            forms, shared = np.hstack(top), tuple(arms)
-            runs = (
-                _runs(forms, mixing)
-                if self.variables.is_banded
-                else [(forms, np.arange(len(sources[0])))]
-            )
+    def plans(self) -> Iterator[StarPlan]:
+        """Yield the stars: centre by centre, then edge by edge to levels, and each by member."""
+        for centre in self.arms:
+            top, parts = zip(*self._top(centre), strict=True)
+            arms = [
+                self._arm(index) for index in self.arms[centre] if index not in self.level_edges
+            ]
+            sources, mixing = joined([*parts, *(part for _, ours in arms for part in ours)])
+            forms, shared = np.hstack(top), tuple(arm for arm, _ in arms)
+            runs = _runs(forms, mixing) if self.variables.is_banded else [(forms, slice(None))]
             for ours, theirs in zip(sources, mixing, strict=True):
                 for run, used in runs:
-                    yield StarPlan(run, shared, ours[used], theirs[used])
+                    yield StarPlan(run, shared, np.ascontiguousarray(ours[:, used]), theirs[used])
+        for index in self.level_edges:
+            edge = self.rows.edges[index]
+            forms, features = self._by_level(edge, edge.child)
+            below, variables = self._below(edge.child)
+            top = forms, below.repeat(len(forms), axis=0), -np.eye(len(forms))
+            parts = features, variables, self._free(self.floors[index][:, None])
+            for ours, theirs in zip(*joined(parts), strict=True):
+                yield StarPlan(np.hstack(top), (), ours, theirs)
 
-    def take_rows(self, row: int, floor: int) -> tuple[int, int]:
-        for centre, edges in self.arms.items():
-            height, count = self.height(centre), len(self.free)
-            n_rows = height + sum(self.rows.edges[index].sizes.size for index in edges)
-            rows = slice(row, row := row + count * n_rows)
-            self.spans[centre] = rows, slice(floor, floor := floor + count * height * len(edges))
+    def _top(self, centre: int) -> Iterator[tuple[Floats, Mixtures]]:
+        """Yield the parts of a star's top rows: their factors, and their variables."""
+        height = 1 if centre in self.in_blocks else self.height(centre)
+        if centre == SUM:
+            for root in self.roots:
+                yield np.ones((1, 1)), self._free(self.outlets[root][:, None])
+        else:
+            yield self._terms(centre)
+        for index in self.arms[centre]:
+            if index in self.level_edges:
+                yield np.eye(height), self._free(self.floors[index][:, None])
+        if centre == self.first:
+            rows = self.rows
+            U = rows.U - self.variables.has_intercept * rows.at_one * rows.W
+            if U.any():
+                yield np.ones((height, 1)), self._mixed(U, self.places.features[:, None, -1:])
+            yield self.first_norms[:height, None], self._free(self.elastic[:, None])
+        elif centre in self.roots:
+            yield -np.ones((height, 1)), self._free(self.outlets[centre][:, None])
+        else:
+            forms, outlets = self._below(centre)
+            yield -forms, outlets
+
+    def _terms(self, index: int) -> tuple[Floats, Mixtures]:
+        """Return a node's forms and their variables. Of levels in blocks, that is one row."""
+        node = self.rows.nodes[index]
+        if index not in self.in_blocks:
+            return dense(_forms(node, self.variables.is_banded)), self._features(node.columns)
+        columns = node.columns.reshape(len(node.places) - 1, -1)
+        variables = self.places.of_levels(self.in_blocks[index], columns)
+        return dense(node.forms[[0]])[:, : columns.shape[1]], self._mixed(self.rows.W, variables)
+
+    def _below(self, child: int) -> tuple[Floats, Mixtures]:
+        """Return what a child adds to its edge's rows: its outlets if it has a star, or its terms."""
+        if child not in self.arms:
+            return self._terms(child)
+        if child in self.in_blocks:
+            return np.ones((1, 1)), self._free(self.outlets[child][:, :, None])
+        return np.eye(self.height(child)), self._free(self.outlets[child][:, None])
+
+    def _by_level(self, edge: EdgeForms, node: int) -> tuple[Floats, Mixtures]:
+        """Return a pair's forms at the other node's states, and each level's variables in them."""
+        side = int(node == edge.child)
+        indicators, forms = (edge.left, edge.right)[:: -1 if side else 1]
+        levels, picks = np.abs(indicators).argmax(axis=0)[edge.picks[side]], edge.picks[1 - side]
+        order = np.lexsort((picks, levels)).reshape(len(indicators) - 1, -1)
+        variables = self.places.of_levels(self.in_blocks[node], edge.columns[order])
+        first = forms[:, picks[order[0]]] * indicators[0, edge.picks[side][order[0]]]
+        return first, self._mixed(self.rows.W, variables)
+
+    def _arm(self, index: int) -> tuple[Arm, list[Mixtures]]:
+        """Return an edge's arm, to which its child adds a part that is the same at each a."""
+        edge = self.rows.edges[index]
+        below, variables = self._below(edge.child)
+        if edge.parent in self.in_blocks:
+            forms, features = self._by_level(edge, edge.parent)
+            picks = np.arange(forms.shape[1] + below.shape[1])
+            arm = make_arm(np.ones((1, 1)), np.hstack([forms, below]), 0 * picks, picks)
+            return arm, [features, variables]
+        left, right = (
+            side[:, : None if len(edge.columns) else 0] for side in (edge.left, edge.right)
+        )
+        left_picks = np.append(edge.picks[0], np.full(below.shape[1], left.shape[1]))
+        right_picks = np.append(edge.picks[1], right.shape[1] + np.arange(below.shape[1]))
+        left = np.hstack([left, np.ones((len(left), min(below.shape[1], 1)))])
+        arm = make_arm(left, np.hstack([right, below]), left_picks, right_picks)
+        return arm, [self._features(edge.columns), variables]
+
+    def take_rows(self, row: int, floor: int, place: Indices) -> tuple[int, int]:
+        self.outlets = {centre: place[variables] for centre, variables in self.outlets.items()}
+        self.floors = {index: place[variables] for index, variables in self.floors.items()}
+        first, count, edges = row, self.n_members, self.rows.edges
+        for centre in self.arms:
+            arms = [index for index in self.arms[centre] if index not in self.level_edges]
+            height = self.height(centre)
+            n_rows = height + sum(edges[index].sizes.size for index in arms)
+            self.spans[centre] = slice(row, row := row + count * n_rows)
+            floors = np.arange(floor, floor := floor + count * height * len(arms))
+            if centre in self.in_blocks:
+                floors = floors.reshape(count, height, -1).swapaxes(1, 2)
+            self.floors |= zip(arms, floors.reshape(count, -1, height).swapaxes(0, 1), strict=True)
+        for index in self.level_edges:
+            self.level_spans[index] = slice(row, row := row + count * edges[index].sizes.size)
+        self.span = slice(first, row)
         return row, floor
 
     def set_shares(self, share: Floats) -> None:
@@ -132,13 +220,19 @@ class StarLayout(GroupLayout):
 
     def views(self, vector: Floats, centre: int) -> tuple[Floats, list[Floats]]:
         """Return a star's part of a vector over the rows: (members, a), and (members, a, b)s."""
-        own, height = vector[self.spans[centre][0]].reshape(len(self.free), -1), self.height(centre)
-        arms, start = [], height
+        height, count, arms = self.height(centre), self.n_members, []
+        copies = height if centre in self.in_blocks else 1
+        star, start = vector[self.spans[centre]].reshape(count, copies, -1), height // copies
         for index in self.arms[centre]:
-            stop = start + self.rows.edges[index].sizes.size
-            arms.append(own[:, start:stop].reshape(len(own), height, -1))
-            start = stop
-        return own[:, :height], arms
+            if index in self.level_edges:
+                arms.append(
+                    vector[self.level_spans[index]].reshape(count, -1, height).swapaxes(1, 2)
+                )
+            else:
+                stop = start + self.rows.edges[index].sizes.size // copies
+                arms.append(star[:, :, start:stop].reshape(count, height, -1))
+                start = stop
+        return star[:, :, : height // copies].reshape(count, height), arms
 
     def first_rows(self, vector: Floats) -> Floats:
         """Return the part of a vector over the rows that have the level: (members, a)."""
@@ -147,15 +241,15 @@ class StarLayout(GroupLayout):
     def lift(self, x: Floats, slacks: Floats, room: float) -> None:
         for centre, edges in reversed(self.arms.items()):
             top, arms = self.views(slacks, centre)
-            floors = x[self.spans[centre][1]].reshape(len(top), len(arms), top.shape[1])
-            for k, (index, own) in enumerate(zip(edges, arms, strict=True)):
+            below = top - room * self.rooms[centre]
+            for index, arm in zip(edges, arms, strict=True):
                 if (child := self.rows.edges[index].child) in self.arms:
-                    own = own + x[self.free[:, self.outlets[child]]][:, None, :]
-                floors[:, k] = own.min(axis=2) - room * self.rooms[centre]
+                    arm = arm + x[self.outlets[child]][:, None, :]
+                x[self.floors[index]] = floors = arm.min(axis=2) - room * self.rooms[centre]
+                below += floors
             if centre != self.first:
-                below = top + floors.sum(axis=1) - room * self.rooms[centre]
                 below = below.min(axis=1, keepdims=True) if centre in self.roots else below
-                x[self.free[:, self.outlets[centre]]] = below
+                x[self.outlets[centre]] = below
 
     def write_bounds(self, bounds: Floats, values: Tables) -> None:
         for centre, edges in self.arms.items():
@@ -189,8 +283,7 @@ class StarLayout(GroupLayout):
         return float((self.first_rows(z) * self.first_norms).sum())
 
     def move_inside(self, slacks: Floats, room: float) -> None:
-        for rows, _ in self.spans.values():
-            np.abs(slacks[rows], out=slacks[rows])
+        np.abs(slacks[self.span], out=slacks[self.span])
         self.first_rows(slacks)[:] += room * self.rooms[self.first]
 
     def spread(self, coarser: Self, z: Floats, out: Floats) -> None:
@@ -203,8 +296,8 @@ class StarLayout(GroupLayout):
                 arm[:] = shared_out(half, nearest[self.rows.edges[index].child], 2)
 
 
-def _forms(node: NodeForms, is_raw: bool) -> Floats:
-    return np.asarray(node.raw if is_raw and len(node.columns) else node.forms)
+def _forms(node: NodeForms, is_raw: bool) -> Loadings:
+    return node.raw if is_raw and len(node.columns) else node.forms
 
 
 def _runs(forms: Floats, mixing: Floats) -> list[tuple[Floats, Indices]]:
@@ -218,14 +311,3 @@ def _runs(forms: Floats, mixing: Floats) -> list[tuple[Floats, Indices]]:
 
 def _scaled(masses: Floats, totals: Floats) -> Floats:
     return np.asarray(masses * (totals / np.maximum(masses.sum(axis=-1), TINY))[..., None])
-
-
-def _arm(edge: EdgeForms, forms: Floats) -> Arm:
-    """Return a pair's arm, to which the child's own forms add a part that is the same at each a."""
-    count = forms.shape[1]
-    if not count:
-        return make_arm(edge.left, edge.right, *edge.picks)
-    left_picks = np.append(edge.picks[0], np.full(count, edge.left.shape[1]))
-    right_picks = np.append(edge.picks[1], edge.right.shape[1] + np.arange(count))
-    left = np.column_stack([edge.left, np.ones(len(edge.left))])
-    return make_arm(left, np.hstack([edge.right, forms]), left_picks, right_picks)
