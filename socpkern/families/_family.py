@@ -116,7 +116,10 @@ class Family:
             nonlocal predictions, value, freedom
             slopes, curvatures = self.scoring(y, predictions)
             mean = float(weights @ curvatures)
-            curvatures = np.maximum(curvatures, IRLS.least_weight * mean)
+            # Squared slopes far above the curvatures mean rows that are confidently wrong, as under
+            # a misleading offset. Their working responses would be wild, and pass for signal.
+            misfit = weights @ slopes**2 / self.dispersion - 2.0 * mean if self.dispersion else 0.0
+            curvatures = np.maximum(curvatures, max(IRLS.least_weight * mean, misfit))
             responses = predictions - centre - slopes / curvatures
             # Where the dispersion is known, only the weights add noise, as a constant shows best.
             noise, dispersion = null_noise, self.dispersion

@@ -46,6 +46,11 @@ class Operator:
         """The highest order among the terms."""
         return max([0, *[sum(index) for index, _ in self.terms]])
 
+    @functools.cached_property
+    def _inputs(self) -> tuple[tuple[int, ...], ...]:
+        """For each term, the inputs along which it differentiates."""
+        return tuple(tuple(j for j, order in enumerate(index) if order) for index, _ in self.terms)
+
     def __add__(self, other: Operator) -> Operator:
         return Operator(self.terms + other.terms) if isinstance(other, Operator) else NotImplemented
 

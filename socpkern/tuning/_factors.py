@@ -30,6 +30,7 @@ class ColumnSplines:
     most_knots: int = 20  # of a column; more seldom help beside other columns
     fewest_knots: int = 3
     all_knots: int = 900  # of all columns together, as the cost grows with their cube
+    most_curves: int = 150  # columns; in a wider table they start as straight lines
     rows_per_knot: int = 4
     grading: float = 8.0  # the largest ratio of neighbouring pieces' widths
     bandwidth: float = 0.4  # one for all columns, as each term has a weight of its own
@@ -64,17 +65,22 @@ class FactorMaker:
         self.columns, self.points, self.given = columns, samples.points, given
         self.structure, self.weights = structure, samples.per_point(samples.weights)
         n, d = self.points.shape
-        count = min(min(COLUMNS.all_knots, n) // d, n // COLUMNS.rows_per_knot)
-        self.n_knots = max(min(count, COLUMNS.most_knots), COLUMNS.fewest_knots)
+        self.n_knots = self.knots_for(d)
         is_fuller = d <= COLUMNS.few_inputs or n > COLUMNS.many_rows
         self.rank = COLUMNS.fuller_rank if is_fuller else COLUMNS.rank
+
+    def knots_for(self, n_curves: int) -> int:
+        """Return how many knots each of so many curves can afford."""
+        n = len(self.points)
+        count = min(min(COLUMNS.all_knots, n) // n_curves, n // COLUMNS.rows_per_knot)
+        return max(min(count, COLUMNS.most_knots), COLUMNS.fewest_knots)
 
     def factors(self) -> tuple[Factor | None, ...]:
         """Return a factor for each column that is not constant."""
         return tuple(map_columns(self.factor, range(len(self.columns)), len(self.points)))
 
     def factor(self, j: int, n_knots: int | None = None) -> Factor | None:
-        """Return a column's factor, with the usual number of knots unless one is given."""
+        """Return a column's factor, with so many knots, or else as usual for such a table."""
         column, x, marks = self.columns[j], self.points[:, j], self.structure.landmarks[j]
         values, places = np.unique(x, return_inverse=True)
         masses = np.bincount(places, self.weights)
@@ -91,10 +97,14 @@ class FactorMaker:
         spline = _spline(values[known], masses[known], count, self.given, marks, is_shaped)
         if known.any() and (span := self.structure.span(j, values[known])):
             spline = replace(spline, span=span)
+        is_wide = len(self.columns) > COLUMNS.most_curves and n_knots is None
+        if is_straight := is_wide and known.sum() > 1 and len(marks) == 2 and not is_shaped:
+            spline, rank = Spline(spline.cubics.knots[[0, -1]], COLUMNS.bandwidth), 1
         bare = Numbers(
             spline,
             column.has_gaps or column.kind == ORDERED,
-            slope=_slope(values[known], masses[known]),
+            slope=_slope(values[known], masses[known]) if is_straight or known.sum() > 2 else 0.0,
+            is_straight=is_straight,
             special_values=column.special_values,
             landmarks=tuple(marks) if is_shaped else (),
             flats=tuple(self.structure.flats[j]),
@@ -106,9 +116,7 @@ class FactorMaker:
 
 
 def _slope(values: Floats, masses: Floats) -> float:
-    """Return the slope of a line of deviation 1; two values need none."""
-    if len(values) <= 2:
-        return 0.0
+    """Return the slope of a line of deviation 1."""
     return 1.0 / float(moments(values[:, None], masses / masses.sum())[1][0])
 
 

@@ -111,7 +111,9 @@ class TermRegression:
         for place, part in enumerate(parts):
             self.owners[part.features] = place
         kinds = [part.scale for part in parts]
-        kinds += [str((len(term.inputs), term.level_axis is None)) for term in table.terms]
+        for term in table.terms:
+            is_line = all(getattr(table.factor(j), "is_straight", False) for j in term.inputs)
+            kinds.append(str((len(term.inputs), term.level_axis is None, is_line)))
         self.kinds = np.unique(kinds, return_inverse=True)[1]
 
         is_levels = [len(term.inputs) == 1 and term.level_axis is not None for term in table.terms]

@@ -26,6 +26,7 @@ from socpkern.tuning._term_weights import (
     own_parts,
     with_weights,
 )
+from socpkern.tuning._wide import with_curves
 from socpkern.tuning.pairs._level_curves import CurveRanking, can_afford, with_bends
 from socpkern.tuning.pairs._products import PairRanking
 from socpkern.tuning.pairs._resolution import finer_table, is_worth_refining
@@ -64,8 +65,14 @@ class TableChooser:
 
     def __call__(self, working: Regression, is_full: bool) -> KernelScores:
         regression = self._regression(working)
-        ridges = self._first_ridges(working) if self.fit is None else self.fit.ridges
+        ridges = (
+            self._first_ridges(regression.table, working) if self.fit is None else self.fit.ridges
+        )
         fit = regression.optimise(working, ridges, self.fit)
+        if is_full and (curved := with_curves(regression.table, fit, working, self.maker)):
+            ridges = self._first_ridges(curved, working)
+            ridges[-len(curved.groups) :] = fit.ridges[-len(curved.groups) :]
+            regression, fit = self._fitted(curved, working, ridges)
         if is_full and self.most_pairs != 0:
             regression, fit = self._add_pairs(working, regression, fit)
         if is_full:
@@ -83,12 +90,11 @@ class TableChooser:
             return self.regression
         return TermRegression(self.design, working)
 
-    def _first_ridges(self, working: Regression) -> Floats:
-        table = self.design.table
+    def _first_ridges(self, table: Table, working: Regression) -> Floats:
         return np.full(len(own_parts(table)) + len(table.groups), 3.0 / working.n)
 
     def _smooth(self, working: Regression) -> Smoothed:
-        ridges = self._first_ridges(working)
+        ridges = self._first_ridges(self.design.table, working)
         return _smoothed(self._regression(working).optimise(working, ridges, None))
 
     def _fitted(

@@ -71,13 +71,8 @@ def without_implied(groups: list[Group]) -> list[Group]:
 
 def _mixed_terms(table: Table, inequality: Inequality) -> list[int]:
     """Return the pairs that take a Hessian off its diagonal."""
-    mixed = list(itertools.compress(inequality.operators, 1.0 - identity_of(inequality.operators)))
-    return [
-        t
-        for t, group in enumerate(table.groups if mixed else ())
-        if len(group) == 2 and along(len(table.columns), *group) in mixed
-        if any(table.monomials(along(len(table.columns), *group), group))
-    ]
+    mixed = itertools.compress(inequality.operators, 1.0 - identity_of(inequality.operators))
+    return sorted(t for entry in mixed for t in table.acted_on(entry))
 
 
 def is_separable(table: Table, inequality: Inequality) -> bool:
@@ -93,15 +88,13 @@ def _split(table: Table, inequality: Inequality) -> Iterator[tuple[Inequality, t
     A sum of convex functions is convex. So each pair that takes a Hessian off its diagonal must
     be convex by itself, and the other terms must have no negative entry on that diagonal.
     """
-    pairs, d = _mixed_terms(table, inequality), len(table.columns)
-    others = tuple(t for t in range(len(table.groups)) if t not in pairs)
+    d, operators = len(table.columns), inequality.operators
+    pairs = left_out = _mixed_terms(table, inequality)
     if table.shares_pairs and not inequality.W.sum():  # the pairs cancel between the curves
-        pairs, others = [], tuple(t for t, group in enumerate(table.groups) if len(group) == 1)
-    if len(operators := inequality.operators) == 1:
-        yield inequality, others
-        return
+        pairs, left_out = [], list(table.pair_doublings)
     for entry in itertools.compress(operators, identity_of(operators)):
-        yield replace(inequality, operators=(entry,)), others
+        terms = tuple(t for t in table.acted_on(entry) if t not in left_out)
+        yield replace(inequality, operators=(entry,)) if len(operators) > 1 else inequality, terms
     no_level = replace(inequality, U=0.0 * inequality.U, b_0=0.0)
     for t in pairs:
         i, j = table.groups[t]

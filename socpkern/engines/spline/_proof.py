@@ -78,8 +78,7 @@ class _Prover:
         self.stretches = {j: self._with_upper_end(j, own) for j, own in stretches.items()}
         blocks = [expansion.blocks[link.term] for link in self.forest.links]
         self.cores = [block @ group.W.T for block in blocks]
-        table = expansion.kernel
-        n_added = sum(any(table.monomials(group.operator, inputs)) for inputs in table.groups)
+        n_added = len(expansion.kernel.acted_on(group.operator))
         rounding = ROUNDING + n_added * EPS  # each addition of a term rounds too
         self.allowances = [
             rounding * np.abs(group.W) @ np.abs(block).reshape(-1, block.shape[-1]).max(axis=0)

@@ -145,10 +145,11 @@ class Numbers(Factor):
     # With landmarks, it enters pairs through all splines on a few of its knots, which include them.
     landmarks: tuple[float, ...] = ()
     flats: tuple[Flat, ...] = ()  # that those splines have
+    is_straight: bool = False  # whether the line is its only feature, besides the extra states
 
     def __post_init__(self) -> None:
         self.spline.check_inputs(1)
-        store(self, slope=non_negative(self.slope, "slope"))
+        store(self, slope=non_negative(self.slope, "slope"), is_straight=bool(self.is_straight))
         store(self, extra_scale=positive(self.extra_scale, "extra_scale"))
         store(self, special_values=distinct_numbers(self.special_values, "special_values"))
         store(self, landmarks=tuple(real(mark, "a landmark") for mark in self.landmarks))
@@ -193,7 +194,7 @@ class Numbers(Factor):
 
     @property
     def line(self) -> int | None:
-        return self.cubics.size if self.slope else None
+        return self.cubics.size if self.slope and not self.is_straight else None
 
     @property
     def is_shaped(self) -> bool:
@@ -206,7 +207,7 @@ class Numbers(Factor):
         # Without the line and the extra states' scale, so that those weights are their own.
         loadings = np.array(self.loadings)
         loadings[:, loadings.shape[1] - len(self.extras) :] /= self.extra_scale
-        return np.delete(loadings, self.cubics.size, axis=1) if self.slope else loadings
+        return loadings if self.line is None else np.delete(loadings, self.line, axis=1)
 
     @functools.cached_property
     def _curves(self) -> dict[int, Floats]:
@@ -245,7 +246,7 @@ class Numbers(Factor):
         return warped if shares @ (line * warped) < LIKE_ITS_WARP else line
 
     def _uncentred(self) -> Floats:
-        loadings = self.spline.loadings
+        loadings = self.spline.loadings[:, : 0 if self.is_straight else None]
         if self.slope:
             offsets = self.cubics.sites - self.cubics.knots[len(self.cubics.knots) // 2]
             line = self.cubics.interpolation @ (self.slope * offsets)

@@ -245,13 +245,28 @@ class Table(FeatureKernel):
 
     def monomials(self, operator: Operator, group: Inputs) -> Iterator[tuple[Inputs, float]]:
         """Yield the orders and factor of each part of the operator that a term does not annul."""
-        for orders, factor in operator.terms:
-            smooth = (orders[j] for j in group if not isinstance(self.columns[j], Levels))
-            if sum(smooth) == sum(orders):
+        for (orders, factor), inputs in zip(operator.terms, operator._inputs, strict=True):
+            if all(j in group and not isinstance(self.columns[j], Levels) for j in inputs):
                 yield tuple(orders[j] for j in group), factor
 
+    @functools.cached_property
+    def _terms_by_input(self) -> dict[int, list[int]]:
+        terms: dict[int, list[int]] = {}
+        for t, group in enumerate(self.groups):
+            for j in group:
+                terms.setdefault(j, []).append(t)
+        return terms
+
+    def acted_on(self, operator: Operator) -> list[int]:
+        """Return the terms that an operator does not annul."""
+        everything = range(len(self.groups))
+        near = (self._terms_by_input.get(j[0], []) if j else everything for j in operator._inputs)
+        return [
+            t for t in sorted(set().union(*near)) if any(self.monomials(operator, self.groups[t]))
+        ]
+
     def acts(self, operator: Operator) -> bool:
-        return any(any(True for _ in self.monomials(operator, group)) for group in self.groups)
+        return bool(self.acted_on(operator))
 
     def check_inputs(self, n_inputs: int) -> None:
         if n_inputs != len(self.columns):

@@ -138,10 +138,8 @@ def _at_points(table: Table, operator: Operator, points: Floats, columns: Column
 def _node(table: Table, operator: Operator, forms: Floats, columns: Columns) -> NodeForms:
     """Keep only the terms that the operator acts on, and of a term by level that of the points."""
     is_used = np.zeros(table.rank, dtype=bool)
-    for term in table.terms:
-        is_used[term.span] = any(table.monomials(operator, term.inputs))
-        if term.level_axis is not None:
-            is_used[term.span] &= forms[:, term.span].any(axis=0)
+    for term in (table.terms[t] for t in table.acted_on(operator)):
+        is_used[term.span] = term.level_axis is None or forms[:, term.span].any(axis=0)
     place, states = columns.place[: table.rank], np.arange(len(forms), dtype=np.float64)
     is_used &= place >= 0
     fixed = None if columns.fixed is None else forms @ columns.fixed[: table.rank]
