@@ -1,4 +1,7 @@
+import contextlib
+import ctypes
 import os
+import tempfile
 
 import pytest
 
@@ -8,10 +11,31 @@ from socpkern.solve import _outcome
 os.environ["MPLBACKEND"] = "Agg"
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_call():
+@contextlib.contextmanager
+def no_native_output():
+    """Fail on what is written past sys.stdout and sys.stderr, as BLAS does with a bad argument."""
+    with tempfile.TemporaryFile() as caught:
+        saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
+        for descriptor in saved:
+            os.dup2(caught.fileno(), descriptor)
+        try:
+            yield
+        finally:
+            if os.name == "posix":
+                ctypes.CDLL(None).fflush(None)
+            for descriptor, copy in saved.items():
+                os.dup2(copy, descriptor)
+                os.close(copy)
+        caught.seek(0)
+        assert not (text := caught.read(1000)), f"native code has printed {text!r}"
+
+
+@pytest.hookimpl(wrapper=True, trylast=True)
+def pytest_runtest_call(item):
+    is_captured = item.config.getoption("capture") == "fd"
     try:
-        return (yield)
+        with no_native_output() if is_captured else contextlib.nullcontext():
+            return (yield)
     except MissingData as reason:
         pytest.skip(str(reason))
 

@@ -1,4 +1,4 @@
-"""In a wide table each column starts as a straight line, and gets a curve if the data ask for it."""
+"""A wide table's column starts as a straight line, and gets a curve if the data ask for one."""
 
 from __future__ import annotations
 

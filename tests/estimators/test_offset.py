@@ -129,3 +129,12 @@ def test_a_bad_offset_is_named_unless_its_row_has_no_weight():
         model.fit([1, 2, 3, 4], [1, 0, 2, 3], offset=[0, 0])
     model.fit([1, 2, 3, 4], [1, 0, 2, 3], [1, 0, 1, 1], offset=offset)
     assert model.predict([1, 3, 4], offset=[0, 1, 0]).sum() == pytest.approx(6, rel=1e-3)
+
+
+def test_a_wide_offset_that_explains_nothing_does_not_pass_for_signal():
+    rng = np.random.default_rng(0)
+    X = rng.random((600, 2))
+    y = X[:, 0] + rng.logistic(size=600) / 2 > 0.5
+    model = sk.ShapeConstrainedClassifier([sk.Increasing()])
+    model.fit(X, y, offset=10 * rng.normal(size=600))
+    assert np.abs(model.decision_function(X)).max() < 30

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from socpkern.ipm._iteration import Units
-from socpkern.ipm.stars._program import GridPlan, StarMethod, StarPlan, StarSystem, make_arm
+from socpkern.ipm.stars._plans import GridPlan, StarPlan, make_arm
+from socpkern.ipm.stars._program import StarMethod, StarSystem
 
 ENDS, WIDTH = np.array([7, 13, 21]), 6  # each stage but the second ends with diagonal variables
 

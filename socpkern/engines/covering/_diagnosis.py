@@ -6,6 +6,7 @@ from socpkern.coverings._regions import Box
 from socpkern.engines.covering._search import Search
 from socpkern.engines.covering._settings import SHARES
 from socpkern.engines.covering.discretise._contacts import why_no_room
+from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.problem._report import Report
 
 NEARLY = 0.9  # the share of a budget from which it counts as used up
@@ -109,6 +110,8 @@ def _about_covering(search: Search, report: Report) -> list[str]:
         f"The covering has {plan.n_points:,} points: raise max_points and max_memory, the "
         "bandwidth or lambda_f."
     ]
+    if all(each.operators[0].order < DEGREE for each in plan.statement.inequalities):
+        hints.append("The default model, without a given kernel, needs no covering on a box.")
     if any(cover.n_covered > 2 for cover in plan.covers):
         hints.append("In many inputs, kernel=Additive(...) needs far fewer.")
     if any(cover.n_covered > 2 and not cover.parts for cover in plan.covers):

@@ -3,9 +3,10 @@
 import math
 from typing import NamedTuple
 
+from socpkern.engines._progress import Progress
 from socpkern.problem._certificate import Certificate
+from socpkern.problem._statement import SMALL_OBJECTIVE
 
-PATIENCE, PROGRESS = 4, 0.9  # in so many rounds the gap must fall by this factor
 WORTH = 0.5  # of an open gap: what a round must gain in the fit itself, once it cannot close it
 
 
@@ -24,6 +25,8 @@ class History:
         self.rank_loss = 0.0  # what the basis's truncation cost the latest bound
         self.unbuffered = 0.0  # that bound within the basis, where only buffers part it from a fit
         self._rounds: list[_Round] = []
+        # Before any round, a constant is the best fit and zero the best bound.
+        self.progress = Progress(3, certificate.statement.small_cost / SMALL_OBJECTIVE)
 
     def add_bound(self, value: float, rank_loss: float, guides: bool) -> None:
         """Pass on a lower bound. The best, or one that `guides`, prices the rank."""
@@ -31,16 +34,11 @@ class History:
             self.rank_loss, self.unbuffered = rank_loss, value + rank_loss
         self.certificate.add_bound(value)
 
-    def end_round(self, rank: int) -> None:
+    def end_round(self, rank: int, work: float) -> None:
         """Note where a round has ended."""
         certificate = self.certificate
+        self.progress.note(certificate.objective - certificate.lower, work)
         self._rounds.append(_Round(certificate.objective, certificate.gap, rank, self.rank_loss))
-
-    @property
-    def is_stagnant(self) -> bool:
-        """Whether the last few rounds have left the gap as it was."""
-        rounds = self._rounds
-        return len(rounds) >= PATIENCE and rounds[-1].gap > PROGRESS * rounds[-PATIENCE].gap
 
     @property
     def is_still_gaining(self) -> bool:

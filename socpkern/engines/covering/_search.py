@@ -39,7 +39,7 @@ class Search(Steps):
                 self.certificate.show_round(self.finite.plan.n_points, self.finite.rank)
             for _ in range(0 if self.is_closed else LIMITS.rounds):
                 is_new = self._round()
-                self.history.end_round(self.finite.rank)
+                self.history.end_round(self.finite.rank, self.finite.work)
                 self.certificate.show_round(self.finite.plan.n_points, self.finite.rank)
                 if not is_new or self.is_closed or self._is_futile() or not self._demand_more():
                     break
@@ -81,8 +81,8 @@ class Search(Steps):
     def _is_futile(self) -> bool:
         """Say whether the gap will stay open, and more rounds would hardly change the fit."""
         certificate, history, finite = self.certificate, self.history, self.finite
-        if history.is_stagnant or certificate.best is None:
-            return history.is_stagnant
+        if history.progress.is_stalled or certificate.best is None:
+            return history.progress.is_stalled
         allowed = self.target * certificate.scale
         is_coarse = self.out_of_points or self.out_of_rows
         lacks_points = is_coarse and certificate.objective - history.unbuffered > allowed

@@ -53,7 +53,7 @@ class SplineEngine(Engine):
 
     def _search(self, statement: Statement, central: SplineSearch | None) -> SplineSearch:
         """Return the search. On a stream it starts from a fit of the samples, to spare passes."""
-        shared = central and SharedPairs(central.table, central.x[0])
+        shared = SharedPairs(central.table, central.x[0]) if central else None
         fitted = shared.remainder(statement) if shared else statement
 
         def search_of(objective: Objective) -> SplineSearch:

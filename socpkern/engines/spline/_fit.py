@@ -10,6 +10,7 @@ import numpy as np
 
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import Floats
+from socpkern.engines._progress import Progress
 from socpkern.engines.spline._continuation import continued
 from socpkern.engines.spline._model import ModelGap, Step
 from socpkern.engines.spline._newton import Descent, Newton
@@ -48,7 +49,6 @@ class GapBudget:
     max_polishing_steps: int = 6  # more descents, before a gap is blamed on the shapes
     slow_polishing: float = 0.5  # after one that leaves so much of the gap, they go on at points
     tightening: float = 0.25  # the factor on the shapes' part after a round that leaves a gap
-    stuck: float = 0.9  # two rounds that leave so much of the gap are the last
     max_rounds: int = 8
 
 
@@ -119,11 +119,12 @@ class SplineSearch:
 
     def run(self) -> ProvenFit:
         """Return the best proven fit."""
-        certificate, shapes, gaps = self.certificate, self.shapes, [math.inf, math.inf]
+        certificate, shapes, progress = self.certificate, self.shapes, Progress(patience=2)
         for _ in range(GAP.max_rounds):
             try:
                 self._bound(self.tighten())
-                is_coarse = self.value() - certificate.lower >= self.allowed
+                # Meshes are not to blame for a bound of zero, which is that of too weak a penalty.
+                is_coarse = 0.0 < certificate.lower <= self.value() - self.allowed
                 is_proven = self._check()
             except ContradictionError as error:
                 self._explain(error)
@@ -131,11 +132,10 @@ class SplineSearch:
             certificate.show_round(shapes.n_points, self.table.rank)
             if certificate.objective - certificate.lower < self.allowed or self._is_lost:
                 break
-            gaps.append(certificate.objective - certificate.lower)
-            is_stuck = gaps[-1] > GAP.stuck * gaps[-3]
+            progress.note(certificate.objective - certificate.lower, self.solver.work)
             # What the interior-point method leaves unproven calls for stiffer rows, not for more.
             may_keep_meshes = is_proven or (shapes.suits_interior and self._is_feasible)
-            if is_stuck or not (shapes.rows and (may_keep_meshes or shapes.halve())):
+            if progress.is_stalled or not (shapes.rows and (may_keep_meshes or shapes.halve())):
                 break
             # A gap that only the last move onto the rows has opened needs no finer meshes either.
             self._model_gap.share *= GAP.tightening if is_proven and is_coarse else 1.0

@@ -59,7 +59,7 @@ class SharedPairs:
 
     def __init__(self, table: Table, x: Floats) -> None:
         mains = [t for t, group in enumerate(table.groups) if len(group) == 1]
-        groups, weights = (tuple(each[t] for t in mains) for each in (table.groups, table.weights))
+        groups, weights = zip(*((table.groups[t], table.weights[t]) for t in mains), strict=True)
         self.additive = Table(table.columns, groups, weights, table.labels)
         is_main = np.zeros(len(x), dtype=bool)
         for t in mains:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from socpkern._types import TINY, Floats
+from socpkern.engines._progress import Progress
 from socpkern.engines.spline._model import ModelGap, Step, StepModel
 from socpkern.engines.spline.shapes._interior import InteriorSolver
 from socpkern.engines.spline.shapes._listed import (
@@ -41,7 +42,7 @@ class StepBudget:
     mesh: float = 0.45  # of it too: the control points' distance, as a refinement predicts it
     first_solve: float = 0.03  # of what the shapes cost: enough to tell where they bind
     per_round: float = 0.05  # the most that a round of refinement and solving aims to leave
-    stuck: float = 0.9  # a round that leaves so much of the gap is the last
+    stuck: float = 0.9  # after a round that leaves so much of the gap, a bound counts as poor
     max_rounds: int = 12
     # A gap of so many times the rows' slack would take several refinements. The interior-point
     # method then solves at points instead.
@@ -81,6 +82,11 @@ class ShapeSolver:
         if self.shapes.suits_interior:
             return InteriorSolver(self.shapes, has_margins, self.cost)
         return ListedSolver(self.shapes, has_margins)
+
+    @property
+    def work(self) -> float:
+        """The multiplications of the interior-point method so far."""
+        return self._tight.work + self._relaxed.work
 
     def settle(
         self, x: Floats, has_margins: bool, is_relaxed: bool = False, repairs: int = 0
@@ -176,6 +182,7 @@ class ShapeSolver:
                 return max(final, BUDGET.per_round * gap)
             return max(final, loose(cost), is_cold * BUDGET.first_solve * cost)
 
+        progress, work_before = Progress(patience=1), self.work
         for _ in range(BUDGET.max_rounds):
             y, masses, error = self._tight.nearest(shapes.rows, model.question(tolerance))
             self._is_held = not shapes.suits_interior and any(own.level.any() for own in masses)
@@ -184,13 +191,13 @@ class ShapeSolver:
             if not self.may_refine or (gap is None and loose(cost)):
                 break
             bound = self._bound(model, y, masses, allowed, math.inf if gap is None else gap)
-            is_stuck = gap is not None and bound.gap > BUDGET.stuck * gap
+            progress.note(bound.gap, self.work - work_before)
             pull, constant, gap = bound.pull, bound.constant, bound.gap
             if gap <= allowed:
                 break
             scale = _best_scale(bound, model.target)
             pull, constant = scale * pull, scale * constant
-            if is_stuck:
+            if progress.is_stalled:
                 break
             aim = BUDGET.mesh * max(allowed, BUDGET.per_round * gap)
             self._tight.expected_change = bound.slack

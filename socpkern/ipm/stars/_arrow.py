@@ -164,7 +164,7 @@ def _solve_block(size: int, root: Floats, x: Floats) -> None:
 
 @linked
 def substitute_arrow(arrow: Arrow, x: Floats, is_back: bool) -> None:
-    """Pass the blocks' right sides on to the border; or, once that is solved for, solve for them."""
+    """Pass the blocks' right sides on to the border; or, on the way back, solve for them."""
     k, width, size, n_linked = arrow.n_features, arrow.width, _size(arrow), arrow.n_linked
     border, solved = arrow.local, arrow.local[arrow.border.count :]
     if is_back:

@@ -200,6 +200,20 @@ def _scatter_gram(matrix: StarMatrix, mixture: Mixture, copy: int, arrow: int) -
 
 
 @linked
+def _add_shared_floors(matrix: StarMatrix, star: Star, copy: int, weights: Floats) -> None:
+    """Add the entries of a star's shared floors. Its other variables are all in a block."""
+    mixture, entries = star.variables, star.count * star.variables.fan
+    for a in range(star.n_shared_floors):
+        floor, top = star.shared_floors[a], star.top[a * star.n_top :]
+        matrix.envelope.values[matrix.envelope.origin[floor] + floor] += weights[a]
+        for entry in range(entries):
+            value = -weights[a] * top[entry // mixture.fan] * mixture.mixing[entry]
+            add_to_arrow(
+                matrix.arrows[star.arrow], floor, mixture.sources[copy * entries + entry], value
+            )
+
+
+@linked
 def factorise_stars(matrix: StarMatrix, weights: Floats, boost: float) -> bool:
     """Form the matrix, with its diagonal enlarged by the share `boost`, and factorise it."""
     envelope, width = matrix.envelope, matrix.width
@@ -218,6 +232,7 @@ def factorise_stars(matrix: StarMatrix, weights: Floats, boost: float) -> bool:
                 star, copy, weights[star.row + copy * star.n_rows :], matrix.gram, matrix.work
             )
             _scatter_gram(matrix, star.variables, copy, star.arrow)
+            _add_shared_floors(matrix, star, copy, weights[star.row + copy * star.n_rows :])
     for index in range(matrix.rows.n_grids):
         grid_gram(matrix.rows.grids[index], matrix.cones, matrix.gram, matrix.work)
         _scatter_gram(matrix, matrix.rows.grids[index].variables, 0, -1)

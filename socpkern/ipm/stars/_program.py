@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +14,6 @@ from socpkern.ipm._iteration import INACCURATE, IterateErrors, Units
 from socpkern.ipm._plain import CompiledMethod
 from socpkern.ipm._reduction import Reduced
 from socpkern.ipm._result import SolverSettings
-from socpkern.ipm.stars._arms import Arm, Mixture
-from socpkern.ipm.stars._arrow import Arrow
 from socpkern.ipm.stars._cone_grids import ENTRIES, ENTRY_PAIRS, ConeGrid
 from socpkern.ipm.stars._correctors import Change, corrected_step
 from socpkern.ipm.stars._matrix import (
@@ -27,87 +23,21 @@ from socpkern.ipm.stars._matrix import (
     star_curvature,
     substitute_stars,
 )
+from socpkern.ipm.stars._plans import (
+    ArrowPlan,
+    GridPlan,
+    StarPlan,
+    make_arrow,
+    make_grid,
+    make_star,
+)
 from socpkern.ipm.stars._rows import Star, Stars, star_adjoint, star_forward
 
 LAST_GAP = 0.5  # of the gap that will do: what the last steps aim at
 LONG_STEP, STALLED = 0.9, 0.5  # the length of a step, and the share of a cost that it leaves
 SHORT_STEP, JAMMED = 0.15, 3  # after so many short steps outside the rows, a solve gives up
 PANEL = 48  # variables: narrower panels follow the envelope more closely, but multiply less fast
-PANEL_ROWS = 128  # of one curve's features, that an arrow eliminates at a time
-
-
-def make_arm(left: Floats, right: Floats, left_picks: Indices, right_picks: Indices) -> Arm:
-    """Return the rows  Σ_f y_f · left[a, left_picks[f]] · right[b, right_picks[f]]."""
-    if not len(left_picks):  # BLAS refuses a matrix without columns
-        left, right = np.zeros((len(left), 1)), np.zeros((len(right), 1))
-    first, second = np.tril_indices(left.shape[1])
-    arrays = left, right.T, left_picks, right_picks, left[:, first] * left[:, second]
-    sizes = len(right), left.shape[1], right.shape[1], len(left_picks)
-    return Arm(*sizes, *map(np.ascontiguousarray, arrays))
-
-
-class StarPlan(NamedTuple):
-    """A star before it has its place in a program; see `Star` and `Mixture`."""
-
-    top: Floats
-    arms: tuple[Arm, ...]
-    sources: Indices  # (count, fan), or with a first axis for the copies
-    mixing: Floats
-
-
-class GridPlan(NamedTuple):
-    """A grid of cones before it has its place in a program; see `ConeGrid` and `Mixture`."""
-
-    entries: tuple[Arm, ...]
-    sources: Indices
-    mixing: Floats
-
-
-class ArrowPlan(NamedTuple):
-    """The sizes of an `Arrow`."""
-
-    n_blocks: int
-    n_free: int
-    n_features: int
-
-
-def _make_star(plan: StarPlan, row: int, floor: int, firsts: Indices) -> Star:
-    top, arms, sources, mixing = plan
-    (height, n_top), (count, fan) = top.shape, mixing.shape
-    copies, arrow = (
-        sources.size // mixing.size,
-        int(firsts.searchsorted(sources.max(), "right")) - 1,
-    )
-    n_rows = height * (1 + sum(arm.length for arm in arms))
-    sizes = copies, arrow, n_rows, height, n_top, count, len(arms), row, floor
-    kept = (np.empty(copies * height * size) for size in (count, len(arms), 1))
-    return Star(
-        *sizes, np.ascontiguousarray(top), arms, Mixture(count, fan, sources, mixing), *kept
-    )
-
-
-def _make_arrow(
-    plan: ArrowPlan, first: int, linked: Indices, parts: Indices, n_shared: int
-) -> Arrow:
-    """Return an arrow whose border has these linked variables, and a part for each curve."""
-    (count, n_free, k), (n_curves, width) = plan, parts.shape
-    size, sources = n_free + n_curves * k, np.append(linked, parts)
-    chunk, slots = min(max(PANEL_ROWS // k, 1), count), np.zeros(n_shared, dtype=np.int64)
-    slots[linked] = np.arange(len(linked))
-    sizes = first, count, n_free, n_curves, k, width, len(linked), chunk
-    border = Mixture(len(sources), 1, sources, np.ones(len(sources)))
-    matrix = np.tile(np.eye(k), (count, n_curves, 1, 1)), np.zeros((count, n_curves, k, width))
-    work = count * size * size, count * size * len(linked), size * chunk * len(sources)
-    return Arrow(*sizes, border, slots, *matrix, *map(np.empty, (*work, len(sources) + size)))
-
-
-def _make_grid(plan: GridPlan, row: int, cone: int) -> ConeGrid:
-    entries, sources, mixing = plan
-    pairs = list(itertools.combinations_with_replacement(entries, 2))
-    lefts = np.array([one.left[:, :, None] * other.left[:, None] for one, other in pairs])
-    rights = np.array([one.right.T[:, :, None] * other.right.T[:, None] for one, other in pairs])
-    variables = Mixture(len(sources), sources.shape[1], sources, mixing)
-    return ConeGrid(len(entries[0].left), row, cone, variables, entries, lefts, rights)
+ROW_WORK = 1500  # multiplications that take as long as an iteration's passes over one row
 
 
 class StarSystem:
@@ -138,37 +68,39 @@ class StarSystem:
         firsts = np.cumsum([n_shared, *sizes])
         row, floor = 0, int(firsts[-1])
         for star_plan in plans:
-            self.stars.append(star := _make_star(star_plan, row, floor, firsts))
+            self.stars.append(star := make_star(star_plan, row, floor, firsts))
             row += star.copies * star.n_rows
             floor += star.copies * star.height * star.n_arms
         self.arrows, stages = [], starts[:, None] + np.arange(width)
         for index, arrow_plan in enumerate(arrow_plans):
-            used = (star.variables.sources.ravel() for star in self.stars if star.arrow == index)
-            linked = np.unique(np.concatenate([starts[:0], *(v[v < n_shared] for v in used)]))
-            self.arrows.append(
-                _make_arrow(arrow_plan, int(firsts[index]), linked, stages, n_shared)
+            used = (
+                np.append(star.variables.sources, star.shared_floors)
+                for star in self.stars
+                if star.arrow == index
             )
+            linked = np.unique(np.concatenate([starts[:0], *(v[v < n_shared] for v in used)]))
+            self.arrows.append(make_arrow(arrow_plan, int(firsts[index]), linked, stages, n_shared))
         rows, columns = np.zeros((2, 0), dtype=np.int64) if coupled is None else coupled
         vectors = np.zeros(len(rows)), np.empty(5 * firsts[-1] * bool(len(rows)))
         self.coupling = Coupling(int(firsts[-1]), len(rows), rows, columns, *vectors)
         n_linear, grids = row, []
         for plan in grid_plans:
-            grids.append(grid := _make_grid(plan, row, (row - n_linear) // ENTRIES))
+            grids.append(grid := make_grid(plan, row, (row - n_linear) // ENTRIES))
             row += ENTRIES * grid.height * grid.entries[0].length
         cones = make_cones(0, n_linear, np.full((row - n_linear) // ENTRIES, ENTRIES))
         self.bounds, self.diagonal = np.zeros(row), np.zeros(n_shared)
         self.blocks = np.zeros((len(ends), width, width))
-        mixtures = [part.variables for part in [*self.stars, *grids]]
+        mixtures = [star.variables for star in self.stars] + [grid.variables for grid in grids]
         mixtures += [arrow.border for arrow in self.arrows]
         joined = [np.arange(n_shared)] if self.arrows else [mixture.sources for mixture in mixtures]
         envelope, most = _envelope(joined, starts, ends), max(mixture.count for mixture in mixtures)
         room = max([*map(_star_room, self.stars), *map(_grid_room, grids)])
         parts = len(plans), tuple(self.stars), len(grids), tuple(grids)
         self.rows = Stars(*parts, np.empty(most), np.empty(room))
-        counts = floor, len(ends), width
         work = np.empty(most * most), self.rows.work
-        curvature = self.blocks, self.diagonal, len(self.arrows), tuple(self.arrows), self.coupling
-        self.matrix = StarMatrix(self.rows, cones, envelope, *counts, starts, *curvature, *work)
+        stages_of_p = len(ends), width, starts, self.blocks, self.diagonal
+        arrows = len(self.arrows), tuple(self.arrows), self.coupling
+        self.matrix = StarMatrix(self.rows, cones, envelope, floor, *stages_of_p, *arrows, *work)
         self.reduced = Reduced(
             n_core=floor,
             n_soft=0,
@@ -190,6 +122,16 @@ class StarSystem:
             change=np.zeros(floor),
             row_change=np.zeros(row),
         )
+
+    @property
+    def work(self) -> float:
+        """An iteration's time, as the multiplications of a matrix product that takes as long."""
+        grams = sum(star.copies * star.height * star.count**2 for star in self.stars)
+        grams += sum(
+            arrow.outer.size // arrow.width * arrow.border.count**2 // 2 for arrow in self.arrows
+        )
+        envelope = self.matrix.envelope
+        return ROW_WORK * len(self.bounds) + grams + envelope.n_values**2 / envelope.size
 
     def slacks(self, x: Floats) -> Floats:
         """Return by how much each row is met."""

@@ -20,7 +20,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from socpkern._types import Floats
+from socpkern._types import Floats, Indices
 from socpkern.ipm.native._lanes import accumulate, dot, fill, total
 from socpkern.ipm.native._linking import Struct, linked
 from socpkern.ipm.stars._arms import Arm, Mixture, add_arm_rows, add_arm_sums, gather, scatter
@@ -46,6 +46,9 @@ class Star(Struct):
     top: Floats  # (height, n_top)
     arms: tuple[Arm, ...]
     variables: Mixture
+    # A star without arms may lie above floors that all its copies share: one variable for each row.
+    n_shared_floors: int
+    shared_floors: Indices
     # What the last factorisation left for its solves; see `_matrix`.
     means: Floats  # (copies, height, count): g
     masses: Floats  # (copies, n_arms, height): m
@@ -71,6 +74,8 @@ def _copy_forward(star: Star, copy: int, x: Floats, out: Floats, y: Floats, work
     gather(star.variables, copy, x, y)
     for a in range(height):
         top[a] = -dot(star.n_top, star.top[a * star.n_top :], y)
+    for a in range(star.n_shared_floors):
+        top[a] += x[star.shared_floors[a]]
     y, arm_rows = y[star.n_top :], top[height:]
     for k in range(star.n_arms):
         arm = star.arms[k]
@@ -100,6 +105,8 @@ def _copy_adjoint(
     fill(star.count, 0.0, local)
     for a in range(height):
         accumulate(star.n_top, -factor * top[a], star.top[a * star.n_top :], local)
+    for a in range(star.n_shared_floors):
+        out[star.shared_floors[a]] += factor * top[a]
     y, arm_rows = local[star.n_top :], top[height:]
     for k in range(star.n_arms):
         arm = star.arms[k]

@@ -85,9 +85,9 @@ def with_outer_bends(loadings: Floats, cubics: Cubics, span: tuple[float, ...] |
     sites, knots = cubics.sites, cubics.knots
     # The first and the last B-spline that reach into the span.
     first, last = knots.searchsorted(span[0], "right") - 1, knots.searchsorted(span[1]) + DEGREE - 1
-    offsets = sites[1 : max(first, 0) + 1] - sites[:, None], sites[:, None] - sites[last:-1]
+    offsets = sites[1 : max(int(first), 0) + 1] - sites[:, None], sites[:, None] - sites[last:-1]
     hinges = OUTER_SLOPE * np.maximum(np.hstack(offsets), 0.0) / (span[1] - span[0])
-    return np.linalg.qr(np.hstack([loadings, hinges]).T, mode="r").T
+    return np.asarray(np.linalg.qr(np.hstack([loadings, hinges]).T, mode="r")).T
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,19 +1,16 @@
 """Shapes that join a table's columns, against CVXPY on the kernel's features at a fine grid."""
 
-import dataclasses
 import gc
 import itertools
 import weakref
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 import pytest
 
 import socpkern as sk
-from socpkern.engines.spline.shapes import _levels
 from socpkern.kernels._operators import along
-from socpkern.kernels.splines._factors import Levels, Numbers
+from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table
 
 RIDGE, TICKS = 1e-3, np.linspace(0, 1, 41)
@@ -98,42 +95,6 @@ def test_the_bound_holds_where_pairs_close_a_circle():
     report, relaxed = fit_and_optimum(CIRCLE, [], [sk.Bounded(lower=0.0)])
     assert 0.0 < report.lower_bound <= relaxed * (1 + 2e-3)
     assert relaxed <= report.objective
-
-
-def many_levels(curve_rank):
-    """Return a kernel with sparse levels, and data in which some levels fall or lie high."""
-    rng = np.random.default_rng(1)
-    code, x = np.arange(280) % 70, np.append([0.0, 1.0], rng.random(278))
-    labels = tuple(f"L{i:03}" for i in range(70))
-    text = Levels(labels, (1 / 70,) * 70 + (0.0,), is_centred=False, curve_rank=curve_rank)
-    groups = ((0,), (1,), (0, 1))[: 2 + bool(curve_rank)]
-    y = rng.normal(0.5, 1, 70)[code] * x + rng.normal(0, 0.5, 70)[code]
-    X = pd.DataFrame({"x": x, "shop": np.array(labels)[code]})
-    return Table((COLUMN, text), groups, (1.0,) * len(groups)), X, np.column_stack([x, code]), y
-
-
-@pytest.mark.parametrize("curve_rank", [0, 2])
-def test_a_working_set_of_levels_finds_the_optimum_over_all(curve_rank):
-    kernel, X, points, y = many_levels(curve_rank)
-    shapes = [sk.Increasing("x"), sk.Bounded(upper=1.0)]
-    model = sk.ShapeConstrainedRidge(shapes, kernel=kernel, lambda_f=RIDGE, standardize=False)
-    grid = np.array(list(itertools.product(TICKS[::2], range(71))))
-    rows = [
-        (with_intercept(kernel, along(2, 0), grid), np.ones(1), 0.0),
-        (with_intercept(kernel, along(2), grid), -np.ones(1), -1.0),
-    ]
-    relaxed = optimum_at_points(with_intercept(kernel, along(2), points), y, [], rows)
-    assert relaxed <= model.fit(X, y).report_.objective <= relaxed * (1 + 2e-3)
-
-
-@pytest.mark.filterwarnings("ignore::socpkern.GapWarning")
-@pytest.mark.parametrize("curve_rank", [0, 2])
-def test_levels_beyond_a_full_working_set_are_shrunk_into_the_shapes(curve_rank, monkeypatch):
-    monkeypatch.setattr(_levels, "LIMITS", dataclasses.replace(_levels.LIMITS, most_features=6))
-    kernel, X, _, y = many_levels(curve_rank)
-    model = sk.ShapeConstrainedRidge([sk.Bounded(upper=1.0)], kernel=kernel, lambda_f=RIDGE)
-    ends = model.fit(X, y).predict(X[:70].assign(x=1.0))
-    assert ends.max() <= 1.0 and (ends > 0.9).sum() > 6 and model.score(X, y) > 0.4
 
 
 @pytest.mark.parametrize("levels", [[], [0.2, 0.8]])

@@ -64,6 +64,9 @@ def first_plan(
     return replace(plan, covers=tuple(covers))
 
 
+KERNEL_WORK = 4000  # multiplications that take as long as a basis function's derivatives at a point
+
+
 class Discretisation:
     """Holds the plan and the bases, which only ever grow, and what can be reused between solves."""
 
@@ -78,7 +81,7 @@ class Discretisation:
         self.statement, self.options = statement, options
         self.rank_tol, self.rank_cap = rank_tol, rank_cap
         self.plan = first_plan(statement, options, eta)
-        self.iterations = 0
+        self.iterations, self.work = 0, 0.0  # the work in multiplications, roughly
         self._pivoted = [Basis(kernel, Functionals()) for _, kernel in statement.space.terms]
         self._offered: set[object] = set()
         self._latest: Solved | None = None  # where the next solve starts
@@ -235,10 +238,12 @@ class Discretisation:
         def counted(settings: SolverSettings, assembly: Assembly, guess: Floats | None) -> Solved:
             self._latest = solved = solve_once(assembly, settings, guess)
             self.iterations += solved.result.iterations
+            self.work += solved.result.iterations * solved.system.cost
             return solved
 
         def solve_around(settings: SolverSettings, around: Centre | None) -> Solved:
             assembly = self.assemble(row_sets, margins, around)
+            self.work += KERNEL_WORK * self.plan.n_points * self.rank
             solve = functools.partial(counted, settings)
             guess = guess_from(self._latest, assembly)
             may_screen = not self.plan.products  # whose held rows have been chosen already

@@ -89,6 +89,7 @@ class InteriorSolver(NearestSolver[_Last]):
                 start = self._cold(layout, metric.half_square(near - target))
             with np.errstate(all="ignore"):
                 result = StarMethod(system, q, value, self.units, start, tolerance, dual_cost).run()
+            self.work += result.iterations * system.work
             if np.isfinite(move := result.x[layout.features]).all():
                 y = y + variables.features(move)
             if result.status == "optimal":

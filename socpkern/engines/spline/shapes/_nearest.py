@@ -37,6 +37,7 @@ class NearestSolver(ABC, Generic[Start]):
     def __init__(self, shapes: Shapes, has_margins: bool) -> None:
         self.shapes, self.has_margins = shapes, has_margins
         self.expected_change = 0.0  # of the objective, from the last solve's rows to the next's
+        self.work = 0.0  # of all its solves, in multiplications
         self.last: Start | None = None
 
     def stiffen(self) -> None:

@@ -221,7 +221,7 @@ class GroupRows:
 
     def constant(self, masses: Tables, width: int) -> float:
         """Return the right side of the rows' sum under these multipliers."""
-        if all(part.fixed is None for part in [*self.nodes, *self.edges]):
+        if all(n.fixed is None for n in self.nodes) and all(e.fixed is None for e in self.edges):
             return float(masses.level @ self.b_0)
         values = self.tables(np.zeros((self.W.shape[1], width)), np.zeros(len(self.W)))
         parts = ([part.level, *part.nodes, *part.edges] for part in (masses, values))

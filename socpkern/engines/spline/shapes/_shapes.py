@@ -33,6 +33,9 @@ class MeshLimits:
     """How far one refinement may go."""
 
     halvings: int = 3  # of a stretch: multipliers move, so a finer cut would often be misplaced
+    # Beyond so many rows, their number grows by at most this factor, so that a search can tell in
+    few_rows: int = 50_000  # time that it does not gain.
+    growth: float = 4.5
     bytes_per_row: float = 400.0  # the solver's vectors over the rows, with their copies
 
 
@@ -268,8 +271,12 @@ class Shapes:
                     counts[node] += added * after.multiplicity
             n_points += sum(counts)
             n_rows += len(rows.W) * sum(counts[e.parent] * counts[e.child] for e in rows.edges)
-        options = self.options
-        if n_points > options.max_points or n_rows * LIMITS.bytes_per_row > options.max_memory:
+        present = sum(len(rows.W) * edge.sizes.size for rows in self.rows for edge in rows.edges)
+        most_rows = min(
+            max(LIMITS.few_rows, LIMITS.growth * present),
+            self.options.max_memory / LIMITS.bytes_per_row,
+        )
+        if n_points > self.options.max_points or n_rows > most_rows:
             return False
         self.meshes = meshes
         self._make_rows()

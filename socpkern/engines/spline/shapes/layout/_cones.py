@@ -12,7 +12,7 @@ from socpkern.engines.spline.shapes._rows import EdgeForms, GroupRows, Tables
 from socpkern.engines.spline.shapes.layout._group import GroupLayout, joined, shared_out
 from socpkern.engines.spline.shapes.layout._places import Places
 from socpkern.ipm.stars._arms import Arm
-from socpkern.ipm.stars._program import GridPlan, make_arm
+from socpkern.ipm.stars._plans import GridPlan, make_arm
 
 
 class ConeLayout(GroupLayout):

@@ -54,7 +54,11 @@ class Layout:
 
         linear = [group for group in self.groups if isinstance(group, StarLayout)]
         conic = [group for group in self.groups if isinstance(group, ConeLayout)]
-        stars = [p._replace(sources=place[p.sources]) for group in linear for p in group.plans()]
+        stars = [
+            p._replace(sources=place[p.sources], shared_floors=place[p.shared_floors])
+            for group in linear
+            for p in group.plans()
+        ]
         grids = [p._replace(sources=place[p.sources]) for group in conic for p in group.plans()]
         self.system = StarSystem(stars, ends, len(self.order), grids, arrows, self._coupled(metric))
         row, floor, share = 0, places.count, self.system.reduced.cones.share

@@ -10,11 +10,11 @@ import numpy as np
 
 from socpkern._types import Indices
 from socpkern.engines.spline.shapes._levels import LevelBlocks
-from socpkern.ipm.stars._program import ArrowPlan
+from socpkern.ipm.stars._plans import ArrowPlan
 
 
 class Places:
-    """The variables of a move of shape (Q, width). An unseen level has a block that stays unused."""
+    """The variables of a move of shape (Q, width). An unseen level has an unused block."""
 
     def __init__(self, shape: tuple[int, ...], blocks: LevelBlocks | None) -> None:
         self.count, self.blocks = 0, blocks or LevelBlocks({}, shape[1])

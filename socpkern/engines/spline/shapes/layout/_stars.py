@@ -24,7 +24,7 @@ from socpkern.engines.spline.shapes._variables import FeatureVariables
 from socpkern.engines.spline.shapes.layout._group import GroupLayout, Mixtures, joined, shared_out
 from socpkern.engines.spline.shapes.layout._places import Places
 from socpkern.ipm.stars._arms import Arm
-from socpkern.ipm.stars._program import StarPlan, make_arm
+from socpkern.ipm.stars._plans import StarPlan, make_arm
 from socpkern.kernels.splines._factors import Loadings
 
 SUM = -1  # stands for a node, in the star that adds up the trees
@@ -120,10 +120,9 @@ class StarLayout(GroupLayout):
             edge = self.rows.edges[index]
             forms, features = self._by_level(edge, edge.child)
             below, variables = self._below(edge.child)
-            top = forms, below.repeat(len(forms), axis=0), -np.eye(len(forms))
-            parts = features, variables, self._free(self.floors[index][:, None])
-            for ours, theirs in zip(*joined(parts), strict=True):
-                yield StarPlan(np.hstack(top), (), ours, theirs)
+            forms = np.hstack([forms, below.repeat(len(forms), axis=0)])
+            for member in zip(*joined([features, variables]), self.floors[index], strict=True):
+                yield StarPlan(forms, (), *member)
 
     def _top(self, centre: int) -> Iterator[tuple[Floats, Mixtures]]:
         """Yield the parts of a star's top rows: their factors, and their variables."""
@@ -158,7 +157,7 @@ class StarLayout(GroupLayout):
         return dense(node.forms[[0]])[:, : columns.shape[1]], self._mixed(self.rows.W, variables)
 
     def _below(self, child: int) -> tuple[Floats, Mixtures]:
-        """Return what a child adds to its edge's rows: its outlets if it has a star, or its terms."""
+        """Return what a child adds to its edge's rows: its star's outlets, or else its terms."""
         if child not in self.arms:
             return self._terms(child)
         if child in self.in_blocks:
@@ -202,7 +201,7 @@ class StarLayout(GroupLayout):
             height = self.height(centre)
             n_rows = height + sum(edges[index].sizes.size for index in arms)
             self.spans[centre] = slice(row, row := row + count * n_rows)
-            floors = np.arange(floor, floor := floor + count * height * len(arms))
+            floors: Indices = np.arange(floor, floor := floor + count * height * len(arms))
             if centre in self.in_blocks:
                 floors = floors.reshape(count, height, -1).swapaxes(1, 2)
             self.floors |= zip(arms, floors.reshape(count, -1, height).swapaxes(0, 1), strict=True)
