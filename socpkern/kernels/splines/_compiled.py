@@ -161,7 +161,7 @@ class CompiledTable:
     @functools.cached_property
     def _recipe(self) -> _passes.FeatureRecipe:
         columns, matrices, ends = [len(self.inputs)], [np.ones((1, 4))], [4]  # component 0 is 1
-        firsts: dict[int, int] = {}  # a column's pairs share one array of loadings
+        firsts: dict[tuple[int, int], int] = {}  # a column's pairs share one array of loadings
         dense: list[Floats] = [np.zeros((3, 0))]  # each feature's two components, and its scale
         slots: list[Floats] = []
         for term in self.table.terms:
@@ -169,14 +169,14 @@ class CompiledTable:
             for axis, (j, loadings) in enumerate(zip(term.inputs, term.loadings, strict=True)):
                 if axis == term.level_axis:
                     continue
-                if id(loadings) not in firsts:
-                    firsts[id(loadings)] = ends[-1]
+                if (j, id(loadings)) not in firsts:
+                    firsts[j, id(loadings)] = ends[-1]
                     columns.append(self.inputs.index(j))
                     matrices.append(np.pad(loadings, ((0, 0), (0, -loadings.shape[1] % 4))))
                     ends.append(ends[-1] + matrices[-1].shape[1])
                 is_dense = term.level_axis is None
                 picks = term.picks[axis] if is_dense else np.arange(loadings.shape[1])
-                sides.append(firsts[id(loadings)] + picks)
+                sides.append(firsts[j, id(loadings)] + picks)
             sides += [np.zeros(1, dtype=np.int64)] * (2 - len(sides))
             entries = np.array(np.broadcast_arrays(*sides, term.scale))
             (dense if term.level_axis is None else slots).append(entries)

@@ -50,11 +50,8 @@ def optimum(kernel, points, y, levels, shapes, fixed=None):
     w, b = cp.Variable((kernel.rank, len(levels) or 1)), cp.Variable((1, len(levels) or 1))
 
     def curves(where, *inputs):
-        forms = sparse.csr_array(
-            np.unique(kernel.features(along(4, *inputs), where).T, axis=0)
-            if where is grid
-            else kernel.features(along(4), where).T
-        )
+        forms = kernel.features(along(4, *inputs), where).T
+        forms = sparse.csr_array(np.unique(forms, axis=0) if where is grid else forms)
         return forms @ w + np.full((forms.shape[0], 1), float(not inputs)) @ b
 
     asked = [cp.diff(curves(grid), axis=1) >= 0] if len(levels) > 1 else []
