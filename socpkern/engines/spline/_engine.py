@@ -9,7 +9,7 @@ from socpkern.engines.spline._fit import SplineSearch
 from socpkern.engines.spline._groups import is_separable
 from socpkern.engines.spline._newton import Newton
 from socpkern.engines.spline._refits import SplineFold, SplineProfile
-from socpkern.engines.spline._shared_pairs import SharedPairs, central_curve
+from socpkern.engines.spline._central_curve import CentralCurve, central_statement
 from socpkern.engines.spline.objective._objective import Objective, make_objective
 from socpkern.engines.spline.objective._streamed import StreamedObjective
 from socpkern.engines.spline.shapes._listed import ContradictionError
@@ -36,24 +36,20 @@ class SplineEngine(Engine):
 
     def solve(self, statement: Statement) -> Certified:
         central = None
-        if (centre := central_curve(statement)) is not None:
+        if (centre := central_statement(statement)) is not None:
             central = self._search(centre, None)
             central.run()
         search = self._search(statement, central)
-        fit, freedom = search.run(), list(search.freedom())
+        fit = search.run()
         report = search.certificate.report(
             search.newton.steps + (central.newton.steps if central else 0)
         )
-        if central:
-            mains, groups = iter(freedom), central.table.groups
-            pairs = zip(groups, central.freedom(), strict=True)
-            freedom = [next(mains) if len(group) == 1 else shared for group, shared in pairs]
         advice = None if report.status == "optimal" else search.certificate.warning(_remedy(search))
-        return Certified(fit, report, advice, tuple(freedom))
+        return Certified(fit, report, advice, (central or search).freedom())
 
     def _search(self, statement: Statement, central: SplineSearch | None) -> SplineSearch:
         """Return the search. On a stream it starts from a fit of the samples, to spare passes."""
-        shared = SharedPairs(central.table, central.x[0]) if central else None
+        shared = CentralCurve(central.table, central.x[0]) if central else None
         fitted = shared.remainder(statement) if shared else statement
 
         def search_of(objective: Objective) -> SplineSearch:

@@ -15,7 +15,7 @@ from socpkern.engines.spline._continuation import continued
 from socpkern.engines.spline._model import ModelGap, Step
 from socpkern.engines.spline._newton import Descent, Newton
 from socpkern.engines.spline._proof import MAX_STATES, unproven
-from socpkern.engines.spline._shared_pairs import SharedPairs
+from socpkern.engines.spline._central_curve import CentralCurve
 from socpkern.engines.spline._solver import ShapeSolver
 from socpkern.engines.spline.objective._hessian import Hessian
 from socpkern.engines.spline.objective._slabs import Held
@@ -69,7 +69,7 @@ GAP, CHECK = GapBudget(), FinalCheck()
 class SplineSearch:
     """Goes round until the gap is closed, or until nothing more can be done.
 
-    With `shared` pairs, Newton's method has the objective of the additive parts.
+    Given a `shared` central curve, Newton's method has the objective of the deviations from it.
     """
 
     def __init__(
@@ -77,7 +77,7 @@ class SplineSearch:
         statement: Statement,
         options: Options,
         newton: Newton,
-        shared: SharedPairs | None = None,
+        shared: CentralCurve | None = None,
     ) -> None:
         self.statement, self.options, self.newton, self.shared = statement, options, newton, shared
         self.objective = objective = newton.objective
@@ -97,9 +97,7 @@ class SplineSearch:
         self._floor = min(statement.small_cost, SMALL_OBJECTIVE * spread or math.inf)
         if shared:
             y = winsorised(objective.statement.samples.target(0), weights)
-            centre = objective.design.predict(shared.centre[None])[0, samples.places]
-            self.x[:] = shared.centre
-            self.x[:, self.table.rank :] += [[loss.start(y - centre, weights)] for loss in losses]
+            self.x[:, self.table.rank :] = [[loss.start(y, weights)] for loss in losses]
         has_wild = self.is_robust and (y != objective.statement.samples.target(0)).any()
         self._bulk = (float(y.min()), float(y.max())) if has_wild else None
         self.losses: Sequence[Loss] = losses
@@ -227,7 +225,7 @@ class SplineSearch:
         for repairs in range(CHECK.max_repairs + 1):
             x = self.solver.settle(x, has_margins=True, repairs=repairs)
             touching = tuple(sorted(self.shapes.touching))
-            whole = self.shared.with_pairs(x) if self.shared else x
+            whole = self.shared.plus(x) if self.shared else x
             expansion = SplineExpansion.of_features(table, whole[:, : table.rank].T)
             slopes = np.zeros((statement.space.n_inputs, len(x)))
             kept = self._flattened(expansion) if touching else expansion

@@ -90,7 +90,7 @@ def _split(table: Table, inequality: Inequality) -> Iterator[tuple[Inequality, t
     """
     d, operators = len(table.columns), inequality.operators
     pairs = left_out = _mixed_terms(table, inequality)
-    if table.shares_pairs and not inequality.W.sum():  # the pairs cancel between the curves
+    if table.shares_centre and not inequality.W.sum():  # the pairs cancel between the curves
         pairs, left_out = [], list(table.pair_doublings)
     for entry in itertools.compress(operators, identity_of(operators)):
         terms = tuple(t for t in table.acted_on(entry) if t not in left_out)

@@ -42,7 +42,7 @@ def unproven(
             # Shared pairs should cancel between curves, but they still add to the rounding.
             group = (
                 Group(table, group.members, range(len(table.groups)))
-                if table.shares_pairs
+                if table.shares_centre
                 else group
             )
         tolerances = CONTACT * unit * np.array([each.name in touching for each in group.members])

@@ -9,7 +9,7 @@ from socpkern._types import Floats, Mask
 from socpkern.engines.spline._fit import SplineSearch
 from socpkern.engines.spline._groups import make_groups
 from socpkern.engines.spline._newton import Descent, Newton
-from socpkern.engines.spline._shared_pairs import central_curve, of_curves
+from socpkern.engines.spline._central_curve import central_statement, of_curves
 from socpkern.engines.spline.objective._objective import Objective, make_objective
 from socpkern.engines.spline.shapes._listed import ContradictionError
 from socpkern.kernels.splines._table import as_table
@@ -39,7 +39,7 @@ class SplineFold:
 
     def __init__(self, statement: Statement, options: Options, kept: Mask, held: Mask) -> None:
         self.options = replace(options, gap_tol=ACCURACY.fold_gap)
-        statement = central_curve(statement) or statement  # which has all of the pairs
+        statement = central_statement(statement) or statement
         parts = (statement.samples.subset(np.flatnonzero(rows))[0] for rows in (kept, held))
         self.training, self.held_out = (
             make_objective(replace(statement, samples=own), options) for own in parts
@@ -93,7 +93,7 @@ class SplineProfile:
 
 def _with_few_curves(statement: Statement) -> Statement:
     """Keep a few of many wide curves, spread over them as the points of the midpoint rule are."""
-    if (centre := central_curve(statement)) is not None:
+    if (centre := central_statement(statement)) is not None:
         return centre
     space, table = statement.space, as_table(statement.space.kernel)
     count, few = space.n_functions, ACCURACY.curves

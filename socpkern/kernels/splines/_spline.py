@@ -105,7 +105,7 @@ class Spline(FeatureKernel):
         As a share of the input's range, after the warp.
     nu : {1.5, 2.5}, optional
         Default: 2.5 for one input, and 1.5 for a table's columns.
-    warp, span
+    warp, span, shares_centre
         Set by the estimators.
 
     Examples
@@ -121,6 +121,7 @@ class Spline(FeatureKernel):
     _: KW_ONLY
     warp: Warp | None = None
     span: tuple[float, ...] | None = None  # the least and the largest value, if knots lie beyond
+    shares_centre: bool = False  # whether quantiles are the central one plus deviations
 
     def __post_init__(self) -> None:
         if not (isinstance(self.bandwidth, str) and self.bandwidth == "auto"):
@@ -135,6 +136,7 @@ class Spline(FeatureKernel):
         sites = len(self.knots or ()) + DEGREE - 1
         if self.warp is not None and len(getattr(self.warp, "values", ())) != sites:
             raise ValueError("warp belongs to other knots: leave it out")
+        store(self, shares_centre=bool(self.shares_centre))
         if self.span is not None:
             store(self, span=number_tuple(self.span, "span"))
             if len(self.span) != 2 or self.span[0] >= self.span[1]:

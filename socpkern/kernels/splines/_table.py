@@ -87,7 +87,7 @@ class Table(FeatureKernel):
     doublings: tuple[int, ...] = ()
     # For each pair, in order: whether it also holds main effects, so as to be convex by itself.
     holds_mains: tuple[bool, ...] = ()
-    shares_pairs: bool = False  # whether quantile curves all have the pairs of the central one
+    shares_centre: bool = False  # whether quantiles are the central one plus additive deviations
     _is_raw: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -97,7 +97,7 @@ class Table(FeatureKernel):
         store(
             self,
             holds_mains=tuple(map(bool, self.holds_mains)),
-            shares_pairs=bool(self.shares_pairs),
+            shares_centre=bool(self.shares_centre),
         )
         if max(self.doublings, default=0) > MOST_DOUBLINGS:
             raise ValueError(f"a pair has at most {MOST_DOUBLINGS} doublings")
@@ -304,6 +304,6 @@ class Table(FeatureKernel):
 def as_table(kernel: Kernel) -> Table:
     """Return a table's kernel as it is, and a spline as a table of one column."""
     if isinstance(kernel, Spline):
-        return Table((Numbers(kernel),), ((0,),), (1.0,))
+        return Table((Numbers(kernel),), ((0,),), (1.0,), shares_centre=kernel.shares_centre)
     assert isinstance(kernel, Table)
     return kernel

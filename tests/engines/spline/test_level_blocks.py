@@ -134,7 +134,7 @@ def test_a_contradiction_among_blocks_is_named(blocks_made):
 def test_shared_pairs_are_the_medians_and_the_gap_refers_to_them():
     kernel, X, points, y = shops((*MAINS, (A, SHOP)))
     levels, shapes = [0.2, 0.5, 0.9], [RISING, BOUNDED]
-    model = fitted(replace(kernel, shares_pairs=True), X, y, levels, shapes)
+    model = fitted(replace(kernel, shares_centre=True), X, y, levels, shapes)
     median = optimum(kernel, points, y, [0.5], shapes)[1]
     best = optimum(kernel, points, y, levels, shapes, fixed=median)[0]
     assert model.report_.gap <= 1e-4 and model.report_.objective == pytest.approx(best, rel=1e-2)

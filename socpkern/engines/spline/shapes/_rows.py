@@ -27,7 +27,7 @@ class Columns(NamedTuple):
     """What the rows make of each feature of the table."""
 
     place: Indices  # its column, or −1 if it has none
-    fixed: Floats | None  # the coordinates that all curves share, which are not solved for
+    fixed: Floats | None  # the coordinates of a central curve, which every curve has as a part
 
 
 class NodeForms(NamedTuple):
@@ -252,7 +252,7 @@ def group_rows(
     nodes = []
     for node, j in enumerate(forest.inputs):
         links = [(link, terms[link.term]) for link in forest.links if link.nodes == (node,)]
-        nodes.append(_node(links, states[node], columns.place)._replace(input=j))
+        nodes.append(_node(links, states[node], columns)._replace(input=j))
     edges = [
         edge_forms(forest.links[i], terms[forest.links[i].term], parent, child, states, columns)
         for i, parent, child in forest.edges
@@ -269,9 +269,9 @@ def at_one(operator: Operator) -> float:
     return sum(factor for orders, factor in operator.terms if not any(orders))
 
 
-def _node(links: list[tuple[Summand, Term]], states: States, place: Indices) -> NodeForms:
+def _node(links: list[tuple[Summand, Term]], states: States, where: Columns) -> NodeForms:
     count = len(states.places)
-    forms, columns, sizes = [np.zeros((count, 0))], [place[:0]], np.zeros(count)
+    forms, columns, sizes = [np.zeros((count, 0))], [where.place[:0]], np.zeros(count)
     raw = None
     for link, term in links:
         for (order,), factor in link.monomials:
@@ -279,10 +279,13 @@ def _node(links: list[tuple[Summand, Term]], states: States, place: Indices) -> 
         first, *others = (factor * states.rows[order] for (order,), factor in link.monomials)
         raw = sum(others, first)
         forms.append(term.scale * (raw @ term.loadings[0]))
-        columns.append(place[term.span])
+        columns.append(where.place[term.span])
     is_sparse = any(map(sparse.issparse, forms))
     joined = sparse.hstack(forms, format="csr") if is_sparse else np.hstack(forms)
-    return NodeForms(joined, np.concatenate(columns), sizes, states.places, raw)
+    fixed = None
+    if where.fixed is not None and links:
+        fixed = joined @ np.concatenate([where.fixed[term.span] for _, term in links])
+    return NodeForms(joined, np.concatenate(columns), sizes, states.places, raw, fixed)
 
 
 def edge_forms(

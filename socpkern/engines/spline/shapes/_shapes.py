@@ -11,7 +11,7 @@ from scipy import sparse
 
 from socpkern._types import TINY, Floats, Indices
 from socpkern.engines.spline._groups import Group, make_groups, without_implied
-from socpkern.engines.spline._shared_pairs import SharedPairs
+from socpkern.engines.spline._central_curve import CentralCurve
 from socpkern.engines.spline.shapes._cone_rows import cone_rows
 from socpkern.engines.spline.shapes._levels import ArrowMetric, level_blocks
 from socpkern.engines.spline.shapes._mesh import Mesh
@@ -50,7 +50,7 @@ class Shapes:
     """`rows` imply the shapes, and the shapes imply `at_points`, which has the same states."""
 
     def __init__(
-        self, statement: Statement, unit: float, options: Options, shared: SharedPairs | None
+        self, statement: Statement, unit: float, options: Options, shared: CentralCurve | None
     ) -> None:
         self.statement, self.unit, self.options = statement, unit, options
         self.margin, table = MARGIN * unit, as_table(statement.space.kernel)
@@ -101,7 +101,7 @@ class Shapes:
         is_band = len(self.kept) >= MANY_KNOTS and not is_straight
         return self.local_variables if is_band else FeatureVariables()
 
-    def _choose_columns(self, table: Table, shared: SharedPairs | None) -> None:
+    def _choose_columns(self, table: Table, shared: CentralCurve | None) -> None:
         space, equations = self.statement.space, self.statement.equations
         is_bound = np.full(table.rank + bool(space.n_biases), bool(equations))
         for link in (link for group in self.groups for link in group.forest.links):
@@ -115,7 +115,7 @@ class Shapes:
         self.kept: Indices = np.flatnonzero(is_bound[solved_for] | (self.blocks is not None))
         place = np.full(len(is_bound), -1)
         place[solved_for[self.kept]] = np.arange(len(self.kept))
-        self._columns = Columns(place, shared.pairs if shared else None)
+        self._columns = Columns(place, shared.x if shared else None)
 
     def _make_rows(self) -> None:
         self.rows = self._rows(at_points=False)
@@ -308,7 +308,10 @@ def _distances(rows: GroupRows, points: GroupRows, masses: Tables, x: Floats) ->
     """Return for each node's states how far the control points lie below x, times their mass."""
     y, found = rows.W @ x, []
     for ours, theirs, mass in zip(rows.nodes, points.nodes, masses.nodes, strict=True):
-        found.append(mass * (y[:, ours.columns] @ (theirs.forms - ours.forms).T))
+        below = y[:, ours.columns] @ (theirs.forms - ours.forms).T
+        if ours.fixed is not None:
+            below += np.outer(rows.W.sum(axis=1), theirs.fixed - ours.fixed)
+        found.append(mass * below)
     for edge, at_points, mass in zip(rows.edges, points.edges, masses.edges, strict=True):
         between = edge._replace(left=at_points.left).values(y, rows.W)
         found[edge.parent] += (mass * (between - edge.values(y, rows.W))).sum(axis=2)

@@ -1,8 +1,8 @@
-"""Quantile curves that share their pairs.
+"""Quantile curves as one central curve plus an additive deviation for each.
 
-The central curve is fitted first, alone and under its shapes. Its pairs are then a known part of
-every curve, like the paper's f₀, and each curve's additive part is fitted to what they leave of y.
-So the curves' differences are additive, and the gap refers to the best fit with these pairs.
+The curve nearest to the median is fitted first, alone and under its shapes. It is then a known part
+of every curve, like the paper's f₀, and the deviations are fitted to what it leaves of y. So all
+curves have its pairs, and follow it where rows run out. The gap refers to the best deviations.
 """
 
 from __future__ import annotations
@@ -25,6 +25,8 @@ from socpkern.problem._stream import RowStream, Sums
 
 Requirement = TypeVar("Requirement", Inequality, Equation)
 
+DEVIATION_PENALTY = 2.0  # times λ_f, as a spread varies less than the centre does
+
 
 def of_curves(statement: Statement, curves: Indices) -> Statement:
     """Return the statement of some curves, with the constraints that involve no other."""
@@ -44,18 +46,18 @@ def of_curves(statement: Statement, curves: Indices) -> Statement:
     )
 
 
-def central_curve(statement: Statement) -> Statement | None:
-    """Return the statement of the curve nearest to the median, if the curves share its pairs."""
+def central_statement(statement: Statement) -> Statement | None:
+    """Return the statement of the curve nearest to the median, if the others deviate from it."""
     losses = statement.losses
-    if len(losses) == 1 or not as_table(statement.space.kernel).shares_pairs:
+    if len(losses) == 1 or not as_table(statement.space.kernel).shares_centre:
         return None
     # At a residual of ±1, the pinball loss of the level τ is τ and 1 − τ.
     skews = [abs(np.diff(loss.values(np.array([-1.0, 1.0]), 0.0))[0]) for loss in losses]
     return of_curves(statement, np.array([np.argmin(np.round(skews, 9))]))
 
 
-class SharedPairs:
-    """The pairs of a central curve, whose coordinates are `x`."""
+class CentralCurve:
+    """A fitted central curve, whose coordinates are `x`."""
 
     def __init__(self, table: Table, x: Floats) -> None:
         mains = [t for t, group in enumerate(table.groups) if len(group) == 1]
@@ -65,30 +67,32 @@ class SharedPairs:
         for t in mains:
             is_main[table.terms[t].span] = True
         is_main[table.rank :] = True
-        #: The places in the whole table of the additive part's coordinates, with the intercept.
+        #: The places in the whole table of a deviation's coordinates, with the intercept.
         self.mains: Indices = np.flatnonzero(is_main)
-        #: The central curve's coordinates: of its pairs in the whole table, and of the rest.
-        self.pairs, self.centre = np.where(is_main, 0.0, x), x[is_main]
-        self._function = SplineExpansion.of_features(table, self.pairs[: table.rank, None])
+        self.x = np.where(
+            np.arange(len(x)) < table.rank, x, 0.0
+        )  # each curve has its own intercept
+        self._function = SplineExpansion.of_features(table, x[: table.rank, None])
 
     def remainder(self, statement: Statement) -> Statement:
-        """Return the statement of the additive parts' objective. It has no constraints."""
-        stream = statement.stream
+        """Return the statement of the deviations' objective. It has no constraints."""
+        stream, ridge = statement.stream, DEVIATION_PENALTY * statement.regularizer.lambda_f
         if stream is not None:
             stream = RowStream(stream.n_rows, partial(_total, stream, self._function))
         return replace(
             statement,
             space=replace(statement.space, kernel=self.additive),
             samples=_less(self._function, statement.samples),
+            regularizer=replace(statement.regularizer, lambda_f=ridge),
             inequalities=[],
             equations=[],
             stream=stream,
         )
 
-    def with_pairs(self, x: Floats) -> Floats:
-        """Turn the additive parts' coordinates into those of the whole curves."""
-        whole = np.tile(self.pairs, (len(x), 1))
-        whole[:, self.mains] = x
+    def plus(self, x: Floats) -> Floats:
+        """Turn the deviations' coordinates into those of the whole curves."""
+        whole = np.tile(self.x, (len(x), 1))
+        whole[:, self.mains] += x
         return whole
 
 
