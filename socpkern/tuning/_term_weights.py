@@ -112,7 +112,7 @@ class TermRegression:
             self.owners[part.features] = place
         kinds = [part.scale for part in parts]
         for term in table.terms:
-            is_line = all(getattr(table.factor(j), "is_straight", False) for j in term.inputs)
+            is_line = all(table.factor(j).is_straight for j in term.inputs)
             kinds.append(str((len(term.inputs), term.level_axis is None, is_line)))
         self.kinds = np.unique(kinds, return_inverse=True)[1]
 

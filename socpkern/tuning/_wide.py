@@ -8,7 +8,6 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.families._working import Regression
-from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table
 from socpkern.tuning._factors import COLUMNS, FactorMaker
 from socpkern.tuning._term_weights import TermFit
@@ -32,7 +31,7 @@ def with_curves(
     scores = {}
     for term in table.terms:
         factor = table.factor(j := term.inputs[0])
-        if len(term.inputs) == 1 and isinstance(factor, Numbers) and factor.is_straight:
+        if len(term.inputs) == 1 and factor.is_straight:
             x = maker.points[:, j]
             line = fit.w[:, term.span] @ factor.times(x, 0, factor.loadings)
             scores[j] = _score(

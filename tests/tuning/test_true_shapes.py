@@ -6,6 +6,7 @@ import pytest
 
 import socpkern as sk
 
+pytestmark = pytest.mark.filterwarnings("error::socpkern.InteractionWarning")
 R = sk.ShapeConstrainedRidge
 
 

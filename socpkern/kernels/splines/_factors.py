@@ -46,6 +46,7 @@ class Factor(ABC):
 
     shares: tuple[float, ...] | None  # each raw function's mean over the data
     rank: int  # how many principal components enter its pairs
+    is_straight: bool = False  # whether a line is its only feature, besides any extra states
 
     @property
     @abstractmethod
@@ -145,7 +146,7 @@ class Numbers(Factor):
     # With landmarks, it enters pairs through all splines on a few of its knots, which include them.
     landmarks: tuple[float, ...] = ()
     flats: tuple[Flat, ...] = ()  # that those splines have
-    is_straight: bool = False  # whether the line is its only feature, besides the extra states
+    is_straight: bool = False
 
     def __post_init__(self) -> None:
         self.spline.check_inputs(1)

@@ -10,6 +10,7 @@ import pytest
 import socpkern as sk
 from socpkern.kernels._operators import along
 
+pytestmark = pytest.mark.filterwarnings("error::socpkern.InteractionWarning")
 R = sk.ShapeConstrainedRidge
 CONCAVE = [sk.Increasing(), sk.Concave()]
 

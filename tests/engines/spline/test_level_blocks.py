@@ -10,6 +10,7 @@ import pytest
 from scipy import sparse
 
 import socpkern as sk
+from socpkern.engines.spline._central_curve import DEVIATION_PENALTY
 from socpkern.engines.spline.shapes import _levels
 from socpkern.kernels._operators import along
 from socpkern.kernels.splines._design import SIZES
@@ -40,8 +41,8 @@ def shops(groups):
     return kernel, X, np.column_stack([numbers, shop, town]), y + 0.2 * rng.normal(size=108)
 
 
-def optimum(kernel, points, y, levels, shapes, fixed=None):
-    """Return the best coordinates and objective with the shapes on a grid, given any pairs."""
+def optimum(kernel, points, y, levels, shapes, centre=None):
+    """Return the best coordinates and objective with the shapes on a grid, around any centre."""
     used = {j for group in kernel.groups for j in group}
     ticks = np.linspace(0, 1, 25), np.linspace(0, 1, 13), range(SHOPS + 1), range(TOWNS + 1)
     grid = np.array(
@@ -60,16 +61,17 @@ def optimum(kernel, points, y, levels, shapes, fixed=None):
             asked.append(curves(np.array([[0.5, 0.5, 2, 1]])) == shape.y)
         else:
             asked.append(curves(grid, A) >= 0 if shape is RISING else curves(grid) <= 1.0)
-    is_free = np.ones(kernel.rank, dtype=bool)
-    if fixed is not None:
-        for term in kernel.terms:
-            is_free[term.span] = len(term.inputs) == 1
-        asked.append(w[~is_free] == fixed[~is_free] * np.ones(len(levels)))
+    penalty = cp.sum_squares(w)
+    if centre is not None:
+        penalty = DEVIATION_PENALTY * cp.sum_squares(
+            deviations := w - centre * np.ones(len(levels))
+        )
+        asked += [deviations[term.span] == 0 for term in kernel.terms if len(term.inputs) == 2]
     rest = y[:, None] - curves(points)
     loss = cp.sum_squares(rest)
     if levels:
         loss = cp.sum(cp.maximum(rest @ np.diag(levels), rest @ np.diag(np.array(levels) - 1)))
-    objective = cp.Minimize(loss / len(y) + RIDGE * cp.sum_squares(w[is_free]))
+    objective = cp.Minimize(loss / len(y) + RIDGE * penalty)
     return cp.Problem(objective, asked).solve(cp.CLARABEL), w.value
 
 
@@ -131,12 +133,12 @@ def test_a_contradiction_among_blocks_is_named(blocks_made):
         fitted(kernel, X, y, [], [BOUNDED, sk.Bounded(lower=2.0)])
 
 
-def test_shared_pairs_are_the_medians_and_the_gap_refers_to_them():
+def test_quantiles_are_the_best_additive_deviations_from_the_median():
     kernel, X, points, y = shops((*MAINS, (A, SHOP)))
     levels, shapes = [0.2, 0.5, 0.9], [RISING, BOUNDED]
     model = fitted(replace(kernel, shares_centre=True), X, y, levels, shapes)
     median = optimum(kernel, points, y, [0.5], shapes)[1]
-    best = optimum(kernel, points, y, levels, shapes, fixed=median)[0]
+    best = optimum(kernel, points, y, levels, shapes, centre=median)[0]
     assert model.report_.gap <= 1e-4 and model.report_.objective == pytest.approx(best, rel=1e-2)
     assert not np.ptp(model.predict_terms(X)[:, -1], axis=1).any()
 
@@ -170,3 +172,16 @@ def test_thousands_of_levels_on_their_bounds_close_the_gap():
     y = X.a + rng.normal(size=3000)[X.shop.cat.codes] + 0.2 * rng.normal(size=9000)
     model = sk.ShapeConstrainedRidge([RISING, sk.Bounded(0, 1)]).fit(X, y)
     assert model.report_.gap <= 1e-3 and (model.predict(X[:3000].assign(a=1.0)) > 0.999).sum() > 900
+
+
+def test_outer_quantiles_follow_the_median_where_rows_run_out():
+    """The rows at the far end are too few to show the tails, and happen to lie near the median."""
+    rng = np.random.default_rng(0)
+    x = np.append(rng.uniform(0, 1, 3000), np.linspace(1, 1.1, 12))
+    y = np.sin(9 * x) + 0.3 * np.append(rng.normal(size=3000), np.zeros(12))
+    model = sk.JointQuantileRegressor([0.02, 0.1, 0.5, 0.9, 0.98]).fit(x, y)
+    apart = sk.JointQuantileRegressor(
+        model.quantiles, kernel=replace(model.kernel_, shares_centre=False)
+    )
+    apart.set_params(lambda_f=model.lambda_f_, smoothing=model.smoothing_).fit(x, y)
+    assert np.diff(model.predict([1.1])).min() > max(np.diff(apart.predict([1.1])).min(), 0.05)
