@@ -41,10 +41,14 @@ class SplineEngine(Engine):
             central.run()
         search = self._search(statement, central)
         fit = search.run()
-        report = search.certificate.report(
-            search.newton.steps + (central.newton.steps if central else 0)
-        )
-        advice = None if report.status == "optimal" else search.certificate.warning(_remedy(search))
+        searches = [search, central] if central else [search]
+        report = search.certificate.report(sum(each.newton.steps for each in searches))
+        advice = None
+        if report.status != "optimal":
+            advice = search.certificate.warning(_remedy(search))
+        elif central and central.certificate.gap > self.options.gap_tol:
+            note = "That is the gap of the central curve, from which the others deviate."
+            advice = central.certificate.warning(note, _remedy(central))
         return Certified(fit, report, advice, (central or search).freedom())
 
     def _search(self, statement: Statement, central: SplineSearch | None) -> SplineSearch:
