@@ -150,8 +150,8 @@ class Defaults:
             )
             values = np.union1d(points, pins) if len(pins) else points[:, 0]
             if spline.is_open:
-                span, has_many = self.structure.span(0, values), self.structure.has_many_curves
-                spline = replace(spline, span=span, shares_centre=has_many)
+                span, shares = self.structure.span(0, values), self.structure.shares_centre
+                spline = replace(spline, span=span, shares_centre=shares)
             return CurveChooser(points, values, self.n_free, spline, marks, may_warp, is_curved)
         if kernel.is_open:
             check_size(columns := self.task.training.columns)

@@ -12,7 +12,7 @@ from socpkern.coverings._regions import Box
 from socpkern.kernels.splines._coarse import Flat
 from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.model._equalities import Integral, PassesThrough
-from socpkern.model._shapes import Concave, Convex, Floor
+from socpkern.model._shapes import Concave, Convex, Floor, NonCrossing
 from socpkern.model._task import Task
 from socpkern.model._turning import Turning
 from socpkern.tuning._knots import Opposed, landmarks_of, opposed_floors
@@ -121,9 +121,13 @@ class ShapeStructure:
                 for j, flat in _flats(contact, domain):
                     self.flats[j].append(flat)
                     self.landmarks[j] = sorted({*self.landmarks[j], *flat[1:]})
+        #: Whether quantiles are one central curve plus additive deviations. On rows beyond memory
+        #: they are not, as fitting the two in turn would double the passes.
+        self.shares_centre = units.n_curves > 1 and task.training.all_rows is None
         #: Whether a shape involves all terms at once, so that the pairs must close no circle.
-        self.is_forest = bool(shapes_on_all_terms(task))
-        self.has_many_curves = units.n_curves > 1
+        self.is_forest = bool(shapes_on_all_terms(task)) or (
+            not self.shares_centre and any(isinstance(shape, NonCrossing) for shape in shapes)
+        )
         curved = [floor.region for floor in floors if floor.operator.order == 2]
         curved += [s.box(units) for s in shapes if isinstance(s, Turning) and s.order == 2]
         length = sum(np.ptp(part.bounds) for each in curved for part in each.convex_parts(d))

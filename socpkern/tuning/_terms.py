@@ -80,7 +80,7 @@ class TableChooser:
         self.design, self.regression, self.fit = regression.design, regression, fit
         table, ridge = with_weights(regression.table, fit.ridges)
         table = _with_convex_pairs(table, self.structure.jointly_curved)
-        table = replace(table, shares_centre=self.structure.has_many_curves)
+        table = replace(table, shares_centre=self.structure.shares_centre)
         grid = np.array([COLUMNS.bandwidth]), np.array([ridge]), np.array([[fit.score]])
         return KernelScores([table], *grid, _smoothed(fit), self._smooth)
 

@@ -38,17 +38,12 @@ class SplineEngine(Engine):
         central = None
         if (centre := central_statement(statement)) is not None:
             central = self._search(centre, None)
-            central.run()
+            central.run(needs_bound=False)
         search = self._search(statement, central)
         fit = search.run()
         searches = [search, central] if central else [search]
         report = search.certificate.report(sum(each.newton.steps for each in searches))
-        advice = None
-        if report.status != "optimal":
-            advice = search.certificate.warning(_remedy(search))
-        elif central and central.certificate.gap > self.options.gap_tol:
-            note = "That is the gap of the central curve, from which the others deviate."
-            advice = central.certificate.warning(note, _remedy(central))
+        advice = None if report.status == "optimal" else search.certificate.warning(_remedy(search))
         return Certified(fit, report, advice, (central or search).freedom())
 
     def _search(self, statement: Statement, central: SplineSearch | None) -> SplineSearch:

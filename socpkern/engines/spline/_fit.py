@@ -115,18 +115,22 @@ class SplineSearch:
     def _is_lost(self) -> bool:
         return self.shapes.margin > CHECK.widest_margin * self.unit
 
-    def run(self) -> ProvenFit:
-        """Return the best proven fit."""
+    def run(self, needs_bound: bool = True) -> ProvenFit:
+        """Return the best proven fit, or if no lower bound is needed the first."""
         certificate, shapes, progress = self.certificate, self.shapes, Progress(patience=2)
         for _ in range(GAP.max_rounds):
             try:
-                self._bound(self.tighten())
+                descent = self.tighten()
+                if needs_bound:
+                    self._bound(descent)
                 # Meshes are not to blame for a bound of zero, which is that of too weak a penalty.
                 is_coarse = 0.0 < certificate.lower <= self.value() - self.allowed
                 is_proven = self._check()
             except ContradictionError as error:
                 self._explain(error)
                 is_proven = is_coarse = False
+            if is_proven and not needs_bound:
+                break
             certificate.show_round(shapes.n_points, self.table.rank)
             if certificate.objective - certificate.lower < self.allowed or self._is_lost:
                 break

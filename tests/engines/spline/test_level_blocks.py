@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from scipy.stats import norm
 
 import socpkern as sk
 from socpkern.engines.spline._central_curve import DEVIATION_PENALTY
@@ -174,14 +175,19 @@ def test_thousands_of_levels_on_their_bounds_close_the_gap():
     assert model.report_.gap <= 1e-3 and (model.predict(X[:3000].assign(a=1.0)) > 0.999).sum() > 900
 
 
-def test_outer_quantiles_follow_the_median_where_rows_run_out():
-    """The rows at the far end are too few to show the tails, and happen to lie near the median."""
-    rng = np.random.default_rng(0)
-    x = np.append(rng.uniform(0, 1, 3000), np.linspace(1, 1.1, 12))
-    y = np.sin(9 * x) + 0.3 * np.append(rng.normal(size=3000), np.zeros(12))
-    model = sk.JointQuantileRegressor([0.02, 0.1, 0.5, 0.9, 0.98]).fit(x, y)
-    apart = sk.JointQuantileRegressor(
-        model.quantiles, kernel=replace(model.kernel_, shares_centre=False)
-    )
-    apart.set_params(lambda_f=model.lambda_f_, smoothing=model.smoothing_).fit(x, y)
-    assert np.diff(model.predict([1.1])).min() > max(np.diff(apart.predict([1.1])).min(), 0.05)
+def test_outer_quantiles_keep_their_distance_better_where_rows_run_out():
+    levels, errors = [0.02, 0.1, 0.5, 0.9, 0.98], []
+    for rng in map(np.random.default_rng, range(4)):
+        x = rng.beta(1, 3, 3000)
+        y = np.sin(9 * x) + 0.3 * rng.normal(size=3000)
+        model = sk.JointQuantileRegressor(levels).fit(x, y)
+        apart = sk.JointQuantileRegressor(
+            levels, kernel=replace(model.kernel_, shares_centre=False)
+        )
+        apart.set_params(lambda_f=model.lambda_f_, smoothing=model.smoothing_).fit(x, y)
+        far, spacing = np.linspace(0.8, 1, 20) * x.max(), 0.3 * np.diff(norm.ppf(levels))
+        errors.append(
+            [np.mean((np.diff(fit.predict(far)) - spacing) ** 2) for fit in (model, apart)]
+        )
+    shared, separate = np.mean(errors, axis=0)
+    assert shared < 0.7 * separate

@@ -174,6 +174,14 @@ def test_quantiles_of_rare_levels_take_few_passes(passes):
     assert_same_problem(model, refit(model).fit(table, y))
 
 
+def test_a_kernel_with_a_central_curve_gives_the_same_fit_on_partitions():
+    model = sk.JointQuantileRegressor([0.2, 0.8], [sk.Increasing("size")]).fit(X, Y)
+    streamed = refit(model).fit(partitioned(X), partitioned(Y))
+    assert model.kernel_.shares_centre and len(streamed._model.task.training.samples) < len(Y)
+    assert streamed.report_.objective == pytest.approx(model.report_.objective, rel=2e-3)
+    assert np.std(streamed.predict(X) - model.predict(X)) < 0.01 * Y.std()
+
+
 def test_few_rows_give_the_model_that_they_give_in_memory():
     ends = 0, 0, 300, 800
     model = sk.ShapeConstrainedRidge(SHAPES).fit(partitioned(X, ends), partitioned(Y, ends))
