@@ -1,7 +1,8 @@
 """From a task to a proven model: the first candidate that can be certified."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from socpkern._errors import GapWarning, InfeasibleError, InteractionWarning, SolverError
 from socpkern._progress import progress_bar, stage
@@ -46,7 +47,14 @@ def _fit(task: Task, candidate: Candidate) -> Fitted:
     setting = Setting(kernel, choice.lambda_f, choice.smoothing)
     task = with_turning_points(task.solvable(setting), setting)
     stage("fit", 0.95, 4)
-    solution, advice, freedom = task.solve(task.state(setting))
+    try:
+        solution, advice, freedom = task.solve(task.state(setting))
+    except SolverError:
+        # Where shapes touch, a central curve's pairs can leave the other curves no room at all.
+        if not getattr(kernel, "shares_centre", False):
+            raise
+        apart: Any = kernel
+        return _fit(task, candidate._replace(kernel=replace(apart, shares_centre=False)))
     parts = task.units(kernel), solution, task.shapes, task.family.quantiles, choice
     model = Model(*parts, task.training.preview, freedom=freedom, task=task)
     lost_pairs = *left_out_pairs(task, left_out), *bent_pairs(model, task)

@@ -10,6 +10,7 @@ from scipy.interpolate import BSpline
 
 import socpkern as sk
 from bench.slowest import draw_touching_curves, draw_touching_table
+from socpkern.engines.spline._engine import SplineEngine
 
 COUNT = int(os.environ.get("SOCPKERN_RANDOM_PROBLEMS", 40))
 LEVELS = np.linspace(0.1, 0.9, 9)
@@ -150,6 +151,19 @@ def test_a_slope_that_touches_in_a_pair_is_proven_on_the_solvers_mesh():
 def test_a_pair_that_is_pinned_to_a_bound_needs_only_a_small_mesh(seed):
     model, X, y = draw_touching_table(seed)
     check(model.set_params(max_points=450), X, y)
+
+
+def test_quantiles_are_fitted_together_if_their_central_curve_leaves_no_room(monkeypatch):
+    solve = SplineEngine.solve
+
+    def refusing(self, statement):
+        if statement.space.kernel.shares_centre:
+            raise sk.SolverError("no room")
+        return solve(self, statement)
+
+    monkeypatch.setattr(SplineEngine, "solve", refusing)
+    model = sk.JointQuantileRegressor([0.2, 0.8], [sk.Increasing()]).fit(*step(60))
+    assert not model.kernel_.shares_centre and model.report_.status == "optimal"
 
 
 def test_many_pins_on_a_bound_keep_the_mesh_within_its_budget():

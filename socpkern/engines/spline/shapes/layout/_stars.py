@@ -41,8 +41,15 @@ class StarLayout(GroupLayout):
         self.roots, self.variables = rows.roots, variables
         self.arms: dict[int, list[int]] = {SUM: []} if len(self.roots) > 1 else {}
         self.arms |= {root: [] for root in self.roots}  # each centre's edges, parents first
+        #: The edges to leaves that have no variables. Each adds only its least entry at each a.
+        self.least_states: dict[int, Indices] = {}
+        parents = {edge.parent for edge in rows.edges}
         for index, edge in enumerate(rows.edges):
-            self.arms.setdefault(edge.parent, []).append(index)
+            arms = self.arms.setdefault(edge.parent, [])
+            if len(edge.columns) or len(rows.nodes[edge.child].columns) or edge.child in parents:
+                arms.append(index)
+            else:
+                self.least_states[index] = np.zeros(0, dtype=np.int64)
         self.first = next(iter(self.arms))  # the star that has the level
         moving = {end for edge in rows.edges if len(edge.columns) for end in edge[:2]}
         #: The nodes whose states are blocks, with their inputs.
@@ -260,6 +267,11 @@ class StarLayout(GroupLayout):
                 np.negative(values.edges[index], out=own)
                 if (child := self.rows.edges[index].child) not in self.arms:
                     own -= values.nodes[child][:, None, :]
+        for index in self.least_states:
+            edge = self.rows.edges[index]
+            entries = values.edges[index] + values.nodes[edge.child][:, None, :]
+            self.least_states[index] = entries.argmin(axis=2)[:, :, None]
+            self.views(bounds, edge.parent)[0][:] -= entries.min(axis=2)
 
     def masses(self, z: Floats) -> Tables:
         """Return the multipliers, rescaled from the roots on so that they agree at every node.
@@ -273,6 +285,11 @@ class StarLayout(GroupLayout):
             for index, own in zip(indices, self.views(z, centre)[1], strict=True):
                 edges[index] = _scaled(own, nodes[centre])
                 nodes[self.rows.edges[index].child] = edges[index].sum(axis=1)
+        for index, states in self.least_states.items():
+            edge = self.rows.edges[index]
+            edges[index] = np.zeros((self.n_members, *edge.sizes.shape))
+            np.put_along_axis(edges[index], states, nodes[edge.parent][:, :, None], axis=2)
+            nodes[edge.child] = edges[index].sum(axis=1)
         return Tables(level, [nodes[i] for i in sorted(nodes)], [edges[i] for i in sorted(edges)])
 
     def shortfall(self, slacks: Floats) -> float:
