@@ -105,7 +105,7 @@ def timed(model, X, y):
     return time.process_time() - start
 
 
-def test_loss(model, X, y):
+def held_out_loss(model, X, y):
     """Return the RMSE, or the mean pinball loss."""
     residuals = y[:, None] - model.predict(X).reshape(len(y), -1)
     if residuals.shape[1] == 1:
@@ -118,7 +118,9 @@ def panel_row(panel):
     X, y, shapes, train, test = load(panel)
     model, additive = (estimator(panel.task, shapes, interactions=pairs) for pairs in ("auto", 0))
     seconds = timed(model, X[train], y[train])
-    losses = (test_loss(fit, X[test], y[test]) for fit in (model, additive.fit(X[train], y[train])))
+    losses = (
+        held_out_loss(fit, X[test], y[test]) for fit in (model, additive.fit(X[train], y[train]))
+    )
     sizes = f"{train.sum():,}", X.iloc[:, 0].nunique(), sum("×" in name for name in model.terms_)
     row = duration(seconds), f"{model.report_.gap:.0e}", *(f"{loss:.4g}" for loss in losses)
     return panel.name, panel.task, *sizes, *row

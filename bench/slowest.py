@@ -142,7 +142,8 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="seed")
     parser.add_argument("--kinds", nargs="+", choices=DRAWS, default=list(DRAWS))
     options = parser.parse_args()
-    warnings.simplefilter("ignore", sk.DirectionWarning)  # many shapes go against the data
+    for warning in (sk.DirectionWarning, sk.InteractionWarning):  # many shapes go against the data
+        warnings.simplefilter("ignore", warning)
     sk.precompile()
     show([timed("close quantiles", *close_quantiles())])
     for kind in options.kinds:
