@@ -31,6 +31,10 @@ class SplineEngine(Engine):
             and not (space.trend or ridge.norm_bound or ridge.bias_bound)
             and self.options.covering is None
             and all(len(loss.pieces(y)) <= 1 for loss in statement.losses)
+            # Only a loss of the residual lets a central curve be taken off y.
+            and (
+                all(loss.is_robust for loss in statement.losses) or not central_statement(statement)
+            )
             and all(is_separable(as_table(space.kernel), each) for each in statement.inequalities)
         )
 

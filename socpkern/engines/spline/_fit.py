@@ -123,8 +123,7 @@ class SplineSearch:
                 descent = self.tighten()
                 if needs_bound:
                     self._bound(descent)
-                # Meshes are not to blame for a bound of zero, which is that of too weak a penalty.
-                is_coarse = 0.0 < certificate.lower <= self.value() - self.allowed
+                is_coarse = self.value() - certificate.lower >= self.allowed
                 is_proven = self._check()
             except ContradictionError as error:
                 self._explain(error)
@@ -134,6 +133,8 @@ class SplineSearch:
             certificate.show_round(shapes.n_points, self.table.rank)
             if certificate.objective - certificate.lower < self.allowed or self._is_lost:
                 break
+            if is_proven and not (certificate.lower or shapes.touching):
+                break  # the penalty is too weak for any bound but zero
             progress.note(certificate.objective - certificate.lower, self.solver.work)
             # What the interior-point method leaves unproven calls for stiffer rows, not for more.
             may_keep_meshes = is_proven or (shapes.suits_interior and self._is_feasible)

@@ -40,11 +40,9 @@ class Group:
 
     def of(self, members: list[Inequality]) -> Group:
         """Return the group of only these members."""
-        return (
-            self
-            if len(members) == len(self.members)
-            else Group(self.forest.table, members, self.terms)
-        )
+        if len(members) == len(self.members):
+            return self
+        return Group(self.forest.table, members, self.terms)
 
 
 def without_implied(groups: list[Group]) -> list[Group]:
@@ -90,8 +88,8 @@ def _split(table: Table, inequality: Inequality) -> Iterator[tuple[Inequality, t
     """
     d, operators = len(table.columns), inequality.operators
     pairs = left_out = _mixed_terms(table, inequality)
-    if table.shares_centre and not inequality.W.sum():  # the pairs cancel between the curves
-        pairs, left_out = [], list(table.pair_doublings)
+    if table.shares_centre and not (pairs or inequality.W.sum()):  # pairs cancel between curves
+        left_out = list(table.pair_doublings)
     for entry in itertools.compress(operators, identity_of(operators)):
         terms = tuple(t for t in table.acted_on(entry) if t not in left_out)
         yield replace(inequality, operators=(entry,)) if len(operators) > 1 else inequality, terms

@@ -38,13 +38,9 @@ def unproven(
     assert isinstance(expansion, SplineExpansion)
     names, table = [], expansion.kernel
     for group, first in zip(make_groups(table, statement.inequalities), stretches, strict=True):
-        if not (group.has_cones or group.W.sum(axis=1).any()):
-            # Shared pairs should cancel between curves, but they still add to the rounding.
-            group = (
-                Group(table, group.members, range(len(table.groups)))
-                if table.shares_centre
-                else group
-            )
+        if table.shares_centre and not (group.has_cones or group.W.sum(axis=1).any()):
+            # The pairs should cancel between the curves, but they still add to the rounding.
+            group = Group(table, group.members, range(len(table.groups)))
         tolerances = CONTACT * unit * np.array([each.name in touching for each in group.members])
         if group.has_cones:  # the pairs share one tolerance
             tolerances /= sum(len(inputs) == 2 for inputs in table.groups)
