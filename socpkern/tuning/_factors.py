@@ -94,7 +94,7 @@ class FactorMaker:
             return Levels(column.levels, tuple(by_level.tolist()), rank * is_few, is_few, curves)
         known = values < column.ceiling
         is_shaped, count = j in self.structure.shaped, n_knots or self.n_knots
-        spline = _spline(values[known], masses[known], count, self.given, marks, is_shaped)
+        spline = _spline(values[known], masses[known], count, self.given, marks)
         if known.any() and (span := self.structure.span(j, values[known])):
             spline = replace(spline, span=span)
         is_wide = len(self.columns) > COLUMNS.most_curves and n_knots is None
@@ -121,20 +121,14 @@ def _slope(values: Floats, masses: Floats) -> float:
 
 
 def _spline(
-    values: Floats,
-    masses: Floats,
-    count: int,
-    given: Spline,
-    marks: Sequence[float],
-    is_shaped: bool,
+    values: Floats, masses: Floats, count: int, given: Spline, marks: Sequence[float]
 ) -> Spline:
     bandwidth = COLUMNS.bandwidth if isinstance(given.bandwidth, str) else given.bandwidth
     if len(values) < 2:
         ends = marks if len(marks) > 1 else [marks[0], marks[0] + max(abs(marks[0]), 1.0)]
         return Spline(ends, bandwidth, given.nu or COLUMNS.nu)
     values, masses = without_near_ties(values, masses)
-    # A flat warp would pull the slope at the ends of the data to zero, against a convex shape.
-    warp = rank_warp(values, masses, keeps_slope=is_shaped)
+    warp = rank_warp(values, masses)
     knots = values
     if len(values) > count:
         # Even steps in the warp, and in the distinct values where ties crowd it.

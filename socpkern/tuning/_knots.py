@@ -19,6 +19,7 @@ NEAR_END = 1e-4  # of the domain: on pieces far narrower, the margin for roundin
 MOST_GRADES = 8  # knots that grading adds at one end of a piece
 NEAR_TIE = 1e-6  # of the range of a column's bulk
 END_SHARE = 0.02  # of the values: about those in an end piece, which could not follow a warp
+END_REACH = 0.25  # of a column's range: over so much, its warp's slope at an end is measured
 RANK_SHARE = 0.8  # of the empirical distribution in a table's warp; the rest is linear
 
 BOTH_ENDS = "asinh at both ends"  # the name of the warp that is like a logit
@@ -78,17 +79,20 @@ def without_near_ties(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return np.append(values[first[:-1]], values[-1]), np.add.reduceat(weights, first)
 
 
-def rank_warp(values: Floats, weights: Floats, keeps_slope: bool) -> Map:
+def rank_warp(values: Floats, weights: Floats) -> Map:
     """Return the warp of a table's column: mostly the share of the data below.
 
-    Beyond the data it is nearly flat, which tames a prediction there. Or it keeps its mean slope.
+    Beyond the data it keeps the slope of its ends. If it were flat, so would a curve tend to be.
     """
     ranks, reach = np.cumsum(weights) - 0.5 * weights, values[-1] - values[0]
     ranks = RANK_SHARE * (ranks - ranks[0]) / (ranks[-1] - ranks[0])
+    ends = values[[0, -1]]
+    inside = ends + END_REACH * reach * np.array([1.0, -1.0])
+    below, above = (np.interp(inside, values, ranks) - ranks[[0, -1]]) / (inside - ends)
 
     def warp(x: Floats) -> Floats:
-        beyond = keeps_slope * RANK_SHARE * (x - x.clip(values[0], values[-1]))
-        return np.interp(x, values, ranks) + ((1.0 - RANK_SHARE) * (x - values[0]) + beyond) / reach
+        beyond = below * np.minimum(x - ends[0], 0.0) + above * np.maximum(x - ends[1], 0.0)
+        return np.interp(x, values, ranks) + beyond + (1.0 - RANK_SHARE) * (x - ends[0]) / reach
 
     return warp
 
