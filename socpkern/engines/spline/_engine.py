@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from socpkern._types import Mask
 from socpkern.engines._engine import Certified, Engine, FeatureMap, Fold, Profile
+from socpkern.engines.spline._central_curve import CentralCurve, central_statement
 from socpkern.engines.spline._fit import SplineSearch
 from socpkern.engines.spline._groups import is_separable
 from socpkern.engines.spline._newton import Newton
 from socpkern.engines.spline._refits import SplineFold, SplineProfile
-from socpkern.engines.spline._central_curve import CentralCurve, central_statement
 from socpkern.engines.spline.objective._objective import Objective, make_objective
 from socpkern.engines.spline.objective._streamed import StreamedObjective
 from socpkern.engines.spline.shapes._listed import ContradictionError

@@ -11,11 +11,11 @@ import numpy as np
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import Floats
 from socpkern.engines._progress import Progress
+from socpkern.engines.spline._central_curve import CentralCurve
 from socpkern.engines.spline._continuation import continued
 from socpkern.engines.spline._model import ModelGap, Step
 from socpkern.engines.spline._newton import Descent, Newton
 from socpkern.engines.spline._proof import MAX_STATES, unproven
-from socpkern.engines.spline._central_curve import CentralCurve
 from socpkern.engines.spline._solver import ShapeSolver
 from socpkern.engines.spline.objective._hessian import Hessian
 from socpkern.engines.spline.objective._slabs import Held

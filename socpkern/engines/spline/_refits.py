@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from socpkern._types import Floats, Mask
+from socpkern.engines.spline._central_curve import central_statement, of_curves
 from socpkern.engines.spline._fit import SplineSearch
 from socpkern.engines.spline._groups import make_groups
 from socpkern.engines.spline._newton import Descent, Newton
-from socpkern.engines.spline._central_curve import central_statement, of_curves
 from socpkern.engines.spline.objective._objective import Objective, make_objective
 from socpkern.engines.spline.shapes._listed import ContradictionError
 from socpkern.kernels.splines._table import as_table

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from socpkern._types import TINY, Floats, Indices
-from socpkern.engines.spline._groups import Group, make_groups, without_implied
 from socpkern.engines.spline._central_curve import CentralCurve
+from socpkern.engines.spline._groups import Group, make_groups, without_implied
 from socpkern.engines.spline.shapes._cone_rows import cone_rows
 from socpkern.engines.spline.shapes._levels import ArrowMetric, level_blocks
 from socpkern.engines.spline.shapes._mesh import Mesh
