@@ -57,9 +57,9 @@ class LevelBlocks:
 
 
 def level_blocks(
-    table: Table, is_bound: Mask, n_curves: int, most_columns: int
+    table: Table, is_constrained: Mask, n_curves: int, most_columns: int
 ) -> LevelBlocks | None:
-    """Return the cheapest blocks, or None if a dense matrix of the bound features costs less."""
+    """Return the cheapest blocks, or None if a dense matrix of the constrained features is cheaper."""
     by_column: dict[int, list[Indices]] = {}
     for term in table.terms if table.level_rank > SIZES.many_levels else ():
         if (axis := term.level_axis) is not None:
@@ -69,10 +69,10 @@ def level_blocks(
     features = [(j, np.hstack(parts)) for j, parts in by_column.items()]
     features.sort(key=lambda column: -column[1].size)
     counts = range(1, min(len(features), most_columns) + 1)
-    choices = [LevelBlocks(dict(features[:count]), len(is_bound)) for count in counts]
+    choices = [LevelBlocks(dict(features[:count]), len(is_constrained)) for count in counts]
     best = min(choices, key=lambda blocks: blocks.cost(n_curves), default=None)
     dense_cost = (
-        (7 * n_curves - 6) * float(is_bound.sum()) ** 3 / 3
+        (7 * n_curves - 6) * float(is_constrained.sum()) ** 3 / 3
     )  # of a block tridiagonal matrix
     return best if best and best.cost(n_curves) < dense_cost else None
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,18 +64,20 @@ class Shapes:
         self.table = shared.additive if shared else table
         self._choose_columns(table, shared)
         self._equations = equation_rows(statement.equations, table, self._columns)
-        for group, touching in zip(self.groups, pins, strict=True):
-            self._equations += (
-                rows for pin in touching for rows in pin_rows(group, pin, self._columns)
-            )
-        for bounds, slopes in itertools.product(
-            self._all_members if statement.equations else (), repeat=2
-        ):
-            for pin in pins_on(bounds, statement.equations) if slopes.operator.order == 1 else ():
-                self._equations += plateau_rows(bounds, pin, slopes, self._columns)
+        self._equations += self._rows_at_pins(pins)
         self._make_rows()
         #: Whether the steps go to the interior-point method, and not to the active-set method.
         self.suits_interior = self.blocks is not None or self._has_many_rows()
+
+    def _rows_at_pins(self, pins: list[list[Pin]]) -> Iterator[GroupRows]:
+        """Yield the conditions on slopes that follow where a pin touches a group's bound."""
+        for group, touching in zip(self.groups, pins, strict=True):
+            for pin in touching:
+                yield from pin_rows(group, pin, self._columns)
+        for bounds in self._all_members:
+            touching = pins_on(bounds, self.statement.equations)
+            for pin, slopes in itertools.product(touching, self._all_members):
+                yield from plateau_rows(bounds, pin, slopes, self._columns)
 
     def _has_many_rows(self) -> bool:
         """Say whether the rows are too many to list, or too many may bind to take in singly."""
@@ -103,17 +106,19 @@ class Shapes:
 
     def _choose_columns(self, table: Table, shared: CentralCurve | None) -> None:
         space, equations = self.statement.space, self.statement.equations
-        is_bound = np.full(table.rank + bool(space.n_biases), bool(equations))
+        is_constrained = np.full(table.rank + bool(space.n_biases), bool(equations))
         for link in (link for group in self.groups for link in group.forest.links):
-            is_bound[table.terms[link.term].span] = True
-        is_bound[table.rank :] = True
-        solved_for = shared.mains if shared else np.arange(len(is_bound))
-        # An equation joins the levels that its points have: in an arrow, only one of one column.
-        most = all(len(equation.points) == 1 for equation in equations) if equations else table.rank
-        self.blocks = level_blocks(self.table, is_bound[solved_for], space.n_functions, most)
+            is_constrained[table.terms[link.term].span] = True
+        is_constrained[table.rank :] = True
+        solved_for = shared.mains if shared else np.arange(len(is_constrained))
+        # A row may touch only one block, and an equation has a level of each column at each point.
+        most = len(table.columns)
+        if equations:
+            most = 1 if all(len(equation.points) == 1 for equation in equations) else 0
+        self.blocks = level_blocks(self.table, is_constrained[solved_for], space.n_functions, most)
         #: The features under shapes, or with blocks all, and then the intercept: the rows' columns.
-        self.kept: Indices = np.flatnonzero(is_bound[solved_for] | (self.blocks is not None))
-        place = np.full(len(is_bound), -1)
+        self.kept: Indices = np.flatnonzero(is_constrained[solved_for] | (self.blocks is not None))
+        place = np.full(len(is_constrained), -1)
         place[solved_for[self.kept]] = np.arange(len(self.kept))
         self._columns = Columns(place, shared.x if shared else None)
 
