@@ -170,7 +170,7 @@ class Expansion(FittedTerm):
             gram = self.functionals.against(self.kernel, operator, points[rows])
             values[rows] = tiled_product(gram, self.coefficients)
 
-        if self.kernel.acts(operator):
+        if self.coefficients.any() and self.kernel.acts(operator):
             parallel_map(fill, chunks(len(points), len(self.coefficients)), THREADED_CHUNKS)
         return values
 

@@ -59,7 +59,7 @@ class LevelBlocks:
 def level_blocks(
     table: Table, is_constrained: Mask, n_curves: int, most_columns: int
 ) -> LevelBlocks | None:
-    """Return the cheapest blocks, or None if a dense matrix of the constrained features is cheaper."""
+    """Return the cheapest blocks, or None if a dense matrix of the constrained features wins."""
     by_column: dict[int, list[Indices]] = {}
     for term in table.terms if table.level_rank > SIZES.many_levels else ():
         if (axis := term.level_axis) is not None:
