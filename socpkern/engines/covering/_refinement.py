@@ -113,6 +113,8 @@ class _CellCosts:
         self.cover, self.functions, self.demands = cover, functions, demands
         self.W = np.array([demand.W for demand in demands]).T
         self.norms, self.bases = np.array([(own.norm, own.base) for own in demands]).T[:, :, None]
+        self._places: dict[bytes, int] = {}  # of each point so far, among the known values
+        self._known = np.zeros((len(demands), 0))
 
     def __call__(self, cells: Cells) -> tuple[Floats, Floats]:
         """Return each cell's buffer beyond its free room, and how much each input adds to η."""
@@ -141,6 +143,16 @@ class _CellCosts:
         return needs[worst] / cover.size, parts if parts.any() else cells.widths
 
     def _values(self, points: Floats) -> Floats:
+        """Return the least eigenvalues. Most nodes of a cell's halves are known from the cell."""
+        rows = np.ascontiguousarray(points).view(f"V{points.itemsize * points.shape[1]}").ravel()
+        known, count = self._places, len(self._places)
+        places = np.array([known.setdefault(row, len(known)) for row in rows.tolist()], np.int64)
+        distinct, first = np.unique(places, return_index=True)
+        if len(new := first[distinct >= count]):
+            self._known = np.hstack([self._known, self._evaluated(points[new])])
+        return self._known.take(places, axis=1)
+
+    def _evaluated(self, points: Floats) -> Floats:
         cover, f_0 = self.cover, [demand.f_0 for demand in self.demands]
         row_set = RowSet(cover.operators, (cover.term,), cover.trend, points)
         return extreme_eigenvalue(row_set.mixed_entries(self.functions, self.W, f_0), 0)
