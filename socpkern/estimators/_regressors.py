@@ -157,6 +157,8 @@ class JointQuantileRegressor(Estimator):
         standardize: bool = True,
         domain: Box | None = None,
         extrapolation: str = "clip",
+        missing: str = "raise",
+        frequency_weights: bool | str = "auto",
         covering: Covering | None = None,
         gap_tol: float = 1e-3,
         rank_tol: float | str = "auto",

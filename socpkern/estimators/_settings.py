@@ -46,6 +46,8 @@ class Settings(Parameters):
     standardize: bool
     domain: Box | None
     extrapolation: str
+    missing: str
+    frequency_weights: bool | str
     covering: Covering | None
     gap_tol: float
     rank_tol: float | str
@@ -74,6 +76,8 @@ class Settings(Parameters):
         standardize: bool = True,
         domain: Box | None = None,
         extrapolation: str = "clip",
+        missing: str = "raise",
+        frequency_weights: bool | str = "auto",
         covering: Covering | None = None,
         gap_tol: float = 1e-3,
         rank_tol: float | str = "auto",

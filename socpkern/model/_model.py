@@ -55,6 +55,8 @@ class Model:
     freedom: tuple[float, ...] | None = None  # of each term
     importances: tuple[float, ...] | None = None  # as a file has them
     has_offset: bool = False  # whether the fit had one
+    has_groups: bool = False  # whether the fit was given groups
+    reference: tuple[float, ...] | None = None  # the codes of a typical training row
     task: Task | None = None  # with the training rows, which are never saved
 
     @property

@@ -34,6 +34,7 @@ VERSION = 4
 ADDED_IN_VERSION_2 = {"kinds": [], "link": "identity"} | dict.fromkeys(
     ["target", "classes", "splines", "freedom", "importances"]
 )
+ADDED_IN_VERSION_4 = {"has_groups": False, "reference": None}
 MAX_CURVES = 10_000
 MAX_ORDER = 64  # of a centre's operator; higher ones overflow
 
@@ -49,6 +50,8 @@ def describe(model: Model) -> dict[str, Any]:
         "link": units.link.name,
         "classes": model.classes,
         "has_offset": model.has_offset,
+        "has_groups": model.has_groups,
+        "reference": model.reference,
         "domain": units.domain,
         "shapes": model.shapes,
         "quantiles": model.quantiles,
@@ -83,6 +86,8 @@ def migrated(encoded: dict[str, Any], version: int) -> dict[str, Any]:
             for column in encoded["kinds"]
         ]
         encoded = encoded | {"kinds": kinds, "has_offset": False}
+    if version < 4:
+        encoded = ADDED_IN_VERSION_4 | encoded
     return encoded
 
 
@@ -120,7 +125,10 @@ def rebuild(saved: dict[str, Any]) -> Model:
         for name in ("freedom", "importances")
         if saved[name] is not None
     }
-    return replace(model, has_offset=bool(saved["has_offset"]), **per_term)
+    if saved["reference"] is not None:
+        model = replace(model, reference=tuple(_array(saved["reference"], "reference", d).tolist()))
+    flags = {name: bool(saved[name]) for name in ("has_offset", "has_groups")}
+    return replace(model, **flags, **per_term)
 
 
 def _array(value: Any, name: str, *shape: int) -> Floats:
