@@ -1,19 +1,32 @@
 """The methods that write a fitted estimator as source code."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from socpkern.model._model import Model
+
+if TYPE_CHECKING:
+    from socpkern.export._predictor import Predictor
 
 
 class Exporting(ABC):
     """Its methods import the printers late, so that a saved model starts fast."""
 
     extrapolation: str
+    missing: str
 
     @abstractmethod
     def _fitted(self) -> Model:
         """Return the model, or raise if there is none."""
+
+    def _predictor(self, has_offset: bool) -> Predictor:
+        """Return what C and SQL are printed from."""
+        from socpkern.export._predictor import describe_predictor
+
+        return describe_predictor(self._fitted(), self.extrapolation, self.missing, has_offset)
 
     def to_c(self, name: str = "predict") -> str:
         """Return the model as one file of C99, which is also C++. It needs only libm.
@@ -33,11 +46,9 @@ class Exporting(ABC):
         >>> "void price(const double *x, double *out)" in model.to_c("price")
         True
         """
-        from socpkern.export._predictor import describe_predictor
         from socpkern.export.c._source import c_source
 
-        predictor = describe_predictor(self._fitted(), self.extrapolation, has_offset=True)
-        return c_source(predictor, name, type(self).__name__)
+        return c_source(self._predictor(has_offset=True), name, type(self).__name__)
 
     def to_sql(
         self,
@@ -75,8 +86,6 @@ class Exporting(ABC):
         [2.5, 2.5]
         >>> database.close()
         """
-        from socpkern.export._predictor import describe_predictor
         from socpkern.export.sql._query import sql_query
 
-        predictor = describe_predictor(self._fitted(), self.extrapolation, offset is not None)
-        return sql_query(predictor, table, dialect, offset, name)
+        return sql_query(self._predictor(offset is not None), table, dialect, offset, name)

@@ -10,6 +10,7 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.reading._input import check_labels, labels_of
+from socpkern.reading._order import warn_of_other_order
 from socpkern.reading._partitions import Partition, Partitions, is_partitioned
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -27,13 +28,15 @@ def by_partition(method: Method) -> Method:
     @functools.wraps(method)
     def dispatch(self: Any, X: Any, *arguments: Any, **keywords: Any) -> Any:
         if not is_partitioned(X):
+            if keywords.get("offset") is not None:
+                warn_of_other_order(X, offset=keywords["offset"])
             return method(self, X, *arguments, **keywords)
         offset = keywords.pop("offset", None)
-        units, owner = self._fitted().units, type(self).__name__
+        (labels, columns), owner = self._inputs(), type(self).__name__
         n_given = len(X.columns) if X.ndim == 2 else 1
-        check_labels(labels_of(X), n_given, units.labels, units.n_inputs, owner)
+        check_labels(labels_of(X), n_given, labels, len(columns), owner)
         # One row of the domain checks the arguments now, and shows the result's shape and type.
-        corner = CodedRows(np.array([units.domain.lower]))
+        corner = CodedRows(np.array([self._fitted().units.domain.lower[: len(columns)]]))
         like = method(self, corner, *arguments, **keywords)[:0]
         visit = functools.partial(_predict, dispatch, self, arguments, keywords)
         return Partitions(X, None, None, offset, self.max_memory).map(visit, like)

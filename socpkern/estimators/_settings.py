@@ -15,7 +15,7 @@ from socpkern.estimators._protocol import Parameters
 from socpkern.families._family import Family
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._radial import Gaussian
-from socpkern.model._model import check_extrapolation
+from socpkern.model._model import averages_missing, check_extrapolation
 from socpkern.model._rows import Rows
 from socpkern.model._shapes import Shape
 from socpkern.model._task import Task
@@ -97,6 +97,7 @@ class Settings(Parameters):
 
     def _check(self) -> None:
         check_extrapolation(self.extrapolation)
+        averages_missing(self.missing)
         if not isinstance(self.domain, Box | None):
             raise TypeError(f"domain must be a Box, got {self.domain!r}; other regions go in on=")
         if not isinstance(self.kernel, Kernel | None):

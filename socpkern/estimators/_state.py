@@ -18,12 +18,14 @@ from socpkern.estimators._protocol import not_fitted
 from socpkern.estimators._settings import Settings
 from socpkern.families._family import Family
 from socpkern.kernels._base import Kernel
-from socpkern.model._model import Model
+from socpkern.model._model import Model, averages_missing
 from socpkern.model._shapes import Shape, read_shapes
 from socpkern.model._terms import intercepts_of, names_of
 from socpkern.model._turning import Turning
+from socpkern.model.outside._strays import warn_of_clipped
 from socpkern.problem._report import Report
-from socpkern.reading._input import read_like
+from socpkern.reading._columns import Column
+from socpkern.reading._input import Labels, read_like
 from socpkern.reading._raw import DATE
 from socpkern.saving._encoding import decode, encode, pack, unpack
 from socpkern.saving._file import check_version, write
@@ -94,12 +96,26 @@ class Stateful(Settings, ABC):
             raise not_fitted(type(self).__name__)
         return vars(self)["_model"]
 
+    def _inputs(self) -> tuple[Labels | None, tuple[Column, ...]]:
+        """Return the labels and the columns of the X that a user gives. They lead the model's."""
+        units = self._fitted().units
+        return units.labels, units.columns
+
+    def _coding(self) -> tuple[Labels | None, tuple[Column, ...]]:
+        """Return `_inputs` as they read new rows, with the missing values that `missing` allows."""
+        labels, columns = self._inputs()
+        if averages_missing(self.missing):
+            columns = tuple(column.with_gaps for column in columns)
+        return labels, columns
+
     def _read(self, X: ArrayLike | CodedRows) -> Floats:
         """Return the codes of new inputs."""
-        units = self._fitted().units
         if isinstance(X, CodedRows):
             return X.points
-        return read_like(X, units.labels, units.columns, type(self).__name__)
+        points = read_like(X, *self._coding(), type(self).__name__)
+        if self.extrapolation == "clip":
+            warn_of_clipped(points, self._fitted().units)
+        return points
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model as JSON, atomically. `socpkern.load` reads it."""

@@ -29,7 +29,8 @@ from socpkern.export._graph import (
 from socpkern.export._terms import Coordinate, Curves, summands
 from socpkern.export._tracing import Traced, node_of
 from socpkern.model._clamps import Clamp
-from socpkern.model._model import Model, check_extrapolation
+from socpkern.model._model import Model, averages_missing, check_extrapolation
+from socpkern.model.outside._lines import Limits, Line, Lines
 from socpkern.reading._raw import EMPTY, TEXT
 
 
@@ -43,17 +44,25 @@ class Predictor:
 
     model: Model
     extrapolation: str
+    missing: str
+    n_inputs: int  # the leading inputs of the model, which the caller supplies
+    has_offset: bool
     outputs: Curves
+    suffixes: tuple[str, ...]  # of each output's column in SQL
+    meanings: tuple[str, ...]  # of each output, for the reader of the C
 
 
-def describe_predictor(model: Model, extrapolation: str, has_offset: bool) -> Predictor:
+def describe_predictor(
+    model: Model, extrapolation: str, missing: str, has_offset: bool
+) -> Predictor:
     """Follow `Model.evaluate` and `Model.means` step by step."""
-    check_extrapolation(extrapolation)
-    units, row = model.units, _Row(model, extrapolation)
+    units, row = model.units, _Row(model, extrapolation, missing)
     curves = _formula(model, row)
     for clamp in model.contact_clamps:
         if clamp.operator == model.operator(0):
             curves = _clamped(curves, clamp, row.lies_in(clamp))
+    if extrapolation == "linear":
+        curves = _extended(curves, model.lines, row)
     is_bounded = TRUE
     if has_offset:
         offset = Node("offset")
@@ -70,7 +79,21 @@ def describe_predictor(model: Model, extrapolation: str, has_offset: bool) -> Pr
     for j in range(units.n_inputs):
         row.placed(j)  # a column without a term is checked all the same
     outputs = [select(row.is_valid, curve, math.nan) for curve in curves]
-    return Predictor(model, extrapolation, outputs)
+    rules = extrapolation, missing, units.n_inputs, has_offset
+    return Predictor(model, *rules, outputs, output_suffixes(model), _meanings(model))
+
+
+def output_suffixes(model: Model) -> tuple[str, ...]:
+    """Return what follows the name of each curve's column."""
+    return tuple(f"_{q}" for q in range(len(model.quantiles))) if model.quantiles else ("",)
+
+
+def _meanings(model: Model) -> tuple[str, ...]:
+    if model.quantiles:
+        return tuple(f"the quantile {level!r}" for level in model.quantiles)
+    if model.classes:
+        return (f"the probability of the class {model.classes[1]!r}",)
+    return ("the prediction",)
 
 
 def _formula(model: Model, row: _Row) -> Curves:
@@ -102,6 +125,28 @@ def _clamped(curves: Curves, clamp: Clamp, is_inside: Node) -> Curves:
     return curves
 
 
+def _extended(curves: Curves, lines: Lines, row: _Row) -> Curves:
+    """Follow `Lines.extended`."""
+    moved = list(curves)
+    for line in (line for j in range(row.units.n_inputs) for line in lines.of(j)):
+        if line.rates.any():
+            distance = row.distance(line)
+            moved = [
+                variable(_stopped(line.limits, curve + distance * rate, curve))
+                for curve, rate in zip(moved, line.rates, strict=True)
+            ]
+    return [_stopped(lines.limits, *pair) for pair in zip(moved, curves, strict=True)]
+
+
+def _stopped(limits: Limits, moved: Node, start: Node) -> Node:
+    """Follow `Limits.stopped`."""
+    if math.isfinite(limits.lowest):
+        moved = call("max", moved, call("min", start, limits.lowest))
+    if math.isfinite(limits.highest):
+        moved = call("min", moved, call("max", start, limits.highest))
+    return moved
+
+
 def _is_finite(x: Node) -> Node:
     return call("abs", x) <= sys.float_info.max
 
@@ -113,24 +158,32 @@ class _Row:
     can fail or read outside a table.
     """
 
-    def __init__(self, model: Model, extrapolation: str) -> None:
+    def __init__(self, model: Model, extrapolation: str, missing: str) -> None:
+        check_extrapolation(extrapolation)
         self.units, self.extrapolation = model.units, extrapolation
+        self.averages, self.takes_missing = model.averages, averages_missing(missing)
         self.is_valid = TRUE  # of the inputs so far: whether `predict` would not raise
+        self.checked = functools.cache(self._check)
         self.placed = functools.cache(self._place)
         self.standardised = functools.cache(self._standardise)
 
-    def _place(self, j: int) -> Coordinate:
-        """Follow `Column.encode` and `Model.place`."""
+    def _check(self, j: int) -> Coordinate:
+        """Follow `Column.encode`, and `Model.place` up to its clipping."""
         column = self.units.columns[j]
         lower, upper = self.units.domain.lower[j], self.units.domain.upper[j]
         x = as_node(0.0) if column.kind == EMPTY else Node("input", data=j)
-        is_absent = call("is missing", x, kind=TRUTH) if column.has_gaps else FALSE
+        is_missing = call("is missing", x, kind=TRUTH)
+        is_absent = is_missing if column.has_gaps else FALSE
         if None in column.levels:
             x = select(is_absent, column.levels.index(None), x)
             is_absent = FALSE
+        elif column.kind == TEXT and self.takes_missing:
+            is_absent = is_missing
         if column.kind == TEXT:
             is_absent |= x.equals(len(column.levels))
-        is_special = tuple(x.equals(value) for value in column.special_values)
+        takes_stand_in = self.takes_missing and column.needs_stand_in
+        is_given = ~is_missing if takes_stand_in else TRUE  # as SQL's NULL = 1 is not false
+        is_special = tuple(is_given & x.equals(value) for value in column.special_values)
         is_absent = functools.reduce(operator.or_, is_special, is_absent)
         is_usable = _is_finite(x)
         if column.levels:
@@ -141,11 +194,24 @@ class _Row:
             is_usable &= x.between(lower, upper)
         elif self.extrapolation == "kernel":
             is_usable &= call("is moderate", x, max(abs(lower), abs(upper), 1.0), kind=TRUTH)
-        self.is_valid &= variable(is_usable | is_absent)
-        x = select(is_usable, x, lower)
-        if self.extrapolation == "clip":
-            x = clip(x, lower, upper)
-        return Coordinate(x, is_absent, is_special)
+        is_valid, fallback = is_usable | is_absent, lower
+        if takes_stand_in:
+            is_valid, fallback = is_valid | is_missing, self.averages.stand_in(j)
+        self.is_valid &= variable(is_valid)
+        return Coordinate(select(is_usable, x, fallback), is_absent, is_special)
+
+    def _place(self, j: int) -> Coordinate:
+        x, domain = self.checked(j), self.units.domain
+        if self.extrapolation not in ("clip", "linear"):
+            return x
+        return x._replace(value=clip(x.value, domain.lower[j], domain.upper[j]))
+
+    def distance(self, line: Line) -> Node:
+        """Follow `Line.distances`. An extra state lies on no line."""
+        x, is_absent, _ = self.checked(line.input)
+        distance = call("abs", clip(x, *line.span) - line.end)
+        width = self.units.domain.upper[line.input] - self.units.domain.lower[line.input]
+        return variable(select(is_absent, 0.0, call("flush", distance, width)))
 
     def _standardise(self, j: int) -> Coordinate:
         x, shift, scale = self.placed(j), self.units.x_shift[j], self.units.x_scale[j]

@@ -14,6 +14,7 @@ from socpkern.kernels._coding import Coding
 from socpkern.model._categories import ColumnUses, find, follows_values
 from socpkern.model._shapes import Shape
 from socpkern.model._units import listed
+from socpkern.model.outside._strays import warn_beyond_knots
 from socpkern.reading._columns import Column
 from socpkern.reading._input import Labels
 from socpkern.reading._labels import look_rounded
@@ -49,6 +50,9 @@ def code_columns(
         read.append(_as_kernel_reads(raw, kernel, coding, uses.may_bind(j)))
         column = Column.of(read[j], coding.special_values)
         columns.append(_for_kernel(column, read[j], kernel, coding))
+        if coding.span is not None and not columns[j].levels:
+            codes = columns[j].place_special(read[j].values)
+            warn_beyond_knots(read[j], codes[codes < columns[j].ceiling], coding.span)
     return read, tuple(columns)
 
 

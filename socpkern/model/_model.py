@@ -12,22 +12,38 @@ from socpkern._types import Floats, Mask
 from socpkern.check._verify import Verification, Verifier, verifier_of
 from socpkern.kernels._base import check_kernel
 from socpkern.kernels._fitted import FittedTerm
-from socpkern.kernels._operators import Operator, OperatorLike, constant_term
+from socpkern.kernels._operators import Operator, OperatorLike, along, constant_term
 from socpkern.model._clamps import Clamp, contact_clamps, differentiated, mean_clamps
 from socpkern.model._shapes import Shape
 from socpkern.model._task import Setting, Task, constraints_of
 from socpkern.model._turning import Turning
 from socpkern.model._units import UserUnits
+from socpkern.model.outside._averages import Averages
+from socpkern.model.outside._lines import Lines
+from socpkern.model.outside._marginals import (
+    Marginal,
+    marginal_of_kernel,
+    marginal_of_samples,
+    marginal_of_units,
+)
 from socpkern.solve._solution import Solution
 
 PLAUSIBLE_UNIT = 100.0  # how far the data's size may exceed the fitted values'
-EXTRAPOLATIONS = ("clip", "kernel", "raise")
+EXTRAPOLATIONS = ("clip", "linear", "kernel", "raise")
+MISSING_RULES = ("raise", "average")
 
 
 def check_extrapolation(mode: object) -> None:
     """Check the `extrapolation` argument."""
     if not isinstance(mode, str) or mode not in EXTRAPOLATIONS:
         raise ValueError(f"extrapolation must be one of {EXTRAPOLATIONS}, got {mode!r}")
+
+
+def averages_missing(rule: object) -> bool:
+    """Check the `missing` argument, and say whether it lets every column take a missing value."""
+    if not isinstance(rule, str) or rule not in MISSING_RULES:
+        raise ValueError(f"missing must be one of {MISSING_RULES}, got {rule!r}")
+    return rule == "average"
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +73,9 @@ class Model:
     has_offset: bool = False  # whether the fit had one
     has_groups: bool = False  # whether the fit was given groups
     reference: tuple[float, ...] | None = None  # the codes of a typical training row
+    marginals: tuple[Marginal | None, ...] | None = None  # as a file has them
+    axis: tuple[float, ...] | None = None  # of stacked rows: the cuts, or the ends of time's pieces
+    has_names: bool = True  # whether the labels are X's; stacked rows of an array get x0, x1, ...
     task: Task | None = None  # with the training rows, which are never saved
 
     @property
@@ -77,8 +96,13 @@ class Model:
         return operator
 
     def place(self, X: Floats, mode: str) -> Floats:
-        """Return the points at which the formula is evaluated."""
+        """Return the points at which the formula is evaluated.
+
+        Under "linear" they are those of "clip". A missing value that has no effect of its own
+        becomes its stand-in.
+        """
         check_extrapolation(mode)
+        X = self._with_stand_ins(X)
         inside = X if mode == "kernel" else self.units.domain.move_inside(X)
         if not all(column.is_plain for column in self.units.columns):
             inside = np.where(self.units.ceilings > X, inside, X)
@@ -90,8 +114,28 @@ class Model:
             )
         return inside
 
+    def _with_stand_ins(self, X: Floats) -> Floats:
+        if X.max(initial=0.0) < np.inf:
+            return X
+        is_replaced = np.isinf(X) & [column.needs_stand_in for column in self.units.columns]
+        stand_ins = np.zeros(self.units.n_inputs)
+        for j in np.flatnonzero(is_replaced.any(axis=0)).tolist():
+            stand_ins[j] = self.averages.stand_in(j)
+        return np.where(is_replaced, stand_ins, X) if is_replaced.any() else X
+
     def evaluate(self, operator: Operator, X: Floats, mode: str) -> Floats:
         """Return D of each curve, before any link is inverted, as an (n, Q) array."""
+        results = self._without_lines(operator, X, mode)
+        if mode == "linear" and (rows := self.lines.is_beyond(X).any(axis=1)).any():
+            beyond, value = X[rows], along(self.units.n_inputs)
+            if operator == value:
+                results[rows] = self.lines.extended(results[rows], beyond)
+            else:
+                values = self._without_lines(value, beyond, mode)
+                results[rows] = self.lines.differentiated(operator, results[rows], values, beyond)
+        return results
+
+    def _without_lines(self, operator: Operator, X: Floats, mode: str = "clip") -> Floats:
         inside = self.place(X, mode)
         clipped = inside != X
         values = self._formula(operator, inside, clipped)
@@ -114,6 +158,33 @@ class Model:
         for clamp in () if self.units.link.is_linear else self.mean_clamps:
             clamp.apply(means, clamp.rows(self.place(X, mode), self.units.domain))
         return means
+
+    @functools.cached_property
+    def lines(self) -> Lines:
+        """How the curves go on beyond the domain under "linear"."""
+        return Lines(self.units, self.shapes, self.averages, self._without_lines)
+
+    @functools.cached_property
+    def averages(self) -> Averages:
+        """The stand-ins for missing values, and the points that average over the columns."""
+        return Averages(self.units, self.solution, self._marginal)
+
+    def _marginal(self, j: int) -> Marginal | None:
+        known = marginal_of_kernel(self.solution, j) or self.marginals_to_save[j]
+        return known or marginal_of_units(self.units, j)
+
+    @functools.cached_property
+    def marginals_to_save(self) -> tuple[Marginal | None, ...]:
+        """For each input, its distribution over the training rows, unless the kernel holds that."""
+        if self.task is None:
+            return self.marginals or (None,) * self.units.n_inputs
+        samples = self.task.training.samples
+        return tuple(
+            None
+            if marginal_of_kernel(self.solution, j)
+            else marginal_of_samples(samples, self.units, j)
+            for j in range(self.units.n_inputs)
+        )
 
     @functools.cached_property
     def contact_clamps(self) -> list[Clamp]:

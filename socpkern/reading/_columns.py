@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -87,6 +87,16 @@ class Column:
         return not (self.levels or self.has_gaps or self.special_values)
 
     @property
+    def needs_stand_in(self) -> bool:
+        """Whether a model has no place for a missing value. Text has that of an unseen level."""
+        return not self.has_gaps and self.kind not in (TEXT, EMPTY)
+
+    @functools.cached_property
+    def with_gaps(self) -> Column:
+        """The column that codes a missing value as infinity, if this one would refuse it."""
+        return self if self.has_gaps else replace(self, has_gaps=True)
+
+    @property
     def ceiling(self) -> float:
         """The least code that is not on the column's curve."""
         return FIRST_PLACE if self.special_values else np.inf
@@ -130,7 +140,8 @@ class Column:
         if missing.any() and not self.has_gaps:
             raise ValueError(
                 f"{raw.name} contains NaN (a missing value) in row {raw.first_row(missing)}, but "
-                "it had none in the fit: fill them, or fit on rows that have some"
+                'it had none in the fit: set missing="average" to give such rows the column\'s '
+                "average, fill them, or fit on rows that have some"
             )
         if missing.all():
             return np.full(len(missing), self.missing_code)

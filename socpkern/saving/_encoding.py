@@ -1,7 +1,7 @@
 """Parameters as JSON values and back. Only the classes listed here can be built from a file."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Set
 from dataclasses import fields
 from typing import Any
 
@@ -48,7 +48,9 @@ def encode(value: Any) -> Any:
         return {"type": "float", "value": repr(value)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, Set):
+        value = sorted(value, key=repr)  # so that the file is the same in every process
+    if isinstance(value, Collection) and not isinstance(value, Mapping | bytes):
         return [encode(each) for each in value]
     if isinstance(value, Mapping):
         if "type" in value or not all(isinstance(key, str) for key in value):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from socpkern._checks import finite_array, level_tuple, non_negative, positive, real
+from socpkern._checks import finite_array, level_tuple, non_negative, positive, real, whole
 from socpkern._types import Floats
 from socpkern.coverings._regions import Box
 from socpkern.families._links import LINKS
@@ -22,6 +22,7 @@ from socpkern.model._model import Choice, Model
 from socpkern.model._shapes import read_shapes
 from socpkern.model._terms import importances_of, inputs_of
 from socpkern.model._units import UserUnits
+from socpkern.model.outside._marginals import Marginal
 from socpkern.problem._functions import Functions
 from socpkern.problem._report import Report
 from socpkern.problem._requirements import Space
@@ -34,7 +35,9 @@ VERSION = 4
 ADDED_IN_VERSION_2 = {"kinds": [], "link": "identity"} | dict.fromkeys(
     ["target", "classes", "splines", "freedom", "importances"]
 )
-ADDED_IN_VERSION_4 = {"has_groups": False, "reference": None}
+ADDED_IN_VERSION_4 = {"has_groups": False, "has_names": True} | dict.fromkeys(
+    ["reference", "marginals", "axis"]
+)
 MAX_CURVES = 10_000
 MAX_ORDER = 64  # of a centre's operator; higher ones overflow
 
@@ -52,6 +55,9 @@ def describe(model: Model) -> dict[str, Any]:
         "has_offset": model.has_offset,
         "has_groups": model.has_groups,
         "reference": model.reference,
+        "marginals": [marginal and marginal._asdict() for marginal in model.marginals_to_save],
+        "axis": model.axis,
+        "has_names": model.has_names,
         "domain": units.domain,
         "shapes": model.shapes,
         "quantiles": model.quantiles,
@@ -127,8 +133,24 @@ def rebuild(saved: dict[str, Any]) -> Model:
     }
     if saved["reference"] is not None:
         model = replace(model, reference=tuple(_array(saved["reference"], "reference", d).tolist()))
-    flags = {name: bool(saved[name]) for name in ("has_offset", "has_groups")}
+    if saved["axis"] is not None:
+        model = replace(model, axis=tuple(_array(saved["axis"], "axis", -1).tolist()))
+    model = replace(model, marginals=_marginals(saved["marginals"], d))
+    flags: Any = {name: bool(saved[name]) for name in ("has_offset", "has_groups", "has_names")}
     return replace(model, **flags, **per_term)
+
+
+def _marginals(saved: Any, n_inputs: int) -> tuple[Marginal | None, ...] | None:
+    if saved is None:
+        return None
+    if len(saved) != n_inputs:
+        raise ValueError(f"marginals does not describe {n_inputs} columns")
+    return tuple(None if entry is None else _marginal(**entry) for entry in saved)
+
+
+def _marginal(nodes: Any, weights: Any) -> Marginal:
+    count = whole(len(nodes), "the number of a marginal's nodes", 1)
+    return Marginal(_array(nodes, "nodes", count), _array(weights, "weights", count))
 
 
 def _array(value: Any, name: str, *shape: int) -> Floats:

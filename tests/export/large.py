@@ -45,7 +45,7 @@ def large_model(n_numeric, n_pairs, n_levels, n_curves, n_knots=20, n_rows=200):
             *[Column(has_gaps=True)] * (d - 2),
         ),
     )
-    vars(estimator)["_model"] = replace(model, units=units, solution=solution)
+    vars(estimator)["_model"] = replace(model, units=units, solution=solution, task=None)
 
     numbers = rng.uniform(-0.1, 1.1, (n_numeric, n_rows))
     numbers[rng.random(numbers.shape) < 0.05] = np.nan

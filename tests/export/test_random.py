@@ -1,5 +1,6 @@
 """Random fits of every estimator agree with `predict` in C and in SQL, and keep their shapes."""
 
+import copy
 import functools
 import os
 from typing import Any, NamedTuple
@@ -74,13 +75,22 @@ def estimator_for(seed, rng, signal, shapes, **settings):
         family = str(rng.choice(["poisson", "gamma", "tweedie"]))
         y, bounds = np.exp(signal + 0.3 * noise), (0.7, 2.1)
         make = functools.partial(sk.ShapeConstrainedGLM, family=family)
-    mode = ("clip", "kernel", "raise")[seed % 3]
-    return make([*shapes, sk.Bounded(*bounds)], extrapolation=mode, **settings), y, bounds
+    return make([*shapes, sk.Bounded(*bounds)], **settings), y, bounds
 
 
-def case_of(model, rng, train, rows, bounds):
+def case_of(model, seed, train, rows, bounds, rules):
+    model, rng = copy.copy(model).set_params(**rules), np.random.default_rng(seed)
     doses = np.linspace(train.dose.min(), train.dose.max(), GRID)
-    lines = train.iloc[np.repeat(np.arange(LINES), GRID)].assign(dose=np.tile(doses, LINES))
+    starts = train[:LINES].copy()
+    if model.extrapolation == "linear":
+        doses[[0, 1, 2, -3, -2, -1]] = -1e308, -30.0, -0.1, 4.1, 30.0, 1e308
+        for name in {"weight", "wait"} & set(starts):
+            starts[name] *= 40
+    if model.missing == "average":
+        for i, name in enumerate(starts.columns[1:]):
+            if name != "is_new":
+                starts.loc[i % LINES, name] = None
+    lines = starts.iloc[np.repeat(np.arange(LINES), GRID)].assign(dose=np.tile(doses, LINES))
     frame = pd.concat([lines, rows], ignore_index=True)
     frame = frame.astype({name: "category" for name in frame if name == "branch"})
     offset = np.zeros(len(frame))
@@ -89,7 +99,18 @@ def case_of(model, rng, train, rows, bounds):
 
 
 @functools.cache
-def spline_case(seed):
+def case(fit, seed, is_lenient):
+    """Each fit is exported under one of the plain rules, and with lines and averages."""
+    rules = {"extrapolation": ("clip", "kernel", "raise")[seed % 3]}
+    if is_lenient:
+        rules = {"extrapolation": "linear", "missing": "average"}
+    elif seed % 4 == 3:
+        rules["missing"] = "average"
+    return case_of(*fit(seed), rules)
+
+
+@functools.cache
+def spline_fit(seed):
     rng = np.random.default_rng(seed)
     train, rows = table(rng, 80, False), table(rng, 60, True)
     others = rng.permutation(train.columns[1:]).tolist()
@@ -101,7 +122,7 @@ def spline_case(seed):
     model, y, bounds = estimator_for(
         seed, rng, signal, [sk.Increasing("dose")], interactions=pairs, special_values=special
     )
-    return case_of(model.fit(train[names], y), rng, train[names], rows[names], bounds)
+    return model.fit(train[names], y), seed, train[names], rows[names], bounds
 
 
 KERNELS = [
@@ -116,7 +137,7 @@ KERNELS = [
 
 
 @functools.cache
-def kernel_case(seed):
+def kernel_fit(seed):
     rng = np.random.default_rng(seed)
     names = ["dose", "wait"]
     train, rows = table(rng, 40, False)[names], table(rng, 40, True)[names]
@@ -130,14 +151,15 @@ def kernel_case(seed):
         lambda_f=1e-2,
         gap_tol=0.1,
     )
-    return case_of(model.fit(train, y), rng, train, rows, bounds)
+    return model.fit(train, y), seed, train, rows, bounds
 
 
 @every_target
 @pytest.mark.parametrize("seed", range(COUNT))
-@pytest.mark.parametrize("make", [spline_case, kernel_case])
-def test_a_random_fit_is_exported_with_its_shapes(make, seed, target):
-    model, rows, offset, expected, (lower, upper) = make(seed)
+@pytest.mark.parametrize("fit", [spline_fit, kernel_fit])
+@pytest.mark.parametrize("is_lenient", [False, True], ids=["plain", "lines_and_averages"])
+def test_a_random_fit_is_exported_with_its_shapes(is_lenient, fit, seed, target):
+    model, rows, offset, expected, (lower, upper) = case(fit, seed, is_lenient)
     if "Periodic" in repr(model.kernel_) and target != "c":
         with pytest.raises(ValueError, match="Periodic kernel cannot be written as SQL"):
             model.to_sql("new", target)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import textwrap
 from collections.abc import Iterable, Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -36,21 +36,12 @@ _HEAD = """\
 #include <string.h>
 
 #ifdef __cplusplus
-extern "C" {
+extern "C" {{
 #endif
-void NAME(const double *x, double *out);
-void NAME_offset(const double *x, double offset, double *out);
-double NAME_code(int column, const char *label);
+{declarations}
 #ifdef __cplusplus
-}
+}}
 #endif
-"""
-
-_WITHOUT_OFFSET = """\
-void NAME(const double *x, double *out)
-{
-    NAME_offset(x, 0.0, out);
-}
 """
 
 
@@ -63,12 +54,19 @@ def c_source(predictor: Predictor, name: str, title: str) -> str:
             "name must be ASCII letters, digits and underscores, start with a letter, and not be "
             f"a word of C or C++, got {name!r}"
         )
+    plain = f"void {name}(const double *x, double *out)"
+    with_offset = f"void {name}_offset(const double *x, double offset, double *out)"
+    signatures = [plain, *[with_offset] * predictor.has_offset]
+    declarations = [*signatures, f"double {name}_code(int column, const char *label)"]
     printer = _CPrinter(name)
-    function = printer.function(predictor.outputs)
-    parts = [opening_comment(predictor, name, title), _HEAD.replace("NAME", name), *printer.tables]
+    function = printer.function(signatures[-1], predictor.outputs)
+    parts = [opening_comment(predictor, name, title)]
+    parts += [_HEAD.format(declarations=";\n".join(declarations) + ";"), *printer.tables]
     parts += [_search_function(name, steps) for steps in sorted(printer.searches)]
-    parts += [function, _WITHOUT_OFFSET.replace("NAME", name)]
-    parts.append(code_function(predictor.model.units.columns, name))
+    parts.append(function)
+    if predictor.has_offset:
+        parts.append(f"{plain}\n{{\n    {name}_offset(x, 0.0, out);\n}}\n")
+    parts.append(code_function(predictor.model.units.columns[: predictor.n_inputs], name))
     return "\n".join(parts)
 
 
@@ -89,8 +87,9 @@ def _search_function(name: str, steps: int) -> str:
 
 def _wrapped(code: str, indent: int) -> str:
     first, later = " " * indent, " " * (indent + 4)
+    whole_words: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
     return textwrap.fill(
-        code, LINE_WIDTH, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
+        code, LINE_WIDTH, initial_indent=first, subsequent_indent=later, **whole_words
     )
 
 
@@ -117,10 +116,10 @@ class _CPrinter(Printer):
         self.tables: list[str] = []
         self.loops: dict[Loop, str] = {}
 
-    def function(self, outputs: list[Node]) -> str:
-        """Return the function that takes an offset."""
+    def function(self, signature: str, outputs: list[Node]) -> str:
+        """Return the function that computes the outputs."""
         assignments, results = self.assignments(outputs, "v")
-        lines = [f"void {self.name}_offset(const double *x, double offset, double *out)", "{"]
+        lines = [signature, "{"]
         for stage in in_stages(assignments, results, BATCH):
             lines += self._declarations(stage.assignments, 4)
         lines += [_wrapped(f"out[{q}] = {text.code};", 4) for q, text in enumerate(results)]

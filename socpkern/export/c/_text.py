@@ -17,17 +17,24 @@ SHOWN_CHARACTERS = 400  # of one line of a comment
 
 _OUTSIDE = {
     "clip": "An input outside the domain is moved to its nearest end.",
+    "linear": "Outside the domain each input goes on along a line, up to any bound.",
     "kernel": "Outside the domain the formula goes on, and no shape is guaranteed.",
     "raise": "An input outside the domain gives NaN.",
+}
+
+_MISSING = {
+    "raise": "A missing value in a column that had none gives NaN.",
+    "average": "A missing value in a column that had none gets the column's average.",
 }
 
 _USE = """\
 void NAME(const double *x, double *out)
     x holds one row, in the order of the columns below, with NaN for a missing value.
-    It writes {outputs}.
-    A row that the model cannot take gives NaN.
+    A row that the model cannot take gives NaN. It writes:"""
+_USE_OF_OFFSET = """\
 void NAME_offset(const double *x, double offset, double *out)
-    The same, with an offset on the link's scale.
+    The same, with an offset on the link's scale."""
+_USE_OF_CODE = """\
 double NAME_code(int column, const char *label)
     What x holds for a level, which is given in UTF-8. A null pointer is a missing value.
 
@@ -59,21 +66,20 @@ def comment_text(text: str) -> str:
 def opening_comment(predictor: Predictor, name: str, title: str) -> str:
     """Say how the functions are called, and list the columns, the domain and the shapes."""
     model, units = predictor.model, predictor.model.units
-    outputs = "the prediction to out[0]"
-    if model.quantiles:
-        outputs = f"the quantiles {list(model.quantiles)} to out[0], out[1], ..."
-    elif model.classes:
-        outputs = f"the probability of the class {model.classes[1]!r} to out[0]"
     lines = [
         f"{title} of {units.target or 'y'}, exported by socpkern.",
         "",
-        *(line.format(outputs=outputs) for line in _USE.replace("NAME", name).splitlines()),
+        *_USE.replace("NAME", name).splitlines(),
+        *(f"    out[{q}]  {meaning}" for q, meaning in enumerate(predictor.meanings)),
+        *_USE_OF_OFFSET.replace("NAME", name).splitlines() * predictor.has_offset,
+        *_USE_OF_CODE.replace("NAME", name).splitlines(),
         "",
         f"Columns and domain. {_OUTSIDE[predictor.extrapolation]}",
         *(
             f"    x[{j}]  {units.name(j)!r}: {', '.join(_facts(units, j))}"
-            for j in range(units.n_inputs)
+            for j in range(predictor.n_inputs)
         ),
+        _MISSING[predictor.missing],
         "",
         f"Shapes, of {units.link.scale or 'the prediction'}:",
         *(f"    {shape}" for shape in map(repr, model.shapes)),

@@ -23,12 +23,12 @@ def sql_query(
     if not isinstance(dialect, str) or dialect not in DIALECTS:
         raise ValueError(f"dialect must be one of {tuple(DIALECTS)}, got {dialect!r}")
     language, model = DIALECTS[dialect], predictor.model
-    columns = [model.units.name(j) for j in range(model.units.n_inputs)]
+    columns = [model.units.name(j) for j in range(predictor.n_inputs)]
     inputs = _identifiers(language, columns, "a column's name")
     parts = table if isinstance(table, tuple | list) and table else [table]
     source = ".".join(_identifier(language, part, "table") for part in parts)
     _identifier(language, name, "name")
-    names = [f"{name}_{q}" for q in range(len(model.quantiles))] if model.quantiles else [name]
+    names = [name + suffix for suffix in predictor.suffixes]
     offset_name = "" if offset is None else _identifier(language, offset, "offset")
     rules = {
         "input": lambda x: read_entry(language, inputs[x.data], model.units.columns[x.data]),

@@ -1,0 +1,30 @@
+"""Vectors are matched with the rows of X by position, as in scikit-learn, and never by index."""
+
+from typing import Any
+
+from socpkern.reading._sources import library_of
+from socpkern.reading._suspects import warn
+
+
+def warn_of_other_order(X: Any, **vectors: Any) -> None:
+    """Warn of a pandas vector whose index is that of X in another order."""
+    if not _has_index(X):
+        return
+    for name, vector in vectors.items():
+        if _has_index(vector) and _is_reordered(vector.index, X.index):
+            warn(
+                f"{name} has the index of X in another order, but rows are matched by position. "
+                f"To match them by index, give {name}.loc[X.index]; to keep the positions, give "
+                f"{name}.to_numpy()."
+            )
+
+
+def _has_index(value: Any) -> bool:
+    return library_of(value) == "pandas" and hasattr(value, "index")
+
+
+def _is_reordered(index: Any, other: Any) -> bool:
+    if len(index) != len(other) or index.nlevels != other.nlevels or index.equals(other):
+        return False
+    counts, other_counts = (labels.value_counts(dropna=False) for labels in (index, other))
+    return bool(counts.reindex(other_counts.index).eq(other_counts).all())
