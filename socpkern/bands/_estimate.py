@@ -48,7 +48,10 @@ class Estimates:
         for top in range(0, len(points), chunk):
             own = points[top : top + chunk]
             first, places = distinct_rows(own)
-            yield slice(top, top + len(own)), self.features(own[first]).predict(rows)[:, places]
+            yield (
+                slice(top, top + len(own)),
+                self.features.design(own[first]).predict(rows)[:, places],
+            )
 
     def limits(self, points: Floats, critical: Floats) -> tuple[Floats, Floats]:
         """Return the (points, Q, 2) limits that hold all estimates', and the (points, Q) errors."""
@@ -99,7 +102,7 @@ def estimate(
     `count` is the number of independent observations.
     """
     samples, space = statement.samples, statement.space
-    design = features(samples.points)
+    design = features.design(samples.points)
     n_free = bool(space.n_biases) + space.trend * space.n_inputs
 
     def freedom(curvatures: Floats) -> float:
@@ -125,7 +128,8 @@ def _equalities(
     rows = np.empty((len(equations), width))
     for row, each in zip(rows, equations, strict=True):
         first, places = distinct_rows(each.points)
-        row[:] = features(each.points[first]).sums(np.bincount(places, each.weights)[None])[0]
+        design = features.design(each.points[first])
+        row[:] = design.sums(np.bincount(places, each.weights)[None])[0]
     return rows, np.array([each.value for each in equations])
 
 
