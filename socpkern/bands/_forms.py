@@ -49,8 +49,9 @@ class FormMaker:
             next(t for t, inputs in enumerate(terms) if j in inputs)
             for j in range(space.n_inputs * space.trend)
         ]
+        free = np.array(trends + [-1] * bool(space.n_biases), dtype=np.int64)
         #: The term of each coordinate; −1 for the intercept.
-        self.terms = np.concatenate([features.effects, trends, [-1] * bool(space.n_biases)])
+        self.terms = np.concatenate([features.effects, free])
 
     def at(self, X: Floats, operator: Operator | None = None) -> Forms:
         """Return the values at some points, or a derivative there."""
