@@ -14,13 +14,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from socpkern._types import Floats, Indices
 from socpkern.ipm._cones import Cones, unscale_cone
 from socpkern.ipm._envelope import Envelope, factorise, substitute
 from socpkern.ipm.native._blas import PLAIN, TRANSPOSED, gemm, gemv
-from socpkern.ipm.native._lanes import LANES, accumulate, fill, scale, total
+from socpkern.ipm.native._lanes import LANES, accumulate, aligned_zeros, fill, scale, total
 from socpkern.ipm.native._linking import Struct, linked
 from socpkern.ipm.native._tiles import SMALL, STRIP, WIDE_STRIP, add_products
 
@@ -174,9 +172,7 @@ def form_gram(blocks: Blocks, block: int, cones: Cones, weights: Floats, work: F
 
 def gram_work(*users: Blocks) -> Floats:
     """Return work space for `form_gram`, whose rows start where a lane of memory does."""
-    size = max((CHUNK + 1) * (each.widest + LANES) + each.tallest for each in users)
-    room = np.zeros(size + LANES)
-    return room[-(room.ctypes.data // room.itemsize) % LANES :][:size]
+    return aligned_zeros(max((CHUNK + 1) * (each.widest + LANES) + each.tallest for each in users))
 
 
 @linked

@@ -4,34 +4,23 @@ Routines are linked by name, not by address, so that their callers can be cached
 Fortran's arguments in Fortran's order; flags and numbers are passed by reference for them.
 """
 
-import re
 from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
-from scipy.linalg import cython_blas
+from numba.extending import intrinsic
+
+from socpkern._blas import address_of
 
 PLAIN, TRANSPOSED, LOWER = (np.uint8(ord(flag)) for flag in "NTL")
-
-
-def require_32_bit_integers(declaration: str) -> None:
-    """Refuse a routine whose C declaration has any integer but `int`: it would misread sizes."""
-    arguments = declaration.partition("(")[2].partition(")")[0].split(", ")
-    if not all(re.fullmatch(r"(char|int|double|\w+_d) \*", each) for each in arguments):
-        raise ImportError(
-            "socpkern needs a SciPy whose scipy.linalg.cython_blas takes 32-bit integers, as that "
-            f"of the wheels on PyPI does. This one declares {declaration}"
-        )
 
 
 def _routine(name: str) -> Any:
     """Link a routine that takes a tuple of arguments."""
     symbol = f"socpkern_{name}"
-    require_32_bit_integers(repr(cython_blas.__pyx_capi__[name]))  # a capsule is named by its type
-    binding.add_symbol(symbol, get_cython_function_address("scipy.linalg.cython_blas", name))
+    binding.add_symbol(symbol, address_of(name))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointers = []

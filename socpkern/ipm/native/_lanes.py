@@ -4,9 +4,11 @@ The compiler's own loops check for overlap, unroll, and finish entry by entry, w
 a small matrix costs more than the arithmetic. These take whole lanes, then one masked lane.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -19,6 +21,13 @@ _DOUBLE, INDEX, _INT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 LANE, _MASK = ir.VectorType(_DOUBLE, LANES), ir.VectorType(ir.IntType(1), LANES)
 _ALIGNMENT = _INT(8)
 FUSE = ("contract",)
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    """Return zeros that start where a cache line does, so that no lane straddles two."""
+    size = math.prod(shape)
+    room = np.zeros(size + LANES)
+    return room[-(room.ctypes.data // room.itemsize) % LANES :][:size].reshape(shape)
 
 
 def _call(builder: Any, name: str, outcome: Any, *values: Any, fastmath: Any = ()) -> Any:

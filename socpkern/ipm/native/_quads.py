@@ -10,7 +10,6 @@ from numba.extending import intrinsic, models, register_model
 from socpkern._types import Floats
 from socpkern.ipm.native._lanes import FUSE
 
-COUNTED = 24  # entries that `count_up_to` compares at once: more than a usual column has knots
 Quad = NewType("Quad", object)
 _VECTOR, _INT = ir.VectorType(ir.DoubleType(), 4), ir.IntType(32)
 
@@ -32,9 +31,9 @@ def _place(builder: Any, vector: Any, start: Any) -> Any:
     return builder.bitcast(builder.gep(vector, [start]), _VECTOR.as_pointer())
 
 
-def _broadcast(builder: Any, value: Any, count: int) -> Any:
-    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, _INT(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INT, count)(None))
+def _broadcast(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), value, _INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT, 4)(None))
 
 
 @intrinsic
@@ -63,7 +62,7 @@ def _store(typing_context: Any, vector: Any, start: Any, quad: Any) -> Any:
 def _multiply_add(typing_context: Any, a: Any, u: Any, v: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         a, u, v = values
-        a = a if signature.args[0] == _QUAD else _broadcast(builder, a, 4)
+        a = a if signature.args[0] == _QUAD else _broadcast(builder, a)
         return builder.fadd(builder.fmul(a, u, flags=FUSE), v, flags=FUSE)
 
     return _QUAD(a if a == _QUAD else types.float64, _QUAD, _QUAD), generate
@@ -78,22 +77,6 @@ def _total(typing_context: Any, u: Any) -> Any:
     return types.float64(_QUAD), generate
 
 
-@intrinsic
-def _count_up_to(typing_context: Any, vector: Any, start: Any, limit: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        wide = ir.VectorType(ir.DoubleType(), COUNTED)
-        place = builder.bitcast(builder.gep(values[0], [values[1]]), wide.as_pointer())
-        are_below = builder.fcmp_ordered(
-            "<=", builder.load(place, align=8), _broadcast(builder, values[2], COUNTED)
-        )
-        bits = builder.bitcast(are_below, ir.IntType(COUNTED))
-        return builder.ctpop(builder.zext(bits, ir.IntType(64)))
-
-    return types.int64(vector, types.int64, types.float64), generate
-
-
-# How many of the COUNTED entries from an index on are at most a limit.
-count_up_to = cast(Callable[[Floats, int, float], int], _count_up_to)
 zeros = cast(Callable[[], Quad], _zeros)
 load = cast(Callable[[Floats, int], Quad], _load)  # the four entries from an index on
 store = cast(Callable[[Floats, int, Quad], None], _store)

@@ -2,41 +2,49 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm.native._quads import COUNTED
+from socpkern.ipm.native._lanes import aligned_zeros
 from socpkern.kernels.splines import _passes
 from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.kernels.splines._factors import Numbers
-from socpkern.kernels.splines._table import Table, contract
-
-SPARE = 3  # entries after the raw coefficients, which a level's three zeros multiply
+from socpkern.kernels.splines._passes import SPARE
+from socpkern.kernels.splines._table import Table, Term, contract
 
 
 class Features(NamedTuple):
-    """The features at some points. Row i has the sparse features places[i], with values[i]."""
+    """The features at some points. Point i has the sparse features places[i], with values[i]."""
 
-    dense: Floats
+    rows: Floats  # the dense features, the slots' values, and spare entries
     places: Indices
-    values: Floats
-    n_sparse: int
 
     @property
-    def sparse(self) -> csr_array:
-        """The sparse features, as a matrix."""
-        count, n_slots = self.places.shape
-        entries = self.values.ravel(), self.places.ravel(), n_slots * np.arange(count + 1)
-        return csr_array(entries, shape=(count, self.n_sparse))
+    def dense(self) -> Floats:
+        """The dense features."""
+        return self.rows[:, : -SPARE - self.places.shape[1]]
 
-    def add_products(self, out: Floats) -> None:
-        """Add sparseᵀ dense to a matrix, touching only the rows of these points' levels."""
-        values, dense = np.ascontiguousarray(self.values), np.ascontiguousarray(self.dense)
-        count, n_slots = values.shape
-        _passes.add_level_products(count, n_slots, self.places, values, dense.shape[1], dense, out)
+    @property
+    def values(self) -> Floats:
+        """The slots' values."""
+        return self.rows[:, -SPARE - self.places.shape[1] : -SPARE]
+
+    def add_level_products(self, out: Floats) -> None:
+        """Add each sparse feature's inner products with the dense features and with the slots."""
+        count, n_slots = self.places.shape
+        _passes.add_level_products(count, n_slots, self.places, out.shape[1], self.rows, out)
+
+
+def sparse_matrix(places: Indices, values: Floats, n_sparse: int) -> csr_array:
+    """Return the (points, sparse features) matrix of some slots."""
+    count, n_slots = places.shape
+    starts = n_slots * np.arange(count + 1, dtype=np.int64)
+    return csr_array((values.ravel(), places.ravel(), starts), shape=(count, n_sparse))
 
 
 class CompiledTable:
@@ -50,22 +58,34 @@ class CompiledTable:
         self.table, self.width = table, table.rank + has_intercept
         self.inputs = sorted({j for group in table.groups for j in group})
         sizes = [math.prod(table.raw_shape(group)) for group in table.groups]
-        self.starts = np.cumsum([0, *sizes])
+        self.starts = _indices(np.cumsum([0, *sizes]))
         self.basis = self._lay_out()
         is_sparse = np.zeros(self.width, dtype=bool)
         for term in table.terms:
             is_sparse[term.span] = term.level_axis is not None
         self.sparse, self.dense = np.flatnonzero(is_sparse), np.flatnonzero(~is_sparse)
-        # Each sparse term's text column, and its (levels, slots) places among the sparse features.
-        self._slots: list[tuple[int, Indices]] = []
+        by_column: dict[int, list[Indices]] = {}
         self.levels = np.zeros(len(self.sparse), dtype=np.int64)  # a number for each one's level
-        for term in table.terms:
-            if (axis := term.level_axis) is not None:
-                places = np.searchsorted(self.sparse, np.arange(term.span.start, term.span.stop))
-                shape = [own.shape[1] for own in term.loadings]
-                by_level = np.moveaxis(places.reshape(shape), axis, 0).reshape(shape[axis], -1)
-                self._slots.append((term.inputs[axis], by_level))
-                self.levels[places] = term.picks[axis] * len(table.columns) + term.inputs[axis]
+        # A column's slots lie together, so its terms do.
+        self._sparse_terms = sorted(
+            (term for term in table.terms if term.level_axis is not None), key=_text_column
+        )
+        for term in self._sparse_terms:
+            j, axis = _text_column(term), term.level_axis or 0
+            places = np.searchsorted(self.sparse, np.arange(term.span.start, term.span.stop))
+            shape = [loadings.shape[1] for loadings in term.loadings]
+            by_level = np.moveaxis(places.reshape(shape), axis, 0).reshape(shape[axis], -1)
+            by_column.setdefault(j, []).append(by_level)
+            self.levels[places] = term.picks[axis] * len(table.columns) + j
+        #: For each text column with slots, their (levels, slots) places among the sparse features.
+        self.slots = {j: np.hstack(parts) for j, parts in by_column.items()}
+        self.n_slots = sum(by_level.shape[1] for by_level in self.slots.values())
+
+    def slot_ranges(self) -> Iterator[tuple[int, Indices, slice]]:
+        """Yield each text column, its `slots`, and where those lie among all slots."""
+        start = 0
+        for j, by_level in self.slots.items():
+            yield j, by_level, slice(start, start := start + by_level.shape[1])
 
     def raw_coefficients(self, x: Floats) -> Floats:
         """Turn (Q, width) coordinates into raw coefficients, without the intercept."""
@@ -88,40 +108,41 @@ class CompiledTable:
 
     def evaluate(self, points: Floats, raw: Floats) -> Floats:
         """Return the (Q, points) values of raw coefficients."""
-        values = np.empty((len(points), len(raw)))
+        values = np.empty((len(raw), len(points)))
         _passes.evaluate(*self._arguments(points), len(raw), raw, values)
-        return values.T
+        return values
 
     def raw_sums(self, points: Floats, weights: Floats) -> Floats:
         """Return the inner products of (Q, points) weights with the raw functions."""
-        raw = np.zeros((len(weights), self.basis.size))
-        _passes.add_sums(*self._arguments(points), len(raw), np.ascontiguousarray(weights.T), raw)
+        fours = aligned_zeros(len(weights), self.basis.size, DEGREE + 1)
+        _passes.add_sums(*self._arguments(points), len(fours), np.ascontiguousarray(weights), fours)
+        raw = fours[:, :, 0].copy()
+        for k in range(1, DEGREE + 1):
+            raw[:, k:] += fours[:, :-k, k]
         return raw
 
     def features(self, points: Floats, weights: Floats) -> Features:
         """Return the features at the points, each row times its weight."""
         recipe = self._recipe
-        found, work = np.empty((len(points), recipe.n_features)), np.empty(recipe.ends[-1])
-        _passes.make_features(*self._arguments(points), recipe, weights, work, found)
-        dense, values = found[:, : len(self.dense)], found[:, len(self.dense) :]
-        places, start = np.empty(values.shape, dtype=np.int64), 0
-        for j, by_level in self._slots:
-            slots = slice(start, start := start + by_level.shape[1])
+        rows, work = np.empty((len(points), recipe.row_length)), np.zeros(recipe.ends[-1] + SPARE)
+        _passes.make_features(*self._arguments(points), recipe, weights, work, rows)
+        features = Features(rows, np.empty((len(points), self.n_slots), dtype=np.int64))
+        for j, by_level, slots in self.slot_ranges():
             codes = self.table.factor(j).local(points[:, j], 0)[0]
-            places[:, slots] = by_level.take(codes, axis=0, mode="clip")
-            values[codes >= len(by_level), slots] = 0.0  # an unseen level has no feature
-        return Features(dense, places, values, len(self.sparse))
+            features.places[:, slots] = by_level.take(codes, axis=0, mode="clip")
+            features.values[codes >= len(by_level), slots] = 0.0  # an unseen level has no feature
+        return features
 
     def _arguments(self, points: Floats) -> tuple[_passes.RawBasis, int, Floats, Indices, Floats]:
         """Return what every pass starts with. Its work space is new, so threads share none."""
-        firsts = np.zeros(len(self.inputs) + 1, dtype=np.int64)
-        values = np.zeros((len(firsts), DEGREE + 1))
-        values[:, 0] = 1.0
+        firsts = np.zeros((len(self.inputs) + 1, _passes.BATCH), dtype=np.int64)
+        values = aligned_zeros(len(firsts) + 1, _passes.BATCH, DEGREE + 1)  # the last is scratch
+        values[:, :, 0] = 1.0
         return self.basis, len(points), points, firsts, values
 
     def _lay_out(self) -> _passes.RawBasis:
         factors = [self.table.factor(j) for j in self.inputs]
-        n_levels = np.array([0 if isinstance(own, Numbers) else own.size for own in factors])
+        n_levels = _indices([0 if isinstance(own, Numbers) else own.size for own in factors])
         n_pieces = np.zeros(len(factors), dtype=np.int64)
         first_pieces = np.zeros(len(factors), dtype=np.int64)
         knots, widths, polynomials = [np.zeros(0)], [np.zeros(0)], [np.zeros((0, 4, 4))]
@@ -132,28 +153,25 @@ class CompiledTable:
                 cubics, count = factor.cubics, len(factor.extras)
                 n_pieces[c], first_pieces[c] = len(cubics.widths) + count, sum(map(len, knots))
                 extras = np.minimum(factor.extras, _passes.LARGEST)
-                knots += [cubics.knots[:-1], extras, np.full(COUNTED, np.inf)]
-                widths += [cubics.widths, np.ones(count + COUNTED)]
-                polynomials += [
-                    cubics.polynomials().swapaxes(1, 2),
-                    *[indicator] * (count + COUNTED),
-                ]
+                knots += [cubics.knots[:-1], extras]
+                widths += [cubics.widths, np.ones(count)]
+                polynomials += [cubics.polynomials().swapaxes(1, 2), *[indicator] * count]
         groups, place = self.table.groups, self.inputs.index
         return _passes.RawBasis(
             n_inputs=len(self.table.columns),
             n_columns=len(factors),
-            inputs=np.array(self.inputs),
+            inputs=_indices(self.inputs),
             n_levels=n_levels,
             n_pieces=n_pieces,
             first_pieces=first_pieces,
             knots=np.concatenate(knots),
             widths=np.concatenate(widths),
             polynomials=np.ascontiguousarray(np.concatenate(polynomials)),
-            spans=np.append(np.where(n_levels, 1, DEGREE + 1), 1),
+            spans=_indices(np.append(np.where(n_levels, 1, DEGREE + 1), 1)),
             n_terms=len(groups),
-            downs=np.array([place(own[0]) if len(own) > 1 else len(factors) for own in groups]),
-            acrosses=np.array([place(own[-1]) for own in groups]),
-            strides=np.array([self.table.factor(own[-1]).size for own in groups]),
+            downs=_indices([place(own[0]) if len(own) > 1 else len(factors) for own in groups]),
+            acrosses=_indices([place(own[-1]) for own in groups]),
+            strides=_indices([self.table.factor(own[-1]).size for own in groups]),
             starts=self.starts,
             size=int(self.starts[-1]) + SPARE,
         )
@@ -162,9 +180,9 @@ class CompiledTable:
     def _recipe(self) -> _passes.FeatureRecipe:
         columns, matrices, ends = [len(self.inputs)], [np.ones((1, 4))], [4]  # component 0 is 1
         firsts: dict[tuple[int, int], int] = {}  # a column's pairs share one array of loadings
-        dense: list[Floats] = [np.zeros((3, 0))]  # each feature's two components, and its scale
-        slots: list[Floats] = []
-        for term in self.table.terms:
+
+        def factors_of(term: Term) -> Floats:
+            """Return the two components and the scale of each dense feature, or of each slot."""
             sides = []
             for axis, (j, loadings) in enumerate(zip(term.inputs, term.loadings, strict=True)):
                 if axis == term.level_axis:
@@ -172,24 +190,46 @@ class CompiledTable:
                 if (j, id(loadings)) not in firsts:
                     firsts[j, id(loadings)] = ends[-1]
                     columns.append(self.inputs.index(j))
-                    matrices.append(np.pad(loadings, ((0, 0), (0, -loadings.shape[1] % 4))))
+                    matrices.append(np.zeros((len(loadings), 4 * -(-loadings.shape[1] // 4))))
+                    matrices[-1][:, : loadings.shape[1]] = loadings
                     ends.append(ends[-1] + matrices[-1].shape[1])
                 is_dense = term.level_axis is None
                 picks = term.picks[axis] if is_dense else np.arange(loadings.shape[1])
                 sides.append(firsts[j, id(loadings)] + picks)
-            sides += [np.zeros(1, dtype=np.int64)] * (2 - len(sides))
-            entries = np.array(np.broadcast_arrays(*sides, term.scale))
-            (dense if term.level_axis is None else slots).append(entries)
+            ones = [np.zeros(1, dtype=np.int64)] * (2 - len(sides))
+            return np.array(np.broadcast_arrays(*ones, *sides, term.scale))
+
+        dense = [factors_of(term) for term in self.table.terms if term.level_axis is None]
         intercept = np.tile([[0.0], [0.0], [1.0]], self.width - self.table.rank)
-        lefts, rights, scales = np.hstack([*dense, intercept, *slots])
+        lefts, rights, scales = np.hstack([*dense, intercept, *map(factors_of, self._sparse_terms)])
+        places = _runs(lefts, rights, scales)
         return _passes.FeatureRecipe(
             n_groups=len(columns),
-            columns=np.array(columns),
-            ends=np.array(ends),
-            starts=np.cumsum([0, *(own.size for own in matrices)]),
-            loadings=np.concatenate([own.ravel() for own in matrices]),
-            n_features=len(scales),
-            lefts=lefts.astype(np.int64),
-            rights=rights.astype(np.int64),
-            scales=scales.copy(),
+            columns=_indices(columns),
+            ends=_indices(ends),
+            starts=_indices(np.cumsum([0, *(matrix.size for matrix in matrices)])),
+            loadings=np.concatenate([matrix.ravel() for matrix in matrices]),
+            row_length=len(scales) + SPARE,
+            n_runs=len(places),
+            lefts=_indices(lefts[places]),
+            rights=_indices(rights[places]),
+            places=_indices(places),
+            scales=scales[places],
         )
+
+
+def _runs(lefts: Floats, rights: Floats, scales: Floats) -> Indices:
+    """Return the first feature of each run."""
+    breaks = np.ones(len(lefts), dtype=bool)
+    breaks[1:] = (np.diff(lefts) != 0) | (np.diff(rights) != 1) | (np.diff(scales) != 0)
+    places = np.arange(len(lefts))
+    return np.flatnonzero((places - np.maximum.accumulate(places * breaks)) % 4 == 0)
+
+
+def _text_column(term: Term) -> int:
+    return term.inputs[term.level_axis or 0]
+
+
+def _indices(values: ArrayLike) -> Indices:
+    """Return integers for compiled code. NumPy 1 would make them of 32 bits on Windows."""
+    return np.array(values, dtype=np.int64)

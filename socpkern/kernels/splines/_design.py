@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import csr_array, diags
 
+from socpkern._blas import add_gram, add_inner_products, mirror
 from socpkern._threads import parallel_results
 from socpkern._types import EPS, TINY, Floats, Indices
 from socpkern.kernels._design import Design, Slab
@@ -38,6 +39,7 @@ class PassSizes:
     gram_entries: int = 1 << 22  # of the features of one thread's turn at a Gram matrix
     gram_points: int = 2048  # the fewest of such a turn, lest adding up the turns cost more
     cached_entries: int = 1 << 18  # of the features that are made at a time, and stay in cache
+    cached_points: int = 256  # the fewest made at a time, as BLAS is slow on thinner matrices
 
 
 SIZES = PassSizes()
@@ -173,14 +175,13 @@ class CompiledDesign(TableDesign):
         """
         dense, sparse = self.compiled.dense, self.compiled.sparse
         if not len(sparse):
-            return super().system(weights, ridges, single)
+            return CholeskySystem(_with_ridges(self.dense_gram(weights, single), ridges))
         inner, border = whole or self.sparse_grams(weights)
         levels = LevelBlock(csr_array(inner + diags(ridges[sparse])), self.compiled.levels)
         fitted = levels.solve(border)
         shrunk = np.sqrt(ridges[sparse, None]) * fitted
-        corner = (
-            self.dense_gram(weights, single, fitted) + shrunk.T @ shrunk + np.diag(ridges[dense])
-        )
+        corner = _with_ridges(self.dense_gram(weights, single, fitted), ridges[dense])
+        corner += shrunk.T @ shrunk
         return BorderedSystem(sparse, dense, levels, fitted, CholeskySystem(corner))
 
     def systems(self, weights: Floats, count: int | None = None) -> Callable[[Floats], RidgeSystem]:
@@ -189,40 +190,78 @@ class CompiledDesign(TableDesign):
             return Design.systems(self.take(rows), own)
         return functools.partial(self.take(rows).system, own, whole=self.sparse_grams(weights))
 
-    def dense_gram(self, weights: Floats, single: bool, fitted: Floats | None = None) -> Floats:
-        """Return the dense features' Gram matrix, or that of  dense − sparse · fitted."""
-        width, largest = len(self.compiled.dense), weights.max(initial=TINY)
+    def dense_gram(
+        self,
+        weights: Floats,
+        single: bool,
+        fitted: Floats | None = None,
+        known: Floats | None = None,
+    ) -> Floats:
+        """Return the dense features' Gram matrix, or that of  dense − sparse · fitted.
+
+        `known` is the Gram matrix of the first few, which need not be made again.
+        """
+        from socpkern.kernels.splines._compiled import sparse_matrix
+
+        width, since = len(self.compiled.dense), 0 if known is None else len(known)
+        largest = weights.max(initial=TINY)
         roots = np.sqrt(weights / largest)  # single precision has a narrow range
 
         def multiply(rows: slice) -> Floats:
-            kind = np.float32 if single else np.float64
-            matrix: Floats = np.empty((rows.stop - rows.start, width), kind)
-            for part, own in self._features(rows, roots):
-                matrix[part] = own.dense if fitted is None else own.dense - own.sparse @ fitted
-            return matrix.T @ matrix
+            columns = np.zeros((width, width - since), np.float32 if single else np.float64)
+            for features in self._features(rows, roots):
+                dense = features.dense
+                if fitted is not None:
+                    dense -= sparse_matrix(features.places, features.values, len(fitted)) @ fitted
+                dense = dense.astype(columns.dtype, copy=False)
+                add_inner_products(columns[:since], dense[:, :since], dense[:, since:])
+                add_gram(columns[since:], dense[:, since:])
+            return columns
 
         gram = np.zeros((width, width))
         most = max(SIZES.gram_entries // max(width, 1), SIZES.gram_points)
-        for product in parallel_results(multiply, cuts(len(self.points), most)):
-            gram += product
-        gram *= largest
-        return gram
+        for columns in parallel_results(multiply, cuts(len(self.points), most)):
+            gram[:, since:] += columns
+        gram[:, since:] *= largest
+        if known is not None:
+            gram[:since, :since] = known
+        return mirror(gram)
 
     def sparse_grams(self, weights: Floats) -> tuple[csr_array, Floats]:
         """Return the sparse features' Gram matrix, and their inner products with the dense ones."""
-        border, parts = np.zeros((len(self.compiled.sparse), len(self.compiled.dense))), []
-        for _, own in self._features(slice(0, len(weights)), np.sqrt(weights)):
-            own.add_products(border)
-            parts.append((own.places, own.values.copy()))
-        places, values = map(np.concatenate, zip(*parts, strict=True))
-        matrix = own._replace(places=places, values=values).sparse
-        return csr_array(matrix.T @ matrix), border
+        from socpkern.kernels.splines._compiled import sparse_matrix
 
-    def _features(self, rows: slice, roots: Floats) -> Iterator[tuple[slice, Features]]:
+        compiled, slot_parts = self.compiled, []
+        n_sparse, n_dense = len(compiled.sparse), len(compiled.dense)
+        products = np.zeros((n_sparse, n_dense + compiled.n_slots))
+        for features in self._features(slice(0, len(weights)), np.sqrt(weights)):
+            features.add_level_products(products)
+            if len(compiled.slots) > 1:
+                slot_parts.append((features.places, features.values.copy()))
+        inner = csr_array((n_sparse, n_sparse))
+        earlier_columns: list[csr_array] = []
+        for _, by_level, slots in compiled.slot_ranges():
+            # A level's features meet those of no other level of their column.
+            blocks = products[:, n_dense:][by_level, slots]
+            down, across = np.broadcast_arrays(by_level[:, :, None], by_level[:, None, :])
+            inner += csr_array((blocks.ravel(), (down.ravel(), across.ravel())), shape=inner.shape)
+            if slot_parts:
+                places, values = (
+                    np.vstack([p[:, slots] for p in ps]) for ps in zip(*slot_parts, strict=True)
+                )
+                column = sparse_matrix(places, values, n_sparse)
+                for earlier in earlier_columns:
+                    coupling = earlier.T @ column
+                    inner += coupling + coupling.T
+                earlier_columns.append(column)
+        return csr_array(inner), products[:, :n_dense]
+
+    def _features(self, rows: slice, roots: Floats) -> Iterator[Features]:
         """Yield the features of some points times their roots, in parts that stay in cache."""
         points, roots = self.points[rows], roots[rows]
-        for part in cuts(len(points), SIZES.cached_entries // (len(self.compiled.dense) + 1) + 1):
-            yield part, self.compiled.features(points[part], roots[part])
+        most = max(SIZES.cached_entries // (len(self.compiled.dense) + 1), SIZES.cached_points)
+        for part in cuts(len(points), most):
+            yield self.compiled.features(points[part], roots[part])
 
     def sample(self, weights: Floats, count: int) -> tuple[Indices, Floats]:
         if count >= len(weights):
@@ -250,6 +289,11 @@ class CompiledDesign(TableDesign):
         # Systematic sampling: the sorted points are taken evenly, and by no random number.
         rows = np.flatnonzero(np.diff(np.floor(0.5 + np.cumsum(chances)), prepend=0.0))
         return rows, weights[rows] / chances[rows]
+
+
+def _with_ridges(gram: Floats, ridges: Floats) -> Floats:
+    np.einsum("ii->i", gram)[:] += ridges
+    return gram
 
 
 def table_design(table: Table, points: Floats, has_intercept: bool, room: float) -> TableDesign:

@@ -5,7 +5,7 @@ indicator. So a term costs 4 products, or 16 for a pair, however many features i
 stored for a row: finding its pieces again is as quick as reading them from memory.
 
 Every column's local functions are taken as four. A level's last three are zero, and arrays of
-coefficients end in three spare entries for them.
+coefficients end in spare entries for them.
 """
 
 from __future__ import annotations
@@ -14,9 +14,11 @@ from dataclasses import dataclass
 
 from socpkern._types import Floats, Indices
 from socpkern.ipm.native import _quads as quads
-from socpkern.ipm.native._lanes import accumulate
+from socpkern.ipm.native._lanes import accumulate, fill, larger, smaller
 from socpkern.ipm.native._linking import Struct, linked
 
+BATCH = 128  # points whose local functions are held at a time, in the first cache or the second
+SPARE = 3  # entries at the end of an array, into which a last four may reach
 LARGEST = 1.7976931348623157e308  # stands in for infinity, the place of a missing value
 
 
@@ -30,7 +32,7 @@ class RawBasis(Struct):
     n_levels: Indices  # of each column, or 0 if it is numeric
     n_pieces: Indices  # of each numeric column. Each extra state is a piece too, at its place
     first_pieces: Indices  # each column's place in the next three arrays
-    knots: Floats  # at which each piece starts. Infinities follow, for the search to overrun
+    knots: Floats  # at which each piece starts
     widths: Floats
     polynomials: Floats  # (piece, power, B-spline)
     spans: Indices  # how many of each column's four local functions are in use
@@ -46,41 +48,58 @@ class RawBasis(Struct):
 
 @dataclass(frozen=True)
 class FeatureRecipe(Struct):
-    """Features as products of two *components*, which each combine one column's raw functions."""
+    """Features as products of two *components*, which each combine one column's raw functions.
+
+    They are made in *runs* of four: one component, scaled, times four that follow each other. A
+    shorter run spills into the next one, or into the spare entries at the end of the row.
+    """
 
     n_groups: int  # of components that belong to one column
     columns: Indices  # of each group
     ends: Indices  # of each group among the components; their numbers are multiples of four
     starts: Indices  # of each group's (raw functions, components) matrix in the loadings
     loadings: Floats
-    n_features: int
-    lefts: Indices
-    rights: Indices
+    row_length: int  # the features, and the spare entries
+    n_runs: int
+    lefts: Indices  # the one component of each run
+    rights: Indices  # the first of its four
+    places: Indices  # its first feature
     scales: Floats
 
 
 @linked
-def _locate(basis: RawBasis, point: Floats, firsts: Indices, values: Floats) -> None:
-    """Find each column's first local function, and the values of the four from it on."""
+def _locate(basis: RawBasis, count: int, points: Floats, firsts: Indices, values: Floats) -> None:
+    """Find a batch's first local functions, and the values of the four from each on.
+
+    Both are laid out by column, then by point.
+    """
+    x = values[4 * (basis.n_columns + 1) * BATCH :]
     for c in range(basis.n_columns):
-        x = min(point[basis.inputs[c]], LARGEST)
+        column, first = points[basis.inputs[c] :], firsts[c * BATCH :]
         if basis.n_levels[c]:  # the caller has set the values
-            firsts[c] = int(min(max(x, 0.0), basis.n_levels[c] - 1.0))
+            last = basis.n_levels[c] - 1.0
+            for i in range(count):
+                first[i] = int(smaller(larger(column[i * basis.n_inputs], 0.0), last))
             continue
-        piece, count = basis.first_pieces[c], basis.n_pieces[c]
-        while count > quads.COUNTED:
-            half = count >> 1
-            piece += half * (basis.knots[piece + half] <= x)
-            count -= half
-        # A bisection's branches cannot be predicted, so the last knots are simply counted.
-        piece += quads.count_up_to(basis.knots, piece + 1, x)
-        t = (x - basis.knots[piece]) / basis.widths[piece]
-        firsts[c] = piece - basis.first_pieces[c]
-        local = quads.load(basis.polynomials, 16 * piece + 12)
-        for power in range(2, -1, -1):
-            lower = quads.load(basis.polynomials, 16 * piece + 4 * power)
-            local = quads.multiply_add(t, local, lower)
-        quads.store(values, 4 * c, local)
+        top, span, local = basis.first_pieces[c], basis.n_pieces[c], values[4 * c * BATCH :]
+        knots, widths = basis.knots[top:], basis.widths[top:]
+        polynomials = basis.polynomials[16 * top :]
+        for i in range(count):
+            first[i], x[i] = 0, smaller(column[i * basis.n_inputs], LARGEST)
+        # All points take each step of a bisection together, so that no step waits for another.
+        while span > 1:
+            half = span >> 1
+            middles = knots[half:]
+            for i in range(count):
+                first[i] += half * (middles[first[i]] <= x[i])
+            span -= half
+        for i in range(count):
+            piece = first[i]
+            t = (x[i] - knots[piece]) / widths[piece]
+            cubic = polynomials[16 * piece :]
+            value = quads.multiply_add(t, quads.load(cubic, 12), quads.load(cubic, 8))
+            value = quads.multiply_add(t, value, quads.load(cubic, 4))
+            quads.store(local, 4 * i, quads.multiply_add(t, value, quads.load(cubic, 0)))
 
 
 @linked
@@ -94,21 +113,32 @@ def evaluate(
     raw: Floats,
     out: Floats,
 ) -> None:
-    """Write the (points, functions) values of (functions, size) raw coefficients."""
-    for i in range(n_points):
-        _locate(basis, points[i * basis.n_inputs :], firsts, values)
+    """Write the (functions, points) values of (functions, size) raw coefficients."""
+    totals = values[4 * (basis.n_columns + 1) * BATCH :]
+    for top in range(0, n_points, BATCH):
+        count = min(BATCH, n_points - top)
+        _locate(basis, count, points[top * basis.n_inputs :], firsts, values)
         for q in range(n_functions):
-            total = quads.zeros()
+            fill(4 * count, 0.0, totals)
             for term in range(basis.n_terms):
                 down, across, stride = basis.downs[term], basis.acrosses[term], basis.strides[term]
-                place = q * basis.size + basis.starts[term] + firsts[down] * stride + firsts[across]
-                part = quads.multiply_add(values[4 * down], quads.load(raw, place), quads.zeros())
-                if basis.spans[down] > 1:
-                    for a in range(1, 4):
-                        row = quads.load(raw, place + a * stride)
-                        part = quads.multiply_add(values[4 * down + a], row, part)
-                total = quads.multiply_add(quads.load(values, 4 * across), part, total)
-            out[i * n_functions + q] = quads.total(total)
+                rows, columns = firsts[down * BATCH :], firsts[across * BATCH :]
+                left, right = values[4 * down * BATCH :], values[4 * across * BATCH :]
+                matrix, is_cubic = raw[q * basis.size + basis.starts[term] :], basis.spans[down] > 1
+                for i in range(count):
+                    corner = matrix[rows[i] * stride + columns[i] :]
+                    part = quads.load(corner, 0)
+                    if is_cubic:
+                        part = quads.multiply_add(left[4 * i], part, quads.zeros())
+                        for a in range(1, 4):
+                            row = quads.load(corner, a * stride)
+                            part = quads.multiply_add(left[4 * i + a], row, part)
+                    total = quads.load(totals, 4 * i)
+                    quads.store(
+                        totals, 4 * i, quads.multiply_add(quads.load(right, 4 * i), part, total)
+                    )
+            for i in range(count):
+                out[q * n_points + top + i] = quads.total(quads.load(totals, 4 * i))
 
 
 @linked
@@ -122,22 +152,32 @@ def add_sums(
     weights: Floats,
     raw: Floats,
 ) -> None:
-    """Add the raw functions times (points, functions) weights: the transpose of `evaluate`."""
-    for i in range(n_points):
-        _locate(basis, points[i * basis.n_inputs :], firsts, values)
+    """Add the raw functions times (functions, points) weights: the transpose of `evaluate`.
+
+    Entry (j, k) of a function's (size, 4) sums belongs to raw function j + k. If the fours
+    overlapped, each load would wait for the stores before it to reach the cache.
+    """
+    for top in range(0, n_points, BATCH):
+        count = min(BATCH, n_points - top)
+        _locate(basis, count, points[top * basis.n_inputs :], firsts, values)
         for q in range(n_functions):
-            weight = weights[i * n_functions + q]
+            weight = weights[q * n_points + top :]
             for term in range(basis.n_terms):
                 down, across, stride = basis.downs[term], basis.acrosses[term], basis.strides[term]
-                place = q * basis.size + basis.starts[term] + firsts[down] * stride + firsts[across]
-                row = quads.multiply_add(weight, quads.load(values, 4 * across), quads.zeros())
-                added = quads.multiply_add(values[4 * down], row, quads.load(raw, place))
-                quads.store(raw, place, added)
-                if basis.spans[down] > 1:
-                    for a in range(1, 4):
-                        before = quads.load(raw, place + a * stride)
-                        added = quads.multiply_add(values[4 * down + a], row, before)
-                        quads.store(raw, place + a * stride, added)
+                rows, columns = firsts[down * BATCH :], firsts[across * BATCH :]
+                left, right = values[4 * down * BATCH :], values[4 * across * BATCH :]
+                matrix = raw[4 * (q * basis.size + basis.starts[term]) :]
+                is_cubic = basis.spans[down] > 1
+                for i in range(count):
+                    corner = matrix[4 * (rows[i] * stride + columns[i]) :]
+                    row = quads.multiply_add(weight[i], quads.load(right, 4 * i), quads.zeros())
+                    added = quads.multiply_add(left[4 * i], row, quads.load(corner, 0))
+                    quads.store(corner, 0, added)
+                    if is_cubic:
+                        for a in range(1, 4):
+                            before = quads.load(corner, 4 * a * stride)
+                            added = quads.multiply_add(left[4 * i + a], row, before)
+                            quads.store(corner, 4 * a * stride, added)
 
 
 @linked
@@ -152,24 +192,31 @@ def make_features(
     components: Floats,
     out: Floats,
 ) -> None:
-    """Write the (points, features) values, each row times its weight."""
-    for i in range(n_points):
-        _locate(basis, points[i * basis.n_inputs :], firsts, values)
-        start = 0
-        for group in range(recipe.n_groups):
-            c, count = recipe.columns[group], recipe.ends[group] - start
-            place = recipe.starts[group] + firsts[c] * count
-            for k in range(count >> 2):
-                part = quads.zeros()
-                for a in range(basis.spans[c]):
-                    row = quads.load(recipe.loadings, place + a * count + 4 * k)
-                    part = quads.multiply_add(values[4 * c + a], row, part)
-                quads.store(components, start + 4 * k, part)
-            start += count
-        weight, own = weights[i], out[i * recipe.n_features :]
-        for f in range(recipe.n_features):
-            product = components[recipe.lefts[f]] * components[recipe.rights[f]]
-            own[f] = weight * recipe.scales[f] * product
+    """Write a row of features for each point, times its weight."""
+    for top in range(0, n_points, BATCH):
+        count = min(BATCH, n_points - top)
+        _locate(basis, count, points[top * basis.n_inputs :], firsts, values)
+        for i in range(count):
+            start = 0
+            for group in range(recipe.n_groups):
+                c, size = recipe.columns[group], recipe.ends[group] - start
+                local = values[4 * (c * BATCH + i) :]
+                corner = recipe.loadings[recipe.starts[group] + firsts[c * BATCH + i] * size :]
+                for k in range(size >> 2):
+                    part = quads.load(corner, 4 * k)
+                    if basis.spans[c] > 1:
+                        part = quads.multiply_add(local[0], part, quads.zeros())
+                        for a in range(1, 4):
+                            row = quads.load(corner, a * size + 4 * k)
+                            part = quads.multiply_add(local[a], row, part)
+                    quads.store(components, start + 4 * k, part)
+                start += size
+            weight, features = weights[top + i], out[(top + i) * recipe.row_length :]
+            for run in range(recipe.n_runs):
+                factor = weight * recipe.scales[run] * components[recipe.lefts[run]]
+                four = quads.load(components, recipe.rights[run])
+                product = quads.multiply_add(factor, four, quads.zeros())
+                quads.store(features, recipe.places[run], product)
 
 
 @linked
@@ -177,12 +224,16 @@ def add_level_products(
     n_points: int,
     n_slots: int,
     places: Indices,
-    values: Floats,
     width: int,
-    features: Floats,
+    rows: Floats,
     out: Floats,
 ) -> None:
-    """Add Zᵀ features to out, where row i of Z has values[i] in the columns places[i]."""
+    """Add each row of features, times the value of each of its slots, to that slot's place in out.
+
+    The slots are the last of a row's `width` features. Spare entries follow them.
+    """
     for i in range(n_points):
-        for slot in range(i * n_slots, (i + 1) * n_slots):
-            accumulate(width, values[slot], features[i * width :], out[places[slot] * width :])
+        row = rows[i * (width + SPARE) :]
+        for slot in range(n_slots):
+            target = out[places[i * n_slots + slot] * width :]
+            accumulate(width, row[width - n_slots + slot], row, target)
