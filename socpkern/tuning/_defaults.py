@@ -31,8 +31,8 @@ from socpkern.tuning._gaussian import GAUSSIAN, GaussianChooser
 from socpkern.tuning._leave_one_out import LeaveOneOut
 from socpkern.tuning._shape_structure import Pair, ShapeStructure
 from socpkern.tuning._subsample import subsample
-from socpkern.tuning._terms import TableChooser
 from socpkern.tuning.pairs._level_curves import CURVES
+from socpkern.tuning.terms._chooser import TableChooser
 
 
 @dataclass(frozen=True)

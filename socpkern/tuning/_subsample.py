@@ -16,7 +16,7 @@ from socpkern._threads import map_blocks
 from socpkern._types import Floats
 from socpkern.families._family import Family, row_shares
 from socpkern.problem._samples import Samples
-from socpkern.tuning._term_weights import UPDATES
+from socpkern.tuning.terms._gram import GRAM
 
 # The sample has about so many entries, within these rows. A pair that the fewest cannot show is
 # worth under 0.1% of the loss.
@@ -34,7 +34,7 @@ class Subsample(NamedTuple):
 
 def subsample(samples: Samples, count: float, family: Family) -> Subsample:
     """Return at most about `MOST_ROWS` rows. Many points come in the order of their hashes."""
-    if samples.points.shape[1] == 1 or len(samples) <= UPDATES.exact_points:
+    if samples.points.shape[1] == 1 or len(samples) <= GRAM.exact_points:
         return Subsample(samples)
     outcomes = _mixed(_mixed(_bits(samples.y[:, 0])) + _bits(np.asarray(samples.known_part)))
     hashes = _hashes(samples.points, outcomes[samples.starts[:-1]])
@@ -46,7 +46,7 @@ def subsample(samples: Samples, count: float, family: Family) -> Subsample:
         chances = _chances(samples.weights * (slopes + (samples.weights @ slopes or 1.0)), most)
     rows = np.flatnonzero(_mixed(hashes[samples.places] ^ outcomes) <= chances * 2.0**64)
     kept = np.unique(samples.places[rows])
-    if len(kept) > UPDATES.exact_points or len(rows) < len(samples):
+    if len(kept) > GRAM.exact_points or len(rows) < len(samples):
         kept = kept[np.argsort(hashes[kept], kind="stable")]
     places = np.empty(len(hashes), dtype=np.int64)
     places[kept] = np.arange(len(kept))

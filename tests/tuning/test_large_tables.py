@@ -14,7 +14,8 @@ from socpkern.kernels._operators import along
 from socpkern.kernels.splines._design import table_design
 from socpkern.problem._samples import merge_samples
 from socpkern.tuning import _subsample
-from socpkern.tuning._term_weights import TermRegression, _inverse_root, lines
+from socpkern.tuning.terms._gram import _inverse_root
+from socpkern.tuning.terms._ridges import TermRegression, lines
 
 
 @pytest.fixture
@@ -90,6 +91,6 @@ def test_the_score_is_that_of_the_exact_gram_matrix(n):
 @pytest.mark.parametrize("kind", [np.float32, np.float64])
 def test_a_gram_matrix_that_rounding_left_indefinite_is_factorised(kind):
     gram = np.ones((40, 40), kind) - kind(50 * np.finfo(kind).eps) * np.eye(40, dtype=kind)
-    root = _inverse_root(gram, np.zeros(40))
+    root = _inverse_root(gram)
     assert root.dtype == kind
     assert np.sum(root.sum(axis=1) ** 2) == pytest.approx(1.0, rel=1e-3)  # 1ᵀ(11ᵀ + εI)⁻¹1

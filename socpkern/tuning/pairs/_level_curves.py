@@ -8,19 +8,20 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from socpkern._types import Floats
+from socpkern._types import Floats, Indices
 from socpkern.families._working import Regression
+from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.kernels.splines._design import TableDesign
 from socpkern.kernels.splines._pairs import Curves, curves_of
 from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._evidence import RidgePath
-from socpkern.tuning._term_weights import TermFit
 from socpkern.tuning.pairs._products import RIDGES
+from socpkern.tuning.terms._ridges import TermFit
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class LevelCurves:
 
 
 CURVES = LevelCurves()
+_Local = tuple[Indices, Floats]  # as `Factor.local` returns it
 
 
 def curve_rank(n_levels: int) -> int:
@@ -55,31 +57,44 @@ def can_afford(table: Table, pair: Inputs, others: Sequence[Inputs]) -> bool:
 
 
 class _CurveScores:
-    """One pair's curves. Each level has its own small Gram matrix, and their scores add up."""
+    """One pair's curves. Each level has its own small Gram matrix, and their scores add up.
 
-    def __init__(
-        self, table: Table, pair: Inputs, curves: Curves, points: Floats, weights: Floats
-    ) -> None:
-        text, numeric = pair if curves.text is table.factor(pair[0]) else pair[::-1]
-        self.curves, self.numeric, self.x = curves, table.factor(numeric), points[:, numeric]
-        self.codes, self.weights = points[:, text], weights
-        features = self._features()
-        self.grams = np.stack([self._by_level(own * features) for own in features], axis=1)
+    Sums are taken of the numeric column's raw functions, of which `local` gives each point's four.
+    """
 
-    def _features(self) -> Floats:
-        return self.numeric.times(self.x, 0, self.curves.loadings)
+    def __init__(self, curves: Curves, codes: Floats, local: _Local, weights: Floats) -> None:
+        self.curves, self.codes, self.weights = curves, codes, weights
+        self.shape = curves.text.size, len(curves.loadings)
+        places, values = self._places(local), local[1]
+        raw = np.zeros((*self.shape, self.shape[1]))
+        for a, b in itertools.combinations_with_replacement(range(DEGREE + 1), 2):
+            sums = self._by_level(places, weights * values[a] * values[b])
+            firsts = np.arange(self.shape[1] - DEGREE)
+            raw[:, firsts + a, firsts + b] += sums
+            raw[:, firsts + b, firsts + a] += sums * (a != b)
+        self.grams = curves.loadings.T @ raw @ curves.loadings
 
-    def _by_level(self, values: Floats) -> Floats:
-        text = self.curves.text
-        codes, weighted = text.local(self.codes, 0)[0], values * self.weights
-        return np.array([np.bincount(codes, own, text.size) for own in weighted]).T
+    def _places(self, local: _Local) -> Indices:
+        return self.curves.text.local(self.codes, 0)[0] * self.shape[1] + local[0]
+
+    def _by_level(self, places: Indices, values: Floats) -> Floats:
+        """Add up values for each level, and each first raw function."""
+        return np.bincount(places, values, math.prod(self.shape)).reshape(self.shape)[:, :-DEGREE]
+
+    def _crosses(self, local: _Local, residuals: Floats) -> Floats:
+        """Return the features' (levels, targets, k) inner products with the residuals."""
+        places, raw = self._places(local), np.zeros((self.shape[0], len(residuals), self.shape[1]))
+        for target, weighted in enumerate(residuals * self.weights):
+            for a, values in enumerate(local[1]):
+                sums = self._by_level(places, weighted * values)
+                raw[:, target, a : a + sums.shape[1]] += sums
+        return raw @ self.curves.loadings
 
     def best(
-        self, residuals: Floats, precisions: Floats, bends: Sequence[float]
+        self, local: _Local, residuals: Floats, precisions: Floats, bends: Sequence[float]
     ) -> tuple[float, float, float]:
         """Return the largest gain on (targets, points) residuals, with its ridge and its bend."""
-        features, found = self._features(), []
-        crosses = np.stack([self._by_level(own * features) for own in residuals], axis=1)
+        crosses, found = self._crosses(local, residuals), []
         for bend in bends:
             scales = self.curves.scales(bend)
             path = RidgePath(self.grams * np.outer(scales, scales), RIDGES[None])
@@ -95,18 +110,36 @@ class CurveRanking:
     def __init__(
         self, table: Table, inputs: Sequence[int], points: Floats, working: Regression
     ) -> None:
-        self.scores = {
-            pair: _CurveScores(table, pair, curves, points, working.weights)
+        self.table, self.points = table, points
+        self.pairs = [
+            (pair, curves)
             for pair in itertools.combinations(inputs, 2)
             if (curves := curves_of(table.factor(pair[0]), table.factor(pair[1])))
+        ]
+        self.scores = {
+            pair: _CurveScores(curves, codes, local, working.weights)
+            for pair, curves, codes, local in self._by_numeric_column()
         }
+
+    def _by_numeric_column(self) -> Iterator[tuple[Inputs, Curves, Floats, _Local]]:
+        """Yield each pair with its levels' codes. Those of one numeric column share its `local`."""
+        columns = {pair: _text_first(self.table, pair, curves) for pair, curves in self.pairs}
+        for numeric in sorted({numeric for _, numeric in columns.values()}):
+            local = self.table.factor(numeric).local(self.points[:, numeric], 0)
+            for pair, curves in (entry for entry in self.pairs if columns[entry[0]][1] == numeric):
+                yield pair, curves, self.points[:, columns[pair][0]], local
 
     def ranked(self, residuals: Floats, precisions: Floats) -> list[tuple[Inputs, float, float]]:
         """Return each pair, its gain and its ridge, for (targets, points) residuals."""
-        found = (
-            (pair, own.best(residuals, precisions, [1.0])) for pair, own in self.scores.items()
-        )
-        return [(pair, gain - CURVES.price, ridge) for pair, (gain, ridge, _) in found]
+        best = {
+            pair: self.scores[pair].best(local, residuals, precisions, [1.0])
+            for pair, _, _, local in self._by_numeric_column()
+        }
+        return [(pair, best[pair][0] - CURVES.price, best[pair][1]) for pair, _ in self.pairs]
+
+
+def _text_first(table: Table, pair: Inputs, curves: Curves) -> Inputs:
+    return pair if curves.text is table.factor(pair[0]) else pair[::-1]
 
 
 def with_bends(
@@ -122,8 +155,10 @@ def with_bends(
             own = np.zeros_like(fit.w)
             own[:, term.span] = fit.w[:, term.span]
             residuals = working.means - fit.values + design.predict(own)
-            scores = _CurveScores(table, term.inputs, curves, design.points, working.weights)
+            text, numeric = _text_first(table, term.inputs, curves)
+            local = table.factor(numeric).local(design.points[:, numeric], 0)
+            scores = _CurveScores(curves, design.points[:, text], local, working.weights)
             place = t - len(table.terms)  # the terms' ridges come last
-            _, ridges[place], bend = scores.best(residuals, fit.precisions, CURVES.bends)
+            _, ridges[place], bend = scores.best(local, residuals, fit.precisions, CURVES.bends)
             bends.append(bend)
     return (replace(table, bends=tuple(bends)), ridges) if bends else None

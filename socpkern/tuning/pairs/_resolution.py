@@ -12,8 +12,8 @@ from socpkern.families._working import Regression
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table
 from socpkern.tuning._factors import COLUMNS, FactorMaker
-from socpkern.tuning._term_weights import TermFit
 from socpkern.tuning.pairs._level_curves import CURVES
+from socpkern.tuning.terms._ridges import TermFit
 
 
 @dataclass(frozen=True)

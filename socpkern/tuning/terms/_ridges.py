@@ -1,8 +1,4 @@
-"""A ridge for each term of a table, by Fellner and Schall's update of the marginal likelihood.
-
-On many points the Gram matrix is that of a sample, in single precision. It gives the degrees of
-freedom, and preconditions conjugate gradients, whose sums are exact.
-"""
+"""A ridge for each term of a table, by Fellner and Schall's update of the marginal likelihood."""
 
 from __future__ import annotations
 
@@ -11,15 +7,14 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 from socpkern._progress import advance
 from socpkern._types import TINY, Floats, Indices
 from socpkern.families._working import Regression
-from socpkern.kernels._ridge_system import cholesky
-from socpkern.kernels.splines._design import TableDesign, table_design
+from socpkern.kernels.splines._design import TableDesign
 from socpkern.kernels.splines._table import Table
 from socpkern.tuning._evidence import RESOLUTION, RIDGES
+from socpkern.tuning.terms._gram import RidgeFactors, TermGram
 
 
 @dataclass(frozen=True)
@@ -35,11 +30,7 @@ class WeightUpdates:
     sparsity: float = 0.2
     settled: float = 0.1  # the change in the score at which the ridges are left
     settled_share: float = 2e-4  # or this for each point, as a large fit would not feel it
-    exact_points: int = 2000  # up to which the Gram matrix is exact
-    points_per_feature: int = 4  # in its sample; fewer would misjudge the degrees of freedom
-    same_weights: float = 0.15  # the total change in the weights up to which it is used again
-    most_dense_levels: int = 200  # a text column with more has only its diagonal in that matrix
-    rounding: float = 4.0  # units of the last place added to its diagonal, to keep it definite
+    same_weights: float = 0.15  # the total change in the weights up to which a Gram matrix serves
     most_steps: int = 30  # of conjugate gradients
     leftover: float = 0.1  # of a step's gain: about what the next step would gain
 
@@ -97,11 +88,16 @@ def with_weights(table: Table, ridges: Floats) -> tuple[Table, float]:
 
 
 class TermRegression:
-    """Ridge regressions on a table of unit weights, with an intercept."""
+    """Ridge regressions on a table of unit weights, with an intercept.
 
-    def __init__(self, design: TableDesign, working: Regression) -> None:
+    An `earlier` regression on the same points spares the work on the terms that both have.
+    """
+
+    def __init__(
+        self, design: TableDesign, working: Regression, earlier: TermRegression | None = None
+    ) -> None:
         weights, equations = working.weights, working.equations
-        self.design, self.table, self.weights = design, design.table, weights
+        self.design, self.table = design, design.table
         #: The equations' coefficients.
         self.rows = np.zeros((0, design.width)) if equations is None else equations.rows(design)
         table, parts = self.table, own_parts(self.table)
@@ -115,32 +111,15 @@ class TermRegression:
             is_line = all(table.factor(j).is_straight for j in term.inputs)
             kinds.append(str((len(term.inputs), term.level_axis is None, is_line)))
         self.kinds = np.unique(kinds, return_inverse=True)[1]
-
-        is_levels = [len(term.inputs) == 1 and term.level_axis is not None for term in table.terms]
-        is_dense = (sizes <= UPDATES.most_dense_levels) | ~np.array(is_levels)
-        self.is_dense = np.append(np.repeat(is_dense, sizes), True)
-        self.masses = np.zeros(0)
-        if not is_dense.all():
-            self.masses = design.sums(weights[None])[0, ~self.is_dense]
-            self.masses += (self.rows[:, ~self.is_dense] ** 2).sum(axis=0)
-            groups = tuple(group for group, own in zip(table.groups, is_dense, strict=True) if own)
-            narrow = replace(table, groups=groups, weights=(1.0,) * len(groups))
-            design = table_design(narrow, design.points, True, design.room)
-        if len(weights) <= UPDATES.exact_points:
-            self.gram = design.grams(weights[None])[0]
-        else:
-            count = UPDATES.exact_points + UPDATES.points_per_feature * design.width
-            rows, sampled = design.sample(weights, count)
-            self.gram = design.take(rows).grams(sampled[None], single=True)[0].astype(np.float32)
-        if len(own := self.rows[:, self.is_dense]):  # so heavy that they need double precision
-            self.gram = self.gram + own.T @ own
-        self.is_exact = len(weights) <= UPDATES.exact_points and is_dense.all()
+        lent = earlier.gram if earlier and earlier.serves(working) else None
+        self.gram: TermGram = TermGram(design, weights, self.rows, lent)
+        self.is_exact = self.gram.is_exact
 
     def serves(self, working: Regression) -> bool:
         """Say whether its Gram matrix can stand for that of another regression."""
         if bool(len(self.rows)) != (working.equations is not None):
             return False
-        change = np.abs(working.weights - self.weights).sum()
+        change = np.abs(working.weights - self.gram.weights).sum()
         return bool(change <= (1e-12 if self.is_exact else UPDATES.same_weights))
 
     def optimise(
@@ -180,8 +159,9 @@ class TermRegression:
 
     def clarity(self, fit: TermFit) -> float:
         """Return how clearly a fit stands out from noise, from 0 to 1."""
-        centred = fit.values - (fit.values @ self.weights)[:, None]
-        return min(float(np.max(fit.precisions * (centred**2 @ self.weights))) / UPDATES.clear, 1.0)
+        weights = self.gram.weights
+        centred = fit.values - (fit.values @ weights)[:, None]
+        return min(float(np.max(fit.precisions * (centred**2 @ weights))) / UPDATES.clear, 1.0)
 
     def _solve(
         self, working: Regression, system: _System, start: TermFit | None, settled: float
@@ -227,41 +207,17 @@ class TermRegression:
         )
 
 
-class _System:
-    """The Gram matrix plus the ridges, factorised."""
+class _System(RidgeFactors):
+    """The Gram matrix plus the ridges, with what the score takes from it."""
 
     def __init__(self, regression: TermRegression, ridges: Floats) -> None:
         advance()
-        self.ridges, self.is_dense = ridges, regression.is_dense
-        self.penalties = penalties = np.append(ridges[regression.owners], 0.0)
-        self.root = _inverse_root(regression.gram, penalties[self.is_dense])
-        self.inverse = np.empty_like(penalties)  # its inverse's diagonal
-        self.inverse[self.is_dense] = np.einsum("ij,ij->j", self.root, self.root)
-        self.inverse[~self.is_dense] = levels = 1.0 / (
-            regression.masses + penalties[~self.is_dense]
-        )
-        freedoms = np.bincount(regression.owners, 1.0 - (penalties * self.inverse)[:-1])
-        self.freedoms = np.maximum(freedoms, 1e-9)
-        volume = -2.0 * np.log(self.root.diagonal(), dtype=np.float64).sum() - np.log(levels).sum()
-        self.complexity = volume - np.log(penalties[:-1]).sum()
-
-    def solve(self, v: Floats) -> Floats:
-        """Apply the inverse to each row."""
-        found = v * self.inverse
-        found[:, self.is_dense] = (
-            v[:, self.is_dense].astype(self.root.dtype) @ self.root.T @ self.root
-        )
-        return found
+        self.ridges, self.penalties = ridges, np.append(ridges[regression.owners], 0.0)
+        super().__init__(regression.gram, self.penalties)
+        shares = 1.0 - (self.penalties * self.inverse_diagonal)[:-1]
+        self.freedoms = np.maximum(np.bincount(regression.owners, shares), 1e-9)
+        self.complexity = self.log_determinant - np.log(self.penalties[:-1]).sum()
 
 
 def _residual_floor(working: Regression) -> Floats:
     return RESOLUTION * (working.means**2 @ working.weights + working.scatter) + TINY
-
-
-def _inverse_root(gram: Floats, penalties: Floats) -> Floats:
-    """Return the triangular M with MᵀM = (gram + penalties)⁻¹, as far as rounding lets it be."""
-    matrix = gram.copy()
-    rounding = UPDATES.rounding * np.finfo(gram.dtype).eps
-    np.fill_diagonal(matrix, (1.0 + rounding) * gram.diagonal() + penalties)
-    invert = get_lapack_funcs("trtri", (gram,))
-    return np.asarray(invert(cholesky(matrix), lower=True, overwrite_c=True)[0])

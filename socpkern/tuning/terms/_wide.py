@@ -10,7 +10,7 @@ from socpkern._types import Floats
 from socpkern.families._working import Regression
 from socpkern.kernels.splines._table import Table
 from socpkern.tuning._factors import COLUMNS, FactorMaker
-from socpkern.tuning._term_weights import TermFit
+from socpkern.tuning.terms._ridges import TermFit
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,10 @@ from socpkern.kernels.splines._pairs import can_pair
 from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._factors import COLUMNS, FactorMaker
 from socpkern.tuning._shape_structure import Pair, is_clear_loss
-from socpkern.tuning._term_weights import (
+from socpkern.tuning.pairs._level_curves import CurveRanking, can_afford, with_bends
+from socpkern.tuning.pairs._products import PairRanking
+from socpkern.tuning.pairs._resolution import finer_table, is_worth_refining
+from socpkern.tuning.terms._ridges import (
     UPDATES,
     TermFit,
     TermRegression,
@@ -26,10 +29,7 @@ from socpkern.tuning._term_weights import (
     own_parts,
     with_weights,
 )
-from socpkern.tuning._wide import with_curves
-from socpkern.tuning.pairs._level_curves import CurveRanking, can_afford, with_bends
-from socpkern.tuning.pairs._products import PairRanking
-from socpkern.tuning.pairs._resolution import finer_table, is_worth_refining
+from socpkern.tuning.terms._wide import with_curves
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class TableChooser:
         if is_full and (curved := with_curves(regression.table, fit, working, self.maker)):
             ridges = self._first_ridges(curved, working)
             ridges[-len(curved.groups) :] = fit.ridges[-len(curved.groups) :]
-            regression, fit = self._fitted(curved, working, ridges)
+            regression, fit = _fitted(regression, curved, working, ridges)
         if is_full and self.most_pairs != 0:
             regression, fit = self._add_pairs(working, regression, fit)
         if is_full:
@@ -96,26 +96,19 @@ class TableChooser:
         ridges = self._first_ridges(self.design.table, working)
         return _smoothed(self._regression(working).optimise(working, ridges, None))
 
-    def _fitted(
-        self, table: Table, working: Regression, ridges: Floats
-    ) -> tuple[TermRegression, TermFit]:
-        design = table_design(table, self.design.points, True, self.design.room)
-        regression = TermRegression(design, working)
-        return regression, regression.optimise(working, ridges, None)
-
     def _bend(
         self, working: Regression, regression: TermRegression, fit: TermFit
     ) -> tuple[TermRegression, TermFit]:
         """Refit with the likeliest bends of the levels' curves, if there are any."""
         bent = with_bends(regression.design, working, fit)
-        return self._fitted(bent[0], working, bent[1]) if bent else (regression, fit)
+        return _fitted(regression, bent[0], working, bent[1]) if bent else (regression, fit)
 
     def _refine(
         self, working: Regression, regression: TermRegression, fit: TermFit
     ) -> tuple[TermRegression, TermFit]:
         """Double the resolution of crowded pairs for as long as the evidence gains by it."""
         while table := finer_table(regression.table, fit, self.maker):
-            finer, better = self._bend(working, *self._fitted(table, working, fit.ridges))
+            finer, better = self._bend(working, *_fitted(regression, table, working, fit.ridges))
             if not is_worth_refining(fit, better, working):
                 break
             regression, fit = finer, better
@@ -157,7 +150,7 @@ class TableChooser:
             groups = (*table.groups, *new)
             table = replace(table, groups=groups, weights=(1.0,) * len(groups))
             design = table_design(table, points, True, self.design.room)
-            wider = TermRegression(design, working)
+            wider = TermRegression(design, working, regression)
             known = fit.ridges if regression.is_exact else regression.updated(fit)
             better = wider.optimise(working, np.append(known, list(new.values())), fit, updates)
             if better.score > fit.score:
@@ -186,6 +179,15 @@ class TableChooser:
             if is_new and self.structure.allows(pair, [*pairs, *new]):
                 new[pair] = ridge
         return new
+
+
+def _fitted(
+    earlier: TermRegression, table: Table, working: Regression, ridges: Floats
+) -> tuple[TermRegression, TermFit]:
+    """Fit another table on the same points."""
+    design = table_design(table, earlier.design.points, True, earlier.design.room)
+    regression = TermRegression(design, working, earlier)
+    return regression, regression.optimise(working, ridges, None)
 
 
 def _with_convex_pairs(table: Table, jointly_curved: set[Pair]) -> Table:

@@ -1,0 +1,1 @@
+"""The terms of a table's kernel, and a ridge for each."""
