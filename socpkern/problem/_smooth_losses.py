@@ -143,9 +143,12 @@ class TweedieLoss(SmoothLoss):
             return np.expm1(np.minimum(rate * step, LARGEST_EXPONENT)) / rate if rate else step
 
         low, high = 1.0 - self.power, 2.0 - self.power
-        step = predictions - np.log(np.where(y > 0.0, y, 1.0))
-        at_zero = _exp(high * predictions) / (high or 1.0)
-        return np.where(y > 0.0, y**high * (rise(high, step) - rise(low, step)), at_zero)
+        y, predictions = np.broadcast_arrays(y, predictions)
+        values, is_positive = np.asarray(_exp(high * predictions) / (high or 1.0)), y > 0.0
+        y = y[is_positive]  # of counts and claims, these are often few
+        step = predictions[is_positive] - np.log(y)
+        values[is_positive] = y**high * (rise(high, step) - rise(low, step))
+        return values
 
     def derivatives(self, y: Floats, predictions: Floats) -> tuple[Floats, Floats]:
         falling, rising = self._exponentials(y, predictions)

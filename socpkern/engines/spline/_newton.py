@@ -6,6 +6,7 @@ model's Hessian comes from a sample of the rows, and serves for as long as it st
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -34,9 +35,11 @@ class NewtonSettings:
     sufficient: float = 1e-3  # of the decrease that the slope promises, for a step to be taken
     backtracking: float = 0.4  # the factor from each length that is tried to the next
     shortest: float = 1e-9
-    max_drift: float = 0.2  # of the rows' curvatures, up to which a Hessian is used again
+    max_drift: float = (
+        0.2  # of the rows' curvatures, up to which a Hessian serves; more if it is rough
+    )
     less_drift: float = 0.1  # the new limit, as a share of a drift that proved too large
-    max_error: float = 0.5  # in the curvature along a step, relative; more for a rough Hessian
+    max_error: float = 0.5  # in the curvature along a step, relative
     more_effort: float = 4.0  # the factor on a sample's size, if it errs by more when it is new
     rough_effort: float = 0.3  # for the Hessians of the approach, far from the optimum
     exact_effort: float = 4.0  # a squared loss pays so much for the exact Hessian, and one step
@@ -113,7 +116,7 @@ class Newton:
             return x
         value = objective.value(losses, x)
         self._effort = 1.0 if is_square else NEWTON.rough_effort
-        free = self._descend(losses, _without_shapes, x, 0.0, None).x
+        free = self._descend(losses, _QuasiNewton(), x, 0.0, None).x
         if not is_square:
             self._effort, self._hessian = max(self._effort, 1.0), None
         model = objective.model(losses, objective.at(free), None)
@@ -157,7 +160,8 @@ class Newton:
                 length *= NEWTON.backtracking
             is_last = promise <= enough or length <= NEWTON.shortest
             # The bound may ask for more steps. A robust loss's next ones have another width.
-            if self._is_large and not (is_last and losses[0].is_robust):
+            is_in_use = not (is_last and losses[0].is_robust)
+            if self._is_large and is_in_use and not isinstance(solve, _QuasiNewton):
                 self._review(model, hessian, direction.step, direction.curvature)
             if is_last:
                 break
@@ -168,9 +172,8 @@ class Newton:
         if self._hessian is not None and self._curvatures is not None:
             if isinstance(losses[0], Square):
                 return self._hessian
-            if self._is_large and (
-                self.objective.drift(self._curvatures, model.curvatures) <= self._max_drift
-            ):
+            limit = self._max_drift / min(self._effort, 1.0)
+            if self._is_large and self.objective.drift(self._curvatures, model.curvatures) <= limit:
                 return self._hessian
         self._hessian = self.objective.hessian(model.curvatures, self._effort)
         self._curvatures = model.curvatures
@@ -179,7 +182,7 @@ class Newton:
     def _review(self, model: Quadratic, hessian: Hessian, step: Floats, curvature: float) -> None:
         """Give up a Hessian that has misjudged the curvature along a step."""
         expected = float(np.vdot(step, hessian.times(step)))
-        factor = 1.0 + NEWTON.max_error / min(self._effort, 1.0)
+        factor = 1.0 + NEWTON.max_error
         if expected / factor <= curvature <= expected * factor:
             return
         assert self._curvatures is not None
@@ -190,7 +193,29 @@ class Newton:
         self._hessian = None
 
 
-def _without_shapes(
-    x: Floats, gradient: Floats, hessian: Hessian, value: float, is_exact: bool
-) -> Step:
-    return Step(x - hessian.solve(gradient), np.zeros_like(x), 0.0, NEWTON.approach * value)
+class _QuasiNewton:
+    """Steps without shapes, by BFGS from a Hessian.
+
+    A small sample's Hessian is far off in a few directions. The gradients show those at no cost.
+    """
+
+    def __init__(self) -> None:
+        self._hessian: Hessian | None = None
+        self._visited: list[tuple[Floats, Floats]] = []  # points and gradients, under that Hessian
+
+    def __call__(
+        self, x: Floats, gradient: Floats, hessian: Hessian, value: float, is_exact: bool
+    ) -> Step:
+        if hessian is not self._hessian:
+            self._hessian, self._visited = hessian, []
+        self._visited.append((x, gradient))
+        changes = ((b[0] - a[0], b[1] - a[1]) for a, b in itertools.pairwise(self._visited))
+        secants = [(s, y, bend) for s, y in changes if (bend := np.vdot(s, y)) > 0.0]
+        step, shares = gradient, []
+        for s, y, bend in reversed(secants):  # Nocedal's two loops
+            shares.append(np.vdot(s, step) / bend)
+            step = step - shares[-1] * y
+        step = hessian.solve(step)
+        for (s, y, bend), share in zip(secants, reversed(shares), strict=True):
+            step += (share - np.vdot(y, step) / bend) * s
+        return Step(x - step, np.zeros_like(x), 0.0, NEWTON.approach * value)

@@ -29,11 +29,15 @@ class HessianSampling:
     # of its points and terms.
     products: float = 1500.0
     most_points: int = 150_000  # further points would spare no step
-    # Single precision errs by up to about 3e-8 of the trace, so it needs a ridge of this share.
-    single_ridge: float = 5e-7
+    # Single precision errs by up to about 3e-9 of the trace, so it needs a ridge of this share.
+    single_ridge: float = 1.5e-8
+    # That needs weights that vary by this share. Equal products, as of tied rows, would all round
+    # the same way when they are added up, and err thirty times as much.
+    dither: float = 2e-3
 
 
 SAMPLING = HessianSampling()
+GOLDEN_RATIO = 0.5 + 1.25**0.5  # its multiples spread evenly, modulo 1
 
 
 class Hessian:
@@ -78,7 +82,8 @@ def assemble(
 ) -> Hessian:
     """Return each function's Gram matrix under the curvatures, with `shifts` on its diagonal.
 
-    An infinite effort takes all rows, in double precision.
+    An infinite effort takes all rows. What single precision then leaves is far below any gap, or
+    is mended by the next round.
     """
     if not isinstance(design, CompiledDesign):
         (grams,) = rows.total(_grams, curvatures)
@@ -91,7 +96,9 @@ def assemble(
     for q, own in enumerate(zip(*drawn, strict=True)):
         points, weights = map(np.concatenate, zip(*own, strict=True))
         trace = weights.sum() * sum(design.table.weights)  # a term's features have a norm near 1
-        single = effort < math.inf and shifts[0] >= SAMPLING.single_ridge * trace
+        single = shifts[0] >= SAMPLING.single_ridge * trace
+        if single:
+            weights *= 1.0 + SAMPLING.dither * (np.arange(len(weights)) * GOLDEN_RATIO % 1.0 - 0.5)
         parts.append(design.at(points).system(weights, shifts, single, level_sums[2 * q :][:2]))
     return Hessian(parts, is_exact=effort == math.inf)
 
