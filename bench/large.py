@@ -24,12 +24,63 @@ import socpkern as sk
 from bench.cases import MissingData, shared_file, synthetic
 
 ROOT = Path(__file__).resolve().parent.parent
-NAMES = "california", "taiwan", "bike", "motor"
+NAMES = "california", "taiwan", "bike", "motor", "houses"
 KINDS = {"mean": "Ridge", "class": "Classifier", "count": "GLM"}
 OBJECTIVES = {"mean": "l2", "class": "binary", "count": "poisson"}
 REPEATS = 3  # of the fits whose times are compared with each other; the least counts
 # 100 times the mean test deviance of the counts, without shapes (arXiv 2601.07675).
 PUBLISHED = {"GLM": 24.102, "GAM": 23.956, "network": 23.819, "pairwise network": 23.740}
+
+
+def house_sales(n_rows=21_430, n_postcodes=70, seed=0):
+    """Simulate log prices, of which 15,000 are for training. Return a description and the table.
+
+    Eight of 18 numeric columns raise the price, six have other effects and four have none. Each
+    postcode has its own level, and its own slope in five columns.
+    """
+    rng = np.random.default_rng(seed)
+    shares = rng.dirichlet(np.full(n_postcodes, 5.0))
+    postcode, (size, quality) = (
+        rng.choice(n_postcodes, n_rows, p=shares),
+        rng.normal(size=(2, n_rows)),
+    )
+
+    def noise(scale):
+        return scale * rng.normal(size=n_rows)
+
+    rising = {
+        "living": np.round(np.exp(5.2 + 0.35 * size + noise(0.2))),
+        "lot": np.round(np.exp(6.5 + 0.3 * size + noise(0.7))),
+        "bathrooms": np.clip(np.round(4 * (2.1 + 0.55 * size + noise(0.45))) / 4, 0.75, 6),
+        "grade": np.clip(np.round(7.6 + 0.6 * size + 0.8 * quality + noise(0.4)), 3, 13),
+        "condition": np.clip(np.round(3.3 + 0.2 * quality + noise(0.7)), 1, 5),
+        "view": rng.binomial(4, 0.06, n_rows),
+        "waterfront": rng.binomial(1, 0.01, n_rows),
+        "neighbours": np.round(np.exp(5.2 + 0.25 * size + 0.1 * quality + noise(0.2))),
+    }
+    others = {
+        "built": np.clip(np.round(1972 + 10 * quality + noise(27)), 1900, 2015),
+        "bedrooms": np.clip(np.round(3.3 + 0.6 * size + noise(0.7)), 1, 8),
+        "floors": rng.choice([1, 1.5, 2, 3], n_rows, p=[0.5, 0.1, 0.37, 0.03]),
+        "basement": np.round(np.maximum(20 * size + noise(50), 0)),
+        "distance": rng.uniform(2, 30, n_postcodes)[postcode] * np.exp(noise(0.15)),
+        "day": rng.integers(0, 390, n_rows),
+    } | {f"unrelated_{k}": noise(1.0) for k in range(4)}
+    X = pd.DataFrame(rising | others)
+    local_effects = [
+        0.45 * np.log(X.living / 180),
+        0.08 * np.log(X.lot / 650),
+        0.1 * (X.grade - 7.6),
+        0.15 * np.log(X.neighbours / 180),
+        0.05 * ((X.built - 1965) / 35) ** 2,
+    ]
+    slopes = rng.lognormal(0.0, 0.35, (len(local_effects), n_postcodes))[:, postcode]
+    y = 13 + rng.normal(0, 0.3, n_postcodes)[postcode] + (slopes * local_effects).sum(axis=0)
+    y += 0.06 * np.sqrt(X.bathrooms) + 0.05 * X.condition + 0.06 * X["view"] + 0.45 * X.waterfront
+    y += 0.03 * np.cos(X.day / 58) - 0.1 * np.log(X.distance) - 0.006 * (X.bedrooms - 3.5) ** 2
+    y += 0.02 * X.floors - 0.0004 * X.basement + noise(0.15)
+    about = {"task": "mean", "target": "log_price", "increasing": list(rising), "decreasing": []}
+    return about, X.assign(postcode=[f"P{code:02}" for code in postcode], log_price=y)
 
 
 class Rows(NamedTuple):
@@ -50,8 +101,11 @@ class LargeTable(NamedTuple):
     @classmethod
     def load(cls, name):
         """Motor has its published split, and rates for a target. The others are split 70/30."""
-        about = json.loads(shared_file("tables/index.json").read_text())[name]
-        X = pd.read_csv(shared_file(f"tables/{name}.csv.xz"))
+        if name == "houses":
+            about, X = house_sales()
+        else:
+            about = json.loads(shared_file("tables/index.json").read_text())[name]
+            X = pd.read_csv(shared_file(f"tables/{name}.csv.xz"))
         weights = X.pop(about["exposure"]).to_numpy() if "exposure" in about else np.ones(len(X))
         y = X.pop(about["target"]).to_numpy() / weights
         if "split" in X:
