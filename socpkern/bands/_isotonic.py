@@ -10,14 +10,14 @@ import numpy as np
 
 from socpkern._types import Floats, Indices, Mask
 from socpkern.bands._settings import SHAPING
-from socpkern.kernels._operators import along
+from socpkern.kernels._operators import Operator, differentiate
 from socpkern.model._model import Model
 
 
 class Grid:
-    """Points along some knots, and what the shapes say at and between them."""
+    """Points along some knots, and what the shapes say of a derivative at and between them."""
 
-    def __init__(self, model: Model, knots: Floats, pins: Floats) -> None:
+    def __init__(self, model: Model, operator: Operator, knots: Floats, pins: Floats) -> None:
         floors = [floor for shape in model.shapes for floor in shape.floors(model.units)]
         parts = [(f, np.ravel(part.bounds)) for f in floors for part in f.region.convex_parts(1)]
         pieces = len(knots) - 1
@@ -25,21 +25,21 @@ class Grid:
         steps = np.linspace(0, pieces, per_piece * pieces + 1)
         ends = np.concatenate([*model.units.domain.bounds, pins, *(own for _, own in parts)])
         self.x = x = np.union1d(np.interp(steps, np.arange(len(knots)), knots), ends)
-        # The first row is about the curve, and the second about its negative.
+        # The first row is about that derivative, and the second about its negative.
         self.rises, self.floors = (
             np.zeros((2, len(x) - 1), dtype=bool),
             np.full((2, len(x)), -np.inf),
         )
         for (floor, (start, stop)), (i, sign) in itertools.product(parts, enumerate((1.0, -1.0))):
             inside = (x >= start) & (x <= stop)
-            if floor.operator == sign * along(1):
+            if floor.operator == sign * operator:
                 self.floors[i, inside] = np.maximum(self.floors[i, inside], floor.bound)
-            elif floor.operator == sign * along(1, 0) and floor.bound >= 0.0:
+            elif floor.operator == sign * differentiate(operator, 0) and floor.bound >= 0.0:
                 self.rises[i] |= inside[1:] & inside[:-1]
 
     def shaped(self, values: Floats, errors: Floats) -> Floats:
         """Make the columns of a (points, k) array monotone and bounded where the fit is."""
-        weights = np.maximum(errors / (errors.max() or 1.0), SHAPING.least_error) ** -2
+        weights = precisions(errors)
         is_step = ~self.rises.all(axis=0)  # a flat stretch counts as one point
         starts = np.flatnonzero(np.append(True, is_step))
         totals = np.add.reduceat(weights, starts)
@@ -64,6 +64,11 @@ class Grid:
         left, right = values[i], values[i + 1]
         line = left + shares[:, None] * (right - left)
         return np.clip(line, np.minimum(left, right), np.maximum(left, right))
+
+
+def precisions(errors: Floats) -> Floats:
+    """Return finite weights for values with these standard errors."""
+    return np.maximum(errors / (errors.max(initial=0.0) or 1.0), SHAPING.least_error) ** -2
 
 
 def isotonic(values: Floats, weights: Floats) -> Floats:

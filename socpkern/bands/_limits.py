@@ -1,119 +1,189 @@
-"""From a fitted model to its band."""
+"""The band of a curve or of a derivative: plain limits, given the shapes of the fit."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.bands._estimate import Estimates, estimate
+from socpkern.bands._estimate import Estimates
+from socpkern.bands._forms import Forms
+from socpkern.bands._inference import Inference
 from socpkern.bands._isotonic import Grid
 from socpkern.bands._projection import is_monotone, projected
-from socpkern.bands._settings import SHAPING, UNDERSMOOTHING
-from socpkern.kernels._operators import along, constant_term
-from socpkern.model._clamps import Clamp
+from socpkern.bands._settings import ERRORS, SHAPING
+from socpkern.kernels._operators import Operator, along, constant_term, normalised
+from socpkern.model._clamps import Clamp, differentiated
 from socpkern.model._model import Model
-from socpkern.model._task import Task
-from socpkern.problem._statement import Statement
+from socpkern.model.outside._lines import SECANT_SHARE, Line
+from socpkern.problem._samples import thinned
 
-SAME_DATA = 1e-6  # the relative change in the objective that the fit's own rows may show
+Limits = Callable[[Floats], Floats]  # from points to (n, Q, 2) limits, on the link's scale
 
 
 def band(
-    model: Model,
-    task: Task,
+    inference: Inference,
     X: Floats,
     mode: str,
     level: float,
-    is_simultaneous: bool,
-    seed: int | None,
+    is_simultaneous: bool = False,
+    operator: Operator | None = None,
 ) -> Floats:
-    """Return (n, Q, 2) limits, on the scale of the mean."""
-    units, rng, value = model.units, np.random.default_rng(seed), along(X.shape[1])
-    placed, statement = model.place(X, mode), task.state(model.setting)
+    """Return (n, Q, 2) limits of the mean, or with an operator those of the link's derivative."""
+    model, value = inference.model, along(X.shape[1])
+    operator, placed = operator or value, model.place(X, mode)
     if not len(X):
-        return np.empty((0, units.n_curves, 2))
-    fitted = model.solution.evaluate(value, statement.samples.points)[statement.samples.places].T
-    shares = (1.0, UNDERSMOOTHING.further) if is_simultaneous else (1.0,)
-    features = task.engine(statement).features(statement)
-    estimates = estimate(statement, task.family, task.training.count, features, fitted, shares, rng)
+        return np.empty((0, model.units.n_curves, 2))
     if is_simultaneous:
-        # A generator of its own, so that the rows asked for change nothing but this value.
-        critical = estimates.simultaneous(level, units.points(placed), rng.spawn(1)[0])
+        estimates = inference.simultaneous_estimates
+        judged = inference.forms.at(thinned(placed, ERRORS.judged_rows), operator)
+        critical = estimates.simultaneous(level, judged, inference.rng("largest error"))
     else:
-        critical = estimates.pointwise(level)
+        estimates, critical = inference.estimates, inference.estimates.pointwise(level)
+    limits = _Band(inference, estimates, critical, operator).at(placed)
+    if operator != value:
+        # There is no derivative along a missing value, also if a stand-in takes its place.
+        limits[np.isinf(X[:, differentiated(operator)]).any(axis=1)] = 0.0
+        return _around_fit(model, operator, limits, X, mode)
+    limits = _around_fit(model, value, np.sort(limits, axis=1), placed, mode)
 
-    def plain(points: Floats) -> Floats:
-        return estimates.limits(units.points(points), critical)[0] * units.y_scale + units.y_shift
+    def rates(line: Line, side: int) -> Floats:
+        return rate_limits(inference, line, critical)[:, side]
 
-    if not any(is_monotone(floor) for shape in model.shapes for floor in shape.floors(units)):
-        limits = plain(placed)
-    else:
-        inside = model.place(X, "clip")
-        if units.n_inputs == 1:
-            on_curve = (inside < units.ceilings)[:, 0]
-            limits = np.empty((len(X), units.n_curves, 2))
-            limits[on_curve] = _on_grid(model, statement, estimates, critical, inside[on_curve, 0])
-            limits[~on_curve] = plain(inside[~on_curve])
-        else:
-            limits = projected(model, task, estimates, critical, inside, rng)
-        # No shape holds beyond the domain, so there the limits go on as they would without any.
-        is_outside = (inside != placed).any(axis=1)
-        limits[is_outside] += plain(placed[is_outside]) - plain(inside[is_outside])
-    return _around_fit(model, limits, X, mode)
-
-
-def _on_grid(
-    model: Model, statement: Statement, estimates: Estimates, critical: Floats, x: Floats
-) -> Floats:
-    """Return monotone limits along one input."""
-    units = model.units
-    if (knots := model.first_term.knots(0)) is None:
-        knots = np.linspace(*units.domain.bounds, SHAPING.least_steps // 2)[:, 0]
-    pins = np.ravel([own.points for own in statement.equations if len(own.points) == 1])
-    grid = Grid(model, knots, units.x_shift + units.x_scale * pins)
-    limits, errors = estimates.limits(units.points(grid.x[:, None]), critical)
-    limits = (limits * units.y_scale + units.y_shift).reshape(len(limits), -1)
-    shaped = grid.shaped(limits, np.repeat(errors, 2, axis=1))
-    return grid.interpolate(shaped, x).reshape(len(x), units.n_curves, 2)
-
-
-def _around_fit(model: Model, limits: Floats, X: Floats, mode: str) -> Floats:
-    """Order the curves' limits, make them hold the fit and keep its bounds, and invert the link.
-
-    Each step keeps a monotone limit monotone.
-    """
-    units, placed, value = model.units, model.place(X, mode), along(X.shape[1])
-    bounds = [
-        Clamp(value, floor.region, math.copysign(1.0, factor), floor.bound / factor + 0.0, math.inf)
-        for shape in model.shapes
-        for floor in shape.floors(units)
-        if not floor.operator.order and (factor := constant_term(floor.operator))
-    ]
-    limits, fitted = np.sort(limits, axis=1), model.evaluate(value, X, mode)
-    for side, hold in enumerate((np.minimum, np.maximum)):
-        limit = hold(limits[:, :, side], fitted)
-        for clamp in bounds:
-            clamp.apply(limit, clamp.rows(placed, units.domain))
+    for side in (0, 1):
+        limit = limits[:, :, side]
+        if mode == "linear":
+            limit = model.lines.extended(limit, X, partial(rates, side=side))
         with np.errstate(over="ignore"):  # far from all data, an upper limit may be infinite
             limits[:, :, side] = model.means(limit, X, mode)
     return limits
 
 
-def check_rows(model: Model, task: Task) -> None:
-    """Raise unless these are the rows that the model was fitted on."""
-    ours, theirs = task.units(model.setting.kernel), model.units
-    if np.shape(ours.x_shift) == np.shape(theirs.x_shift):
-        statement, report = task.state(model.setting), model.solution.report
-        loss = statement.loss(
-            model.solution.evaluate(along(ours.n_inputs), statement.samples.points)
+def rate_limits(inference: Inference, line: Line, critical: Floats) -> Floats:
+    """Return (Q, 2) limits for the rates of a line beyond the domain. They keep the shapes."""
+    model, forms = inference.model, inference.forms
+    probes, slope = (
+        model.lines.probes(line.input, line.side),
+        along(model.units.n_inputs, line.input),
+    )
+    if model.first_term.highest_order >= 1:
+        tangents, scale = forms.at(probes, slope), 1.0
+    else:
+        inner, (lower, upper) = probes.copy(), model.units.domain.bounds
+        scale = line.side * SECANT_SHARE * (upper - lower)[line.input]
+        inner[:, line.input] -= scale
+        tangents = forms.differences(probes, inner)
+    mean = Forms(1, lambda x, _: tangents.results(x).mean(axis=1, keepdims=True) / scale)
+    slopes = inference.estimates.limits(mean, critical)[0][0]
+    for bound in bounds_on(model, slope):
+        bound.apply(slopes, np.array([bound.rows(probes, model.units.domain).any()]))
+    return np.sort(np.column_stack([line.side * slopes, line.rates]), axis=1)[:, [0, -1]]
+
+
+def along_lines(
+    inference: Inference, X: Floats, reference: Floats | None, mode: str, critical: Floats
+) -> Floats:
+    """Return (n, Q, 2) limits of what lines beyond the domain add at X, less at a reference."""
+    lines, limits = inference.model.lines, np.zeros((len(X), len(critical), 2))
+    if mode != "linear":
+        return limits
+
+    def distances(line: Line, points: Floats) -> Floats:
+        return lines.is_beyond(points)[:, line.input] * line.distances(points[:, line.input])
+
+    both = X if reference is None else np.vstack([X, reference])
+    for j in np.flatnonzero(lines.is_beyond(both).any(axis=0)).tolist():
+        for line in lines.of(j):
+            steps = distances(line, X) - (0.0 if reference is None else distances(line, reference))
+            limits += np.sort(steps[:, None, None] * rate_limits(inference, line, critical), axis=2)
+    return limits
+
+
+class _Band:
+    """The limits of one operator at one critical value, which are monotone where the fit's is."""
+
+    def __init__(
+        self, inference: Inference, estimates: Estimates, critical: Floats, operator: Operator
+    ) -> None:
+        self.inference, self.model, self.operator = inference, inference.model, operator
+        self.estimates, self.critical = estimates, critical
+
+    def at(self, placed: Floats) -> Floats:
+        """Return the (n, Q, 2) limits on the link's scale."""
+        key = self.estimates, self.operator, self.critical.tobytes()
+        monotone, inside = (
+            self.inference.remembered(key, self._monotone),
+            self.model.place(placed, "clip"),
         )
-        shifts = [
-            (ours.y_shift - theirs.y_shift) / ours.y_scale,
-            math.log(ours.y_scale / theirs.y_scale),
-        ]
-        if (
-            max(map(abs, shifts)) <= SAME_DATA
-            and report.objective * (1.0 + SAME_DATA) + 1e-12 - loss >= 0.0
-        ):
-            return
-    raise ValueError("data is not what the model was fitted on: give the same X, y and weights")
+        limits = monotone(inside)
+        # No shape holds beyond the domain, so there the limits go on as they would without any.
+        is_outside = (inside != placed).any(axis=1)
+        limits[is_outside] += self._plain(placed[is_outside]) - self._plain(inside[is_outside])
+        return limits
+
+    def _with_errors(self, X: Floats) -> tuple[Floats, Floats]:
+        forms = self.inference.forms.at(X, self.operator)
+        limits, errors = self.estimates.limits(forms, self.critical)
+        return limits + constant_term(self.operator) * self.model.units.y_shift, errors
+
+    def _plain(self, X: Floats) -> Floats:
+        return self._with_errors(X)[0]
+
+    def _monotone(self) -> Limits:
+        model, units = self.model, self.model.units
+        if units.n_inputs == 1:
+            return self._on_grid()
+        floors = (floor for shape in model.shapes for floor in shape.floors(units))
+        if self.operator == along(units.n_inputs) and any(map(is_monotone, floors)):
+            return projected(self.inference, self._with_errors)
+        return self._plain
+
+    def _on_grid(self) -> Limits:
+        """Return monotone limits along one input."""
+        model, units = self.model, self.model.units
+        if (knots := model.first_term.knots(0)) is None:
+            knots = np.linspace(*units.domain.bounds, SHAPING.least_steps // 2)[:, 0]
+        equations = self.inference.statement.equations
+        pins = np.ravel([equation.points for equation in equations if len(equation.points) == 1])
+        grid = Grid(model, self.operator, knots, units.x_shift + units.x_scale * pins)
+        if not grid.rises.any():
+            return self._plain
+        on_grid, errors = self._with_errors(grid.x[:, None])
+        shaped = grid.shaped(on_grid.reshape(len(on_grid), -1), np.repeat(errors, 2, axis=1))
+
+        def limits(X: Floats) -> Floats:
+            on_curve, result = (units.ceilings > X)[:, 0], np.empty((len(X), units.n_curves, 2))
+            result[on_curve] = grid.interpolate(shaped, X[on_curve, 0]).reshape(
+                -1, *result.shape[1:]
+            )
+            result[~on_curve] = self._plain(X[~on_curve])
+            return result
+
+        return limits
+
+
+def bounds_on(model: Model, operator: Operator) -> list[Clamp]:
+    """Return what the shapes say of the size of a derivative, or of the values."""
+    bounds: list[Clamp] = []
+    if not operator.terms:
+        return bounds
+    direction, size = normalised(operator)
+    for floor in (floor for shape in model.shapes for floor in shape.floors(model.units)):
+        floor_direction, floor_size = normalised(floor.operator)
+        if floor_direction == direction:
+            factor = floor_size / size
+            sign, bound = math.copysign(1.0, factor), floor.bound / factor + 0.0
+            bounds.append(Clamp(operator, floor.region, sign, bound, math.inf))
+    return bounds
+
+
+def _around_fit(model: Model, operator: Operator, limits: Floats, X: Floats, mode: str) -> Floats:
+    """Make limits keep the fit's bounds, and hold the fit. Monotone limits stay monotone."""
+    placed, fitted = model.place(X, mode), model.evaluate(operator, X, mode)
+    for side, hold in enumerate((np.minimum, np.maximum)):
+        limit = limits[:, :, side]
+        for bound in bounds_on(model, operator):
+            bound.apply(limit, bound.rows(placed, model.units.domain))
+        hold(limit, fitted, out=limit)
+    return limits

@@ -3,18 +3,18 @@
 Each limit is then a proven function of the kernel, whichever rows are asked for.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from socpkern._types import TINY, Floats, Indices
-from socpkern.bands._estimate import Estimates
+from socpkern.bands._inference import Inference
 from socpkern.bands._settings import SHAPING
 from socpkern.kernels._operators import along
 from socpkern.model._equalities import PassesThrough
 from socpkern.model._model import Model
 from socpkern.model._shapes import Floor
-from socpkern.model._task import Task
 from socpkern.model._units import UserUnits
 from socpkern.problem._constraints import AnyConstraint
 from socpkern.problem._losses import SquaredLoss
@@ -29,34 +29,38 @@ def is_monotone(floor: Floor) -> bool:
 
 
 def projected(
-    model: Model,
-    task: Task,
-    estimates: Estimates,
-    critical: Floats,
-    X: Floats,
-    rng: np.random.Generator,
-) -> Floats:
-    """Return the (n, Q, 2) limits at rows within the domain, on the link's scale."""
+    inference: Inference, plain: Callable[[Floats], tuple[Floats, Floats]]
+) -> Callable[[Floats], Floats]:
+    """Return the function from rows within the domain to (n, Q, 2) limits, on the link's scale.
+
+    `plain` gives such limits without regard to the shapes, and their standard errors.
+    """
+    model, task, rng = inference.model, inference.task, inference.rng("projection")
     units = replace(model.units, n_curves=1, has_intercept=True)
-    width = len(estimates.curves[0][0].x)
+    width = len(inference.forms.terms)
     count = min(SHAPING.least_points + SHAPING.points_per_feature * width, SHAPING.most_points)
-    points = units.points(_fitting_points(task.training.samples.points, units, count, rng))
-    targets, errors = estimates.limits(points, critical)
-    constraints, kernel = _constraints(model, units), model.setting.kernel
-    limits = np.empty((len(X), *targets.shape[1:]))
-    for q, side in np.ndindex(limits.shape[1:]):
+    points = _fitting_points(task.training.samples.points, units, count, rng)
+    targets, errors = plain(points)
+    targets, errors = (targets - units.y_shift) / units.y_scale, errors / units.y_scale
+    constraints, kernel, solutions = _constraints(model, units), model.setting.kernel, []
+    for q, side in np.ndindex(targets.shape[1:]):
         variance = max(float(np.median(errors[:, q])) ** 2, TINY)
         weights = variance / np.maximum(errors[:, q] ** 2, variance / SHAPING.most_weight)
-        samples = merge_samples(points, targets[:, q, side, None], weights)
-        penalty = Regularizer(SHAPING.ridge_share * estimates.curves[q][0].ridge)
+        samples = merge_samples(units.points(points), targets[:, q, side, None], weights)
+        penalty = Regularizer(SHAPING.ridge_share * inference.estimates.curves[q][0].ridge)
         parts = [SquaredLoss()], penalty, constraints, units.intercepts, task.trend
         statement = state(samples, kernel, *parts)
         # The objective is about a tenth of the variance, and gaps are relative to it.
         gap = SHAPING.accuracy * variance / (0.1 * variance + statement.small_cost)
         options = replace(task.options, gap_tol=max(gap, SHAPING.least_gap), verbose=0)
-        solution = replace(task, options=options).solve(statement).solution
-        limits[:, q, side] = solution.evaluate(along(units.n_inputs), units.points(X))[:, 0]
-    return limits * units.y_scale + units.y_shift
+        solutions.append(replace(task, options=options).solve(statement).solution)
+
+    def limits(X: Floats) -> Floats:
+        value, points = along(units.n_inputs), units.points(X)
+        values = np.hstack([solution.evaluate(value, points) for solution in solutions])
+        return values.reshape(len(X), *targets.shape[1:]) * units.y_scale + units.y_shift
+
+    return limits
 
 
 def _constraints(model: Model, units: UserUnits) -> list[AnyConstraint]:

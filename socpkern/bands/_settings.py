@@ -43,6 +43,28 @@ class ErrorSettings:
 
 
 @dataclass(frozen=True)
+class JackknifeSettings:
+    """How groups are left out, and up to what size. A larger table gets a sketch of their sums."""
+
+    most_features: int = 1500  # up to which every system is a dense matrix
+    most_products: float = 1e10  # features² × cells
+    most_entries: float = 3e7  # features × the cells of one group, which are in memory together
+    least_leverage: float = 0.01  # of a whole group; below it, leaving out changes nothing
+    most_leverage: float = 0.9  # along one axis; beyond it, a group decides that axis alone
+    least_freedom: float = 0.1  # beside the mean, for a design effect that is not about the mean
+    least_effect: float = 0.01  # of that design effect; balanced groups make it small
+
+
+@dataclass(frozen=True)
+class TermTestSettings:
+    """How a term's size is measured."""
+
+    points: int = 2000  # at most, over which its variance is taken
+    most_features: int = 300  # of a term whose principal components are weighed; else it is levels
+    rounding: float = 1e-12  # of the largest variance: a component that centring has removed
+
+
+@dataclass(frozen=True)
 class ShapingSettings:
     """How a limit is replaced by the nearest monotone function."""
 
@@ -63,4 +85,6 @@ class ShapingSettings:
 UNDERSMOOTHING = Undersmoothing()
 GRAMS = GramSampling()
 ERRORS = ErrorSettings()
+JACKKNIFE = JackknifeSettings()
+TESTS = TermTestSettings()
 SHAPING = ShapingSettings()

@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from socpkern._errors import InfeasibleError, SolverError
-from socpkern._types import Floats, Mask
+from socpkern._types import Floats, Indices, Mask
 from socpkern.kernels._design import Design
+from socpkern.kernels._operators import Operator
 from socpkern.problem._certificate import ProvenFit
 from socpkern.problem._options import Options
 from socpkern.problem._report import Report
@@ -15,9 +16,14 @@ from socpkern.problem._statement import Statement
 
 Fold = Callable[[float], float]  # from λ_f to the mean held-out loss; inf where the fit fails
 Profile = Callable[[Statement], float]  # from a statement to its optimum; inf where it has none
-# From distinct points in sorted order to a design: features whose coordinates have the kernel's
-# norm, then any trend's, then any intercept's.
-FeatureMap = Callable[[Floats], Design]
+
+
+class FeatureMap(NamedTuple):
+    """Features whose coordinates have the kernel's norm, then any trend's, then any intercept's."""
+
+    design: Callable[[Floats], Design]  # at distinct points in sorted order
+    derivatives: Callable[[Operator, Floats], Floats]  # of the kernel's features: (features, n)
+    effects: Indices  # for each of the kernel's features, the term that a user sees it in
 
 
 class Certified(NamedTuple):

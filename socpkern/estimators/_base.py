@@ -10,7 +10,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkern._checks import positive, real
 from socpkern._errors import DirectionWarning
 from socpkern._threads import serial_blas
 from socpkern._types import Floats
@@ -20,32 +19,17 @@ from socpkern.estimators._exporting import Exporting
 from socpkern.estimators._inverse import Inverting
 from socpkern.estimators._lazy import by_partition
 from socpkern.estimators._scores import Scoring
-from socpkern.kernels._base import Kernel
+from socpkern.estimators.answers._data import Data, check_level
+from socpkern.estimators.answers._intervals import offset_column
 from socpkern.kernels._operators import OperatorLike
 from socpkern.kernels.splines._spline import Spline
-from socpkern.model._rows import Rows, Target
 from socpkern.model._shapes import Shape, read_shapes
-from socpkern.model._summary import summarise
-from socpkern.model._terms import term_values
-from socpkern.model._training import Training, read_training
-from socpkern.reading._input import Labels, read_offset, read_target
-from socpkern.reading._partitions import Partitions, is_partitioned
-
-_DATA = "(X, y), (X, y, sample_weight) or (X, y, sample_weight, offset)"
-BAND = "a confidence band"
-
-
-def offset_column(offset: ArrayLike | None, n_rows: int) -> Floats | None:
-    """Return the offset of some predictions as (n, 1)."""
-    return None if offset is None else read_offset(offset, np.ones(n_rows))[:, None]
+from socpkern.model._terms import terms_at
+from socpkern.model._training import typical_row
 
 
 class Estimator(Inverting, Scoring, Exporting):
     """The base of the four estimators."""
-
-    def _target(self, y: Any, weights: Floats) -> Target:
-        """Return y as numbers."""
-        return Target(read_target(y, weights))
 
     def fit(
         self,
@@ -65,9 +49,10 @@ class Estimator(Inverting, Scoring, Exporting):
             Dask DataFrame where its partitions are, with Dask Series for the other arguments.
         y : array of shape (n,)
         sample_weight : array of shape (n,), optional
-            A row of weight zero is dropped, and its y may be missing.
+            A row of weight zero is dropped, and its y may be missing. See `frequency_weights`.
         groups : array of shape (n,), optional
             Asks for cross-validation that keeps each group whole, or is passed to a splitter.
+            Every interval and test then allows for rows that go together within a group.
         offset : array of shape (n,), optional
             A known part of each row's prediction, on the link's scale, such as the logarithm of an
             exposure. Shapes bind the prediction without it.
@@ -104,37 +89,25 @@ class Estimator(Inverting, Scoring, Exporting):
                 needs_memory = f"a fit with {kernel!r}"
             elif self.cv is not None or groups is not None:
                 needs_memory = "cross-validation"
-            data = X, y, sample_weight, offset
+            data = X, y, sample_weight, offset, groups
             rows, training = self._read_training(data, shapes, kernel, None, needs_memory)
             task = self._task(training, family, shapes)
             given = self._choices(task, X, y, groups, rows)
             del rows  # a copy of the data that the fit can do without
             model, doubts = fit_model(task, given)
-            model = replace(model, classes=training.classes, has_offset=training.has_offset)
+            model = replace(
+                model,
+                classes=training.classes,
+                has_offset=training.has_offset,
+                has_groups=groups is not None,
+                reference=typical_row(training),
+            )
             if message := wrong_directions(model, task):
                 doubts.append(DirectionWarning(message))
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
         self._adopt(model)
         return self
-
-    def _read_training(
-        self,
-        data: tuple[Any, Any, Any, Any],
-        shapes: Sequence[Shape],
-        kernel: Kernel,
-        order: Labels | None,
-        needs_memory: str | None,
-    ) -> tuple[Rows | None, Training]:
-        """Read X, y, weights and offset. `needs_memory` names what cannot do with a stream."""
-        how = self._target, self._family(), shapes, kernel, self.special_values, order
-        X, y, weights, offset = data
-        if not is_partitioned(X):
-            return read_training(X, y, weights, offset, *how)
-        from socpkern.model.partitioned._table import read_partitioned
-
-        partitions = Partitions(*data, positive(self.max_memory, "max_memory"))
-        return read_partitioned(partitions, *how, needs_memory, self._seed())
 
     @by_partition
     def predict(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Floats:
@@ -173,86 +146,22 @@ class Estimator(Inverting, Scoring, Exporting):
 
         With `intercept_` they add up to the prediction, or to its link.
         """
-        model = self._fitted()
         with serial_blas():
-            return self._columns(term_values(model, model.place(self._read(X), self.extrapolation)))
-
-    def summary(self) -> str:
-        """Return a table of the terms, with the shapes and the certificate."""
-        return summarise(self._fitted(), type(self).__name__)
-
-    def confidence_band(
-        self,
-        X: ArrayLike,
-        level: float = 0.95,
-        simultaneous: bool = False,
-        *,
-        data: Sequence[Any] | None = None,
-        offset: ArrayLike | None = None,
-    ) -> Floats:
-        """Return limits for the true curve, on the scale of `predict` or of the probability.
-
-        Both limits are as monotone and as bounded as the fit. `random_state` seeds them.
-
-        Parameters
-        ----------
-        X : array, list or data frame
-        level : float
-        simultaneous : bool
-            Cover all rows of X at once, and not each by itself.
-        data : (X, y), (X, y, sample_weight) or (X, y, sample_weight, offset), optional
-            The training rows. A model that was loaded or unpickled needs them, as it holds none.
-        offset : array of shape (n,), optional
-            That of the rows of X, as in `predict`.
-
-        Returns
-        -------
-        ndarray of shape (n, 2), or (n, Q, 2) for quantiles
-        """
-        limits = self._band(self._read(X), level, simultaneous, data)
-        if (known := offset_column(offset, len(limits))) is not None:
-            limits = self._fitted().units.link.shifted(limits, known[:, :, None])
-        return self._columns(limits.swapaxes(1, 2)) if self._fitted().quantiles is None else limits
-
-    def _band(
-        self, points: Floats, level: float, simultaneous: bool, data: Sequence[Any] | None
-    ) -> Floats:
-        from socpkern.bands._limits import band, check_rows
-
-        model, task = self._fitted(), self._fitted().task
-        if not 0.0 < real(level, "level") < 1.0:
-            raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
-        with serial_blas():
-            if data is not None:
-                if not isinstance(data, tuple | list) or len(data) not in (2, 3, 4):
-                    raise TypeError(f"data must be {_DATA}")
-                X, y, weights, offset = (*data, None, None)[:4]
-                if model.has_offset and offset is None:
-                    raise ValueError(
-                        "the fit had an offset: give data=(X, y, sample_weight, offset)"
-                    )
-                known = model.shapes, model.setting.kernel, model.units.labels, BAND
-                training = self._read_training((X, y, weights, offset), *known)[1]
-                task = self._task(training, self._family(), model.shapes)
-                check_rows(model, task)
-            if task is None:
-                raise ValueError(
-                    "a band needs the training rows, which a saved model does not hold: give "
-                    f"data={_DATA}"
-                )
-            how = self.extrapolation, level, bool(simultaneous), self._seed()
-            return band(model, task.in_memory(BAND), points, *how)
+            return self._columns(terms_at(self._fitted(), self._read(X), self.extrapolation))
 
     @by_partition
     def error_bound(self, X: ArrayLike, order: OperatorLike = 0) -> Floats:
         """Bound how far a derivative is from that of the best function with these shapes.
 
         The bound is on the optimisation, not on the statistical error, and holds for every curve.
-        For values it leaves out the intercept. It is inf where a trend enters. Returns (n,).
+        For values it leaves out the intercept. It is inf where a trend enters, and on a line beyond
+        the domain. Returns (n,).
         """
-        model = self._fitted()
-        points = model.units.points(model.place(self._read(X), self.extrapolation))
-        return model.solution.error_bound(points, model.units.operator(model.operator(order)))
+        model, given = self._fitted(), self._read(X)
+        points = model.units.points(model.place(given, self.extrapolation))
+        bounds = model.solution.error_bound(points, model.units.operator(model.operator(order)))
+        is_on_line = model.lines.is_beyond(given).any(axis=1) & (self.extrapolation == "linear")
+        return np.where(is_on_line, np.inf, bounds)
 
     def verify(
         self, constraints: Sequence[Shape] | Shape | None = None, *, max_cells: int = MAX_CELLS
@@ -273,7 +182,7 @@ class Estimator(Inverting, Scoring, Exporting):
         shapes = model.shapes + model.claims if constraints is None else read_shapes(constraints)
         return model.verify(shapes, self.extrapolation, max_cells)
 
-    def plot(self, ax: Any = None, *, band: float | None = None) -> Any:
+    def plot(self, ax: Any = None, *, band: float | None = None, data: Data = None) -> Any:
         """Draw the fit with Matplotlib, and return the axes.
 
         One or two numeric inputs give the data with curves or contours. More, an additive kernel
@@ -284,12 +193,17 @@ class Estimator(Inverting, Scoring, Exporting):
         ----------
         ax : axes, or a sequence with one for each term, optional
         band : float, optional
-            The level of a pointwise confidence band. Among several terms, each column's panel
-            then shows the prediction for a typical row, with the band.
+            The level of pointwise limits, which the same panels then show. A pair's map is hatched
+            where they hold zero, and a surface gets contours of their distance.
+        data
+            As in `confidence_band`, for a band.
         """
         from socpkern.model._plots import plot
 
-        model = self._fitted()
         if band is None:
-            return plot(model, ax, None)
-        return plot(model, ax, lambda points: self._band(points, band, False, None))
+            return plot(self._fitted(), ax, None)
+        from socpkern.bands._terms import plotted_limits
+
+        level = check_level(band, "band")
+        with serial_blas():
+            return plot(self._fitted(), ax, plotted_limits(self._inference(data), level))

@@ -10,9 +10,10 @@ from socpkern._checks import positive
 from socpkern._types import Floats
 from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
-from socpkern.estimators._base import Estimator, offset_column
+from socpkern.estimators._base import Estimator
 from socpkern.estimators._lazy import by_partition
 from socpkern.estimators._scores import Tally
+from socpkern.estimators.answers._intervals import offset_column
 from socpkern.families._family import Family
 from socpkern.families._likelihoods import Binomial
 from socpkern.kernels._base import Kernel

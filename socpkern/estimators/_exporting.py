@@ -1,26 +1,87 @@
-"""The methods that write a fitted estimator as source code."""
+"""The methods that score a table where it is: as a frame, in a database, or in a program."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from socpkern.model._model import Model
+import numpy as np
+
+from socpkern._types import Floats
+from socpkern.estimators._lazy import CodedRows
+from socpkern.estimators._state import Stateful
+from socpkern.reading._frames import as_frame, input_keys, keys_of, selected, with_columns
+from socpkern.reading._input import read_offset
+from socpkern.reading._order import warn_of_other_order
+from socpkern.reading._partitions import Partition, Partitions, is_partitioned
 
 if TYPE_CHECKING:
     from socpkern.export._predictor import Predictor
 
 
-class Exporting(ABC):
+class Exporting(Stateful):
     """Its methods import the printers late, so that a saved model starts fast."""
 
-    extrapolation: str
-    missing: str
+    def _outputs(self, X: Any, offset: Any) -> dict[str, Floats]:
+        """Return the (n,) values that `to_sql` adds, by what follows the name of their column."""
+        model, points = self._fitted(), self._read(X)
+        links = model.evaluate(model.operator(0), points, self.extrapolation)
+        known = None if offset is None else read_offset(offset, np.ones(len(points)))[:, None]
+        means = model.means(links, points, self.extrapolation, known)
+        if model.quantiles is None:
+            return {"": means[:, 0]}
+        return {f"_{q}": curve for q, curve in enumerate(means.T)}
 
-    @abstractmethod
-    def _fitted(self) -> Model:
-        """Return the model, or raise if there is none."""
+    def with_predictions(self, X: Any, name: str = "prediction", offset: Any = None) -> Any:
+        """Return the table X, followed by the columns that `to_sql` adds.
+
+        They hold the values of `predict`, or the probability of ``classes_[1]``.
+
+        Parameters
+        ----------
+        X : table of pandas, polars, pyarrow or Dask, or dict of columns
+            The columns of the fit are found by their names, and any others pass through.
+        name : str
+            Of the new column, which X must not have. Quantiles get ``_0``, ``_1``, ... after it.
+        offset : str, or array of shape (n,), optional
+            The column that holds an offset, or its values.
+
+        Returns
+        -------
+        table
+            A new one of X's kind. That of Dask is lazy, and each prediction stays with its row.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from socpkern import Increasing, ShapeConstrainedRidge
+        >>> plots = pd.DataFrame({"area": [1, 2, 3, 4], "price": [1, 3, 2, 4]})
+        >>> model = ShapeConstrainedRidge([Increasing()]).fit(plots[["area"]], plots["price"])
+        >>> list(model.with_predictions(plots, "fair_price").columns)
+        ['area', 'price', 'fair_price']
+        """
+        (labels, columns), frame = self._inputs(), as_frame(X)
+        if not isinstance(name, str):
+            raise TypeError(f"name must be text, got {name!r}")
+        keys, inputs = keys_of(frame), input_keys(frame, labels, len(columns))
+        # One row of the domain checks the options now, and shows which columns there will be.
+        corner = CodedRows(np.array([self._fitted().units.domain.lower[: len(columns)]]))
+        added = [name + suffix for suffix in self._outputs(corner, None)]
+        if taken := [label for label in added if label in keys]:
+            raise ValueError(f"X already has a column {taken[0]!r}: drop it, or give another name")
+        offset_key = None
+        if isinstance(offset, str):
+            if offset not in keys:
+                raise ValueError(f"offset names the column {offset!r}, which X lacks")
+            offset_key, offset = keys[offset], None
+        score = functools.partial(_scored, self, inputs, name, offset_key)
+        if not is_partitioned(frame):
+            warn_of_other_order(frame, offset=offset)
+            return score(frame, offset)
+        like = with_columns(frame._meta, dict.fromkeys(added, np.empty(0)))
+        partitions = Partitions(frame, None, None, offset, self.max_memory)
+        return partitions.map_frames(functools.partial(_on_partition, score), like)
 
     def _predictor(self, has_offset: bool) -> Predictor:
         """Return what C and SQL are printed from."""
@@ -89,3 +150,15 @@ class Exporting(ABC):
         from socpkern.export.sql._query import sql_query
 
         return sql_query(self._predictor(offset is not None), table, dialect, offset, name)
+
+
+def _scored(
+    estimator: Exporting, inputs: list[Any], name: str, offset_key: Any, frame: Any, offset: Any
+) -> Any:
+    offset = offset if offset_key is None else frame[offset_key]
+    outputs = estimator._outputs(selected(frame, inputs), offset)
+    return with_columns(frame, {name + suffix: values for suffix, values in outputs.items()})
+
+
+def _on_partition(score: Any, partition: Partition) -> Any:
+    return score(partition.X, partition.offset)

@@ -1,27 +1,32 @@
-"""Where a monotone prediction reaches a value, by bisection."""
+"""Where a monotone prediction or its band reaches a value, by bisection."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from socpkern._checks import finite_array
-from socpkern._types import Floats
+from socpkern._threads import serial_blas
+from socpkern._types import Floats, Mask
 from socpkern.estimators._directions import proven_directions
-from socpkern.estimators._state import Stateful
+from socpkern.estimators.answers._data import Data, check_level
+from socpkern.estimators.answers._entries import as_times
+from socpkern.estimators.answers._intervals import Answering
 from socpkern.model._model import Model
 from socpkern.reading._input import read_all_but
-from socpkern.reading._raw import DATE, DURATION
 
 HALVINGS = 64  # of the domain: more than a double has bits
+GROWTH = 16.0  # of the distance beyond the domain, until a value is passed
 # A value this far beyond an end of the curve, in units of y or of its link, is taken to lie on it.
 # So the value that a `PassesThrough` asks of that end is found.
 END_TOLERANCE = 1e-9
 
 
-class Inverting(Stateful):
+class Inverting(Answering):
     """The part of an estimator that inverts it."""
 
     def inverse(
@@ -42,9 +47,64 @@ class Inverting(Stateful):
         Returns
         -------
         ndarray of shape (n,), or (n, Q) for quantiles
-            NaN where the curve never has the value. Dates come as ``datetime64`` in UTC, and an
+            NaN where the curve never has the value. With ``extrapolation="linear"``, a value that
+            it has only beyond the domain gives the nearest such point.
+            Dates come as ``datetime64`` in UTC, and an
             ordered category as positions.
         """
+        model, (j, sign, targets, points) = self._fitted(), self._search(values, X, feature)
+        found = _least_points(model, targets, points, j, sign, self.extrapolation)
+        entries = as_times(self._columns(found), model.units.columns[j].kind)
+        return entries[0] if X is None and not np.ndim(values) else entries
+
+    def inverse_interval(
+        self,
+        values: ArrayLike,
+        X: ArrayLike | None = None,
+        feature: int | str | None = None,
+        level: float = 0.95,
+        *,
+        data: Data = None,
+    ) -> Any:
+        """Return limits for `inverse`: the points at which the confidence band holds each value.
+
+        Parameters
+        ----------
+        values, X, feature
+            As in `inverse`.
+        level, data
+            As in `confidence_band`.
+
+        Returns
+        -------
+        ndarray of shape (n, 2), or (n, Q, 2) for quantiles
+            A limit that the domain does not settle is infinite, or NaT among dates. One value
+            without an X gives shape (2,), as it gives `inverse` a number.
+
+        Examples
+        --------
+        >>> import socpkern as sk
+        >>> model = sk.ShapeConstrainedClassifier([sk.Increasing()])
+        >>> model = model.fit([1, 2, 4, 8, 16], [0.05, 0.2, 0.55, 0.8, 0.95], [40] * 5)
+        >>> lower, upper = model.inverse_interval(0.5)
+        >>> bool(2 < lower < model.inverse(0.5) < upper < 8)
+        True
+        """
+        from socpkern.bands._limits import band
+
+        model, (j, sign, targets, points) = self._fitted(), self._search(values, X, feature)
+        points[:, j], level = model.units.domain.lower[j], check_level(level)
+        with serial_blas():
+            limits = partial(band, self._inference(data), mode=self.extrapolation, level=level)
+            found = _crossings(model, limits, targets, points, j, sign, self.extrapolation)
+        self._warn_if_clipped(points)
+        entries = as_times(self._by_curve(found), model.units.columns[j].kind)
+        return entries[0] if X is None and not np.ndim(values) else entries
+
+    def _search(
+        self, values: ArrayLike, X: ArrayLike | None, feature: Any
+    ) -> tuple[int, float, Floats, Floats]:
+        """Return the input to search along and its direction, the values, and a row for each."""
         model, wanted = self._fitted(), finite_array(values, "values")
         units, (j, sign) = model.units, _monotone_input(model, feature)
         if units.n_inputs == 1:
@@ -52,13 +112,11 @@ class Inverting(Stateful):
         elif X is None:
             raise ValueError(f"inverse needs X, with the columns other than {units.name(j)!r}")
         else:
-            points = read_all_but(X, j, units.labels, units.columns, type(self).__name__)
+            points = read_all_but(X, j, *self._coding(), type(self).__name__)
         if wanted.ndim > 1 or len({wanted.size, len(points)} - {1}) > 1:
             raise ValueError(f"values has shape {wanted.shape}, but X has {len(points)} rows")
         rows, targets = np.broadcast_arrays(np.arange(len(points)), wanted)
-        found = _least_points(model, targets, points[rows], j, sign, self.extrapolation)
-        entries = _as_entries(self._columns(found), units.columns[j].kind)
-        return entries[0] if X is None and not wanted.ndim else entries
+        return j, sign, targets, points[rows]
 
 
 def _monotone_input(model: Model, feature: Any) -> tuple[int, float]:
@@ -86,30 +144,90 @@ def _least_points(
     units, value, points = model.units, model.operator(0), points.copy()
     found = np.empty((len(points), units.n_curves))
 
+    @np.errstate(over="ignore")  # far out on a line
     def curve(x: Floats, q: int, shift: float = 0.0) -> Floats:
         """Return curve q times the sign, so that it rises."""
         points[:, j] = x
         links = model.evaluate(value, points, mode) + sign * shift
         return sign * model.means(links, points, mode)[:, q]
 
+    def has_reached(x: Floats, q: int, wanted: Floats) -> Mask:
+        return curve(x, q) >= wanted
+
     for q in range(units.n_curves):
-        low, high = (np.full(len(points), side[j]) for side in units.domain.bounds)
         slack, wanted = END_TOLERANCE * units.y_scale, sign * values
-        is_reached = (curve(low, q, -slack) <= wanted) & (wanted <= curve(high, q, slack))
-        wanted = np.minimum(wanted, curve(high, q))
-        high = np.where(curve(low, q) >= wanted, low, high)
-        for _ in range(HALVINGS):
-            middle = 0.5 * low + 0.5 * high
-            if not (is_reached & (low < middle) & (middle < high)).any():
-                break
-            is_past = curve(middle, q) >= wanted
-            low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
-        found[:, q] = np.where(is_reached, high, np.nan)
+        low, high = (np.full(len(points), side[j]) for side in units.domain.bounds)
+        is_below, is_above = wanted < curve(low, q, -slack), wanted > curve(high, q, slack)
+        wanted = np.where(
+            is_below | is_above, wanted, np.clip(wanted, curve(low, q), curve(high, q))
+        )
+        # Below the domain it is the greatest point, as a bound makes a line flat from there on.
+        test = partial(
+            has_reached, q=q, wanted=np.where(is_below, np.nextafter(wanted, np.inf), wanted)
+        )
+        low, high = _bracket(model, test, is_below, is_above, j, mode)
+        is_missed = (is_below & test(low)) | (is_above & ~test(high))
+        found[:, q] = np.where(is_missed, np.nan, _bisect(test, low, high))
     return found
 
 
-def _as_entries(codes: Floats, kind: str) -> Any:
-    """Return days as dates or durations, if that is what their column holds. NaN becomes NaT."""
-    if kind not in (DATE, DURATION):
-        return codes
-    return np.round(codes * 86_400e6).astype("M8[us]" if kind == DATE else "m8[us]")
+def _bracket(
+    model: Model,
+    is_past: Callable[[Floats], Mask],
+    is_below: Mask,
+    is_above: Mask,
+    j: int,
+    mode: str,
+) -> tuple[Floats, Floats]:
+    """Return the ends of the domain. If lines go on from there, move them out for these rows."""
+    low, high = (np.full(len(is_below), side[j]) for side in model.units.domain.bounds)
+    for line in model.lines.of(j) if mode == "linear" else ():
+        ends, is_open = (high, is_above) if line.side > 0.0 else (low, is_below)
+        distance, farthest = (
+            np.ptp(model.units.domain.bounds, axis=0)[j],
+            abs(line.far_end - line.end),
+        )
+        is_open = is_open & (is_past(np.full(len(ends), line.far_end)) == (line.side > 0.0))
+        while is_open.any() and distance < farthest:
+            ends[is_open], distance = line.end + line.side * distance, GROWTH * distance
+            is_open = is_open & (is_past(ends) != (line.side > 0.0))
+    return low, high
+
+
+def _crossings(
+    model: Model,
+    band: Callable[[Floats], Floats],
+    values: Floats,
+    points: Floats,
+    j: int,
+    sign: float,
+    mode: str,
+) -> Floats:
+    """Return (n, Q, 2) codes of input j, between which each curve's band holds each row's value."""
+    first, last = (np.full(len(points), side[j]) for side in model.units.domain.bounds)
+    found, points = np.empty((len(points), model.units.n_curves, 2)), points.copy()
+
+    def is_past(x: Floats, q: int, end: int) -> Mask:
+        """Say whether the band has reached the value, or at its other end has left it behind."""
+        points[:, j] = x
+        behind, ahead = np.sort(sign * band(points)[:, q], axis=1).T
+        return behind > sign * values if end else ahead >= sign * values
+
+    for q, end in np.ndindex(found.shape[1:]):
+        test = partial(is_past, q=q, end=end)
+        low, high = _bracket(model, test, test(first), ~test(last), j, mode)
+        is_open = ~test(high) if end else test(low)
+        found[:, q, end] = np.where(is_open, np.inf if end else -np.inf, _bisect(test, low, high))
+    return found
+
+
+def _bisect(is_past: Callable[[Floats], Mask], low: Floats, high: Floats) -> Floats:
+    """Return the least point from `low` on that passes a monotone test, or else `high`."""
+    low, high = np.where(is_past(high), low, high), np.where(is_past(low), low, high)
+    for _ in range(HALVINGS):
+        middle = 0.5 * low + 0.5 * high
+        if not ((low < middle) & (middle < high)).any():
+            break
+        passes = is_past(middle)
+        low, high = np.where(passes, low, middle), np.where(passes, middle, high)
+    return high

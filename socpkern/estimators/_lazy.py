@@ -12,6 +12,8 @@ from socpkern._types import Floats
 from socpkern.reading._input import check_labels, labels_of
 from socpkern.reading._order import warn_of_other_order
 from socpkern.reading._partitions import Partition, Partitions, is_partitioned
+from socpkern.reading._shuffles import has_fixed_order
+from socpkern.reading._suspects import warn
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -38,6 +40,12 @@ def by_partition(method: Method) -> Method:
         # One row of the domain checks the arguments now, and shows the result's shape and type.
         corner = CodedRows(np.array([self._fitted().units.domain.lower[: len(columns)]]))
         like = method(self, corner, *arguments, **keywords)[:0]
+        if not has_fixed_order(X, looks_for_ties=False):
+            warn(
+                "X comes from a shuffle, such as a merge or a sort, whose rows may come in another "
+                f"order each time. So the array of {method.__name__} need not be in the order of "
+                "X: use with_predictions, which keeps each value with its row, or persist X first."
+            )
         visit = functools.partial(_predict, dispatch, self, arguments, keywords)
         return Partitions(X, None, None, offset, self.max_memory).map(visit, like)
 

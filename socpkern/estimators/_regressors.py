@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkern._checks import level_tuple, real
+from socpkern._checks import finite_array, level_tuple, real
 from socpkern._types import Floats
 from socpkern.coverings._fixed import Covering
 from socpkern.coverings._regions import Box
 from socpkern.estimators._base import Estimator
-from socpkern.estimators._lazy import by_partition
+from socpkern.estimators._lazy import CodedRows, by_partition
 from socpkern.estimators._scores import Tally
+from socpkern.estimators.answers._intervals import PredictingRanges
 from socpkern.families._family import Family, LeastSquares
 from socpkern.families._quantiles import Quantiles
 from socpkern.kernels._base import Kernel
@@ -20,10 +21,17 @@ from socpkern.model._model import Model
 from socpkern.model._shapes import NonCrossing, Shape
 from socpkern.problem._losses import PinballLoss
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK
-from socpkern.reading._input import read_target
+from socpkern.reading._input import check_length, read_target
+from socpkern.reading._order import warn_of_other_order
+from socpkern.reading._suspects import warn
+
+# A fitted interval loses about (degrees of freedom / rows) of its coverage. It warns if that is
+# more than this share of what it may miss.
+LOST_COVERAGE = 0.2
+ON_CURVE = 1e-4  # of the scale of y: a row so near to a curve lies on it
 
 
-class ShapeConstrainedRidge(Estimator):
+class ShapeConstrainedRidge(Estimator, PredictingRanges):
     """Kernel ridge regression whose shapes hold at every point of the domain.
 
     The kernel, the penalties and the report refer to the standardised data. Regions, bounds,
@@ -55,8 +63,16 @@ class ShapeConstrainedRidge(Estimator):
         Bring X and y to weighted mean 0 and population deviation 1. Splines take X as it is.
     domain : Box, optional
         Where shapes hold. It is always widened to hold the data and every ``on=``.
-    extrapolation : {"clip", "kernel", "raise"}
-        Outside the domain: its nearest point, the raw formula (no guarantee), or an error.
+    extrapolation : {"clip", "linear", "kernel", "raise"}
+        Outside the domain: its nearest point, a line that keeps the shapes, the raw formula (no
+        guarantee), or an error.
+    missing : {"raise", "average"}
+        For a missing value in a column that had none in the fit: an error, or the column's average
+        effect. This and `extrapolation` can also be set on a fitted model.
+    frequency_weights : bool or "auto"
+        True: a row of weight k stands for k observations. False: only the weights' ratios matter.
+        "auto" takes whole numbers for counts if the rows are a table of distinct outcomes, and
+        warns if they could be counts although they are not such a table.
     covering : VertexGrid, BallGrid or Balls, optional
         Default: adaptive.
     gap_tol : float
@@ -85,6 +101,8 @@ class ShapeConstrainedRidge(Estimator):
     terms_ : list of str
     intercept_ : float
         The names of `predict_terms`' columns, and what their sum lacks.
+    reference_ : dict, or ndarray of shape (1, d) without column names
+        A typical training row: each column's median, or its commonest level.
     turning_points_ : dict
         By column name, for `Unimodal`, `UShaped` and `SShaped`.
     domain_ : Box
@@ -104,7 +122,7 @@ class ShapeConstrainedRidge(Estimator):
         return LeastSquares()
 
 
-class JointQuantileRegressor(Estimator):
+class JointQuantileRegressor(Estimator, PredictingRanges):
     """Quantile curves that never cross, and have their shapes at every point of the domain.
 
     Parameters
@@ -198,6 +216,9 @@ class JointQuantileRegressor(Estimator):
     ) -> Floats:
         """Return a central interval as an (n, 2) array of lower and upper ends.
 
+        The ends are two fitted curves. On few rows they hold fewer new values than their levels
+        say, and a warning then points to `prediction_band`.
+
         Parameters
         ----------
         X : array, list or data frame
@@ -216,4 +237,83 @@ class JointQuantileRegressor(Estimator):
                 f"coverage={coverage} needs two different levels, {wanted.round(9).tolist()}, but "
                 f"the fitted quantiles are {levels.tolist()}"
             )
+        _warn_if_few_rows(self._fitted(), float(np.ptp(levels[columns])))
         return self.predict(X, offset=offset)[:, columns]
+
+    @by_partition
+    def predict_quantiles(
+        self, X: ArrayLike, levels: ArrayLike, *, offset: ArrayLike | None = None
+    ) -> Floats:
+        """Return quantiles at any levels from the lowest fitted one to the highest, as (n, L).
+
+        Each is interpolated between two fitted curves in the normal score, and has their shapes.
+
+        Parameters
+        ----------
+        X : array, list or data frame
+        levels : float, or array of shape (L,)
+        offset : array of shape (n,), optional
+            As in `predict`.
+
+        Examples
+        --------
+        >>> import socpkern as sk
+        >>> model = sk.JointQuantileRegressor([0.1, 0.5, 0.9]).fit(*sk.datasets.load_engel())
+        >>> model.predict_quantiles([500, 1000], [0.25, 0.5, 0.75]).shape
+        (2, 3)
+        """
+        from socpkern.estimators.answers._centiles import quantiles_between
+
+        if (wanted := np.atleast_1d(finite_array(levels, "levels"))).ndim > 1:
+            raise ValueError(f"levels must have shape (L,), got {wanted.shape}")
+        curves = self.predict(X, offset=offset)
+        return quantiles_between(curves, self._fitted().quantiles or (), wanted)
+
+    def cdf(self, X: ArrayLike, y: ArrayLike, *, offset: ArrayLike | None = None) -> Floats:
+        """Return the level of each y among the quantiles of its row, strictly between 0 and 1.
+
+        It inverts `predict_quantiles`. Beyond the outer curves, the tails are taken to be normal.
+        ``scipy.stats.norm.ppf`` turns a level into a z-score.
+
+        Parameters
+        ----------
+        X : array, list or data frame
+        y : float, or array of shape (n,)
+            One row of X also serves for all values.
+        offset : array of shape (n,), optional
+            As in `predict`.
+
+        Examples
+        --------
+        >>> import socpkern as sk
+        >>> model = sk.JointQuantileRegressor([0.1, 0.5, 0.9]).fit(*sk.datasets.load_engel())
+        >>> model.cdf([1000], model.predict([1000])[0]).round(6)
+        array([0.1, 0.5, 0.9])
+        """
+        from socpkern.estimators.answers._centiles import levels_of
+
+        warn_of_other_order(X, y=y, offset=offset)
+        curves = self.predict(CodedRows(self._read(X)), offset=offset)
+        values = np.atleast_1d(finite_array(y, "y"))
+        count = len(values) if len(curves) == 1 else len(curves)
+        values = check_length(np.full(count, values[0]) if values.shape == (1,) else values, count)
+        curves = np.broadcast_to(curves, (count, curves.shape[1]))
+        return levels_of(curves, self._fitted().quantiles or (), values)
+
+
+def _warn_if_few_rows(model: Model, coverage: float) -> None:
+    """Warn if two curves follow their rows so closely that new values fall outside too often."""
+    if model.task is None or model.preview is None:
+        return
+    training = model.task.training
+    if model.freedom is not None:
+        lost = (1.0 + sum(model.freedom)) / training.count
+    else:  # under the pinball loss, a curve passes through a row for each degree of freedom
+        X, y = model.preview
+        distances = np.abs(model.evaluate(model.operator(0), X, "clip") - y[:, None])
+        lost = float(np.mean(distances <= ON_CURVE * model.units.y_scale))
+    if lost > LOST_COVERAGE * (1.0 - coverage):
+        warn(
+            f"{training.count:,.0f} rows are too few for two fitted curves to hold {coverage:.4g} "
+            "of new values: they will hold fewer. prediction_band gives limits that do."
+        )

@@ -27,6 +27,7 @@ class Reweighting:
     longest_step: float = 30.0  # on the link's scale: separable classes would go on without end
     overshoot: float = 1.02  # a larger ridge may rightly raise the loss, but not by this factor
     least_weight: float = 1e-9  # of the mean weight: it keeps the working responses finite
+    pearson: float = 2.0  # times the sandwich's dispersion: more comes from rows of tiny means
     unequal: float = 0.1  # weights that change Kish's size by less would not change the ridge
 
 
@@ -74,6 +75,10 @@ class Family:
         """Whether wild values of y hardly move the fit."""
         return self.losses[0].is_robust
 
+    def known_dispersion(self, samples: Samples) -> float | None:
+        """Return the `dispersion`, or one that follows from the values that y takes."""
+        return self.dispersion
+
     def smoothed(self, width: float) -> Sequence[Loss]:
         """Return the losses with any kink rounded over this width."""
         return self.losses
@@ -109,6 +114,7 @@ class Family:
         predictions = centre = self.null_predictions(samples)
         value, freedom = float(weights @ loss.values(y, predictions)), 0.0
         null_noise = self.observed_noise(samples, count, centre, 0.0)
+        known = self.known_dispersion(samples)
         if (start := self.start(y)) is not None:
             predictions, value = start, np.inf
 
@@ -118,19 +124,22 @@ class Family:
             mean = float(weights @ curvatures)
             # Squared slopes far above the curvatures mean rows that are confidently wrong, as under
             # a misleading offset. Their working responses would be wild, and pass for signal.
-            misfit = weights @ slopes**2 / self.dispersion - 2.0 * mean if self.dispersion else 0.0
+            misfit = weights @ slopes**2 / known - 2.0 * mean if known else 0.0
             curvatures = np.maximum(curvatures, max(IRLS.least_weight * mean, misfit))
             responses = predictions - centre - slopes / curvatures
             # Where the dispersion is known, only the weights add noise, as a constant shows best.
-            noise, dispersion = null_noise, self.dispersion
+            noise, dispersion, variance = null_noise, known, known and known / mean
             if dispersion is None:
                 dispersion = float(weights @ (slopes**2 / curvatures))
                 noise = min(
                     self.observed_noise(samples, count, predictions, freedom), IRLS.noisiest * noise
                 )
+                # A few events after very short exposures make Pearson's dispersion huge. They
+                # hardly move a fit, so they must not set the noise of all rows.
+                if dispersion > (most := IRLS.pearson * count * noise) > 0.0:
+                    dispersion, variance = most, most / mean
             size = effective_size(count, freedom, dispersion, noise)
             working = regression(samples, size, responses[None], weights * curvatures)
-            variance = self.dispersion and self.dispersion / mean
             working = working._replace(variance=variance, origin=(centre - samples.known_part)[0])
             scored, before = choose(working, is_full), value
             change = centre + scored.fit.values[samples.places] - predictions
@@ -176,6 +185,9 @@ class Family:
     ) -> list[SlopeNoise]:
         """Describe each curve's slopes at a fit's (Q, samples) predictions."""
         slopes, curvatures = self.scoring(samples.y[:, 0], predictions[0] + samples.known_part)
+        if known := self.known_dispersion(samples):
+            variances = known * row_shares(samples, count) * curvatures
+            return [SlopeNoise(slopes, curvatures, variances, False)]
         own = row_shares(samples, count) * slopes**2
         pooled = curvatures * (samples.weights @ own) / (samples.weights @ curvatures)
         return [SlopeNoise(slopes, curvatures, own + self.pooling * (pooled - own), True)]

@@ -54,5 +54,12 @@ class LogLinear(Likelihood):
 
     link: Link = LOG
 
+    def known_dispersion(self, samples: Samples) -> float | None:
+        """Return 1 for at most one event in each exposure, which cannot be overdispersed."""
+        is_poisson = getattr(self.losses[0], "power", None) == 1.0
+        if is_poisson and samples.offset is not None and np.isin(samples.y, (0.0, 1.0)).all():
+            return 1.0
+        return None
+
     def start(self, y: Floats) -> Floats | None:
         return np.log(y) if y.min() > 0.0 else None  # y may span decades

@@ -10,6 +10,7 @@ from socpkern.reading._raw import DATE, DURATION, TEXT
 
 SKEWED = 0.05  # of the range: an input with half its values so near zero gets a logarithmic axis
 MOST_LABELS = 30
+TICK_GAP = 0.17  # of a logarithmic axis: the least distance between two labels in a panel
 WIDE_NUMBERS = 1e4  # from which the usual number of ticks would run together in a panel
 
 
@@ -26,8 +27,12 @@ class Axis:
         self.label = plain(units.name(j)) + " (days)" * (self.column.kind == DURATION)
         low, high = self.ends = units.domain.lower[j], units.domain.upper[j]
         self.is_text, self.bend = self.column.kind == TEXT, None
+        self.is_binary = not self.is_text and _has_two_values(model, j)
         if self.is_text:
             self.codes = np.arange(float(len(self.column.levels)))
+            return
+        if self.is_binary:
+            self.codes = np.array(self.ends)
             return
         self.codes = np.linspace(*((low, high) if low < high else (low - 0.5, high + 0.5)), count)
         if (knots := model.first_term.knots(j, only_warped=True)) is not None and low < high:
@@ -49,12 +54,15 @@ class Axis:
         """Label the x or the y axis."""
         getattr(ax, f"set_{side}label")(self.label)
         axis, levels = getattr(ax, f"{side}axis"), self.column.levels
+        if self.is_binary and side == "x":
+            ax.margins(x=0.5)
         if self.bend is not None:
-            getattr(ax, f"set_{side}scale")(
-                "symlog", linthresh=10.0 ** np.floor(np.log10(self.bend)), linscale=0.5
-            )
-            axis.get_major_locator().set_params(numticks=7)
+            threshold = 10.0 ** np.floor(np.log10(self.bend))
+            getattr(ax, f"set_{side}scale")("symlog", linthresh=threshold, linscale=0.5)
+            axis.set_ticks(_spaced_powers(axis.get_transform(), threshold, *self.ends))
             ax.autoscale_view()
+        elif self.is_binary and not levels and self.column.kind != DATE:
+            axis.set_ticks(self.codes)
         elif levels and len(levels) <= MOST_LABELS:
             names = ["(missing)" if level is None else plain(level[:18]) for level in levels]
             is_long = side == "x" and sum(map(len, names)) > 24
@@ -67,3 +75,29 @@ class Axis:
             axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
         elif side == "x" and max(map(abs, self.ends)) >= WIDE_NUMBERS:
             ax.locator_params("x", nbins=5)
+
+
+def _has_two_values(model: Model, j: int) -> bool:
+    """Say whether an input took only the two ends of its domain, as a flag does."""
+    units = model.units
+    low, high, levels = units.domain.lower[j], units.domain.upper[j], units.columns[j].levels
+    if levels:
+        return len(levels) == 2
+    if model.preview is None:  # the default model gives such a column a single piece
+        knots = model.first_term.knots(j)
+        return knots is not None and len(knots) == 2 and high - low == 1.0
+    seen = model.preview[0][:, j]
+    return low < high and bool(np.isin(seen[seen < units.ceilings[j]], (low, high)).all())
+
+
+def _spaced_powers(scale: Any, threshold: float, low: float, high: float) -> list[float]:
+    """Return zero and signed powers of ten, so far apart on a scale that no labels overprint."""
+    decades = int(np.log10(max(-low, high) / threshold)) + 1
+    least = TICK_GAP * float(np.ptp(scale.transform(np.array([low, high]))))
+    ticks = [0.0] if low <= 0.0 <= high else []
+    for power in threshold * 10.0 ** np.arange(decades)[::-1]:
+        for tick in (tick for tick in (power, -power) if low <= tick <= high):
+            places = scale.transform(np.array([tick, *ticks]))
+            if (np.abs(places[1:] - places[0]) >= least).all():
+                ticks.append(tick)
+    return sorted(ticks)

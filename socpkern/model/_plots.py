@@ -9,7 +9,7 @@ from socpkern._types import Floats
 from socpkern.kernels._operators import along
 from socpkern.model._axes import MOST_LABELS, Axis, plain
 from socpkern.model._model import Model
-from socpkern.model._terms import importances_of, inputs_of, term_values
+from socpkern.model._terms import importances_of, inputs_of, term_values, typical_point
 from socpkern.reading._raw import EMPTY
 
 Curves = Callable[[Floats], Floats]  # from placed points to (n, Q) values, or (n, Q, 2) limits
@@ -29,33 +29,41 @@ class _Picture(NamedTuple):
     is_effect: bool = False  # a term, which lies about zero
 
 
-def plot(model: Model, ax: Any, limits: Curves | None) -> Any:
+class PlottedLimits(NamedTuple):
+    """From placed points to (n, Q, 2) limits."""
+
+    of_prediction: Curves
+    of_term: Callable[[int, Floats], Floats]
+
+
+def plot(model: Model, ax: Any, limits: PlottedLimits | None) -> Any:
     """Draw the whole prediction, or a panel for each term."""
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("plot needs Matplotlib: install socpkern's 'plot' extra") from None
-    units, terms = model.units, inputs_of(model)
+    units, terms, band = model.units, inputs_of(model), limits.of_prediction if limits else None
     if max(map(len, terms), default=1) > 2:
-        return _slices(model, ax, limits, pyplot)
+        return _slices(model, ax, band, pyplot)
     is_surface = units.n_inputs == 2 and all(c.is_plain and c.kind != EMPTY for c in units.columns)
-    wants_one = model.first_term.has_centred_effects if ax is None else not np.ndim(ax)
+    if ax is None:
+        is_continuous = is_surface and not any(Axis(model, j, 2).is_binary for j in (0, 1))
+        wants_one = model.first_term.has_centred_effects and is_continuous
+    else:
+        wants_one = not np.ndim(ax)
     is_whole = len(terms) == 1 and len(terms[0]) == units.n_inputs
-    if units.n_inputs == 1 or is_whole or (is_surface and wants_one and limits is None):
+    if units.n_inputs == 1 or is_whole or (is_surface and wants_one):
         ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
-        whole = _Picture(
-            tuple(range(units.n_inputs)), _predictor(model), model.preview, _name(model), limits
-        )
+        inputs = tuple(range(units.n_inputs))
+        whole = _Picture(inputs, _predictor(model), model.preview, _name(model), band)
         _panel(ax, model, whole, legend=True)
         return ax
-    if limits is not None:
-        return _slices(model, ax, limits, pyplot)
     order = list(range(len(terms)))
     if model.first_term.has_centred_effects:
         order = np.argsort(np.negative(importances_of(model)), kind="stable").tolist()
     axes = _grid(ax, len(order), pyplot)
     for panel, index in zip(axes, order, strict=False):
-        _panel(panel, model, _term(model, index), legend=panel is axes[0])
+        _panel(panel, model, _term(model, index, limits), legend=panel is axes[0])
     return axes
 
 
@@ -86,14 +94,23 @@ def _grid(ax: Any, count: int, pyplot: Any) -> Any:
     return axes
 
 
-def _term(model: Model, index: int) -> _Picture:
+def _term(model: Model, index: int, limits: PlottedLimits | None) -> _Picture:
     units, inputs, data = model.units, inputs_of(model)[index], None
 
+    def values(X: Floats) -> Floats:
+        return term_values(model, X, range(index, index + 1))[:, 0]
+
+    def shifts(curves: Floats) -> Floats:
+        """Rest each quantile's curve on the one below, as a term has no level of its own."""
+        gaps = np.cumsum([0.0, *np.diff(curves, axis=1).min(axis=0)])
+        return gaps[units.n_curves // 2] - gaps
+
     def curves(X: Floats) -> Floats:
-        values, middle = term_values(model, X, range(index, index + 1))[:, 0], units.n_curves // 2
-        # A term has no level of its own. Each is drawn at its floor, resting on the one below.
-        floors = np.cumsum([0.0, *np.diff(values, axis=1).min(axis=0)])
-        return values - (floors - floors[middle])
+        return (unshifted := values(X)) + shifts(unshifted)
+
+    def band(X: Floats) -> Floats:
+        assert limits is not None
+        return limits.of_term(index, X) + shifts(values(X))[:, None]
 
     if (
         model.preview is not None
@@ -104,7 +121,7 @@ def _term(model: Model, index: int) -> _Picture:
         others = model.evaluate(along(units.n_inputs), X, "clip") - curves(X)
         data = X, y - others[:, units.n_curves // 2]
     title = plain(f"effect on {units.link.scale or units.target or 'y'}")
-    return _Picture(inputs, curves, data, title, is_effect=True)
+    return _Picture(inputs, curves, data, title, band if limits else None, is_effect=True)
 
 
 def _slices(model: Model, ax: Any, limits: Curves | None, pyplot: Any) -> Any:
@@ -112,29 +129,10 @@ def _slices(model: Model, ax: Any, limits: Curves | None, pyplot: Any) -> Any:
     ranks = np.argsort(np.negative(importances_of(model)), kind="stable")
     inputs = list(dict.fromkeys(j for t in ranks for j in inputs_of(model)[t]))
     axes = _grid(ax, len(inputs), pyplot)
-    meshes = [_mesh(model, [Axis(model, j, CURVE_POINTS)], (j,))[1] for j in inputs[: len(axes)]]
-    ends = np.cumsum(list(map(len, meshes)))[:-1]
-    bands = [None] * len(meshes) if limits is None else np.split(limits(np.vstack(meshes)), ends)
-    for panel, j, band in zip(axes, inputs, bands, strict=False):
-        known = None if band is None else lambda X, band=band: band
-        _panel(
-            panel,
-            model,
-            _Picture((j,), _predictor(model), None, _name(model), known),
-            panel is axes[0],
-        )
+    for panel, j in zip(axes, inputs, strict=False):
+        picture = _Picture((j,), _predictor(model), None, _name(model), limits)
+        _panel(panel, model, picture, legend=panel is axes[0])
     return axes
-
-
-def _typical(model: Model) -> Floats:
-    """Return a row of medians and commonest levels."""
-    row = np.floor(np.mean(model.units.domain.bounds, axis=0))
-    row = model.units.domain.move_inside(row)
-    for j, values in enumerate(() if model.preview is None else model.preview[0].T):
-        if len(known := values[values < model.units.ceilings[j]]):
-            is_coded = bool(model.units.columns[j].levels)
-            row[j] = np.bincount(known.astype(np.int64)).argmax() if is_coded else np.median(known)
-    return row
 
 
 def _mesh(model: Model, axes: list[Axis], inputs: tuple[int, ...]) -> tuple[Any, Floats]:
@@ -142,7 +140,7 @@ def _mesh(model: Model, axes: list[Axis], inputs: tuple[int, ...]) -> tuple[Any,
     mesh = np.meshgrid(*(axis.codes for axis in axes))
     if len(axes) == 1:
         mesh = (np.append(mesh[0], list(axes[0].column.extras.values())),)
-    X = np.tile(_typical(model), (mesh[0].size, 1))
+    X = np.tile(typical_point(model), (mesh[0].size, 1))
     X[:, list(inputs)] = np.column_stack([each.ravel() for each in mesh])
     return mesh, X
 
@@ -156,6 +154,9 @@ def _panel(ax: Any, model: Model, picture: _Picture, legend: bool) -> None:
         levels = [len(axis.codes) for axis in axes if axis.is_text]
         if len(levels) != 1 or levels[0] <= MOST_LABELS:
             _map(ax, model, picture, axes, values)
+            if picture.limits is not None:
+                limits = picture.limits(X)[:, model.units.n_curves // 2]
+                _map_limits(ax, model, picture, axes, limits.T.reshape(2, *values.shape))
         else:
             axes, values = (axes[::-1], values.T) if axes[0].is_text else (axes, values)
             _lines(ax, _title(model, picture), axes[0], axes.pop(), values)
@@ -212,7 +213,7 @@ def _lines(ax: Any, title: str, axis: Axis, text: Axis, values: Floats) -> None:
 
 
 def _curves(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> None:
-    values, x, levels = picture.curves(X), axis.shown(axis.codes), model.quantiles
+    values, x = picture.curves(X), axis.shown(axis.codes)
     if picture.data is not None:
         seen, y = picture.data[0][:, picture.inputs[0]], picture.data[1]
         style = {"s": 8, "color": "0.55", "linewidths": 0, "alpha": min(1.0, 700 / len(y))}
@@ -222,10 +223,13 @@ def _curves(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> 
     if axis.column.extras:
         _extras(ax, model, axis, values[len(x) :], None if limits is None else limits[len(x) :])
         values, limits = values[: len(x)], None if limits is None else limits[: len(x)]
+    if axis.is_binary:
+        _points(ax, model, x, values, limits)
+        return
     for q in range(values.shape[1] // 2 if limits is None else 0):
         ax.fill_between(x, values[:, q], values[:, -1 - q], color="C0", alpha=0.08, linewidth=0)
     for q, colour in enumerate(_colours(model)):
-        ax.plot(x, values[:, q], color=colour, label=f"level {levels[q]:g}" if levels else "fit")
+        ax.plot(x, values[:, q], color=colour, label=_label(model, q))
         if limits is not None:
             label = None if q else "confidence band"
             ax.fill_between(x, *limits[:, q].T, color=colour, alpha=0.2, linewidth=0, label=label)
@@ -233,13 +237,23 @@ def _curves(ax: Any, model: Model, picture: _Picture, axis: Axis, X: Floats) -> 
         ax.axvline(end, color="0.3", linestyle=":", linewidth=1, label=name)
 
 
+def _label(model: Model, q: int) -> str:
+    return f"level {model.quantiles[q]:g}" if model.quantiles else "fit"
+
+
+def _points(ax: Any, model: Model, x: Any, values: Floats, limits: Floats | None) -> None:
+    """Draw (points, Q) values that no curve joins, with any limits as error bars."""
+    for q, colour in enumerate(_colours(model)):
+        errors = None if limits is None else np.abs(limits[:, q].T - values[:, q])
+        style = {"fmt": "o", "markersize": 4, "color": colour, "label": _label(model, q)}
+        ax.errorbar(x, values[:, q], errors, **style)
+
+
 def _extras(ax: Any, model: Model, axis: Axis, values: Floats, limits: Floats | None) -> None:
     """Draw the special values and a missing value as points, in a strip beside the curve."""
     count = len(values)
     strip = ax.inset_axes([1.02, 0.0, min(0.02 + 0.07 * count, 0.4), 1.0], sharey=ax)
-    for q, colour in enumerate(_colours(model)):
-        errors = None if limits is None else np.abs(limits[:, q].T - values[:, q])
-        strip.errorbar(range(count), values[:, q], errors, fmt="o", markersize=4, color=colour)
+    _points(strip, model, np.arange(count), values, limits)
     names = list(axis.column.extras)
     strip.set_xticks(range(count), names, rotation=90 if max(map(len, names)) > 2 else 0)
     strip.set_xlim(-0.7, count - 0.3)
@@ -281,3 +295,17 @@ def _map(ax: Any, model: Model, picture: _Picture, axes: list[Axis], values: Flo
         ax.plot(x[[0, -1, -1, 0, 0]], y[[0, 0, -1, -1, 0]], ":", color="0.3")
         ax.use_sticky_edges = False
     ax.figure.colorbar(filled, ax=ax, label=title)
+
+
+def _map_limits(ax: Any, model: Model, picture: _Picture, axes: list[Axis], limits: Floats) -> None:
+    """Hatch a pair where its (2, rows, columns) limits hold zero, or show a surface's reach."""
+    (lower, upper), (x, y) = limits, (axis.shown(axis.codes) for axis in axes)
+    if model.first_term.has_centred_effects and picture.is_effect:
+        is_unclear = np.ma.masked_where((lower > 0.0) | (upper < 0.0), np.zeros(lower.shape))
+        style = {"facecolor": "none", "edgecolor": "0.5", "linewidth": 0.0, "hatch": "//"}
+        ax.pcolor(x, y, is_unclear, shading="nearest", **style)
+        ax.set_title("hatched: the band holds zero", size="small")
+    elif np.ptp(reach := 0.5 * (upper - lower)) > 0.0:
+        lines = ax.contour(x, y, reach, levels=4, colors="white", linewidths=0.8)
+        ax.clabel(lines, fmt="±%.2g", fontsize="small")
+        ax.set_title("white lines: half the width of the band", size="small")

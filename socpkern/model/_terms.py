@@ -39,11 +39,31 @@ def term_values(model: Model, points: Floats, which: range | None = None) -> Flo
     return values
 
 
+def terms_at(model: Model, X: Floats, mode: str) -> Floats:
+    """Return all terms at any rows. A line beyond the domain belongs to its column's term."""
+    values, terms = term_values(model, model.place(X, mode)), inputs_of(model)
+    if mode == "linear":
+        clipped = model.evaluate(model.operator(0), X, "clip")
+        for j, rise in model.lines.rises(clipped, X).items():
+            holders = [t for t, inputs in enumerate(terms) if j in inputs]
+            if holders:
+                values[:, min(holders, key=lambda t: len(terms[t]))] += rise
+    return values
+
+
 def intercepts_of(model: Model) -> Floats:
     """Return what the terms lack to each curve."""
     return model.units.y_shift + model.units.y_scale * (
         model.units.intercepts @ model.solution.biases
     )
+
+
+def typical_point(model: Model) -> Floats:
+    """Return the codes of a typical training row. An old file has only the middle of its domain."""
+    if model.reference is not None:
+        return np.array(model.reference)
+    domain = model.units.domain
+    return domain.move_inside(np.floor(np.mean(domain.bounds, axis=0)))
 
 
 def importances_of(model: Model) -> tuple[float, ...]:

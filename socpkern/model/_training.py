@@ -14,16 +14,24 @@ from socpkern.families._family import Family
 from socpkern.families._links import Link
 from socpkern.kernels._base import Kernel
 from socpkern.model._codings import code_columns
-from socpkern.model._rows import Rows, Target, as_outcomes, preview_of
+from socpkern.model._rows import (
+    Grouping,
+    Observations,
+    Rows,
+    Target,
+    as_outcomes,
+    count_observations,
+    preview_of,
+)
 from socpkern.model._shapes import Shape
-from socpkern.problem._samples import Samples, merge_samples
+from socpkern.problem._samples import Samples, merge_samples, thinned, weighted_quantiles
 from socpkern.problem._stream import RowStream
 from socpkern.reading._columns import Column
 from socpkern.reading._input import Labels, encoded, name_of, read_inputs, read_offset
-from socpkern.reading._raw import EMPTY, RawColumn
+from socpkern.reading._raw import EMPTY, TEXT, RawColumn
+from socpkern.reading._suspects import warn
 
-TIED_SHARE = 0.2  # of the weight on one value, from which y counts as discrete
-TABULATED_SHARE = 0.25  # of the points with several values of y, from which weights are counts
+MEDIAN_ROWS = 20_000  # of a long table, that decide its typical row
 
 
 class AllRows(Protocol):
@@ -55,22 +63,15 @@ class Training:
     has_proportions: bool  # if so, each has become a sample of 0 and a sample of 1
     all_rows: AllRows | None = None
     information: float = 1.0  # the samples' precision over that of all rows
+    grouping: Grouping | None = None  # which every interval and test allows for
+    total_weight: float = 1.0  # of the rows, class weights included
+    outcome_weights: tuple[float, float] = (1.0, 1.0)  # the class weights of a 0 and of a 1
 
-
-def _count(samples: Samples, weights: Floats, are_levels: bool) -> float:
-    """Count a repeated row only where it can repeat by chance.
-
-    That is where y is discrete, or where all inputs are levels and they determine y.
-    """
-    merged, tied = len(samples), np.diff(samples.starts) > 1
-    if not tied.any():
-        return len(weights) if are_levels else merged
-    values, places = np.unique(samples.y, return_inverse=True)
-    heaviest = np.bincount(places.ravel(), samples.weights).max()
-    if 2 * len(values) > merged and heaviest < TIED_SHARE:
-        return merged
-    is_table = len(weights) == merged and tied.mean() >= TABULATED_SHARE and np.ptp(weights) > 0.0
-    return float(weights.sum()) if is_table and not (weights % 1.0).any() else len(weights)
+    def given_weights(self) -> Floats:
+        """Return the sum of `sample_weight` at each point."""
+        samples = self.samples
+        factors = np.where(samples.y[:, 0] > 0.0, *self.outcome_weights[::-1])
+        return samples.per_point(self.total_weight * samples.weights / factors)
 
 
 def read_training(
@@ -84,6 +85,7 @@ def read_training(
     kernel: Kernel,
     special_values: Any,
     order: Labels | None = None,
+    frequency_weights: bool | str = "auto",
 ) -> tuple[Rows, Training]:
     """Read the data. `read_y` takes y and the weights."""
     raws, labels = read_inputs(X)
@@ -95,9 +97,8 @@ def read_training(
     raws, columns = code_columns(weighty(raws, weights), labels, shapes, kernel, special_values)
     rows = rows._replace(points=encoded(raws, columns))
     del raws  # they may be a copy of X, and merging makes another
-    samples, count, preview = merged(rows, weights, target, columns, family.link)
-    about_y = name_of(y), target.classes, preview, offset is not None, target.are_proportions
-    return rows, Training(samples, count, labels, columns, *about_y)
+    merging = rows, weights, target, columns, family.link, frequency_weights
+    return rows, training_of(*merging, labels, name_of(y), offset is not None)
 
 
 def check_size(n_rows: int, n_inputs: int) -> None:
@@ -133,8 +134,13 @@ def without_inputs(target: Target, weights: Floats, offset: Any, family: Family)
 
 
 def merged(
-    rows: Rows, weights: Floats, target: Target, columns: Sequence[Column], link: Link
-) -> tuple[Samples, float, tuple[Floats, Floats]]:
+    rows: Rows,
+    weights: Floats,
+    target: Target,
+    columns: Sequence[Column],
+    link: Link,
+    frequency_weights: bool | str = "auto",
+) -> tuple[Samples, Observations, tuple[Floats, Floats]]:
     """Return the samples, the observations that they stand for, and a preview.
 
     `weights` are those of all rows of X, without class weights.
@@ -142,13 +148,92 @@ def merged(
     samples = merge_samples(rows.points, rows.y[:, None], rows.weights, rows.offset)
     preview = preview_of(samples, link)
     if target.are_proportions:
-        samples, count = as_outcomes(samples), max(float(weights.sum()), len(rows.y))
+        are_trials = bool(frequency_weights) and weights.sum() >= len(rows.y)
+        observations = Observations(float(weights.sum()) if are_trials else len(rows.y), are_trials)
+        samples = as_outcomes(samples)
     else:
         are_levels = all(column.levels or column.kind == EMPTY for column in columns)
-        count = _count(samples, weights if weights.all() else weights[rows.kept], are_levels)
-        if count != len(rows.y):  # the given rows are not the observations
+        positive = weights if weights.all() else weights[rows.kept]
+        observations = count_observations(
+            samples, positive, are_levels, frequency_weights, target.is_discrete
+        )
+        if observations.are_weights and not (positive == 1.0).all():
+            samples = replace(samples, shares=np.full(len(samples), 1.0 / observations.number))
+        elif observations.number != len(rows.y):  # repeated rows count once
             samples = replace(samples, shares=None)
-    if target.class_weights is not None and count == weights.sum():  # the weights count rows
-        own = np.where(samples.y[:, 0] > 0.0, *target.outcome_weights[::-1])
-        samples = replace(samples, shares=own / rows.weights.sum())
-    return samples, count, preview
+    if target.class_weights is not None and observations.number == weights.sum():
+        factors = np.where(samples.y[:, 0] > 0.0, *target.outcome_weights[::-1])
+        samples = replace(samples, shares=factors / rows.weights.sum())
+    return samples, observations, preview
+
+
+def training_of(
+    rows: Rows,
+    weights: Floats,
+    target: Target,
+    columns: tuple[Column, ...],
+    link: Link,
+    frequency_weights: bool | str,
+    labels: Labels | None,
+    name: str | None,
+    has_offset: bool,
+) -> Training:
+    """Merge rows that are all in memory. `name` is that of y; the rest is as in `merged`."""
+    if frequency_weights and not isinstance(frequency_weights, str):
+        _check_counts(weights, len(rows.y))
+    samples, observations, preview = merged(rows, weights, target, columns, link, frequency_weights)
+    if observations.may_be_weights:
+        warn(
+            f"sample_weight holds whole numbers, and could count rows. The fit takes it for "
+            f"{observations.number:,.0f} weighted observations, not {weights.sum():,.0f}, which "
+            "smooths more and widens every interval. Say which it is: frequency_weights=True for "
+            "counts, or False."
+        )
+    return Training(
+        samples,
+        observations.number,
+        labels,
+        columns,
+        name,
+        target.classes,
+        preview,
+        has_offset,
+        target.are_proportions,
+        total_weight=float(rows.weights.sum()),
+        outcome_weights=target.outcome_weights,
+    )
+
+
+def typical_row(training: Training) -> tuple[float, ...]:
+    """Return the codes of each column's median, or of its commonest level if it holds text."""
+    points, weights = training.samples.points, training.given_weights()
+    some = thinned(np.arange(len(points)), MEDIAN_ROWS)
+
+    def typical(j: int, column: Column) -> float:
+        # All rows decide among levels, and in a column that is all but empty.
+        for rows in (some, slice(None))[column.kind == TEXT :]:
+            x, shares = points[rows, j], weights[rows]
+            if (known := x < column.ceiling).any():
+                if column.kind == TEXT:
+                    return float(np.bincount(x[known].astype(np.int64), shares[known]).argmax())
+                return float(weighted_quantiles(x[known], shares[known], [0.5])[0])
+        return float(x.min()) if np.isfinite(x.min()) else 0.0
+
+    return tuple(typical(j, column) for j, column in enumerate(training.columns))
+
+
+def check_frequency_weights(value: object) -> bool | str:
+    """Check the `frequency_weights` argument."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, str) and value == "auto":
+        return value
+    raise ValueError(f'frequency_weights must be "auto", True or False, got {value!r}')
+
+
+def _check_counts(weights: Floats, n_rows: int) -> None:
+    if weights.sum() < n_rows:
+        raise ValueError(
+            f"frequency_weights=True takes each weight for a number of rows, but the {n_rows:,} "
+            f"positive weights add up to only {weights.sum():.3g}"
+        )

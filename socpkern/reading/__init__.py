@@ -3,6 +3,8 @@
 `_input` splits X into columns. `_sources` gets at each one's entries with its own library, and
 `_raw` finds out what they are. `_columns` holds what a fit remembers of a column, and codes new
 entries by it. `_labels` says when two labels are the same level, and `_suspects` looks for text
-that was not meant as it reads. A Dask DataFrame is read through `_partitions`, and its columns are
-described from a `_digest`.
+that was not meant as it reads. `_frames` hands a table back with more columns.
+
+A Dask DataFrame is read through `_partitions`, whose `_bundles` keep its rows with y's in spite of
+`_shuffles`. Its columns are described from a `_digest`.
 """

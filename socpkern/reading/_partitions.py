@@ -18,6 +18,9 @@ import numpy as np
 from socpkern._checks import finite_array, weight_array
 from socpkern._threads import serial_blas
 from socpkern._types import Floats
+from socpkern.reading._bundles import Graph, bundled, may_be_cut_otherwise, recut
+from socpkern.reading._order import warn_of_other_order
+from socpkern.reading._shuffles import as_series, check_fixed_order, has_fixed_order
 
 Result = TypeVar("Result")
 
@@ -69,7 +72,8 @@ def check_room(n_entries: float, max_memory: float, reason: str, remedy: str) ->
 class Partitions:
     """Each pass computes the partitions anew, on Dask's present scheduler.
 
-    A vector that is not partitioned as X is gets gathered, and cut to match.
+    A Series in the partitions of X travels with it, as one computation. Any other vector is
+    gathered and cut to match, which needs rows that come in a fixed order.
     """
 
     def __init__(self, X: Any, y: Any, weights: Any, offset: Any, max_memory: float) -> None:
@@ -77,8 +81,11 @@ class Partitions:
         # The arguments that come from Dask by their position, and all others for each partition.
         self._lazy: dict[int, Any] = {0: X}
         self._cut: dict[int, Sequence[Any]] = {}
-        self._graphs: dict[bool, tuple[dict[Any, Any], list[Any]]] = {}
+        self._graphs: dict[bool, Graph] = {}
         for place, vector in enumerate(self.vectors, 1):
+            is_array = hasattr(vector, "__dask_graph__") and not is_partitioned(vector)
+            if is_array and not has_fixed_order(vector):
+                vector = as_series(vector, X)
             if is_partitioned(vector) and vector.npartitions == X.npartitions:
                 self._lazy[place] = vector
             else:
@@ -93,7 +100,7 @@ class Partitions:
         """Combine what a visit returns for each partition with rows, always in the same order."""
         from dask.base import get_scheduler
 
-        graph, keys = self._tasks(visit, reads_inputs)
+        graph, keys = self._tasks(visit, *self._bundles(reads_inputs))
         name, counter = f"socpkern-combine-{uuid.uuid4().hex}", itertools.count()
         while len(keys) > 1:
             groups = [keys[top : top + FAN_IN] for top in range(0, len(keys), FAN_IN)]
@@ -110,30 +117,54 @@ class Partitions:
         """Return what a visit gives for each row, as a lazy array. `like` is one without rows."""
         from dask.array import Array
 
-        graph, keys = self._tasks(visit, True)
-        name, zeros = f"socpkern-rows-{uuid.uuid4().hex}", (0,) * (like.ndim - 1)
-        for i, key in enumerate(keys):
-            graph[name, i, *zeros] = functools.partial(_or_else, like), key
+        zeros = (0,) * (like.ndim - 1)
+        graph, keys = self._mapped(visit, like, zeros)
         chunks = (np.nan,) * len(keys), *((size,) for size in like.shape[1:])
-        return Array(graph, name, chunks, meta=like)
+        return Array(graph, keys[0][0], chunks, meta=like)
 
-    def _tasks(self, visit: Callable[..., Any], reads_inputs: bool) -> tuple[dict[Any, Any], Any]:
-        """Return a graph that visits each partition, and the keys of its results."""
-        import cloudpickle
+    def map_frames(self, visit: Callable[[Partition], Any], like: Any) -> Any:
+        """Do as `map`, for a visit that returns a pandas frame with the partition's index."""
+        from dask.dataframe import from_graph
 
+        graph, keys = self._mapped(visit, like)
+        is_same = len(keys) == self.X.npartitions  # a filter may have dropped whole files
+        divisions = self.X.divisions if is_same else (None,) * (len(keys) + 1)
+        return from_graph(graph, like, divisions, keys, "socpkern-frame")
+
+    def _mapped(self, visit: Callable[..., Any], like: Any, zeros: tuple[int, ...] = ()) -> Graph:
+        """Return the graph of a lazy result. It has no second try, as `reduce` has."""
+        places = tuple(self._lazy)
+        if any(may_be_cut_otherwise(self.X, self._lazy[place]) for place in places[1:]):
+            source = recut({NAMES[place]: self._lazy[place] for place in places})
+            graph, keys = self._tasks(visit, source, places)
+        else:
+            graph, keys = self._tasks(visit, *self._bundles(True))
+        name = f"socpkern-rows-{uuid.uuid4().hex}"
+        results = [(name, i, *zeros) for i in range(len(keys))]
+        for result, key in zip(results, keys, strict=True):
+            graph[result] = functools.partial(_or_else, like), key
+        return Graph(graph, results)
+
+    def _bundles(self, reads_inputs: bool) -> tuple[Graph, tuple[int, ...]]:
+        """Return the graph of the lazy arguments that a pass needs, and their positions."""
         lazy = self._lazy
         if not reads_inputs and len(lazy) > 1:
             lazy = {place: own for place, own in lazy.items() if place}
         if (0 in lazy) not in self._graphs:
-            self._graphs[0 in lazy] = _graph_of(list(lazy.values()))
-        source, bundles = self._graphs[0 in lazy]
+            self._graphs[0 in lazy] = bundled({NAMES[place]: lazy[place] for place in lazy})
+        return self._graphs[0 in lazy], tuple(lazy)
+
+    def _tasks(self, visit: Callable[..., Any], source: Graph, places: tuple[int, ...]) -> Graph:
+        """Return a graph that visits each partition."""
+        import cloudpickle
+
         # The visit travels once to each worker, and each task has its own copy.
         name = f"socpkern-pass-{uuid.uuid4().hex}"
-        graph = source | {name: (functools.partial(bytes, cloudpickle.dumps(visit)),)}
-        for i, bundle in enumerate(bundles):
+        graph = source.tasks | {name: (functools.partial(bytes, cloudpickle.dumps(visit)),)}
+        for i, bundle in enumerate(source.keys):
             given = {place: own[i] for place, own in self._cut.items()}
-            graph[name, i] = functools.partial(_visit, i, tuple(lazy), given), name, bundle
-        return graph, [(name, i) for i in range(len(bundles))]
+            graph[name, i] = functools.partial(_visit, i, places, given), name, bundle
+        return Graph(graph, [(name, i) for i in range(len(source.keys))])
 
     @functools.cached_property
     def _ends(self) -> list[int]:
@@ -147,6 +178,7 @@ class Partitions:
     def _cut_like_inputs(self, vector: Any, name: str) -> Sequence[Any]:
         if vector is None or isinstance(vector, numbers.Real):
             return [vector] * self.X.npartitions
+        check_fixed_order(self.X, vector, name)
         if hasattr(vector, "__dask_graph__"):
             reason = f"{name} is not a Dask Series in X's partitions, so it must be"
             check_room(self._ends[-1], self.max_memory, reason, "take both from one DataFrame")
@@ -161,23 +193,6 @@ class Partitions:
         self._lazy, self._graphs = {0: self.X}, {}
 
 
-def _graph_of(collections: Sequence[Any]) -> tuple[dict[Any, Any], list[Any]]:
-    """Return a graph that gives each partition of all collections together, and those keys.
-
-    They make one expression, so that what they share, such as a shuffle, runs once and leaves
-    their rows in one order. `simplify` spares unused columns. A full optimisation would also join
-    partitions, whose numbers would then not be the user's.
-    """
-    first, *others = collections
-    bundles = first.map_partitions(_bundle, *others, meta=(None, float), enforce_metadata=False)
-    delayed = bundles.simplify().to_delayed(optimize_graph=False)
-    return dict(delayed[0].__dask_graph__()), [own.key for own in delayed]
-
-
-def _bundle(*members: Any) -> tuple[Any, ...]:
-    return members
-
-
 def _visit(
     number: int, places: Sequence[int], given: dict[int, Any], visit: bytes, members: Sequence[Any]
 ) -> Any:
@@ -187,6 +202,7 @@ def _visit(
     if not (n_rows := len(members[0])):
         return None
     found = given | dict(zip(places, members, strict=True))
+    warn_of_other_order(found.get(0), **{NAMES[place]: found[place] for place in places if place})
     try:
         with serial_blas():
             return pickle.loads(visit)(Partition(number, n_rows, *map(found.get, range(4))))

@@ -9,7 +9,7 @@ from sklearn.isotonic import isotonic_regression
 
 import socpkern as sk
 from bench.bands import CASES
-from socpkern.bands import _estimate, _ridges
+from socpkern.bands import _ridges, _scoring
 from socpkern.bands._isotonic import isotonic
 
 PAIR = CASES["a table with a pair"]
@@ -76,7 +76,8 @@ def test_sampled_grams_and_random_probes_give_about_the_exact_band(monkeypatch):
     model = sk.ShapeConstrainedRidge(interactions=[(0, 1)]).fit(X, y)
     exact = model.confidence_band(points)
     monkeypatch.setattr(_ridges, "GRAMS", replace(_ridges.GRAMS, points=(1, 3000)))
-    monkeypatch.setattr(_estimate, "ERRORS", replace(_estimate.ERRORS, exact_width=0))
+    monkeypatch.setattr(_scoring, "ERRORS", replace(_scoring.ERRORS, exact_width=0))
+    model.fit(X, y)  # which forgets the covariance
     rough = model.confidence_band(points)
     assert 0.0 < np.abs((rough - exact) / np.diff(exact)).max() < 0.12
     np.testing.assert_array_equal(model.confidence_band(points), rough)

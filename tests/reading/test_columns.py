@@ -74,7 +74,7 @@ def test_order_weights_saving_and_refitting_keep_the_model(model, tmp_path):
     model.save(tmp_path / "model.json")
     for again in (sk.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
         np.testing.assert_array_equal(again.predict(FRAME), expected)
-        assert again.verify().holds and again.summary() == model.summary()
+        assert again.verify().holds and again.summary(data=(FRAME, Y)) == model.summary()
     given = {"kernel": model.kernel_, "lambda_f": model.lambda_f_}
     np.testing.assert_array_equal(fit(FRAME, **given).predict(FRAME), expected)
     np.testing.assert_allclose(

@@ -61,7 +61,11 @@ class CoveringEngine(Engine):
             for _, kernel in space.terms
         ]
         room = options.max_memory / 32
-        return lambda points: basis_design(bases, points, space.trend, bool(space.n_biases), room)
+        return FeatureMap(
+            lambda points: basis_design(bases, points, space.trend, bool(space.n_biases), room),
+            lambda operator, points: np.hstack([b.features(operator, points) for b in bases]).T,
+            np.repeat(np.arange(len(bases)), [basis.rank for basis in bases]),
+        )
 
 
 def _on_boxes(statement: Statement, options: Options) -> Statement | None:

@@ -81,7 +81,11 @@ class SplineEngine(Engine):
         # Bends beyond the data are all but free, and would make any band there useless.
         table = table.without_outer_bends()
         room = KEPT_SHARE * self.options.max_memory
-        return lambda points: table_design(table, points, has_intercept, room)
+        return FeatureMap(
+            lambda points: table_design(table, points, has_intercept, room),
+            table.features,
+            table.effect_of_features,
+        )
 
 
 def _remedy(search: SplineSearch) -> str:

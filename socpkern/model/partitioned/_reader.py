@@ -25,6 +25,7 @@ class PartitionReader:
     target: Target
     family: Family
     has_offset: bool  # whether the rows keep one; under the identity link, y absorbs it
+    frequency_weights: bool | str = "auto"
 
     def read(self, partition: Partition) -> tuple[Rows, Floats]:
         """Return the rows, and the given weights. A partition without X has no inputs."""

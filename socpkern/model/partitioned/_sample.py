@@ -83,7 +83,8 @@ def _draw(
     if not len(given.y):
         return None
     rng, link = np.random.default_rng([seed, partition.number]), reader.family.link
-    samples, count, _ = merged(given, given_weights, reader.target, reader.columns, link)
+    how = reader.target, reader.columns, link, reader.frequency_weights
+    samples, (count, *_), _ = merged(given, given_weights, *how)
     share = given.weights.sum() / y.mass
     weights, shares = share * samples.weights, share * row_shares(samples, count)
     slopes = np.ones(len(samples))  # of the loss at a constant, in units of their average

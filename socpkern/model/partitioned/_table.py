@@ -16,7 +16,7 @@ from socpkern.kernels._base import Kernel
 from socpkern.model._codings import code_columns
 from socpkern.model._rows import Rows, Target
 from socpkern.model._shapes import Shape
-from socpkern.model._training import Training, in_order, merged
+from socpkern.model._training import Training, in_order, training_of
 from socpkern.model.partitioned._moments import MomentsOfY, moments_of_y, quantiles_of_y
 from socpkern.model.partitioned._reader import PartitionReader
 from socpkern.model.partitioned._sample import SAMPLE, draw_sample
@@ -37,6 +37,7 @@ def read_partitioned(
     kernel: Kernel,
     special_values: Any,
     order: Labels | None,
+    frequency_weights: bool | str,
     needs_memory: str | None,
     seed: int | None,
 ) -> tuple[Rows | None, Training]:
@@ -47,7 +48,9 @@ def read_partitioned(
     for column, raw in zip(columns, raws, strict=True):
         column.encode(raw)  # which warns once of levels that a given kernel lacks
     has_offset = partitions.vectors[2] is not None and not family.link.is_linear
-    reader = PartitionReader(labels, columns, read_y(*found.y), family, has_offset)
+    reader = PartitionReader(
+        labels, columns, read_y(*found.y), family, has_offset, frequency_weights
+    )
     table = PartitionedTable(partitions, reader, found.n_rows)
     is_small = found.n_rows <= SAMPLE.rows(len(columns))
     if needs_memory or (is_small and 8.0 * table.n_entries <= partitions.max_memory):
@@ -105,8 +108,9 @@ class PartitionedTable:
         joined: list[Any] = [None if own[0] is None else np.concatenate(own) for own in fields]
         del parts, fields
         rows, weights = Rows(*joined[:-1]), joined[-1]
-        found = merged(rows, weights, reader.target, reader.columns, reader.family.link)
-        return rows, self.training(*found)
+        how = reader.target, reader.columns, reader.family.link, reader.frequency_weights
+        y, _, offset = self.partitions.vectors
+        return rows, training_of(rows, weights, *how, reader.labels, name_of(y), offset is not None)
 
     def stream(self, y_shift: float, y_scale: float) -> RowStream:
         assert self.y is not None

@@ -1,0 +1,162 @@
+"""Limits for a new y: conformal prediction on leave-one-out residuals, over a smooth spread.
+
+With h a row's leverage, its residual as if it were left out has 1 / (1 − h) times the variance of
+the noise. That of a new row has 1 + v times it, where v is the variance of the fit there. Over
+those factors and the spread, old and new residuals are about exchangeable, so the ranks of the old
+ones give the limits.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from socpkern._types import EPS, Floats
+from socpkern.bands._estimate import norms
+from socpkern.bands._inference import Inference
+from socpkern.bands._limits import along_lines, bounds_on
+from socpkern.estimators._fitting import fit_model
+from socpkern.families._family import row_shares
+from socpkern.families._likelihoods import LogLinear
+from socpkern.kernels._operators import along
+from socpkern.model._model import Model
+from socpkern.model._task import Task
+from socpkern.problem._options import Options
+from socpkern.problem._penalties import Regularizer
+from socpkern.problem._samples import winsorised
+from socpkern.problem._smooth_losses import GammaLoss
+from socpkern.tuning._candidates import UserChoices
+from socpkern.tuning.validation._folds import N_FOLDS, Folding
+
+
+@dataclass(frozen=True)
+class CalibrationSettings:
+    """How held-out residuals and their spread are estimated."""
+
+    fewest_rows: int = 5
+    most_leverage: float = 0.95  # a row that alone decides its fit has no residual to scale
+    probes: int = 64  # random rows that estimate the leverages of a large table
+    spread_rows: int = 10_000  # at most, on which the spread is fitted
+    reach: float = 10.0  # interdecile ranges at which the residuals' sizes are winsorised for it
+    least_size: float = 1e-3  # of their mean, as the gamma family takes no zero
+    gap: float = 0.05  # of that fit, which has no shapes and need not be the best
+
+
+CALIBRATION = CalibrationSettings()
+
+
+def prediction_band(inference: Inference, X: Floats, mode: str, level: float) -> Floats:
+    """Return (n, 2) limits that hold a new y at this rate."""
+    model, value = inference.model, along(X.shape[1])
+    residuals = inference.remembered("held-out residuals", lambda: HeldOutResiduals(inference))
+    placed, centre = model.place(X, mode), model.evaluate(value, X, mode)[:, [residuals.curve]]
+    limits = centre + residuals.scales(placed)[:, None] * residuals.quantiles(level)
+    critical = inference.estimates.pointwise(level)
+    lines = along_lines(inference, X, None, mode, critical)[:, residuals.curve]
+    limits += np.diff(lines) * [-0.5, 0.5]
+    # A bound on the curve is taken for one on y, unless some training row is beyond it.
+    samples = inference.task.training.samples
+    for bound in bounds_on(model, value):
+        is_inside = bound.rows(samples.points, model.units.domain)[samples.places]
+        if (bound.sign * (samples.y[is_inside] - bound.bound) >= 0.0).all():
+            bound.apply(limits, bound.rows(placed, model.units.domain))
+    return limits
+
+
+class HeldOutResiduals:
+    """The standardised residuals about the mean, or about the quantile nearest to the median."""
+
+    def __init__(self, inference: Inference) -> None:
+        self.inference, samples = inference, inference.statement.samples
+        if (count := inference.task.training.count) < CALIBRATION.fewest_rows:
+            raise ValueError(
+                f"prediction_band needs at least {CALIBRATION.fewest_rows} distinct rows, but the "
+                f"fit had {count:g}"
+            )
+        self.curve = int(np.abs(np.subtract(inference.model.quantiles or [0.5], 0.5)).argmin())
+        step, shares = inference.steps[self.curve], row_shares(samples, count)
+        self.size = 1.0 / float(samples.weights @ shares)  # Kish's
+        self.freedom = math.inf if step.groups is None else step.groups.freedom
+        # A new row comes from a new group, so a row's whole group counts as left out.
+        root = step.inverse_root(step.at_penalty, CALIBRATION.probes, inference.rng("leverages"))
+        self.root = root * math.sqrt(max(step.design_effect, 1.0))
+        variances = norms(step.fits.design.predict(self.root))[samples.places] ** 2
+        slopes, curvatures = step.noise.slopes, step.noise.curvatures
+        leverages = shares * curvatures / step.mean_curvature * variances
+        leverages = np.minimum(leverages, CALIBRATION.most_leverage)
+        residuals = samples.y[:, 0] - inference.fitted[self.curve]
+        residuals = residuals - leverages / (1.0 - leverages) * slopes / curvatures
+        residuals *= np.sqrt(1.0 - leverages)
+
+        sizes = winsorised(np.abs(residuals), samples.weights, CALIBRATION.reach)
+        sizes = np.maximum(sizes, max(CALIBRATION.least_size * (samples.weights @ sizes), EPS))
+        self.spread = _fit_spread(inference, sizes)
+        spreads = self._spreads(inference.task.training.samples.points)[samples.places]
+        # The spread follows each row too. One Newton step leaves that row out.
+        leverage = min((1.0 + sum(self.spread.freedom or ())) / self.size, 0.5)
+        spreads *= np.exp(-leverage / (1.0 - leverage) * np.minimum(sizes / spreads - 1.0, 10.0))
+        order = np.argsort(scores := residuals / spreads)
+        # A sample may stand for many rows. It has the ranks from its first to its last.
+        weights, half = samples.weights[order], 0.5 * np.minimum(shares, samples.weights)[order]
+        ranks = np.cumsum(weights)[:, None] - np.column_stack([weights - half, half])
+        self.levels = (self.size * ranks.ravel() + 0.5) / (self.size + 1.0)
+        self.scores = np.repeat(scores[order], 2)
+
+    def _spreads(self, X: Floats) -> Floats:
+        return np.exp(self.spread.evaluate(along(X.shape[1]), X, "clip")[:, 0])
+
+    def scales(self, X: Floats) -> Floats:
+        """Return the size of a new row's residual, in the units of y."""
+        y_scale, errors = self.inference.model.units.y_scale, np.empty(len(X))
+        for span, results in self.inference.forms.at(X).chunks(self.root):
+            errors[span] = norms(results) / y_scale
+        return y_scale * self._spreads(X) * np.sqrt(1.0 + errors**2 / self.size)
+
+    def quantiles(self, level: float) -> Floats:
+        """Return the two scores that hold a new one at this rate.
+
+        Beyond the ranks that so few rows have, and for few groups, Student's t takes over.
+        """
+        wanted = np.array([0.5 - 0.5 * level, 0.5 + 0.5 * level])
+        reached = np.clip(wanted, min(self.levels[0], 0.25), max(self.levels[-1], 0.75))
+        middle, *ends = np.interp([0.5, *reached], self.levels, self.scores)
+        freedom = max(self.size - 1.0, 1.0)
+        stretch = stdtrit(min(freedom, self.freedom), wanted) / stdtrit(freedom, reached)
+        return np.asarray(middle + stretch * (ends - middle))
+
+
+def _fit_spread(inference: Inference, sizes: Floats) -> Model:
+    """Fit the default additive model to the residuals' sizes, under the gamma family.
+
+    It is a model of its own, as the spread may vary with a column that the mean does not.
+    """
+    training, options = inference.task.training, inference.task.options
+    samples, count = replace(training.samples, y=sizes[:, None]), training.count
+    samples = replace(samples, shares=row_shares(samples, count))
+    if (grouping := training.grouping) is not None:
+        # Sizes that go together within a group are fewer observations.
+        centred = sizes - samples.weights @ sizes
+        sums = np.bincount(grouping.groups, grouping.weights * centred[grouping.samples])
+        independent = float((samples.weights * samples.shares) @ centred**2)
+        effect = max(float(sums**2 @ (1.0 / grouping.copies)) / (independent or 1.0), 1.0)
+        samples, count = (
+            replace(samples, shares=effect * row_shares(samples, count)),
+            count / effect,
+        )
+    if len(samples) > CALIBRATION.spread_rows:
+        rows = inference.rng("spread").choice(len(samples), CALIBRATION.spread_rows, replace=False)
+        samples, count = samples.subset(np.sort(rows))[0], count * len(rows) / len(samples)
+    task = Task(
+        replace(training, samples=samples, count=max(count, 2.0), grouping=None),
+        LogLinear((GammaLoss(),)),
+        shapes=(),
+        regularizer=Regularizer(1.0),
+        has_intercept=True,
+        trend=None,
+        standardize=True,
+        domain=None,
+        options=Options(gap_tol=CALIBRATION.gap, max_memory=options.max_memory),
+    )
+    choices = UserChoices(None, None, None, 0, False, Folding(N_FOLDS, None, None, 0), False)
+    return replace(fit_model(task, choices).model, task=None)
