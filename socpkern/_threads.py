@@ -14,7 +14,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -30,7 +30,14 @@ _SYMBOLS = [
     for prefix in ("scipy_", "")
     for suffix in ("", "64_")
 ]
-Pool = tuple[Callable[[], int], Callable[[int], Any]]  # reads and sets its number of threads
+
+
+class Pool(NamedTuple):
+    """The threads of one BLAS."""
+
+    size: Callable[[], int]
+    resize: Callable[[int], Any]
+    is_shared: bool = True  # whether its size is the process's, and not the calling thread's
 
 
 @functools.cache
@@ -43,89 +50,121 @@ def _pools() -> list[Pool]:
         with contextlib.suppress(ImportError, AttributeError):  # absent, or older than version 3
             import threadpoolctl
 
-            libraries = threadpoolctl.ThreadpoolController().select(user_api="blas")
-            pools = [
-                (own.get_num_threads, own.set_num_threads) for own in libraries.lib_controllers
-            ]
-            return [pool for pool in pools if pool[0]()]
-    return [pool for own in found for pool in own]
+            libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+            found = [_controlled(library) for library in libraries if library.get_num_threads()]
+    return [pool for pools in found for pool in pools]
 
 
 def _openblas(module: str) -> list[Pool]:
     """Return the pool of the OpenBLAS that an extension module is linked with, if there is one."""
-    path = importlib.import_module(module).__file__
+    return _by_symbols(importlib.import_module(module).__file__)
+
+
+def _by_symbols(path: str | None) -> list[Pool]:
     try:
         library = ctypes.CDLL(path)
     except OSError:
         return []
     symbols = [symbol for symbol in _SYMBOLS if hasattr(library, symbol.format("get"))]
-    return [(library[symbol.format("get")], library[symbol.format("set")]) for symbol in symbols]
+    return [Pool(library[name.format("get")], library[name.format("set")]) for name in symbols]
+
+
+def _controlled(library: Any) -> list[Pool]:
+    """Return the pool of a library that threadpoolctl has found.
+
+    threadpoolctl lets only one thread resize the pool of OpenBLAS, but the first of our callers to
+    come need not be the last to go. So that pool is resized by its own symbols.
+    """
+    has_own_threads = getattr(library, "threading_layer", None) != "openmp"
+    if has_own_threads and (pools := _by_symbols(library.filepath)):
+        return pools
+    pool = Pool(library.get_num_threads, library.set_num_threads)
+    return [pool._replace(is_shared=_is_seen_by_others(pool))]
+
+
+def _is_seen_by_others(pool: Pool) -> bool:
+    """Try whether resizing a pool reaches another thread. Versions of threadpoolctl differ."""
+    size = pool.size()
+    with ThreadPoolExecutor(1) as other:
+        before = other.submit(pool.size).result()
+        try:
+            pool.resize(2 if before == 1 else 1)
+            return other.submit(pool.size).result() != before
+        finally:
+            pool.resize(size)
 
 
 class _Limit:
-    """Holds the pools at one thread from the first caller's entry to the last caller's exit."""
+    """Holds some pools at one thread from the first caller's entry to the last caller's exit."""
 
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
+    def __init__(self, of_shared_pools: bool) -> None:
+        self.of_shared_pools = of_shared_pools
         self.callers: list[object] = []
-        self.saved: list[int] = []
+        self.saved: list[tuple[Pool, int]] = []
 
     def enter(self, caller: object) -> None:
-        with self.lock:
-            if not self.callers:
-                self.saved = [getter() for getter, _ in _pools()]
-                self._resize([1] * len(self.saved))
-            self.callers.append(caller)
+        is_first = not self.callers
+        if is_first:
+            pools = [pool for pool in _pools() if pool.is_shared == self.of_shared_pools]
+            self.saved = [(pool, pool.size()) for pool in pools]
+        self.callers.append(caller)
+        for pool, _ in self.saved if is_first else ():
+            pool.resize(1)
 
     def leave(self, caller: object) -> None:
-        with self.lock:
-            if caller in self.callers:  # unless a fork has come between
-                self.callers.remove(caller)
-                if not self.callers:
-                    self._resize(self.saved)
-
-    def _resize(self, sizes: list[int]) -> None:
-        for (_, setter), size in zip(_pools(), sizes, strict=True):
-            setter(size)
-
-    def release_in_child(self) -> None:
-        """Forget the parent's callers: their threads are gone, or may never leave their block."""
-        if self.callers:
-            self.callers.clear()
-            self._resize(self.saved)
-        self.lock.release()
+        if caller in self.callers:  # unless a fork has come between
+            self.callers.remove(caller)
+            for pool, size in () if self.callers else self.saved:
+                pool.resize(size)
 
 
-_limit = _Limit()
+class _ThreadState(threading.local):
+    def __init__(self) -> None:
+        self.limit = _Limit(of_shared_pools=False)
+        self.is_worker = False
+
+
+_lock, _limit, _thread = threading.Lock(), _Limit(of_shared_pools=True), _ThreadState()
+
+
+def _release_in_child() -> None:
+    """Forget the parent's callers: their threads are gone, or may never leave their block."""
+    for limit in (_limit, _thread.limit):
+        for caller in limit.callers.copy():
+            limit.leave(caller)
+    _lock.release()
+
+
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=_limit.lock.acquire,
-        after_in_parent=_limit.lock.release,
-        after_in_child=_limit.release_in_child,
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_release_in_child
     )
 
 
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
     """Run BLAS on one thread inside this block."""
-    caller = object()
+    caller, limit = object(), _thread.limit
     try:
-        _limit.enter(caller)
+        with _lock:
+            _limit.enter(caller)
+            limit.enter(caller)
         yield
     finally:
-        _limit.leave(caller)
+        with _lock:
+            limit.leave(caller)
+            _limit.leave(caller)
 
 
 def workers() -> int:
     """Return how many threads to use: as many as the user allowed BLAS."""
-    return min([*_limit.saved, MAX_WORKERS]) if _limit.saved else 1
-
-
-_worker = threading.local()
+    sizes = [size for _, size in _limit.saved + _thread.limit.saved]
+    return min([*sizes, MAX_WORKERS]) if sizes else 1
 
 
 def _mark_worker() -> None:
-    _worker.is_ours = True
+    _thread.is_worker = True
+    _thread.limit.enter(_mark_worker)  # for as long as the thread lives
 
 
 def parallel_results(
@@ -135,7 +174,7 @@ def parallel_results(
 
     The outcomes come in order, and only a few are held at a time.
     """
-    if len(items) < 2 or hasattr(_worker, "is_ours"):
+    if len(items) < 2 or _thread.is_worker:
         yield from map(function, items)
         return
     with serial_blas():

@@ -12,9 +12,11 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import threadpoolctl
 from scipy.linalg import cython_blas
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -131,6 +133,20 @@ def test_an_install_without_sources_runs_uncached(install):
     assert (done.stdout, done.stderr.count("cannot cache")) == ("2.0 3\n.pyc\n", 1)
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del numba.core.caching.Cache._load_overload",
+        "del numba.core.caching.CompileResultCacheImpl",
+        "del numba.core.cpu._options_mixin._nrt",
+    ],
+)
+def test_a_numba_without_one_of_its_internals_compiles_uncached(change, tmp_path):
+    setting = f"import os; os.environ['NUMBA_CACHE_DIR'] = {str(tmp_path)!r}"
+    done = python(f"{setting}\nimport numba.core.ccallback\n{change}\n{STEP}")
+    assert (done.stdout, done.stderr.count("does not know Numba")) == ("2.0 3\n", 1)
+
+
 @pytest.mark.parametrize("integer", ["long", "int64_t", "__pyx_t_5scipy_6linalg_blas_int"])
 def test_a_blas_with_other_integers_is_refused(integer):
     declaration = repr(cython_blas.__pyx_capi__["dgemv"])
@@ -145,13 +161,46 @@ def blas_threads():
     return {pool["num_threads"] for pool in own}
 
 
-def test_threadpoolctl_finds_the_pools_where_symbols_cannot_be_looked_up(monkeypatch):
+@pytest.fixture
+def through_threadpoolctl(monkeypatch):
+    """Take the path of Windows and of MKL."""
     monkeypatch.setattr(_threads, "_openblas", lambda module: [])
     monkeypatch.setattr(_threads, "_pools", functools.cache(_threads._pools.__wrapped__))
-    with threadpool_limits(2):
+    for limit in (_threads._limit, _threads._thread.limit):
+        monkeypatch.setattr(limit, "saved", [])
+
+
+def sizes_in_overlapping_calls(size):
+    """Return what two threads see inside their blocks, and after. The first to come goes first."""
+    with ThreadPoolExecutor(1) as other:
+        second = _threads.serial_blas()
         with _threads.serial_blas():
-            assert blas_threads() == {1}
-        assert blas_threads() == {2}
+            other.submit(second.__enter__).result()
+            seen = [size()]
+        seen.append(other.submit(size).result())
+        other.submit(second.__exit__, None, None, None).result()
+        return [*seen, size(), other.submit(size).result()]
+
+
+def test_threadpoolctl_finds_the_pools_where_symbols_cannot_be_looked_up(through_threadpoolctl):
+    with threadpool_limits(2):
+        assert sizes_in_overlapping_calls(blas_threads) == [{1}, {1}, {2}, {2}]
+
+
+@pytest.mark.parametrize("scope", [threading.local, SimpleNamespace], ids=["thread", "process"])
+def test_a_limit_for_each_thread_or_for_all_is_set_back(scope, through_threadpoolctl, monkeypatch):
+    state = scope()
+    blas = SimpleNamespace(
+        filepath="no such library",
+        get_num_threads=lambda: getattr(state, "size", 3),
+        set_num_threads=lambda size: setattr(state, "size", size),
+    )
+    chosen = SimpleNamespace(lib_controllers=[blas])
+    monkeypatch.setattr(threadpoolctl.ThreadpoolController, "select", lambda *_, **__: chosen)
+    assert sizes_in_overlapping_calls(blas.get_num_threads) == [1, 1, 3, 3]
+    seen = _threads.parallel_map(lambda _: (threading.get_ident(), state.size), range(4))
+    assert {size for _, size in seen} == {1}
+    assert threading.get_ident() not in dict(seen)
 
 
 def threads_around_a_block():
@@ -187,7 +236,36 @@ def test_fit_fork_fit():
 
 
 @posix
-def test_ctrl_c_ends_a_fit_within_an_iteration_and_keeps_the_earlier_model(monkeypatch):
+def test_a_child_that_is_forked_while_a_thread_compiles_can_compile():
+    code = """
+import os, signal, threading, time
+from socpkern.ipm import _cones, _jit
+is_compiling = threading.Event()
+def compile_slowly():
+    with _jit.compiler_lock:
+        is_compiling.set()
+        time.sleep(0.2)
+threading.Thread(target=compile_slowly).start()
+is_compiling.wait()
+if not (child := os.fork()):
+    signal.alarm(60)
+    _cones._determinant.link()
+    os._exit(0)
+print(os.waitpid(child, 0)[1])
+"""
+    assert python(code).stdout == "0\n"
+
+
+@pytest.fixture
+def ctrl_c():
+    """A shell starts a job in the background with this signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@posix
+def test_ctrl_c_ends_a_fit_within_an_iteration_and_keeps_the_earlier_model(monkeypatch, ctrl_c):
     X, y = wavy()
     model = sk.JointQuantileRegressor(**GIVEN).fit(X, y)
     before, advance, steps = model.predict(X), Method.advance, []

@@ -1,18 +1,24 @@
-"""Compilation with Numba, behind a cache that survives damage and read-only installs."""
+"""Compilation with Numba. Its internals make that quick and cached, but a fit can do without."""
 
 import contextlib
 import functools
 import gc
 import hashlib
-import pickle
+import os
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-from numba.core import caching, config, serialize
-from numba.core.ccallback import CFunc
-from numba.core.compiler_lock import global_compiler_lock
+import numba
+
+try:
+    from numba.core.compiler_lock import global_compiler_lock as compiler_lock
+except ImportError:
+    compiler_lock = threading.RLock()  # type: ignore[assignment]
+
+__all__ = ["Function", "c_function", "compiler_lock"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,75 +29,24 @@ _OPTIONS = {
     # Sums may be reordered so that they vectorise. No bound rests on the solver's arithmetic: its
     # answers are checked afterwards, by NumPy and by strict functions.
     "fastmath": {"reassoc", "contract", "nsz", "nnan"},
+}
+_INTERNAL_OPTIONS = {
     # With no allocator, a function that would allocate fails to compile, and slices cost nothing.
     "_nrt": False,
     "no_rewrites": True,  # those passes serve array expressions, and only take time here
 }
+_NO_FOLDER = (
+    "Set NUMBA_CACHE_DIR to a writable folder, or call socpkern.precompile() when installing. The "
+    "package's .py files must be installed too."
+)
 
-_InTreeLocator: Any = getattr(caching, "InTreeCacheLocator", None) or caching._InTreeCacheLocator  # type: ignore[attr-defined]
-
-
-class _ReadOnlyLocator(_InTreeLocator):
-    """The last resort: the package's own cache, which `precompile` may have filled."""
-
-    def ensure_cache_path(self) -> None:
-        """Accept a folder that cannot be written."""
-
-
-class _CacheImplementation(caching.CompileResultCacheImpl):
-    """Stores machine code with a checksum: damaged code would crash the process, not raise."""
-
-    _locator_classes = [*caching.CompileResultCacheImpl._locator_classes, _ReadOnlyLocator]  # noqa: RUF012
-
-    def reduce(self, result: Any) -> tuple[bytes, bytes]:
-        payload = serialize.dumps(super().reduce(result))
-        return _checksum(payload), payload
-
-    def rebuild(self, target_context: Any, stored: tuple[bytes, bytes]) -> Any:
-        checksum, payload = stored
-        if checksum != _checksum(payload):
-            raise ValueError("the cached code is damaged, or comes from other sources")
-        return super().rebuild(target_context, pickle.loads(payload))
-
-
-class _Cache(caching.FunctionCache):
-    """Numba's cache, where a file that cannot be read or written costs only a compilation."""
-
-    _impl_class = _CacheImplementation
-
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        # Numba watches a function's own file, but not the files of the functions it calls.
-        return (*super()._index_key(sig, codegen), _source_digest())
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            # Numba's wrapper would first import all that it can compile, which takes longer than
-            # most fits. Loading code that allocates nothing needs none of it.
-            return self._load_overload(sig, target_context)
-        except Exception:  # unpickling a damaged file can raise anything
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except Exception:
-            _warn_uncached()
-
-
-class _NoCache(caching.NullCache):
-    """For an install without sources, where nothing could tell that cached code is stale."""
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        _warn_uncached()
-
-
-def _cache_for(function: Callable[..., Any]) -> Any:
-    if __file__.endswith(".py"):
-        with contextlib.suppress(RuntimeError, OSError):
-            return _Cache(function)
-    return _NoCache()
+if hasattr(os, "register_at_fork"):
+    # A child would inherit the lock from a thread that it does not have. So a fork waits.
+    os.register_at_fork(
+        before=compiler_lock.acquire,
+        after_in_parent=compiler_lock.release,
+        after_in_child=compiler_lock.release,
+    )
 
 
 @functools.cache
@@ -105,16 +60,10 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
-def _checksum(payload: bytes) -> bytes:
-    return hashlib.sha256(_source_digest().encode() + payload).digest()
-
-
 @functools.cache
-def _warn_uncached() -> None:
+def _warn_uncached(remedy: str) -> None:
     warnings.warn(
-        "socpkern cannot cache its compiled solver, so every process compiles it again. Set "
-        "NUMBA_CACHE_DIR to a writable folder, or call socpkern.precompile() when installing. "
-        "The package's .py files must be installed too.",
+        f"socpkern cannot cache its compiled solver, so every process compiles it again. {remedy}",
         RuntimeWarning,
         stacklevel=2,
     )
@@ -127,9 +76,9 @@ def _jit_enabled() -> Iterator[None]:
     Code on raw pointers cannot run as Python, and the switch would keep Numba from compiling the
     built-in functions that it calls.
     """
-    options: Any = config
-    with global_compiler_lock:
-        disabled = options.DISABLE_JIT
+    options: Any = numba.config
+    with compiler_lock:
+        disabled = getattr(options, "DISABLE_JIT", False)
         options.DISABLE_JIT = False
         try:
             yield
@@ -154,9 +103,31 @@ def c_function(function: Callable[..., Any], arguments: Any, outcome: Any, stric
 
     A `strict` function's arithmetic is done as it is written, but for fused multiply-adds.
     """
-    options = _OPTIONS | ({"fastmath": {"contract"}} if strict else {})
+    options: Any = _OPTIONS | ({"fastmath": {"contract"}} if strict else {})
     with _jit_enabled(), _collector_paused():
-        native: Any = CFunc(function, (arguments, outcome), locals={}, options=options)
-        native._cache = _cache_for(function)
-        native.compile()
+        try:
+            native, is_cached = _through_internals(function, arguments, outcome, options)
+            remedy = _NO_FOLDER
+        except (ImportError, AttributeError, KeyError, TypeError):
+            native, is_cached = numba.cfunc(outcome(*arguments), **options)(function), False
+            remedy = f"It does not know Numba {numba.__version__}: upgrade socpkern, or pin Numba."
+    if not is_cached:
+        _warn_uncached(remedy)
     return native
+
+
+def _through_internals(
+    function: Callable[..., Any], arguments: Any, outcome: Any, options: dict[str, Any]
+) -> tuple[Any, bool]:
+    """Return the compiled function, and whether the cache holds it."""
+    from numba.core.ccallback import CFunc
+
+    from socpkern.ipm.native._cache import CodeCache
+
+    options = options | _INTERNAL_OPTIONS
+    native: Any = CFunc(function, (arguments, outcome), locals={}, options=options)
+    if __file__.endswith(".py"):  # without sources, nothing could tell that cached code is stale
+        with contextlib.suppress(RuntimeError, OSError):
+            native._cache = CodeCache(function, _source_digest())
+    native.compile()
+    return native, getattr(native._cache, "holds_code", False)
