@@ -13,13 +13,14 @@ from socpkern.engines.covering.discretise._shape_rows import RowSet
 from socpkern.kernels import _compiled_gaussian
 from socpkern.kernels._operators import along
 from socpkern.problem._functions import Functions
-from socpkern.problem._requirements import allowances
+from socpkern.problem._requirements import EQUALITY_TOLERANCE, allowances
 from socpkern.problem._samples import thinned
 from socpkern.problem._statement import Statement
 
 # At a cone's apex the solver leaves noise where the optimum has an exact zero. Parts below each
 # of these sizes, in natural units, are tried at zero.
 SNAP_SIZES = (1e-1, 1e-6)
+NEGLIGIBLE_MISS = 0.1 * EQUALITY_TOLERANCE  # of an equality, in natural units
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +74,15 @@ def finish(assembly: Assembly, x: Floats, row_sets: ShapeRows, slack: float) -> 
     """
     statement = assembly.statement
     raw = _within_bounds(statement, *assembly.unpack(x))
-    ceiling = _objective(assembly, *raw)
+    candidates = [*_snapped(assembly, *raw), raw]
+    # Moving onto the equalities may take an inequality's last surplus, so the others stay in line.
+    moved = [_onto_equalities(assembly, len(x), *candidate) for candidate in candidates]
+    raw_objective = _objective(assembly, *raw)
+    ceiling = max(raw_objective, _objective(assembly, *moved[-1])) if moved[-1] else raw_objective
+    pairs = list(zip(moved, candidates, strict=True))
     failed = []
-    for candidate in [*_snapped(assembly, *raw), raw]:
-        objective = ceiling if candidate is raw else _objective(assembly, *candidate)
+    for candidate in [new or old for new, old in pairs] + [old for new, old in pairs if new]:
+        objective = raw_objective if candidate is raw else _objective(assembly, *candidate)
         if objective > ceiling + slack:
             continue
         w, slopes, biases = candidate
@@ -92,6 +98,36 @@ def finish(assembly: Assembly, x: Floats, row_sets: ShapeRows, slack: float) -> 
             return fit
         failed.append(fit)
     return min(failed, key=lambda fit: len(fit.failing))
+
+
+def _onto_equalities(
+    assembly: Assembly, n_variables: int, w: list[Floats], slopes: Floats, biases: Floats
+) -> Unknowns | None:
+    """Return the nearest unknowns that meet the equalities, or None if these all but do.
+
+    What is zero stays so, apart from the biases.
+    """
+    blocks = assembly.equation_blocks
+    if not blocks:
+        return None
+    x, rows = np.zeros(n_variables), np.zeros((len(blocks), n_variables))
+    for q, (term_runs, slope_runs) in enumerate(zip(assembly.w, assembly.slopes, strict=True)):
+        for run, coordinates in zip(term_runs, w, strict=True):
+            run.of(x)[:] = coordinates[:, q]
+        x[[run.start for run in slope_runs]] = slopes[: len(slope_runs), q]
+    bias_places = [run.start for run in assembly.biases]
+    x[bias_places] = biases
+    for row, block in zip(rows, blocks, strict=True):
+        assert block.matrix is not None
+        for column, run, factor in block.links:
+            run.of(row)[:] += factor * block.matrix[0, column : column + run.size]
+    misses = rows @ x + [block.offset[0] for block in blocks]
+    if np.abs(misses).max() <= NEGLIGIBLE_MISS * assembly.statement.unit:
+        return None
+    is_free = x != 0.0
+    is_free[bias_places] = True
+    x[is_free] -= np.linalg.lstsq(rows[:, is_free], misses, rcond=1e-8)[0]
+    return _within_bounds(assembly.statement, *assembly.unpack(x))
 
 
 def _within_bounds(
