@@ -23,14 +23,15 @@ from socpkern.model._shapes import Shape
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK
 from socpkern.problem._smooth_losses import probability
 from socpkern.reading._input import read_labels
+from socpkern.reading._suspects import warn
 
 
 class ShapeConstrainedClassifier(Estimator):
     """Logistic regression for two classes, whose shapes hold at every point of the domain.
 
     Shapes and derivatives are those of the log-odds of ``classes_[1]``; `Bounded` and
-    `PassesThrough` take probabilities. A y of more than two values between 0 and 1 holds
-    proportions: each is the share of class 1 in `sample_weight` trials.
+    `PassesThrough` take probabilities. A y from 0 to 1 with fractions holds proportions: each is
+    the share of class 1 in `sample_weight` trials. Just two fractions without trials are labels.
 
     Parameters
     ----------
@@ -176,6 +177,20 @@ def _are_shares(labels: Any) -> bool:
     return bool(are_numbers and labels.min() >= 0.0 and labels.max() <= 1.0)
 
 
+def _are_proportions(values: list[float], weights: Floats) -> bool:
+    """Say whether a y of these distinct values from 0 to 1 holds proportions, and not labels."""
+    fractions = [value for value in values if 0.0 < value < 1.0]
+    if len(values) != 2 or len(fractions) != 2:
+        return bool(fractions)
+    has_trials = bool((weights[weights > 0.0] != 1.0).any())
+    reading = "proportions" if has_trials else "the labels of two classes, as it has no trials"
+    warn(
+        f"y holds only {values[0]:g} and {values[1]:g}, and is read as {reading}. Give labels as "
+        "text or whole numbers, and proportions with their trials as sample_weight."
+    )
+    return has_trials
+
+
 def _read_classes(y: Any, weights: Floats) -> Target:
     """Return each row's share of the second class."""
     labels = read_labels(y, weights)
@@ -183,7 +198,7 @@ def _read_classes(y: Any, weights: Floats) -> Target:
         classes = np.unique(labels[weights > 0.0]).tolist()
     except TypeError:
         raise TypeError("y mixes labels of different types: make them all text") from None
-    if len(classes) > 2 and _are_shares(labels):
+    if _are_shares(labels) and _are_proportions(classes, weights):
         return Target(labels.astype(np.float64), (0, 1), are_proportions=True)
     if len(classes) > 2:
         is_real = any(isinstance(each, float) and each % 1.0 for each in classes)

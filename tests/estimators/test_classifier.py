@@ -75,5 +75,14 @@ def test_cross_validation_keeps_a_proportion_whole():
 
 
 def test_two_values_stay_labels():
-    model = sk.ShapeConstrainedClassifier().fit([1, 2, 3, 4], [0.25, 0.25, 0.5, 0.5])
+    with pytest.warns(UserWarning, match="0.25 and 0.5, and is read as the labels of two classes"):
+        model = sk.ShapeConstrainedClassifier().fit([1, 2, 3, 4], [0.25, 0.25, 0.5, 0.5])
     assert model.classes_.tolist() == [0.25, 0.5]
+
+
+@pytest.mark.filterwarnings("ignore:y holds only 0.1 and 0.3, and is read as proportions")
+@pytest.mark.parametrize("shares", [(0, 0.3), (0.6, 1), (0.1, 0.3), (0.3, 0.3)])
+def test_shares_with_few_values_are_proportions(shares):
+    model = sk.ShapeConstrainedClassifier().fit([1, 2], shares, sample_weight=[1000, 1000])
+    assert model.classes_.tolist() == [0, 1]
+    np.testing.assert_allclose(model.predict_proba([1, 2])[:, 1], shares, atol=0.01)
