@@ -10,7 +10,7 @@ import numpy as np
 from socpkern._checks import distinct_numbers, store
 from socpkern._types import Floats
 from socpkern.kernels._coding import FIRST_PLACE, extra_places
-from socpkern.reading._labels import LevelIndex, label_of
+from socpkern.reading._labels import LARGEST_SINGLE, LevelIndex, label_of
 from socpkern.reading._raw import (
     DATE,
     EMPTY,
@@ -43,6 +43,7 @@ class Column:
     has_numeric_levels: bool = False  # whether an ordered category was one of numbers
     has_rounded_levels: bool = False  # whether whole numbers beyond 2⁵³ lost digits in `levels`
     special_values: tuple[float, ...] = ()
+    has_exact_codes: bool = False  # whether `twins` are ordinary numbers, as in an earlier file
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS or bool(self.levels) != (self.kind in (TEXT, ORDERED)):
@@ -66,7 +67,6 @@ class Column:
             )
         if raw.kind != TEXT:
             _check_digits(raw)
-            _warn_of_rounded(raw, special_values)
             has_zone = raw.has_zone if raw.kind == DATE else None
             return cls(raw.kind, (), has_missing, has_zone, special_values=special_values)
         if order := raw.source.order():
@@ -109,14 +109,33 @@ class Column:
         places = extra_places(len(self.special_values), has_missing)
         return dict(zip(names, places.tolist(), strict=True))
 
-    def place_special(self, values: Floats) -> Floats:
+    def twins(self, are_single: bool) -> dict[float, float]:
+        """Return the special value that a number stands for, if single precision came between.
+
+        A long whole number rounds to another, such as 10⁸, that doubles may hold in its own right.
+        So it has a twin only among entries that `are_single`.
+        """
+        twins: dict[float, float] = {}
+        for value in () if self.has_exact_codes else self.special_values:
+            if abs(value) < LARGEST_SINGLE and (are_single or not value.is_integer()):
+                rounded = float(np.float32(value))
+                twins.setdefault(float(label_of(value)) if rounded == value else rounded, value)
+        return {twin: value for twin, value in twins.items() if twin not in self.special_values}
+
+    def place_special(self, values: Floats, are_single: bool = False) -> Floats:
         """Return numbers as codes."""
         if not self.special_values:
             return values
         codes = np.minimum(values, 0.5 * FIRST_PLACE)
-        for value, place in zip(self.special_values, self.extras.values(), strict=False):
+        places = dict(zip(self.special_values, self.extras.values(), strict=False))
+        places |= {twin: places[value] for twin, value in self._twins[are_single].items()}
+        for value, place in places.items():
             codes[values == value] = place
         return codes
+
+    @functools.cached_property
+    def _twins(self) -> tuple[dict[float, float], dict[float, float]]:
+        return self.twins(False), self.twins(True)
 
     @functools.cached_property
     def index(self) -> LevelIndex:
@@ -150,7 +169,7 @@ class Column:
         if not (takes_days and raw.kind == NUMBER):
             self._check_kind(raw)
         raw.check_finite()
-        codes = self.place_special(raw.values)
+        codes = self.place_special(raw.values, raw.source.is_single)
         return np.where(missing, np.inf, codes) if self.has_gaps else codes
 
     @property
@@ -218,15 +237,3 @@ def _check_digits(raw: RawColumn) -> None:
             f"{raw.name} holds {WORDS[raw.kind]} that differ only in digits beyond double "
             f"precision: subtract the smallest{way_out}"
         )
-
-
-def _warn_of_rounded(raw: RawColumn, special_values: tuple[float, ...]) -> None:
-    """Warn if a special value occurs only as single precision has rounded it."""
-    for value in special_values:
-        with np.errstate(over="ignore"):
-            rounded = float(np.float32(value))
-        if rounded not in special_values and value not in raw.values and rounded in raw.values:
-            warn(
-                f"{raw.name} never holds the special value {value!r}, but it holds {rounded!r}, "
-                "as single precision rounds it. If that is the code, give it in special_values."
-            )

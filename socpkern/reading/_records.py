@@ -123,7 +123,9 @@ def _code(entry: Any, column: Column) -> float | None:
         return found[0] if len(found) == 1 and column.index.has_numerals else None
     if is_number and column.kind == NUMBER and math.isfinite(entry):
         if column.special_values:
-            return column.place_special(np.array([entry], dtype=np.float64))[0]
+            codes = (column.place_special(np.array([entry], float), flag) for flag in (False, True))
+            as_double, as_single = np.concatenate(list(codes))
+            return as_double if as_double == as_single else None  # the column's type must decide
         return float(entry)
     is_date = isinstance(entry, datetime.date) and entry == entry
     if is_date and column.kind == DATE and column.has_zone == has_zone(entry):

@@ -31,6 +31,12 @@ class Source:
     def __init__(self, column: Any) -> None:
         self.column = column
 
+    @property
+    def is_single(self) -> bool:
+        """Whether the column's type is that of single precision."""
+        kind = self.column.dtype if hasattr(self.column, "dtype") else self.column.type
+        return str(kind).lower() in ("float32", "float")  # the last is pyarrow's name
+
     def array(self) -> Any:
         """Return NumPy's numbers, dates or durations, or None if the entries need `factorise`."""
         return None if self.column.dtype.kind in "OUST" else self.column

@@ -93,8 +93,17 @@ def migrated(encoded: dict[str, Any], version: int) -> dict[str, Any]:
         ]
         encoded = encoded | {"kinds": kinds, "has_offset": False}
     if version < 4:
-        encoded = ADDED_IN_VERSION_4 | encoded
+        kinds = [_with_codes_as_fitted(encoded, j) for j in range(len(encoded["kinds"]))]
+        encoded = ADDED_IN_VERSION_4 | encoded | {"kinds": kinds}
     return encoded
+
+
+def _with_codes_as_fitted(encoded: dict[str, Any], j: int) -> dict[str, Any]:
+    """Return a column whose fit may have put a rounded special value on its curve."""
+    column, domain = encoded["kinds"][j], encoded["domain"]
+    twins = Column(special_values=column.get("special_values", ())).twins(are_single=True)
+    is_on_curve = any(domain["lower"][j] <= twin <= domain["upper"][j] for twin in twins)
+    return column | {"has_exact_codes": is_on_curve}
 
 
 def rebuild(saved: dict[str, Any]) -> Model:

@@ -94,3 +94,9 @@ def test_nan_is_a_missing_value_like_null(dialect):
         database.execute("UPDATE new SET v2 = 'NaN'")
         values = fetch(database, model.to_sql("new", dialect), 1)[1]
     assert np.array_equal(values, predicted(model, frame.assign(v2=np.nan)))
+
+
+def test_postgresql_runs_a_wide_model():
+    model, frame = large_model(200, 1, 3, 1, n_knots=3, n_rows=4)
+    frame = frame.fillna(0.5)  # rows of one size keep their order in the table
+    assert np.array_equal(run("postgresql", model, frame), predicted(model, frame))

@@ -1,16 +1,20 @@
 """Names and levels stay text, and a label finds the level that it has in Python."""
 
+import contextlib
 import ctypes
 import functools
 import re
+import subprocess
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import socpkern as sk
+from socpkern.export.c._names import check_name
 from tests.export.targets import (
     compiled,
+    compiler,
     connect,
     every_dialect,
     every_target,
@@ -20,7 +24,7 @@ from tests.export.targets import (
     run_sql,
     store,
 )
-from tests.helpers import wavy
+from tests.helpers import GIVEN, wavy
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -158,7 +162,7 @@ def test_bad_arguments_are_named():
         model.to_c()
     X, y = wavy(20, 4)
     model.fit(pd.DataFrame(X, columns=["a", "A", "b" * 63, "b" * 64]), y)
-    for name in ("two words", "1st", "", "double", "class", "größe"):
+    for name in ("two words", "1st", "", "double", "class", "größe", "gamma", "y0", "NULL"):
         with pytest.raises(ValueError, match="name must be ASCII"):
             model.to_c(name)
     with pytest.raises(ValueError, match="dialect must be one of"):
@@ -168,3 +172,35 @@ def test_bad_arguments_are_named():
             model.to_sql("new", dialect)
     with pytest.raises(TypeError, match="table must be text"):
         model.fit(X, y).to_sql(None)
+
+
+@pytest.mark.parametrize("language", ["c", "c++"])
+def test_each_word_of_the_headers_is_refused_or_can_name_a_function(language):
+    source = sk.ShapeConstrainedRidge().fit(*wavy(20)).to_c()
+    headers = "".join(re.findall(r"#include.*\n", source))
+    command = [compiler("cc" if language == "c" else "c++"), "-x", language]
+    text = subprocess.run(
+        [*command, "-E", "-dD", "-"], input=headers, text=True, capture_output=True
+    )
+    allowed = []
+    for word in sorted(set(re.findall(r"\b[A-Za-z]\w*", text.stdout))):
+        with contextlib.suppress(ValueError):
+            check_name(word)
+            allowed.append(word)
+    linkage = 'extern "C" ' * (language == "c++")
+    declarations = "".join(f"{linkage}void {word}(const double *, double *);\n" for word in allowed)
+    done = subprocess.run(
+        [*command, "-fsyntax-only", "-Werror", "-"],
+        input=headers + declarations,
+        text=True,
+        capture_output=True,
+    )
+    assert allowed and not done.returncode, done.stderr[:2000]
+
+
+def test_names_that_people_give_compile():
+    names = ["motor_third_party_liability_frequency_" * 4, "x", "out", "offset", "v0", "label"]
+    names += ["strength", "memory", "total", "issue", "price_t", "M_SCORE", "gamma_model", "time"]
+    model = sk.ShapeConstrainedRidge(**GIVEN).fit(*wavy(20))
+    library = compiled("".join(map(model.to_c, names)))
+    assert all(hasattr(library, f"{name}_offset") for name in names)

@@ -1,16 +1,19 @@
+import functools
 import json
 import pickle
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from scipy.special import expit
 from sklearn.base import clone
 
 import socpkern as sk
 from socpkern.saving._encoding import decode, encode
-from socpkern.saving._state import describe, rebuild
+from socpkern.saving._state import describe, migrated, rebuild
 
 CODES = {"months": [-9, -8, -7]}
 
@@ -149,8 +152,8 @@ def test_a_column_of_nothing_but_codes():
     frame = pd.DataFrame({"a": [9.9, 9.8] * 20, "b": np.arange(40.0)})
     model = sk.ShapeConstrainedRidge([sk.Increasing()], special_values={"a": [9.9, 9.8]})
     np.testing.assert_allclose(model.fit(frame, [0, 1] * 20).predict(frame[:2]), [0, 1], atol=0.01)
-    with pytest.warns(UserWarning, match="single precision"):
-        model.fit(frame.astype(np.float32), [1, 0] * 20)
+    model.fit(frame.astype(np.float32), [1, 0] * 20)
+    np.testing.assert_allclose(model.predict(frame[:2]), [1, 0], atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -169,3 +172,30 @@ def test_bad_special_values_are_named(settings, message):
     frame = pd.DataFrame({"size": [-1, 2, 3, 4], "town": list("abab")})
     with pytest.raises((TypeError, ValueError), match=message):
         sk.ShapeConstrainedRidge(**settings).fit(frame, [1, 2, 3, 4])
+
+
+@functools.cache
+def with_rounded_codes(code, dtype):
+    x = np.r_[np.full(30, code), np.linspace(0, 1, 70)].astype(dtype)
+    y = np.r_[np.full(30, 3.0), np.linspace(0, 1, 70)]
+    return sk.ShapeConstrainedRidge(special_values={"x": {code}}).fit(pd.DataFrame({"x": x}), y)
+
+
+@pytest.mark.parametrize("code", [-99.9, float(np.float32(-99.9)), 999_999_999.0])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_code_is_found_in_either_precision(code, dtype, tmp_path):
+    with_rounded_codes(code, dtype).save(tmp_path / "model.json")
+    model, written = sk.load(tmp_path / "model.json"), round(code, 1)
+    single = pd.DataFrame({"x": np.float32([written])})
+    tables = [single, single.astype("Float32"), single.astype("float32[pyarrow]"), single.values]
+    tables += [pl.from_pandas(single), pa.table(single), {"x": written}, [written]]
+    np.testing.assert_allclose([model.predict(table)[0] for table in tables], 3.0, atol=0.01)
+    assert model.predict([1e9])[0] == pytest.approx(1.0, abs=0.01)
+
+
+def test_an_earlier_fit_that_took_a_rounded_code_for_a_number_goes_on_doing_so():
+    column = {"type": "Column", "special_values": [-99.9]}
+    for lower, has_exact_codes in ((float(np.float32(-99.9)), True), (0.0, False)):
+        saved = {"kinds": [column], "domain": {"lower": [lower], "upper": [1.0]}}
+        (kind,) = decode(migrated(saved, 3)["kinds"])
+        assert bool(kind.twins(are_single=True)) != has_exact_codes

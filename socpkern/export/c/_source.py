@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import textwrap
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar
@@ -10,25 +9,19 @@ from typing import Any, ClassVar
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.export._graph import INDEX, REAL, TRUTH, WINDOW, Loop, Node
+from socpkern.export._graph import INDEX, REAL, TRUTH, WINDOW, Loop, Node, rewritten
 from socpkern.export._predictor import Predictor
 from socpkern.export._printing import Assignment, Printer
 from socpkern.export._stages import in_stages
+from socpkern.export._twins import with_exact_codes
 from socpkern.export.c._levels import code_function
+from socpkern.export.c._names import check_name
 from socpkern.export.c._text import c_array, c_number, opening_comment
 
 LINE_WIDTH = 100
 BATCH = 100  # of assignments: enough to overlap several columns, with few registers spilled
 
 _TYPES = {REAL: "double ", INDEX: "long ", TRUTH: "int ", WINDOW: "double *const "}
-_RESERVED = """alignas alignof and and_eq asm auto bitand bitor bool break case catch char class
-    compl concept const const_cast consteval constexpr constinit continue decltype default delete do
-    double dynamic_cast else enum explicit export extern false float for friend goto if inline int
-    long main mutable namespace new noexcept not not_eq nullptr operator or or_eq private protected
-    public register reinterpret_cast requires restrict return short signed sizeof static
-    static_assert static_cast std struct switch template this thread_local throw true try typedef
-    typeid typename typeof union unsigned using virtual void volatile wchar_t while xor xor_eq
-    cos exp fabs fmod sin sqrt strcmp strlen strtod"""
 
 _HEAD = """\
 #include <math.h>
@@ -47,26 +40,24 @@ extern "C" {{
 
 def c_source(predictor: Predictor, name: str, title: str) -> str:
     """Return the file. All its names start with `name`, so that several can be compiled as one."""
-    if not isinstance(name, str):
-        raise TypeError(f"name must be text, got {name!r}")
-    if not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name) or name in _RESERVED.split():
-        raise ValueError(
-            "name must be ASCII letters, digits and underscores, start with a letter, and not be "
-            f"a word of C or C++, got {name!r}"
-        )
+    check_name(name)
+    columns = predictor.model.units.columns
+    outputs = rewritten(
+        predictor.outputs, {"input": lambda x: with_exact_codes(x, columns[x.data])}
+    )
     plain = f"void {name}(const double *x, double *out)"
     with_offset = f"void {name}_offset(const double *x, double offset, double *out)"
     signatures = [plain, *[with_offset] * predictor.has_offset]
     declarations = [*signatures, f"double {name}_code(int column, const char *label)"]
     printer = _CPrinter(name)
-    function = printer.function(signatures[-1], predictor.outputs)
+    function = printer.function(signatures[-1], outputs)
     parts = [opening_comment(predictor, name, title)]
     parts += [_HEAD.format(declarations=";\n".join(declarations) + ";"), *printer.tables]
     parts += [_search_function(name, steps) for steps in sorted(printer.searches)]
     parts.append(function)
     if predictor.has_offset:
         parts.append(f"{plain}\n{{\n    {name}_offset(x, 0.0, out);\n}}\n")
-    parts.append(code_function(predictor.model.units.columns[: predictor.n_inputs], name))
+    parts.append(code_function(columns[: predictor.n_inputs], name))
     return "\n".join(parts)
 
 

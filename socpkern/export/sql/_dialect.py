@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.export._graph import REAL, Loop, Node
+from socpkern.export._graph import REAL, Loop, Node, call
 from socpkern.export._printing import Printer, verbatim
 from socpkern.export._stages import in_stages
 
@@ -35,11 +35,14 @@ class Dialect(Printer):
     - "number", "date", "zoned date" and "duration" give a double. It is NULL for a missing value,
       and infinite for an entry that `predict` would refuse.
     - "label" gives text, or NULL for a missing value, and "is number" says whether it was none.
+    - "padded label", where there is one, gives text of a fixed length with its final spaces.
     - "value" gives the double that a label spells, or NULL. Its second operand is the entry.
+    - "is single" says whether the entry's type is that of single precision.
     """
 
     name: ClassVar[str]
     fence: ClassVar[str] = "OFFSET 0"
+    most_nested: ClassVar[int | None] = None  # steps that the planner may nest in each other
     templates: ClassVar[dict[str, str]] = Printer.templates | {
         "and": "{0} AND {1}",
         "or": "{0} OR {1}",
@@ -77,6 +80,22 @@ class Dialect(Printer):
     def query(self, table: str, outputs: list[Node], names: list[str]) -> str:
         """Return the SELECT. The table and the names of the outputs are already quoted."""
 
+    def entry_of(self, column: str) -> Node:
+        """Return the row's entry in a column, whose name is already quoted."""
+        return Node("column", kind=TEXT, data=column)
+
+    def number_in(self, entry: Node) -> Node:
+        """Return an entry as the template "number" describes."""
+        return call("number", entry)
+
+    def days_in(self, entry: Node, kind: str) -> Node:
+        """Return an entry as the template of a date or a duration describes."""
+        return call(kind, entry)
+
+    def value_of(self, label: Node, entry: Node) -> Node:
+        """Return a label as the template "value" describes."""
+        return call("value", label, entry)
+
     def steps(self, outputs: list[Node], source: str | None = None) -> tuple[str, list[str]]:
         """Return a WITH clause, and the outputs as expressions of its table `LAST_STEP`.
 
@@ -94,7 +113,9 @@ class Dialect(Printer):
             lines += [f"  FROM {earlier}"] if earlier else []
             lines += [] if source else [f"  {self.fence}"]
             earlier = LAST_STEP if stage is stages[-1] else f"socpkern_step{i}"
-            clauses.append(f"{earlier} AS (\n" + "\n".join(lines) + "\n)")
+            is_planned_apart = self.most_nested and i % self.most_nested == self.most_nested - 1
+            opening = f"{earlier} AS MATERIALIZED (" if is_planned_apart else f"{earlier} AS ("
+            clauses.append("\n".join([opening, *lines, ")"]))
         return "WITH " + ",\n".join(clauses), [text.code for text in results]
 
     def centre(self, j: int) -> str:

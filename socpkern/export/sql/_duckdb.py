@@ -19,6 +19,11 @@ from socpkern.export.sql._dialect import (
 )
 
 
+def _days(sql_type: str) -> str:
+    """Return the template of an entry of this type in days, without its nanoseconds."""
+    return f"CAST(epoch_us(TRY_CAST({{0}} AS {sql_type})) AS DOUBLE) / 864e8"
+
+
 class DuckDB(Dialect):
     """DuckDB reads 1.5 as a decimal, and 1.5e0 as a double."""
 
@@ -26,19 +31,26 @@ class DuckDB(Dialect):
     _INFINITY = "CAST('inf' AS DOUBLE)"
     _IS_NUMBER = "(typeof({0}) SIMILAR TO 'BOOLEAN|[A-Z]*INT(EGER)?|FLOAT|DOUBLE|DECIMAL.*')"
     _TEXT = "CAST({0} AS TEXT)"
-    _DAYS = (
-        "coalesce(CAST(epoch_us({0}) AS DOUBLE) / 864e8 + CASE typeof({0}) WHEN 'TIMESTAMP_NS' "
-        f"THEN (epoch_ns({{0}}) - 1000 * epoch_us({{0}})) / 1e3 / 864e8 ELSE 0e0 END, {_INFINITY})"
+    _IS_ZONED = "typeof({0}) = 'TIMESTAMP WITH TIME ZONE'"
+    _ZONED_CASE = f"WHEN {_IS_ZONED} THEN {_days('TIMESTAMPTZ')}"
+    _NANOSECONDS = "TRY_CAST({0} AS TIMESTAMP_NS)"
+    # Left to itself, DuckDB would cast seconds to nanoseconds, which end in the year 2262.
+    _DATE_CASES = (
+        f"{_ZONED_CASE} WHEN typeof({{0}}) = 'TIMESTAMP_NS' THEN {_days('TIMESTAMP_NS')} "
+        f"+ (epoch_ns({_NANOSECONDS}) - 1000 * epoch_us({_NANOSECONDS})) / 1e3 / 864e8 "
+        f"WHEN typeof({{0}}) SIMILAR TO 'DATE|TIMESTAMP.*' THEN {_days('TIMESTAMP')}"
     )
-    _IS_NAIVE = "typeof({0}) <> 'TIMESTAMP WITH TIME ZONE'"
-    _DATE = f"CASE WHEN {{0}} IS NULL THEN NULL WHEN REFUSED THEN {_INFINITY} ELSE {_DAYS} END"
+    _DAYS = f"CASE WHEN {{0}} IS NOT NULL THEN coalesce(CASE CASES END, {_INFINITY}) END"
     templates: ClassVar[dict[str, str]] = Dialect.templates | {
         "number": f"CASE WHEN {_IS_NUMBER} THEN nullif(CAST({{0}} AS DOUBLE), "
         f"CAST('nan' AS DOUBLE)) WHEN {{0}} IS NOT NULL THEN {_INFINITY} END",
-        "date": _DATE.replace("REFUSED", "typeof({0}) = 'INTERVAL'"),
-        "zoned date": _DATE.replace("REFUSED", _IS_NAIVE),
-        "duration": _DATE.replace("REFUSED", "typeof({0}) <> 'INTERVAL'"),
+        "date": _DAYS.replace("CASES", _DATE_CASES),
+        "zoned date": _DAYS.replace("CASES", _ZONED_CASE),
+        "duration": _DAYS.replace(
+            "CASES", f"WHEN typeof({{0}}) = 'INTERVAL' THEN {_days('INTERVAL')}"
+        ),
         "is number": _IS_NUMBER,
+        "is single": "(typeof({0}) = 'FLOAT')",
         "label": f"(CASE WHEN NOT {_IS_NUMBER} THEN {_TEXT} WHEN {_TEXT} = 'true' THEN '1' "
         f"WHEN {_TEXT} = 'false' THEN '0' WHEN {_TEXT} NOT LIKE '%nan' THEN {_TEXT} END "
         'COLLATE "C")',

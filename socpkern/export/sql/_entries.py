@@ -10,8 +10,10 @@ import numpy as np
 from socpkern.export._graph import INDEX, TRUTH, Node, as_node, call, select, window
 from socpkern.export._levels import EXACT_DIGITS, REFUSED, LevelCodes
 from socpkern.export._printing import verbatim
+from socpkern.export._twins import with_exact_codes
 from socpkern.export.sql._dialect import ROW, TEXT, Dialect, fragment
 from socpkern.reading._columns import Column
+from socpkern.reading._raw import NUMBER
 
 MOST_CASES = 32  # more labels than this are searched, and not compared one by one
 LARGEST_WHOLE = 9e18  # of the doubles that are cast to BIGINT
@@ -21,15 +23,22 @@ _NULL = as_node(math.nan)
 
 def read_entry(dialect: Dialect, quoted_name: str, column: Column) -> Node:
     """Return the number, the days or the level's code that a column of the row holds."""
-    entry = Node("column", kind=TEXT, data=f"{ROW}.{quoted_name}")
+    entry = dialect.entry_of(f"{ROW}.{quoted_name}")
+    if column.kind == NUMBER:
+        is_single = call("is single", entry, kind=TRUTH)
+        return with_exact_codes(dialect.number_in(entry), column, is_single)
     if not column.levels:
-        return call("zoned date" if column.has_zone else column.kind, entry)
+        return dialect.days_in(entry, "zoned date" if column.has_zone else column.kind)
     codes = LevelCodes.of(column)
     label = call("label", entry, kind=TEXT)
     is_number = call("is number", entry, kind=TRUTH)
     code = _code_of_text(dialect, label, codes.by_text)
+    padded = {text: code for text, code in codes.by_text.items() if text.endswith(" ")}
+    if padded and "padded label" in dialect.templates:
+        padded_label = call("padded label", entry, kind=TEXT)
+        code = _first_known(_code_of_text(dialect, padded_label, padded), code)
     if codes.by_value:
-        value = call("value", label, entry)
+        value = dialect.value_of(label, entry)
         if not codes.are_rounded:
             is_long = f"ltrim({{0}}, '+-0123456789') = '' AND length({{0}}) > {EXACT_DIGITS}"
             value = select(fragment(is_long, label, kind=TRUTH), _NULL, value)

@@ -17,6 +17,7 @@ from socpkern.export.sql._dialect import (
     fragment,
     quoted,
 )
+from socpkern.reading._raw import DURATION
 
 _IS_UTF8 = "length(CAST('a' AS BLOB)) = 1"  # in a database of UTF-16 the blobs would be misread
 _EXPONENTS = np.arange(-752.0, 721.0, 8.0)  # beyond which exp is 0 or infinite
@@ -50,6 +51,11 @@ class SQLite(Dialect):
         "zoned date": _DATE,
         "duration": _NUMBER,
         "is number": _IS_NUMBER,
+        "is single": "(0 = 1)",
+        # ISO 8601 also writes the offset +01:00 as +01 and +0100, and a decimal point as a comma.
+        "plain date": "replace(CASE WHEN {0} GLOB '*:*[+-][0-9][0-9]' THEN {0} || ':00' "
+        "WHEN {0} GLOB '*:*[+-][0-9][0-9][0-9][0-9]' "
+        "THEN substr({0}, 1, length({0}) - 2) || ':' || substr({0}, -2) ELSE {0} END, ',', '.')",
         "label": "(CAST({0} AS TEXT) COLLATE BINARY)",
         # The comparison turns text into a number only if all of it is one.
         "value": "CASE WHEN typeof({1}) = 'real' THEN {1} WHEN {0} NOT GLOB '*[^0-9.eE+-]*' "
@@ -66,6 +72,9 @@ class SQLite(Dialect):
 
     def string(self, text: str) -> str:
         return " || char(0) || ".join(map(quoted, text.split("\0")))
+
+    def days_in(self, entry: Node, kind: str) -> Node:
+        return call(kind, entry if kind == DURATION else call("plain date", entry, kind=TEXT))
 
     def position(self, label: Node, labels: list[str]) -> Node:
         # A CASE picks one of about √n sorted buckets, and `instr` searches that.
