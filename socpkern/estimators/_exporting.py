@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from socpkern.reading._partitions import Partition, Partitions, is_partitioned
 
 if TYPE_CHECKING:
     from socpkern.export._predictor import Predictor
+
+Outputs = Callable[[Any, Any], dict[str, Floats]]
 
 
 class Exporting(Stateful):
@@ -61,13 +63,17 @@ class Exporting(Stateful):
         >>> list(model.with_predictions(plots, "fair_price").columns)
         ['area', 'price', 'fair_price']
         """
+        return self._with_outputs(X, name, offset, self._outputs)
+
+    def _with_outputs(self, X: Any, name: str, offset: Any, outputs: Outputs) -> Any:
+        """Return the table with the columns of a function like `_outputs`, which can be pickled."""
         (labels, columns), frame = self._inputs(), as_frame(X)
         if not isinstance(name, str):
             raise TypeError(f"name must be text, got {name!r}")
         keys, inputs = keys_of(frame), input_keys(frame, labels, len(columns))
         # One row of the domain checks the options now, and shows which columns there will be.
         corner = CodedRows(np.array([self._fitted().units.domain.lower[: len(columns)]]))
-        added = [name + suffix for suffix in self._outputs(corner, None)]
+        added = [name + suffix for suffix in outputs(corner, None)]
         if taken := [label for label in added if label in keys]:
             raise ValueError(f"X already has a column {taken[0]!r}: drop it, or give another name")
         offset_key = None
@@ -75,7 +81,7 @@ class Exporting(Stateful):
             if offset not in keys:
                 raise ValueError(f"offset names the column {offset!r}, which X lacks")
             offset_key, offset = keys[offset], None
-        score = functools.partial(_scored, self, inputs, name, offset_key)
+        score = functools.partial(_scored, outputs, inputs, name, offset_key)
         if not is_partitioned(frame):
             warn_of_other_order(frame, offset=offset)
             return score(frame, offset)
@@ -153,11 +159,11 @@ class Exporting(Stateful):
 
 
 def _scored(
-    estimator: Exporting, inputs: list[Any], name: str, offset_key: Any, frame: Any, offset: Any
+    outputs: Outputs, inputs: list[Any], name: str, offset_key: Any, frame: Any, offset: Any
 ) -> Any:
     offset = offset if offset_key is None else frame[offset_key]
-    outputs = estimator._outputs(selected(frame, inputs), offset)
-    return with_columns(frame, {name + suffix: values for suffix, values in outputs.items()})
+    columns = outputs(selected(frame, inputs), offset)
+    return with_columns(frame, {name + suffix: values for suffix, values in columns.items()})
 
 
 def _on_partition(score: Any, partition: Partition) -> Any:

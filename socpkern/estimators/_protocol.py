@@ -5,22 +5,22 @@ import functools
 import inspect
 import sys
 from dataclasses import fields, is_dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from socpkern._errors import NotFittedError
 from socpkern.kernels._radial import Gaussian
 
-ROUTED = {
-    "fit": ("sample_weight", "groups", "offset"),
-    "score": ("sample_weight", "offset"),
-    "predict": ("offset",),
-    "predict_proba": ("offset",),
-    "decision_function": ("offset",),
-}
-
 
 class Parameters:
     """Parameters are the constructor's arguments, stored untouched and checked only by `fit`."""
+
+    _routed: ClassVar[dict[str, tuple[str, ...]]] = {  # the metadata that each method takes
+        "fit": ("sample_weight", "groups", "offset"),
+        "score": ("sample_weight", "offset"),
+        "predict": ("offset",),
+        "predict_proba": ("offset",),
+        "decision_function": ("offset",),
+    }
 
     @classmethod
     def _defaults(cls) -> dict[str, Any]:
@@ -65,7 +65,7 @@ class Parameters:
         if (given := vars(self).get("_metadata_request")) is not None:
             return copy.deepcopy(given)
         request = MetadataRequest(owner=type(self).__name__)
-        for method, names in ROUTED.items():
+        for method, names in self._routed.items():
             for name in names if hasattr(self, method) else ():
                 getattr(request, method).add_request(param=name, alias=None)
         return request
@@ -83,10 +83,10 @@ class Parameters:
         return self._request("predict", requests)
 
     def _request(self, method: str, requests: dict[str, bool | str | None]) -> Self:
-        routing = self.get_metadata_routing()
+        routing, known = self.get_metadata_routing(), self._routed.get(method, ())
         for name, alias in requests.items():
-            if name not in ROUTED[method]:
-                raise TypeError(f"{method} takes no metadata {name!r}, only {ROUTED[method]}")
+            if name not in known:
+                raise TypeError(f"{method} takes no metadata {name!r}, only {known}")
             getattr(routing, method).add_request(param=name, alias=alias)
         vars(self)["_metadata_request"] = routing  # the name that scikit-learn's clone copies
         return self

@@ -93,6 +93,9 @@ class Settings(Parameters):
     ) -> None:
         self._keep(locals())
 
+    # The one estimator that has no constructor of its own. Errors in the arguments show this name.
+    __init__.__qualname__ = "ShapeConstrainedRidge.__init__"
+
     def _keep(self, arguments: dict[str, Any]) -> None:
         vars(self).update((name, value) for name, value in arguments.items() if name != "self")
 

@@ -50,9 +50,11 @@ def code_columns(
         read.append(_as_kernel_reads(raw, kernel, coding, uses.may_bind(j)))
         column = Column.of(read[j], coding.special_values)
         columns.append(_for_kernel(column, read[j], kernel, coding))
-        if coding.span is not None and not columns[j].levels:
-            codes = columns[j].place_special(read[j].values)
-            warn_beyond_knots(read[j], codes[codes < columns[j].ceiling], coding.span)
+        # A spline of one input takes any number, and so its coding has no span.
+        knots = coding.span or getattr(kernel, "knots", None)
+        if knots and not columns[j].levels:
+            codes = columns[j].place_special(read[j].values, read[j].source.is_single)
+            warn_beyond_knots(read[j], codes[codes < columns[j].ceiling], (knots[0], knots[-1]))
     return read, tuple(columns)
 
 

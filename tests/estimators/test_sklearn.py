@@ -99,3 +99,9 @@ def test_metadata_routing_passes_the_weights_or_says_that_it_does_not():
 def test_repr_shows_only_what_was_set():
     model = sk.ShapeConstrainedRidge([sk.Increasing()], lambda_f=0.1)
     assert repr(model) == "ShapeConstrainedRidge(constraints=[Increasing()], lambda_f=0.1)"
+
+
+@pytest.mark.parametrize("kind", [sk.ShapeConstrainedRidge, sk.ShapeConstrainedGLM])
+def test_an_unknown_keyword_names_the_estimator(kind):
+    with pytest.raises(TypeError, match=f"^{kind.__name__}.* 'loss'"):
+        kind(loss="huber")

@@ -21,8 +21,10 @@ class StrayRule:
     judged_rows: int = 1_000
     outside: float = 0.9  # the share of the rows to predict that must lie outside the domain
     farthest: float = 10.0  # the median distance of rows that only continue the domain
-    steps: float = 10.0  # the gap before such rows, in mean steps between their values,
-    gap_share: float = 0.1  # or as a share of their range
+    steps: float = (
+        10.0  # the gap before such rows, in steps between the nearer half of their values,
+    )
+    gap_share: float = 0.1  # or as a share of that half's range
     margin: float = 0.1  # beyond the knots, which a few more rows of the same kind may take
     beyond_margin: float = 0.1  # the share of the training rows that may lie further out,
     beyond_knots: float = 0.5  # and outside the knots at all
@@ -64,10 +66,11 @@ def _continues(codes: Floats, lower: float, upper: float, has_units: bool) -> bo
     gap = distances.min()
     if gap > 1.0 or np.quantile(distances, 0.5, method="lower") > RULE.farthest:
         return False
-    steps = len(np.unique(codes)) - 1
-    if not (has_units and steps):
+    distinct = np.unique(distances)
+    if not has_units or len(distinct) == 1:
         return True
-    return bool(0.0 <= gap <= np.ptp(distances) * max(RULE.steps / steps, RULE.gap_share))
+    share = max(RULE.steps / (0.5 * len(distinct)), RULE.gap_share)
+    return bool(0.0 <= gap <= share * (np.median(distinct) - gap))
 
 
 def warn_beyond_knots(raw: RawColumn, codes: Floats, span: tuple[float, float]) -> None:
