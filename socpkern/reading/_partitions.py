@@ -90,6 +90,10 @@ class Partitions:
                 self._lazy[place] = vector
             else:
                 self._cut[place] = self._cut_like_inputs(vector, NAMES[place])
+        # A sort draws the borders of its partitions anew for each expression that it is in.
+        is_any_cut = any(np.ndim(parts[0]) for parts in self._cut.values())
+        if is_any_cut and not has_fixed_order(X, looks_for_ties=False):
+            self._realign()
 
     def reduce(
         self,

@@ -77,7 +77,7 @@ def test_names_cannot_change_the_code(target):
 
 
 @every_dialect
-@pytest.mark.parametrize("table", ['a "b"; --', "socpkern_step0", "socpkern_steps", "{0}"])
+@pytest.mark.parametrize("table", ['a "b"; --', "socpkern_steps0", "socpkern_steps", "{0}"])
 def test_a_table_may_have_any_name(dialect, table):
     model, frame = sk.ShapeConstrainedRidge().fit(*wavy(20)), pd.DataFrame({"x": [1.0, 2.0]})
     assert np.array_equal(run_sql(dialect, model, frame, table=table), predicted(model, frame))

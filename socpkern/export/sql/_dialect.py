@@ -96,8 +96,10 @@ class Dialect(Printer):
         """Return a label as the template "value" describes."""
         return call("value", label, entry)
 
-    def steps(self, outputs: list[Node], source: str | None = None) -> tuple[str, list[str]]:
-        """Return a WITH clause, and the outputs as expressions of its table `LAST_STEP`.
+    def steps(
+        self, outputs: list[Node], source: str | None = None, last: str = LAST_STEP
+    ) -> tuple[str, list[str]]:
+        """Return a WITH clause, and the outputs as expressions of its last table.
 
         With a source, whose one column is `ROW`, each step passes that column on. Without one the
         steps refer to the row of an outer query, and OFFSET keeps the planner from merging them,
@@ -112,7 +114,7 @@ class Dialect(Printer):
             lines = ["  SELECT " + ",\n    ".join(columns)]
             lines += [f"  FROM {earlier}"] if earlier else []
             lines += [] if source else [f"  {self.fence}"]
-            earlier = LAST_STEP if stage is stages[-1] else f"socpkern_step{i}"
+            earlier = last if stage is stages[-1] else f"{last}{i}"
             is_planned_apart = self.most_nested and i % self.most_nested == self.most_nested - 1
             opening = f"{earlier} AS MATERIALIZED (" if is_planned_apart else f"{earlier} AS ("
             clauses.append("\n".join([opening, *lines, ")"]))

@@ -85,6 +85,9 @@ class DuckDB(Dialect):
     def query(self, table: str, outputs: list[Node], names: list[str]) -> str:
         # A correlated subquery would become a join. As one struct, the row has no name to collide.
         rows = f"(SELECT struct_pack(*COLUMNS(*)) AS {ROW} FROM {table})"
-        steps, results = self.steps(outputs, rows)
+        last = LAST_STEP
+        while last in table.lower():  # before version 1.4, a step would hide a table of its name
+            last += "_"
+        steps, results = self.steps(outputs, rows, last)
         columns = "".join(f",\n  {own} AS {name}" for own, name in zip(results, names, strict=True))
-        return f"{steps}\nSELECT {ROW}.*{columns}\nFROM {LAST_STEP}"
+        return f"{steps}\nSELECT {ROW}.*{columns}\nFROM {last}"
