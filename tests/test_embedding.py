@@ -23,8 +23,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import socpkern as sk
 from bench.cases import synthetic
 from socpkern import _threads
+from socpkern._blas import require_32_bit_integers
 from socpkern.ipm._iteration import Method
-from socpkern.ipm.native._blas import require_32_bit_integers
 from tests.helpers import GIVEN, wavy
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals or file modes")

@@ -69,6 +69,10 @@ def _candidates(task: Task, given: UserChoices) -> Iterator[Candidate]:
         yield from candidates(task, given)
         return
     given = given._replace(interactions=columns.narrow_pairs(given.interactions))
+    if given.folding.given is not None:
+        rows, folds = given.folding.given
+        dealt = rows._replace(points=rows.points[:, columns.filled]), folds
+        given = given._replace(folding=replace(given.folding, given=dealt))
     for candidate in candidates(columns.narrow_task(), given):
         left_out = columns.widen_groups(candidate.left_out)
         yield candidate._replace(kernel=columns.widen(candidate.kernel), left_out=left_out)

@@ -208,3 +208,11 @@ def test_a_given_kernel_takes_an_empty_column():
     X, y = wide_table(2)
     reports = [Ridge(**GIVEN).fit(own, y).report_ for own in (X, X.assign(note=np.nan))]
     assert reports[1].objective == pytest.approx(reports[0].objective, rel=1e-3)
+
+
+def test_an_empty_column_changes_nothing_in_a_cross_validation_by_groups():
+    rng = np.random.default_rng(0)
+    X, groups = rng.uniform(0, 4, (60, 2)), np.arange(60) // 5
+    y, wider = np.sin(X).sum(axis=1) + 0.1 * rng.normal(size=60), np.insert(X, 0, np.nan, axis=1)
+    fits = [sk.ShapeConstrainedRidge().fit(rows, y, groups=groups) for rows in (X, wider)]
+    np.testing.assert_allclose(fits[1].predict(wider), fits[0].predict(X), atol=1e-6)
