@@ -13,6 +13,7 @@ from socpkern.model._model import Choice
 from socpkern.model._task import Setting, Task
 from socpkern.tuning._defaults import Defaults, ScoredGrid
 from socpkern.tuning.validation._cross_validation import (
+    TIE,
     bandwidth_grid,
     choose,
     lambda_grid,
@@ -76,7 +77,9 @@ def _best(task: Task, given: UserChoices, grid: ScoredGrid) -> Candidate:
     elif given.validates:
         lambdas = lambdas_around(lambdas[grid.losses.argmin(axis=1)], row)
     if given.validates:
-        row, column, losses = choose(task, grid.kernels, lambdas, smoothing, given.folding)
+        # A tie is at most a unit of log-likelihood, or many rows would have clear effects shrunk.
+        tie = min(TIE, 1.0 + 2.0 / task.training.count)
+        row, column, losses = choose(task, grid.kernels, lambdas, smoothing, given.folding, tie)
     axes = {"bandwidth": grid.bandwidths, "lambda_f": lambdas}
     results = None if losses is None else {**axes, "loss": losses}
     choice = Choice(float(grid.bandwidths[row]), float(lambdas[column]), results, smoothing)

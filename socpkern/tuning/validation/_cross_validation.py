@@ -61,9 +61,17 @@ def lambdas_around(chosen: Floats, best: int) -> Floats:
 
 
 def choose(
-    task: Task, kernels: Sequence[Kernel], lambdas: Floats, smoothing: float, folding: Folding
+    task: Task,
+    kernels: Sequence[Kernel],
+    lambdas: Floats,
+    smoothing: float,
+    folding: Folding,
+    tie: float = TIE,
 ) -> tuple[int, int, Floats | None]:
-    """Return the best kernel's and λ_f's places, and the losses. Both come smoothest first."""
+    """Return the best kernel's and λ_f's places, and the losses. Both come smoothest first.
+
+    Losses within the factor `tie` of the least count as equal.
+    """
     if len(task.training.samples) < FEWEST_ROWS or len(kernels) * len(lambdas) == 1:
         return len(kernels) // 2, len(lambdas) // 2, None
     statement = task.state(Setting(kernels[0], lambdas[0], smoothing))
@@ -94,11 +102,11 @@ def choose(
         least.append(value)
         if is_past_best(least):
             break
-    near = tuple(slice(max(i - 1, 0), i + 2) for i in _simplest(losses))
+    near = tuple(slice(max(i - 1, 0), i + 2) for i in _simplest(losses, tie))
     list(fill(range(len(kernels))[near[0]], near[1]))
     scores = np.full(losses.shape, np.nan)
     scores[near] = _smoothed(losses)[near]
-    return *_simplest(scores), losses
+    return *_simplest(scores, tie), losses
 
 
 def held_out_losses(
@@ -116,9 +124,9 @@ def held_out_losses(
     return np.pad(losses, (0, len(lambdas) - len(losses)), constant_values=np.nan)
 
 
-def _simplest(scores: Floats) -> tuple[int, int]:
+def _simplest(scores: Floats, tie: float) -> tuple[int, int]:
     """Return the widest and most penalised cell among those that tie for the least score."""
-    row, column = np.unravel_index(np.argmax(scores <= TIE * np.nanmin(scores)), scores.shape)
+    row, column = np.unravel_index(np.argmax(scores <= tie * np.nanmin(scores)), scores.shape)
     return int(row), int(column)
 
 
