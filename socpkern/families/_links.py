@@ -44,4 +44,5 @@ class Link:
 IDENTITY = Link("identity", "", float, np.asarray)
 LOGIT = Link("logit", "log-odds", lambda p: math.log(p) - math.log1p(-p), probability, 0.0, 1.0)
 LOG = Link("log", "the log of the mean", math.log, np.exp, 0.0)
-LINKS = {link.name: link for link in (IDENTITY, LOGIT, LOG)}
+LOG_HAZARD = Link("log_hazard", "the log hazard", math.log, np.exp, 0.0)
+LINKS = {link.name: link for link in (IDENTITY, LOGIT, LOG, LOG_HAZARD)}
