@@ -1,7 +1,8 @@
-"""The coverage and width of 95% bands, in seeded simulations, and what a band costs."""
+"""The coverage and width of 95% bands and other intervals in seeded simulations, and their cost."""
 
 import argparse
 import functools
+import re
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from scipy import special  # joblib cannot send a bare ufunc from __main__ to it
 from scipy.stats import norm
 
 import socpkern as sk
+from bench import intervals
 from bench.timing import print_table
 
 GRID = np.linspace(0.02, 0.98, 25)
@@ -119,16 +121,29 @@ def rows(names, seeds, n_jobs):
             )
 
 
+def study_rows(pattern, seeds, n_jobs):
+    for study in (study for study in intervals.STUDIES if re.search(pattern, study.name)):
+        jobs = (joblib.delayed(intervals.one_run)(study, seed) for seed in seeds)
+        yield intervals.row_of(study, joblib.Parallel(n_jobs)(jobs))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=500)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
+    parser.add_argument("--studies", default="", help="a pattern for the other intervals' cases")
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.runs)
     header = ["case", "rows", "pointwise", "width", "simultaneous", "width", "cost in fits"]
     print_table(header, rows(arguments.cases, seeds, arguments.jobs))
+    print()
+    print_table(intervals.HEADER, study_rows(arguments.studies, seeds, arguments.jobs))
+    print(
+        "\nnoise, signal: how often a column without an effect, and x, have p < 0.05."
+        "\nfirst call, later: the cost of a contrast, and then of a slope's band, in fits."
+    )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ def contrasts(
     inference: Inference, X: Floats, reference: Floats, mode: str, level: float
 ) -> Floats:
     """Return p(X) − p(reference) and its limits: (n, Q, 3). One reference row serves for all."""
-    model, value, estimates = inference.model, along(X.shape[1]), inference.estimates
+    model, value, estimates = inference.model, along(X.shape[1]), inference.of_changes
     ends, critical = (
         (model.place(X, mode), model.place(reference, mode)),
         estimates.pointwise(level),

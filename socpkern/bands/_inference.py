@@ -14,12 +14,13 @@ from socpkern.bands._estimate import Estimate, Estimates
 from socpkern.bands._forms import FormMaker
 from socpkern.bands._ridges import RidgeFits, smooth
 from socpkern.bands._scoring import ScoringStep
-from socpkern.bands._settings import UNDERSMOOTHING
+from socpkern.bands._settings import ERRORS, UNDERSMOOTHING
 from socpkern.families._family import NoiseTools
 from socpkern.kernels._functionals import distinct_rows
 from socpkern.kernels._operators import along
 from socpkern.model._model import Model
 from socpkern.model._task import Task
+from socpkern.model._terms import inputs_of
 from socpkern.model._training import Training
 
 Result = TypeVar("Result")
@@ -39,8 +40,8 @@ class Inference:
         The fit's standardised values.
     steps : list of ScoringStep
         One for each curve.
-    estimates : Estimates
-        Those that all pointwise intervals and all tests use.
+    of_values : Estimates
+        The estimate and covariance, with an allowance for the bias that is left in a value.
     """
 
     def __init__(self, model: Model, task: Task, seed: int | None) -> None:
@@ -69,13 +70,21 @@ class Inference:
             ScoringStep(statement, task.training, design, n_free, fitted, noise, rng)
             for fitted, noise in zip(self.fitted, noises, strict=True)
         ]
-        self.estimates = Estimates([[estimate] for estimate in self._estimate(1.0)])
+        self.of_values = Estimates([[first] for first in self._estimate(1.0, self._prior_shares)])
 
     @functools.cached_property
-    def simultaneous_estimates(self) -> Estimates:
+    def of_changes(self) -> Estimates:
+        """The same for differences, derivatives and terms. Along one spline they have more bias."""
+        if self.model.units.n_inputs > 1 or self.model.first_term.knots(0) is None:
+            return self.of_values
+        return Estimates([[first] for first in self._estimate(1.0, ERRORS.change_share)])
+
+    @functools.cached_property
+    def of_whole_bands(self) -> Estimates:
         """The estimates, each beside a rougher one, since a bias anywhere spoils a whole band."""
-        pairs = zip(self.estimates.curves, self._estimate(UNDERSMOOTHING.further), strict=True)
-        return Estimates([[*first, rougher] for first, rougher in pairs])
+        rougher = self._estimate(UNDERSMOOTHING.further, self._prior_shares)
+        pairs = zip(self.of_values.curves, rougher, strict=True)
+        return Estimates([[*first, second] for first, second in pairs])
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Return a new generator, so that no result depends on what was asked before."""
@@ -88,11 +97,22 @@ class Inference:
         self._results = dict([*self._results.items(), (key, result)][-KEPT_RESULTS:])
         return result
 
-    def _estimate(self, share: float) -> list[Estimate]:
+    def _estimate(self, share: float, prior_shares: Floats | float) -> list[Estimate]:
         rng = self.rng("covariance")
         return [
-            step.estimate(share, *self._equalities(q), rng) for q, step in enumerate(self.steps)
+            step.estimate(share, prior_shares, *self._equalities(q), rng)
+            for q, step in enumerate(self.steps)
         ]
+
+    @functools.cached_property
+    def _prior_shares(self) -> Floats | float:
+        """The share of each coordinate's prior variance that is added for the bias."""
+        model, columns = self.model, self.model.units.columns
+        if len(columns) == 1 or not model.first_term.has_centred_effects:
+            return ERRORS.prior_share
+        has_levels = [any(columns[j].levels for j in inputs) for inputs in inputs_of(model)]
+        is_of_levels = np.isin(self.forms.terms, np.flatnonzero(has_levels))
+        return np.where(is_of_levels, ERRORS.prior_share, ERRORS.column_share)
 
     def _equalities(self, q: int) -> tuple[Floats, Floats]:
         """Return the rows and right sides of the equations on one curve's values."""

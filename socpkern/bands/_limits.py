@@ -36,11 +36,12 @@ def band(
     if not len(X):
         return np.empty((0, model.units.n_curves, 2))
     if is_simultaneous:
-        estimates = inference.simultaneous_estimates
+        estimates = inference.of_whole_bands
         judged = inference.forms.at(thinned(placed, ERRORS.judged_rows), operator)
         critical = estimates.simultaneous(level, judged, inference.rng("largest error"))
     else:
-        estimates, critical = inference.estimates, inference.estimates.pointwise(level)
+        estimates = inference.of_values if operator == value else inference.of_changes
+        critical = estimates.pointwise(level)
     limits = _Band(inference, estimates, critical, operator).at(placed)
     if operator != value:
         # There is no derivative along a missing value, also if a stand-in takes its place.
@@ -75,7 +76,7 @@ def rate_limits(inference: Inference, line: Line, critical: Floats) -> Floats:
         inner[:, line.input] -= scale
         tangents = forms.differences(probes, inner)
     mean = Forms(1, lambda x, _: tangents.results(x).mean(axis=1, keepdims=True) / scale)
-    slopes = inference.estimates.limits(mean, critical)[0][0]
+    slopes = inference.of_changes.limits(mean, critical)[0][0]
     for bound in bounds_on(model, slope):
         bound.apply(slopes, np.array([bound.rows(probes, model.units.domain).any()]))
     return np.sort(np.column_stack([line.side * slopes, line.rates]), axis=1)[:, [0, -1]]

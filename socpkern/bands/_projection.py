@@ -47,7 +47,7 @@ def projected(
         variance = max(float(np.median(errors[:, q])) ** 2, TINY)
         weights = variance / np.maximum(errors[:, q] ** 2, variance / SHAPING.most_weight)
         samples = merge_samples(units.points(points), targets[:, q, side, None], weights)
-        penalty = Regularizer(SHAPING.ridge_share * inference.estimates.curves[q][0].ridge)
+        penalty = Regularizer(SHAPING.ridge_share * inference.of_values.curves[q][0].ridge)
         parts = [SquaredLoss()], penalty, constraints, units.intercepts, task.trend
         statement = state(samples, kernel, *parts)
         # The objective is about a tenth of the variance, and gaps are relative to it.

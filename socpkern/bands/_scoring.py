@@ -101,13 +101,21 @@ class ScoringStep:
         self.variances += doubt * np.maximum(weights * self.variances.sum() - self.variances, 0.0)
 
     def estimate(
-        self, share: float, rows: Floats, values: Floats, rng: np.random.Generator
+        self,
+        share: float,
+        prior_shares: Floats | float,
+        rows: Floats,
+        values: Floats,
+        rng: np.random.Generator,
     ) -> Estimate:
-        """Return the estimate at a share of the intervals' ridge, given that  rows · x = values."""
+        """Return the estimate at a share of the intervals' ridge, given that  rows · x = values.
+
+        `prior_shares` say how much of each coordinate's prior variance stands for the bias.
+        """
         fit, design, variance = self.undersmoothed, self.fits.design, self.variances.sum()
         if (ridge := max(share * fit.ridge, UNDERSMOOTHING.least)) != fit.ridge:
             fit = self.fits.at(ridge)
-        prior = ERRORS.prior_share * ridge * self.design_effect * variance * self.fits.penalised
+        prior = prior_shares * ridge * self.design_effect * variance * self.fits.penalised
         count = ERRORS.probes if design.width > ERRORS.exact_width else None
         if self.groups is None:
             middle = systems_of(design, self.variances)(prior)

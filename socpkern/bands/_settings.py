@@ -30,6 +30,8 @@ class ErrorSettings:
     """How standard errors and critical values are estimated."""
 
     prior_share: float = 0.5  # of the prior's variance is added, for the bias that is left
+    change_share: float = 1.25  # for a change along one spline, which its chosen bandwidth flattens
+    column_share: float = 0.2  # the same for a table's numbers, whose prior is rougher than most
     chosen: float = 1.0  # degrees of freedom that go to the choice of the kernel and the ridge
     least_residual: float = 3.0  # degrees of freedom kept for the noise, or half of the rows
     leverage_rate: float = 4.0  # so a row of a level with four rows has at least the mean variance
@@ -61,6 +63,7 @@ class TermTestSettings:
 
     points: int = 2000  # at most, over which its variance is taken
     most_features: int = 300  # of a term whose principal components are weighed; else it is levels
+    selection: float = 0.15  # more variance, as the same rows have chosen how smooth a term is
     rounding: float = 1e-12  # of the largest variance: a component that centring has removed
 
 

@@ -1,5 +1,7 @@
 """The limits of a single term, and the test that it is zero."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import fdtrc
 
@@ -9,18 +11,19 @@ from socpkern.bands._estimate import Estimate
 from socpkern.bands._inference import Inference
 from socpkern.bands._isotonic import isotonic, precisions
 from socpkern.bands._limits import band, bounds_on
-from socpkern.bands._settings import TESTS
+from socpkern.bands._settings import ERRORS, TESTS
 from socpkern.kernels._operators import along
 from socpkern.model._model import Model
 from socpkern.model._plots import PlottedLimits
 from socpkern.model._terms import inputs_of, term_values
+from socpkern.reading._raw import TEXT
 
 
 def term_effects(
     inference: Inference, term: int, X: Floats, reference: Floats, shares: Floats, level: float
 ) -> tuple[Floats, Floats]:
     """Return a term at X less its mean at reference rows: (n, Q, 3) with limits, and the errors."""
-    model, estimates, which = inference.model, inference.estimates, range(term, term + 1)
+    model, estimates, which = inference.model, inference.of_changes, range(term, term + 1)
     forms = inference.forms.of_term(term, X, reference, shares)
     limits, errors = estimates.limits(forms, estimates.pointwise(level))
     values = term_values(model, np.vstack([X, reference]), which)[:, 0]
@@ -35,29 +38,36 @@ def plotted_limits(inference: Inference, level: float) -> PlottedLimits:
         effects, errors = term_effects(inference, term, X, points, shares, level)
         (j, *others), limits = inputs_of(model)[term], effects[:, :, 1:]
         if not others:  # X runs along the column
-            on_curve = X[:, j] < model.units.ceilings[j]
-            limits[on_curve] = _as_monotone(model, j, effects[on_curve], errors[on_curve])
+            limits = _as_monotone(model, j, X, limits, errors)
         mean = shares @ term_values(model, points, range(term, term + 1))[:, 0]
         return beside(effects[:, :, 0], limits)[:, :, 1:] + mean[:, None]
 
     return PlottedLimits(lambda X: band(inference, X, "clip", level), of_term)
 
 
-def _as_monotone(model: Model, j: int, effects: Floats, errors: Floats) -> Floats:
-    """Return the limits along an input, as monotone as the shapes are on the whole domain."""
-    limits, domain = effects[:, :, 1:].copy(), model.units.domain
-    corners = np.array(domain.bounds)
-    for bound in bounds_on(model, along(model.units.n_inputs, j)):
-        parts = (
-            bound._replace(region=part) for part in bound.region.convex_parts(len(domain.lower))
-        )
-        if bound.sign * (bound.bound or 0.0) >= 0.0 and any(
-            p.rows(corners, domain).all() for p in parts
-        ):
-            for q, side in np.ndindex(limits.shape[1:]):
-                rising = isotonic(bound.sign * limits[:, q, side], precisions(errors[:, q]))
-                limits[:, q, side] = bound.sign * rising
+def _as_monotone(model: Model, j: int, X: Floats, limits: Floats, errors: Floats) -> Floats:
+    """Make a column's limits monotone on each stretch where the shapes make the model so."""
+    units, limits = model.units, limits.copy()
+    corners = at_corners(model, j, X)
+    for bound in bounds_on(model, along(units.n_inputs, j)):
+        is_monotone = bound.sign * (bound.bound or 0.0) >= 0.0
+        for part in bound.region.convex_parts(units.n_inputs) if is_monotone else ():
+            within = bound._replace(region=part)
+            run = np.all([within.rows(corner, units.domain) for corner in corners], axis=0)
+            for q, side in np.ndindex(limits.shape[1:]) if run.any() else ():
+                rising = isotonic(bound.sign * limits[run, q, side], precisions(errors[run, q]))
+                limits[run, q, side] = bound.sign * rising
     return limits
+
+
+def at_corners(model: Model, j: int, X: Floats) -> list[Floats]:
+    """Return X with its other columns at their least, and at their largest.
+
+    Beside pairs, a column's term is a mean over the other columns. So it has only the shapes that
+    hold at both.
+    """
+    is_kept = np.arange(model.units.n_inputs) == j
+    return [np.where(is_kept, X, corner) for corner in model.units.domain.bounds]
 
 
 def some_points(inference: Inference) -> tuple[Floats, Floats]:
@@ -83,47 +93,77 @@ def term_freedoms(inference: Inference) -> Floats:
 
 def p_values(inference: Inference) -> Floats:
     """Test each term against a constant. Several curves are combined by Simes' rule."""
+    return inference.remembered("p-values", lambda: _p_values(inference)).copy()
 
-    def compute() -> Floats:
-        points, shares = some_points(inference)
-        terms = range(len(inputs_of(inference.model)))
-        by_curve = np.reshape(
-            [_test(inference, term, points, shares) for term in terms], (-1, len(inference.steps))
+
+def _p_values(inference: Inference) -> Floats:
+    (points, shares), rng = some_points(inference), inference.rng("tests")
+    forms, n_terms = inference.forms.at(points), len(inputs_of(inference.model))
+
+    def centred(x: Floats) -> Floats:
+        """Return rows whose squared lengths are the variances of functions over the points."""
+        values = forms.results(x) / inference.model.units.y_scale
+        return (values - (values @ shares)[:, None]) * np.sqrt(shares)
+
+    estimates = [first for first, *_ in inference.of_changes.curves]
+    stacks = [
+        np.vstack(
+            [estimate.x, estimate.root, step.inverse_root(step.undersmoothed, ERRORS.probes, rng)]
         )
-        ranks = np.arange(1.0, by_curve.shape[1] + 1)
-        return np.asarray((np.sort(by_curve, axis=1) * ranks[-1] / ranks).min(axis=1))
+        for estimate, step in zip(estimates, inference.steps, strict=True)
+    ]
+    chances = np.empty((n_terms, len(estimates)))
+    for term in range(n_terms):
+        components = _components(inference, term, centred, stacks)
+        for q, (scores, estimate) in enumerate(zip(components, estimates, strict=True)):
+            scores, inverse_root = np.split(scores, [1 + len(estimate.root)])
+            chances[term, q] = _tail(_evened(scores, inverse_root), estimate)
+    ranks = np.arange(1.0, len(estimates) + 1)
+    return np.asarray((np.sort(chances, axis=1) * ranks[-1] / ranks).min(axis=1))
 
-    return inference.remembered("p-values", compute).copy()
 
-
-def _test(inference: Inference, term: int, points: Floats, shares: Floats) -> list[float]:
-    """Return each curve's p-value for the variance of its term over the points.
+def _components(
+    inference: Inference,
+    term: int,
+    centred: Callable[[Floats], Floats],
+    stacks: list[Floats],
+) -> list[Floats]:
+    """Turn each curve's rows of coordinates into scores of one term, whose length is its size.
 
     As in Wood's test (Biometrika, 2013), the smooth directions that the fit keeps count most: each
     principal component of the term's features has the weight that the fit's penalty leaves it.
+    The curves of a text column's levels are not centred, and can stand in for their number's own
+    term. So what they have in common counts for that term.
     """
-    forms, roots = inference.forms.at(points), np.sqrt(shares)
-    is_member = inference.forms.terms == term
-
-    def centred(x: Floats) -> Floats:
-        values = forms.results(x) / inference.model.units.y_scale
-        return (values - (values @ shares)[:, None]) * roots
-
-    estimates = [first for first, *_ in inference.estimates.curves]
-    stacks = [np.vstack([estimate.x, estimate.root]) for estimate in estimates]
+    model, terms = inference.model, inference.forms.terms
+    inputs, is_member = inputs_of(model), terms == term
     if (members := np.flatnonzero(is_member)).size > TESTS.most_features:
-        scores = [centred(stack * is_member) for stack in stacks]
-    else:
-        features = centred((members[:, None] == np.arange(len(is_member))).astype(float))
-        variances, axes = np.linalg.eigh(features @ features.T)
-        variances = np.where(
-            variances > TESTS.rounding * variances.max(initial=0.0), variances, 0.0
-        )
-        scores = [
-            stack[:, members] @ axes * variances / np.sqrt(variances + step.at_penalty.ridge)
-            for stack, step in zip(stacks, inference.steps, strict=True)
-        ]
-    return list(map(_tail, scores, estimates))
+        return [centred(stack * is_member) for stack in stacks]
+    features = centred((members[:, None] == np.arange(len(terms))).astype(float))
+    variances, axes = np.linalg.eigh(features @ features.T)
+    axes[:, variances <= TESTS.rounding * variances.max(initial=0.0)] = 0.0
+    with_levels = [
+        pair
+        for pair, columns in enumerate(inputs)
+        if set(inputs[term]) < set(columns)
+        and all(model.units.columns[j].kind == TEXT for j in set(columns) - set(inputs[term]))
+    ]
+    components = []
+    for stack, step in zip(stacks, inference.steps, strict=True):
+        scores = stack[:, members] @ axes * variances
+        if with_levels:
+            scores += centred(stack * np.isin(terms, with_levels)) @ (features.T @ axes)
+        components.append(scores / np.sqrt(np.abs(variances) + step.at_penalty.ridge))
+    return components
+
+
+def _evened(scores: Floats, inverse_root: Floats) -> Floats:
+    """Scale down the directions that other terms can mimic, lest their noise drown the rest.
+
+    `inverse_root` has the scores of a root of H⁻¹. For a term alone, no singular value exceeds 1.
+    """
+    _, sizes, axes = np.linalg.svd(inverse_root, full_matrices=False)
+    return scores - (scores @ axes.T * (1.0 - 1.0 / np.maximum(sizes, 1.0))) @ axes
 
 
 def _tail(scores: Floats, estimate: Estimate) -> float:
@@ -139,6 +179,7 @@ def _tail(scores: Floats, estimate: Estimate) -> float:
     covariance /= mean
     second, third = np.sum(covariance**2), np.sum(covariance @ covariance * covariance)
     freedom = second**3 / third**2
+    mean *= 1.0 + TESTS.selection * (1.0 - second)  # one direction leaves nothing to choose
     statistic = freedom + (observed / mean - 1.0) * second / third
     residual_freedom = min(estimate.residual_freedom, EPS**-0.5)
     return float(fdtrc(freedom, residual_freedom, max(statistic, 0.0) / freedom))

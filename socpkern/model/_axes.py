@@ -10,7 +10,7 @@ from socpkern.reading._raw import DATE, DURATION, TEXT
 
 SKEWED = 0.05  # of the range: an input with half its values so near zero gets a logarithmic axis
 MOST_LABELS = 30
-TICK_GAP = 0.17  # of a logarithmic axis: the least distance between two labels in a panel
+TICK_GAP = 0.22  # of a logarithmic axis: the least distance between two labels in a panel
 WIDE_NUMBERS = 1e4  # from which the usual number of ticks would run together in a panel
 
 
@@ -28,7 +28,7 @@ class Axis:
         low, high = self.ends = units.domain.lower[j], units.domain.upper[j]
         self.is_text, self.bend = self.column.kind == TEXT, None
         self.is_binary = not self.is_text and _has_two_values(model, j)
-        if self.is_text:
+        if self.column.levels:
             self.codes = np.arange(float(len(self.column.levels)))
             return
         if self.is_binary:
@@ -65,13 +65,15 @@ class Axis:
             axis.set_ticks(self.codes)
         elif levels and len(levels) <= MOST_LABELS:
             names = ["(missing)" if level is None else plain(level[:18]) for level in levels]
-            is_long = side == "x" and sum(map(len, names)) > 24
+            is_long = side == "x" and sum(map(len, names)) > 20
             axis.set_ticks(
                 range(len(names)), names, **({"rotation": 40, "ha": "right"} if is_long else {})
             )
         elif self.column.kind == DATE:
             from matplotlib import dates
 
+            if side == "x":
+                axis.set_major_locator(dates.AutoDateLocator(minticks=2, maxticks=5))
             axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
         elif side == "x" and max(map(abs, self.ends)) >= WIDE_NUMBERS:
             ax.locator_params("x", nbins=5)

@@ -245,7 +245,13 @@ def _points(ax: Any, model: Model, x: Any, values: Floats, limits: Floats | None
     """Draw (points, Q) values that no curve joins, with any limits as error bars."""
     for q, colour in enumerate(_colours(model)):
         errors = None if limits is None else np.abs(limits[:, q].T - values[:, q])
-        style = {"fmt": "o", "markersize": 4, "color": colour, "label": _label(model, q)}
+        style = {
+            "fmt": "o",
+            "markersize": 4,
+            "capsize": 3,
+            "color": colour,
+            "label": _label(model, q),
+        }
         ax.errorbar(x, values[:, q], errors, **style)
 
 
@@ -306,6 +312,6 @@ def _map_limits(ax: Any, model: Model, picture: _Picture, axes: list[Axis], limi
         ax.pcolor(x, y, is_unclear, shading="nearest", **style)
         ax.set_title("hatched: the band holds zero", size="small")
     elif np.ptp(reach := 0.5 * (upper - lower)) > 0.0:
-        lines = ax.contour(x, y, reach, levels=4, colors="white", linewidths=0.8)
+        lines = ax.contour(x, y, reach, levels=3, colors="white", linewidths=0.8)
         ax.clabel(lines, fmt="±%.2g", fontsize="small")
         ax.set_title("white lines: half the width of the band", size="small")

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,3 +81,43 @@ def test_two_numeric_columns_are_one_surface_unless_panels_are_given():
     given = pyplot.subplots(1, 2)[1]
     assert model.plot().get_ylabel() == model.plot(given[0]).get_ylabel() == "x1"
     assert [ax.get_ylabel() for ax in model.plot(pyplot.subplots(1, 2)[1])] == ["effect on y"] * 2
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, GIVEN | {"kernel": sk.Additive(sk.Gaussian(1.0))}], ids=str
+)
+def test_a_band_adds_limits_to_the_same_terms(settings):
+    model = sk.ShapeConstrainedRidge([sk.Increasing(0)], **settings).fit(*wavy(150, 3))
+    for plain, banded in zip(model.plot(), model.plot(band=0.95), strict=True):
+        (x, term), corners = (
+            plain.lines[0].get_data(),
+            banded.collections[1].get_paths()[0].vertices,
+        )
+        np.testing.assert_array_equal(banded.lines[0].get_data(), (x, term))
+        lower, upper = (
+            pd.Series(corners[:, 1]).groupby(corners[:, 0]).agg(["min", "max"]).T.to_numpy()
+        )
+        assert (lower <= term + 1e-9).all() and (term <= upper + 1e-9).all()
+        assert 0.05 < np.median(upper - lower) < 0.8
+        assert plain.get_xlabel() != "x0" or np.diff([lower, upper]).min() >= -1e-9
+
+
+def test_a_band_keeps_the_maps_of_pairs_and_a_flag_is_two_points():
+    model = sk.ShapeConstrainedRidge(interactions=[("size", "town")]).fit(*shop(200))
+    plain, banded = model.plot(), model.plot(band=0.95)
+    labels = [[(ax.get_xlabel(), ax.get_ylabel()) for ax in axes] for axes in (plain, banded)]
+    assert labels[0] == labels[1] and any("hatched" in ax.get_title() for ax in banded)
+    for ax in (ax for ax in (*plain, *banded) if ax.get_xlabel() == "is_new"):
+        points = ax.lines[0]
+        assert list(points.get_xdata()) == list(ax.get_xticks()) == [0, 1]
+        assert points.get_linestyle() == "None"
+
+
+@pytest.mark.parametrize("decades", [2.0, 4.0, 9.0])
+def test_labels_do_not_overprint_on_a_signed_logarithmic_axis(decades):
+    x = np.sinh(decades * np.random.default_rng(0).standard_normal(300))
+    ax = pyplot.subplots(figsize=(3.2, 2.5), layout="constrained")[1]
+    sk.ShapeConstrainedRidge().fit(x, np.arcsinh(x)).plot(ax).figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert ax.get_xscale() == "symlog" and len(boxes) >= 3
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))

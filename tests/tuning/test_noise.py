@@ -1,8 +1,11 @@
 """The choice under weights and heavy tails, where the likelihood's own precision is wrong."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy.special import expit
 
 import socpkern as sk
@@ -73,3 +76,57 @@ def test_a_few_large_noisy_counts_do_not_flatten_a_strong_signal(seed):
     means = 10 * X[:, 0] + X[:, 1]
     model = sk.ShapeConstrainedGLM([sk.Increasing(0)]).fit(X, rng.gamma(100, means / 100))
     assert np.std(np.log(model.predict(X) / means)) < 0.25 * np.std(np.log(means))
+
+
+@pytest.mark.parametrize("form", ["events", "rates", "counts"])
+def test_very_short_exposures_do_not_erase_the_effects(form):
+    r = rng(1)
+    X = r.standard_normal((500, 4))
+    times = np.ceil(2000 * (r.exponential(size=500) / np.exp(0.7 * X[:, 0])) ** 2)
+    exposure = np.minimum(times, r.uniform(400, 2400, 500))
+    y = (times == exposure) * (1.0 + (form == "counts") * r.poisson(0.3, 500))
+    glm = sm.GLM(y, sm.add_constant(X), sm.families.Poisson(), exposure=exposure).fit()
+    model = sk.ShapeConstrainedGLM([sk.Increasing(0)])
+    if form == "rates":
+        model.fit(X, y / exposure, exposure)
+    else:
+        model.fit(X, y, offset=np.log(exposure))
+    change = model.contrast([[1, 0, 0, 0]], [-1, 0, 0, 0])[0, 0]
+    assert change == pytest.approx(2 * glm.params[1], rel=0.25)
+
+
+def counted_table():
+    """Return rows, and their counts by a further column that the fit does not get."""
+    r = rng(0)
+    rows = pd.DataFrame({"age": r.integers(0, 12, 20_000), "year": r.integers(0, 3, 20_000)})
+    rows["y"] = r.random(20_000) < expit(-2 + 1.5 * (rows.age >= 5))
+    return rows, rows.value_counts().reset_index(name="n")
+
+
+@pytest.mark.parametrize("kind", [sk.ShapeConstrainedClassifier, sk.ShapeConstrainedRidge])
+def test_frequency_weights_give_the_fit_and_the_band_of_the_rows(kind):
+    (rows, table), ages = counted_table(), np.arange(12)
+    with warnings.catch_warnings(action="error"):
+        expected = kind().fit(rows.age, rows.y).confidence_band(ages)
+        counted = kind(frequency_weights=True).fit(table.age, table.y, table.n)
+    np.testing.assert_allclose(counted.confidence_band(ages), expected, atol=1e-5)
+    with pytest.warns(UserWarning, match="72 weighted observations, not 20,000.*frequency_weights"):
+        kind().fit(table.age, table.y, table.n)
+
+
+def test_without_frequency_weights_only_their_ratios_matter():
+    table = counted_table()[1]
+    model, X = sk.ShapeConstrainedClassifier(frequency_weights=False), table[["age", "year"]]
+    whole, scaled = (
+        model.fit(X, table.y, table.n * factor).confidence_band(X) for factor in (1, 0.37)
+    )
+    np.testing.assert_allclose(whole, scaled, atol=1e-5)
+    counted = model.set_params(frequency_weights="auto").fit(X, table.y, table.n).confidence_band(X)
+    assert np.diff(whole).mean() > 3 * np.diff(counted).mean()
+
+
+def test_bad_frequency_weights_are_named():
+    with pytest.raises(ValueError, match='frequency_weights must be "auto", True or False'):
+        sk.ShapeConstrainedRidge(frequency_weights="yes").fit([1, 2], [1, 2])
+    with pytest.raises(ValueError, match="add up to only 1"):
+        sk.ShapeConstrainedRidge(frequency_weights=True).fit([1, 2], [1, 2], [0.5, 0.5])

@@ -52,7 +52,7 @@ def prediction_band(inference: Inference, X: Floats, mode: str, level: float) ->
     residuals = inference.remembered("held-out residuals", lambda: HeldOutResiduals(inference))
     placed, centre = model.place(X, mode), model.evaluate(value, X, mode)[:, [residuals.curve]]
     limits = centre + residuals.scales(placed)[:, None] * residuals.quantiles(level)
-    critical = inference.estimates.pointwise(level)
+    critical = inference.of_values.pointwise(level)
     lines = along_lines(inference, X, None, mode, critical)[:, residuals.curve]
     limits += np.diff(lines) * [-0.5, 0.5]
     # A bound on the curve is taken for one on y, unless some training row is beyond it.

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from socpkern._types import Floats, Indices
 from socpkern.bands._contrasts import allowed_differences, beside
 from socpkern.bands._inference import Inference
-from socpkern.bands._terms import p_values, term_effects, term_freedoms
+from socpkern.bands._terms import at_corners, p_values, term_effects, term_freedoms
 from socpkern.estimators.answers._entries import entries_of
 from socpkern.model._model import Model
 from socpkern.model._summary import term_columns
@@ -64,7 +64,8 @@ def effect_table(inference: Inference, term: Any, level: float) -> Table:
     weights = np.bincount(np.ravel_multi_index(places, shape), weights, math.prod(shape))
     X = np.tile(typical_point(model), (len(weights), 1))
     X[:, inputs] = np.stack(np.meshgrid(*values, indexing="ij"), axis=-1).reshape(len(X), -1)
-    base = X[[np.argmax(weights >= (1.0 - 1e-9) * weights.max())]]
+    commonest = np.flatnonzero(weights >= (1.0 - 1e-9) * weights.max())
+    base = X[commonest[[(len(commonest) - 1) // 2]]]  # of several, the middle one is best known
     effects = term_effects(inference, index, X, base, np.ones(1), level)[0]
     effects[(base == X).all(axis=1)] = 0.0
     effects = _within_shapes(model, index, effects, X, base)
@@ -113,17 +114,12 @@ def _values(x: Floats, weights: Floats, column: Column, n_columns: int) -> tuple
 
 
 def _within_shapes(model: Model, term: int, effects: Floats, X: Floats, base: Floats) -> Floats:
-    """Give the limits of a column's term the sign that its shapes give the prediction.
-
-    Beside pairs, that term is a mean over the other columns. So only shapes on all of them count.
-    """
-    (j, *others), domain = inputs_of(model)[term], model.units.domain
+    """Give the limits of a column's term the sign that the shapes give it."""
+    j, *others = inputs_of(model)[term]
     if others:
         return effects
-    allowed = []
-    for corner in domain.bounds:
-        ends = [np.where(np.arange(len(corner)) == j, rows, corner) for rows in (X, base)]
-        allowed.append(allowed_differences(model, *ends))
+    ends = zip(at_corners(model, j, X), at_corners(model, j, base), strict=True)
+    allowed = [allowed_differences(model, *rows) for rows in ends]
     least, most = np.min(allowed, axis=0)[:, 0], np.max(allowed, axis=0)[:, 1]
     return beside(
         effects[:, :, 0], np.clip(effects[:, :, 1:], least[:, None, None], most[:, None, None])
