@@ -14,6 +14,7 @@ NEVER_LATE, NO_ACCOUNTS, NO_FILE = -7, -8, -9
 # Odds of 30 to 1 get 600 points, and each doubling 20 more.
 FACTOR = 20 / np.log(2)
 BASE = 600 - FACTOR * np.log(30)
+CUT_OFF = 540  # applicants below it are declined, and are told why
 
 
 def simulate(n, rng):
@@ -56,13 +57,23 @@ def main(path="credit_score.png", rows=20_000):
     print("\nDefaults among new applicants, by score:")
     print(pd.DataFrame(chances).groupby(fifths, observed=True).mean().round(3))
 
+    model.plot(band=0.95)[0].figure.savefig(path, dpi=80)
+
     one = pd.DataFrame([[12, 80, 35_000, "rented"]], columns=applicants.columns)
-    points = dict(zip(model.terms_, FACTOR * model.predict_terms(one)[0], strict=True))
-    reason, score = min(points, key=points.get), BASE + FACTOR * model.decision_function(one)[0]
-    (limit,) = model.inverse(0.85, one, "credit used, %")
-    print(f"\nOne applicant scores {score:.0f}, and loses most to {reason!r}.")
-    print(f"Using {limit:.0f}% of the credit instead of 80% would bring the risk down to 15%.")
-    model.plot()[0].figure.savefig(path, dpi=80)
+    (limit,), ((low, high),) = (
+        method(0.85, one, "credit used, %") for method in (model.inverse, model.inverse_interval)
+    )
+    print(f"\nOne applicant, who uses 80% of the credit, would have a risk of 15% at {limit:.0f}%")
+    print(f"(from {low:.0f}% to {high:.0f}%).")
+
+    # A monotone column can only be a reason for those who are worse in it than the reference.
+    print(f"\nReason codes: the points lost against a typical applicant,\n{model.reference_}")
+    declined = new[scores < CUT_OFF].head(5)
+    points = pd.DataFrame(FACTOR * model.contributions(declined), declined.index, new.columns)
+    for row, parts in points.iterrows():
+        lost = parts[parts < 0].nsmallest(2)
+        reasons = (f"{name} = {new.loc[row, name]} ({part:.0f})" for name, part in lost.items())
+        print(f"applicant {row:>2}, score {scores[row]:.0f}: {'; '.join(reasons)}")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 The premium is the yearly frequency of claims times their mean cost. It is proven never to fall as
 the bonus-malus level, the town's density or the car's value rises.
+The script ends in a rating table.
 """
 
 import numpy as np
@@ -32,6 +33,15 @@ def simulate(n, rng):
     }
     costs = rng.gamma(1.5 * claims, mean_cost / 1.5)
     return pd.DataFrame(policies), exposure, claims, costs, frequency * mean_cost
+
+
+def rating_table(model, term):
+    """Return a term's relativities against its commonest value, in at most about ten rows."""
+    table = pd.DataFrame(model.effect_table(term))
+    step = -(-len(table) // 10)
+    table = table.iloc[table.weight.argmax() % step :: step]
+    limits = np.exp(table[["lower", "upper"]])
+    return pd.concat([table[term], table.ratio.rename("relativity"), limits], axis=1).round(2)
 
 
 def main(path="motor_pricing.png", rows=60_000):
@@ -65,6 +75,10 @@ def main(path="motor_pricing.png", rows=60_000):
     ax.set(xlabel="tenth of a new book, by premium", ylabel="per year of exposure")
     ax.legend()
     figure.savefig(path, dpi=80)
+
+    print("\nThe rating table of claim frequency, with 95% limits")
+    for term in frequency.terms_:
+        print(f"\n{rating_table(frequency, term).to_string(index=False)}")
 
 
 if __name__ == "__main__":
