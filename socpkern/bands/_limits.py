@@ -119,8 +119,8 @@ class _Band:
         )
         limits = monotone(inside)
         # No shape holds beyond the domain, so there the limits go on as they would without any.
-        is_outside = (inside != placed).any(axis=1)
-        limits[is_outside] += self._plain(placed[is_outside]) - self._plain(inside[is_outside])
+        if (is_outside := (inside != placed).any(axis=1)).any():
+            limits[is_outside] += self._plain(placed[is_outside]) - self._plain(inside[is_outside])
         return limits
 
     def _with_errors(self, X: Floats) -> tuple[Floats, Floats]:
@@ -158,7 +158,8 @@ class _Band:
             result[on_curve] = grid.interpolate(shaped, X[on_curve, 0]).reshape(
                 -1, *result.shape[1:]
             )
-            result[~on_curve] = self._plain(X[~on_curve])
+            if not on_curve.all():
+                result[~on_curve] = self._plain(X[~on_curve])
             return result
 
         return limits

@@ -20,6 +20,8 @@ from socpkern.model._model import Model
 from socpkern.reading._input import read_all_but
 
 HALVINGS = 64  # of the domain: more than a double has bits
+SECTION_POINTS = 4000  # at which a band is taken in one step of a search
+SECTION_ACCURACY = 1e-10  # of that search, relative to its result
 GROWTH = 16.0  # of the distance beyond the domain, until a value is passed
 # A value this far beyond an end of the curve, in units of y or of its link, is taken to lie on it.
 # So the value that a `PassesThrough` asks of that end is found.
@@ -204,21 +206,36 @@ def _crossings(
     mode: str,
 ) -> Floats:
     """Return (n, Q, 2) codes of input j, between which each curve's band holds each row's value."""
-    first, last = (np.full(len(points), side[j]) for side in model.units.domain.bounds)
-    found, points = np.empty((len(points), model.units.n_curves, 2)), points.copy()
+    shape = len(points), model.units.n_curves, 2
+    rows, curves, ends = np.indices(shape).reshape(3, -1)
 
-    def is_past(x: Floats, q: int, end: int) -> Mask:
-        """Say whether the band has reached the value, or at its other end has left it behind."""
-        points[:, j] = x
-        behind, ahead = np.sort(sign * band(points)[:, q], axis=1).T
-        return behind > sign * values if end else ahead >= sign * values
+    def is_past(x: Floats) -> Mask:
+        """Say whether the band has reached the value, or for the upper end has left it behind."""
+        cases = np.broadcast_to(np.arange(len(rows)), x.shape).ravel()
+        moved, wanted = points[rows[cases]], sign * values[rows[cases]]
+        moved[:, j] = x.ravel()
+        behind, ahead = np.sort(sign * band(moved)[np.arange(x.size), curves[cases]], axis=1).T
+        return np.where(ends[cases], behind > wanted, ahead >= wanted).reshape(x.shape)
 
-    for q, end in np.ndindex(found.shape[1:]):
-        test = partial(is_past, q=q, end=end)
-        low, high = _bracket(model, test, test(first), ~test(last), j, mode)
-        is_open = ~test(high) if end else test(low)
-        found[:, q, end] = np.where(is_open, np.inf if end else -np.inf, _bisect(test, low, high))
-    return found
+    first, last = (np.full(len(rows), side[j]) for side in model.units.domain.bounds)
+    low, high = _bracket(model, is_past, is_past(first), ~is_past(last), j, mode)
+    is_open = np.where(ends, ~is_past(high), is_past(low))
+    crossings = _section(is_past, low, high)
+    return np.where(is_open, np.where(ends, np.inf, -np.inf), crossings).reshape(shape)
+
+
+def _section(is_past: Callable[[Floats], Mask], low: Floats, high: Floats) -> Floats:
+    """Do what `_bisect` does, to fewer digits and with many points a step, as a band is dear."""
+    low, high = np.where(is_past(high), low, high), np.where(is_past(low), low, high)
+    bits = int(np.log2(np.clip(SECTION_POINTS // max(len(low), 1), 2, 64)))
+    shares, cases = np.linspace(0.0, 1.0, 2**bits + 1)[:, None], np.arange(len(low))
+    for _ in range(HALVINGS // bits):
+        if (high - low <= SECTION_ACCURACY * np.abs(high)).all():
+            break
+        points = np.clip((1.0 - shares) * low + shares * high, low, high)
+        before = np.sum(~is_past(points[1:-1]), axis=0)
+        low, high = points[before, cases], points[before + 1, cases]
+    return high
 
 
 def _bisect(is_past: Callable[[Floats], Mask], low: Floats, high: Floats) -> Floats:

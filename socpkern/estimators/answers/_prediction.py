@@ -12,8 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
-from socpkern._types import EPS, Floats
-from socpkern.bands._estimate import norms
+from socpkern._types import EPS, Floats, Indices
 from socpkern.bands._inference import Inference
 from socpkern.bands._limits import along_lines, bounds_on
 from socpkern.estimators._fitting import fit_model
@@ -24,7 +23,7 @@ from socpkern.model._model import Model
 from socpkern.model._task import Task
 from socpkern.problem._options import Options
 from socpkern.problem._penalties import Regularizer
-from socpkern.problem._samples import winsorised
+from socpkern.problem._samples import Samples, winsorised
 from socpkern.problem._smooth_losses import GammaLoss
 from socpkern.tuning._candidates import UserChoices
 from socpkern.tuning.validation._folds import N_FOLDS, Folding
@@ -37,7 +36,8 @@ class CalibrationSettings:
     fewest_rows: int = 5
     most_leverage: float = 0.95  # a row that alone decides its fit has no residual to scale
     probes: int = 64  # random rows that estimate the leverages of a large table
-    spread_rows: int = 10_000  # at most, on which the spread is fitted
+    rows: int = 20_000  # at most, whose residuals are ranked
+    spread_rows: int = 5_000  # of those, on which the spread is fitted
     reach: float = 10.0  # interdecile ranges at which the residuals' sizes are winsorised for it
     least_size: float = 1e-3  # of their mean, as the gamma family takes no zero
     gap: float = 0.05  # of that fit, which has no shapes and need not be the best
@@ -68,50 +68,66 @@ class HeldOutResiduals:
     """The standardised residuals about the mean, or about the quantile nearest to the median."""
 
     def __init__(self, inference: Inference) -> None:
-        self.inference, samples = inference, inference.statement.samples
-        if (count := inference.task.training.count) < CALIBRATION.fewest_rows:
+        self.inference, training = inference, inference.task.training
+        if training.count < CALIBRATION.fewest_rows:
             raise ValueError(
                 f"prediction_band needs at least {CALIBRATION.fewest_rows} distinct rows, but the "
-                f"fit had {count:g}"
+                f"fit had {training.count:g}"
             )
         self.curve = int(np.abs(np.subtract(inference.model.quantiles or [0.5], 0.5)).argmin())
-        step, shares = inference.steps[self.curve], row_shares(samples, count)
-        self.size = 1.0 / float(samples.weights @ shares)  # Kish's
+        step, shares = inference.steps[self.curve], row_shares(training.samples, training.count)
+        self.mean_share = float(training.samples.weights @ shares)
         self.freedom = math.inf if step.groups is None else step.groups.freedom
         # A new row comes from a new group, so a row's whole group counts as left out.
         root = step.inverse_root(step.at_penalty, CALIBRATION.probes, inference.rng("leverages"))
         self.root = root * math.sqrt(max(step.design_effect, 1.0))
-        variances = norms(step.fits.design.predict(self.root))[samples.places] ** 2
-        slopes, curvatures = step.noise.slopes, step.noise.curvatures
-        leverages = shares * curvatures / step.mean_curvature * variances
-        leverages = np.minimum(leverages, CALIBRATION.most_leverage)
-        residuals = samples.y[:, 0] - inference.fitted[self.curve]
-        residuals = residuals - leverages / (1.0 - leverages) * slopes / curvatures
-        residuals *= np.sqrt(1.0 - leverages)
 
+        rows = _some_rows(inference, len(shares), CALIBRATION.rows)
+        samples = replace(training.samples, shares=shares).subset(rows)[0]
+        residuals = self._held_out(rows, shares[rows], samples)
         sizes = winsorised(np.abs(residuals), samples.weights, CALIBRATION.reach)
         sizes = np.maximum(sizes, max(CALIBRATION.least_size * (samples.weights @ sizes), EPS))
-        self.spread = _fit_spread(inference, sizes)
-        spreads = self._spreads(inference.task.training.samples.points)[samples.places]
+        self.spread = _fit_spread(inference, rows, replace(samples, y=sizes[:, None]))
+
+        shares = row_shares(samples, training.count)
+        self.size = 1.0 / float(samples.weights @ shares)  # Kish's
         # The spread follows each row too. One Newton step leaves that row out.
+        spreads = self._spreads(samples.points)[samples.places]
         leverage = min((1.0 + sum(self.spread.freedom or ())) / self.size, 0.5)
-        spreads *= np.exp(-leverage / (1.0 - leverage) * np.minimum(sizes / spreads - 1.0, 10.0))
-        order = np.argsort(scores := residuals / spreads)
+        pulls = np.minimum(sizes / spreads - 1.0, CALIBRATION.reach)
+        scores = residuals / (spreads * np.exp(-leverage / (1.0 - leverage) * pulls))
         # A sample may stand for many rows. It has the ranks from its first to its last.
+        order = np.argsort(scores)
         weights, half = samples.weights[order], 0.5 * np.minimum(shares, samples.weights)[order]
         ranks = np.cumsum(weights)[:, None] - np.column_stack([weights - half, half])
         self.levels = (self.size * ranks.ravel() + 0.5) / (self.size + 1.0)
         self.scores = np.repeat(scores[order], 2)
+
+    def _held_out(self, rows: Indices, shares: Floats, samples: Samples) -> Floats:
+        """Return some samples' residuals as if each were left out, scaled to the noise's size."""
+        inference, step = self.inference, self.inference.steps[self.curve]
+        slopes, curvatures = step.noise.slopes[rows], step.noise.curvatures[rows]
+        variances = self._variances(samples.points)[samples.places]
+        leverages = shares * curvatures / step.mean_curvature * variances
+        leverages = np.minimum(leverages, CALIBRATION.most_leverage)
+        residuals = inference.statement.samples.y[rows, 0] - inference.fitted[self.curve, rows]
+        residuals -= leverages / (1.0 - leverages) * slopes / curvatures
+        return residuals * np.sqrt(1.0 - leverages)
+
+    def _variances(self, X: Floats) -> Floats:
+        """Return the variance of the fit at each point, over that of the mean of all rows."""
+        y_scale, variances = self.inference.model.units.y_scale, np.empty(len(X))
+        for span, results in self.inference.forms.at(X).chunks(self.root):
+            variances[span] = np.sum((results / y_scale) ** 2, axis=0)
+        return variances
 
     def _spreads(self, X: Floats) -> Floats:
         return np.exp(self.spread.evaluate(along(X.shape[1]), X, "clip")[:, 0])
 
     def scales(self, X: Floats) -> Floats:
         """Return the size of a new row's residual, in the units of y."""
-        y_scale, errors = self.inference.model.units.y_scale, np.empty(len(X))
-        for span, results in self.inference.forms.at(X).chunks(self.root):
-            errors[span] = norms(results) / y_scale
-        return y_scale * self._spreads(X) * np.sqrt(1.0 + errors**2 / self.size)
+        spreads = self.inference.model.units.y_scale * self._spreads(X)
+        return spreads * np.sqrt(1.0 + self.mean_share * self._variances(X))
 
     def quantiles(self, level: float) -> Floats:
         """Return the two scores that hold a new one at this rate.
@@ -126,27 +142,28 @@ class HeldOutResiduals:
         return np.asarray(middle + stretch * (ends - middle))
 
 
-def _fit_spread(inference: Inference, sizes: Floats) -> Model:
+def _some_rows(inference: Inference, count: int, most: int) -> Indices:
+    return np.sort(inference.rng("rows").choice(count, min(count, most), replace=False))
+
+
+def _fit_spread(inference: Inference, rows: Indices, samples: Samples) -> Model:
     """Fit the default additive model to the residuals' sizes, under the gamma family.
 
-    It is a model of its own, as the spread may vary with a column that the mean does not.
+    It is a second model, as the spread may vary with a column that the mean does not. `samples`
+    are these `rows` of the training samples, with the sizes for y.
     """
     training, options = inference.task.training, inference.task.options
-    samples, count = replace(training.samples, y=sizes[:, None]), training.count
-    samples = replace(samples, shares=row_shares(samples, count))
+    effect = 1.0  # sizes that go together within a group are fewer observations
     if (grouping := training.grouping) is not None:
-        # Sizes that go together within a group are fewer observations.
-        centred = sizes - samples.weights @ sizes
+        centred = np.zeros(len(training.samples))
+        centred[rows] = samples.y[:, 0] - samples.weights @ samples.y[:, 0]
         sums = np.bincount(grouping.groups, grouping.weights * centred[grouping.samples])
-        independent = float((samples.weights * samples.shares) @ centred**2)
-        effect = max(float(sums**2 @ (1.0 / grouping.copies)) / (independent or 1.0), 1.0)
-        samples, count = (
-            replace(samples, shares=effect * row_shares(samples, count)),
-            count / effect,
-        )
-    if len(samples) > CALIBRATION.spread_rows:
-        rows = inference.rng("spread").choice(len(samples), CALIBRATION.spread_rows, replace=False)
-        samples, count = samples.subset(np.sort(rows))[0], count * len(rows) / len(samples)
+        squares = training.samples.weights * row_shares(training.samples, training.count)
+        effect = float(sums**2 @ (1.0 / grouping.copies)) / (float(squares @ centred**2) or 1.0)
+        effect = max(effect, 1.0)
+    samples = samples.subset(_some_rows(inference, len(samples), CALIBRATION.spread_rows))[0]
+    count = training.count * len(samples) / len(training.samples) / effect
+    samples = replace(samples, shares=effect * row_shares(samples, count))
     task = Task(
         replace(training, samples=samples, count=max(count, 2.0), grouping=None),
         LogLinear((GammaLoss(),)),
