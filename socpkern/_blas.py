@@ -89,6 +89,24 @@ def add_inner_products(out: Floats, left: Floats, right: Floats, factor: float =
         _call("gemm", out.dtype, b"N", b"T", *sizes, float(factor), right, left, 1.0, out)
 
 
+def add_row_products(out: Floats, left: Floats, right: Floats) -> None:
+    """Add left rightᵀ to out."""
+    (height, width), depth = out.shape, left.shape[1]
+    assert (left.shape, right.shape) == ((height, depth), (width, depth))
+    if left.size and right.size:
+        _call("gemm", out.dtype, b"T", b"N", width, height, depth, 1.0, right, left, 1.0, out)
+
+
+def solve_lower(lower: Floats, sides: Floats) -> None:
+    """Overwrite sides with lower⁻¹ sides. The triangle may be the transpose of a row-major one."""
+    height, width = sides.shape
+    assert lower.shape == (height, height)
+    is_transpose = lower.strides[1] > lower.itemsize
+    flags, stored = ((b"L", b"T"), lower.T) if is_transpose else ((b"U", b"N"), lower)
+    if sides.size:
+        _call("trsm", sides.dtype, b"R", *flags, b"N", width, height, 1.0, stored, sides)
+
+
 def mirror(matrix: Floats) -> Floats:
     """Copy the upper triangle onto the lower one, and return the matrix."""
     for top in range(0, len(matrix), MIRROR_TILE):

@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -187,6 +187,8 @@ class Product:
     axes: tuple[ProductAxis, ...]
     held: Indices  # increasing positions in the flattened tensor
     cushion: float = 0.0  # added to η in the held rows, relative to ‖Φ‖, so that the others follow
+    # What has been computed for the held rows, or for those held before on the same axes.
+    known: dict[object, tuple[Indices, Floats]] = field(default_factory=dict, repr=False)
 
     @property
     def shape(self) -> tuple[int, ...]:

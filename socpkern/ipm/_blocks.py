@@ -220,8 +220,8 @@ def block_curvature(matrix: BlockMatrix, x: Floats, out: Floats) -> None:
 
 
 @linked
-def factorise_blocks(matrix: BlockMatrix, weights: Floats, boost: float) -> bool:
-    """Form the matrix, with its diagonal enlarged by the share `boost`, and factorise it."""
+def assemble(matrix: BlockMatrix, weights: Floats, boost: float) -> None:
+    """Form the matrix, with its diagonal enlarged by the share `boost`."""
     envelope = matrix.envelope
     fill(envelope.n_values, 0.0, envelope.values)
     for block in range(matrix.rows.count):
@@ -234,7 +234,13 @@ def factorise_blocks(matrix: BlockMatrix, weights: Floats, boost: float) -> bool
         origin = envelope.origin[i] if i < envelope.border else envelope.border_origin[i]
         row = envelope.values[origin:]
         row[i] = (1.0 + boost) * (row[i] + matrix.diagonal[i])
-    return factorise(envelope)
+
+
+@linked
+def factorise_blocks(matrix: BlockMatrix, weights: Floats, boost: float) -> bool:
+    """Form the matrix and factorise it; False if it is not definite."""
+    assemble(matrix, weights, boost)
+    return factorise(matrix.envelope)
 
 
 @linked

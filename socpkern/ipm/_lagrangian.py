@@ -20,16 +20,28 @@ CALL_WORK = 1e8  # of the steps in one compiled call, like `gram_cost`: Ctrl-C w
 ROW_WORK = 1000  # what a row costs beside its part in a Gram matrix
 
 
+class Interrupted(NamedTuple):
+    """A solve of a program that differs from the next one only in its keyed rows."""
+
+    system: StructuredSystem
+    result: Result
+
+
+Guess = Floats | Interrupted
+
+
 class Plain(CompiledMethod):
     """The compiled iteration on a program of blocks."""
 
     def __init__(
-        self, system: StructuredSystem, settings: SolverSettings, guess: Floats | None = None
+        self, system: StructuredSystem, settings: SolverSettings, guess: Guess | None = None
     ) -> None:
-        self.system, x = system, np.zeros(system.n_core)
-        if guess is not None:
-            x[:] = guess[: system.n_core]
-        start = x, *system.centre(x, 1.0 if guess is None else WARM_DISTANCE)
+        self.system = system
+        if isinstance(guess, Interrupted):
+            start = guess.result.x[: system.n_core].copy(), *system.resume(*guess)
+        else:
+            x = np.zeros(system.n_core) if guess is None else guess[: system.n_core].copy()
+            start = x, *system.centre(x, 1.0 if guess is None else WARM_DISTANCE)
         super().__init__(system.reduced, system.q, system.constant, system.units, settings, start)
 
     def solution(self) -> tuple[Floats, Floats, Floats]:
@@ -49,13 +61,13 @@ class Plain(CompiledMethod):
 
 
 def solve_structured(
-    system: StructuredSystem, settings: SolverSettings, guess: Floats | None = None
+    system: StructuredSystem, settings: SolverSettings, guess: Guess | None = None
 ) -> Result:
     """Try the plain iteration, which is faster; the embedding takes over if that fails.
 
     `guess` holds values near the answer for the program's variables, each at `run.of(guess)`; the
     `x` of a result for the same variables will do. It need not be feasible. It saves iterations if
-    it is good, and is dropped if it is not.
+    it is good, and is dropped if it is not. An `Interrupted` solve also has multipliers to offer.
     """
     spent = 0
     with np.errstate(all="ignore"):

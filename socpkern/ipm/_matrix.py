@@ -118,6 +118,8 @@ class _BufferPool:
         return self._parts[-1][0]
 
     def joined(self) -> np.ndarray:
+        if len(self._parts) == 1:  # which needs no copy
+            return np.ascontiguousarray(self._parts[0][1], self._dtype).ravel()
         flat: np.ndarray = np.empty(self._size, self._dtype)
         for place, array in self._parts:
             flat[place : place + array.size].reshape(array.shape)[:] = array

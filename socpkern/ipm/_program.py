@@ -52,6 +52,8 @@ class Block:
     cap: Floats | None = None
     kappa: Floats | None = None
     size: float = 1.0  # the natural size of a value, in the program's unit
+    keys: Indices | None = None  # increasing names of the rows, if a like program may have others
+    gram: Floats | None = None  # of a square: matrixᵀ matrix
     start: int = 0
 
     def of(self, z: Floats) -> Floats:
@@ -85,9 +87,11 @@ class Program:
         self.blocks.append(block)
         return block
 
-    def add_square(self, matrix: Floats, links: Sequence[VariableLink]) -> None:
-        """Add ½‖matrix · inputs‖² to the objective."""
-        self.squares.append(Block("linear", matrix, links, np.zeros(len(matrix))))
+    def add_square(
+        self, matrix: Floats, links: Sequence[VariableLink], gram: Floats | None = None
+    ) -> None:
+        """Add ½‖matrix · inputs‖² to the objective. `gram` is matrixᵀ matrix, if it is at hand."""
+        self.squares.append(Block("linear", matrix, links, np.zeros(len(matrix)), gram=gram))
 
     def add_slope(self, slope: Floats, links: Sequence[VariableLink]) -> None:
         """Add slope · inputs to the objective."""

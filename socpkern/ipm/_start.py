@@ -11,7 +11,6 @@ from socpkern.ipm.native._lanes import accumulate, dot, fill, larger, scale, tot
 from socpkern.ipm.native._linking import linked
 
 # In natural units. Chosen for the fewest iterations on a range of fits.
-SMOOTHING = 1.0  # of a soft row's kink
 SLACK = 0.4  # of a hard row
 CONE_SLACK, CONE_SHARE = 1.0, 0.1  # of a norm's cone; its share of the gap is beside a block's
 
@@ -23,15 +22,16 @@ def centre(
     x: Floats,
     sizes: Floats,
     unit: float,
+    smoothing: float,
     gap: float,
     s: Floats,
     z: Floats,
 ) -> None:
     """Write s and z around x, and the shares that make the central path pass through them.
 
-    `sizes` has the natural size of each block's rows, in `unit`s. Each block that is not soft gets
-    this `gap` however many rows it has, so that a fine covering, whose rows nearly repeat, does
-    not push the path away from the optimum.
+    `sizes` has the natural size of each block's rows, in `unit`s, and a soft row's kink is
+    rounded over `smoothing`. Each block that is not soft gets this `gap` however many rows it has,
+    so that a fine covering, whose rows nearly repeat, does not push the path away from the optimum.
     """
     cones, soft, share = system.cones, system.cones.zero, system.cones.share
     forward(rows, x, s)
@@ -40,7 +40,7 @@ def centre(
     fill(soft, 0.0, s)
     fill(soft, 0.0, z)
     s1, z1, s2, z2 = s[soft:], z[soft:], s[system.floors :], z[system.floors :]
-    on_first, on_second, smoothing = share[soft:], share[system.floors :], SMOOTHING * unit
+    on_first, on_second = share[soft:], share[system.floors :]
     for i in range(system.n_soft):
         value, square = s1[i], smoothing * smoothing
         length = math.sqrt(value * value + square) + abs(value)

@@ -1,6 +1,9 @@
 """The structured Newton system, for the cone programs of the paper's method."""
 
+from __future__ import annotations
+
 import functools
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +12,7 @@ from socpkern._types import Floats
 from socpkern.ipm._blocks import (
     BlockMatrix,
     adjoint,
+    assemble,
     block_curvature,
     factorise_blocks,
     form_gram,
@@ -21,14 +25,36 @@ from socpkern.ipm._envelope import make_envelope, substitute
 from socpkern.ipm._iteration import Units
 from socpkern.ipm._matrix import gram_cost, pack, storage_key
 from socpkern.ipm._program import Block, Program, lay_out_variables
-from socpkern.ipm._reduction import Reduced, factor, solve_reduced
+from socpkern.ipm._reduction import (
+    BOOST_GROWTH,
+    BOOSTS,
+    FIRST_BOOST,
+    Reduced,
+    factor,
+    solve_reduced,
+)
+from socpkern.ipm._result import Result
 from socpkern.ipm._start import centre
+from socpkern.ipm.large._cholesky import factorise_in_strips
+from socpkern.ipm.large._grams import BlockGram
 
 REGULARISATION = 1e-13  # absolute, in natural units: for variables that nothing determines
 EQUALITY_WEIGHT = 1e6  # in natural units; their Schur complement does the rest
 DEPENDENT = 1e-13  # relative eigenvalue of that complement, below which equalities repeat
-THREADED_WORK = 3e8  # height · width² over all blocks, from which threads pay
+THREADED_WORK = 3e8  # height · width² over all blocks, from which BLAS in threads pays
 
+
+@dataclass(frozen=True)
+class Resumption:
+    """Where a solve goes on after new rows. These numbers gave the fewest iterations."""
+
+    distance: float = 2.0  # from the boundary, over the mean miss
+    least_miss: float = 3e-4  # in natural units
+    gap: float = 3.0  # over the earlier multipliers' price of that distance
+    soft_share: float = 0.7  # of a soft row's earlier multiplier, beside its central one
+
+
+RESUME = Resumption()
 _ORDER = {"equality": 0, "soft": 1, "linear": 3, "cone": 4, "small_cones": 4}
 _EMPTY, _NO_BLOCKS = np.zeros(0), pack([], 1.0, False)
 
@@ -87,8 +113,14 @@ class StructuredSystem:
             change=np.zeros(n),
             row_change=np.zeros(m),
         )
-        for index in range(root.count):
-            form_gram(root, index, cones, root_rows, work)
+        end = 0
+        for index, square in enumerate(squares):
+            assert square.matrix is not None
+            gram = root.grams[end : (end := end + square.matrix.shape[1] ** 2)]
+            if square.gram is None:
+                form_gram(root, index, cones, root_rows, work)
+            else:
+                gram[:] = square.gram.ravel()
         self.read_ridges()
         self.q = np.concatenate([np.zeros(n), self.cap, np.zeros(len(self.kappa))])
         for slope, links in program.slopes:
@@ -125,10 +157,42 @@ class StructuredSystem:
 
     def centre(self, core: Floats, distance: float) -> tuple[Floats, Floats]:
         """Return s and z around these core variables, this many natural units inside the cone."""
-        s, z, program = np.zeros(len(self.b)), np.zeros(len(self.b)), self.program
+        unit = distance * self.program.unit
+        return self._centre(core, unit, unit, distance * self.program.cost_unit)
+
+    def _centre(
+        self, core: Floats, unit: float, smoothing: float, gap: float
+    ) -> tuple[Floats, Floats]:
+        s, z = np.zeros(len(self.b)), np.zeros(len(self.b))
         sizes = np.array([block.size for block in self.blocks], dtype=np.float64)
-        gap = distance * program.cost_unit / max(sum(b.kind != "soft" for b in self.blocks), 1)
-        centre(self.reduced, self.matrix.rows, core, sizes, distance * program.unit, gap, s, z)
+        gap /= max(sum(block.kind != "soft" for block in self.blocks), 1)
+        centre(self.reduced, self.matrix.rows, core, sizes, unit, smoothing, gap, s, z)
+        return s, z
+
+    def resume(self, earlier: StructuredSystem, result: Result) -> tuple[Floats, Floats]:
+        """Return s and z near a result for the same program, but for other rows in keyed blocks.
+
+        They step back from the boundary as far as the result misses the new rows, with a gap of
+        what such a move would cost, and keep the earlier multipliers.
+        """
+        core, values = result.x[: self.n_core], np.zeros(len(self.b))
+        forward(self.matrix.rows, core, values)
+        hard = (block for block in self.blocks if block.kind == "linear")
+        misses = np.concatenate([(block.of(values) - block.offset) / block.size for block in hard])
+        mean_miss = misses[misses > 0.0].sum() / max(np.count_nonzero(misses > 0.0), 1)
+        distance = RESUME.distance * max(mean_miss, RESUME.least_miss * self.program.unit)
+        price = sum(b.size * b.of(result.z).sum() for b in earlier.blocks if b.kind == "linear")
+        gap = max(float(RESUME.gap * price * distance), float(result.s @ result.z))
+        s, z = self._centre(core, distance, gap / (self.cap.sum() or 1.0), gap)
+        for block, old in zip(self.blocks, earlier.blocks, strict=True):
+            multipliers = old.of(result.z)
+            if block.keys is not None and old.keys is not None:
+                places = np.minimum(old.keys.searchsorted(block.keys), len(old.keys) - 1)
+                multipliers = multipliers[places] * (old.keys[places] == block.keys)
+            if block.kind == "soft":  # whose multipliers stay between 0 and their caps
+                multipliers = RESUME.soft_share * (multipliers - block.of(z))
+            block.of(z)[:] += multipliers
+        z[self.floors] = self.cap - z[self.soft]
         return s, z
 
     def with_slacks(self, core: Floats, s: Floats, z: Floats) -> Floats:
@@ -170,16 +234,24 @@ class StructuredSystem:
 
     def factor_weighted(self) -> bool:
         """Form and factorise the reduced matrix at the current weights."""
-        if self.is_large:  # block by block, which also lets Ctrl-C through
-            parallel_map(
-                self._form_gram,
-                sorted(range(len(self.blocks)), key=lambda k: -gram_cost(self.blocks[k])),
-            )
-        return factor(self.reduced) and (not self.cones.zero or self._factor_equalities())
+        is_definite = self._factor_in_threads() if self.is_large else factor(self.reduced)
+        return is_definite and (not self.cones.zero or self._factor_equalities())
 
-    def _form_gram(self, block: int) -> None:
-        rows = self.matrix.rows
-        form_gram(rows, block, self.cones, self.reduced.weights, gram_work(rows))
+    def _factor_in_threads(self) -> bool:
+        """Do as `factor` does, in steps that also let Ctrl-C through."""
+        weights = self.reduced.weights
+        is_light = all(parallel_map(lambda gram: gram.form(weights), self._grams))
+        for attempt in range(BOOSTS):
+            assemble(self.matrix, weights, FIRST_BOOST * BOOST_GROWTH**attempt)
+            if factorise_in_strips(self.matrix.envelope, is_light and not attempt):
+                return True
+        return False
+
+    @functools.cached_property
+    def _grams(self) -> list[BlockGram]:
+        """What forms each block's Gram matrix, the dearest first."""
+        by_cost = sorted(enumerate(self.blocks), key=lambda entry: -gram_cost(entry[1]))
+        return [BlockGram(self.matrix, block, index) for index, block in by_cost]
 
     @functools.cached_property
     def _equalities(self) -> Floats:

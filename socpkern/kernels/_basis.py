@@ -4,12 +4,15 @@ With coefficients a = R⁻¹w, the function Σ a_p Φ_p has norm at most ‖w‖
 derivatives are exact linear forms in w. Rank costs optimality, never the guarantee.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from socpkern._blas import solve_lower
+from socpkern._threads import parallel_map
 from socpkern._types import EPS, Floats, Indices
 from socpkern.kernels._base import Groups, Kernel
 from socpkern.kernels._compiled_gaussian import compiled, inner_products
@@ -27,6 +30,7 @@ from socpkern.kernels._operators import Operator, along
 LEAST_BATCH, MOST_BATCH = 80, 160  # candidates pivoted at a time: the rank so far, within these
 WHOLE_BATCH = 256  # candidates up to which one batch of all is cheaper than several
 SMALL_FACTOR = 1 << 17  # entries up to which compiled code takes pivots one by one, in cache
+THREADED_WORK = 1e8  # multiplications of a triangular solve, from which threads pay
 POOL = 4096  # candidates of one operator whose factor is held at a time
 GREED = 1e-3  # a pivot's residual is at least this much of the largest outside its batch
 OVERSAMPLING = 3  # a batch so many times its rank stands for the pool, and may go to GREED²
@@ -49,7 +53,7 @@ class Basis:
         gram.flat[:: self.rank + 1] = diagonal + np.maximum(
             epsilon, least_epsilon(self.rank) * diagonal
         )
-        self._factor: Floats
+        self._factor: Floats  # R, in Fortran's order
         self._factor, failed = lapack.dpotrf(gram.T, overwrite_a=True) if self.rank else (gram, 0)
         if failed:
             raise np.linalg.LinAlgError("the pivots' Gram matrix is not positive definite")
@@ -58,7 +62,13 @@ class Basis:
         """Turn inner products with the pivots, (rank, n), into linear forms in w, (n, rank)."""
         if not gram.size:
             return gram.T
-        return np.asarray(blas.dtrsm(1.0, self._factor, gram.T, side=1, overwrite_b=True))
+        if gram.size * self.rank < THREADED_WORK:
+            return np.asarray(blas.dtrsm(1.0, self._factor, gram.T, side=1, overwrite_b=True))
+        gram = np.ascontiguousarray(gram)
+        parallel_map(
+            functools.partial(solve_lower, self._factor.T), np.array_split(gram, 2, axis=1)
+        )
+        return gram.T
 
     def features_of(self, groups: Groups) -> Floats:
         """Return each functional as a linear form in w: (n, rank)."""

@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from socpkern._blas import add_row_products
+from socpkern._threads import parallel_map
 from socpkern._types import Floats
 from socpkern.kernels._additive import OnInputs
 from socpkern.kernels._base import Combination, Kernel
@@ -22,6 +24,7 @@ from socpkern.kernels._operators import MultiIndex, Operator
 from socpkern.kernels._radial import Gaussian, bell_derivative
 from socpkern.kernels._stationary import of_input
 
+THREADED_WORK = 1e9  # multiplications of a tensor, from which threads pay
 SLAB_ENTRIES = 1 << 20  # of a partial product of factors that is held at a time
 
 
@@ -127,18 +130,29 @@ def sum_of_products(weights: Floats, factors: Sequence[Floats]) -> Floats:
     sizes = np.cumprod([1, *shape])
     middle = int(np.argmin(sizes + sizes[-1] // sizes))
     step = max(SLAB_ENTRIES // int(max(sizes[middle], sizes[-1] // sizes[middle])), 128)
-    total = None
-    for start in range(0, max(len(weights), 1), step):
+    total = np.zeros((int(sizes[middle]), int(sizes[-1] // sizes[middle])))
+    halves = (
+        [slice(None)]
+        if total.size * len(weights) < THREADED_WORK
+        else [slice(half := len(total) // 2), slice(half, None)]
+    )
+    for start in range(0, len(weights), step):
         columns = slice(start, start + step)
         left = _khatri_rao(weights[None, columns], [f[:, columns] for f in factors[:middle]])
         right = _khatri_rao(np.ones((1, left.shape[1])), [f[:, columns] for f in factors[middle:]])
-        total = left @ right.T if total is None else np.add(total, left @ right.T, out=total)
-    assert total is not None
-    return np.asarray(total.reshape(shape))
+        add = functools.partial(_add_rows, total, left, right)
+        parallel_map(add, halves)
+    return total.reshape(shape)
+
+
+def _add_rows(total: Floats, left: Floats, right: Floats, rows: slice) -> None:
+    add_row_products(total[rows], left[rows], right)
 
 
 def _khatri_rao(product: Floats, factors: Sequence[Floats]) -> Floats:
     """Multiply each row of the product by each row of each factor in turn."""
     for factor in factors:
-        product = (product[:, None] * factor).reshape(len(product) * len(factor), -1)
+        product = np.multiply(product[:, None], factor, order="C").reshape(
+            len(product) * len(factor), -1
+        )
     return product

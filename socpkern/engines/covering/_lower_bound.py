@@ -69,9 +69,9 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
     truncated, full = value(low_rank.sum(axis=0)), low_rank.copy()
     for term, g in enumerate(_combinations(assembly, line.z, on_rows, weights)):
         size, basis = len(g.coefficients), assembly.bases[term]
-        is_cheap = size <= ALWAYS_EXACT * (
-            COMPILED_GAIN if compiled(g.kernel, g.functionals.groups) else 1
-        )
+        # At a high rank, the features of g take longer than its inner products with itself.
+        most = max(ALWAYS_EXACT, basis.rank**2 // (COMPILED_GAIN * BLOCKS.flops_per_value))
+        is_cheap = size <= most * (COMPILED_GAIN if compiled(g.kernel, g.functionals.groups) else 1)
         if summarised or not is_cheap:
             missed = missed_by_residuals(basis, g)
             if summarised:

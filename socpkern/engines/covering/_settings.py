@@ -123,6 +123,8 @@ class ProductSettings:
     hopeless_span: float = 1.5  # times max_rank: with more centres needed, the fit is a constant
     rank_power: float = 6.0  # the rank's part of the gap falls about like rank to minus this
     least_growth: float = 1.3  # of a raised rank, so that it pays for solving again
+    first_tol: float = 1e-2  # of the first generation's solve
+    tol_per_deficit: float = 20.0  # of later ones, over what the last violated rows should cost
     exploring: int = 3  # generations that show where the shapes bind
     passing_rank_loss: float = 4.0  # in allowed gaps: so much may vanish once all rows hold
     mended_rank_loss: float = 30.0  # in allowed gaps: one raise of the rank is trusted with so much
@@ -130,13 +132,15 @@ class ProductSettings:
         0.02  # aimed at when the rank keeps the gap open; the fit itself still gains
     )
     scan_error: float = 0.03  # of the cushion, that a scan in fewer dimensions may err by
+    loose_scan_error: float = 0.003  # or this share of the tolerance of a loose solve
     first_held: int = 100  # rows at the least; a product needs room for twice as many
     line_points: int = 20  # on a line, so that a slope at them bounds the rise between its ends
     new_rows: int = 150  # of one product in one generation
-    kept_rows: int = 200  # or as many as the rank: beyond these, slack rows are dropped
+    kept_rows: int = 200  # beyond these, slack rows are dropped,
+    kept_share: float = 0.5  # or beyond this share of the unknowns, if that is more
     largest_cushion: float = 1e-4  # over ‖Φ‖: a larger one saves next to no generations
     cushion_cut: float = 0.05  # the factor on a cushion that has left a program infeasible
-    patience: int = 12  # generations after which the cushion doubles in each, so that they end
+    patience: int = 16  # generations after which the cushion doubles in each, so that they end
     generations: int = 40  # a safeguard: by then the cushion has outgrown every violation
 
 

@@ -22,7 +22,6 @@ from typing import Any, ClassVar, cast
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing.templates import (
     AbstractTemplate,
     AttributeTemplate,
@@ -31,7 +30,7 @@ from numba.core.typing.templates import (
 )
 from numba.extending import lower_builtin, lower_getattr_generic, models, register_model
 
-from socpkern.ipm._jit import Function, c_function
+from socpkern.ipm._jit import Function, c_function, compiler_lock
 
 _NO_BYTES = ctypes.c_char * 0
 _WORD = ir.IntType(64)
@@ -156,7 +155,7 @@ class Linked:
 
     def link(self) -> None:
         """Make the function's symbol known to compiled code."""
-        with global_compiler_lock:
+        with compiler_lock:
             if self._call is not None:
                 return
             for name in self.function.__code__.co_names:

@@ -107,6 +107,13 @@ class Assembly:
         other.program, other._parts = replace(self.program, blocks=blocks), parts
         return other
 
+    def continues(self, earlier: Assembly) -> bool:
+        """Say whether both have the same bases, and the same rows in all blocks without keys."""
+        if self.sampled is not earlier.sampled or self._parts or earlier._parts:
+            return False
+        pairs = zip(self.program.blocks, earlier.program.blocks, strict=True)
+        return all(new.keys is not None or len(new.offset) == len(old.offset) for new, old in pairs)
+
     def multipliers(self, block: Block, z: Floats) -> Floats:
         """Return a shape block's part of z, with zeros for the rows that were left out."""
         if block not in self._parts:
@@ -161,7 +168,8 @@ class Assembly:
             if each.f_0 is not None:
                 offset -= row_set.to_rows(row_set.entries(each.f_0))[:, 0]
             kind: Kind = "linear" if row_set.mix is None else "small_cones"
-            blocks.append(self.program.add(Block(kind, matrix, links, offset, size=row_set.size)))
+            block = Block(kind, matrix, links, offset, size=row_set.size, keys=row_set.keys)
+            blocks.append(self.program.add(block))
         return blocks
 
     def _norm(self, each: Inequality, term: int, stage: int) -> Variables:

@@ -29,6 +29,7 @@ from socpkern.engines.covering.discretise._shape_rows import RowSet
 from socpkern.engines.covering.discretise._solving import Solved, guess_from, minimise, solve_once
 from socpkern.engines.covering.discretise._working_set import solve_in_parts
 from socpkern.ipm._iteration import SolverSettings
+from socpkern.ipm._lagrangian import Guess, Interrupted
 from socpkern.kernels._basis import POOL, Basis, extend, least_epsilon
 from socpkern.kernels._functionals import Functionals, gather
 from socpkern.kernels._operators import along
@@ -230,13 +231,23 @@ class Discretisation:
         return Assembly(self.statement, sampled, rows, row_sets, margins, around)
 
     def solve(
-        self, row_sets: ShapeRows, settings: SolverSettings, margins: Floats | None = None
+        self,
+        row_sets: ShapeRows,
+        settings: SolverSettings,
+        margins: Floats | None = None,
+        resumes: bool = False,
     ) -> Solved:
-        """Solve with these rows. Clusters of samples are split until they hide no loss."""
-        statement = self.statement
+        """Solve with these rows. Clusters of samples are split until they hide no loss.
+
+        It `resumes` the latest solve if only the rows that product coverings hold have changed.
+        """
+        statement, latest = self.statement, self._latest if resumes else None
 
         def counted(settings: SolverSettings, assembly: Assembly, guess: Floats | None) -> Solved:
-            self._latest = solved = solve_once(assembly, settings, guess)
+            start: Guess | None = guess
+            if latest and latest is self._latest and assembly.continues(latest.assembly):
+                start = Interrupted(latest.system, latest.result)
+            self._latest = solved = solve_once(assembly, settings, start)
             self.iterations += solved.result.iterations
             self.work += solved.result.iterations * solved.system.cost
             return solved

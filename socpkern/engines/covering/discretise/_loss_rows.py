@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -26,6 +27,14 @@ class LossRows:
     y: Floats
     weights: Floats
     labels: Indices | None = None  # each sample's cluster
+
+
+class SampleMoments(NamedTuple):
+    """Sums over the samples' features m, with their weights c."""
+
+    gram: Floats  # Σ c m mᵀ
+    root: Floats  # R with RᵀR = gram
+    cross: Floats  # Σ c m (y, 1)ᵀ
 
 
 def root_of(gram: Floats) -> Floats:
@@ -55,17 +64,17 @@ class SampleFeatures:
         return self.design.predict(inputs.T).T
 
     @functools.cached_property
-    def moments(self) -> tuple[Floats, Floats]:
-        """R with RᵀR = Σ c m mᵀ, and Σ c m (y, 1)ᵀ, over the rows m with weights c."""
+    def moments(self) -> SampleMoments:
+        """What a squared loss needs of the samples."""
         samples = self.samples
         mass = samples.per_point(samples.weights)
         sums = np.array([*(samples.per_point(samples.weights * y) for y in samples.y.T), mass])
         (gram,), cross = self.design.moments(mass[None], sums)
-        return root_of(gram), cross.T
+        return SampleMoments(gram, root_of(gram), cross.T)
 
     def mean_square(self, inputs: Floats, q: int, shift: float) -> float:
         """Return the weighted mean of (y − shift − prediction q)², from the moments."""
-        (root, cross), samples, v = self.moments, self.samples, inputs[:, q]
+        (_, root, cross), samples, v = self.moments, self.samples, inputs[:, q]
         inner = cross[:, min(q, samples.y.shape[1] - 1)] - shift * cross[:, -1]
         square = samples.weights @ (samples.target(q) - shift) ** 2
         return max(float(square - 2.0 * inner @ v + np.sum((root @ v) ** 2)), 0.0)
@@ -76,7 +85,7 @@ class SampleFeatures:
         start = sum(earlier.rank for earlier in self.bases[:term])
         squares = basis.kernel.norms(points, along(points.shape[1])) ** 2
         whole = float(self.samples.per_point(self.samples.weights) @ squares)
-        kept = float(np.sum(self.moments[0][:, start : start + basis.rank] ** 2))
+        kept = float(np.sum(self.moments.root[:, start : start + basis.rank] ** 2))
         return max(whole - kept, 0.0) + least_epsilon(self.design.width) * whole
 
     @functools.cached_property
@@ -134,10 +143,12 @@ def add_loss(
     terms = []
     for piece in loss.pieces(y):
         if rows is None or piece.is_square:
-            root, cross = sampled.moments
+            gram, root, cross = sampled.moments
             factor, samples = 1.0 / piece.kappa, sampled.samples
             program.add_square(
-                root, [link._replace(coefficient=link.coefficient * factor**0.5) for link in links]
+                root,
+                [link._replace(coefficient=link.coefficient * factor**0.5) for link in links],
+                gram,
             )
             program.add_slope(factor * (piece.shift * cross[:, -1] - cross[:, column]), links)
             program.constant += float(samples.weights @ piece.value(samples.target(q)))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from socpkern._types import TINY, Floats
+from socpkern._types import TINY, Floats, Indices
 from socpkern.coverings._cells import Stencil
 from socpkern.kernels._basis import Basis
 from socpkern.kernels._compiled_gaussian import evaluate
@@ -55,6 +55,11 @@ class RowSet:
     def offers_pivots(self) -> bool:
         """Whether the basis should represent the operators at these points."""
         return not self.norm_only
+
+    @property
+    def keys(self) -> Indices | None:
+        """Increasing names of the rows, if they are only some of a covering's."""
+        return None
 
     @property
     def cushion(self) -> float:

@@ -10,7 +10,7 @@ from socpkern._types import Floats
 from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._newton import Centre, step_length
 from socpkern.ipm._iteration import Result, SolverSettings
-from socpkern.ipm._lagrangian import solve_structured
+from socpkern.ipm._lagrangian import Guess, solve_structured
 from socpkern.ipm._structured import StructuredSystem
 
 MAX_STEPS = 100  # of Newton's method. Separable classes gain one unit of log-odds in each.
@@ -42,7 +42,7 @@ def guess_from(earlier: Solved | None, assembly: Assembly) -> Floats | None:
 def solve_once(
     assembly: Assembly,
     settings: SolverSettings,
-    guess: Floats | None = None,
+    guess: Guess | None = None,
     system: StructuredSystem | None = None,
 ) -> Solved:
     """Solve the program, from a guess and with its system if those are at hand."""

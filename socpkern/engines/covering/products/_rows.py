@@ -8,15 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socpkern._types import Floats
+from socpkern._types import Floats, Indices, Mask
 from socpkern.coverings._product import Product, rounding_rate
-from socpkern.engines.covering._settings import PRODUCTS
 from socpkern.engines.covering.discretise._shape_rows import RowSet
 from socpkern.kernels._basis import Basis
 from socpkern.kernels._functionals import Expansion, Functionals
 from socpkern.kernels._operators import Operator, constant_term, on_coordinates
 from socpkern.kernels._separable import GaussianPart, Separable, sum_of_products
 from socpkern.problem._functions import Functions
+
+SINGLE_ERROR = 3e-7  # of a tensor that is expanded in single precision, relative to its size
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +35,10 @@ class ProductRows(RowSet):
         return False  # the basis stands still while rows are generated; the relaxation offers them
 
     @property
+    def keys(self) -> Indices:
+        return self.product.held
+
+    @property
     def cushion(self) -> float:
         return super().cushion + self.product.cushion * self.size
 
@@ -43,12 +48,12 @@ class ProductRows(RowSet):
         axes = enumerate(self.product.axes)
         return separable, [axis.stencil @ separable.factor(j, axis.sites) for j, axis in axes]
 
-    def _held(self, functionals: Functionals) -> Floats:
-        """Return the held coefficients of each functional's representer: (rows, functionals)."""
+    def _held(self, functionals: Functionals, rows: Mask | slice = slice(None)) -> Floats:
+        """Return held coefficients of each functional's representer: (rows, functionals)."""
         separable, tables = self._tables(functionals)
-        products = tables[0][self.product.places[0]]
+        products = tables[0][self.product.places[0][rows]]
         for table, places in zip(tables[1:], self.product.places[1:], strict=True):
-            products *= table[places]
+            products *= table[places[rows]]
         return separable.by_functional(products)
 
     def _term_values(self, functions: Functions, term: int, operator: Operator) -> Floats:
@@ -57,7 +62,17 @@ class ProductRows(RowSet):
         return self._held(expansion.functionals) @ expansion.coefficients
 
     def _basis_features(self, basis: Basis, operator: Operator) -> Floats:
-        return basis.whiten(self._held(basis.pivots).T)
+        """Compute only the rows that the last generation did not hold."""
+        held, known = self.product.held, self.product.known
+        features, is_new = np.empty((len(held), basis.rank)), np.ones(len(held), dtype=bool)
+        if (key := (basis, operator)) in known:
+            earlier, rows = known[key]
+            is_new = ~np.isin(held, earlier)
+            features[~is_new] = rows[np.isin(earlier, held)]
+        known.clear()
+        features[is_new] = basis.whiten(self._held(basis.pivots, is_new).T)
+        known[key] = held, features
+        return features
 
     def _columns(self, phi: Functions) -> tuple[Floats, list[Floats], float]:
         """Return the weights and the tables of φ's term, and the scale of their rounding."""
@@ -87,13 +102,12 @@ class ProductRows(RowSet):
         rate = rounding_rate(self.product.axes, self.parts, self.operators[0], len(weights))
         return tensor, mass * rate
 
-    def approximate_tensor(self, phi: Functions) -> Floats:
+    def approximate_tensor(self, phi: Functions, error: float) -> Floats:
         """Return nearly the same, much faster, from a small core (a Tucker decomposition).
 
-        It serves to find violated rows, and proves nothing.
+        It serves to find violated rows, and proves nothing. Its `error` is relative to ‖φ‖.
         """
         weights, tables, _ = self._columns(phi)
-        error = PRODUCTS.scan_error * self.cushion / self.size
         spans = [
             axis.leading_span(
                 [(p.rates[j], r[j]) for p in self.parts for r, _ in self.operators[0].terms], error
@@ -101,8 +115,9 @@ class ProductRows(RowSet):
             for j, axis in enumerate(self.product.axes)
         ]
         tensor = sum_of_products(weights, [u.T @ t for u, t in zip(spans, tables, strict=True)])
+        tensor = tensor.astype(np.float32 if error > SINGLE_ERROR else np.float64)
         for span in spans:  # each step expands the first axis, and moves it to the end
-            tensor = tensor.reshape(span.shape[1], -1).T @ span.T
+            tensor = tensor.reshape(span.shape[1], -1).T @ span.T.astype(tensor.dtype)
         tensor = tensor.reshape(self.product.shape)
         self._add_trend(tensor, phi)
         return tensor

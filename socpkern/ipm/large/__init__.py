@@ -1,0 +1,1 @@
+"""The Newton matrix of a large structured program, by BLAS in threads."""
