@@ -2,17 +2,19 @@ import copy
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from bench.peers import clarabel_solution
 from bench.standard_form import standard_form
 from socpkern.ipm import _matrix, _structured
 from socpkern.ipm._cones import make_cones, update_scaling
 from socpkern.ipm._iteration import Embedding
-from socpkern.ipm._lagrangian import Plain, minorant, solve_structured
+from socpkern.ipm._lagrangian import Interrupted, Plain, minorant, solve_structured
 from socpkern.ipm._program import BORDER, Block, Program, VariableLink
 from socpkern.ipm._result import SolverSettings
 from socpkern.ipm._structured import StructuredSystem
 from socpkern.ipm.dense._system import DenseSystem
+from socpkern.ipm.large import _cholesky
 
 
 def random_program(seed, size=None):
@@ -49,6 +51,14 @@ def random_program(seed, size=None):
     return program
 
 
+@pytest.fixture
+def in_strips(monkeypatch):
+    """Treat every program as large."""
+    monkeypatch.setattr(_structured, "THREADED_WORK", 1.0)
+    monkeypatch.setattr(_cholesky, "STRIP", 5)
+    monkeypatch.setattr(_cholesky, "THREADED_WIDTH", 1)
+
+
 def dense_twin(system):
     n, m = len(system.q), len(system.b)
     P, At = np.zeros((n, n)), np.zeros((n, m))
@@ -83,11 +93,14 @@ def test_optimum_agrees_with_clarabel(seed, size, method):
     assert result.objective == pytest.approx(theirs.obj_val, rel=1e-6)
 
 
-def test_sharing_out_the_work_changes_no_digit(monkeypatch):
-    alone = solve_structured(StructuredSystem(random_program(1)), SolverSettings())
-    monkeypatch.setattr(_structured, "THREADED_WORK", 1.0)
-    shared = solve_structured(StructuredSystem(random_program(1)), SolverSettings())
-    np.testing.assert_array_equal(alone.x, shared.x)
+def test_sharing_out_the_work_changes_no_digit(in_strips):
+    answers = []
+    for count in (1, 2, 3):
+        with threadpool_limits(count):
+            answers.append(
+                solve_structured(StructuredSystem(random_program(1)), SolverSettings()).x
+            )
+    np.testing.assert_equal(answers[1:], answers[:-1])
 
 
 @pytest.mark.parametrize(("name", "value"), [("LARGEST_TRANSPOSED", 0), ("REPEAT_COST", 0)])
@@ -155,3 +168,44 @@ def test_a_copy_of_a_system_has_its_own_memory():
 def test_compiled_code_refuses_arrays_that_it_would_misread(array):
     with pytest.raises(TypeError, match="contiguous array of float64"):
         update_scaling(make_cones(0, 2, []), array, np.ones(2))
+
+
+@pytest.mark.parametrize("method", [Plain, Embedding])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_large_programs_optimum_agrees_with_clarabel(seed, method, in_strips):
+    program = random_program(seed)
+    result = method(StructuredSystem(program), SolverSettings()).run()
+    assert result.status == "optimal"
+    theirs = clarabel_solution(standard_form(program, lifted=method is Plain))
+    assert result.objective == pytest.approx(theirs.obj_val, rel=1e-6)
+
+
+def projection(rows, keys):
+    """The nearest point to 1 that meets some rows, beside a free variable that only they hold."""
+    program = Program()
+    x, free = program.add_variables(30, 0, ridge=1.0), program.add_variables(1, 0)
+    program.add_slope(np.full(30, -2.0), [VariableLink(0, x)])
+    links = [VariableLink(0, x), VariableLink(30, free)]
+    program.add(Block("linear", rows[keys, :-1], links, rows[keys, -1], keys=keys))
+    return program
+
+
+def test_a_variable_without_a_ridge_feels_rows_that_are_far_from_their_bounds(in_strips):
+    rows = np.random.default_rng(0).normal(size=(200, 32))
+    rows[:, -1] = 1e3
+    result = Plain(StructuredSystem(projection(rows, np.arange(200))), SolverSettings()).run()
+    assert (result.status, result.objective) == ("optimal", pytest.approx(-30.0))
+
+
+def test_an_interrupted_solve_goes_on_with_other_rows_in_fewer_iterations():
+    rows = np.random.default_rng(0).normal(size=(200, 32))
+    rows[:, -1] = 3.0
+    earlier = StructuredSystem(projection(rows, np.arange(195)))
+    loose = Interrupted(earlier, solve_structured(earlier, SolverSettings(1e-3, 1e-3)))
+    program = projection(rows, np.arange(3, 200))
+    cold, resumed = (
+        solve_structured(StructuredSystem(program), SolverSettings(), guess)
+        for guess in (None, loose)
+    )
+    assert resumed.objective == pytest.approx(clarabel_solution(standard_form(program)).obj_val)
+    assert resumed.iterations < cold.iterations
