@@ -1,0 +1,1 @@
+"""Benchmarks of the estimators that stack their rows: ordered grades and survival."""
