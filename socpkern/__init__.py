@@ -19,6 +19,8 @@ from socpkern.coverings._regions import Ball, Between, Box, Polytope, Region, Un
 from socpkern.estimators._likelihoods import ShapeConstrainedClassifier, ShapeConstrainedGLM
 from socpkern.estimators._loading import load
 from socpkern.estimators._regressors import JointQuantileRegressor, ShapeConstrainedRidge
+from socpkern.estimators.stacked._ordinal import ShapeConstrainedOrdinal
+from socpkern.estimators.stacked._survival import ShapeConstrainedSurvival
 from socpkern.kernels._additive import Additive
 from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import Operator, partial
@@ -121,7 +123,9 @@ __all__ = [
     "Shape",
     "ShapeConstrainedClassifier",
     "ShapeConstrainedGLM",
+    "ShapeConstrainedOrdinal",
     "ShapeConstrainedRidge",
+    "ShapeConstrainedSurvival",
     "Solution",
     "SolverError",
     "Spline",

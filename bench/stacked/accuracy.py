@@ -15,10 +15,11 @@ from bench.timing import print_table
 FOLDS, BRIER_TIMES = 5, 30
 
 
-def folds(X):
-    """Yield training and test rows. A column's first missing value always trains."""
+def folds(X, kinds):
+    """Yield training and test rows. The first of a kind, or to lack a value, always trains."""
     deal = np.random.default_rng(0).permutation(len(X)) % FOLDS
     deal[[X[name].isna().argmax() for name in X if X[name].isna().any()]] = -1
+    deal[np.unique(kinds, return_index=True)[1]] = -1
     return ((deal != i, deal == i) for i in range(FOLDS))
 
 
@@ -61,7 +62,7 @@ def ranked_probability_score(source, method):
     X, y, _ = source.load()
     squares = [
         (method(source, X[train], y[train], X[test]) - (y[test, None] > np.arange(y.max()))) ** 2
-        for train, test in folds(X)
+        for train, test in folds(X, y)
     ]
     return np.vstack(squares).mean()
 
@@ -75,7 +76,8 @@ def cox(source, X, time, event, new, times):
     """Efron's rule for ties, and Breslow's baseline."""
     from statsmodels.duration.hazard_regression import PHReg
 
-    slopes = PHReg(time, design(X, X), event.astype(int), ties="efron").fit().params
+    model = PHReg(time, design(X, X), event.astype(int), ties="efron")
+    slopes = model.fit(method="bfgs", maxiter=500).params  # Newton's steps overshoot on two tables
     risks, new_risks = (np.exp(design(rows, X) @ slopes) for rows in (X, new))
     steps = np.array([1.0 / risks[time >= at].sum() for at in time[event]])
     return np.exp(-np.outer(new_risks, steps @ (time[event, None] <= times))), new_risks
@@ -102,7 +104,7 @@ def survival_scores(source, method):
     X, time, event = source.load()
     times = np.linspace(0.0, np.quantile(time[event], 0.9), BRIER_TIMES + 1)[1:]
     scores = []
-    for train, test in folds(X):
+    for train, test in folds(X, event):
         survival, risks = method(source, X[train], time[train], event[train], X[test], times)
         held = time[test], event[test]
         scores.append((brier_score(survival, *held, times), harrell(risks, *held)))

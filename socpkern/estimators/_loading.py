@@ -5,6 +5,8 @@ import os
 from socpkern.estimators._base import Estimator
 from socpkern.estimators._likelihoods import ShapeConstrainedClassifier, ShapeConstrainedGLM
 from socpkern.estimators._regressors import JointQuantileRegressor, ShapeConstrainedRidge
+from socpkern.estimators.stacked._ordinal import ShapeConstrainedOrdinal
+from socpkern.estimators.stacked._survival import ShapeConstrainedSurvival
 from socpkern.saving._encoding import decode
 from socpkern.saving._file import damage_to, read
 from socpkern.saving._state import rebuild
@@ -16,6 +18,8 @@ _KINDS: dict[str, type[Estimator]] = {
         JointQuantileRegressor,
         ShapeConstrainedClassifier,
         ShapeConstrainedGLM,
+        ShapeConstrainedOrdinal,
+        ShapeConstrainedSurvival,
     )
 }
 

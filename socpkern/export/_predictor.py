@@ -56,13 +56,13 @@ def describe_predictor(
     model: Model, extrapolation: str, missing: str, has_offset: bool
 ) -> Predictor:
     """Follow `Model.evaluate` and `Model.means` step by step."""
-    units, row = model.units, _Row(model, extrapolation, missing)
-    curves = _formula(model, row)
+    units, row = model.units, InputRow(model, extrapolation, missing)
+    curves = formula(model, row)
     for clamp in model.contact_clamps:
         if clamp.operator == model.operator(0):
-            curves = _clamped(curves, clamp, row.lies_in(clamp))
+            curves = clamped(curves, clamp, row.lies_in(clamp))
     if extrapolation == "linear":
-        curves = _extended(curves, model.lines, row)
+        curves = extended(curves, model.lines, row)
     is_bounded = TRUE
     if has_offset:
         offset = Node("offset")
@@ -75,7 +75,7 @@ def describe_predictor(
         inverse: Any = units.link.inverse
         curves = [node_of(inverse(Traced(curve))) for curve in curves]
         for clamp in model.mean_clamps:
-            curves = _clamped(curves, clamp, is_bounded & row.lies_in(clamp))
+            curves = clamped(curves, clamp, is_bounded & row.lies_in(clamp))
     for j in range(units.n_inputs):
         row.placed(j)  # a column without a term is checked all the same
     outputs = [select(row.is_valid, curve, math.nan) for curve in curves]
@@ -96,7 +96,7 @@ def _meanings(model: Model) -> tuple[str, ...]:
     return ("the prediction",)
 
 
-def _formula(model: Model, row: _Row) -> Curves:
+def formula(model: Model, row: InputRow) -> Curves:
     units, solution = model.units, model.solution
     functions = solution.functions
     curves: Curves = []
@@ -116,7 +116,7 @@ def _formula(model: Model, row: _Row) -> Curves:
     ]
 
 
-def _clamped(curves: Curves, clamp: Clamp, is_inside: Node) -> Curves:
+def clamped(curves: Curves, clamp: Clamp, is_inside: Node) -> Curves:
     curves = list(curves)
     for q in range(clamp.bound is None, len(curves)):
         bound = curves[q - 1] if clamp.bound is None else as_node(clamp.bound)
@@ -125,7 +125,7 @@ def _clamped(curves: Curves, clamp: Clamp, is_inside: Node) -> Curves:
     return curves
 
 
-def _extended(curves: Curves, lines: Lines, row: _Row) -> Curves:
+def extended(curves: Curves, lines: Lines, row: InputRow) -> Curves:
     """Follow `Lines.extended`."""
     moved = list(curves)
     for line in (line for j in range(row.units.n_inputs) for line in lines.of(j)):
@@ -151,7 +151,7 @@ def _is_finite(x: Node) -> Node:
     return call("abs", x) <= sys.float_info.max
 
 
-class _Row:
+class InputRow:
     """The inputs, each checked and placed when it is first needed.
 
     An entry that is missing or invalid is replaced by a point of the domain, so that no later step

@@ -105,6 +105,11 @@ def _effects(term: SplineExpansion, coordinates: Coordinates) -> Iterator[Curves
         yield effect(block, [bases[j] for j in group])
 
 
+def column_curves(coefficients: Floats, x: Coordinate, knots: Floats | None) -> Curves:
+    """Return functions of one input, from their (raw functions, Q) coefficients."""
+    return _single(coefficients, [_local_basis(x, knots, len(coefficients))])
+
+
 def _local_basis(x: Coordinate, knots: Floats | None, size: int) -> LocalBasis:
     if knots is None:
         level = call("index", x.value, kind=INDEX)

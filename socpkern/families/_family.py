@@ -95,7 +95,7 @@ class Family:
         constant = with_offset(self.losses[0], samples).centre(target, samples.weights)
         return np.full(len(samples), constant) + samples.known_part
 
-    def start(self, y: Floats) -> Floats | None:
+    def start(self, samples: Samples) -> Floats | None:
         """Return first predictions for IRLS, if any are better than a constant."""
         return None
 
@@ -115,7 +115,7 @@ class Family:
         value, freedom = float(weights @ loss.values(y, predictions)), 0.0
         null_noise = self.observed_noise(samples, count, centre, 0.0)
         known = self.known_dispersion(samples)
-        if (start := self.start(y)) is not None:
+        if (start := self.start(samples)) is not None:
             predictions, value = start, np.inf
 
         def step(is_full: bool) -> tuple[WorkingModel, float]:

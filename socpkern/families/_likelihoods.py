@@ -61,5 +61,6 @@ class LogLinear(Likelihood):
             return 1.0
         return None
 
-    def start(self, y: Floats) -> Floats | None:
+    def start(self, samples: Samples) -> Floats | None:
+        y = samples.y[:, 0]
         return np.log(y) if y.min() > 0.0 else None  # y may span decades

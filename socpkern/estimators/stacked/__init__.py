@@ -1,0 +1,1 @@
+"""The estimators that stack their rows: of ordered grades, and of survival."""
