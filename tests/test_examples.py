@@ -16,6 +16,7 @@ SMALL = {
     "production": {"rows": 80},
 }
 SMALL |= {"credit_score": {"rows": 3000}, "motor_pricing": {"rows": 5000}}
+SMALL |= {"survival": {"rows": 500}}
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
