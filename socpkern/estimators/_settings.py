@@ -23,7 +23,6 @@ from socpkern.model._training import Training
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK, Options, is_auto
 from socpkern.problem._penalties import Regularizer
 from socpkern.reading._partitions import computed, is_partitioned
-from socpkern.reading._shuffles import check_fixed_order
 
 if TYPE_CHECKING:
     from socpkern.tuning._candidates import UserChoices
@@ -151,8 +150,6 @@ class Settings(Parameters):
             if is_plain and task.training.has_proportions:
                 together = np.arange(len(rows.kept))  # a row's successes stay with its failures
             if is_partitioned(X):
-                if groups is not None:
-                    check_fixed_order(X, groups, "groups")
                 together = None if together is None else np.asarray(together)
                 X, y = map(computed, (X, y)) if hasattr(self.cv, "split") else (None, None)
             folding = Folding(*read_folds(self.cv, X, y, together, rows, seed), self.n_jobs, seed)

@@ -1,17 +1,24 @@
 """Vectors are matched with the rows of X by position, as in scikit-learn, and never by index."""
 
+import numbers
 from typing import Any
 
+from socpkern.reading._shuffles import check_fixed_order, is_partitioned
 from socpkern.reading._sources import library_of
 from socpkern.reading._suspects import warn
 
 
 def warn_of_other_order(X: Any, **vectors: Any) -> None:
-    """Warn of a pandas vector whose index is that of X in another order."""
-    if not _has_index(X):
-        return
+    """Warn of a pandas vector whose index is that of X in another order.
+
+    Rows of Dask that have no fixed order are refused, unless `Partitions` can keep them together.
+    """
     for name, vector in vectors.items():
-        if _has_index(vector) and _is_reordered(vector.index, X.index):
+        if vector is None or isinstance(vector, numbers.Real):
+            continue
+        if name == "groups" or not is_partitioned(X):
+            check_fixed_order(X, vector, name)
+        if _has_index(X) and _has_index(vector) and _is_reordered(vector.index, X.index):
             warn(
                 f"{name} has the index of X in another order, but rows are matched by position. "
                 f"To match them by index, give {name}.loc[X.index]; to keep the positions, give "

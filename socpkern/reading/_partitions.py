@@ -20,7 +20,9 @@ from socpkern._threads import serial_blas
 from socpkern._types import Floats
 from socpkern.reading._bundles import Graph, bundled, may_be_cut_otherwise, recut
 from socpkern.reading._order import warn_of_other_order
-from socpkern.reading._shuffles import as_series, check_fixed_order, has_fixed_order
+from socpkern.reading._shuffles import as_series, check_fixed_order, has_fixed_order, is_partitioned
+
+__all__ = ["Partition", "Partitions", "check_room", "computed", "is_partitioned"]
 
 Result = TypeVar("Result")
 
@@ -48,11 +50,6 @@ class Partition(NamedTuple):
 
 class _MisalignedError(ValueError):
     """The same partition of two collections has different lengths."""
-
-
-def is_partitioned(value: Any) -> bool:
-    """Say whether a value is a DataFrame or a Series of Dask."""
-    return hasattr(value, "__dask_graph__") and hasattr(value, "map_partitions")
 
 
 def computed(value: Any) -> Any:

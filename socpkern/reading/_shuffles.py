@@ -18,6 +18,11 @@ _KEYS_OF_SHUFFLES = "zpartd-", "shuffle-barrier-"  # which they leave in the gra
 REMEDY = "Persist the Dask DataFrame, and then take both from it"
 
 
+def is_partitioned(value: Any) -> bool:
+    """Say whether a value is a DataFrame or a Series of Dask."""
+    return hasattr(value, "__dask_graph__") and hasattr(value, "map_partitions")
+
+
 def shuffles_of(expression: Any, looks_for_ties: bool = False) -> set[str]:
     """Return the names of the shuffles on which the order of a lowered expression's rows depends.
 
@@ -58,7 +63,7 @@ def has_fixed_order(rows: Any, looks_for_ties: bool = True) -> bool:
     """Say whether a frame or a vector, of Dask or not, has its rows in the same order each time."""
     if not hasattr(rows, "__dask_graph__"):
         return True
-    if hasattr(rows, "map_partitions"):
+    if is_partitioned(rows):
         return not shuffles_of(rows.expr.lower_completely(), looks_for_ties)
     names = (key[0] if isinstance(key, tuple) else key for key in rows.__dask_graph__())
     return not any(str(name).startswith(_KEYS_OF_SHUFFLES) for name in names)
@@ -80,10 +85,11 @@ def as_series(array: Any, X: Any) -> Any:
 
     An array has lost its expression, but Dask names equal computations alike.
     """
+    inputs = set(X.columns) if X.ndim == 2 else set()
+    columns = sorted(_columns_near(X), key=lambda column: column.name in inputs)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about the `values` of text
-        matches = (column for column in _columns_near(X) if column.values.name == array.name)
-        return next(matches, array)
+        return next((column for column in columns if column.values.name == array.name), array)
 
 
 def _columns_near(X: Any) -> Iterator[Any]:

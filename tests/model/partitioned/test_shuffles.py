@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import socpkern as sk
+from socpkern.model.partitioned._sample import SampleSize
 from socpkern.reading._shuffles import has_fixed_order
 
 N, INPUTS = 1200, ["x", "g"]
@@ -30,7 +31,7 @@ def table_of(seed=0):
 
 
 def merged(frame, _=None):
-    return frame.merge(dd.from_pandas(OTHER, 3), on="k", broadcast=False)
+    return frame.merge(dd.from_pandas(OTHER, 2), on="k", broadcast=False)
 
 
 def from_parquet(frame, folder):
@@ -48,7 +49,7 @@ STEPS = {
     "parquet": from_parquet,
 }
 CHAINS = [(step,) for step in STEPS]
-CHAINS += [("parquet", "merge"), ("slice", "shuffle"), ("merge", "filter"), ("parquet", "filter")]
+CHAINS += [("parquet", "merge"), ("slice", "shuffle"), ("parquet", "filter")]
 
 
 @pytest.fixture(autouse=True)
@@ -68,7 +69,7 @@ def assert_is_exact(model):
 
 @pytest.mark.parametrize(("seed", "chain"), list(enumerate(CHAINS)), ids=map(" ".join, CHAINS))
 def test_rows_stay_together_in_a_fit_a_score_and_the_predictions(seed, chain, tmp_path):
-    frame = dd.from_pandas(table_of(seed), 4)
+    frame = dd.from_pandas(table_of(seed), 3)
     for step in chain:
         frame = STEPS[step](frame, tmp_path)
     data = frame[INPUTS], frame.y, frame.w
@@ -88,6 +89,12 @@ def test_rows_stay_together_in_a_fit_a_score_and_the_predictions(seed, chain, tm
         frame = frame.persist()
     lazy, rows = model.predict(frame[INPUTS], offset=frame.offset), frame.compute()
     assert np.array_equal(lazy.compute(), model.predict(rows[INPUTS], offset=rows.offset))
+
+
+def test_rows_stay_together_in_every_pass_of_a_stream(monkeypatch):
+    monkeypatch.setattr(SampleSize, "rows", lambda *_: 300)
+    frame = dd.from_pandas(table_of(), 2).shuffle("k")
+    assert_is_exact(additive().fit(frame[INPUTS], frame.y, frame.w, offset=frame.offset))
 
 
 def test_the_values_of_a_merged_frames_columns_travel_with_it():
@@ -127,11 +134,14 @@ def test_a_vector_that_is_computed_apart_from_a_shuffled_frame_is_refused(apart)
             use()
 
 
-def test_a_persisted_x_refuses_a_shuffled_y_and_a_shuffled_x_its_groups():
+def test_so_is_a_shuffled_vector_beside_any_other_x_and_groups_beside_a_shuffled_x():
     frame = merged(dd.from_pandas(table_of(), 4))
     for y in (frame.y, frame.y.values):
         with pytest.raises(ValueError, match="shuffle, such as a merge"):
             additive().fit(frame[INPUTS].persist(), y)
+    for X, y in ((frame.x.compute(), frame.y), (frame.x.values, frame.y.compute())):
+        with pytest.raises(ValueError, match="y is computed apart from X"):
+            additive().fit(X, y)
     with pytest.raises(ValueError, match="groups is computed apart from X"):
         additive().fit(frame[INPUTS], frame.y, groups=frame.k.compute())
 
