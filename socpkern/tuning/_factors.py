@@ -65,13 +65,16 @@ class FactorMaker:
         self.columns, self.points, self.given = columns, samples.points, given
         self.structure, self.weights = structure, samples.per_point(samples.weights)
         n, d = self.points.shape
+        # A point may stand for many observations, as in a table of counts. This is Kish's number.
+        shares = samples.weights if samples.shares is None else samples.shares
+        self.n_observations = max(n, round(1.0 / float(samples.weights @ shares)))
         self.n_knots = self.knots_for(d)
         is_fuller = d <= COLUMNS.few_inputs or n > COLUMNS.many_rows
         self.rank = COLUMNS.fuller_rank if is_fuller else COLUMNS.rank
 
     def knots_for(self, n_curves: int) -> int:
         """Return how many knots each of so many curves can afford."""
-        n = len(self.points)
+        n = self.n_observations
         count = min(min(COLUMNS.all_knots, n) // n_curves, n // COLUMNS.rows_per_knot)
         return max(min(count, COLUMNS.most_knots), COLUMNS.fewest_knots)
 

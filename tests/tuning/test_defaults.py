@@ -271,3 +271,11 @@ def test_a_firm_far_larger_than_all_training_rows_gets_a_sound_prediction():
     assert X.iloc[test].capital.max() > 2 * X.iloc[train].capital.max()
     model = R(domain=sk.Box(X.min(), X.max())).fit(X.iloc[train], y.iloc[train])
     assert np.sqrt(np.mean((model.predict(X.iloc[test]) - y.iloc[test]) ** 2)) < 20
+
+
+def test_a_few_points_that_stand_for_many_rows_get_a_knot_at_each_value():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.integers(0, 11, 5000), rng.integers(0, 2, 5000)])
+    zigzag = np.array([0, 1, 0, 2, 2, 0, 1, 3, 0, 0, 1.0])
+    model = sk.ShapeConstrainedRidge().fit(X, zigzag[X[:, 0]] + X[:, 1] + rng.normal(0, 0.3, 5000))
+    np.testing.assert_allclose(model.predict(X), zigzag[X[:, 0]] + X[:, 1], atol=0.06)
