@@ -51,6 +51,16 @@ def cuts(count: int, most: int) -> list[slice]:
     return [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
 
 
+def dithered(weights: Floats) -> Floats:
+    """Return weights for a Gram matrix in single precision, each changed by up to a thousandth.
+
+    Equal products, as of tied rows, all round the same way when they are added up. Their sum would
+    err thirty times as much.
+    """
+    golden_ratio = 0.5 + 1.25**0.5  # its multiples spread evenly, modulo 1
+    return weights * (1.0 + 2e-3 * (np.arange(len(weights)) * golden_ratio % 1.0 - 0.5))
+
+
 class TableDesign(Design):
     """The features of any table, as a plain matrix."""
 

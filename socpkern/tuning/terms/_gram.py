@@ -23,7 +23,7 @@ from scipy.linalg import get_lapack_funcs
 from socpkern._blas import add_gram
 from socpkern._types import Floats, Indices
 from socpkern.kernels._ridge_system import cholesky
-from socpkern.kernels.splines._design import CompiledDesign, TableDesign, table_design
+from socpkern.kernels.splines._design import CompiledDesign, TableDesign, dithered, table_design
 from socpkern.kernels.splines._table import Table, Term
 
 
@@ -143,7 +143,8 @@ def _sample(design: TableDesign, weights: Floats, earlier: _Sample | None) -> _S
         return earlier
     width = design.width * (GRAM.headroom if earlier else 1.0)
     count = GRAM.exact_points + round(GRAM.points_per_feature * width)
-    return _Sample(*design.sample(weights, count), count)
+    rows, sampled = design.sample(weights, count)
+    return _Sample(rows, dithered(sampled), count)
 
 
 def _common_dense_features(first: Table, second: Table) -> int:

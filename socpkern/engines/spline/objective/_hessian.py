@@ -15,7 +15,7 @@ import numpy as np
 from socpkern._types import Floats, Indices
 from socpkern.engines.spline.objective._slabs import DataSlab, Held, Slabs
 from socpkern.kernels._ridge_system import CholeskySystem, RidgeSystem
-from socpkern.kernels.splines._design import CompiledDesign, TableDesign
+from socpkern.kernels.splines._design import CompiledDesign, TableDesign, dithered
 from socpkern.problem._stream import Sums
 
 
@@ -29,15 +29,11 @@ class HessianSampling:
     # of its points and terms.
     products: float = 1500.0
     most_points: int = 150_000  # further points would spare no step
-    # Single precision errs by up to about 3e-9 of the trace, so it needs a ridge of this share.
+    # Single precision errs by up to 3e-9 of the trace, so it needs a ridge of this share.
     single_ridge: float = 1.5e-8
-    # That needs weights that vary by this share. Equal products, as of tied rows, would all round
-    # the same way when they are added up, and err thirty times as much.
-    dither: float = 2e-3
 
 
 SAMPLING = HessianSampling()
-GOLDEN_RATIO = 0.5 + 1.25**0.5  # its multiples spread evenly, modulo 1
 
 
 class Hessian:
@@ -97,8 +93,7 @@ def assemble(
         points, weights = map(np.concatenate, zip(*own, strict=True))
         trace = weights.sum() * sum(design.table.weights)  # a term's features have a norm near 1
         single = shifts[0] >= SAMPLING.single_ridge * trace
-        if single:
-            weights *= 1.0 + SAMPLING.dither * (np.arange(len(weights)) * GOLDEN_RATIO % 1.0 - 0.5)
+        weights = dithered(weights) if single else weights
         parts.append(design.at(points).system(weights, shifts, single, level_sums[2 * q :][:2]))
     return Hessian(parts, is_exact=effort == math.inf)
 
