@@ -1,8 +1,8 @@
-"""Default fits of large tables, beside another checkout and tuned LightGBM.
+"""Large tables and kernels of high rank, beside another checkout and tuned LightGBM.
 
     python -m bench.large --against FOLDER
 
-Each fit runs in a child process on one thread, once the compiled code is loaded.
+Each fit runs in a child process, on one thread unless it says otherwise, once the compiled code is loaded.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,12 +23,13 @@ import pandas as pd
 
 import socpkern as sk
 from bench.cases import MissingData, shared_file, synthetic
+from bench.surfaces import SURFACES
 
 ROOT = Path(__file__).resolve().parent.parent
 NAMES = "california", "taiwan", "bike", "motor", "houses"
+HIGH_RANKS = "ccpp_narrow", "ccpp_quantiles"
 KINDS = {"mean": "Ridge", "class": "Classifier", "count": "GLM"}
 OBJECTIVES = {"mean": "l2", "class": "binary", "count": "poisson"}
-REPEATS = 3  # of the fits whose times are compared with each other; the least counts
 # 100 times the mean test deviance of the counts, without shapes (arXiv 2601.07675).
 PUBLISHED = {"GLM": 24.102, "GAM": 23.956, "network": 23.819, "pairwise network": 23.740}
 
@@ -138,6 +140,11 @@ def timed(function, *arguments):
     return function(*arguments), time.perf_counter() - start
 
 
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
 def fit_table(name, save=None, like=None):
     """Fit the default, or with the kernel and penalty of the model in the file `like`."""
     table = LargeTable.load(name)
@@ -146,11 +153,13 @@ def fit_table(name, save=None, like=None):
     )
     sk.precompile()
     model, seconds = timed(table.estimator(**given).fit, *table.train)
+    megabytes = peak_megabytes()
     if save:
         model.save(save)
     X, report = table.test.X, model.report_
     means = model.predict_proba(X)[:, 1] if table.task == "class" else model.predict(X)
     found = {"seconds": seconds, "deviance": table.deviance(means), "gap": report.gap}
+    found["megabytes"] = megabytes
     return found | {"bounds": [report.lower_bound, report.objective], "holds": model.verify().holds}
 
 
@@ -195,9 +204,16 @@ def fit_synthetic(n_rows):
     sk.precompile()
     model = sk.ShapeConstrainedRidge([sk.Increasing(0)])
     seconds = timed(model.fit, *synthetic(n_rows, 20))[1]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
-    return {"seconds": seconds, "megabytes": megabytes, "gap": model.report_.gap}
+    return {"seconds": seconds, "megabytes": peak_megabytes(), "objective": model.report_.objective}
+
+
+def fit_surface(name):
+    """Fit a case of `bench.surfaces`."""
+    sk.precompile()
+    model = SURFACES[name].estimator()
+    with warnings.catch_warnings(action="ignore", category=sk.GapWarning):
+        seconds = timed(model.fit, *SURFACES[name].load())[1]
+    return {"seconds": seconds, "megabytes": peak_megabytes(), "objective": model.report_.objective}
 
 
 def in_child(function, *arguments, folder=ROOT, threads=1):
@@ -210,26 +226,42 @@ def in_child(function, *arguments, folder=ROOT, threads=1):
     return json.loads(subprocess.check_output(command, env=environment, text=True))
 
 
-def compare_tables(names, against):
+def in_turns(runs, repeats):
+    """Make each run, a function with its argument and options, in turns. Keep its fastest."""
+    turns = [
+        {
+            label: in_child(call, argument, **options)
+            for label, (call, argument, options) in runs.items()
+        }
+        for _ in range(repeats)
+    ]
+    return {key: min((turn[key] for turn in turns), key=lambda run: run["seconds"]) for key in runs}
+
+
+def compare_tables(names, against, repeats):
     from bench.timing import duration, print_table
 
     found = {}
     with tempfile.TemporaryDirectory() as folder:
         for name in names:
-            found[name] = own = {"ours": in_child(fit_table, name)}
-            own["LightGBM"] = in_child(fit_lightgbm, name)
+            found[name] = own = in_turns(
+                {"ours": (fit_table, name, {}), "LightGBM": (fit_lightgbm, name, {})}, repeats
+            )
             if against:
                 path = str(Path(folder, f"{name}.json"))
                 own["other"] = in_child(fit_table, name, path, folder=against)
                 own["same"] = in_child(fit_table, name, None, path)
     peers = ["LightGBM", "other"][: 1 + bool(against)]
-    header = ["table", "time", "test error", "gap", "verified"]
+    header = ["table", "time", "test error", "gap", "verified", "peak memory"]
     header += [f"{peer}: {what}" for peer in peers for what in ("time", "speed-up", "error ratio")]
     rows = []
     for name, own in found.items():
         ours = own["ours"]
         error = f"{ours['deviance'] ** 0.5:.5g}"
         rows.append([name, duration(ours["seconds"]), error, f"{ours['gap']:.0e}", ours["holds"]])
+        rows[-1] += [
+            " against ".join(f"{own[who]['megabytes']:.0f} MB" for who in ("ours", *peers[1:]))
+        ]
         for peer in map(own.get, peers):
             rows[-1] += [duration(peer["seconds"]), f"{peer['seconds'] / ours['seconds']:.1f}"]
             rows[-1] += [f"{(ours['deviance'] / peer['deviance']) ** 0.5:.3f}"]
@@ -253,36 +285,37 @@ def compare_tables(names, against):
         print_table(["motor", "100 × test deviance"], ([k, f"{v:.3f}"] for k, v in cells.items()))
 
 
-def compare_sizes(against):
+def compare_runs(title, runs, repeats):
     from bench.timing import duration, print_table
 
-    runs = {"1,000,000 rows": (10**6, {}), "100,000 rows": (10**5, {})}
-    runs["1,000,000 rows, two threads"] = 10**6, {"threads": 2}
-    turns = [
-        {label: in_child(fit_synthetic, n, **options) for label, (n, options) in runs.items()}
-        for _ in range(REPEATS)
-    ]
-    found = {key: min((own[key] for own in turns), key=lambda run: run["seconds"]) for key in runs}
-    if against:
-        found["1,000,000 rows, other"] = in_child(fit_synthetic, 10**6, folder=against)
-    first = found["1,000,000 rows"]["seconds"]
+    results = in_turns(runs, repeats)
+    first = next(iter(results.values()))["seconds"]
     rows = (
         [
             label,
-            duration(own["seconds"]),
-            f"{first / own['seconds']:.2f}",
-            f"{own['megabytes']:.0f} MB",
+            duration(run["seconds"]),
+            f"{first / run['seconds']:.2f}",
+            f"{run['megabytes']:.0f} MB",
+            f"{run['objective']:.7f}",
         ]
-        for label, own in found.items()
+        for label, run in results.items()
     )
-    print_table(["20 columns", "time", "the first's time over it", "peak memory"], rows)
+    print_table([title, "time", "the first's time over it", "peak memory", "objective"], rows)
+
+
+def variants(function, argument, against):
+    """Return the runs on one thread, on two, and in any other checkout."""
+    runs = {"one thread": (function, argument, {}), "two": (function, argument, {"threads": 2})}
+    return runs | ({"other": (function, argument, {"folder": against})} if against else {})
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--against", type=Path, help="another checkout of socpkern")
     parser.add_argument("--tables", nargs="*", default=NAMES, choices=NAMES)
+    parser.add_argument("--surfaces", nargs="*", default=HIGH_RANKS, choices=list(SURFACES))
     parser.add_argument("--no-sizes", action="store_true")
+    parser.add_argument("--repeats", type=int, default=3, help="the least time counts")
     parser.add_argument("--call", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.call:
@@ -292,11 +325,17 @@ def main():
     against = arguments.against and arguments.against.resolve()
     try:
         if arguments.tables:
-            compare_tables(arguments.tables, against)
+            compare_tables(arguments.tables, against, arguments.repeats)
+        for name in arguments.surfaces:
+            SURFACES[name].load()  # which may be missing
+            compare_runs(name, variants(fit_surface, name, against), arguments.repeats)
     except MissingData as reason:
         print(reason)
     if not arguments.no_sizes:
-        compare_sizes(against)
+        runs = variants(fit_synthetic, 10**6, against) | {
+            "100,000 rows": (fit_synthetic, 10**5, {})
+        }
+        compare_runs("1,000,000 rows of 20 columns", runs, arguments.repeats)
 
 
 if __name__ == "__main__":

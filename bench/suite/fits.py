@@ -81,7 +81,7 @@ class Inputs(_Fit):
 
 
 class Surfaces(_Fit):
-    """The full Gaussian kernel on public tables; `bench.surfaces` has slower ones too."""
+    """The full Gaussian kernel on public tables; `LargeSurfaces` has the slower ones."""
 
     params, param_names = [["ccpp", "Auto", "airfoil", "ccpp_three"]], ["case"]
 
@@ -130,9 +130,9 @@ class Large:
 
 
 class LargeTables:
-    """The default on public tables; `make asv-quick` leaves them out."""
+    """The default on public tables and simulated house sales; `make asv-quick` leaves them out."""
 
-    params, param_names = [["california", "taiwan", "bike", "motor"]], ["table"]
+    params, param_names = [["california", "taiwan", "bike", "motor", "houses"]], ["table"]
     timeout, number, repeat, rounds, warmup_time = 900, 1, 1, 1, 0
 
     def setup(self, name):
@@ -144,12 +144,30 @@ class LargeTables:
     def time_fit(self, _):
         self.table.estimator().fit(*self.table.train)
 
+    def peakmem_fit(self, name):
+        self.time_fit(name)
+
     def track_test_deviance(self, _):
         model, X = self.table.estimator().fit(*self.table.train), self.table.test.X
         is_class = self.table.task == "class"
         return self.table.deviance(model.predict_proba(X)[:, 1] if is_class else model.predict(X))
 
     track_test_deviance.unit = "deviance"
+
+
+class LargeSurfaces:
+    """Gaussian kernels of high rank, by threads; `make asv-quick` leaves them out."""
+
+    params, param_names = [["ccpp_narrow", "ccpp_quantiles"], [1, 2]], ["case", "threads"]
+    timeout = 900
+
+    def track_seconds(self, name, threads):
+        from bench.large import fit_surface, in_child
+
+        folder = Path(sk.__file__).parent.parent
+        return in_child(fit_surface, name, folder=folder, threads=threads)["seconds"]
+
+    track_seconds.unit = "seconds"
 
 
 class LargeScaling:
