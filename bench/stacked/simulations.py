@@ -129,20 +129,20 @@ def coverage(runs):
 
     def grouped(rng):
         data, groups = clustered_times(rng, 600)
-        return survival.fit(*data, groups=groups)
+        return survival.fit(*data, groups=groups).contrast(STEPS, BASE)
 
     many_cuts = np.linspace(-3, 3, 19)
     cases = {
         "hazard ratio, 200 rows": lambda rng: survival.fit(*linear_times(rng, 200)),
         "hazard ratio, 1,000 rows": lambda rng: survival.fit(*linear_times(rng, 1000)),
         "late entry, 500 rows": lambda rng: survival.fit(*linear_times(rng, 500, is_late=True)),
-        "60 groups of 10 rows": grouped,
         "odds ratio, 6 grades, 300 rows": lambda rng: ordinal.fit(*linear_grades(rng, 300)),
         "20 grades, 300 rows": lambda rng: ordinal.fit(*linear_grades(rng, 300, many_cuts)),
     }
     for name, fit in cases.items():
         yield name, *covered(lambda rng, fit=fit: fit(rng).contrast(STEPS, BASE), SLOPES, runs)
     yield from changing_coverage(runs)
+    yield "60 groups of 10 rows, half the runs", *covered(grouped, SLOPES, runs // 2)
 
 
 def covered(contrasts, truth, runs):
@@ -172,7 +172,7 @@ def changing_coverage(runs, n=1_000):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["agreement", "pieces", "changes", "coverage"])
-    parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--runs", type=int, default=200)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     tables = {

@@ -31,15 +31,21 @@ def grade_predictor(model: Model, extrapolation: str, missing: str) -> Predictor
     curves = [node_of(inverse(Traced(curve))) for curve in curves]
     for clamp in model.mean_clamps:
         curves = clamped(curves, clamp, row.lies_in(clamp))
-    above = [as_node(1.0), *_running("min", curves), as_node(0.0)]
+    # The cuts' order is proven, so only rounding could make a difference negative.
+    above = itertools.pairwise([as_node(1.0), *curves, as_node(0.0)])
+    chances = [call("max", lower - upper, 0.0) for lower, upper in above]
     meanings = [f"the probability of the grade {grade!r}" for grade in model.classes or ()]
-    return links.predictor(
-        list(itertools.starmap(operator.sub, itertools.pairwise(above))), meanings
-    )
+    return links.predictor(chances, meanings)
 
 
-def survival_predictor(model: Model, extrapolation: str, missing: str, times: Floats) -> Predictor:
-    """Follow `predict_survival`, with the first node's hazard as a factor of the integral."""
+def survival_predictor(
+    model: Model, extrapolation: str, missing: str, times: Floats, exp_keeps_order: bool
+) -> Predictor:
+    """Follow `predict_survival`, with the first node's hazard as a factor of the integral.
+
+    No curve rises: the integrals are put in order, and so are their exponentials, unless the
+    target's are known to stay in it.
+    """
     grid, (distinct, places) = TimeGrid(model.axis or ()), np.unique(times, return_inverse=True)
     weights = grid.weights(distinct)
     links = _LinksAlongAxis(model, grid.nodes[: weights.shape[1]], extrapolation, missing)
@@ -49,11 +55,14 @@ def survival_predictor(model: Model, extrapolation: str, missing: str, times: Fl
             total([as_node(0.0), *(ratios[k] * row[k] for k in np.flatnonzero(row).tolist())])
             for row in np.diff(weights, axis=0, prepend=0.0)
         ]
-        integrals = _running("+", parts)
+        integrals = _running("max", _running("+", parts))
     else:
-        integrals = list(map(as_node, weights @ np.exp(links.slices.constants)))
+        known = np.maximum.accumulate(weights @ np.exp(links.slices.constants))
+        integrals = list(map(as_node, known))
     hazard = _exp(links.first)
-    chances = _running("min", (_exp(call("negative", hazard * each)) for each in integrals))
+    chances = [_exp(call("negative", hazard * integral)) for integral in integrals]
+    if not exp_keeps_order:
+        chances = _running("min", chances)
     meanings = [f"the probability of no event up to the time {time!r}" for time in times.tolist()]
     return links.predictor([chances[place] for place in places], meanings)
 
@@ -64,7 +73,7 @@ def _exp(exponent: Node) -> Node:
 
 
 def _running(operation: str, values: Iterable[Node]) -> Curves:
-    """Return the running minima or sums, by doubling, since SQL needs a SELECT for each step."""
+    """Return the running sums or extremes, by doubling, since SQL needs a SELECT for each step."""
     results = [variable(value) for value in values]
     for shift in (1 << bit for bit in range((len(results) - 1).bit_length())):
         pairs = zip(results, results[shift:], strict=False)

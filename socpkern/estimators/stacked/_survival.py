@@ -224,11 +224,11 @@ class ShapeConstrainedSurvival(Stacked):
         outputs = functools.partial(self._survival_columns, self._listed(times))
         return self._with_outputs(X, name, None, outputs)
 
-    def _predictor_at(self, times: ArrayLike | None) -> Predictor:
+    def _predictor_at(self, times: ArrayLike | None, exp_keeps_order: bool) -> Predictor:
         from socpkern.export._stacked import survival_predictor
 
         rules = self.extrapolation, self.missing
-        return survival_predictor(self._fitted(), *rules, self._listed(times))
+        return survival_predictor(self._fitted(), *rules, self._listed(times), exp_keeps_order)
 
     def to_c(self, name: str = "predict", *, times: ArrayLike | None = None) -> str:
         """Return one file of C99, whose function writes `predict_survival` at these times.
@@ -237,7 +237,7 @@ class ShapeConstrainedSurvival(Stacked):
         """
         from socpkern.export.c._source import c_source
 
-        return c_source(self._predictor_at(times), name, type(self).__name__)
+        return c_source(self._predictor_at(times, exp_keeps_order=False), name, type(self).__name__)
 
     def to_sql(  # type: ignore[override]
         self,
@@ -254,7 +254,9 @@ class ShapeConstrainedSurvival(Stacked):
         """
         from socpkern.export.sql._query import sql_query
 
-        return sql_query(self._predictor_at(times), table, dialect, None, name)
+        # SQLite's exponential is ours. It is long, and each column repeats all that it needs.
+        predictor = self._predictor_at(times, exp_keeps_order=dialect == "sqlite")
+        return sql_query(predictor, table, dialect, None, name)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -47,6 +47,12 @@ def test_the_export_agrees_with_python(kind, target, has_pairs):
     np.testing.assert_allclose(values[~is_refused], outputs(model, frame[~is_refused]), atol=1e-12)
 
 
+def test_the_query_for_sqlite_grows_only_in_proportion_to_the_times():
+    model = fitted("survival", has_pairs=False)
+    few, many = (len(model.to_sql("new", "sqlite", times=np.arange(n))) for n in (4, 16))
+    assert many < 4.1 * few
+
+
 @targets.every_target
 def test_grades_that_meet_at_a_bound_get_no_negative_probability(target):
     X, y = data_of("ordinal")

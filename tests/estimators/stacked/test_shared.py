@@ -224,6 +224,13 @@ def test_shapes_and_regions_are_in_the_columns_of_x(kind):
 
 
 @both_kinds
+def test_a_shape_against_the_data_is_named(kind):
+    subject = "y" if kind == "ordinal" else "the hazard"
+    with pytest.warns(sk.DirectionWarning, match=f"{subject} rises as 'x0' rises"):
+        estimator(kind, [sk.Decreasing(0)], interactions=0).fit(*linear(kind, 300))
+
+
+@both_kinds
 def test_lines_and_averages_keep_the_shapes(kind):
     model = copy.copy(fitted(kind)).set_params(extrapolation="linear", missing="average")
     rows = [model.reference_ | {"size": size, "sold": None} for size in (1, 10, 11, 12)]
