@@ -2,7 +2,7 @@
 
     python -m bench.large --against FOLDER
 
-Each fit runs in a child process, on one thread unless it says otherwise, once the compiled code is loaded.
+Each fit runs in a child process, once the compiled code is loaded. A table gets one thread.
 """
 
 import argparse
@@ -223,7 +223,8 @@ def in_child(function, *arguments, folder=ROOT, threads=1):
     environment["PYTHONPATH"] = os.pathsep.join([str(folder), str(ROOT)])
     call = json.dumps([function.__name__, *arguments])
     command = [sys.executable, __file__, "--call", call]
-    return json.loads(subprocess.check_output(command, env=environment, text=True))
+    lines = subprocess.check_output(command, env=environment, text=True).splitlines()
+    return json.loads(next(line for line in lines if line.startswith("{")))  # BLAS may print too
 
 
 def in_turns(runs, repeats):
