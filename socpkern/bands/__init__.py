@@ -1,1 +1,1 @@
-"""Confidence bands: a linear estimate and its standard errors, given the fit's shapes."""
+"""Intervals and tests: one linear estimate and its covariance, given the fit's shapes."""

@@ -1,22 +1,22 @@
 """The band of a curve or of a derivative: plain limits, given the shapes of the fit."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from socpkern._types import Floats
+from socpkern.bands._bounds import bounds_on
 from socpkern.bands._estimate import Estimates
-from socpkern.bands._forms import Forms
 from socpkern.bands._inference import Inference
 from socpkern.bands._isotonic import Grid
+from socpkern.bands._lines import rate_limits
 from socpkern.bands._projection import is_monotone, projected
 from socpkern.bands._settings import ERRORS, SHAPING
-from socpkern.kernels._operators import Operator, along, constant_term, normalised
-from socpkern.model._clamps import Clamp, differentiated
+from socpkern.kernels._operators import Operator, along, constant_term
+from socpkern.model._clamps import differentiated
 from socpkern.model._model import Model
-from socpkern.model.outside._lines import SECANT_SHARE, Line
+from socpkern.model.outside._lines import Line
 from socpkern.problem._samples import thinned
 
 Limits = Callable[[Floats], Floats]  # from points to (n, Q, 2) limits, on the link's scale
@@ -61,46 +61,6 @@ def band(
     return limits
 
 
-def rate_limits(inference: Inference, line: Line, critical: Floats) -> Floats:
-    """Return (Q, 2) limits for the rates of a line beyond the domain. They keep the shapes."""
-    model, forms = inference.model, inference.forms
-    probes, slope = (
-        model.lines.probes(line.input, line.side),
-        along(model.units.n_inputs, line.input),
-    )
-    if model.first_term.highest_order >= 1:
-        tangents, scale = forms.at(probes, slope), 1.0
-    else:
-        inner, (lower, upper) = probes.copy(), model.units.domain.bounds
-        scale = line.side * SECANT_SHARE * (upper - lower)[line.input]
-        inner[:, line.input] -= scale
-        tangents = forms.differences(probes, inner)
-    mean = Forms(1, lambda x, _: tangents.results(x).mean(axis=1, keepdims=True) / scale)
-    slopes = inference.of_changes.limits(mean, critical)[0][0]
-    for bound in bounds_on(model, slope):
-        bound.apply(slopes, np.array([bound.rows(probes, model.units.domain).any()]))
-    return np.sort(np.column_stack([line.side * slopes, line.rates]), axis=1)[:, [0, -1]]
-
-
-def along_lines(
-    inference: Inference, X: Floats, reference: Floats | None, mode: str, critical: Floats
-) -> Floats:
-    """Return (n, Q, 2) limits of what lines beyond the domain add at X, less at a reference."""
-    lines, limits = inference.model.lines, np.zeros((len(X), len(critical), 2))
-    if mode != "linear":
-        return limits
-
-    def distances(line: Line, points: Floats) -> Floats:
-        return lines.is_beyond(points)[:, line.input] * line.distances(points[:, line.input])
-
-    both = X if reference is None else np.vstack([X, reference])
-    for j in np.flatnonzero(lines.is_beyond(both).any(axis=0)).tolist():
-        for line in lines.of(j):
-            steps = distances(line, X) - (0.0 if reference is None else distances(line, reference))
-            limits += np.sort(steps[:, None, None] * rate_limits(inference, line, critical), axis=2)
-    return limits
-
-
 class _Band:
     """The limits of one operator at one critical value, which are monotone where the fit's is."""
 
@@ -113,11 +73,8 @@ class _Band:
     def at(self, placed: Floats) -> Floats:
         """Return the (n, Q, 2) limits on the link's scale."""
         key = self.estimates, self.operator, self.critical.tobytes()
-        monotone, inside = (
-            self.inference.remembered(key, self._monotone),
-            self.model.place(placed, "clip"),
-        )
-        limits = monotone(inside)
+        inside = self.model.place(placed, "clip")
+        limits = self.inference.remembered(key, self._monotone)(inside)
         # No shape holds beyond the domain, so there the limits go on as they would without any.
         if (is_outside := (inside != placed).any(axis=1)).any():
             limits[is_outside] += self._plain(placed[is_outside]) - self._plain(inside[is_outside])
@@ -155,29 +112,13 @@ class _Band:
 
         def limits(X: Floats) -> Floats:
             on_curve, result = (units.ceilings > X)[:, 0], np.empty((len(X), units.n_curves, 2))
-            result[on_curve] = grid.interpolate(shaped, X[on_curve, 0]).reshape(
-                -1, *result.shape[1:]
-            )
+            joined = grid.interpolate(shaped, X[on_curve, 0])
+            result[on_curve] = joined.reshape(-1, units.n_curves, 2)
             if not on_curve.all():
                 result[~on_curve] = self._plain(X[~on_curve])
             return result
 
         return limits
-
-
-def bounds_on(model: Model, operator: Operator) -> list[Clamp]:
-    """Return what the shapes say of the size of a derivative, or of the values."""
-    bounds: list[Clamp] = []
-    if not operator.terms:
-        return bounds
-    direction, size = normalised(operator)
-    for floor in (floor for shape in model.shapes for floor in shape.floors(model.units)):
-        floor_direction, floor_size = normalised(floor.operator)
-        if floor_direction == direction:
-            factor = floor_size / size
-            sign, bound = math.copysign(1.0, factor), floor.bound / factor + 0.0
-            bounds.append(Clamp(operator, floor.region, sign, bound, math.inf))
-    return bounds
 
 
 def _around_fit(model: Model, operator: Operator, limits: Floats, X: Floats, mode: str) -> Floats:

@@ -91,11 +91,8 @@ class ScoringStep:
 
         Their own residuals, as those of a rare level, are small whatever the noise.
         """
-        weights, root = (
-            self.fits.weights,
-            self.inverse_root(self.undersmoothed, ERRORS.leverage_probes, rng),
-        )
-        values = self.fits.design.predict(root)
+        root = self.inverse_root(self.undersmoothed, ERRORS.leverage_probes, rng)
+        weights, values = self.fits.weights, self.fits.design.predict(root)
         leverages = weights * np.einsum("ij,ij->j", values, values) / repeats
         doubt = np.clip(ERRORS.leverage_rate * (leverages - leverages.mean()), 0.0, 1.0)
         self.variances += doubt * np.maximum(weights * self.variances.sum() - self.variances, 0.0)

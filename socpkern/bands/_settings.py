@@ -1,4 +1,4 @@
-"""The constants of bands."""
+"""The constants of intervals and tests."""
 
 from dataclasses import dataclass
 

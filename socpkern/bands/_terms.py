@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import fdtrc
 
 from socpkern._types import EPS, TINY, Floats
+from socpkern.bands._bounds import bounds_on
 from socpkern.bands._contrasts import beside
 from socpkern.bands._estimate import Estimate
 from socpkern.bands._inference import Inference
 from socpkern.bands._isotonic import isotonic, precisions
-from socpkern.bands._limits import band, bounds_on
+from socpkern.bands._limits import band
 from socpkern.bands._settings import ERRORS, TESTS
 from socpkern.kernels._operators import along
 from socpkern.model._model import Model

@@ -160,13 +160,10 @@ def _least_points(
         slack, wanted = END_TOLERANCE * units.y_scale, sign * values
         low, high = (np.full(len(points), side[j]) for side in units.domain.bounds)
         is_below, is_above = wanted < curve(low, q, -slack), wanted > curve(high, q, slack)
-        wanted = np.where(
-            is_below | is_above, wanted, np.clip(wanted, curve(low, q), curve(high, q))
-        )
+        within = np.clip(wanted, curve(low, q), curve(high, q))
         # Below the domain it is the greatest point, as a bound makes a line flat from there on.
-        test = partial(
-            has_reached, q=q, wanted=np.where(is_below, np.nextafter(wanted, np.inf), wanted)
-        )
+        wanted = np.select([is_below, is_above], [np.nextafter(wanted, np.inf), wanted], within)
+        test = partial(has_reached, q=q, wanted=wanted)
         low, high = _bracket(model, test, is_below, is_above, j, mode)
         is_missed = (is_below & test(low)) | (is_above & ~test(high))
         found[:, q] = np.where(is_missed, np.nan, _bisect(test, low, high))
@@ -185,12 +182,9 @@ def _bracket(
     low, high = (np.full(len(is_below), side[j]) for side in model.units.domain.bounds)
     for line in model.lines.of(j) if mode == "linear" else ():
         ends, is_open = (high, is_above) if line.side > 0.0 else (low, is_below)
-        distance, farthest = (
-            np.ptp(model.units.domain.bounds, axis=0)[j],
-            abs(line.far_end - line.end),
-        )
+        distance = np.ptp(model.units.domain.bounds, axis=0)[j]
         is_open = is_open & (is_past(np.full(len(ends), line.far_end)) == (line.side > 0.0))
-        while is_open.any() and distance < farthest:
+        while is_open.any() and distance < abs(line.far_end - line.end):
             ends[is_open], distance = line.end + line.side * distance, GROWTH * distance
             is_open = is_open & (is_past(ends) != (line.side > 0.0))
     return low, high

@@ -85,8 +85,8 @@ def _has_two_values(model: Model, j: int) -> bool:
     low, high, levels = units.domain.lower[j], units.domain.upper[j], units.columns[j].levels
     if levels:
         return len(levels) == 2
-    if model.preview is None:  # the default model gives such a column a single piece
-        knots = model.first_term.knots(j)
+    if model.preview is None:  # a saved table still shows a flag, by its single piece
+        knots = model.first_term.knots(j) if units.n_inputs > 1 else None
         return knots is not None and len(knots) == 2 and high - low == 1.0
     seen = model.preview[0][:, j]
     return low < high and bool(np.isin(seen[seen < units.ceilings[j]], (low, high)).all())

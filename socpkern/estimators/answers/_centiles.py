@@ -25,10 +25,7 @@ def quantiles_between(curves: Floats, fitted: Sequence[float], levels: Floats) -
             f"{known[-1]:g}, where no shape is proven: add it to quantiles, and fit again"
         )
     positions = np.interp(ndtri(levels), ndtri(known), np.arange(len(known)))
-    below, above = (
-        curves[:, np.floor(positions).astype(int)],
-        curves[:, np.ceil(positions).astype(int)],
-    )
+    below, above = (curves[:, rounded(positions).astype(int)] for rounded in (np.floor, np.ceil))
     values = (1.0 - positions % 1.0) * below + positions % 1.0 * above
     values = np.clip(values, np.minimum(below, above), np.maximum(below, above))
     # Where curves all but meet, rounding must not put the levels between them out of order.

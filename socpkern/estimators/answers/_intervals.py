@@ -46,6 +46,8 @@ class Answering(TrainingData):
 
     def _read_reference(self, reference: Any, n_rows: int) -> Floats:
         """Return the codes of one row, or of one for each row of X."""
+        if reference is None:
+            raise TypeError("reference must be a row, such as the model's reference_, got None")
         is_sequence = isinstance(reference, list | tuple | np.ndarray) and np.iterable(reference)
         if is_sequence and len(reference) == self.n_features_in_ > 1:
             is_entry = np.ndim(reference[0]) == 0 and not isinstance(reference[0], Mapping)

@@ -13,8 +13,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from socpkern._types import EPS, Floats, Indices
+from socpkern.bands._bounds import bounds_on
 from socpkern.bands._inference import Inference
-from socpkern.bands._limits import along_lines, bounds_on
+from socpkern.bands._lines import along_lines
 from socpkern.estimators._fitting import fit_model
 from socpkern.families._family import row_shares
 from socpkern.families._likelihoods import LogLinear

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from socpkern._types import Floats, Indices
-from socpkern.bands._contrasts import allowed_differences, beside
+from socpkern.bands._bounds import allowed_differences
+from socpkern.bands._contrasts import beside
 from socpkern.bands._inference import Inference
 from socpkern.bands._terms import at_corners, p_values, term_effects, term_freedoms
 from socpkern.estimators.answers._entries import entries_of
