@@ -186,8 +186,11 @@ class Family:
         """Describe each curve's slopes at a fit's (Q, samples) predictions."""
         slopes, curvatures = self.scoring(samples.y[:, 0], predictions[0] + samples.known_part)
         if known := self.known_dispersion(samples):
-            variances = known * row_shares(samples, count) * curvatures
-            return [SlopeNoise(slopes, curvatures, variances, False)]
+            # The slopes vary more if the likelihood is wrong, as under a hazard that changes.
+            shares = row_shares(samples, count)
+            expected, observed = shares * curvatures, shares * slopes**2
+            dispersion = max(known, samples.weights @ observed / (samples.weights @ expected))
+            return [SlopeNoise(slopes, curvatures, dispersion * expected, dispersion > known)]
         own = row_shares(samples, count) * slopes**2
         pooled = curvatures * (samples.weights @ own) / (samples.weights @ curvatures)
         return [SlopeNoise(slopes, curvatures, own + self.pooling * (pooled - own), True)]
