@@ -3,7 +3,8 @@
 With h a row's leverage, its residual as if it were left out has 1 / (1 − h) times the variance of
 the noise. That of a new row has 1 + v times it, where v is the variance of the fit there. Over
 those factors and the spread, old and new residuals are about exchangeable, so the ranks of the old
-ones give the limits.
+ones give the limits. Both factors are those of the intervals' smaller ridge, since between sparse
+rows a fit's bias outweighs its variance.
 """
 
 import math
@@ -35,6 +36,8 @@ class CalibrationSettings:
     """How held-out residuals and their spread are estimated."""
 
     fewest_rows: int = 5
+    least_freedom: float = 3.0  # of the residuals of a fit that all but interpolates
+    chosen: float = 3.0  # degrees of freedom that go to the warp, the bandwidth and the penalty
     most_leverage: float = 0.95  # a row that alone decides its fit has no residual to scale
     probes: int = 64  # random rows that estimate the leverages of a large table
     rows: int = 20_000  # at most, whose residuals are ranked
@@ -78,17 +81,27 @@ class HeldOutResiduals:
         self.curve = int(np.abs(np.subtract(inference.model.quantiles or [0.5], 0.5)).argmin())
         step, shares = inference.steps[self.curve], row_shares(training.samples, training.count)
         self.mean_share = float(training.samples.weights @ shares)
-        self.freedom = math.inf if step.groups is None else step.groups.freedom
+        self.freedom = max(training.count - step.at_penalty.freedom, CALIBRATION.least_freedom)
+        residual_share = min(self.freedom / training.count, 1.0)
+        # Leaving a row out does not undo its part in the choice of the kernel and the penalty.
+        self.optimism = math.sqrt(1.0 + CALIBRATION.chosen / self.freedom)
+        if step.groups is not None:
+            self.freedom = min(self.freedom, step.groups.freedom)
         # A new row comes from a new group, so a row's whole group counts as left out.
-        root = step.inverse_root(step.at_penalty, CALIBRATION.probes, inference.rng("leverages"))
-        self.root = root * math.sqrt(max(step.design_effect, 1.0))
+        rng, scale = inference.rng("leverages"), math.sqrt(max(step.design_effect, 1.0))
+        self.fit_root, self.root = (
+            scale * step.inverse_root(fit, CALIBRATION.probes, rng)
+            for fit in (step.at_penalty, step.undersmoothed)
+        )
 
         rows = _some_rows(inference, len(shares), CALIBRATION.rows)
         samples = replace(training.samples, shares=shares).subset(rows)[0]
         residuals = self._held_out(rows, shares[rows], samples)
         sizes = winsorised(np.abs(residuals), samples.weights, CALIBRATION.reach)
         sizes = np.maximum(sizes, max(CALIBRATION.least_size * (samples.weights @ sizes), EPS))
-        self.spread = _fit_spread(inference, rows, replace(samples, y=sizes[:, None]))
+        self.spread = _fit_spread(
+            inference, rows, replace(samples, y=sizes[:, None]), residual_share
+        )
 
         shares = row_shares(samples, training.count)
         self.size = 1.0 / float(samples.weights @ shares)  # Kish's
@@ -108,17 +121,20 @@ class HeldOutResiduals:
         """Return some samples' residuals as if each were left out, scaled to the noise's size."""
         inference, step = self.inference, self.inference.steps[self.curve]
         slopes, curvatures = step.noise.slopes[rows], step.noise.curvatures[rows]
-        variances = self._variances(samples.points)[samples.places]
-        leverages = shares * curvatures / step.mean_curvature * variances
-        leverages = np.minimum(leverages, CALIBRATION.most_leverage)
-        residuals = inference.statement.samples.y[rows, 0] - inference.fitted[self.curve, rows]
-        residuals -= leverages / (1.0 - leverages) * slopes / curvatures
-        return residuals * np.sqrt(1.0 - leverages)
 
-    def _variances(self, X: Floats) -> Floats:
-        """Return the variance of the fit at each point, over that of the mean of all rows."""
+        def leverages(root: Floats) -> Floats:
+            variances = self._variances(samples.points, root)[samples.places]
+            relative = shares * curvatures / step.mean_curvature
+            return np.minimum(relative * variances, CALIBRATION.most_leverage)
+
+        residuals = inference.statement.samples.y[rows, 0] - inference.fitted[self.curve, rows]
+        residuals -= (1.0 / (1.0 - leverages(self.fit_root)) - 1.0) * slopes / curvatures
+        return residuals * np.sqrt(1.0 - leverages(self.root))
+
+    def _variances(self, X: Floats, root: Floats) -> Floats:
+        """Return a fit's variance at each point, over that of the mean of all rows."""
         y_scale, variances = self.inference.model.units.y_scale, np.empty(len(X))
-        for span, results in self.inference.forms.at(X).chunks(self.root):
+        for span, results in self.inference.forms.at(X).chunks(root):
             variances[span] = np.sum((results / y_scale) ** 2, axis=0)
         return variances
 
@@ -128,30 +144,34 @@ class HeldOutResiduals:
     def scales(self, X: Floats) -> Floats:
         """Return the size of a new row's residual, in the units of y."""
         spreads = self.inference.model.units.y_scale * self._spreads(X)
-        return spreads * np.sqrt(1.0 + self.mean_share * self._variances(X))
+        return spreads * np.sqrt(1.0 + self.mean_share * self._variances(X, self.root))
 
     def quantiles(self, level: float) -> Floats:
         """Return the two scores that hold a new one at this rate.
 
-        Beyond the ranks that so few rows have, and for few groups, Student's t takes over.
+        Student's t widens them beyond the ranks that few rows have, and for few residual degrees of
+        freedom or few groups.
         """
         wanted = np.array([0.5 - 0.5 * level, 0.5 + 0.5 * level])
         reached = np.clip(wanted, min(self.levels[0], 0.25), max(self.levels[-1], 0.75))
         middle, *ends = np.interp([0.5, *reached], self.levels, self.scores)
         freedom = max(self.size - 1.0, 1.0)
         stretch = stdtrit(min(freedom, self.freedom), wanted) / stdtrit(freedom, reached)
-        return np.asarray(middle + stretch * (ends - middle))
+        return np.asarray(middle + self.optimism * stretch * (ends - middle))
 
 
 def _some_rows(inference: Inference, count: int, most: int) -> Indices:
     return np.sort(inference.rng("rows").choice(count, min(count, most), replace=False))
 
 
-def _fit_spread(inference: Inference, rows: Indices, samples: Samples) -> Model:
+def _fit_spread(
+    inference: Inference, rows: Indices, samples: Samples, residual_share: float
+) -> Model:
     """Fit the default additive model to the residuals' sizes, under the gamma family.
 
     It is a second model, as the spread may vary with a column that the mean does not. `samples`
-    are these `rows` of the training samples, with the sizes for y.
+    are these `rows` of the training samples, with the sizes for y. They are worth only
+    `residual_share` of as many independent ones.
     """
     training, options = inference.task.training, inference.task.options
     effect = 1.0  # sizes that go together within a group are fewer observations
@@ -162,6 +182,7 @@ def _fit_spread(inference: Inference, rows: Indices, samples: Samples) -> Model:
         squares = training.samples.weights * row_shares(training.samples, training.count)
         effect = float(sums**2 @ (1.0 / grouping.copies)) / (float(squares @ centred**2) or 1.0)
         effect = max(effect, 1.0)
+    effect /= residual_share
     samples = samples.subset(_some_rows(inference, len(samples), CALIBRATION.spread_rows))[0]
     count = training.count * len(samples) / len(training.samples) / effect
     samples = replace(samples, shares=effect * row_shares(samples, count))
