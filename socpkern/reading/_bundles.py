@@ -62,7 +62,7 @@ def may_be_cut_otherwise(X: Any, vector: Any) -> bool:
         X.known_divisions and X.divisions == vector.divisions
     ):
         return False
-    return has_fixed_order(X, looks_for_ties=False) and has_fixed_order(vector, False)
+    return all(has_fixed_order(rows, looks_for_ties=False) for rows in (X, vector))
 
 
 def recut(collections: Mapping[str, Any]) -> Graph:

@@ -75,7 +75,7 @@ def finish(assembly: Assembly, x: Floats, row_sets: ShapeRows, slack: float) -> 
     statement = assembly.statement
     raw = _within_bounds(statement, *assembly.unpack(x))
     candidates = [*_snapped(assembly, *raw), raw]
-    # Moving onto the equalities may take an inequality's last surplus, so the others stay in line.
+    # Each is tried on its equalities first. That may break an inequality, so the originals follow.
     moved = [_onto_equalities(assembly, len(x), *candidate) for candidate in candidates]
     raw_objective = _objective(assembly, *raw)
     ceiling = max(raw_objective, _objective(assembly, *moved[-1])) if moved[-1] else raw_objective
