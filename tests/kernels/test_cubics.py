@@ -20,7 +20,7 @@ def test_the_b_splines_are_scipys(order):
 def test_bernstein_coefficients_enclose_the_values(order):
     cubics, c = Cubics(KNOTS), np.random.default_rng(order).standard_normal(8)
     stretches, values = (
-        cubics.stretches(-0.3, 7.0),
+        cubics.subintervals(-0.3, 7.0),
         THEIRS(np.linspace(-0.3, 7.0, 200_001), order) @ c,
     )
     slack = []

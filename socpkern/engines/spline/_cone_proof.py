@@ -5,14 +5,14 @@ import numpy as np
 from socpkern._types import Floats, Mask
 from socpkern.engines.spline._groups import Group
 from socpkern.engines.spline._states import in_piece_widths
-from socpkern.kernels.splines._cubics import DEGREE, Stretches
+from socpkern.kernels.splines._cubics import DEGREE, Subintervals
 from socpkern.problem._requirements import extreme_eigenvalue
 
 
 def is_convex_pair(
     group: Group,
     core: Floats,
-    stretches: dict[int, Stretches],
+    subintervals: dict[int, Subintervals],
     allowances: Floats,
     tolerances: Floats,
 ) -> Mask:
@@ -25,7 +25,7 @@ def is_convex_pair(
     forest = group.forest
     inputs, axes = forest.table.groups[group.terms[0]], []
     for j in inputs:
-        piece, _ = blossoms = stretches[j].arguments(DEGREE)
+        piece, _ = blossoms = subintervals[j].arguments(DEGREE)
         widths = forest.cubics(j).widths[piece]
         axes.append((in_piece_widths(forest.states_of(j, blossoms, False), widths), widths))
     (first, _), (second, _) = axes
@@ -39,7 +39,9 @@ def is_convex_pair(
     distances = np.zeros(len(core))
     for j, (_, widths), other_axis in zip(inputs, axes, (2, 1), strict=True):
         lengths = (
-            (stretches[j].stop - stretches[j].start).repeat(DEGREE + 1) * widths / (DEGREE + 1)
+            (subintervals[j].stop - subintervals[j].start).repeat(DEGREE + 1)
+            * widths
+            / (DEGREE + 1)
         )
         curvatures = np.maximum(-least.min(axis=other_axis), 0.0) / widths**2
         # A kink of that size lifts the values by at most a quarter of the width.

@@ -7,7 +7,7 @@ import numpy as np
 from socpkern._types import Floats, Mask
 from socpkern.engines.spline._groups import Group
 from socpkern.engines.spline._states import States, link_table
-from socpkern.kernels.splines._cubics import DEGREE, Stretches
+from socpkern.kernels.splines._cubics import DEGREE, Subintervals
 from socpkern.kernels.splines._expansion import SplineExpansion
 
 CONTACT = 0.5e-8  # in units. The manual states twice this; the rest covers this check's rounding.
@@ -19,7 +19,7 @@ def _is_along_one_input(group: Group) -> bool:
 
 
 def tolerance_sizes(
-    group: Group, stretches: dict[int, Stretches], states: list[States]
+    group: Group, subintervals: dict[int, Subintervals], states: list[States]
 ) -> list[States]:
     """Return the states, with sizes that turn a tolerance on values into one on derivatives.
 
@@ -33,7 +33,7 @@ def tolerance_sizes(
             per_piece = widths**-order
             if not _is_along_one_input(group):
                 per_piece = 1.0 / (len(widths) * widths * widths.sum() ** (order - 1))
-            sizes[order] = np.repeat(per_piece[stretches[j].piece], group.forest.degree(j) + 1)
+            sizes[order] = np.repeat(per_piece[subintervals[j].piece], group.forest.degree(j) + 1)
         found.append(own._replace(sizes=sizes))
     return found
 
@@ -44,35 +44,35 @@ def is_near_in_values(
     biases: Floats,
     tolerances: Floats,
     budget: int,
-    first: dict[int, Stretches],
+    first: dict[int, Subintervals],
 ) -> Mask:
     """Say for each member whether its shortfalls, integrated, stay within its tolerance.
 
-    Pairs start from the `first` stretches, the solver's, as they can afford few halvings.
+    Pairs start from the `first` subintervals, the solver's, as they can afford few halvings.
     """
     forest = group.forest
     is_near = (tolerances == 0.0) | (not forest.links) | (not _is_along_one_input(group))
     level = group.level(biases)
     cores = [expansion.blocks[link.term] @ group.W.T for link in forest.links]
     is_curve = len(forest.inputs) == len(cores) == 1
-    stretches = forest.first_stretches() if is_curve else first
+    subintervals = forest.first_subintervals() if is_curve else first
     for _ in range(MAX_HALVINGS):
         if is_near.all() or budget < 0:
             break
         distances = _of_curves if is_curve else _of_pairs
-        is_near |= distances(group, stretches, cores, level) <= tolerances
+        is_near |= distances(group, subintervals, cores, level) <= tolerances
         if is_curve and group.operator.order == 2:  # a broken line, which halving does not sharpen
             break
-        stretches = {j: own.halved() for j, own in stretches.items()}
-        budget -= max(len(own.piece) for own in stretches.values()) ** (1 if is_curve else 2)
+        subintervals = {j: own.halved() for j, own in subintervals.items()}
+        budget -= max(len(own.piece) for own in subintervals.values()) ** (1 if is_curve else 2)
     return np.asarray(is_near)
 
 
 def _of_curves(
-    group: Group, stretches: dict[int, Stretches], cores: list[Floats], level: Floats
+    group: Group, subintervals: dict[int, Subintervals], cores: list[Floats], level: Floats
 ) -> Floats:
     """Return how far each Bézier polygon lies from a rising one, or from its convex hull."""
-    ((j, own),), order = stretches.items(), group.operator.order
+    ((j, own),), order = subintervals.items(), group.operator.order
     cubics, (piece, arguments) = group.forest.cubics(j), own.arguments(DEGREE)
     weights = cubics.blossom(piece, arguments, 0)[0]
     x = (cubics.knots[piece] - group.forest.lower[j])[:, None]
@@ -84,7 +84,7 @@ def _of_curves(
         polygons += weight[:, None] * cores[0][piece + offset]
     if order == 1:
         return np.asarray((np.maximum.accumulate(polygons) - polygons).max(axis=0))
-    # Neighbouring stretches share a point. The runs between points are exact even on tiny pieces.
+    # Neighbours share a point. The runs between points are exact even on tiny pieces.
     polygons = polygons[np.append(True, np.arange(1, len(piece)) % (DEGREE + 1) > 0)]
     runs = np.repeat((own.stop - own.start) * cubics.widths[own.piece] / DEGREE, DEGREE)
     return np.array([_above_hull(runs, polygon) for polygon in polygons.T])
@@ -113,17 +113,17 @@ def _above_hull(runs: Floats, heights: Floats) -> float:
 
 
 def _of_pairs(
-    group: Group, stretches: dict[int, Stretches], cores: list[Floats], level: Floats
+    group: Group, subintervals: dict[int, Subintervals], cores: list[Floats], level: Floats
 ) -> Floats:
     """Integrate the greatest shortfall over the other inputs, along the differentiated one."""
     forest, j = group.forest, group.forest.inputs[0]
-    states = forest.states(stretches, at_points=False)
+    states = forest.states(subintervals, at_points=False)
     tables = [
         link_table(link, [states[node] for node in link.nodes], core, 0.0 * level)
         for link, core in zip(forest.links, cores, strict=True)
     ]
     shortfalls = np.maximum(-forest.minimise(tables, level).marginals[0], 0.0)
-    own, count = stretches[j], forest.degree(j) + 1
+    own, count = subintervals[j], forest.degree(j) + 1
     widths = (own.stop - own.start) * group.forest.cubics(j).widths[own.piece]
     area = np.repeat(widths / count, count) @ shortfalls
     # A kink of that size lifts the values by at most a quarter of the width.

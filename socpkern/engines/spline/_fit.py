@@ -223,7 +223,7 @@ class SplineSearch:
     def _check(self) -> bool:
         """Keep the fit if its stored coefficients prove the shapes, and say whether they do."""
         statement, table = self.statement, as_table(self.statement.space.kernel)
-        # Stretches much finer than the solver's own would decide no more.
+        # Subintervals much finer than the solver's own would decide no more.
         arity = max(map(len, table.groups), default=1)
         cells = min(CHECK.cells * self.shapes.n_points**arity, MAX_STATES)
         x = self.x
@@ -238,7 +238,7 @@ class SplineSearch:
                 Functions(statement.space.kernel, (kept,), slopes),
                 whole[:, table.rank :].ravel(),
             )
-            limits = self.unit, cells, touching, self.shapes.stretches
+            limits = self.unit, cells, touching, self.shapes.subintervals
             if not (failing := unproven(statement, functions, biases, *limits)):
                 self.x = x
                 effort = table.rank, self.shapes.n_points, self.iterations
@@ -262,13 +262,13 @@ class SplineSearch:
             self.certificate.tolerated = max([0.0, *misses])
 
     def _flattened(self, expansion: SplineExpansion) -> SplineExpansion:
-        """Make the stretches that are flat but for rounding, or by the shapes, exactly flat."""
+        """Make the pieces that are flat but for rounding, or by the shapes, exactly flat."""
         blocks, table = list(expansion.blocks), as_table(self.statement.space.kernel)
         for t, group in enumerate(table.groups):
             if len(group) == 1 and isinstance(factor := table.factor(group[0]), Numbers):
                 is_new = np.abs(np.diff(blocks[t], axis=0, prepend=np.inf)) > CHECK.flat * self.unit
                 for lower, upper in (flat[1:] for flat in factor.flats if flat[0] == 1):
-                    pieces = factor.cubics.stretches(lower, upper).piece
+                    pieces = factor.cubics.subintervals(lower, upper).piece
                     is_new[pieces[0] + 1 : pieces[-1] + DEGREE + 1] &= lower == upper
                 source = np.maximum.accumulate(is_new * np.arange(len(is_new))[:, None])
                 blocks[t] = np.take_along_axis(blocks[t], source, axis=0)

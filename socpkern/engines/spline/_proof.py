@@ -10,7 +10,7 @@ from socpkern.engines.spline._cone_proof import is_convex_pair
 from socpkern.engines.spline._contact_proof import CONTACT, is_near_in_values, tolerance_sizes
 from socpkern.engines.spline._groups import Group, make_groups
 from socpkern.engines.spline._states import LinkTable, Minimum, link_table
-from socpkern.kernels.splines._cubics import Stretches
+from socpkern.kernels.splines._cubics import Subintervals
 from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import EQUALITY_TOLERANCE
@@ -28,16 +28,16 @@ def unproven(
     unit: float,
     budget: int,
     touching: Sequence[str],
-    stretches: Sequence[dict[int, Stretches]],
+    subintervals: Sequence[dict[int, Subintervals]],
 ) -> list[str]:
     """Return the names of the constraints that the stored coefficients do not prove.
 
-    Each group's proof starts from its `stretches`, which cover its region.
+    Each group's proof starts from its `subintervals`, which cover its region.
     """
     (expansion,) = functions.terms
     assert isinstance(expansion, SplineExpansion)
     names, table = [], expansion.kernel
-    for group, first in zip(make_groups(table, statement.inequalities), stretches, strict=True):
+    for group, first in zip(make_groups(table, statement.inequalities), subintervals, strict=True):
         if table.shares_centre and not (group.has_cones or group.W.sum(axis=1).any()):
             # The pairs should cancel between the curves, but they still add to the rounding.
             group = Group(table, group.members, range(len(table.groups)))
@@ -47,7 +47,7 @@ def unproven(
         prover = _Prover(group, expansion, biases, tolerances, first)
         if group.has_cones:
             (core,), (allowances,) = prover.cores, prover.allowances
-            is_proven = is_convex_pair(group, core, prover.stretches, allowances, tolerances)
+            is_proven = is_convex_pair(group, core, prover.subintervals, allowances, tolerances)
         elif (is_proven := prover.lower_bounds(budget) >= 0.0).all() and tolerances.any():
             is_proven = is_near_in_values(group, expansion, biases, tolerances, budget, first)
         names += [each.name for each, own in zip(group.members, is_proven, strict=True) if not own]
@@ -68,10 +68,10 @@ class _Prover:
         expansion: SplineExpansion,
         biases: Floats,
         tolerances: Floats,
-        stretches: dict[int, Stretches],
+        subintervals: dict[int, Subintervals],
     ) -> None:
         self.group, self.forest, self.tolerances = group, group.forest, tolerances
-        self.stretches = {j: self._with_upper_end(j, own) for j, own in stretches.items()}
+        self.subintervals = {j: self._with_upper_end(j, own) for j, own in subintervals.items()}
         blocks = [expansion.blocks[link.term] for link in self.forest.links]
         self.cores = [block @ group.W.T for block in blocks]
         n_added = len(expansion.kernel.acted_on(group.operator))
@@ -85,23 +85,23 @@ class _Prover:
             self.level = self.level + tolerances
         self.level_allowance = rounding * (np.abs(group.U) @ np.abs(biases) + np.abs(group.b_0))
 
-    def _with_upper_end(self, j: int, own: Stretches) -> Stretches:
+    def _with_upper_end(self, j: int, own: Subintervals) -> Subintervals:
         """Add a region's upper end if it is an inner knot: `predict` takes the next piece there."""
         piece, place = self.forest.cubics(j).locate(self.forest.upper[[j]])
         if piece[0] == own.piece[-1]:
             return own
-        return Stretches(*map(np.append, own, (piece, place, place)))
+        return Subintervals(*map(np.append, own, (piece, place, place)))
 
     def _minimum(self, at_points: bool) -> tuple[Minimum, int]:
         """Return a lower bound, or at points an upper one; and the work."""
         forest, side = self.forest, 1.0 if at_points else -1.0
-        states = forest.states(self.stretches, at_points)
+        states = forest.states(self.subintervals, at_points)
         tables = [
             link_table(link, [states[node] for node in link.nodes], core, side * allowance)
             for link, core, allowance in zip(forest.links, self.cores, self.allowances, strict=True)
         ]
         if self.tolerances.any():  # shared equally among the terms
-            sized = tolerance_sizes(self.group, self.stretches, states)
+            sized = tolerance_sizes(self.group, self.subintervals, states)
             for i, (link, core) in enumerate(zip(forest.links, self.cores, strict=True)):
                 own, share = [sized[node] for node in link.nodes], self.tolerances / len(tables)
                 tables[i] = _added(tables[i], link_table(link, own, 0.0 * core, share))
@@ -114,24 +114,24 @@ class _Prover:
         for _ in range(MAX_HALVINGS):
             below, work = self._minimum(at_points=False)
             lower = np.minimum(settled, below.least)
-            if (lower >= 0.0).all() or (budget := budget - work) < 0 or not self.stretches:
+            if (lower >= 0.0).all() or (budget := budget - work) < 0 or not self.subintervals:
                 break
             if (above := self._minimum(at_points=True)[0].least).min() < 0.0:
                 return above
             settled = np.minimum(settled, self._set_aside(below))
-            self.stretches = {j: own.halved() for j, own in self.stretches.items()}
+            self.subintervals = {j: own.halved() for j, own in self.subintervals.items()}
         return np.asarray(lower)
 
     def _set_aside(self, below: Minimum) -> Floats:
-        """Drop the roots' stretches that are proven, and return their least bounds."""
+        """Drop the roots' subintervals that are proven, and return their least bounds."""
         least = np.full(len(below.least), np.inf)
         for root, marginal in zip(self.forest.roots, below.marginals, strict=True):
-            if (j := self.forest.inputs[root]) in self.stretches:
-                count, width = len(self.stretches[j].piece), self.forest.degree(j) + 1
+            if (j := self.forest.inputs[root]) in self.subintervals:
+                count, width = len(self.subintervals[j].piece), self.forest.degree(j) + 1
                 bounds = marginal[: count * width].reshape(count, width, -1).min(axis=1)
                 if not (proven := (bounds >= 0.0).all(axis=1)).all():
                     least = np.minimum(least, bounds[proven].min(axis=0, initial=np.inf))
-                    self.stretches[j] = self.stretches[j].take(~proven)
+                    self.subintervals[j] = self.subintervals[j].take(~proven)
         return least
 
 

@@ -1,6 +1,6 @@
 """An operator on a box, as a sum of small tables over the states of the inputs.
 
-A state is a Bernstein coefficient of a stretch, a level, a special value or a missing value. At
+A state is a Bernstein coefficient of a subinterval, a level, a special value or a missing value. At
 any point, the function is an average of its values at the states. So the least sum over the states
 bounds it from below. The pairs join inputs into trees, on which that least sum is found exactly,
 from the leaves inwards.
@@ -17,7 +17,7 @@ from scipy import sparse
 from socpkern._types import Floats, Indices
 from socpkern.coverings._regions import ConvexRegion
 from socpkern.kernels._operators import Operator
-from socpkern.kernels.splines._cubics import DEGREE, Cubics, Stretches
+from socpkern.kernels.splines._cubics import DEGREE, Cubics, Subintervals
 from socpkern.kernels.splines._factors import Factor, Loadings, Numbers
 from socpkern.kernels.splines._table import Inputs, Table
 
@@ -109,10 +109,10 @@ class Forest:
                     queue.append(child)
                     self.edges.append((i, parent, child))
 
-    def first_stretches(self) -> dict[int, Stretches]:
+    def first_subintervals(self) -> dict[int, Subintervals]:
         """Cut each numeric input's side of the box at its knots."""
         return {
-            j: factor.cubics.stretches(self.lower[j], self.upper[j])
+            j: factor.cubics.subintervals(self.lower[j], self.upper[j])
             for j in self.orders
             if isinstance(factor := self.table.factor(j), Numbers)
         }
@@ -127,9 +127,9 @@ class Forest:
         """Return the degree of the polynomials along a numeric input."""
         return DEGREE - min(self.orders[j])
 
-    def states(self, stretches: dict[int, Stretches], at_points: bool) -> list[States]:
-        """Return each node's states: its stretches' Bernstein coefficients, or values there."""
-        blossoms = {j: own.arguments(self.degree(j)) for j, own in stretches.items()}
+    def states(self, subintervals: dict[int, Subintervals], at_points: bool) -> list[States]:
+        """Return each node's states: its subintervals' Bernstein coefficients, or values there."""
+        blossoms = {j: own.arguments(self.degree(j)) for j, own in subintervals.items()}
         found = {j: self.states_of(j, blossoms.get(j), at_points) for j in self.orders}
         return [found[j] for j in self.inputs]
 

@@ -65,7 +65,7 @@ def _flat_rows(cubics: Cubics, flats: Sequence[Flat]) -> Floats:
     """Return the Bernstein coefficients that are to be zero, as rows of norm 1."""
     rows = [np.zeros((0, cubics.size))]
     for order, lower, upper in flats:
-        piece, arguments = cubics.stretches(lower, upper).arguments(DEGREE - order)
+        piece, arguments = cubics.subintervals(lower, upper).arguments(DEGREE - order)
         rows.append(Cubics.spread(piece, cubics.blossom(piece, arguments, order)[0], cubics.size))
     stacked = np.vstack(rows)
     return np.asarray(stacked / np.linalg.norm(stacked, axis=1, keepdims=True))

@@ -13,24 +13,24 @@ from socpkern._types import Floats, Indices, Mask
 DEGREE = 3
 
 
-class Stretches(NamedTuple):
+class Subintervals(NamedTuple):
     """Intervals that each lie in one piece, in its own coordinate: 0 and 1 at its knots."""
 
     piece: Indices
     start: Floats
     stop: Floats
 
-    def take(self, which: Mask) -> Stretches:
+    def take(self, which: Mask) -> Subintervals:
         """Return some of them."""
-        return Stretches(*(each[which] for each in self))
+        return Subintervals(*(each[which] for each in self))
 
-    def halved(self) -> Stretches:
+    def halved(self) -> Subintervals:
         """Return the halves, in order."""
         middle = 0.5 * (self.start + self.stop)
         start, stop = (
             np.column_stack(pair).ravel() for pair in ((self.start, middle), (middle, self.stop))
         )
-        return Stretches(np.repeat(self.piece, 2), start, stop)
+        return Subintervals(np.repeat(self.piece, 2), start, stop)
 
     def arguments(self, degree: int) -> tuple[Indices, Floats]:
         """Return the piece, and the blossom's arguments, of each Bernstein coefficient in turn.
@@ -109,12 +109,12 @@ class Cubics:
             matrix.ravel()[places + offset] = own
         return matrix
 
-    def stretches(self, lower: float, upper: float) -> Stretches:
+    def subintervals(self, lower: float, upper: float) -> Subintervals:
         """Cut an interval at the knots."""
         inner = self.knots[1:-1]
         ends = np.concatenate([[lower], inner[(inner > lower) & (inner < upper)], [upper]])
         piece, start = self.locate(ends[:-1])
-        return Stretches(piece, start, (ends[1:] - self.knots[piece]) / self.widths[piece])
+        return Subintervals(piece, start, (ends[1:] - self.knots[piece]) / self.widths[piece])
 
     def blossom(self, piece: Indices, arguments: Floats, order: int) -> tuple[Floats, Floats]:
         """Return the local blossoms of a derivative, (4, n), and the scale of their rounding.
@@ -137,7 +137,7 @@ class Cubics:
         count = len(self.widths)
         (first, start), (last, stop) = self.locate(lower), self.locate(upper)
         pieces = np.arange(count)
-        whole = Stretches(pieces, np.zeros(count), np.ones(count))
+        whole = Subintervals(pieces, np.zeros(count), np.ones(count))
         whole.start[0], whole.stop[-1] = start.min(initial=0.0), stop.max(initial=1.0)
         piece, arguments = whole.arguments(DEGREE)
         rows = self.spread(piece, self.blossom(piece, arguments, order)[0], len(matrix))

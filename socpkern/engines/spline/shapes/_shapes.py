@@ -21,7 +21,7 @@ from socpkern.engines.spline.shapes._pins import Pin, equation_rows, pin_rows, p
 from socpkern.engines.spline.shapes._rows import Columns, GroupRows, Tables, group_rows
 from socpkern.engines.spline.shapes._variables import FeatureVariables, SplineVariables
 from socpkern.kernels._operators import Operator
-from socpkern.kernels.splines._cubics import DEGREE, Stretches
+from socpkern.kernels.splines._cubics import DEGREE, Subintervals
 from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._spline import Spline
 from socpkern.kernels.splines._table import Table, as_table
@@ -33,7 +33,7 @@ from socpkern.problem._statement import Statement
 class MeshLimits:
     """How far one refinement may go."""
 
-    halvings: int = 3  # of a stretch: multipliers move, so a finer cut would often be misplaced
+    halvings: int = 3  # of a subinterval: multipliers move, so a finer cut would often be misplaced
     # Beyond so many rows, their number grows by at most this factor, so that a search can tell in
     few_rows: int = 50_000  # time that it does not gain.
     growth: float = 4.5
@@ -97,7 +97,7 @@ class Shapes:
     def step_variables(self) -> FeatureVariables:
         """The local variables, where they are quicker and accurate enough for a step.
 
-        A stretch that is held straight weighs second differences so heavily that they would round
+        Rows that hold a curve straight weigh second differences so heavily that they would round
         its slope away.
         """
         is_straight = any(operator.order > 1 for operator in self._fixed_operators())
@@ -176,10 +176,10 @@ class Shapes:
         return sum(len(n.places) for group, rows in own if group.forest.inputs for n in rows.nodes)
 
     @property
-    def stretches(self) -> list[dict[int, Stretches]]:
-        """Each group's stretches, by numeric input."""
+    def subintervals(self) -> list[dict[int, Subintervals]]:
+        """Each group's subintervals, by numeric input."""
         return [
-            {j: mesh.stretches for j, mesh in zip(group.forest.inputs, own, strict=True) if mesh}
+            {j: mesh.subintervals for j, mesh in zip(group.forest.inputs, own, strict=True) if mesh}
             for group, own in zip(self.groups, self.meshes, strict=True)
         ]
 
@@ -230,14 +230,14 @@ class Shapes:
         return pull, constant
 
     def halve(self) -> bool:
-        """Halve every stretch, and say whether the budgets had room for that."""
-        return self._cut([np.full(len(mesh.stretches.piece), 2) for mesh in self._numeric()])
+        """Halve every subinterval, and say whether the budgets had room for that."""
+        return self._cut([np.full(len(mesh.subintervals.piece), 2) for mesh in self._numeric()])
 
     def refine(self, masses: list[Tables], x: Floats, allowed: float) -> bool:
-        """Cut the stretches whose control points cost most, and say whether any could be.
+        """Cut the subintervals whose control points cost most, and say whether any could be.
 
         Their cost is their distance from the spline at x, priced by their multipliers. Cutting a
-        stretch into n divides it by n², so the fewest states take n as the cube root of the cost.
+        subinterval into n divides it by n², so the fewest states take n as the cost's cube root.
         """
         costs = []
         for index, meshes in enumerate(self.meshes):
@@ -249,7 +249,7 @@ class Shapes:
                 for j in inputs
             ]
             pairs = zip(meshes, amounts, strict=True)
-            costs += [mesh.per_stretch(amount) for mesh, amount in pairs if mesh]
+            costs += [mesh.per_subinterval(amount) for mesh, amount in pairs if mesh]
         roots = [np.cbrt(own) for own in costs]
         density = np.sqrt(sum(own.sum() for own in roots) / allowed)
         halvings = [np.round(np.log2(np.maximum(density * own, 1.0))) for own in roots]
@@ -262,7 +262,7 @@ class Shapes:
         return [mesh for own in self.meshes for mesh in own if mesh]
 
     def _cut(self, parts: list[Indices]) -> bool:
-        """Cut each numeric input's stretches into these parts, if the budgets have room."""
+        """Cut each numeric input's subintervals into these parts, if the budgets have room."""
         if all(own.max() == 1 for own in parts):
             return False
         finer = iter([mesh.cut(own) for mesh, own in zip(self._numeric(), parts, strict=True)])
@@ -272,7 +272,7 @@ class Shapes:
             counts = [len(node.places) for node in rows.nodes]
             for node, (before, after) in enumerate(zip(old, new, strict=True)):
                 if before and after:
-                    added = len(after.stretches.piece) - len(before.stretches.piece)
+                    added = len(after.subintervals.piece) - len(before.subintervals.piece)
                     counts[node] += added * after.multiplicity
             n_points += sum(counts)
             n_rows += len(rows.W) * sum(counts[e.parent] * counts[e.child] for e in rows.edges)
@@ -290,7 +290,7 @@ class Shapes:
 
 def _first_meshes(group: Group, pins: list[Pin]) -> list[Mesh | None]:
     """Cut each numeric node's side of the box at its knots, and where pins touch the group."""
-    forest, stretches = group.forest, group.forest.first_stretches()
+    forest, subintervals = group.forest, group.forest.first_subintervals()
     paired = {forest.inputs[node] for _, *ends in forest.edges for node in ends}
     meshes: list[Mesh | None] = []
     for j in forest.inputs:
@@ -302,7 +302,7 @@ def _first_meshes(group: Group, pins: list[Pin]) -> list[Mesh | None]:
         degree, multiplicity = forest.degree(j), 1 + max(forest.orders[j]) - min(forest.orders[j])
         if degree == DEGREE and j not in paired:
             multiplicity = max(multiplicity, 2)
-        mesh = Mesh(factor.cubics, stretches[j], degree, multiplicity)
+        mesh = Mesh(factor.cubics, subintervals[j], degree, multiplicity)
         if places := [pin.point[j] for pin in pins]:
             mesh = (mesh.graded_towards(places) if j in paired else mesh).with_double_knots(places)
         meshes.append(mesh)
