@@ -18,7 +18,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from socpkern._types import TINY, Floats, Indices
+from socpkern._types import Floats, Indices
+from socpkern.kernels._conjugate_gradients import conjugate_gradients
 from socpkern.kernels._ridge_system import CholeskySystem, RidgeSystem
 
 
@@ -69,27 +70,20 @@ class LevelBlock:
             return np.asarray(self.inverse @ sides)
         if sides.ndim == 1:
             return self.solve(sides[:, None])[:, 0]
-        found = np.empty_like(sides)
+        solution = np.empty_like(sides)
         for first in range(0, sides.shape[1], COUPLING.columns):
-            own = slice(first, first + COUPLING.columns)
-            found[:, own] = self._conjugate_gradients(sides[:, own].copy())
-        return found
+            batch = slice(first, first + COUPLING.columns)
+            solution[:, batch] = self._solve_coupled(sides[:, batch].copy())
+        return solution
 
-    def _conjugate_gradients(self, residual: Floats) -> Floats:
-        x, direction = np.zeros_like(residual), self.inverse @ residual
-        squares = np.einsum("ij,ij->j", residual, direction)
-        goal = COUPLING.tolerance**2 * squares
-        for _ in range(COUPLING.most_steps):
-            if (squares <= goal).all():
+    def _solve_coupled(self, sides: Floats) -> Floats:
+        steps = conjugate_gradients(self.matrix.dot, self.inverse.dot, sides, COUPLING.most_steps)
+        step = next(steps)
+        goal = COUPLING.tolerance**2 * step.squared_error
+        for step in steps:
+            if (step.squared_error <= goal).all():
                 break
-            image = self.matrix @ direction
-            lengths = squares / np.maximum(np.einsum("ij,ij->j", direction, image), TINY)
-            x += lengths * direction
-            residual -= lengths * image
-            scaled, earlier = self.inverse @ residual, squares
-            squares = np.einsum("ij,ij->j", residual, scaled)
-            direction = scaled + squares / np.maximum(earlier, TINY) * direction
-        return x
+        return step.x
 
     def condensed(self, kept: Indices) -> csr_array:
         """Return the Schur complement on some features."""
