@@ -59,8 +59,8 @@ def a_weight_too_large(blossom):
     return wrong
 
 
-def half_the_region(stretches):
-    return lambda self, lower, upper: stretches(self, lower, 0.5 * (lower + upper))
+def half_the_region(subintervals):
+    return lambda self, lower, upper: subintervals(self, lower, 0.5 * (lower + upper))
 
 
 def without_the_missing_value(init):
@@ -102,7 +102,7 @@ def stored_wrongly_and_not_checked(unproven):
 FAULTS = {
     "a blossom at the middle": (curve, Cubics, "blossom", values_for_coefficients),
     "a wrong blossom": (curve, Cubics, "blossom", a_weight_too_large),
-    "dropped stretches": (curve, Cubics, "stretches", half_the_region),
+    "dropped subintervals": (curve, Cubics, "subintervals", half_the_region),
     "a dropped state": (table, _states.Forest, "__init__", without_the_missing_value),
     "dropped pairs": (table, _states.Forest, "_grow", without_the_pairs),
     "a flipped sign": (curve, _groups.Group, "__init__", changed("W", np.negative)),
