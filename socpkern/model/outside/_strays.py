@@ -25,6 +25,7 @@ class StrayRule:
         10.0  # the gap before such rows, in steps between the nearer half of their values,
     )
     gap_share: float = 0.1  # or as a share of that half's range
+    decile_share: float = 0.35  # their first decile over their median, which is 0.2 if uniform
     margin: float = 0.1  # beyond the knots, which a few more rows of the same kind may take
     beyond_margin: float = 0.1  # the share of the training rows that may lie further out,
     beyond_knots: float = 0.5  # and outside the knots at all
@@ -63,14 +64,16 @@ def _continues(codes: Floats, lower: float, upper: float, has_units: bool) -> bo
     """Say whether the values take up where the domain ends, and stay near it."""
     with np.errstate(over="ignore"):
         distances = np.maximum(lower - codes, codes - upper) / (upper - lower)
-    gap = distances.min()
-    if gap > 1.0 or np.quantile(distances, 0.5, method="lower") > RULE.farthest:
+    gap, decile, median = np.quantile(distances, [0.0, 0.1, 0.5], method="lower")
+    if gap > 1.0 or median > RULE.farthest:
         return False
     distinct = np.unique(distances)
     if not has_units or len(distinct) == 1:
         return True
+    if gap < 0.0:  # a noisy trend is dense at the end, which other units reach only with a tail
+        return bool(median <= 1.0 and decile <= RULE.decile_share * median)
     share = max(RULE.steps / (0.5 * len(distinct)), RULE.gap_share)
-    return bool(0.0 <= gap <= share * (np.median(distinct) - gap))
+    return bool(gap <= share * (np.median(distinct) - gap))
 
 
 def warn_beyond_knots(raw: RawColumn, codes: Floats, span: tuple[float, float]) -> None:

@@ -58,6 +58,7 @@ def test_a_change_of_units_warns_unless_extrapolation_is_asked_for(model, name, 
 def test_a_later_period_and_a_wide_grid_do_not_warn(model):
     model.predict(X.assign(year=2025, day=X.day + pd.Timedelta(days=430)))
     model.predict(X.assign(year=2025 + X.year % 2))
+    model.predict(X.assign(share=np.linspace(1, 2, len(X)) + 0.1 * (X.share - 0.5)))
     model.predict(X.assign(share=np.linspace(-1, 2, len(X))))
 
 
