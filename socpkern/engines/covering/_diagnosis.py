@@ -12,8 +12,11 @@ from socpkern.problem._report import Report
 NEARLY = 0.9  # the share of a budget from which it counts as used up
 
 
-def advice(search: Search, report: Report) -> str:
-    """Return the text of a `GapWarning`; empty if there is nothing to warn of."""
+def advice(search: Search, report: Report, is_on_boxes: bool = False) -> str:
+    """Return the text of a `GapWarning`; empty if there is nothing to warn of.
+
+    `is_on_boxes` says that the fit has its shapes on the boxes around their regions.
+    """
     best = search.certificate.best
     is_zero = best is not None and not any(t.coefficients.any() for t in best.functions.terms)
     zero = ["The fit's kernel part is zero."] * is_zero
@@ -21,7 +24,7 @@ def advice(search: Search, report: Report) -> str:
         # The best that an analytic kernel can do with a plateau is seldom what was meant.
         spreads = is_zero and _is_flat_in_part(search)
         return " ".join([*zero, why_no_room(search.statement)]) if spreads else ""
-    return search.certificate.warning(*zero, *_hints(search, report))
+    return search.certificate.warning(*zero, *_hints(search, report, is_on_boxes))
 
 
 def _is_flat_in_part(search: Search) -> bool:
@@ -33,10 +36,14 @@ def _is_flat_in_part(search: Search) -> bool:
     )
 
 
-def _hints(search: Search, report: Report) -> list[str]:
+def _is_out_of_budget(search: Search) -> bool:
+    return search.reason_to_stop() == "out of budget"
+
+
+def _hints(search: Search, report: Report, is_on_boxes: bool) -> list[str]:
     if contacts := why_no_room(search.statement):
         return [contacts]
-    if search.is_on_boxes:
+    if is_on_boxes:
         return [
             "In this many inputs the shapes were imposed on the whole box around their region, "
             "which asks for more. The gap closes on a Box."
@@ -47,14 +54,14 @@ def _hints(search: Search, report: Report) -> list[str]:
     hints = [_about_rank(search, report)] if by_rank > SHARES.rank else []
     if by_rank < 1.0 - SHARES.rank or search.out_of_points or search.out_of_rows:
         hints += _about_covering(search, report)
-    if search.gave_up and search.statement.space.kernel.smoothness < math.inf:
+    if _is_out_of_budget(search) and search.statement.space.kernel.smoothness < math.inf:
         hints.insert(0, "The gap falls too slowly to close: a smoother kernel needs far less.")
     return hints or ["Raise gap_tol or lambda_f."]
 
 
 def _about_spanning(search: Search) -> str:
     """Say what would help if the basis cannot fill the box on which the shapes are to hold."""
-    needed, limit = search.finite.plan.spanning_rank(products_only=False), search.finite.rank_limit
+    needed, limit = search.plan.spanning_rank(products_only=False), search.discretisation.rank_limit
     if search.options.covering is not None or needed < NEARLY * limit:
         return ""
     return (
@@ -67,17 +74,17 @@ def _about_spanning(search: Search) -> str:
 
 def _about_rank(search: Search, report: Report) -> str:
     options = search.options
-    if report.rank >= NEARLY * search.finite.rank_limit:
+    if report.rank >= NEARLY * search.discretisation.rank_limit:
         return f"The rank, {report.rank}, is at its budget: raise max_rank and max_memory."
     if not (isinstance(options.rank_tol, str) and isinstance(options.epsilon, str)):
         return 'The basis is too coarse: lower rank_tol and epsilon, or leave them "auto".'
-    if search.finite.is_finest and report.rank < NEARLY * search.finite.rank_cap:
+    if search.discretisation.is_finest and report.rank < NEARLY * search.discretisation.rank_cap:
         return "The basis is as fine as rounding allows: raise lambda_f."
     return "Much of the gap is due to the rank: raise lambda_f or the bandwidth."
 
 
 def _about_covering(search: Search, report: Report) -> list[str]:
-    plan = search.finite.plan
+    plan = search.plan
     if report.covering_free:
         return [
             f"No covering of {' and '.join(report.covering_free)} fits max_points, so norms alone "
@@ -116,6 +123,6 @@ def _about_covering(search: Search, report: Report) -> list[str]:
         hints.append("In many inputs, kernel=Additive(...) needs far fewer.")
     if any(cover.n_covered > 2 and not cover.parts for cover in plan.covers):
         hints.append("So does a Gaussian kernel.")
-    if any(cover.spare < 2 for cover in plan.covers) and not search.gave_up:
+    if any(cover.spare_smoothness < 2 for cover in plan.covers) and not _is_out_of_budget(search):
         hints.append("A smoother kernel needs far fewer.")
     return hints

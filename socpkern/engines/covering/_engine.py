@@ -17,6 +17,7 @@ from socpkern.engines.covering.discretise._plan import make_plan
 from socpkern.kernels._basis import Basis, basis_design, extend
 from socpkern.kernels._functionals import Functionals
 from socpkern.kernels._operators import along
+from socpkern.problem._certificate import ProvenFit
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
 
@@ -33,17 +34,23 @@ class CoveringEngine(Engine):
 
     def solve(self, statement: Statement) -> Certified:
         search, boxed = Search(statement, self.options), _on_boxes(statement, self.options)
+        certificate, failure = search.certificate, None
         try:
             search.run()
-        except SolverError:
-            if boxed is None or not _add_fit_of(boxed, search):
-                raise
-        else:
-            if boxed is not None and not search.is_closed:
-                _add_fit_of(boxed, search)
-        assert search.certificate.best is not None
-        report = search.certificate.report(search.finite.iterations)
-        return Certified(search.certificate.best, report, advice(search, report) or None)
+        except SolverError as error:
+            failure = error
+        # Where cells leave the gap open on a ball or a polytope, the box around it may do better.
+        on_boxes, box_iterations = None, 0
+        if boxed is not None and (failure or not search.steps.is_closed):
+            on_boxes, box_iterations = _stricter_fit(boxed, search)
+        if on_boxes is not None:
+            certificate.add_fit(on_boxes)
+        elif failure:
+            raise failure
+        assert certificate.best is not None
+        report = certificate.report(search.discretisation.iterations + box_iterations)
+        warning = advice(search, report, is_on_boxes=certificate.best is on_boxes)
+        return Certified(certificate.best, report, warning or None)
 
     def folds(self, statement: Statement, splits: Sequence[tuple[Mask, Mask]]) -> list[Fold]:
         return make_folds(statement, self.options, splits)
@@ -82,16 +89,13 @@ def _on_boxes(statement: Statement, options: Options) -> Statement | None:
     return boxed if after > before else None
 
 
-def _add_fit_of(stricter: Statement, search: Search) -> bool:
-    """Give a search the fit of a statement that implies its own; say whether there is one."""
-    other = Search(stricter, search.options)
+def _stricter_fit(stricter: Statement, search: Search) -> tuple[ProvenFit | None, int]:
+    """Fit a statement that implies the search's; return the fit, if any, and its iterations."""
+    stricter_search = Search(stricter, search.options)
     try:
-        fit = other.run()
+        fit = stricter_search.run()
     except (InfeasibleError, SolverError):
-        return False
+        return None, 0
     if fit.touching != touching(search.statement):
-        return False
-    search.certificate.add_fit(fit)
-    search.finite.iterations += other.finite.iterations
-    search.is_on_boxes = search.certificate.best is fit
-    return True
+        return None, 0
+    return fit, stricter_search.discretisation.iterations

@@ -11,8 +11,9 @@ from socpkern.coverings._product import product_near
 from socpkern.engines._engine import Fold
 from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._contacts import with_collars
-from socpkern.engines.covering.discretise._discretisation import Discretisation
+from socpkern.engines.covering.discretise._discretisation import Discretisation, first_plan
 from socpkern.engines.covering.discretise._loss_rows import SampleFeatures
+from socpkern.engines.covering.discretise._memory import affordable_rank
 from socpkern.engines.covering.discretise._newton import Centre, first_predictions
 from socpkern.engines.covering.discretise._plan import ShapeRows
 from socpkern.engines.covering.discretise._solving import Solved, guess_from, minimise, solve_once
@@ -44,19 +45,21 @@ def make_folds(
     rank = min(RANK + RANK_PER_TERM * (len(statement.space.terms) - 1), options.max_rank)
     statement = with_collars(statement)
     options = replace(options, covering=None, epsilon="auto")
-    finite = Discretisation(statement, options, RANK_TOL, rank)
-    handicap = 1.0 + SPAN_COST * (finite.plan.spanning_rank() / finite.rank_limit) ** SPAN_POWER
-    if finite.plan.products:
+    plan = first_plan(statement, options)
+    span_ratio = plan.spanning_rank() / affordable_rank(plan, options)
+    handicap = 1.0 + SPAN_COST * span_ratio**SPAN_POWER
+    if plan.products:
         # So small a basis cannot bear rows all over the box, so they stay near the samples.
-        points, meshes = (
-            thinned(statement.samples.points, PRODUCT_POINTS),
-            finite.plan.product_meshes,
-        )
-        finite.plan = finite.plan.with_products([product_near(own.axes, points) for own in meshes])
-        finite.rank_cap = min(rank + PRODUCT_RANK - RANK, options.max_rank)
-    row_sets = finite.plan.row_sets(tightened=bool(finite.plan.covering_free))
-    finite.prepare(row_sets)
-    return [_ProgramFold(statement, finite.sampled, row_sets, *own, handicap) for own in splits]
+        points = thinned(statement.samples.points, PRODUCT_POINTS)
+        plan = plan.with_products([product_near(mesh.axes, points) for mesh in plan.product_meshes])
+        rank = min(rank + PRODUCT_RANK - RANK, options.max_rank)
+    discretisation = Discretisation(statement, options, RANK_TOL, rank, plan)
+    row_sets = plan.row_sets(tightened=bool(plan.covering_free))
+    discretisation.prepare(row_sets)
+    return [
+        _ProgramFold(statement, discretisation.sampled, row_sets, kept, held, handicap)
+        for kept, held in splits
+    ]
 
 
 class _ProgramFold:
@@ -87,8 +90,7 @@ class _ProgramFold:
             system = StructuredSystem(assembly.program)
         else:
             assembly, system = self.latest.assembly, self.latest.system
-        for run in (run for runs in assembly.w for run in runs):
-            run.ridge = ridge
+        assembly.set_ridge(ridge)
         system.read_ridges()
         # Newton's steps are close to each other, but the penalties of a path are not.
         guess = None if around is None else guess_from(self.latest, assembly)

@@ -46,7 +46,7 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
     """
     statement, ridge = assembly.statement, assembly.statement.regularizer
     pulls, slope_pulls, bias_pulls = assembly.unpack(line.gradient)  # in w, slopes and biases
-    summarised, reach = statement.is_summarised, assembly.reach(line.x)
+    summarised, reach = statement.is_summarised, assembly.free_bound(line.x)
     weights, turns, lift = (None, None, 0.0) if summarised else _loss_weights(assembly, line)
     if turns is not None and turns.any():
         change = assembly.sampled.design.sums(turns.T).T
@@ -97,7 +97,7 @@ def imbalance(assembly: Assembly, line: Minorant) -> float:
     total = sum(abs(float(line.gradient[run.start])) for run in free)
     if free and assembly.parabolas:
         total += float(np.abs(_loss_weights(assembly, line)[1]).sum())
-    return total and assembly.reach(line.x) * total
+    return total and assembly.free_bound(line.x) * total
 
 
 def _missed_by_squares(assembly: Assembly, line: Minorant, term: int) -> Floats:

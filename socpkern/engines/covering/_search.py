@@ -1,216 +1,268 @@
-"""The path of a fit: relax, refine, tighten, check, and again while the gap is open."""
+"""The main loop: refine the covering and the basis, and solve again, until the gap is closed.
+
+docs/method.md ("The search") describes the same steps in the same order.
+"""
 
 import math
+from typing import Literal
 
 import numpy as np
 
 from socpkern._errors import SolverError
 from socpkern._types import TINY
-from socpkern.engines.covering._refinement import Guide, refine
-from socpkern.engines.covering._settings import LIMITS, PRODUCTS, RANK, SHARES
-from socpkern.engines.covering._steps import Steps, within
+from socpkern.engines.covering._settings import LIMITS, PRODUCTS, RANK, SHARES, within
+from socpkern.engines.covering._steps import Steps
 from socpkern.engines.covering.discretise._contacts import why_no_room
-from socpkern.engines.covering.discretise._memory import affordable_product_rows
+from socpkern.engines.covering.discretise._plan import Plan
+from socpkern.engines.covering.discretise._refinement import Guide, split_cells
 from socpkern.engines.covering.discretise._solving import Solved
-from socpkern.engines.covering.products._generation import solve_all_rows
-from socpkern.engines.covering.products._refinement import ProductCosts
 from socpkern.problem._certificate import ProvenFit
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
 
+ReasonToStop = Literal["closed", "nothing new", "stalled", "out of budget"]
 
-class Search(Steps):
-    """Alternates relaxed and tightened programs, until the gap closes or will not close."""
+
+class Search:
+    """Decides which program to solve next, what to refine, and when to stop."""
 
     def __init__(self, statement: Statement, options: Options) -> None:
-        super().__init__(statement, options)
-        self.buffer_share = SHARES.buffers  # of the allowed gap; lowered after each miss
-        self.must_split = False  # whether only a finer covering can improve on the last round
-        self.out_of_points = False  # whether the latest refinement of cells ended at its budget
-        self.out_of_rows = False  # the same for product coverings
-        self.is_on_boxes = False  # whether the best fit came from boxes around the regions
-        self.gave_up = False  # because the budgets would not have closed the gap
+        self.steps = steps = Steps(statement, options)
+        self.statement, self.options = steps.statement, options
+        self.discretisation = steps.discretisation
+        self.certificate, self.history = steps.certificate, steps.history
+        # The share of the allowed gap that buffers may cost. Each round that misses lowers it.
+        self._buffer_share = SHARES.buffers
+        # Whether the rank could not be raised, so that only a finer covering can narrow the gap.
+        self._must_refine = False
+        # Whether the latest refinement of cells, and that of products, ended at its budget.
+        self.out_of_points = self.out_of_rows = False
 
     def run(self) -> ProvenFit:
         """Return the best proven fit. A round that fails leaves the earlier rounds' fit."""
         try:
-            if self.finite.plan.is_fine:
-                self.tighten_and_check(self.target)
-                self.certificate.show_round(self.finite.plan.n_points, self.finite.rank)
-            for _ in range(0 if self.is_closed else LIMITS.rounds):
-                is_new = self._round()
-                self.history.end_round(self.finite.rank, self.finite.work)
-                self.certificate.show_round(self.finite.plan.n_points, self.finite.rank)
-                if not is_new or self.is_closed or self._is_futile() or not self._demand_more():
-                    break
+            self._loop()
         except (np.linalg.LinAlgError, MemoryError):
             if self.certificate.best is None:
                 raise
         if self.certificate.best is None:
-            reasons = filter(None, [self.obstacle, why_no_room(self.statement)])
+            reasons = filter(None, [self.steps.obstacle, why_no_room(self.statement)])
             raise SolverError(f"the shapes could not be proven: {'. '.join(reasons)}")
         return self.certificate.best
 
-    def _round(self) -> bool:
-        """Refine, tighten and bound. Return False if there was nothing new to tighten."""
-        if self.has_cells and not self._relax_and_refine():
+    def _loop(self) -> None:
+        self._try_shortcut()
+        while self.reason_to_stop() is None:
+            is_new = self._demand_more() if self.history.rounds else True
+            is_new |= self._relax_and_split_cells()
+            if is_new and not self.steps.is_closed:
+                self._explore_products()
+                tightened = self.steps.tighten_and_check(self._reachable_gap)
+                self._improve_bound(tightened)
+            self._end_round(is_new)
+
+    @property
+    def plan(self) -> Plan:
+        """The present coverings."""
+        return self.discretisation.plan
+
+    def relax(self) -> Solved:
+        """Solve the relaxation on the present coverings, and take its lower bound."""
+        return self.steps.relax()
+
+    # The test for stopping.
+
+    def reason_to_stop(self) -> ReasonToStop | None:
+        """Say why no further round should run; None if one should."""
+        rounds = self.history.rounds
+        if self.steps.is_closed:
+            return "closed"
+        if not rounds:
+            return None
+        if not rounds[-1].is_new:
+            return "nothing new"
+        if self.history.progress.is_stalled or len(rounds) >= LIMITS.rounds:
+            return "stalled"
+        return "out of budget" if self._is_out_of_budget() else None
+
+    def _is_out_of_budget(self) -> bool:
+        """Say whether the budgets keep the gap open, and more rounds would hardly help the fit."""
+        certificate, history = self.certificate, self.history
+        if certificate.best is None:
             return False
-        has_products = bool(self.finite.plan.products)
-        if has_products and self.certificate.best is None:
-            if not (self.has_cells or self.reference) and self._is_solved_by_relaxation():
-                return False
-            self._explore()
-        solved = self.tighten_and_check(self._reachable_gap if has_products else self.target)
-        if not self.is_closed and (has_products or not self.has_cells) and self._may_gain(solved):
-            self.relax()
-        return True
-
-    def _may_gain(self, solved: Solved | None) -> bool:
-        """Say whether the relaxation may explain a failure, close the gap, or narrow it much."""
-        plan, certificate = self.finite.plan, self.certificate
-        if not plan.covers:
-            return certificate.best is None
-        if solved is None or not plan.gives_lower_bound:
-            return True
-        price = solved.assembly.buffer_price(solved.result.x, solved.result.z) / certificate.scale
-        is_explained = certificate.gap < LIMITS.explained_gap * price
-        return not (
-            is_explained and LIMITS.hopeless_price * self.target < price < LIMITS.largest_price
+        allowed = self.steps.target * certificate.scale
+        buffer_loss = certificate.objective - history.bound_in_basis
+        lacks_points = (self.out_of_points or self.out_of_rows) and buffer_loss > allowed
+        # The rank's part of the gap falls like a power of the rank only for a kernel of finite
+        # smoothness. For a smoother one it falls ever faster, and cannot be predicted.
+        lacks_rank = (
+            math.isfinite(self.statement.space.kernel.smoothness)
+            and history.rank_loss_at(self.discretisation.rank_limit) > allowed
         )
+        if not history.is_still_gaining:
+            return lacks_points or lacks_rank
+        # A higher rank is all that is left. It gains little where the buffers are large, as for a
+        # kernel with no smoothness to spare, or for a product whose rows cause most of the gap.
+        is_rough = any(not cover.spare_smoothness for cover in self.plan.covers)
+        return lacks_points and (is_rough or (self.out_of_rows and buffer_loss > history.rank_loss))
 
-    def _is_futile(self) -> bool:
-        """Say whether the gap will stay open, and more rounds would hardly change the fit."""
-        certificate, history, finite = self.certificate, self.history, self.finite
-        if history.progress.is_stalled or certificate.best is None:
-            return history.progress.is_stalled
-        allowed = self.target * certificate.scale
-        is_coarse = self.out_of_points or self.out_of_rows
-        lacks_points = is_coarse and certificate.objective - history.unbuffered > allowed
-        # Only a kernel with kinks is bound to a power of the rank; a smooth one gains ever faster.
-        has_kinks = math.isfinite(self.statement.space.kernel.smoothness)
-        lacks_rank = has_kinks and history.rank_loss_at(finite.rank_limit) > allowed
-        is_rough = any(not cover.spare for cover in finite.plan.covers)
-        is_stuck = (lacks_points or lacks_rank) and not history.is_still_gaining
-        # At its budget a product needs a high rank, and raising that is dear and gains little.
-        is_mostly_rows = certificate.objective - history.unbuffered > history.rank_loss
-        is_capped = is_rough or (self.out_of_rows and is_mostly_rows)
-        self.gave_up = is_stuck or (lacks_points and is_capped)
-        return self.gave_up
+    # Before the first round.
+
+    def _try_shortcut(self) -> None:
+        """Make the one cheap solve that may close the gap, if the problem has such a solve."""
+        discretisation, plan = self.discretisation, self.plan
+        if plan.is_fine:
+            self.steps.tighten_and_check(self.steps.target)
+        elif plan.products and not discretisation.has_cells:
+            discretisation.prepare(plan.row_sets(tightened=False))
+            if discretisation.rank < RANK.first and (relaxed := self.relax()).is_usable:
+                self._check_if_no_shape_binds(relaxed, Guide(plan, relaxed))
+        if self.certificate.best is not None:
+            self.certificate.show_round(plan.n_points, discretisation.rank)
+
+    def _check_if_no_shape_binds(self, relaxed: Solved, guide: Guide) -> None:
+        """Give the relaxation's solution to the final check, if its slack can hold the buffers."""
+        plan, allowed = self.plan, self.steps.allowed_gap(relaxed)
+        if self.certificate.best is not None or not guide.no_shape_binds(plan, allowed):
+            return
+        sufficed = True
+        if self.discretisation.has_cells:
+            max_points = min(LIMITS.growth * plan.n_points, self._point_budget())
+            plan, sufficed = split_cells(plan, guide, 0.0, False, max_points)
+        if sufficed:
+            self.steps.check_relaxation(relaxed, plan)
+
+    # Step 1: demand more.
 
     def _demand_more(self) -> bool:
-        """Raise the rank or lower the buffers' share; say whether another round could gain."""
-        certificate = self.certificate
-        gap, by_rank = certificate.gap, self.history.rank_loss / certificate.scale
-        rank_is_open = certificate.best is None or by_rank > SHARES.rank * gap
-        raised = rank_is_open and self._raise_rank(self.target * certificate.scale)
-        left = max(gap - (by_rank if raised else 0.0), TINY)
-        self.buffer_share *= within(SHARES.retry * self.target / left, LIMITS.deepest_cut, 1.0)
-        self.must_split = not raised
-        return self._refine_products() or raised or self.has_cells
+        """Raise the rank or lower the buffers' share, whichever the open gap is due to.
+
+        Returns whether the basis or a product covering has changed. Cells follow in step 2.
+        """
+        certificate, target = self.certificate, self.steps.target
+        gap, rank_gap = certificate.gap, self.history.rank_loss / certificate.scale
+        needs_rank = certificate.best is None or rank_gap > SHARES.rank * gap
+        is_raised = needs_rank and self.steps.raise_rank(target * certificate.scale)
+        buffer_gap = max(gap - (rank_gap if is_raised else 0.0), TINY)
+        self._buffer_share *= within(SHARES.retry * target / buffer_gap, LIMITS.deepest_cut, 1.0)
+        self._must_refine = not is_raised
+        return self._refine_products() or is_raised
+
+    # Step 2: relax, and split cells.
+
+    def _relax_and_split_cells(self) -> bool:
+        """Split cells until their buffers should cost their share; say whether the plan changed.
+
+        A coarse relaxation is a poor guide to a much finer covering, so that is reached in stages.
+        """
+        steps, first_plan = self.steps, self.plan
+        last_objective, goes_on = -math.inf, self.discretisation.has_cells
+        while goes_on and (relaxed := self.relax()).is_usable and not steps.is_closed:
+            allowed = steps.allowed_gap(relaxed)
+            is_rank_cheap = self.discretisation.rank < RANK.first
+            if is_rank_cheap and self.history.rank_loss > SHARES.rank * allowed:
+                steps.raise_rank(allowed)
+            guide = steps.take_as_guide(relaxed)
+            self._check_if_no_shape_binds(relaxed, guide)
+            is_last_stage = relaxed.result.objective - last_objective < LIMITS.growth * allowed
+            last_objective = relaxed.result.objective
+            must_split = self._must_refine and self.plan is first_plan
+            goes_on = not steps.is_closed and self._split(guide, allowed, must_split, is_last_stage)
+        return self.plan is not first_plan
+
+    def _split(self, guide: Guide, allowed: float, must_split: bool, is_last_stage: bool) -> bool:
+        """Split the cells of one stage; say whether another stage is needed."""
+        plan, budget = self.plan, self._point_budget()
+        stage_points = max(LIMITS.growth * plan.n_points, LIMITS.first_stage)
+        max_points = budget if is_last_stage else min(stage_points, budget)
+        buffer = guide.buffer_for(plan, self._buffer_share * allowed)
+        sufficed = self.discretisation.split_cells(guide, buffer, must_split, max_points)
+        if not sufficed and self.steps.switch_to_products():
+            return self.discretisation.has_cells
+        self.out_of_points = not sufficed and max_points == budget
+        return not sufficed and max_points < budget and self.plan is not plan
 
     def _point_budget(self) -> int:
         """Return how many points the coverings may grow to."""
-        plan, space = self.finite.plan, self.statement.space
-        rows = [each.W for each in self.statement.opposed]
-        if rows and len(space.terms) == 1 and np.linalg.matrix_rank(rows) == space.n_functions:
-            return plan.n_points  # the kernel part is zero, however fine the covering
-        return self.finite.point_limit
+        space = self.statement.space
+        mixes = [inequality.W for inequality in self.statement.opposed]
+        if mixes and len(space.terms) == 1 and np.linalg.matrix_rank(mixes) == space.n_functions:
+            return self.plan.n_points  # the kernel part is zero, however fine the covering
+        return self.discretisation.point_limit
 
-    def _relax_and_refine(self) -> bool:
-        """Refine until buffers should cost their share of the allowed gap.
+    # Step 3: explore product coverings.
 
-        A coarse relaxation is a poor guide to a much finer covering, so that is reached in stages.
-        Returns whether it is worth solving with buffers again.
+    def _explore_products(self) -> None:
+        """Before the first fit, choose the rank and the products' axes from a few generations.
+
+        Those show where the shapes bind. A full constraint generation is too dear to throw away.
         """
-        finite, start, before = self.finite, self.finite.plan, -math.inf
-        while True:
-            relaxed, plan = self.relax(), finite.plan
-            if self.is_closed or not relaxed.is_usable:
-                return self.certificate.best is None
-            allowed, rank_loss = self._allowed(relaxed), self.history.rank_loss
-            if finite.rank < RANK.first and rank_loss > SHARES.rank * allowed:
-                self._raise_rank(allowed)
-            guide = Guide(plan, relaxed.assembly, relaxed.result.x, relaxed.result.z)
-            self.reference = guide.functions
-            if self._prove_if_slack(relaxed, guide):
-                return False
-            budget, objective = self._point_budget(), relaxed.result.objective
-            settled, before = objective - before < LIMITS.growth * allowed, objective
-            stage = max(LIMITS.growth * plan.n_points, LIMITS.first_stage)
-            stage = budget if settled else min(stage, budget)
-            must_split = self.must_split and plan is start
-            buffer = guide.buffer_for(plan, self.buffer_share * allowed)
-            finite.plan, sufficed = refine(plan, guide, buffer, must_split, stage)
-            if not sufficed and finite.switch_to_products():
-                self.relaxed = None
-                if not self.has_cells:
-                    return True
-                continue
-            self.out_of_points = stage == budget and not sufficed
-            if sufficed or stage == budget or finite.plan is plan:
-                return finite.plan is not start or not self.must_split
-
-    def _prove_if_slack(self, relaxed: Solved, guide: Guide) -> bool:
-        """Where no shape binds, try to prove the relaxation's own solution."""
-        plan = self.finite.plan
-        if self.certificate.best is None and guide.is_slack(plan, self._allowed(relaxed)):
-            most = min(LIMITS.growth * plan.n_points, self._point_budget())
-            plan, sufficed = (
-                refine(plan, guide, 0.0, False, most) if self.has_cells else (plan, True)
-            )
-            if sufficed:
-                self._check(relaxed, plan, plan.row_sets(True, self.reference))
-        return self.is_closed
-
-    def _is_solved_by_relaxation(self) -> bool:
-        """While a solve is cheap, see first whether the shapes bind at all."""
-        finite = self.finite
-        finite.prepare(finite.plan.row_sets(False))
-        if finite.rank >= RANK.first or not (relaxed := self.relax()).is_usable:
-            return False
-        guide = Guide(finite.plan, relaxed.assembly, relaxed.result.x, relaxed.result.z)
-        return self._prove_if_slack(relaxed, guide)
-
-    def _explore(self) -> None:
-        """Settle the rank and the products' axes on a few generations of rows.
-
-        Those show where the shapes bind, and all generations are too dear to be thrown away.
-        """
-        finite, margins = self.finite, self._first_margins()
-        finite.prepare(finite.plan.row_sets(False, self.reference))
-        while True:
-            given = self.settings, margins, self.reference, self.target
-            solve_all_rows(finite, *given, generations=PRODUCTS.exploring)
+        if not self.plan.products or self.certificate.best is not None:
+            return
+        steps, discretisation = self.steps, self.discretisation
+        discretisation.prepare(self.plan.row_sets(False, steps.reference))
+        goes_on = True
+        while goes_on:
+            steps.find_binding_rows()
             if not (relaxed := self.relax()).is_usable:
                 return
-            allowed = self._allowed(relaxed)
-            excess = self.history.rank_loss / allowed
-            bearable = SHARES.rank if finite.rank <= RANK.first else PRODUCTS.passing_rank_loss
-            if excess <= bearable or not self._raise_rank(allowed):
-                break
-            if excess < PRODUCTS.mended_rank_loss or finite.rank >= finite.rank_limit:
-                break
+            allowed = steps.allowed_gap(relaxed)
+            rank_loss = self.history.rank_loss / allowed
+            is_rank_cheap = discretisation.rank <= RANK.first
+            bearable = SHARES.rank if is_rank_cheap else PRODUCTS.passing_rank_loss
+            goes_on = (
+                rank_loss > bearable
+                and steps.raise_rank(allowed)
+                and rank_loss >= PRODUCTS.mended_rank_loss
+                and discretisation.rank < discretisation.rank_limit
+            )
         self._refine_products()
-
-    @property
-    def _reachable_gap(self) -> float:
-        """The target, or half of the rank's part of the gap where the rank cannot rise any more."""
-        relaxed, finite = self.relaxed, self.finite
-        if relaxed is None or relaxed.assembly.sampled is not finite.sampled:
-            return self.target
-        by_rank = self.target * self.history.rank_loss / self._allowed(relaxed)
-        return within(0.5 * by_rank, self.target, max(self.target, PRODUCTS.widest_gap))
 
     def _refine_products(self) -> bool:
         """Give the product coverings finer axes if they need them; say whether any changed."""
-        finite, plan, relaxed = self.finite, self.finite.plan, self.relaxed
-        if not (plan.products and relaxed):
+        plan, steps, relaxed = self.plan, self.steps, self.steps.relaxed
+        if not plan.products or relaxed is None:
             return False
-        costs = ProductCosts(plan, relaxed)
-        share = self.buffer_share / SHARES.buffers if self.must_split else 1.0
-        wanted = (
-            share * SHARES.products * self._allowed(relaxed) * self._reachable_gap / self.target
-        )
-        finite.plan, sufficed = costs.refined(wanted, affordable_product_rows(self.options))
-        self.out_of_rows = not sufficed
-        return finite.plan is not plan
+        cut = self._buffer_share / SHARES.buffers if self._must_refine else 1.0
+        allowed = steps.allowed_gap(relaxed)
+        cost = cut * SHARES.products * allowed * self._reachable_gap / steps.target
+        self.out_of_rows = not self.discretisation.refine_products(relaxed, cost)
+        return self.plan is not plan
+
+    @property
+    def _reachable_gap(self) -> float:
+        """The target, or half of the rank's part of the gap if the rank has not been raised since.
+
+        A product covering need be no more exact than this.
+        """
+        target, relaxed = self.steps.target, self.steps.relaxed
+        if relaxed is None or relaxed.assembly.sampled is not self.discretisation.sampled:
+            return target
+        rank_gap = target * self.history.rank_loss / self.steps.allowed_gap(relaxed)
+        return within(0.5 * rank_gap, target, max(target, PRODUCTS.widest_gap))
+
+    # Step 5: improve the bound. Step 4 is `Steps.tighten_and_check`.
+
+    def _improve_bound(self, tightened: Solved | None) -> None:
+        """Solve the relaxation, unless the next round's step 2 will, or it would gain little."""
+        is_relaxed_next = self.discretisation.has_cells and not self.plan.products
+        if not (self.steps.is_closed or is_relaxed_next) and self._may_relaxation_help(tightened):
+            self.relax()
+
+    def _may_relaxation_help(self, tightened: Solved | None) -> bool:
+        """Say whether the relaxation may explain a failure, close the gap, or narrow it much."""
+        plan, certificate = self.plan, self.certificate
+        if not plan.covers:
+            return certificate.best is None
+        if tightened is None or not plan.gives_lower_bound:
+            return True
+        solution = tightened.result
+        price = tightened.assembly.buffer_price(solution.x, solution.z) / certificate.scale
+        price_explains_gap = certificate.gap < LIMITS.explained_gap * price
+        stays_open = LIMITS.hopeless_price * self.steps.target < price < LIMITS.largest_price
+        return not (price_explains_gap and stays_open)
+
+    def _end_round(self, is_new: bool) -> None:
+        rank = self.discretisation.rank
+        self.history.end_round(rank, self.discretisation.work, is_new)
+        self.certificate.show_round(self.plan.n_points, rank)

@@ -152,3 +152,8 @@ WORKING = WorkingSetSettings()
 BLOCKS = BoundBlocks()
 RANK = RankSettings()
 PRODUCTS = ProductSettings()
+
+
+def within(value: float, least: float, most: float) -> float:
+    """Return the value, clipped to a range."""
+    return min(max(value, least), most)

@@ -1,10 +1,11 @@
 """The steps of a search: solve the relaxation, or solve with buffers and check the answer."""
 
+import functools
+
 import numpy as np
 
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import TINY, Floats
-from socpkern.coverings._cells import Cells
 from socpkern.engines.covering._final_check import CheckedFit, finish
 from socpkern.engines.covering._history import History
 from socpkern.engines.covering._lower_bound import (
@@ -13,10 +14,19 @@ from socpkern.engines.covering._lower_bound import (
     lower_bound,
     proves_infeasible,
 )
-from socpkern.engines.covering._settings import FINE, LIMITS, PRODUCTS, RANK, SHARES, TOLERANCES
+from socpkern.engines.covering._settings import (
+    FINE,
+    LIMITS,
+    PRODUCTS,
+    RANK,
+    SHARES,
+    TOLERANCES,
+    within,
+)
 from socpkern.engines.covering.discretise._contacts import touching, with_collars
-from socpkern.engines.covering.discretise._discretisation import Discretisation
+from socpkern.engines.covering.discretise._discretisation import Discretisation, first_plan
 from socpkern.engines.covering.discretise._plan import Plan, ShapeRows
+from socpkern.engines.covering.discretise._refinement import Guide
 from socpkern.engines.covering.discretise._solving import Solved, sharpened
 from socpkern.engines.covering.products._generation import solve_all_rows
 from socpkern.ipm._iteration import SolverSettings
@@ -28,175 +38,230 @@ from socpkern.problem._statement import Statement
 
 
 class Steps:
-    """Solves the programs of one statement, and keeps what they prove."""
+    """Solves the relaxed and the tightened programs of one statement, and keeps what they prove."""
 
     def __init__(self, statement: Statement, options: Options) -> None:
         statement = with_collars(statement)
         self.statement, self.options = statement, options
-        self.target = options.gap_tol * statement.inlier_share
-        self.finite = self._first_discretisation()
-        loose = (options.covering is None and self.finite.plan.covers) or self.finite.is_clustered
-        is_automatic = options.covering is not None and isinstance(options.rank_tol, str)
-        exact = TOLERANCES.automatic_rank if is_automatic else TOLERANCES.fixed
-        loosest = TOLERANCES.adaptive if loose else exact
-        tol = within(SHARES.solver * self.target, TOLERANCES.feasibility, loosest)
-        self.settings = SolverSettings(tol, TOLERANCES.feasibility, verbose=options.verbose > 1)
+        self.target = options.gap_tol * statement.inlier_share  # the relative gap to aim at
+        self.discretisation = _first_discretisation(statement, options, self.target)
         self.certificate = Certificate(statement, options)
         self.history = History(self.certificate)
-        self.reference: Functions | None = None  # the latest relaxation's solution
-        self.relaxed: Solved | None = None  # the latest relaxation that was usable
-        self.obstacle = "no solve converged"  # why there is no proven fit, if there is none
+        self._settings = self._tightened_settings()
+        # The latest usable relaxation, and the functions of the latest one that guided cells.
+        self.relaxed: Solved | None = None
+        self.reference: Functions | None = None
+        # Why there is no proven fit, as long as there is none.
+        self.obstacle = "no solve converged"
 
-    def _first_discretisation(self) -> Discretisation:
-        statement, options, eta = self.statement, self.options, FINE.eta * self.target
-        if not isinstance(options.rank_tol, str):
-            return Discretisation(statement, options, options.rank_tol, options.max_rank, eta)
-        ridge = statement.regularizer.lambda_f * statement.unit**2 / statement.cost_unit
-        factor, weights = RANK.tol_factor, statement.samples.weights
-        if any(len(inputs) > 2 for inputs, _ in statement.space.terms):  # accuracy takes much rank
-            factor *= within(1.0 / float(weights @ weights) / RANK.few_samples, 1.0, 10.0)
-        rank_tol = factor * (ridge or RANK.typical_ridge) * self.target
-        rank_tol = within(rank_tol, *RANK.tol_range)
-        finite = Discretisation(statement, options, rank_tol, RANK.first, eta)
-        spanning = int(min(finite.plan.spanning_rank(), options.max_rank))
-        finite.rank_cap = max(RANK.first, RANK.per_term * len(statement.space.terms), spanning)
-        return finite
-
-    @property
-    def has_cells(self) -> bool:
-        """Whether there are cells that the search may split."""
-        meshes = (cover.mesh for cover in self.finite.plan.covers)
-        return self.options.covering is None and any(isinstance(own, Cells) for own in meshes)
+    def _tightened_settings(self) -> SolverSettings:
+        options, discretisation = self.options, self.discretisation
+        if (options.covering is None and discretisation.plan.covers) or discretisation.is_clustered:
+            loosest = TOLERANCES.adaptive
+        elif options.covering is not None and isinstance(options.rank_tol, str):
+            loosest = TOLERANCES.automatic_rank
+        else:
+            loosest = TOLERANCES.fixed
+        tol = within(SHARES.solver * self.target, TOLERANCES.feasibility, loosest)
+        return SolverSettings(tol, TOLERANCES.feasibility, verbose=options.verbose > 1)
 
     @property
     def is_closed(self) -> bool:
         """Whether the gap is within its target."""
         return self.certificate.gap <= self.target
 
-    def _allowed(self, solved: Solved) -> float:
-        return self.target * max(solved.result.objective, self.statement.small_cost)
+    def allowed_gap(self, solved: Solved) -> float:
+        """Return the target in units of the objective, judging by this program's optimum."""
+        return self.target * solved.scale
 
-    def _minorant(self, solved: Solved) -> Minorant:
-        reach, negligible = (
-            solved.assembly.reach(solved.result.x),
-            SHARES.unpolished * self._allowed(solved),
-        )
-        return minorant(solved.system, solved.result, reach, negligible)
-
-    def _bound(self, solved: Solved, line: Minorant, guides: bool) -> None:
-        negligible = SHARES.bound * self._allowed(solved)
-        self.history.add_bound(*lower_bound(solved.assembly, line, negligible), guides)
-
-    def _raise_rank(self, allowed: float) -> bool:
-        wanted = SHARES.raised_rank * allowed / max(self.history.rank_loss, TINY)
-        factor = within(wanted, *RANK.step_range)
-        plan, growth = self.finite.plan, 2.0
-        if plan.products and self.finite.rank >= RANK.first and self.history.rank_loss > 0.0:
-            needed = (self.history.rank_loss / (SHARES.rank * allowed)) ** (1 / PRODUCTS.rank_power)
-            growth = within(needed, PRODUCTS.least_growth, growth)
-        return self.finite.raise_rank(factor, plan.row_sets(False, self.reference), growth)
+    # The relaxation.
 
     def relax(self) -> Solved:
         """Solve with the rows at points of the regions alone, and take its lower bound.
 
         A failure is an error, unless there is a fit or a guide to go on with.
         """
-        finite = self.finite
-        tol = within(SHARES.solver * self.target, TOLERANCES.feasibility, TOLERANCES.relaxed)
-        settings = self.settings._replace(tol=tol, feasibility=tol)
-        row_sets = finite.plan.row_sets(False, self.reference)
-        last = self.relaxed
-        if last and (last.assembly.sampled, last.assembly.row_sets) == (finite.sampled, row_sets):
+        discretisation, last = self.discretisation, self.relaxed
+        row_sets = discretisation.plan.row_sets(False, self.reference)
+        is_same_basis = last is not None and last.assembly.sampled is discretisation.sampled
+        if last and is_same_basis and last.assembly.row_sets == row_sets:
             return last
-        # Opposed shapes leave the rows no interior, and their multipliers no bound. A little leeway
-        # restores both; the lower bound is still that of the rows without it.
-        leeway = [
-            max((row_set.size for row_set in own), default=0.0)
-            * (not each.on_biases and each.b_0 <= 0.0)
-            for each, own in zip(self.statement.inequalities, row_sets, strict=True)
-        ]
-        margins = -TOLERANCES.leeway * settings.tol * self.statement.unit * np.array(leeway)
-        while not (solved := finite.solve(row_sets, settings, margins)).is_usable:
-            infeasible, assembly = solved.result.status == "infeasible", solved.assembly
-            if self.certificate.best or (self.reference and not infeasible):
+        tol = within(SHARES.solver * self.target, TOLERANCES.feasibility, TOLERANCES.relaxed)
+        settings = self._settings._replace(tol=tol, feasibility=tol)
+        margins = self._leeway(row_sets, tol)
+        while not (solved := discretisation.solve(row_sets, settings, margins)).is_usable:
+            if self.certificate.best or (self.reference and solved.result.status != "infeasible"):
                 return solved
-            line = minorant(solved.system, solved.result) if infeasible else None
-            proven = line is not None and proves_infeasible(assembly, line)
-            if not proven and finite.raise_rank(RANK.leap, row_sets):
-                continue
-            names = " and ".join(conflicts(assembly, solved.result.z))
-            if proven or (infeasible and finite.is_finest and finite.rank < finite.rank_limit):
-                raise InfeasibleError(f"no function of this kernel satisfies {names}")
-            raise SolverError(
-                f"the solver ended with status {solved.result.status!r} at rank {finite.rank}. "
-                f"Check that {names or 'the constraints'} can all hold; if so, raise lambda_f, "
-                "lower rank_tol or raise max_rank"
-            )
+            self._raise_rank_or_fail(solved, row_sets)
         line = self._minorant(solved)
-        if imbalance(solved.assembly, line) > SHARES.bound * self._allowed(solved):
-            sharp = finite.solve(row_sets, sharpened(settings), margins)
-            if sharp.is_usable:
-                solved, line = sharp, minorant(sharp.system, sharp.result)
-        self._bound(solved, line, guides=True)
+        if imbalance(solved.assembly, line) > SHARES.bound * self.allowed_gap(solved):
+            sharper = discretisation.solve(row_sets, sharpened(settings), margins)
+            if sharper.is_usable:
+                solved, line = sharper, minorant(sharper.system, sharper.result)
+        self._add_bound(solved, line, prices_rank=True)
         self.relaxed = solved
         return solved
+
+    def _leeway(self, row_sets: ShapeRows, tol: float) -> Floats:
+        """Return a small negative margin for each inequality that the zero function meets.
+
+        Opposed shapes leave the rows no interior, and their multipliers no bound. A little leeway
+        restores both. The lower bound is still that of the rows without it.
+        """
+        sizes = [
+            max((row_set.size for row_set in its_row_sets), default=0.0)
+            * (not inequality.on_biases and inequality.b_0 <= 0.0)
+            for inequality, its_row_sets in zip(self.statement.inequalities, row_sets, strict=True)
+        ]
+        return -TOLERANCES.leeway * tol * self.statement.unit * np.array(sizes)
+
+    def _raise_rank_or_fail(self, failed: Solved, row_sets: ShapeRows) -> None:
+        """Enlarge the basis after a relaxation has failed, or raise an error if that is no use."""
+        discretisation, status = self.discretisation, failed.result.status
+        is_infeasible = status == "infeasible"
+        is_proven = is_infeasible and proves_infeasible(
+            failed.assembly, minorant(failed.system, failed.result)
+        )
+        if not is_proven and discretisation.raise_rank(RANK.leap, row_sets):
+            return
+        names = " and ".join(conflicts(failed.assembly, failed.result.z))
+        is_complete = discretisation.is_finest and discretisation.rank < discretisation.rank_limit
+        if is_proven or (is_infeasible and is_complete):
+            raise InfeasibleError(f"no function of this kernel satisfies {names}")
+        raise SolverError(
+            f"the solver ended with status {status!r} at rank {discretisation.rank}. "
+            f"Check that {names or 'the constraints'} can all hold; if so, raise lambda_f, "
+            "lower rank_tol or raise max_rank"
+        )
+
+    def take_as_guide(self, relaxed: Solved) -> Guide:
+        """Return what a relaxation says about the cells. Later rows of Hessians align with it."""
+        guide = Guide(self.discretisation.plan, relaxed)
+        self.reference = guide.functions
+        return guide
+
+    def _minorant(self, solved: Solved) -> Minorant:
+        free_bound = solved.assembly.free_bound(solved.result.x)
+        negligible = SHARES.unpolished * self.allowed_gap(solved)
+        return minorant(solved.system, solved.result, free_bound, negligible)
+
+    def _add_bound(self, solved: Solved, line: Minorant, prices_rank: bool) -> None:
+        negligible = SHARES.bound * self.allowed_gap(solved)
+        self.history.add_bound(*lower_bound(solved.assembly, line, negligible), prices_rank)
+
+    # The tightened program.
 
     def tighten_and_check(self, gap: float) -> Solved | None:
         """Solve with buffers, and keep the fit if it passes the final check; else return None.
 
         `gap` is the least that the round can reach; product coverings need be no more exact.
         """
-        finite, margins = self.finite, self._first_margins()
-        for _ in range(LIMITS.repairs + 1):
-            solved = solve_all_rows(finite, self.settings, margins, self.reference, gap)
+        discretisation, margins = self.discretisation, self._first_margins
+        for _ in range(1 + LIMITS.repairs):
+            solved = solve_all_rows(discretisation, self._settings, margins, self.reference, gap)
             if not solved.is_usable:
-                self.obstacle = self._explain(solved)
+                self.obstacle = self._why_unsolved(solved)
                 return None
-            if not (fit := self._check(solved, finite.plan, solved.assembly.row_sets)).failing:
-                break
+            fit = self._check(solved, discretisation.plan, solved.assembly.row_sets)
+            if not fit.failing:
+                self._add_bound_of_tightened(solved)
+                return solved
             self.obstacle = f"{' and '.join(fit.failing)} cannot be met beyond rounding"
-            raised = LIMITS.repair_growth * (margins - LIMITS.repair_growth * fit.surpluses)
-            margins = np.where(fit.surpluses < 0.0, raised, margins)
-        else:
-            return None
-        if not (self.is_closed and self.has_cells) and finite.plan.gives_lower_bound:
-            self._bound(solved, self._minorant(solved), guides=not self.has_cells)
-        return solved
+            wider = LIMITS.repair_growth * (margins - LIMITS.repair_growth * fit.surpluses)
+            margins = np.where(fit.surpluses < 0.0, wider, margins)
+        return None
+
+    def find_binding_rows(self) -> None:
+        """Run the first few generations of the product coverings' rows, and prove nothing."""
+        given = self.discretisation, self._settings, self._first_margins, self.reference
+        solve_all_rows(*given, self.target, PRODUCTS.exploring)
+
+    def check_relaxation(self, relaxed: Solved, plan: Plan) -> None:
+        """Keep a relaxation's solution as a fit, if the buffers of this plan prove its shapes."""
+        self._check(relaxed, plan, plan.row_sets(True, self.reference))
 
     def _check(self, solved: Solved, plan: Plan, row_sets: ShapeRows) -> CheckedFit:
         """Make the final check, and keep the fit if it passes."""
-        slack = self.settings.tol / self.target * self._allowed(solved)
-        fit = finish(solved.assembly, solved.result.x, row_sets, slack)
+        solver_error = self._settings.tol / self.target * self.allowed_gap(solved)
+        fit = finish(solved.assembly, solved.result.x, row_sets, solver_error)
         if not fit.failing:
-            found = fit.functions, fit.biases, fit.objective, self.statement.unit
-            effort = self.finite.rank, plan.n_points, solved.result.iterations
-            how = touching(self.statement), plan.largest_buffer, plan.covering_free
-            self.certificate.add_fit(ProvenFit(*found, *effort, *how))
+            proven = ProvenFit(
+                fit.functions,
+                fit.biases,
+                fit.objective,
+                self.statement.unit,
+                self.discretisation.rank,
+                plan.n_points,
+                solved.result.iterations,
+                touching(self.statement),
+                plan.largest_buffer,
+                plan.covering_free,
+            )
+            self.certificate.add_fit(proven)
         return fit
 
+    def _add_bound_of_tightened(self, solved: Solved) -> None:
+        """Take a lower bound from the tightened program's multipliers, where they give one."""
+        has_cells = self.discretisation.has_cells
+        if not (self.is_closed and has_cells) and self.discretisation.plan.gives_lower_bound:
+            self._add_bound(solved, self._minorant(solved), prices_rank=not has_cells)
+
+    @functools.cached_property
     def _first_margins(self) -> Floats:
+        """A margin against rounding for each inequality that a free bias lifts at little cost."""
         statement = self.statement
         lower, upper, A, _ = statement.bias_set
-        free = (np.isinf(lower) & np.isinf(upper) & ~A.any(axis=0)).tolist()
+        is_free = (np.isinf(lower) & np.isinf(upper) & ~A.any(axis=0)).tolist()
         sizes = [
-            max([0.0, *[abs(weight) for p, weight in each.on_biases if free[p]]])
-            for each in statement.inequalities
+            max([0.0, *[abs(weight) for p, weight in inequality.on_biases if is_free[p]]])
+            for inequality in statement.inequalities
         ]
         return TOLERANCES.bias_margin * statement.unit * statement.inlier_share * np.array(sizes)
 
-    def _explain(self, solved: Solved) -> str:
+    def _why_unsolved(self, solved: Solved) -> str:
         """Say why the rows with buffers had no solution."""
         status, statement = solved.result.status, self.statement
-        names = conflicts(solved.assembly, solved.result.z)
-        if status != "infeasible":
-            names = [each.name for each in statement.inequalities]
-            names += [each.name for each in statement.equations]
+        if status == "infeasible":
+            names = conflicts(solved.assembly, solved.result.z)
+        else:
+            names = [inequality.name for inequality in statement.inequalities]
+            names += [equation.name for equation in statement.equations]
         remedy = "use a finer covering" if self.options.covering else "raise max_points"
         return (
             f"there is no room for the covering's buffer in {' and '.join(dict.fromkeys(names))} "
             f"(solver status {status!r}). Loosen whatever pins the function to a bound, or {remedy}"
         )
 
+    # Changes of the discretisation that depend on the relaxation, or outdate it.
 
-def within(value: float, least: float, most: float) -> float:
-    return min(max(value, least), most)
+    def raise_rank(self, allowed: float) -> bool:
+        """Enlarge the basis until it should cost little of this allowed gap; say if it grew."""
+        discretisation, rank_loss = self.discretisation, self.history.rank_loss
+        tol_factor = within(SHARES.raised_rank * allowed / max(rank_loss, TINY), *RANK.step_range)
+        plan, growth = discretisation.plan, 2.0
+        if plan.products and discretisation.rank >= RANK.first and rank_loss > 0.0:
+            needed = (rank_loss / (SHARES.rank * allowed)) ** (1 / PRODUCTS.rank_power)
+            growth = within(needed, PRODUCTS.least_growth, growth)
+        return discretisation.raise_rank(tol_factor, plan.row_sets(False, self.reference), growth)
+
+    def switch_to_products(self) -> bool:
+        """Replace cells by product coverings where those suit; say whether any were replaced."""
+        if is_switched := self.discretisation.switch_to_products():
+            self.relaxed = None  # its multipliers belong to rows that are gone
+        return is_switched
+
+
+def _first_discretisation(statement: Statement, options: Options, target: float) -> Discretisation:
+    """Return the first coverings, and an empty basis whose tolerance suits the target gap."""
+    plan, terms = first_plan(statement, options, FINE.eta * target), statement.space.terms
+    if not isinstance(options.rank_tol, str):
+        return Discretisation(statement, options, options.rank_tol, options.max_rank, plan)
+    ridge = statement.regularizer.lambda_f * statement.unit**2 / statement.cost_unit
+    factor, weights = RANK.tol_factor, statement.samples.weights
+    if any(len(inputs) > 2 for inputs, _ in terms):  # there a small tolerance takes a high rank
+        effective_samples = 1.0 / float(weights @ weights)
+        factor *= within(effective_samples / RANK.few_samples, 1.0, 10.0)
+    rank_tol = within(factor * (ridge or RANK.typical_ridge) * target, *RANK.tol_range)
+    spanning_rank = int(min(plan.spanning_rank(), options.max_rank))
+    rank_cap = max(RANK.first, RANK.per_term * len(terms), spanning_rank)
+    return Discretisation(statement, options, rank_tol, rank_cap, plan)

@@ -9,8 +9,8 @@ import pytest
 
 import socpkern as sk
 from bench.cases import load, synthetic
-from socpkern.engines.covering import _refinement, _search, _steps
-from socpkern.engines.covering.discretise import _solving, _working_set
+from socpkern.engines.covering import _search, _steps
+from socpkern.engines.covering.discretise import _refinement, _solving, _working_set
 from tests.helpers import GIVEN, open_gap, violations, wavy
 
 Ridge = sk.ShapeConstrainedRidge

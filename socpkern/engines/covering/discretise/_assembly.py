@@ -107,6 +107,11 @@ class Assembly:
         other.program, other._parts = replace(self.program, blocks=blocks), parts
         return other
 
+    def set_ridge(self, lambda_f: float) -> None:
+        """Change the penalty on the functions' norms."""
+        for run in itertools.chain(*self.w):
+            run.ridge = lambda_f
+
     def continues(self, earlier: Assembly) -> bool:
         """Say whether both have the same bases, and the same rows in all blocks without keys."""
         if self.sampled is not earlier.sampled or self._parts or earlier._parts:
@@ -291,7 +296,7 @@ class Assembly:
             if rows.eta is not None
         )
 
-    def reach(self, x: Floats) -> float:
+    def free_bound(self, x: Floats) -> float:
         """Return how large an unpenalised variable is taken to be, at most, at the optimum."""
         count = sum(run.size for run in self.program.variables)
         return FREE_RANGE * (self.statement.unit + float(np.abs(x[:count]).max(initial=0.0)))

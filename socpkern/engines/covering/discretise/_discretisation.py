@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from socpkern._types import Floats
+from socpkern._types import Floats, Indices
 from socpkern.coverings._cells import Cells
 from socpkern.engines.covering._settings import RANK
 from socpkern.engines.covering.discretise._assembly import Assembly
@@ -25,9 +26,11 @@ from socpkern.engines.covering.discretise._memory import (
 )
 from socpkern.engines.covering.discretise._newton import Centre, first_predictions
 from socpkern.engines.covering.discretise._plan import Plan, ShapeRows, make_plan
+from socpkern.engines.covering.discretise._refinement import Guide, split_cells
 from socpkern.engines.covering.discretise._shape_rows import RowSet
 from socpkern.engines.covering.discretise._solving import Solved, guess_from, minimise, solve_once
 from socpkern.engines.covering.discretise._working_set import solve_in_parts
+from socpkern.engines.covering.products._refinement import ProductCosts
 from socpkern.ipm._iteration import SolverSettings
 from socpkern.ipm._lagrangian import Guess, Interrupted
 from socpkern.kernels._basis import POOL, Basis, extend, least_epsilon
@@ -69,7 +72,10 @@ KERNEL_WORK = 4000  # multiplications that take as long as a basis function's de
 
 
 class Discretisation:
-    """Holds the plan and the bases, which only ever grow, and what can be reused between solves."""
+    """Holds the coverings and the bases, and what can be reused between solves.
+
+    Only its own methods change them: the bases grow, and the plan is replaced by a finer one.
+    """
 
     def __init__(
         self,
@@ -77,11 +83,11 @@ class Discretisation:
         options: Options,
         rank_tol: float,
         rank_cap: int,
-        eta: float | None = None,
+        plan: Plan | None = None,
     ) -> None:
         self.statement, self.options = statement, options
         self.rank_tol, self.rank_cap = rank_tol, rank_cap
-        self.plan = first_plan(statement, options, eta)
+        self.plan = plan or first_plan(statement, options)
         self.iterations, self.work = 0, 0.0  # the work in multiplications, roughly
         self._pivoted = [Basis(kernel, Functionals()) for _, kernel in statement.space.terms]
         self._offered: set[object] = set()
@@ -105,14 +111,35 @@ class Discretisation:
     @property
     def rank_limit(self) -> int:
         """The highest rank within the budgets."""
-        points, options = [cover.n_points for cover in self.plan.covers], self.options
-        return affordable_rank(self.plan, points, options.max_memory, options.max_rank)
+        return affordable_rank(self.plan, self.options)
 
     @property
     def point_limit(self) -> int:
         """The most points within the budgets."""
-        rank, options = int(RANK.headroom * self.rank), self.options
-        return affordable_points(self.plan, rank, options.max_memory, options.max_points)
+        return affordable_points(self.plan, int(RANK.headroom * self.rank), self.options)
+
+    @property
+    def has_cells(self) -> bool:
+        """Whether there are cells that the search may split."""
+        meshes = (cover.mesh for cover in self.plan.covers)
+        return self.options.covering is None and any(isinstance(mesh, Cells) for mesh in meshes)
+
+    def split_cells(self, guide: Guide, buffer: float, must_split: bool, max_points: int) -> bool:
+        """Split cells until none needs more than `buffer`; say whether the points sufficed."""
+        self.plan, sufficed = split_cells(self.plan, guide, buffer, must_split, max_points)
+        return sufficed
+
+    def refine_products(self, relaxed: Solved, cost: float) -> bool:
+        """Refine the products' axes to this cost in objective; say whether the rows sufficed."""
+        most_rows = affordable_product_rows(self.options)
+        self.plan, sufficed = ProductCosts(self.plan, relaxed).refined(cost, most_rows)
+        return sufficed
+
+    def hold_rows(self, held: Sequence[Indices], cushion: float) -> None:
+        """Choose the rows of each product covering that programs hold, and their cushion."""
+        pairs = zip(self.plan.product_meshes, held, strict=True)
+        products = [replace(product, held=rows, cushion=cushion) for product, rows in pairs]
+        self.plan = self.plan.with_products(products)
 
     def switch_to_products(self) -> bool:
         """Start again with product coverings where cells were only tried; say if there were any."""
@@ -268,7 +295,7 @@ class Discretisation:
             # Stay below the statistical error too, which is about rank / N of the loss.
             statistical = 0.1 * self.rank / len(statement.samples)
             relative = max(min(settings.tol, statistical), 1e-8)
-            hidden = relative * max(solved.result.objective, statement.small_cost)
+            hidden = relative * solved.scale
             if (labels := split_clusters(statement, self._labels, predictions, hidden)) is None:
                 return solved
             self._labels = labels

@@ -1,6 +1,7 @@
 """An estimate of a solve's working memory, made before any of it is taken."""
 
 import bisect
+import functools
 import math
 from collections.abc import Sequence
 
@@ -40,18 +41,20 @@ def affordable_product_rows(options: Options) -> float:
     return min(PRODUCTS.rows_per_point * options.max_points, by_memory)
 
 
-def affordable_rank(plan: Plan, points: Sequence[float], budget: float, most: int) -> int:
-    """Return the highest rank, up to `most`, that the budget allows; −1 if none does."""
-    if memory_needed(plan, points, most) <= budget:
-        return most
-    return bisect.bisect(range(most), budget, key=lambda r: memory_needed(plan, points, r)) - 1
+def affordable_rank(plan: Plan, options: Options) -> int:
+    """Return the highest rank, up to `max_rank`, that `max_memory` allows; −1 if none does."""
+    memory_at = functools.partial(memory_needed, plan, [cover.n_points for cover in plan.covers])
+    if memory_at(options.max_rank) <= options.max_memory:
+        return options.max_rank
+    return bisect.bisect(range(options.max_rank), options.max_memory, key=memory_at) - 1
 
 
-def affordable_points(plan: Plan, rank: int, budget: float, most: int) -> int:
-    """Return how many points, up to `most`, the budget allows, wherever they go."""
+def affordable_points(plan: Plan, rank: int, options: Options) -> int:
+    """Return how many points, up to `max_points`, `max_memory` allows, wherever they go."""
     count = len(plan.covers)
     base = memory_needed(plan, [0.0] * count, rank)
-    each = max(
+    with_one_point = max(
         memory_needed(plan, [float(i == j) for j in range(count)], rank) for i in range(count)
     )
-    return int(min(most, max(budget - base, 0.0) / (each - base)))
+    affordable = max(options.max_memory - base, 0.0) / (with_one_point - base)
+    return int(min(options.max_points, affordable))

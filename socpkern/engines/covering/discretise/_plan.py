@@ -6,6 +6,7 @@ import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,14 @@ from socpkern.problem._statement import Statement
 ShapeRows = list[list[RowSet]]  # for each inequality
 
 
+class ProductPlace(NamedTuple):
+    """Where a product covering stands in a plan. It serves one inequality only."""
+
+    inequality: int
+    row_set: int  # among that inequality's row sets
+    cover: int
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """Terms have disjoint inputs, so on a box the least of their sum is the sum of their least."""
@@ -39,10 +48,10 @@ class Plan:
         return sum(cover.n_points for cover in self.covers)
 
     @functools.cached_property
-    def products(self) -> list[tuple[int, int, int]]:
-        """Where each product is: its one inequality, its place in that one's `uses`, its index."""
+    def products(self) -> list[ProductPlace]:
+        """Where each product covering stands."""
         return [
-            (i, k, index)
+            ProductPlace(i, k, index)
             for i, own in enumerate(self.uses)
             for k, index in enumerate(own)
             if isinstance(self.covers[index].mesh, Product)
@@ -56,8 +65,8 @@ class Plan:
     def with_products(self, meshes: Sequence[Product]) -> Plan:
         """Return the plan with these in place of `product_meshes`."""
         covers = list(self.covers)
-        for (_, _, index), mesh in zip(self.products, meshes, strict=True):
-            covers[index] = covers[index].with_mesh(mesh)
+        for place, mesh in zip(self.products, meshes, strict=True):
+            covers[place.cover] = covers[place.cover].with_mesh(mesh)
         return replace(self, covers=tuple(covers))
 
     def spanning_rank(self, products_only: bool = True) -> float:

@@ -12,6 +12,7 @@ from socpkern.engines.covering.discretise._newton import Centre, step_length
 from socpkern.ipm._iteration import Result, SolverSettings
 from socpkern.ipm._lagrangian import Guess, solve_structured
 from socpkern.ipm._structured import StructuredSystem
+from socpkern.problem._functions import Functions
 
 MAX_STEPS = 100  # of Newton's method. Separable classes gain one unit of log-odds in each.
 PATIENCE = 6  # full steps that gain nothing, after which the solver's own errors prevail
@@ -30,6 +31,16 @@ class Solved:
     def is_usable(self) -> bool:
         """Whether the answer is worth checking."""
         return self.result.status in ("optimal", "inaccurate")
+
+    @property
+    def scale(self) -> float:
+        """The objective that relative gaps and tolerances refer to."""
+        return max(self.result.objective, self.assembly.statement.small_cost)
+
+    def functions(self) -> Functions:
+        """Return the functions of the answer."""
+        w, slopes, _ = self.assembly.unpack(self.result.x)
+        return self.assembly.functions(w, slopes)
 
 
 def guess_from(earlier: Solved | None, assembly: Assembly) -> Floats | None:
@@ -72,12 +83,12 @@ def minimise(
         assembly, x = solved.assembly, solved.result.x
         predictions, parabolas = assembly.predictions(x), assembly.parabolas
         slopes = {each.function: each.slopes(predictions) for each in parabolas}
-        tolerance = tol * max(solved.result.objective, assembly.statement.small_cost)
+        tolerance = tol * solved.scale
         tangents = [each.tangent(predictions) for each in parabolas]
         objective = solved.result.objective + sum(each.excess for each in tangents)
         # What the parabolas would cost a lower bound; but zero is a lower bound too.
         shortfall = sum(each.shortfall for each in tangents)
-        imbalance = assembly.reach(x) * sum(np.abs(each.turn).sum() for each in tangents)
+        imbalance = assembly.free_bound(x) * sum(np.abs(each.turn).sum() for each in tangents)
         if shortfall + imbalance <= tolerance or objective <= tolerance:
             return solved, Centre(predictions, slopes)
         # What the solver leaves on idle rows outweighs a loss that flattens, as no robust one does.

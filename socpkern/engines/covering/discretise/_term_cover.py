@@ -72,7 +72,7 @@ class TermCover:
         return int(np.count_nonzero(upper > lower))
 
     @property
-    def spare(self) -> float:
+    def spare_smoothness(self) -> float:
         """The orders of smoothness that the kernel has beyond the operators'."""
         return self.kernel.smoothness - self.operators[0].order
 
@@ -168,7 +168,7 @@ class TermCover:
 
     def fine_mesh(self, eta: float) -> Cells | None:
         """Return equal cells of degree 2 with this η over sup ‖Φ‖, if there is one input."""
-        if self.n_covered != 1 or self.spare < 3:
+        if self.n_covered != 1 or self.spare_smoothness < 3:
             return None
         lower, upper = self.region.bounds
         whole = interpolation_errors(
@@ -185,7 +185,11 @@ class TermCover:
         k = self.n_covered
         if 2**k > max_points:
             return None
-        degree = 2 if 1 <= k <= PARABOLA_INPUTS and self.spare >= 3 and 3**k <= max_points else 1
+        degree = (
+            2
+            if 1 <= k <= PARABOLA_INPUTS and self.spare_smoothness >= 3 and 3**k <= max_points
+            else 1
+        )
         far = np.abs(upper) > np.abs(lower)  # where a polynomial kernel is largest
         steps = (upper - lower) / _COUNTS[:, None]
         trial = Cells(

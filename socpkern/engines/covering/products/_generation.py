@@ -1,9 +1,11 @@
-"""Constraint generation: solve with a few of a product's rows, and add those that are violated."""
+"""Constraint generation: solve with a few of a product's rows, and add those that are violated.
+
+docs/method.md ("Finding the rows") describes the same steps in the same order.
+"""
 
 from __future__ import annotations
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from socpkern._types import TINY, Floats, Indices
 from socpkern.engines.covering._settings import PRODUCTS, SHARES
 from socpkern.engines.covering.discretise._assembly import inputs_of
 from socpkern.engines.covering.discretise._discretisation import Discretisation
+from socpkern.engines.covering.discretise._plan import ProductPlace
 from socpkern.engines.covering.discretise._shape_rows import CUSHION
 from socpkern.engines.covering.discretise._solving import Solved
 from socpkern.engines.covering.products._rows import ProductRows
@@ -21,107 +24,162 @@ from socpkern.problem._functions import Functions
 
 
 def solve_all_rows(
-    finite: Discretisation,
+    discretisation: Discretisation,
     settings: SolverSettings,
     margins: Floats,
     reference: Functions | None,
     gap: float,
     generations: int = PRODUCTS.generations,
 ) -> Solved:
-    """Solve the tightened program, the rows that are not held included, and keep its plan.
+    """Solve the tightened program, with those rows of product coverings that it does not hold.
 
-    The held rows get a cushion that costs a share of this relative `gap`. The rounds end when no
-    other row is violated by as much, so all rows hold without it. While rows are still missing,
-    a solve is no more accurate than their effect on the objective.
+    The held rows get a cushion that costs a share of the relative `gap`. The generations end when
+    no other row is violated by as much, so that all rows hold without it.
     """
-    ceiling, tol = PRODUCTS.largest_cushion, PRODUCTS.first_tol * bool(finite.plan.products)
-    resumes = False
-    for count in range(generations):
-        plan = finite.plan
-        is_loose = tol > settings.tol and count < PRODUCTS.patience
-        accuracy = settings._replace(tol=tol, feasibility=tol) if is_loose else settings
-        solved = finite.solve(plan.row_sets(True, reference), accuracy, margins, resumes)
-        resumes = solved.is_usable
-        if not plan.products:
-            break
-        advance()
-        if not solved.is_usable:
-            # Between two close bounds, the cushions may have taken the last room.
-            ceiling = PRODUCTS.cushion_cut * max(product.cushion for product in plan.product_meshes)
-            if ceiling < CUSHION:
-                break
-            finite.plan = plan.with_products(
-                [replace(p, cushion=ceiling) for p in plan.product_meshes]
-            )
-            continue
-        leeway = PRODUCTS.loose_scan_error * tol * is_loose
-        scan = functools.partial(_Scan, solved, settings.feasibility, leeway)
-        scans = parallel_map(scan, plan.products)
-        if not (is_loose or any(len(s.violated) for s in scans)):
-            break
-        scale = max(solved.result.objective, plan.statement.small_cost)
-        tol = min(tol, PRODUCTS.tol_per_deficit * sum(s.deficit for s in scans) / scale)
-        allowed = SHARES.cushion * gap * scale
-        cushion = min(allowed / max(sum(s.price for s in scans), TINY), ceiling)
-        cushion *= 2.0 ** max(count - PRODUCTS.patience, 0)
-        listed = plan.n_points - sum(len(s.slacks) for s in scans)
-        room = max((finite.point_limit - listed) // len(scans), 2)
-        unknowns = finite.rank * plan.statement.space.n_functions  # no more rows can be active
-        enough = max(int(PRODUCTS.kept_share * unknowns) // len(scans), PRODUCTS.kept_rows)
-        finite.plan = plan.with_products(
-            [
-                replace(s.rows.product, held=s.next_rows(room, enough), cushion=cushion)
-                for s in scans
-            ]
+    if not discretisation.plan.products:
+        return discretisation.solve(
+            discretisation.plan.row_sets(True, reference), settings, margins
         )
-    return solved
+    return _RowGeneration(discretisation, settings, margins, reference, gap).run(generations)
+
+
+class _RowGeneration:
+    """One run of constraint generation, with the solver's tolerance and the cushion's limit."""
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        settings: SolverSettings,
+        margins: Floats,
+        reference: Functions | None,
+        gap: float,
+    ) -> None:
+        self.discretisation, self.settings = discretisation, settings
+        self.margins, self.reference, self.gap = margins, reference, gap
+        self.tol, self.largest_cushion = PRODUCTS.first_tol, PRODUCTS.largest_cushion
+        self.count = 0  # of the generations that have ended
+
+    def run(self, generations: int) -> Solved:
+        """Return the first accurate solution that violates no row, or else the last solution."""
+        solved = None
+        while True:
+            solved = self._solve(resumes=solved is not None and solved.is_usable)
+            scans = self._scan(solved) if solved.is_usable else []
+            if self._is_final(solved, scans):
+                return solved
+            if solved.is_usable:
+                self._exchange_rows(solved, scans)
+            else:
+                self._shrink_cushions()
+            self.count += 1
+            if self.count == generations:
+                return solved
+
+    @property
+    def _is_loose(self) -> bool:
+        """Whether this generation is solved less accurately than the answer must be."""
+        return self.tol > self.settings.tol and self.count < PRODUCTS.patience
+
+    def _solve(self, resumes: bool) -> Solved:
+        settings = self.settings
+        if self._is_loose:
+            settings = settings._replace(tol=self.tol, feasibility=self.tol)
+        row_sets = self.discretisation.plan.row_sets(True, self.reference)
+        solved = self.discretisation.solve(row_sets, settings, self.margins, resumes)
+        advance()
+        return solved
+
+    def _scan(self, solved: Solved) -> list[_Scan]:
+        loose_error = PRODUCTS.loose_scan_error * self.tol if self._is_loose else 0.0
+        given = solved, solved.functions(), self.settings.feasibility, loose_error
+        return parallel_map(functools.partial(_Scan, *given), self.discretisation.plan.products)
+
+    def _is_final(self, solved: Solved, scans: list[_Scan]) -> bool:
+        """Say whether all rows hold, or the program has no solution even without cushions."""
+        if not solved.is_usable:
+            return self._smaller_cushion() < CUSHION
+        return not (self._is_loose or any(len(scan.violated) for scan in scans))
+
+    def _exchange_rows(self, solved: Solved, scans: list[_Scan]) -> None:
+        """Add the violated rows and drop slack ones. Set the next tolerance and cushion."""
+        discretisation, plan = self.discretisation, self.discretisation.plan
+        # While rows are missing, a solve need be no more accurate than their effect.
+        deficit = sum(scan.deficit for scan in scans)
+        self.tol = min(self.tol, PRODUCTS.tol_per_deficit * deficit / solved.scale)
+
+        price = max(sum(scan.cushion_price for scan in scans), TINY)
+        cushion = min(SHARES.cushion * self.gap * solved.scale / price, self.largest_cushion)
+        cushion *= 2.0 ** max(self.count - PRODUCTS.patience, 0)
+
+        cell_points = plan.n_points - sum(len(scan.slacks) for scan in scans)
+        capacity = max((discretisation.point_limit - cell_points) // len(scans), 2)
+        unknowns = discretisation.rank * plan.statement.space.n_functions  # most rows that can bind
+        least_kept = max(int(PRODUCTS.kept_share * unknowns) // len(scans), PRODUCTS.kept_rows)
+        discretisation.hold_rows([scan.next_rows(capacity, least_kept) for scan in scans], cushion)
+
+    def _smaller_cushion(self) -> float:
+        products = self.discretisation.plan.product_meshes
+        return PRODUCTS.cushion_cut * max(product.cushion for product in products)
+
+    def _shrink_cushions(self) -> None:
+        """Between two close bounds, the cushions may be what has left the program infeasible."""
+        self.largest_cushion = self._smaller_cushion()
+        held = [product.held for product in self.discretisation.plan.product_meshes]
+        self.discretisation.hold_rows(held, self.largest_cushion)
 
 
 class _Scan:
-    """How a solution stands with all rows of row set k of inequality i.
+    """Evaluates all rows of one product covering at a solution, and finds the violated ones.
 
-    The rows are computed to a share of their cushion, or to the relative `leeway` if that is more.
+    The rows may err by a share of their cushion, or by the relative `loose_error` if that is more.
     """
 
     def __init__(
-        self, solved: Solved, tol: float, leeway: float, product: tuple[int, int, int]
+        self,
+        solved: Solved,
+        functions: Functions,
+        feasibility: float,
+        loose_error: float,
+        place: ProductPlace,
     ) -> None:
-        assembly, x, (i, k, _) = solved.assembly, solved.result.x, product
-        block, rows = assembly.shape_blocks[i][k], assembly.row_sets[i][k]
+        assembly, statement = solved.assembly, solved.assembly.statement
+        block = assembly.shape_blocks[place.inequality][place.row_set]
+        rows = assembly.row_sets[place.inequality][place.row_set]
         assert isinstance(rows, ProductRows) and block.matrix is not None
-        self.rows, held, inputs = rows, rows.product.held, inputs_of(block, x)
-        self.slacks = block.matrix @ inputs + block.offset
-        reach = rows.size * abs(float(inputs[-1]))  # the last input is t ≥ ‖φ‖
+        self.held, inputs = rows.product.held, inputs_of(block, solved.result.x)
+        self.slacks = block.matrix @ inputs + block.offset  # of the held rows
+        row_size = rows.size * abs(float(inputs[-1]))  # ‖Φ‖ ‖φ‖: the last input is t ≥ ‖φ‖
         multipliers = assembly.multipliers(block, solved.result.z)
-        self.price = reach * float(multipliers.sum())
+        #: The objective that a unit of cushion costs.
+        self.cushion_price = row_size * float(multipliers.sum())
 
-        phi = assembly.statement.inequalities[i].phi(assembly.functions(*assembly.unpack(x)[:2]))
-        error = max(PRODUCTS.scan_error * rows.cushion / rows.size, leeway)
+        phi = statement.inequalities[place.inequality].phi(functions)
+        error = max(PRODUCTS.scan_error * rows.cushion / rows.size, loose_error)
         tensor = rows.approximate_tensor(phi, error)
         # Rows differ only in their coefficients, so any held row shows what those must reach.
-        floor = float(tensor.flat[held[0]] - self.slacks[0])
-        grace = 0.9 * rows.product.cushion * reach + tol * rows.size * assembly.statement.unit
-        self.depth = floor - float(tensor.min())
-        minima = local_minima(tensor, floor - grace, PRODUCTS.new_rows)
-        self.violated = minima[~np.isin(minima, held)]
+        required = float(tensor.flat[self.held[0]] - self.slacks[0])
+        tolerated = 0.9 * rows.product.cushion * row_size + feasibility * rows.size * statement.unit
+        self.worst_violation = required - float(tensor.min())
+        minima = local_minima(tensor, required - tolerated, PRODUCTS.new_rows)
+        self.violated = minima[~np.isin(minima, self.held)]
         #: About what the objective will rise by, once the violated rows hold.
-        self.deficit = float((floor - tensor.flat[self.violated]).sum() * multipliers.mean())
+        self.deficit = float((required - tensor.flat[self.violated]).sum() * multipliers.mean())
 
-    def next_rows(self, room: int, enough: int) -> Indices:
+    def next_rows(self, capacity: int, least_kept: int) -> Indices:
         """Return the violated rows, and the held ones, of which the slackest may have to go."""
-        new = self.violated[: room // 2]
-        near = int(np.count_nonzero(self.slacks < self.depth))
-        kept = np.argsort(self.slacks)[: min(max(near, enough), room - len(new))]
-        return np.union1d(self.rows.product.held[kept], new)
+        new = self.violated[: capacity // 2]
+        n_close = int(np.count_nonzero(self.slacks < self.worst_violation))
+        kept = np.argsort(self.slacks)[: min(max(n_close, least_kept), capacity - len(new))]
+        return np.union1d(self.held[kept], new)
 
 
 def local_minima(tensor: Floats, level: float, most: int) -> Indices:
     """Return the flat positions, lowest first, of entries below the level and their neighbours."""
     entries, stride = tensor.ravel(), 1
-    found = np.flatnonzero(entries < level)
+    minima = np.flatnonzero(entries < level)
     for size in tensor.shape[::-1]:
-        place, values = found // stride % size, entries[found]
-        is_least = values <= entries[found - stride * (place > 0)]
-        is_least &= values <= entries[found + stride * (place < size - 1)]
-        found, stride = found[is_least], stride * size
-    return found[np.argsort(entries[found])[:most]]
+        place, values = minima // stride % size, entries[minima]
+        is_least = values <= entries[minima - stride * (place > 0)]
+        is_least &= values <= entries[minima + stride * (place < size - 1)]
+        minima, stride = minima[is_least], stride * size
+    return minima[np.argsort(entries[minima])[:most]]

@@ -10,21 +10,22 @@ import numpy as np
 from socpkern._types import TINY
 from socpkern.coverings._product import Product, product_near
 from socpkern.engines.covering._settings import PRODUCTS
-from socpkern.engines.covering.discretise._plan import Plan
+from socpkern.engines.covering.discretise._plan import Plan, ProductPlace
 from socpkern.engines.covering.discretise._solving import Solved
 from socpkern.engines.covering.products._axes import Prices
 from socpkern.kernels._operators import differentiate
+from socpkern.problem._functions import Functions
 
 
 class ProductCosts:
     """What each product covering of a plan costs, by the multipliers of its relaxation."""
 
     def __init__(self, plan: Plan, relaxed: Solved) -> None:
-        self.plan = plan
-        self.prices = [_prices(plan, relaxed, *own) for own in plan.products]
+        self.plan, functions = plan, relaxed.functions()
+        self.prices = [_prices(plan, relaxed, functions, place) for place in plan.products]
         self.costs = []
-        for (_, _, index), prices in zip(plan.products, self.prices, strict=True):
-            cover = plan.covers[index]
+        for place, prices in zip(plan.products, self.prices, strict=True):
+            cover = plan.covers[place.cover]
             assert isinstance(cover.mesh, Product)
             self.costs.append(cover.axis_chooser.cost(cover.mesh.axes, prices))
 
@@ -53,10 +54,10 @@ class ProductCosts:
         return replace(plan, covers=tuple(covers)) if changed else plan, sufficed
 
 
-def _prices(plan: Plan, relaxed: Solved, i: int, k: int, index: int) -> Prices:
-    """Return the prices of the cover with this index, which is row set k of inequality i."""
-    assembly, cover = relaxed.assembly, plan.covers[index]
-    functions = assembly.functions(*assembly.unpack(relaxed.result.x)[:2])
+def _prices(plan: Plan, relaxed: Solved, functions: Functions, place: ProductPlace) -> Prices:
+    """Return the prices of one product covering, at the relaxation's solution `functions`."""
+    assembly, cover = relaxed.assembly, plan.covers[place.cover]
+    i, k = place.inequality, place.row_set
     term = plan.statement.inequalities[i].phi(functions).terms[cover.term]
     z = assembly.multipliers(assembly.shape_blocks[i][k], relaxed.result.z)
     points, chooser = assembly.row_sets[i][k].points, cover.axis_chooser

@@ -13,10 +13,10 @@ from socpkern._types import TINY, Floats, Indices
 from socpkern.coverings._cells import Cells
 from socpkern.coverings._regions import Box
 from socpkern.engines.covering._settings import LIMITS
-from socpkern.engines.covering.discretise._assembly import Assembly
 from socpkern.engines.covering.discretise._contacts import Contact, Remainder
 from socpkern.engines.covering.discretise._plan import Plan
 from socpkern.engines.covering.discretise._shape_rows import RowSet
+from socpkern.engines.covering.discretise._solving import Solved
 from socpkern.engines.covering.discretise._term_cover import TermCover
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import extreme_eigenvalue
@@ -53,8 +53,9 @@ def _nodes_of(cells: Cells) -> tuple[Floats, Indices]:
 class Guide:
     """What a solved relaxation says about each cover."""
 
-    def __init__(self, plan: Plan, assembly: Assembly, x: Floats, z: Floats) -> None:
-        w, slopes, biases = assembly.unpack(x)
+    def __init__(self, plan: Plan, relaxed: Solved) -> None:
+        assembly, z = relaxed.assembly, relaxed.result.z
+        w, slopes, biases = assembly.unpack(relaxed.result.x)
         self.functions = functions = assembly.functions(w, slopes)
         self.demands: list[list[_Demand]] = [[] for _ in plan.covers]
         parts = plan.statement.inequalities, plan.uses, assembly.row_sets, assembly.shape_blocks
@@ -86,7 +87,7 @@ class Guide:
                     _Demand(each.W, each.f_0, float(norm), base, price, contacts)
                 )
 
-    def is_slack(self, plan: Plan, cost: float) -> bool:
+    def no_shape_binds(self, plan: Plan, cost: float) -> bool:
         """Say whether no shape binds: buffers as large as φ itself would cost less than this."""
         pairs = zip(plan.covers, self.demands, strict=True)
         return sum(d.price * cover.size * d.norm for cover, own in pairs for d in own) < cost
@@ -193,7 +194,7 @@ def _affordable_level(meshes: list[_SplittingCells], spare: int) -> float:
     return float(needs[order][np.cumsum(costs[order]) > spare].max(initial=0.0))
 
 
-def refine(
+def split_cells(
     plan: Plan, guide: Guide, buffer: float, must_split: bool, max_points: int
 ) -> tuple[Plan, bool]:
     """Split cells, level by level, until none needs more than `buffer` or the points run out.
