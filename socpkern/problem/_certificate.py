@@ -11,9 +11,11 @@ from socpkern.problem._options import Options
 from socpkern.problem._report import Report, distance
 from socpkern.problem._statement import Statement
 
-# How far a valid lower bound may lie above a fit's objective. Equalities hold to a tolerance,
-# which is worth a share of the objective, and sums of squares cancel to a share of their terms.
-BOUND_TOLERANCE, BOUND_ROUNDING = 1e-6, 1e-12
+# Equalities hold only to a tolerance, so a valid lower bound may exceed a fit's objective by this
+# share of the objective.
+BOUND_TOLERANCE = 1e-6
+# Sums of squares cancel, so a valid lower bound may be too high by this share of their terms.
+BOUND_ROUNDING = 1e-12
 
 
 class ProvenFit(NamedTuple):
@@ -38,7 +40,8 @@ class Certificate:
         self.statement, self.options = statement, options
         self.best: ProvenFit | None = None
         self.lower = 0.0  # no loss is negative
-        self.tolerated = 0.0  # what the tolerance of its contacts may be worth to the best fit
+        #: By how much the best fit's objective may gain from the tolerance at its contacts.
+        self.tolerated = 0.0
 
     @property
     def objective(self) -> float:
@@ -67,7 +70,12 @@ class Certificate:
             self.lower = max(self.lower, value)
         self._check()
 
+    def tolerate(self, amount: float) -> None:
+        """Let bounds exceed the best fit by this much, as its contacts hold only to a tolerance."""
+        self.tolerated = amount
+
     def _check(self) -> None:
+        """Raise if the bound contradicts the fit, which only a bug can cause."""
         leeway = BOUND_TOLERANCE * self.scale + BOUND_ROUNDING * self.statement.cost_unit
         if self.lower > self.objective + leeway + self.tolerated:
             raise SolverError(

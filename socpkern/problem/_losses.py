@@ -73,7 +73,7 @@ class Loss(ABC):
 
     @property
     def is_robust(self) -> bool:
-        """Whether its slope is bounded, so that a wild y pulls no harder than a moderate one."""
+        """Whether its slope is bounded, so that a wild y has no more influence than others."""
         return not any(piece.is_square for piece in self.pieces(np.ones(1)))
 
     def unit(self, y: Floats, weights: Floats) -> float:

@@ -9,7 +9,8 @@ from socpkern.problem._losses import Loss
 from socpkern.problem._samples import Samples
 from socpkern.problem._smooth_losses import SmoothLoss
 
-MAX_STEPS, SETTLED = 200, 1e-12  # of the search for the best constant, on the link's scale
+MAX_STEPS = 200  # the search for the best constant takes at most so many steps
+TOLERANCE = 1e-12  # the best constant is found to this relative accuracy, on the link's scale
 
 
 @dataclass(frozen=True)
@@ -30,15 +31,15 @@ class OffsetLoss(SmoothLoss):
 
     def centre(self, y: Floats, weights: Floats) -> float:
         """Return the best constant, by Newton's method inside a shrinking bracket."""
-        plain, offset = self.loss.centre(y[:, 0], weights), y[:, 1]
-        low, high = plain - offset.max(), plain - offset.min()
-        constant = plain - weights @ offset
+        without_offset, offset = self.loss.centre(y[:, 0], weights), y[:, 1]
+        low, high = without_offset - offset.max(), without_offset - offset.min()
+        constant = without_offset - weights @ offset
         for _ in range(MAX_STEPS):
             slopes, curvatures = self.derivatives(y, np.full(len(y), constant))
             slope = float(weights @ slopes)
             step = -slope / max(float(weights @ curvatures), TINY)
             low, high = (constant, high) if slope < 0.0 else (low, constant)
-            if min(abs(step), high - low) <= SETTLED * (1.0 + abs(constant)):
+            if min(abs(step), high - low) <= TOLERANCE * (1.0 + abs(constant)):
                 break
             constant = constant + step if low < constant + step < high else 0.5 * (low + high)
         return float(constant)

@@ -51,10 +51,10 @@ class Regularizer:
         return norms if self.per_function else np.array([np.linalg.norm(norms)])
 
 
-def least_value(ridge: float, pull: float, radius: float) -> float:
-    """Return the minimum of ridge · ρ² − pull · ρ over 0 ≤ ρ ≤ radius."""
-    best = min(radius, pull / (2.0 * ridge) if ridge else math.inf)
-    return best * (ridge * best - pull)
+def least_value(ridge: float, slope: float, radius: float) -> float:
+    """Return the minimum of ridge · ρ² − slope · ρ over 0 ≤ ρ ≤ radius."""
+    best = min(radius, slope / (2.0 * ridge) if ridge else math.inf)
+    return best * (ridge * best - slope)
 
 
 @dataclass(frozen=True, eq=False)

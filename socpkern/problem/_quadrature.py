@@ -10,13 +10,13 @@ from socpkern.kernels._base import Kernel
 from socpkern.kernels._operators import along
 
 MAX_NODES = 200_000
-ROUGH_NODES = 16_384  # for kernels with kinks, where many short panels beat a high order
-ERROR = 1e-9  # for a smooth function of unit norm
+ROUGH_NODES = 16_384  # nodes for a kernel with kinks, where many short panels beat a high order
+ERROR = 1e-9  # the rule's error in the mean of a smooth function of unit norm
 
 
 def quadrature(kernel: Kernel, lower: Floats, upper: Floats, name: str) -> tuple[Floats, Floats]:
     """Return the nodes and weights of a composite Gauss–Legendre rule for the mean on a box."""
-    wide = int(np.count_nonzero(upper > lower))
+    n_integrated = int(np.count_nonzero(upper > lower))
     rules = []
     for j, (start, stop) in enumerate(zip(lower, upper, strict=True)):
         if start == stop:
@@ -24,7 +24,7 @@ def quadrature(kernel: Kernel, lower: Floats, upper: Floats, name: str) -> tuple
         elif math.isinf(kernel.smoothness):
             order, panels = _smooth_rule(kernel, lower, upper, j)
         else:
-            order, panels = 4, max(1, round(ROUGH_NODES ** (1.0 / wide) / 4))
+            order, panels = 4, max(1, round(ROUGH_NODES ** (1.0 / n_integrated) / 4))
         rules.append((start, stop, order, panels))
     count = math.prod(order * panels for _, _, order, panels in rules)
     if count > MAX_NODES:
@@ -34,10 +34,10 @@ def quadrature(kernel: Kernel, lower: Floats, upper: Floats, name: str) -> tuple
         )
     ticks, weights = [], []
     for start, stop, order, panels in rules:
-        nodes, masses = np.polynomial.legendre.leggauss(order)
+        nodes, node_weights = np.polynomial.legendre.leggauss(order)
         fractions = (np.arange(panels)[:, None] + (nodes + 1.0) / 2.0).ravel() / panels
         ticks.append(start + (stop - start) * fractions)
-        weights.append(np.tile(masses / (2.0 * panels), panels))
+        weights.append(np.tile(node_weights / (2.0 * panels), panels))
     points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(count, -1)
     return points, functools.reduce(np.multiply.outer, weights).ravel()
 

@@ -57,12 +57,12 @@ class Inequality:
 
     @functools.cached_property
     def on_functions(self) -> Mix:
-        """The entries of W."""
+        """The entries of W that are not zero."""
         return mix_of(self.W)
 
     @functools.cached_property
     def on_biases(self) -> Mix:
-        """The entries of U."""
+        """The entries of U that are not zero."""
         return mix_of(self.U)
 
     def phi(self, functions: Functions) -> Functions:
@@ -75,10 +75,10 @@ class Inequality:
         return float(self.U @ biases) - self.b_0
 
     def opposes(self, other: Inequality) -> bool:
-        """Say whether a constraint with the opposite W and U leaves no room beside this one."""
+        """Say whether a constraint with the opposite W and U leaves no slack beside this one."""
         ours, theirs = (
-            {each.operators[i] for i in np.flatnonzero(identity_of(each.operators))}
-            for each in (self, other)
+            {operators[i] for i in np.flatnonzero(identity_of(operators))}
+            for operators in (self.operators, other.operators)
         )
         if not ours & theirs or self.b_0 + other.b_0 < 0.0 or self.f_0 or other.f_0:
             return False
@@ -95,7 +95,7 @@ class Inequality:
         return _tolerance(self.b_0, size, unit) + allowance
 
     def allowance(self, functions: Functions, biases: Floats, roundings: list[Floats]) -> float:
-        """Return its own entry of `allowances`."""
+        """Bound the rounding in checking it and in a later `predict`, as `allowances` does."""
         return float(allowances([self], functions, biases, roundings)[0])
 
 
@@ -109,17 +109,17 @@ def allowances(
 
     `roundings` holds `Expansion.rounding` of each of the functions' terms.
     """
-    weights = np.abs(np.array([each.W for each in inequalities]))
+    weights = np.abs(np.array([inequality.W for inequality in inequalities]))
     errors, slopes = weights @ np.array(roundings).T, weights @ np.abs(functions.slopes).T
-    plain = np.abs(np.array([each.U for each in inequalities])) @ np.abs(biases)
-    plain += [abs(each.b_0) for each in inequalities]
-    for i, each in enumerate(inequalities):
-        if each.f_0:
-            errors[i] += [term.rounding()[0] for term in each.f_0.terms]
-            slopes[i] += np.abs(each.f_0.slopes[:, 0])
+    affine_sizes = np.abs(np.array([inequality.U for inequality in inequalities])) @ np.abs(biases)
+    affine_sizes += [abs(inequality.b_0) for inequality in inequalities]
+    for i, inequality in enumerate(inequalities):
+        if inequality.f_0:
+            errors[i] += [term.rounding()[0] for term in inequality.f_0.terms]
+            slopes[i] += np.abs(inequality.f_0.slopes[:, 0])
     for i in slopes.any(axis=1).nonzero()[0]:
         operator, ends = inequalities[i].operators[0], np.array(inequalities[i].region.bounds)
-        plain[i] += np.abs(on_coordinates(operator, ends)).max(axis=0) @ slopes[i]
+        affine_sizes[i] += np.abs(on_coordinates(operator, ends)).max(axis=0) @ slopes[i]
 
     @functools.cache
     def sizes(operators: tuple[Operator, ...], region: ConvexRegion) -> list[float]:
@@ -130,11 +130,12 @@ def allowances(
             for t in functions.terms
         ]
 
-    errors *= [sizes(each.operators, each.region) for each in inequalities]
-    return 2.0 * (errors.sum(axis=1) + (slopes.shape[1] + len(biases) + 8) * EPS * plain)
+    errors *= [sizes(inequality.operators, inequality.region) for inequality in inequalities]
+    return 2.0 * (errors.sum(axis=1) + (slopes.shape[1] + len(biases) + 8) * EPS * affine_sizes)
 
 
 def _tolerance(value: float, size: float, unit: float) -> float:
+    """Return the tolerance of an equality, whose functional has the norm `size`."""
     return float(EQUALITY_TOLERANCE * (abs(value) + unit * max(size, 1.0)))
 
 
@@ -208,35 +209,37 @@ class Space:
         """Check the user's constraints, and bring them into form."""
         inequalities: list[Inequality] = []
         equations: list[Equation] = []
-        for index, each in enumerate(constraints):
-            if not isinstance(each, AnyConstraint):
+        for index, constraint in enumerate(constraints):
+            if not isinstance(constraint, AnyConstraint):
                 raise TypeError(
                     "constraints must hold Constraint, HessianConstraint, Equality or "
-                    f"IntegralEquality objects, got {each!r}"
+                    f"IntegralEquality objects, got {constraint!r}"
                 )
-            name = each.name or f"constraints[{index}]"
-            if each.W is None and self.n_functions > 1:
+            name = constraint.name or f"constraints[{index}]"
+            if constraint.W is None and self.n_functions > 1:
                 raise ValueError(f"{name} needs W, as there are {self.n_functions} functions")
-            W = _row(1.0 if each.W is None else each.W, self.n_functions, f"W of {name}")
-            given = getattr(each, "U", None)
+            W = _row(
+                1.0 if constraint.W is None else constraint.W, self.n_functions, f"W of {name}"
+            )
+            given = getattr(constraint, "U", None)
             U = (
                 np.zeros(self.n_biases)
                 if given is None
                 else _row(given, self.n_biases, f"U of {name}")
             )
-            if isinstance(each, Constraint):
-                inequalities += self._scalar(each, name, W, U)
-            elif isinstance(each, HessianConstraint):
-                inequalities += self._hessian(each, name, W, U)
-            elif isinstance(each, Equality):
-                equations += self._pointwise(each, name, W, U)
+            if isinstance(constraint, Constraint):
+                inequalities += self._scalar(constraint, name, W, U)
+            elif isinstance(constraint, HessianConstraint):
+                inequalities += self._hessian(constraint, name, W, U)
+            elif isinstance(constraint, Equality):
+                equations += self._pointwise(constraint, name, W, U)
             else:
-                equations.append(self._integral(each, name, W, U))
+                equations.append(self._integral(constraint, name, W, U))
         return inequalities, equations
 
-    def _operator(self, each: Constraint | Equality, name: str) -> tuple[Operator, float]:
+    def _operator(self, constraint: Constraint | Equality, name: str) -> tuple[Operator, float]:
         """Return the operator divided by its largest factor, and that factor."""
-        operator = as_operator(each.operator, self.n_inputs, f"the operator of {name}")
+        operator = as_operator(constraint.operator, self.n_inputs, f"the operator of {name}")
         self._check_smoothness(operator, name)
         return normalised(operator)
 
@@ -245,62 +248,75 @@ class Space:
             if operator.order > kernel.smoothness and kernel.acts(operator):
                 check_kernel(kernel, self.n_inputs, operator.order, name)
 
-    def _scalar(self, each: Constraint, name: str, W: Floats, U: Floats) -> list[Inequality]:
-        operator, lead = self._operator(each, name)
-        scale, sign, f_0 = abs(lead), math.copysign(1.0, lead), None
-        if each.f_0 is not None:
-            if not isinstance(each.f_0, KernelExpansion):
-                raise TypeError(f"f_0 of {name} must be a KernelExpansion, got {each.f_0!r}")
-            f_0 = each.f_0.functions.mixed(np.array([[sign]]))
+    def _scalar(self, constraint: Constraint, name: str, W: Floats, U: Floats) -> list[Inequality]:
+        operator, leading_factor = self._operator(constraint, name)
+        scale, sign, f_0 = abs(leading_factor), math.copysign(1.0, leading_factor), None
+        if constraint.f_0 is not None:
+            if not isinstance(constraint.f_0, KernelExpansion):
+                raise TypeError(f"f_0 of {name} must be a KernelExpansion, got {constraint.f_0!r}")
+            f_0 = constraint.f_0.functions.mixed(np.array([[sign]]))
             if f_0.kernel != self.kernel or len(f_0.slopes) != self.n_inputs:
                 raise ValueError(f"f_0 of {name} must have the problem's kernel and inputs")
             if f_0.slopes.any() and not self.trend:
                 raise ValueError(f"f_0 of {name} has a trend, so the problem needs one too")
-        b_0 = real(each.b_0, f"b_0 of {name}") / scale
+        b_0 = real(constraint.b_0, f"b_0 of {name}") / scale
         return [
             Inequality(name, (operator,), piece, sign * W, U / scale, b_0, f_0, scale)
-            for piece in as_region(each.on, "on").convex_parts(self.n_inputs)
+            for piece in as_region(constraint.on, "on").convex_parts(self.n_inputs)
         ]
 
     def _hessian(
-        self, each: HessianConstraint, name: str, W: Floats, U: Floats
+        self, constraint: HessianConstraint, name: str, W: Floats, U: Floats
     ) -> list[Inequality]:
         d = self.n_inputs
-        chosen = range(d) if each.inputs is None else [whole(j, "inputs", 0) for j in each.inputs]
+        chosen = (
+            range(d)
+            if constraint.inputs is None
+            else [whole(j, "inputs", 0) for j in constraint.inputs]
+        )
         if not chosen or max(chosen) >= d:
             raise ValueError(f"inputs of {name} must be some of 0 to {d - 1}")
-        found = []
+        inequalities = []
         for inputs, _ in self.terms:  # the Hessian has a diagonal block for each term
-            if own := [j for j in inputs if j in chosen]:
-                entries = tuple(along(d, a, b) for a in own for b in own if a <= b)
+            if curved := [j for j in inputs if j in chosen]:
+                entries = tuple(along(d, a, b) for a in curved for b in curved if a <= b)
                 self._check_smoothness(entries[0], name)
-                pieces = as_region(each.on, "on").convex_parts(d)
-                found += [Inequality(name, entries, piece, W, U) for piece in pieces]
-        return found
+                pieces = as_region(constraint.on, "on").convex_parts(d)
+                inequalities += [Inequality(name, entries, piece, W, U) for piece in pieces]
+        return inequalities
 
-    def _pointwise(self, each: Equality, name: str, W: Floats, U: Floats) -> list[Equation]:
-        operator, lead = self._operator(each, name)
-        x, values = finite_array(each.x, "x"), finite_array(each.value, "value")
+    def _pointwise(self, constraint: Equality, name: str, W: Floats, U: Floats) -> list[Equation]:
+        operator, leading_factor = self._operator(constraint, name)
+        x, values = finite_array(constraint.x, "x"), finite_array(constraint.value, "value")
         points = point_array(np.atleast_2d(x) if self.n_inputs > 1 else x, "x", self.n_inputs)
         if values.shape not in ((), (len(points),)):
             raise ValueError(f"{name} has {len(points)} points, but values of shape {values.shape}")
         return [
-            Equation(name, operator, point[None, :], np.ones(1), W, U / lead, float(value / lead))
+            Equation(
+                name,
+                operator,
+                point[None, :],
+                np.ones(1),
+                W,
+                U / leading_factor,
+                float(value / leading_factor),
+            )
             for point, value in zip(points, np.broadcast_to(values, len(points)), strict=True)
         ]
 
-    def _integral(self, each: IntegralEquality, name: str, W: Floats, U: Floats) -> Equation:
-        if not isinstance(each.on, Box):
-            raise TypeError(f"{name} integrates over a Box, got {each.on!r}")
-        lower, upper = each.on.convex_parts(self.n_inputs)[0].bounds
-        mean = real(each.value, "value") / float(np.prod((upper - lower)[upper > lower]))
+    def _integral(self, constraint: IntegralEquality, name: str, W: Floats, U: Floats) -> Equation:
+        if not isinstance(constraint.on, Box):
+            raise TypeError(f"{name} integrates over a Box, got {constraint.on!r}")
+        lower, upper = constraint.on.convex_parts(self.n_inputs)[0].bounds
+        mean = real(constraint.value, "value") / float(np.prod((upper - lower)[upper > lower]))
         points, weights = quadrature(self.kernel, lower, upper, name)
         return Equation(name, along(self.n_inputs), points, weights, W, U, mean)
 
 
 def _row(value: ArrayLike, size: int, name: str) -> Floats:
+    """Return a checked row of W or U. The many from an estimator take a quick way."""
     is_plain = type(value) is np.ndarray and value.shape == (size,) and value.dtype == np.float64
-    if is_plain and math.isfinite(sum((row := np.asarray(value)).tolist())):  # as from an estimator
+    if is_plain and math.isfinite(sum((row := np.asarray(value)).tolist())):
         return row
     row = finite_array(value, name)
     row = row if row.ndim else row[None]

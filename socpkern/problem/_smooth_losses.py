@@ -12,7 +12,7 @@ from socpkern._checks import real, store
 from socpkern._types import TINY, Floats
 from socpkern.problem._losses import Loss, LossPiece
 
-LARGEST_EXPONENT = 300.0  # a trial step beyond it has a huge loss, not an overflow
+LARGEST_EXPONENT = 300.0  # exponents are cut here, so that a long trial step does not overflow
 RAREST = 1e-9  # the mean that stands in for a mean of zero
 # A robust loss's model keeps this share of the curvature of reweighted least squares. Without it,
 # a curve that lies far from all rows would have its model's minimum beyond what rounding resolves.
@@ -96,8 +96,8 @@ class LogisticLoss(SmoothLoss):
         return (1.0 - y) * yes - y * no, yes * no
 
     def conjugate(self, y: Floats, slopes: Floats, near: Floats) -> Floats:
-        own = _entropy(y + slopes) + _entropy(1.0 - y - slopes)
-        return own - _entropy(y) - _entropy(1.0 - y)
+        at_slopes = _entropy(y + slopes) + _entropy(1.0 - y - slopes)
+        return at_slopes - _entropy(y) - _entropy(1.0 - y)
 
 
 @dataclass(frozen=True)
@@ -240,9 +240,9 @@ class SmoothedLoss(SmoothLoss):
         return -piece.middle - piece.radius * signs, piece.radius * bend * inverse
 
     def model(self, y: Floats, predictions: Floats, duals: Floats | None) -> tuple[Floats, Floats]:
-        # Newton's method on the slope and the prediction together. Far from the kink the second
-        # derivative is next to zero, and this keeps some curvature there until the two agree.
-        # Without duals, that curvature is the weight of iteratively reweighted least squares.
+        # Primal-dual Newton, on the prediction and the slope together. Far from the kink the second
+        # derivative is next to zero, and this keeps some curvature there until the slope and the
+        # dual agree. Without duals, that curvature is the weight of IRLS.
         piece, signs, inverse, bend = self._signs(y, predictions)
         expected = 0.0 if duals is None else np.clip((piece.middle + duals) / -piece.radius, -1, 1)
         least = np.maximum(bend if piece.kappa else 0.5 * bend, LEAST_BEND)
@@ -255,9 +255,11 @@ class SmoothedLoss(SmoothLoss):
 
     def conjugate(self, y: Floats, slopes: Floats, near: Floats) -> Floats:
         (piece,) = self.loss.pieces(y)
-        room = (slopes + piece.upper) * (-piece.lower - slopes)
-        bend = 0.5 * piece.kappa * slopes**2 if piece.kappa else -self.width * np.sqrt(np.abs(room))
-        return np.where(room < 0.0, np.inf, slopes * (y - piece.shift) + bend)
+        slack = (slopes + piece.upper) * (-piece.lower - slopes)
+        bend = (
+            0.5 * piece.kappa * slopes**2 if piece.kappa else -self.width * np.sqrt(np.abs(slack))
+        )
+        return np.where(slack < 0.0, np.inf, slopes * (y - piece.shift) + bend)
 
     def excess(self, y: Floats, predictions: Floats) -> Floats:
         """Return what the exact loss exceeds its tangents by, if they have the smoothed slopes."""

@@ -19,9 +19,9 @@ from socpkern.problem._samples import Samples, winsorised
 from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.problem._stream import RowStream
 
-SMALL_OBJECTIVE = 1e-3  # of the loss of a constant: below it, the gap is measured against that
-MANY_POINTS = 30_000  # beyond which no exact Gram matrix of the samples is formed
-LEAST_INLIER_SHARE = 1e-4  # tighter tolerances would be beyond the solvers
+SMALL_OBJECTIVE = 1e-3  # the gap's denominator is at least this share of the best constant's loss
+MANY_POINTS = 30_000  # with more points, no exact Gram matrix of the samples is formed
+LEAST_INLIER_SHARE = 1e-4  # a smaller `inlier_share` would ask too much of the solvers
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,7 @@ class Statement:
         )
 
     def _constant_loss(self, samples: Samples, centred: bool) -> float:
+        """Return the loss of the best constant, or if not `centred` of one that is a unit off."""
         weights, total = samples.weights, 0.0
         for q, loss in enumerate(self.losses):
             column = samples.target(q)
@@ -59,25 +60,27 @@ class Statement:
     @functools.cached_property
     def opposed_pairs(self) -> list[tuple[Inequality, Inequality]]:
         """The pairs of inequalities that bound one derivative from both sides, somewhere."""
-        found: list[tuple[Inequality, Inequality]] = []
+        pairs: list[tuple[Inequality, Inequality]] = []
         by_row: dict[tuple[float, ...], list[Inequality]] = {}
-        for each in self.inequalities:
-            row = each.W.tolist() + each.U.tolist()
-            others = by_row.get(tuple([-own for own in row]), []) if any(row) else []
-            found += [(other, each) for other in others if each.opposes(other)]
-            by_row.setdefault(tuple(row), []).append(each)
-        return found
+        for inequality in self.inequalities:
+            row = inequality.W.tolist() + inequality.U.tolist()
+            others = (
+                by_row.get(tuple([-coefficient for coefficient in row]), []) if any(row) else []
+            )
+            pairs += [(other, inequality) for other in others if inequality.opposes(other)]
+            by_row.setdefault(tuple(row), []).append(inequality)
+        return pairs
 
     @property
     def opposed(self) -> list[Inequality]:
-        """Their members. With no room for a buffer, their φ is zero however fine the covering."""
-        return list(dict.fromkeys(each for pair in self.opposed_pairs for each in pair))
+        """The members of `opposed_pairs`. They leave no slack for a buffer, so their φ is zero."""
+        return list(dict.fromkeys(inequality for pair in self.opposed_pairs for inequality in pair))
 
     @functools.cached_property
     def has_kinks(self) -> bool:
         """Whether a loss or its slope has a kink, so that it is neither a square nor smooth."""
-        pieces = (loss.pieces(self.samples.target(q)[:1]) for q, loss in enumerate(self.losses))
-        return not all(piece.is_square for own in pieces for piece in own)
+        by_loss = (loss.pieces(self.samples.target(q)[:1]) for q, loss in enumerate(self.losses))
+        return not all(piece.is_square for pieces in by_loss for piece in pieces)
 
     @property
     def is_squared(self) -> bool:
@@ -133,7 +136,7 @@ def state(
     trend: str | None,
     bias_set: BiasSet | None = None,
 ) -> Statement:
-    """Check the parts against each other."""
+    """Return the statement of a problem, after checking its parts against each other."""
     check_kernel(kernel, samples.points.shape[1])
     if trend is not None and not (isinstance(trend, str) and trend == "linear"):
         raise ValueError(f'trend must be None or "linear", got {trend!r}')

@@ -158,7 +158,7 @@ class Problem:
 
 def _read_losses(loss: Loss | Sequence[Loss], n_targets: int) -> tuple[Loss, ...]:
     losses = tuple(loss) if isinstance(loss, list | tuple) else (loss,) * n_targets
-    checked = tuple(each for each in losses if isinstance(each, Loss))
+    checked = tuple(candidate for candidate in losses if isinstance(candidate, Loss))
     if not checked or len(checked) < len(losses):
         raise TypeError(
             f"loss must be a loss such as SquaredLoss(), or a list of them, got {loss!r}"

@@ -63,6 +63,7 @@ class Solution:
         return self.evaluate(*self.functions.read(X, order))
 
     def evaluate(self, operator: Operator, points: Floats) -> Floats:
+        """Return `derivative` for an operator and points that have been checked."""
         with serial_blas():
             values = self.functions.evaluate(operator, points)
         values += constant_term(operator) * (self.intercepts @ self.biases)
@@ -119,5 +120,5 @@ def solution_of(
     unit: float,
 ) -> Solution:
     """Wrap a proven fit."""
-    parts = functions, biases, statement.intercepts
-    return Solution(statement.space, *parts, report, constraints, unit)
+    space, intercepts = statement.space, statement.intercepts
+    return Solution(space, functions, biases, intercepts, report, constraints, unit)
