@@ -1,4 +1,12 @@
-"""The default model for a task, by the marginal likelihood."""
+"""The default model for a task, by the marginal likelihood.
+
+The family turns its loss into a Gaussian working regression (`families/_working.py`). A chooser
+scores kernels and ridges on that: `CurveChooser` for one input, `TableChooser` for several, and
+`GaussianChooser` where splines cannot prove the shapes. The ridges then become values of λ_f.
+
+Inequalities take no part in the score. Scoring again in the null space of those that bind would
+double the time of a fit, and hardly lower its error.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +49,7 @@ class PenaltyRange:
 
     least: float = 1e-11  # below it, rounding decides the fit
     most: float = 100.0  # above it, the shapes' margins would cost more than the gap allows
-    for_constant: float = 1e-3  # the most for a constant y, whose objective is nearly zero
+    for_constant: float = 1e-3  # the largest λ_f for a constant y, whose objective is nearly zero
 
 
 PENALTIES = PenaltyRange()
@@ -53,14 +61,15 @@ class ScoredGrid(NamedTuple):
     kernels: list[Kernel]
     bandwidths: Floats
     lambdas: Floats
-    losses: Floats  # exp(score / n), over the least of them
-    smoothing: float  # in the units of y
+    losses: Floats  # (kernels, lambdas): exp(score / n), relative to the least
+    smoothing: float  # the width over which the loss's kink is rounded, in the units of y
     left_out: Sequence[Inputs] = ()  # pairs that the data want, but that would close a circle
 
 
 class Defaults:
-    """`kernel` is a spline with something left open, a table, or None for any model at all.
+    """Scores the candidates for what the user has left open.
 
+    `kernel` is a spline with something left open, a table, or None for any model at all.
     If a curve `extrapolates` by its own formula, its knots reach beyond the domain.
     """
 
@@ -72,26 +81,27 @@ class Defaults:
         self.n_inputs, self.n_free = task.plain_units.n_inputs, int(task.has_intercept)
         self.most_pairs, self.pairs = self._read_interactions(interactions)
         self.is_plain = all(column.is_plain for column in task.training.columns)
-        self.room = KEPT_SHARE * task.options.max_memory
+        self.memory_budget = KEPT_SHARE * task.options.max_memory
         self.rows = subsample(task.training.samples, task.training.count, task.family)
 
-    def _read_interactions(self, value: Any) -> tuple[int | None, list[Inputs]]:
+    def _read_interactions(self, interactions: Any) -> tuple[int | None, list[Inputs]]:
         """Return how many pairs to seek (None for "auto"), and those that are given."""
-        if isinstance(value, numbers.Integral):
-            return whole(value, "interactions", 0), []
-        if isinstance(value, str) and value == "auto":
+        if isinstance(interactions, numbers.Integral):
+            return whole(interactions, "interactions", 0), []
+        if isinstance(interactions, str) and interactions == "auto":
             return None, []
         wrong = ValueError(
-            f'interactions must be "auto", a number, or a list of pairs, got {value!r}'
+            f'interactions must be "auto", a number, or a list of pairs, got {interactions!r}'
         )
-        if isinstance(value, str) or not isinstance(value, Iterable):
+        if isinstance(interactions, str) or not isinstance(interactions, Iterable):
             raise wrong
         pairs: dict[Pair, Inputs] = {}
-        for each in value:
-            if isinstance(each, str) or not isinstance(each, Iterable):
+        for columns in interactions:
+            if isinstance(columns, str) or not isinstance(columns, Iterable):
                 raise wrong
             pair = tuple(
-                find(f, self.task.training.labels, self.n_inputs, "interactions") for f in each
+                find(column, self.task.training.labels, self.n_inputs, "interactions")
+                for column in columns
             )
             if len(pair) != 2 or pair[0] == pair[1]:
                 raise wrong
@@ -104,7 +114,9 @@ class Defaults:
         task, family, samples = self.task, self.task.family, self.rows.samples
         shift, scale = 0.0, 1.0
         if family.link.is_linear:
-            shift, scale = (float(own[0]) for own in moments(family.bulk(samples), samples.weights))
+            shift, scale = (
+                float(moment[0]) for moment in moments(family.bulk(samples), samples.weights)
+            )
         shift *= task.has_intercept
         scaled = replace(samples, y=(samples.y - shift) / scale)
         if not (self.is_plain or self.structure.suits_splines):
@@ -125,7 +137,8 @@ class Defaults:
         """Turn the ridges of a working regression, on y over this scale, into values of λ_f."""
         family, training = self.task.family, self.task.training
         most = PENALTIES.most * (1.0 if family.link.is_linear else max(model.penalty, 1.0))
-        # The prior stays, and the noise falls with the rows.
+        # Chosen on a sample, the prior variances carry over to all rows. The noise falls with
+        # the rows, so λ_f falls by the share of the information that the sample holds.
         information = self.rows.information * training.information
         smoothing = model.width * scale * information ** (1 / 3)
         if not np.ptp(training.samples.target(0), axis=0).any():
@@ -137,30 +150,28 @@ class Defaults:
         return ScoredGrid(list(scored.kernels), scored.bandwidths, lambdas, losses, smoothing)
 
     def _splines(self, may_warp: bool) -> Chooser:
+        """Return the chooser of a curve, of a table, or of only the ridge of a given kernel."""
         kernel, points = self.kernel or Spline(), self.rows.samples.points
-        marks = self.structure.landmarks[0]
-        is_curve = self.n_inputs == 1 and self.is_plain and len(marks) > 1
+        landmarks = self.structure.landmarks[0]
+        is_curve = self.n_inputs == 1 and self.is_plain and len(landmarks) > 1
         if is_curve and (kernel.is_open or needs_bandwidth(kernel)):
-            reach = (marks[-1] - marks[0]) * self.extrapolates
-            marks = [marks[0] - reach, *marks, marks[-1] + reach]
-            spline, is_curved, pins = (
-                cast(Spline, kernel),
-                self.structure.is_curved,
-                self.structure.pins,
-            )
+            reach = (landmarks[-1] - landmarks[0]) * self.extrapolates
+            landmarks = [landmarks[0] - reach, *landmarks, landmarks[-1] + reach]
+            spline, pins = cast(Spline, kernel), self.structure.pins
             values = np.union1d(points, pins) if len(pins) else points[:, 0]
             if spline.is_open:
                 span, shares = self.structure.span(0, values), self.structure.shares_centre
                 spline = replace(spline, span=span, shares_centre=shares)
-            return CurveChooser(points, values, self.n_free, spline, marks, may_warp, is_curved)
+            is_curved = self.structure.is_curved
+            return CurveChooser(points, values, self.n_free, spline, landmarks, may_warp, is_curved)
         if kernel.is_open:
             check_size(columns := self.task.training.columns)
             maker = FactorMaker(columns, self.rows.samples, cast(Spline, kernel), self.structure)
             kernel = table = self._first_table(maker.factors())
             if table.groups:
-                return TableChooser(table, maker, self.most_pairs, self.room)
+                return TableChooser(table, maker, self.most_pairs, self.memory_budget)
         kernel.check_inputs(self.n_inputs)
-        design = table_design(as_table(kernel), points, bool(self.n_free), self.room)
+        design = table_design(as_table(kernel), points, bool(self.n_free), self.memory_budget)
         return ridge_chooser(kernel, design, self.n_free)
 
     def _first_table(self, factors: tuple[Factor | None, ...]) -> Table:
@@ -170,12 +181,12 @@ class Defaults:
         order = sorted(range(self.n_inputs), key=lambda j: str(labels[j]) if labels else j)
         groups: list[Inputs] = [(j,) for j in order if factors[j] is not None]
         required = self.structure.required - set(map(Pair, self.pairs))
-        for pair in [*self.pairs, *sorted(tuple(sorted(own)) for own in required)]:
+        for pair in [*self.pairs, *sorted(tuple(sorted(inputs)) for inputs in required)]:
             first, second = (factors[j] for j in pair)
             if first is None or second is None:
                 continue
             if not can_pair(first, second):
-                if any(self.structure.flats[j] for j in pair):  # the shapes leave it nothing
+                if any(self.structure.flats[j] for j in pair):  # the shapes make it zero anyway
                     continue
                 names = " and ".join(map(self.task.plain_units.name, pair))
                 raise ValueError(

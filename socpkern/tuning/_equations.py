@@ -26,15 +26,15 @@ from socpkern.tuning._knots import Opposed
 class EquationRows:
     """How an equality becomes an observation. Lengths are shares of the domain's side."""
 
-    weight: float = (
-        100.0  # beside all rows' 1: nearly exact, and far from drowning them in rounding
-    )
+    # An equality's weight, where all rows together have 1. That is nearly exact, and yet the rows
+    # are not lost in rounding.
+    weight: float = 100.0
     run: float = 0.1  # a slope counts as the rise over this length
-    step: float = 2e-4  # of its difference quotient; a shorter one would swamp the Gram matrix
+    step: float = 2e-4  # of a slope's difference quotient; a shorter one swamps the Gram matrix
     # An integral is the mean on Korobov's lattice, which is the midpoint rule along each input.
     nodes: int = 1021
-    curve_nodes: int = 16381  # for one input, whose detail may crowd into a small part
-    generator: int = 76
+    curve_nodes: int = 16381  # the nodes for one input, whose detail may crowd into a small part
+    generator: int = 76  # of the lattice
 
 
 ROWS = EquationRows()
@@ -46,13 +46,13 @@ def equations_of(
     task: Task, opposed: Sequence[Opposed], shift: float, scale: float
 ) -> Equations | None:
     """Return the task's equalities, if it has any, for a curve that is shifted and scaled."""
-    shapes = tuple(own for own in task.shapes if isinstance(own, PassesThrough | Integral))
+    shapes = tuple(shape for shape in task.shapes if isinstance(shape, PassesThrough | Integral))
     sums = list(_slopes(opposed, task.plain_units, scale))
     if shapes:
         units = replace(task.plain_units, y_shift=shift, y_scale=scale, n_curves=1)
-        for each in constraints_of(shapes, units):
-            assert isinstance(each, Equality | IntegralEquality)
-            sums += _pins(each) if isinstance(each, Equality) else [_mean(each)]
+        for equality in constraints_of(shapes, units):
+            assert isinstance(equality, Equality | IntegralEquality)
+            sums += _pins(equality) if isinstance(equality, Equality) else [_mean(equality)]
     if not sums:
         return None
     points, weights, values = zip(*sums, strict=True)
@@ -66,6 +66,7 @@ def _pins(equality: Equality) -> list[ValueSum]:
 
 
 def _mean(integral: IntegralEquality) -> ValueSum:
+    """Return an integral as the mean of the values on a lattice."""
     lower, upper = integral.on.bounds
     count, sides = ROWS.nodes if len(lower) > 1 else ROWS.curve_nodes, upper - lower
     steps = [pow(ROWS.generator, j, count) for j in range(len(sides))]
@@ -75,15 +76,15 @@ def _mean(integral: IntegralEquality) -> ValueSum:
 
 
 def _slopes(opposed: Sequence[Opposed], units: UserUnits, scale: float) -> Iterator[ValueSum]:
-    """Yield the slope at the ends of each stretch on which opposed shapes fix it."""
-    for floor, lower, upper in opposed:
-        (index, factor), *others = floor.operator.terms
+    """Yield the slope at the ends of each interval on which opposed shapes fix it."""
+    for inequality, lower, upper in opposed:
+        (index, factor), *others = inequality.operator.terms
         if sum(index) == 1 and not others and (lower <= upper).all():
             step = ROWS.step * np.ptp(units.domain.bounds, axis=0) * index
             weight = ROWS.run / (2.0 * ROWS.step)
             for end in np.unique([lower, np.where(index, upper, lower)], axis=0):
                 points = np.clip([end - step, end + step], *units.domain.bounds)
-                rise = floor.bound / factor * np.ptp(points, axis=0).sum() / scale
+                rise = inequality.bound / factor * np.ptp(points, axis=0).sum() / scale
                 yield points, np.array([-weight, weight]), weight * rise
 
 

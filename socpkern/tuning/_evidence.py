@@ -17,8 +17,14 @@ from socpkern.kernels._base import Kernel
 from socpkern.kernels._design import Design
 
 RIDGES = 10.0 ** np.arange(2.0, -10.1, -0.25)
-RESOLUTION = 1e-12  # of the variance: the residual that rounding hides
-TIE_BREAK = 0.01 * (np.log10(RIDGES) + 3.0) ** 2  # two or three rows cannot tell ridges apart
+RESOLUTION = 1e-12  # a residual below this share of the target's mean square is rounding
+# Two or three rows cannot tell ridges apart, so the score leans a little towards a middling one.
+TIE_BREAK = 0.01 * (np.log10(RIDGES) + 3.0) ** 2
+
+
+def least_residual(mean_squares: Floats) -> Floats:
+    """Return the penalised mean square that rounding leaves of targets of these mean squares."""
+    return RESOLUTION * mean_squares + TINY
 
 
 class Moments:
@@ -26,28 +32,32 @@ class Moments:
 
     def __init__(self, features: Design, n_free: int, working: Regression) -> None:
         self.features, self.n_free, self.working = features, n_free, working
-        (whole,), sums = features.moments(working.weights[None], working.weights * working.means)
+        (gram,), sums = features.moments(working.weights[None], working.weights * working.means)
         squares = working.means**2 @ working.weights + working.scatter
         if (equations := working.equations) is not None:
             rows = equations.rows(features)
-            whole, sums = whole + rows.T @ rows, sums + equations.values @ rows
+            gram, sums = gram + rows.T @ rows, sums + equations.values @ rows
             squares += equations.values @ equations.values
         sums, rank = sums.T, features.width - n_free
-        free = whole[rank:, rank:]
+        free = gram[rank:, rank:]
         inverse = np.linalg.pinv(free) if n_free > 1 else 1.0 / free
-        self._lift, self._level = inverse @ whole[rank:, :rank], inverse @ sums[rank:]
-        self.gram = whole[:rank, :rank] - whole[:rank, rank:] @ self._lift
-        self.cross = sums[:rank] - self._lift.T @ sums[rank:]
-        self.total = squares - (sums[rank:] * self._level).sum(axis=0)
-        self.floor = RESOLUTION * squares + TINY
+        # The regressions of the penalised features, and of the targets, on the free features.
+        self._features_on_free, self._targets_on_free = (
+            inverse @ gram[rank:, :rank],
+            inverse @ sums[rank:],
+        )
+        self.gram = gram[:rank, :rank] - gram[:rank, rank:] @ self._features_on_free
+        self.cross = sums[:rank] - self._features_on_free.T @ sums[rank:]
+        self.total = squares - (sums[rank:] * self._targets_on_free).sum(axis=0)
+        self._least_residual = least_residual(squares)
 
     def residual(self, explained: Floats) -> Floats:
         """Return the penalised mean square; targets are on the last axis."""
-        return np.maximum(self.total - explained, 0.0) + self.floor
+        return np.maximum(self.total - explained, 0.0) + self._least_residual
 
     def fitted(self, w: Floats) -> Floats:
         """Return the (targets, points) values for (features, targets) coordinates."""
-        free = self._level[:, : w.shape[1]] - self._lift @ w
+        free = self._targets_on_free[:, : w.shape[1]] - self._features_on_free @ w
         return self.features.predict(np.vstack([w, free]).T)
 
 
@@ -106,10 +116,8 @@ def ridge_chooser(kernel: Kernel, features: Design, n_free: int) -> Chooser:
 
     def choose(working: Regression, is_full: bool) -> KernelScores:
         spectra = Spectra(Moments(features, n_free, working))
-        bandwidths, smooth = (
-            np.array([getattr(kernel, "bandwidth", 1.0)]),
-            smoother(features, n_free),
-        )
+        bandwidths = np.array([getattr(kernel, "bandwidth", 1.0)])
+        smooth = smoother(features, n_free)
         return KernelScores([kernel], bandwidths, RIDGES, spectra.scores, spectra.fit(0), smooth)
 
     return choose

@@ -27,19 +27,19 @@ MAX_COLUMNS = 1_000
 class ColumnSplines:
     """How a table's columns are expanded."""
 
-    most_knots: int = 20  # of a column; more seldom help beside other columns
+    most_knots: int = 20  # for one column; more seldom help beside other columns
     fewest_knots: int = 3
-    all_knots: int = 900  # of all columns together, as the cost grows with their cube
-    most_curves: int = 150  # columns; in a wider table they start as straight lines
-    rows_per_knot: int = 4
+    all_knots: int = 900  # for all columns together, as the cost grows with the cube of the knots
+    most_curves: int = 150  # in a table of more columns than this, they start as straight lines
+    rows_per_knot: int = 4  # a column has at least so many observations for each knot
     grading: float = 8.0  # the largest ratio of neighbouring pieces' widths
-    bandwidth: float = 0.4  # one for all columns, as each term has a weight of its own
-    nu: float = 1.5  # real columns have corners
-    rank: int = 7  # a column's principal components that enter its pairs
-    fuller_rank: int = 9  # where few inputs or many rows can afford it
+    bandwidth: float = 0.4  # the same for all columns, as each term has its weight instead
+    nu: float = 1.5  # the Matérn smoothness, which is low because real effects have corners
+    rank: int = 7  # so many of a column's principal components enter its pairs
+    fuller_rank: int = 9  # the rank in a table that has few inputs or many rows
     few_inputs: int = 3
     many_rows: int = 2000
-    most_paired_levels: int = 64  # so few components could not tell more levels apart
+    most_paired_levels: int = 64  # of text paired with text: its components tell no more apart
 
 
 COLUMNS = ColumnSplines()
@@ -49,7 +49,9 @@ def check_size(columns: Sequence[Column]) -> None:
     """Refuse a table beyond the limits."""
     if len(columns) > MAX_COLUMNS:
         raise ValueError(f"X has {len(columns):,} columns, above the limit of {MAX_COLUMNS:,}")
-    if (levels := sum(len(own.levels) for own in columns if own.kind == TEXT)) > MAX_ALL_LEVELS:
+    if (
+        levels := sum(len(column.levels) for column in columns if column.kind == TEXT)
+    ) > MAX_ALL_LEVELS:
         raise ValueError(
             f"X's text columns have {levels:,} levels in all, above the limit of "
             f"{MAX_ALL_LEVELS:,}: merge the rare ones"
@@ -65,7 +67,8 @@ class FactorMaker:
         self.columns, self.points, self.given = columns, samples.points, given
         self.structure, self.weights = structure, samples.per_point(samples.weights)
         n, d = self.points.shape
-        # A point may stand for many observations, as in a table of counts. This is Kish's number.
+        # A point may stand for many observations, as in a table of counts. So the knots are
+        # counted by Kish's effective number of observations, if that exceeds the points.
         shares = samples.weights if samples.shares is None else samples.shares
         self.n_observations = max(n, round(1.0 / float(samples.weights @ shares)))
         self.n_knots = self.knots_for(d)
@@ -84,10 +87,10 @@ class FactorMaker:
 
     def factor(self, j: int, n_knots: int | None = None) -> Factor | None:
         """Return a column's factor, with so many knots, or else as usual for such a table."""
-        column, x, marks = self.columns[j], self.points[:, j], self.structure.landmarks[j]
+        column, x, landmarks = self.columns[j], self.points[:, j], self.structure.landmarks[j]
         values, places = np.unique(x, return_inverse=True)
-        masses = np.bincount(places, self.weights)
-        if len(values) == len(marks) == 1:
+        weights = np.bincount(places, self.weights)
+        if len(values) == len(landmarks) == 1:
             return None
         rank = min(self.rank, len(values) - 1)
         if column.kind == TEXT:
@@ -95,54 +98,73 @@ class FactorMaker:
             is_few = len(column.levels) <= COLUMNS.most_paired_levels
             curves = curve_rank(len(column.levels))
             return Levels(column.levels, tuple(by_level.tolist()), rank * is_few, is_few, curves)
-        known = values < column.ceiling
-        is_shaped, count = j in self.structure.shaped, n_knots or self.n_knots
-        spline = _spline(values[known], masses[known], count, self.given, marks)
-        if known.any() and (span := self.structure.span(j, values[known])):
+        is_ordinary = values < column.ceiling  # missing and special values are coded above it
+        is_shaped, knot_count = j in self.structure.shaped, n_knots or self.n_knots
+        spline = _spline(
+            values[is_ordinary], weights[is_ordinary], knot_count, self.given, landmarks
+        )
+        if is_ordinary.any() and (span := self.structure.span(j, values[is_ordinary])):
             spline = replace(spline, span=span)
         is_wide = len(self.columns) > COLUMNS.most_curves and n_knots is None
-        if is_straight := is_wide and known.sum() > 1 and len(marks) == 2 and not is_shaped:
+        if (
+            is_straight := is_wide
+            and is_ordinary.sum() > 1
+            and len(landmarks) == 2
+            and not is_shaped
+        ):
             spline, rank = Spline(spline.cubics.knots[[0, -1]], COLUMNS.bandwidth), 1
+        # The straight line is a feature beside the spline, whose warp would bend it.
         bare = Numbers(
             spline,
             column.has_gaps or column.kind == ORDERED,
-            slope=_slope(values[known], masses[known]) if is_straight or known.sum() > 2 else 0.0,
+            slope=_slope(values[is_ordinary], weights[is_ordinary])
+            if is_straight or is_ordinary.sum() > 2
+            else 0.0,
             is_straight=is_straight,
             special_values=column.special_values,
-            landmarks=tuple(marks) if is_shaped else (),
+            landmarks=tuple(landmarks) if is_shaped else (),
             flats=tuple(self.structure.flats[j]),
         )
         first, local = bare.local(values, 0)
-        parts = [np.bincount(first + i, masses * own, bare.size) for i, own in enumerate(local)]
-        shares = tuple(np.maximum(np.sum(parts, axis=0), 0.0).tolist())
+        sums = [
+            np.bincount(first + i, weights * basis_values, bare.size)
+            for i, basis_values in enumerate(local)
+        ]
+        shares = tuple(np.maximum(np.sum(sums, axis=0), 0.0).tolist())
         return replace(bare, shares=shares, rank=min(rank, bare.size))
 
 
-def _slope(values: Floats, masses: Floats) -> float:
-    """Return the slope of a line of deviation 1."""
-    return 1.0 / float(moments(values[:, None], masses / masses.sum())[1][0])
+def _slope(values: Floats, weights: Floats) -> float:
+    """Return the slope of a line whose standard deviation is 1."""
+    return 1.0 / float(moments(values[:, None], weights / weights.sum())[1][0])
 
 
 def _spline(
-    values: Floats, masses: Floats, count: int, given: Spline, marks: Sequence[float]
+    values: Floats, weights: Floats, count: int, given: Spline, landmarks: Sequence[float]
 ) -> Spline:
+    """Return a column's spline on about `count` knots, for its sorted distinct values."""
     bandwidth = COLUMNS.bandwidth if isinstance(given.bandwidth, str) else given.bandwidth
     if len(values) < 2:
-        ends = marks if len(marks) > 1 else [marks[0], marks[0] + max(abs(marks[0]), 1.0)]
+        ends = (
+            landmarks
+            if len(landmarks) > 1
+            else [landmarks[0], landmarks[0] + max(abs(landmarks[0]), 1.0)]
+        )
         return Spline(ends, bandwidth, given.nu or COLUMNS.nu)
-    values, masses = without_near_ties(values, masses)
-    warp = rank_warp(values, masses)
+    values, weights = without_near_ties(values, weights)
+    warp = rank_warp(values, weights)
     knots = values
     if len(values) > count:
-        # Even steps in the warp, and in the distinct values where ties crowd it.
+        # Knots are evenly spaced in the sum of the warp and the rank among the distinct values.
+        # In the warp alone, a heavily tied value would draw many knots onto itself.
         travelled = warp(values) + np.linspace(0.0, 1.0, len(values))
         steps = np.linspace(travelled[0], travelled[-1], count)
         places = np.interp(steps, travelled, np.arange(len(values)))
         knots = values[np.unique(np.round(places).astype(np.int64))]
     knots = quantile_knots(knots, count, [warp])
-    is_plain = len(marks) == 2 and (marks[0], marks[-1]) == (knots[0], knots[-1])
-    if count > 2 * COLUMNS.fewest_knots or not is_plain:
-        knots = meshed(knots, () if is_plain else marks, COLUMNS.grading, 1)
+    has_only_ends = len(landmarks) == 2 and (landmarks[0], landmarks[-1]) == (knots[0], knots[-1])
+    if count > 2 * COLUMNS.fewest_knots or not has_only_ends:
+        knots = meshed(knots, () if has_only_ends else landmarks, COLUMNS.grading, 1)
     sites = Spline(knots).cubics.sites
     ranks = Warp("ranks", tuple(positions(warp, values, sites).tolist()))
     return Spline(knots, bandwidth, given.nu or COLUMNS.nu, warp=ranks)

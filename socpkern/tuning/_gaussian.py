@@ -28,17 +28,18 @@ from socpkern.tuning._evidence import RIDGES, Moments, Spectra, smoother
 class GaussianSearch:
     """Which Gaussian kernels are tried. Lengths are in the inputs' deviations."""
 
-    most_inputs: int = 3  # of a full kernel; a covering of more would be too coarse
-    narrowest: tuple[float, ...] = (0.05, 0.25, 0.5)  # that a covering affords in 1, 2, 3 inputs
-    widest: int = 4  # as a power of two: such a kernel is nearly linear
-    start: int = 1  # as a power of two
-    rank: int = 160  # of a basis that is good enough for a score
-    rank_tol: float = 1e-9
-    pivot_points: int = 1000
-    search_points: int = 2000  # beyond which the bandwidths are sought on a subsample
-    least_ridge: float = 1e-8  # below it, rounding in the basis keeps the gap open
-    points_per_bandwidth: float = 4.0  # that a covering needs along each input, at the least
-    unequal_cost: float = 1.0  # in the score, of each doubling between two inputs' bandwidths
+    most_inputs: int = 3  # for a full kernel; a covering of more inputs would be too coarse
+    # The narrowest bandwidth that a covering can afford in one, two and three inputs.
+    narrowest: tuple[float, ...] = (0.05, 0.25, 0.5)
+    widest: int = 4  # log₂ of the widest bandwidth, at which the kernel is nearly linear
+    start: int = 1  # log₂ of the first bandwidth
+    rank: int = 160  # a basis of this size is good enough for a score
+    rank_tol: float = 1e-9  # the squared residual at which that basis's pivoted Cholesky stops
+    pivot_points: int = 1000  # the pivots are sought among so many points
+    search_points: int = 2000  # with more points, the bandwidths are sought on a subsample
+    least_ridge: float = 1e-8  # under a smaller ridge, rounding in the basis keeps the gap open
+    points_per_bandwidth: float = 4.0  # a covering needs at least so many along each input
+    unequal_cost: float = 1.0  # added to the score for each doubling between two inputs' bandwidths
 
 
 GAUSSIAN = GaussianSearch()
@@ -75,7 +76,7 @@ class GaussianChooser:
         """Return the kernel of these bandwidths."""
         if not self.groups:
             return _full(bandwidths)
-        terms = (_full(bandwidths * self.deviations[list(own)]) for own in self.groups)
+        terms = (_full(bandwidths * self.deviations[list(inputs)]) for inputs in self.groups)
         return Additive(tuple(terms), tuple(self.groups))
 
     def _spectra(self, powers: tuple[int, ...], working: Regression, rows: slice) -> Spectra:
@@ -89,6 +90,7 @@ class GaussianChooser:
         return spectra
 
     def _least_points(self, powers: tuple[int, ...]) -> float:
+        """Return about how many points a covering needs at these bandwidths."""
         lengths = np.ptp(self.points, axis=0) / (self.scales * 2.0 ** np.array(powers))
         return float(np.prod(1.0 + GAUSSIAN.points_per_bandwidth * lengths))
 
@@ -97,22 +99,23 @@ class GaussianChooser:
             points = self.task.standard_units.points(equations.points)
             working = working._replace(equations=equations._replace(points=points))
         rows = slice(None, None, -(-len(self.points) // GAUSSIAN.search_points))
-        part, d = working.take(np.arange(len(self.points))[rows]), len(self.scales)
-        seen: dict[tuple[int, ...], Spectra] = {}
+        subsample, d = working.take(np.arange(len(self.points))[rows]), len(self.scales)
+        spectra_of: dict[tuple[int, ...], Spectra] = {}
 
         def score(powers: tuple[int, ...]) -> float:
             if min(powers) < self.lowest or max(powers) > GAUSSIAN.widest:
                 return math.inf
             if min(powers) < GAUSSIAN.widest and self._least_points(powers) > self.most_points:
                 return math.inf
-            if powers not in seen:
-                seen[powers] = self._spectra(powers, part, rows)
-            return float(seen[powers].scores.min())
+            if powers not in spectra_of:
+                spectra_of[powers] = self._spectra(powers, subsample, rows)
+            return float(spectra_of[powers].scores.min())
 
         def moved(step: Floats) -> tuple[int, ...]:
             return tuple((self.best + step).tolist())
 
-        # Too wide a kernel sees only noise, and so no way down: all equal bandwidths are tried.
+        # Around too wide a kernel the score is flat, and a descent would not start. So it starts
+        # from the best of all equal bandwidths.
         equal = [(power,) * d for power in range(self.lowest, GAUSSIAN.widest + 1)]
         self.best = min([self.best, *equal], key=score)
         axes = np.eye(d, dtype=np.int64) if is_full else ()
@@ -120,7 +123,7 @@ class GaussianChooser:
             while score(moved(step)) < score(self.best):
                 self.best = moved(step)
         if rows.step > 1:
-            seen = {self.best: self._spectra(self.best, working, slice(None))}
+            spectra_of = {self.best: self._spectra(self.best, working, slice(None))}
         # The next wider kernel is offered too, for cross-validation to choose from.
         wider = moved(np.ones(d, dtype=np.int64))
         chosen = [wider, self.best] if rows.step == 1 and score(wider) < math.inf else [self.best]
@@ -128,7 +131,10 @@ class GaussianChooser:
             chosen = [wider]
         widths = self.scales * 2.0 ** np.array(chosen)
         kernels, means = list(map(self.make, widths)), np.exp(np.log(widths).mean(axis=1))
-        scores, best = np.vstack([seen[own].scores for own in chosen]), seen[chosen[-1]]
+        scores, best = (
+            np.vstack([spectra_of[powers].scores for powers in chosen]),
+            spectra_of[chosen[-1]],
+        )
         smooth = smoother(best.moments.features, self.n_free)
         return KernelScores(kernels, means, RIDGES, scores, best.fit(0), smooth)
 

@@ -14,13 +14,15 @@ from socpkern._types import Floats
 from socpkern.model._shapes import Floor
 
 FEWEST_PIECES = 8  # no piece is longer than the range over this
-PIECES_BETWEEN = 3  # landmarks, so that a cubic spline can do something else there
-NEAR_END = 1e-4  # of the domain: on pieces far narrower, the margin for rounding bends a curve
-MOST_GRADES = 8  # knots that grading adds at one end of a piece
-NEAR_TIE = 1e-6  # of the range of a column's bulk
-END_SHARE = 0.02  # of the values: about those in an end piece, which could not follow a warp
-END_REACH = 0.25  # of a column's range: over so much, its warp's slope at an end is measured
-RANK_SHARE = 0.8  # of the empirical distribution in a table's warp; the rest is linear
+PIECES_BETWEEN = 3  # the fewest between two landmarks, so that a cubic can take another shape there
+# Landmarks closer than this share of the domain count as one under a bound on the curvature. On
+# far narrower pieces, the margin for rounding would bend the curve.
+NEAR_END = 1e-4
+MOST_GRADES = 8  # the most knots that grading adds at one end of a piece
+NEAR_TIE = 1e-6  # values closer than this share of the range of a column's bulk count as one
+END_SHARE = 0.02  # about this share of the values lies in an end piece, which cannot follow a warp
+END_REACH = 0.25  # a warp's slope at an end is measured over this share of the column's range
+RANK_SHARE = 0.8  # the empirical distribution's share in a table's warp; the rest is linear
 
 BOTH_ENDS = "asinh at both ends"  # the name of the warp that is like a logit
 
@@ -40,7 +42,11 @@ def _linear(origin: float, scale: float, x: Floats) -> Floats:
 
 
 def warps_of(values: Floats) -> dict[str, Map]:
-    """Return the candidates by name, for sorted distinct values. The first is linear."""
+    """Return the candidates by name, for sorted distinct values. The first is linear.
+
+    The others are asinh((x − origin) / scale), which is linear within the scale and logarithmic
+    beyond it, and the sum of one such at each end.
+    """
     low, high, count = values[0], values[-1], len(values)
     warps: dict[str, Map] = {"linear": functools.partial(_linear, low, high - low)}
     if count < 4:
@@ -50,13 +56,13 @@ def warps_of(values: Floats) -> dict[str, Map]:
     bends += [(high, high - values[-1 - rank]) for rank in {tenth, half}]
     # Doses and the like spread over decades, at the end towards which the values crowd.
     middle = float(np.median(values))
-    end, least = (
+    end, nearest = (
         (low, values[1] - low) if middle - low <= high - middle else (high, high - values[-2])
     )
-    first = abs(values[tenth if end == low else -1 - tenth] - end)
-    bends += [(end, least)] + [(end, math.sqrt(least) * math.sqrt(first))] * bool(
-        first > 30.0 * least
-    )
+    to_decile = abs(values[tenth if end == low else -1 - tenth] - end)
+    bends += [(end, nearest)]
+    if to_decile > 30.0 * nearest:
+        bends += [(end, math.sqrt(nearest) * math.sqrt(to_decile))]
     bends += [(middle, values[-1 - quarter] - values[quarter])]
     for origin, scale in bends:
         if 1e-100 * (high - low) < scale < high - low:
@@ -109,8 +115,8 @@ def quantile_knots(values: Floats, count: int, warps: Iterable[Map]) -> Floats:
         steps = np.linspace(0.0, 1.0, count)
         shares = 0.5 * steps + 0.25 * (1.0 - np.cos(np.pi * steps))  # denser at the ends
         values = values[np.unique(np.round(shares * (len(values) - 1)).astype(np.int64))]
-    seen = np.array([positions(warp, values, values) for warp in warps])
-    travelled = np.cumsum([0.0, *np.diff(seen).max(axis=0)]) * (12 * count)
+    warped = np.array([positions(warp, values, values) for warp in warps])
+    travelled = np.cumsum([0.0, *np.diff(warped).max(axis=0)]) * (12 * count)
     kept = [0]
     for i in range(1, len(values)):
         if travelled[i] - travelled[kept[-1]] >= 1.0:
@@ -119,36 +125,40 @@ def quantile_knots(values: Floats, count: int, warps: Iterable[Map]) -> Floats:
 
 
 class Opposed(NamedTuple):
-    """A floor, and the box in which another leaves it no room. The box may be empty."""
+    """An inequality, and the box in which other shapes make it an equality. That may be empty."""
 
-    floor: Floor
+    inequality: Floor
     lower: Floats
     upper: Floats
 
 
-def opposed_floors(floors: Sequence[Floor]) -> Iterator[Opposed]:
-    """Yield where two floors together make an equality."""
-    operators = {floor.operator for floor in floors}
-    mirrored = [floor for floor in floors if -floor.operator in operators]
-    for ours, theirs in itertools.combinations(mirrored, 2):
-        if ours.bound + theirs.bound >= 0.0 and ours.operator == -theirs.operator:
-            d = len(ours.operator.terms[0][0])
-            for a, b in itertools.product(*(own.region.convex_parts(d) for own in (ours, theirs))):
+def opposed_inequalities(inequalities: Sequence[Floor]) -> Iterator[Opposed]:
+    """Yield where two inequalities together make an equality."""
+    operators = {inequality.operator for inequality in inequalities}
+    mirrored = [inequality for inequality in inequalities if -inequality.operator in operators]
+    for first, second in itertools.combinations(mirrored, 2):
+        if first.bound + second.bound >= 0.0 and first.operator == -second.operator:
+            d = len(first.operator.terms[0][0])
+            for a, b in itertools.product(
+                first.region.convex_parts(d), second.region.convex_parts(d)
+            ):
                 lowers, uppers = zip(a.bounds, b.bounds, strict=True)
-                yield Opposed(ours, np.maximum(*lowers), np.minimum(*uppers))
+                yield Opposed(first, np.maximum(*lowers), np.minimum(*uppers))
 
 
 def landmarks_of(
-    j: int, ends: Floats, floors: Sequence[Floor], opposed: Sequence[Opposed]
+    j: int, ends: Floats, inequalities: Sequence[Floor], opposed: Sequence[Opposed]
 ) -> list[float]:
-    """Return the ends of regions along an input that are to be knots.
+    """Return the landmarks of input j: the ends of regions along it that are to be knots.
 
     A shape holds on its region wherever the knots are. So under a bound on the curvature, an end
-    that nearly equals another is left out. The domain's ends stay, and so do those of a stretch on
-    which opposed shapes pin the curve, or a whole piece would be pinned.
+    that nearly equals another is left out. The domain's ends stay, and so do those of an interval
+    on which opposed shapes pin the curve, or a whole piece would be pinned.
     """
     marks = sorted(set(ends.tolist()))
-    if not any(index[j] == 2 for floor in floors for index, _ in floor.operator.terms):
+    if not any(
+        index[j] == 2 for inequality in inequalities for index, _ in inequality.operator.terms
+    ):
         return marks
     kept = {marks[0], marks[-1]}
     for _, lower, upper in opposed:
@@ -165,19 +175,19 @@ def meshed(
     """Add knots at the landmarks, in long pieces, and where widths jump by more than `ratio`."""
     reach = knots[-1] - knots[0]
     marks = sorted({*landmarks})
-    close = 1e-9 * np.diff(knots).min()  # marks this close are one
+    close = 1e-9 * np.diff(knots).min()  # landmarks this close count as one
     marks = [
         mark for mark, last in zip(marks, [-math.inf, *marks], strict=False) if mark - last > close
     ]
-    for mark in marks:
+    for mark in marks:  # a landmark replaces a knot within a quarter of a piece
         widths = np.diff(knots)
-        room = 0.25 * np.minimum(np.append(widths, np.inf), np.append(np.inf, widths))
-        is_near = (np.abs(knots - mark) < room) & ~np.isin(knots, marks)
+        snap_distance = 0.25 * np.minimum(np.append(widths, np.inf), np.append(np.inf, widths))
+        is_near = (np.abs(knots - mark) < snap_distance) & ~np.isin(knots, marks)
         knots = np.union1d(knots[~is_near], [mark])
-    parts = np.clip(np.ceil(np.diff(knots) * (fewest / reach) - 1e-9), 1, fewest).astype(np.int64)
+    n_parts = np.clip(np.ceil(np.diff(knots) * (fewest / reach) - 1e-9), 1, fewest).astype(np.int64)
     for start, stop in itertools.pairwise(np.searchsorted(knots, marks)):
-        parts[start:stop] = np.maximum(parts[start:stop], -(-PIECES_BETWEEN // (stop - start)))
-    steps = np.cumsum(np.repeat(1.0 / parts, parts))
+        n_parts[start:stop] = np.maximum(n_parts[start:stop], -(-PIECES_BETWEEN // (stop - start)))
+    steps = np.cumsum(np.repeat(1.0 / n_parts, n_parts))
     exact = np.where(np.abs(steps - np.round(steps)) < 1e-9, np.round(steps), steps)
     knots = np.unique(np.interp([0.0, *exact], np.arange(len(knots)), knots))
     return _graded(knots, ratio)

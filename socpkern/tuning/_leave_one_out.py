@@ -24,10 +24,12 @@ from socpkern.tuning._gaussian import leading_basis
 class LeftOutLimits:
     """When the left-out loss takes the likelihood's place."""
 
-    fewest_points: int = 20  # with fewer, that loss is too noisy
-    most_points: int = 3000  # with more, few points have much leverage
-    suspect: float = 1.5  # the choice's loss must be this many times what equal noise would give
-    convincing: float = 1.5  # and this many times the least loss of any candidate
+    fewest_points: int = 20  # with fewer points, the left-out loss is too noisy
+    most_points: int = 3000  # with more points, few have much leverage
+    # The left-out loss of the likelihood's choice must exceed what equal noise would give by the
+    # factor `suspect`, and the least such loss of any candidate by the factor `convincing`.
+    suspect: float = 1.5
+    convincing: float = 1.5
 
 
 CHECK = LeftOutLimits()
@@ -46,35 +48,37 @@ class LeaveOneOut:
     def losses(self, kernel: Kernel, ridges: Floats) -> tuple[Floats, Floats]:
         """Return the left-out loss at each ridge, and what it would be under equal leverages."""
         points = self.task.units(kernel).points(self.points)
-        weights, y, value = self.working.weights, self.working.means[0], along(points.shape[1])
+        weights, y, identity = self.working.weights, self.working.means[0], along(points.shape[1])
         if kernel.is_standardised:
-            features = leading_basis(kernel, points).features(value, points).T
+            features = leading_basis(kernel, points).features(identity, points).T
         else:
-            features = as_table(kernel).features(value, points)
+            features = as_table(kernel).features(identity, points)
         features = (features - (features @ weights)[:, None]) * np.sqrt(weights)
         path = RidgePath((features @ features.T)[None], ridges[None])
-        scores, inverse = features.T @ path.axes[0], path.inverses[0, 0].T
+        components, inverse = features.T @ path.axes[0], path.inverses[0, 0].T
         target = (y - weights @ y) * np.sqrt(weights)
-        residuals = target[:, None] - scores @ (inverse * (target @ scores)[:, None])
-        rest = np.maximum(1.0 - weights[:, None] - scores**2 @ inverse, 1e-9)
+        residuals = target[:, None] - components @ (inverse * (target @ components)[:, None])
+        one_less_leverage = np.maximum(1.0 - weights[:, None] - components**2 @ inverse, 1e-9)
         # The ends of a curve would be extrapolated, which no fit is asked to do. Nor may the one
         # worst point decide.
         inner = slice(1, -1) if points.shape[1] == 1 else slice(None)
         squares, scatter = residuals[inner] ** 2, self.working.scatter[0] + TINY
-        losses = np.sort(squares / rest[inner] ** 2, axis=0)[:-1].sum(axis=0)
-        return losses + scatter, squares.sum(axis=0) / rest.mean(axis=0) ** 2 + scatter
+        losses = np.sort(squares / one_less_leverage[inner] ** 2, axis=0)[:-1].sum(axis=0)
+        return losses + scatter, squares.sum(axis=0) / one_less_leverage.mean(axis=0) ** 2 + scatter
 
     def checked(self, scored: KernelScores) -> KernelScores:
         """Replace the scores by left-out losses, if those speak clearly against the best score."""
         # Quantiles allow for a varying spread already, and the variance of classes is known.
         if not self.applies or self.task.family.is_robust or self.task.family.dispersion:
             return scored
-        kernel, chosen = scored.best()
-        (loss,), (expected,) = self.losses(kernel, chosen)
+        kernel, chosen_ridge = scored.best()
+        (loss,), (expected,) = self.losses(kernel, chosen_ridge)
         if loss <= CHECK.suspect * expected:
             return scored
-        ridges = RIDGES if len(scored.ridges) > 1 else chosen * 10.0 ** np.arange(4.0, -0.1, -0.25)
-        losses = np.array([self.losses(own, ridges)[0] for own in scored.kernels])
+        ridges = (
+            RIDGES if len(scored.ridges) > 1 else chosen_ridge * 10.0 ** np.arange(4.0, -0.1, -0.25)
+        )
+        losses = np.array([self.losses(candidate, ridges)[0] for candidate in scored.kernels])
         if loss <= CHECK.convincing * losses.min():
             return scored
         scores = np.where(np.isinf(scored.scores), np.inf, self.working.n * np.log(losses))

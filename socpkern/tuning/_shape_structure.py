@@ -15,29 +15,33 @@ from socpkern.model._equalities import Integral, PassesThrough
 from socpkern.model._shapes import Concave, Convex, Floor, NonCrossing
 from socpkern.model._task import Task
 from socpkern.model._turning import Turning
-from socpkern.tuning._knots import Opposed, landmarks_of, opposed_floors
+from socpkern.tuning._knots import Opposed, landmarks_of, opposed_inequalities
 
-NEARLY_ALL = 0.9  # of the domain, so that a small space between two regions does not count
-# A pair is clearly wanted if it lowers the score by this much, and the loss by about this share.
-CLEAR_SCORE, CLEAR_SHARE = 30.0, 0.1
+# A shape on this share of the domain counts as one on all of it, as two regions may leave a space.
+NEARLY_ALL = 0.9
+CLEAR_SCORE = 30.0  # a pair that the data clearly want lowers the score by at least this much
+CLEAR_SHARE = 0.1  # a pair that the data clearly want lowers the loss by at least about this share
 
 Pair = frozenset[int]
 
 
-def _inputs(floor: Floor) -> set[int]:
-    return {j for index, _ in floor.operator.terms for j, order in enumerate(index) if order}
+def _inputs(inequality: Floor) -> set[int]:
+    """Return the inputs along which any term of an inequality differentiates."""
+    return set().union(*inequality.operator._inputs)
 
 
 def shapes_on_all_terms(task: Task) -> list[str]:
     """Name the shapes whose rows can involve a circle of pairs, such as a bound on the values."""
-    floors = (floor for shape in task.shapes for floor in shape.floors(task.plain_units))
-    return list(
-        dict.fromkeys(
-            floor.name
-            for floor in floors
-            if not any(all(index[j] for index, _ in floor.operator.terms) for j in _inputs(floor))
-        )
+    inequalities = (
+        inequality for shape in task.shapes for inequality in shape.floors(task.plain_units)
     )
+    names = (inequality.name for inequality in inequalities if not _has_common_input(inequality))
+    return list(dict.fromkeys(names))
+
+
+def _has_common_input(inequality: Floor) -> bool:
+    """Say whether all terms differentiate along one same input, so that only its pairs enter."""
+    return bool(set.intersection(*map(set, inequality.operator._inputs)))
 
 
 def is_clear_loss(score: float, count: float) -> bool:
@@ -45,34 +49,40 @@ def is_clear_loss(score: float, count: float) -> bool:
     return score > max(CLEAR_SCORE, CLEAR_SHARE * count)
 
 
-def _contacts(task: Task, floors: Sequence[Floor]) -> Iterator[Opposed]:
+def _contacts(task: Task, inequalities: Sequence[Floor]) -> Iterator[Opposed]:
     """For each pin that lies on a bound, yield the box in which the curve must stay on that bound.
 
     The box reaches from the pin in every direction in which a monotone curve could only cross it.
     """
     units, pinned = task.plain_units, (s for s in task.shapes if isinstance(s, PassesThrough))
-    slopes = [f for f in floors if f.operator.order == len(f.operator.terms) == 1 and not f.bound]
-    for shape, floor in itertools.product(pinned, (f for f in floors if not f.operator.order)):
-        (points, values), ((_, sign),) = shape.pins(units), floor.operator.terms
-        boxes = (part.bounds for part in floor.region.convex_parts(units.n_inputs))
-        for pin, (lower, upper) in itertools.product(points[sign * values == floor.bound], boxes):
+    slopes = [
+        f for f in inequalities if f.operator.order == len(f.operator.terms) == 1 and not f.bound
+    ]
+    for shape, inequality in itertools.product(
+        pinned, (f for f in inequalities if not f.operator.order)
+    ):
+        (points, values), ((_, sign),) = shape.pins(units), inequality.operator.terms
+        boxes = (part.bounds for part in inequality.region.convex_parts(units.n_inputs))
+        for pin, (lower, upper) in itertools.product(
+            points[sign * values == inequality.bound], boxes
+        ):
             if ((lower <= pin) & (pin <= upper)).all():
                 start, stop = pin.copy(), pin.copy()
-                for slope in (f for f in slopes if f.region in (floor.region, units.domain)):
+                for slope in (f for f in slopes if f.region in (inequality.region, units.domain)):
                     ((index, direction),) = slope.operator.terms
                     moved, end = (start, lower) if sign * direction > 0.0 else (stop, upper)
                     moved[index.index(1)] = end[index.index(1)]
-                yield Opposed(floor, start, stop)
+                yield Opposed(inequality, start, stop)
 
 
 def _flats(contact: Opposed, domain: Box) -> Iterator[tuple[int, Flat]]:
     """Yield the inputs along which a contact fixes a derivative, whatever the other inputs are."""
-    floor, lower, upper = contact
+    inequality, lower, upper = contact
     is_partial = (lower > domain.lower) | (upper < domain.upper)
-    for j in _inputs(floor) or np.flatnonzero(is_partial & (lower < upper)).tolist():
-        is_along = len(floor.operator.terms) == 1 and _inputs(floor) <= {j}
+    for j in _inputs(inequality) or np.flatnonzero(is_partial & (lower < upper)).tolist():
+        is_along = len(inequality.operator.terms) == 1 and _inputs(inequality) <= {j}
         if is_along and not np.delete(is_partial, j).any():
-            yield j, (max(floor.operator.order, 1), float(lower[j]), float(upper[j]))
+            yield j, (max(inequality.operator.order, 1), float(lower[j]), float(upper[j]))
 
 
 class ShapeStructure:
@@ -80,27 +90,35 @@ class ShapeStructure:
 
     def __init__(self, task: Task) -> None:
         units, shapes = task.plain_units, task.shapes
-        d, floors = units.n_inputs, [floor for shape in shapes for floor in shape.floors(units)]
-        regions = [units.domain, *(each for shape in shapes for each in shape.regions(units))]
-        regions += [floor.region for floor in floors if floor.region is not units.domain]
-        sides = np.array([part.bounds for each in regions for part in each.convex_parts(d)])
-        self.opposed = list(opposed_floors(floors))
+        d, inequalities = (
+            units.n_inputs,
+            [inequality for shape in shapes for inequality in shape.floors(units)],
+        )
+        regions = [units.domain, *(region for shape in shapes for region in shape.regions(units))]
+        regions += [
+            inequality.region
+            for inequality in inequalities
+            if inequality.region is not units.domain
+        ]
+        sides = np.array([part.bounds for region in regions for part in region.convex_parts(d)])
+        #: The boxes in which two inequalities make an equality.
+        self.opposed = list(opposed_inequalities(inequalities))
         #: For each input, the ends of the regions. They become knots.
         self.landmarks = [
-            landmarks_of(j, sides[..., j].ravel(), floors, self.opposed) for j in range(d)
+            landmarks_of(j, sides[..., j].ravel(), inequalities, self.opposed) for j in range(d)
         ]
 
         pins = [shape.pins(units)[0] for shape in shapes if isinstance(shape, PassesThrough)]
         self.pins = np.concatenate([np.zeros((0, d)), *pins])
         self.has_integral = any(isinstance(shape, Integral) for shape in shapes)
 
-        monomials = {index for floor in floors for index, _ in floor.operator.terms}
+        monomials = {index for inequality in inequalities for index, _ in inequality.operator.terms}
         #: The pairs without which a mixed derivative could not be positive.
         self.required = {
             Pair(np.flatnonzero(index).tolist())
-            for floor in floors
-            for index, _ in floor.operator.terms
-            if floor.bound > 0.0 and np.count_nonzero(index) == 2
+            for inequality in inequalities
+            for index, _ in inequality.operator.terms
+            if inequality.bound > 0.0 and np.count_nonzero(index) == 2
         }
         joint = [shape.inputs(units) for shape in shapes if isinstance(shape, Convex | Concave)]
         #: The pairs of inputs in which the function is jointly convex or concave.
@@ -108,16 +126,21 @@ class ShapeStructure:
             Pair(pair) for inputs in joint for pair in itertools.combinations(inputs, 2)
         }
         #: The inputs that enter pairs through features which contain their shapes.
-        self.shaped = {j for f in floors if f.operator.order == 2 for j in _inputs(f)}
+        self.shaped = {
+            j
+            for inequality in inequalities
+            if inequality.operator.order == 2
+            for j in _inputs(inequality)
+        }
         self.shaped |= {j for s in shapes if isinstance(s, Turning) for j in s.inputs(units)}
         #: For each input, the intervals on which those features have a derivative of zero.
         self.flats: list[list[Flat]] = [[] for _ in range(d)]
         domain = Box(*units.domain.bounds)
-        for contact in [*self.opposed, *_contacts(task, floors)]:
+        for contact in [*self.opposed, *_contacts(task, inequalities)]:
             if (contact.lower <= contact.upper).all():
                 ends = np.array([contact.lower, contact.upper])
                 is_inside = ((domain.lower < ends) & (ends < domain.upper)).any(axis=0)
-                self.shaped |= _inputs(contact.floor) | set(np.flatnonzero(is_inside).tolist())
+                self.shaped |= _inputs(contact.inequality) | set(np.flatnonzero(is_inside).tolist())
                 for j, flat in _flats(contact, domain):
                     self.flats[j].append(flat)
                     self.landmarks[j] = sorted({*self.landmarks[j], *flat[1:]})
@@ -128,13 +151,17 @@ class ShapeStructure:
         self.is_forest = bool(shapes_on_all_terms(task)) or (
             not self.shares_centre and any(isinstance(shape, NonCrossing) for shape in shapes)
         )
-        curved = [floor.region for floor in floors if floor.operator.order == 2]
+        curved = [
+            inequality.region for inequality in inequalities if inequality.operator.order == 2
+        ]
         curved += [s.box(units) for s in shapes if isinstance(s, Turning) and s.order == 2]
-        length = sum(np.ptp(part.bounds) for each in curved for part in each.convex_parts(d))
+        length = sum(np.ptp(part.bounds) for region in curved for part in region.convex_parts(d))
         #: For one input, whether the curvature is bounded on nearly all of the domain.
         self.is_curved = length >= NEARLY_ALL * np.ptp(units.domain.bounds)
 
-        is_boxed = all(isinstance(part, Box) for each in regions for part in each.convex_parts(d))
+        is_boxed = all(
+            isinstance(part, Box) for region in regions for part in region.convex_parts(d)
+        )
         #: Whether splines can prove the shapes without a covering.
         self.suits_splines = (
             max(map(sum, monomials), default=0) < DEGREE
@@ -153,7 +180,7 @@ class ShapeStructure:
         return (start, stop) if is_inside and start < stop and not self.has_integral else None
 
     def allows(self, pair: Sequence[int], others: Sequence[Sequence[int]]) -> bool:
-        """Say whether a pair can join these others."""
+        """Say whether a pair can join these others. In a forest, it must close no circle."""
         reached = {pair[0]}
         for _ in others if self.is_forest else ():
             reached |= {j for other in others if reached & set(other) for j in other}

@@ -1,7 +1,8 @@
 """A bounded sample of a large table, on which its model is chosen.
 
-Rows are drawn in proportion to their information, so rare events are all kept. Each is weighted by
-the inverse of its chance (Horvitz and Thompson). The draw is a hash of the row's values, so it
+Rows are drawn in proportion to their information, so rare events are all kept: to a row's weight
+times the sum of its loss's slope at a constant fit and the mean of those slopes. Each is weighted
+by the inverse of its chance (Horvitz and Thompson). The draw is a hash of the row's values, so it
 depends on the order of neither rows nor columns.
 """
 
@@ -18,9 +19,9 @@ from socpkern.families._family import Family, row_shares
 from socpkern.problem._samples import Samples
 from socpkern.tuning.terms._gram import GRAM
 
-# The sample has about so many entries, within these rows. A pair that the fewest cannot show is
-# worth under 0.1% of the loss.
-ENTRIES, FEWEST_ROWS, MOST_ROWS = 600_000, 30_000, 80_000
+ENTRIES = 600_000  # a sample has about so many rows times columns
+FEWEST_ROWS = 30_000  # a pair that so many rows cannot show is worth under 0.1% of the loss
+MOST_ROWS = 80_000
 
 Hashes = NDArray[np.uint64]
 
@@ -29,7 +30,7 @@ class Subsample(NamedTuple):
     """The rows that a model is chosen on."""
 
     samples: Samples
-    information: float = 1.0  # their precision over that of all rows
+    information: float = 1.0  # the precision of an estimate from them, over that from all rows
 
 
 def subsample(samples: Samples, count: float, family: Family) -> Subsample:
@@ -53,7 +54,8 @@ def subsample(samples: Samples, count: float, family: Family) -> Subsample:
     rows = rows[np.argsort(places[samples.places[rows]], kind="stable")]
 
     weights, shares = samples.weights[rows] / chances[rows], row_shares(samples, count)[rows]
-    widened = shares + weights - samples.weights[rows]  # by the variance of the draw itself
+    # The draw adds variance, as if each observation had a larger share of the weight.
+    widened = shares + weights - samples.weights[rows]
     squares = weights * (slopes[rows] ** 2 if slopes.any() else 1.0)
     drawn = Samples(
         samples.points[kept],
@@ -77,11 +79,13 @@ def _chances(sizes: Floats, total: int) -> Floats:
 
 
 def _bits(values: Floats) -> Hashes:
+    """Return the bits of doubles, with the high half folded into the low one, and −0 as 0."""
     bits = np.atleast_1d(values + 0.0).view(np.uint64)
     return bits ^ (bits >> np.uint64(32))
 
 
 def _mixed(bits: Hashes) -> Hashes:
+    """Scramble bits, by Fibonacci hashing."""
     for _ in range(2):
         bits = bits * np.uint64(0x9E3779B97F4A7C15)
         bits ^= bits >> np.uint64(29)
@@ -90,8 +94,8 @@ def _mixed(bits: Hashes) -> Hashes:
 
 def _hashes(points: Floats, outcomes: Hashes) -> Hashes:
     """Hash each point. A column is told from the others by its contents, and not by its place."""
-    parts = map_blocks(lambda own: outcomes[own] @ _bits(points[own]), *points.shape)
-    salts = np.sum(parts, axis=0)
+    block_salts = map_blocks(lambda block: outcomes[block] @ _bits(points[block]), *points.shape)
+    salts = np.sum(block_salts, axis=0)
     return np.concatenate(
-        map_blocks(lambda own: _mixed(_bits(points[own]) + salts).sum(axis=1), *points.shape)
+        map_blocks(lambda block: _mixed(_bits(points[block]) + salts).sum(axis=1), *points.shape)
     )

@@ -1,4 +1,4 @@
-"""Turning points, as those whose fits have the least objective."""
+"""Turning points, as those whose fits have the least objective: a grid, then Brent's method."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ from socpkern.engines._engine import Profile
 from socpkern.model._task import Setting, Task
 from socpkern.model._turning import Turning
 
-GRID, REFINEMENTS = 7, 9  # fits on a grid over the region, then around the best of those
-TOLERANCE = 2e-4  # of the region
+GRID = 7  # so many fits are spread over the region
+REFINEMENTS = 9  # at most so many more fits lie around the best of the grid
+TOLERANCE = 2e-4  # the search ends within this share of the ranks
 
 
 def with_turning_points(task: Task, setting: Setting) -> Task:
@@ -27,6 +28,7 @@ def with_turning_points(task: Task, setting: Setting) -> Task:
 
 
 def _search(task: Task, setting: Setting, index: int, profile: Profile) -> Task:
+    """Return the task with the turning point of one shape placed."""
     from scipy.optimize import minimize_scalar
 
     shapes, units = list(task.shapes), task.plain_units
@@ -38,20 +40,20 @@ def _search(task: Task, setting: Setting, index: int, profile: Profile) -> Task:
     ticks = np.quantile(
         np.unique([lower, *x[(x > lower) & (x < upper)], upper]), np.linspace(0, 1, 17)
     )
-    seen: dict[float, tuple[float, Task]] = {}
+    fits: dict[float, tuple[float, Task]] = {}
 
-    def value(share: float) -> float:
+    def objective(share: float) -> float:
         shapes[index] = replace(
             shape, at=float(np.interp(share, np.linspace(0, 1, len(ticks)), ticks))
         )
         advance()
         placed = task.with_shapes(tuple(shapes))
-        seen[share] = profile(placed.state(setting)), placed
-        return min(seen[share][0], 1e100)
+        fits[share] = profile(placed.state(setting)), placed
+        return min(fits[share][0], 1e100)
 
     grid = np.linspace(0.0, 1.0, GRID).tolist()
-    best = int(np.argmin([value(share) for share in grid]))
+    best = int(np.argmin([objective(share) for share in grid]))
     bracket = grid[max(best - 1, 0)], grid[min(best + 1, GRID - 1)]
     options = {"maxiter": REFINEMENTS, "xatol": TOLERANCE}
-    minimize_scalar(value, bounds=bracket, method="bounded", options=options)
-    return min(seen.values(), key=lambda pair: pair[0])[1]
+    minimize_scalar(objective, bounds=bracket, method="bounded", options=options)
+    return min(fits.values(), key=lambda pair: pair[0])[1]

@@ -15,7 +15,7 @@ from socpkern.kernels.splines._design import table_design
 from socpkern.problem._samples import merge_samples
 from socpkern.tuning import _subsample
 from socpkern.tuning.terms._gram import _inverse_root
-from socpkern.tuning.terms._ridges import TermRegression, lines
+from socpkern.tuning.terms._ridges import TermRegression, line_places
 
 
 @pytest.fixture
@@ -67,7 +67,7 @@ def test_a_level_that_the_sample_lacks_is_fitted(small_samples):
     frame.loc[:19, "shop"] = [f"rare {i}" for i in range(20)]
     frame["x"] = X[:, 0]
     model = sk.ShapeConstrainedClassifier().fit(frame, X[:, 1] < expit(y - 2))
-    assert sum(len(own.labels) for own in model.kernel_.columns[1:]) == 22
+    assert sum(len(column.labels) for column in model.kernel_.columns[1:]) == 22
 
 
 @pytest.mark.parametrize("n", [500, 12_000])
@@ -78,10 +78,10 @@ def test_the_score_is_that_of_the_exact_gram_matrix(n):
     samples = merge_samples(X, y[:, None], np.ones(n))
     working = regression(samples, n, samples.y.T, samples.weights)
     terms = TermRegression(table_design(kernel, samples.points, True, 1e7), working)
-    fit = terms.optimise(working, np.full(len(lines(kernel)) + 5, 1e-3), None)
+    fit = terms.optimise(working, np.full(len(line_places(kernel)) + 5, 1e-3), None)
 
     F = kernel.features(along(4), X).T
-    F = (F - F.mean(axis=0)) / np.sqrt(n * fit.ridges[terms.owners])
+    F = (F - F.mean(axis=0)) / np.sqrt(n * fit.ridges[terms.ridge_of])
     inner, cross = np.eye(F.shape[1]) + F.T @ F, F.T @ y / np.sqrt(n)
     residual = y.var() - cross @ np.linalg.solve(inner, cross)
     exact = (n - 1) * np.log(residual) + np.linalg.slogdet(inner)[1]

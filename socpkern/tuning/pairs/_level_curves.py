@@ -20,22 +20,23 @@ from socpkern.kernels.splines._design import TableDesign
 from socpkern.kernels.splines._pairs import Curves, curves_of
 from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._evidence import RidgePath
-from socpkern.tuning.pairs._products import RIDGES
+from socpkern.tuning.pairs._products import RIDGES, RankedPair
 from socpkern.tuning.terms._ridges import TermFit
 
 
 @dataclass(frozen=True)
 class LevelCurves:
-    """The limits come from the shapes, whose solver takes the curves as one dense block."""
+    """Which pairs get curves. The limits keep the shapes' solver, which takes them all, quick."""
 
     most_levels: int = 500
-    fewest_levels: int = 4  # of fewer, there is too little to learn how much they differ
+    fewest_levels: int = 4  # fewer levels cannot show how much levels differ
     # A level has √(detail / levels) features: 10 of 20 levels, and 4 of 125.
     detail: float = 2000.0
-    least_rank: int = 3  # a slope, a bend, and a change of bend
-    bends: tuple[float, ...] = (0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0, 1.4)  # that are tried
-    price: float = 3.0  # in the score, for so many features: noise gains more once in 25 times
-    most_features: int = 2000  # of all such pairs together, beyond which no more are sought
+    least_rank: int = 3  # a level has at least a slope, a bend, and a change of bend
+    # The candidates for a pair's entry in `Table.bends`, which scales the bends against the line.
+    bends: tuple[float, ...] = (0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0, 1.4)
+    price: float = 3.0  # taken off a pair's gain in the score: noise gains more once in 25 times
+    most_features: int = 2000  # no more such pairs are sought once they have so many features
 
 
 CURVES = LevelCurves()
@@ -43,7 +44,7 @@ _Local = tuple[Indices, Floats]  # as `Factor.local` returns it
 
 
 def curve_rank(n_levels: int) -> int:
-    """Return `Levels.curve_rank`."""
+    """Return how many features each level's curve has, or 0 if the levels get no curves."""
     if not CURVES.fewest_levels <= n_levels <= CURVES.most_levels:
         return 0
     return max(round(math.sqrt(CURVES.detail / n_levels)), CURVES.least_rank)
@@ -51,9 +52,9 @@ def curve_rank(n_levels: int) -> int:
 
 def can_afford(table: Table, pair: Inputs, others: Sequence[Inputs]) -> bool:
     """Say whether a pair's curves, if it has any, leave all curves with few enough features."""
-    found = [curves_of(table.factor(j), table.factor(k)) for j, k in (pair, *others)]
-    sizes = (len(own.text.labels) * own.loadings.shape[1] for own in found if own)
-    return found[0] is None or sum(sizes) <= CURVES.most_features
+    by_pair = [curves_of(table.factor(j), table.factor(k)) for j, k in (pair, *others)]
+    sizes = (len(curves.text.labels) * curves.loadings.shape[1] for curves in by_pair if curves)
+    return by_pair[0] is None or sum(sizes) <= CURVES.most_features
 
 
 class _CurveScores:
@@ -94,14 +95,14 @@ class _CurveScores:
         self, local: _Local, residuals: Floats, precisions: Floats, bends: Sequence[float]
     ) -> tuple[float, float, float]:
         """Return the largest gain on (targets, points) residuals, with its ridge and its bend."""
-        crosses, found = self._crosses(local, residuals), []
+        crosses, trials = self._crosses(local, residuals), []
         for bend in bends:
             scales = self.curves.scales(bend)
             path = RidgePath(self.grams * np.outer(scales, scales), RIDGES[None])
             squares = precisions[None] / len(precisions) @ ((crosses * scales) @ path.axes) ** 2
             gains = (path.explained(squares) - path.complexity).sum(axis=0)[0]
-            found.append((float(gains.max()), float(RIDGES[gains.argmax()]), bend))
-        return max(found)
+            trials.append((float(gains.max()), float(RIDGES[gains.argmax()]), bend))
+        return max(trials)
 
 
 class CurveRanking:
@@ -126,16 +127,19 @@ class CurveRanking:
         columns = {pair: _text_first(self.table, pair, curves) for pair, curves in self.pairs}
         for numeric in sorted({numeric for _, numeric in columns.values()}):
             local = self.table.factor(numeric).local(self.points[:, numeric], 0)
-            for pair, curves in (entry for entry in self.pairs if columns[entry[0]][1] == numeric):
-                yield pair, curves, self.points[:, columns[pair][0]], local
+            for pair, curves in self.pairs:
+                if columns[pair][1] == numeric:
+                    yield pair, curves, self.points[:, columns[pair][0]], local
 
-    def ranked(self, residuals: Floats, precisions: Floats) -> list[tuple[Inputs, float, float]]:
+    def ranked(self, residuals: Floats, precisions: Floats) -> list[RankedPair]:
         """Return each pair, its gain and its ridge, for (targets, points) residuals."""
         best = {
             pair: self.scores[pair].best(local, residuals, precisions, [1.0])
             for pair, _, _, local in self._by_numeric_column()
         }
-        return [(pair, best[pair][0] - CURVES.price, best[pair][1]) for pair, _ in self.pairs]
+        return [
+            RankedPair(pair, best[pair][0] - CURVES.price, best[pair][1]) for pair, _ in self.pairs
+        ]
 
 
 def _text_first(table: Table, pair: Inputs, curves: Curves) -> Inputs:
@@ -152,9 +156,9 @@ def with_bends(
     table, ridges, bends = design.table, fit.ridges.copy(), []
     for t, term in enumerate(table.terms):
         if curves := table.curves(t):
-            own = np.zeros_like(fit.w)
-            own[:, term.span] = fit.w[:, term.span]
-            residuals = working.means - fit.values + design.predict(own)
+            term_w = np.zeros_like(fit.w)
+            term_w[:, term.span] = fit.w[:, term.span]
+            residuals = working.means - fit.values + design.predict(term_w)
             text, numeric = _text_first(table, term.inputs, curves)
             local = table.factor(numeric).local(design.points[:, numeric], 0)
             scores = _CurveScores(curves, design.points[:, text], local, working.weights)

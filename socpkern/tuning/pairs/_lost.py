@@ -18,7 +18,7 @@ from socpkern.model._turning import Turning
 from socpkern.problem._samples import thinned
 from socpkern.tuning._shape_structure import is_clear_loss, shapes_on_all_terms
 
-PROBES = 1000  # training points on which two fits are compared
+PROBES = 1000  # two fits are compared on so many training points
 
 
 def left_out_pairs(task: Task, pairs: Sequence[Sequence[int]]) -> Iterator[str]:
@@ -68,7 +68,7 @@ def bent_pairs(model: Model, task: Task) -> Iterator[str]:
 def _most_bent(
     model: Model, task: Task, index: int, weaker: Sequence[Shape], terms: list[int]
 ) -> int | None:
-    """Refit with weaker shapes for one. If that is clearly better, name the term most changed."""
+    """Refit with a shape made `weaker`. If that is clearly better, name the most changed term."""
     if len(terms) < 2:
         return None
     task = task.with_shapes((*task.shapes[:index], *weaker, *task.shapes[index + 1 :]))

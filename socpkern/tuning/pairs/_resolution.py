@@ -20,10 +20,10 @@ from socpkern.tuning.terms._ridges import TermFit
 class Resolution:
     """When a finer pair is tried, and when it is kept. Gains are in the score."""
 
-    crowded: float = 0.3  # degrees of freedom per feature, from which it is tried
+    crowded: float = 0.3  # a finer pair is tried from so many degrees of freedom per feature
     most_doublings: int = 3
-    least_gain: float = 10.0  # as it slows the fit
-    least_gain_per_row: float = 0.002  # which is that share of the residuals' variance
+    least_gain: float = 10.0  # a finer pair must gain this much, as it slows the fit
+    least_gain_per_row: float = 0.002  # it must explain this share of the residuals' variance
 
 
 RESOLUTION = Resolution()

@@ -19,14 +19,14 @@ from socpkern.kernels.splines._table import Inputs, Table
 from socpkern.tuning._factors import COLUMNS, FactorMaker
 from socpkern.tuning._shape_structure import Pair, is_clear_loss
 from socpkern.tuning.pairs._level_curves import CurveRanking, can_afford, with_bends
-from socpkern.tuning.pairs._products import PairRanking
+from socpkern.tuning.pairs._products import PairRanking, RankedPair
 from socpkern.tuning.pairs._resolution import finer_table, is_worth_refining
 from socpkern.tuning.terms._ridges import (
     UPDATES,
     TermFit,
     TermRegression,
-    lines,
-    own_parts,
+    line_places,
+    separate_ridges,
     with_weights,
 )
 from socpkern.tuning.terms._wide import with_curves
@@ -36,28 +36,33 @@ from socpkern.tuning.terms._wide import with_curves
 class PairSearch:
     """How pairs are added."""
 
-    per_round: int = 6  # after these, the residuals are taken anew
+    per_round: int = 6  # after so many new pairs, the residuals are taken anew
     rounds: int = 5
-    most_columns: int = 100  # only the strongest columns' pairs are ranked
-    least_gain: float = 0.5  # in the score, times the logarithm of the number of pairs
-    false_share: float = 0.5  # of the chosen pairs that may be noise, by Benjamini and Hochberg
-    quick_updates: int = 2  # of the ridges in a round, on many points
-    # On many points, a column enters pairs with those components of its own curve that have
-    signal: float = 100.0  # so many times the noise's variance, as pairs are weaker than curves.
-    least_rank: int = 5  # A flat column may still have pairs.
-    most_rank: int = 20  # Such a pair has about 300 features.
+    most_columns: int = 100  # only the pairs of so many of the strongest columns are ranked
+    least_gain: float = 0.5  # a pair must lower the score by this times log(the number of pairs)
+    false_discovery_rate: float = 0.5  # among the chosen pairs, by Benjamini and Hochberg's rule
+    quick_updates: int = 2  # on a sampled Gram matrix, a round updates the ridges so many times
+    # Pairs are weaker than curves. So on many points, a column enters pairs only with those
+    # components of its curve whose variance is so many times that of the noise.
+    signal_to_noise: float = 100.0
+    least_rank: int = 5  # even a flat column brings so many components, as it may have pairs
+    most_rank: int = 20  # a pair of two columns with so many components has about 300 features
 
 
 PAIRS = PairSearch()
 
 
 class TableChooser:
-    """Starts from a table of unit weights. A full search adds pairs, a few at a time."""
+    """Chooses the terms and their weights, starting from a table of unit weights.
+
+    Every call updates the terms' ridges. A full search then gives curves to a wide table's straight
+    columns, adds pairs, sets the bends of curves per level, and refines crowded pairs.
+    """
 
     def __init__(
-        self, table: Table, maker: FactorMaker, most_pairs: int | None, room: float
+        self, table: Table, maker: FactorMaker, most_pairs: int | None, memory_budget: float
     ) -> None:
-        self.design = table_design(table, maker.points, True, room)
+        self.design = table_design(table, maker.points, True, memory_budget)
         self.maker, self.structure, self.most_pairs = maker, maker.structure, most_pairs
         self.regression: TermRegression | None = None
         self.fit: TermFit | None = None
@@ -69,14 +74,11 @@ class TableChooser:
             self._first_ridges(regression.table, working) if self.fit is None else self.fit.ridges
         )
         fit = regression.optimise(working, ridges, self.fit)
-        if is_full and (curved := with_curves(regression.table, fit, working, self.maker)):
-            ridges = self._first_ridges(curved, working)
-            ridges[-len(curved.groups) :] = fit.ridges[-len(curved.groups) :]
-            regression, fit = _fitted(regression, curved, working, ridges)
-        if is_full and self.most_pairs != 0:
-            regression, fit = self._add_pairs(working, regression, fit)
         if is_full:
-            regression, fit = self._refine(working, *self._bend(working, regression, fit))
+            regression, fit = self._add_curves(working, regression, fit)
+            regression, fit = self._add_pairs(working, regression, fit)
+            regression, fit = self._bend(working, regression, fit)
+            regression, fit = self._refine(working, regression, fit)
         self.design, self.regression, self.fit = regression.design, regression, fit
         table, ridge = with_weights(regression.table, fit.ridges)
         table = _with_convex_pairs(table, self.structure.jointly_curved)
@@ -85,16 +87,27 @@ class TableChooser:
         return KernelScores([table], *grid, _smoothed(fit), self._smooth)
 
     def _regression(self, working: Regression) -> TermRegression:
-        if self.regression is not None and self.regression.serves(working):
+        """Return the last regression if the weights have hardly changed, or else a new one."""
+        if self.regression is not None and self.regression.has_gram_for(working):
             return self.regression
         return TermRegression(self.design, working)
 
     def _first_ridges(self, table: Table, working: Regression) -> Floats:
-        return np.full(len(own_parts(table)) + len(table.groups), 3.0 / working.n)
+        return np.full(len(separate_ridges(table)) + len(table.groups), 3.0 / working.n)
 
     def _smooth(self, working: Regression) -> Smoothed:
         ridges = self._first_ridges(self.design.table, working)
         return _smoothed(self._regression(working).optimise(working, ridges, None))
+
+    def _add_curves(
+        self, working: Regression, regression: TermRegression, fit: TermFit
+    ) -> tuple[TermRegression, TermFit]:
+        """Refit with curves for the straight columns that have a clear effect, if there are any."""
+        if not (curved := with_curves(regression.table, fit, working, self.maker)):
+            return regression, fit
+        ridges = self._first_ridges(curved, working)
+        ridges[-len(curved.groups) :] = fit.ridges[-len(curved.groups) :]
+        return _fitted(regression, curved, working, ridges)
 
     def _bend(
         self, working: Regression, regression: TermRegression, fit: TermFit
@@ -117,12 +130,17 @@ class TableChooser:
     def _add_pairs(
         self, working: Regression, regression: TermRegression, fit: TermFit
     ) -> tuple[TermRegression, TermFit]:
+        """Add the best-ranked pairs, a few at a time, for as long as they lower the score."""
+        if self.most_pairs == 0:
+            return regression, fit
         table, points = regression.table, self.design.points
         terms = zip(table.groups, fit.ridges[-len(table.groups) :], strict=True)
         ridges = {group[0]: ridge for group, ridge in terms if len(group) == 1}
         strongest = sorted(ridges, key=ridges.__getitem__)[: PAIRS.most_columns]
         inputs = [j for j in ridges if j in strongest]
-        if not any(can_pair(*map(table.factor, own)) for own in itertools.combinations(inputs, 2)):
+        if not any(
+            can_pair(*map(table.factor, pair)) for pair in itertools.combinations(inputs, 2)
+        ):
             return regression, fit
         if len(points) > COLUMNS.many_rows and len(ridges) == len(table.groups):
             table = _with_ranks(table, ridges)
@@ -132,19 +150,13 @@ class TableChooser:
         most = PAIRS.per_round * rounds if self.most_pairs is None else self.most_pairs
         updates = UPDATES.most if regression.is_exact else PAIRS.quick_updates
         # Data whose columns have no clear effects of their own seldom have pairs.
-        false_share = PAIRS.false_share * regression.clarity(fit)
+        false_discovery_rate = PAIRS.false_discovery_rate * regression.clarity(fit)
         while True:
             residuals = working.means - fit.values
-            ranked = [each for own in rankings for each in own.ranked(residuals, fit.precisions)]
-            ranked.sort(key=lambda each: -each[1])
-            new = self._pick(ranked, table, most, false_share)
-            pairs = [group for group in table.groups if len(group) == 2]
-            self.left_out = [
-                pair
-                for pair, gain, _ in ranked
-                if is_clear_loss(gain, working.n) and set(pair) not in map(set, pairs)
-                if not self.structure.allows(pair, pairs)
-            ]
+            by_kind = (ranking.ranked(residuals, fit.precisions) for ranking in rankings)
+            ranked = sorted(itertools.chain(*by_kind), key=lambda candidate: -candidate.gain)
+            new = self._pick(ranked, table, most, false_discovery_rate)
+            self.left_out = self._ruled_out(ranked, table, working.n)
             if not new:
                 return regression, fit
             groups = (*table.groups, *new)
@@ -159,10 +171,10 @@ class TableChooser:
 
     def _pick(
         self,
-        ranked: Sequence[tuple[Inputs, float, float]],
+        ranked: Sequence[RankedPair],
         table: Table,
         most: int,
-        false_share: float,
+        false_discovery_rate: float,
     ) -> dict[Inputs, float]:
         """Return the next pairs, with a ridge for each."""
         new: dict[Inputs, float] = {}
@@ -171,14 +183,24 @@ class TableChooser:
             count = len(pairs) + len(new)
             if len(new) == PAIRS.per_round or count >= most:
                 break
-            chance = 0.5 * math.erfc(math.sqrt(0.5 * max(gain, 0.0)))  # of such a gain from noise
-            is_noise = chance * len(ranked) > false_share * (count + 1)
+            p_value = 0.5 * math.erfc(math.sqrt(0.5 * max(gain, 0.0)))
+            is_noise = p_value * len(ranked) > false_discovery_rate * (count + 1)
             if is_noise or gain < PAIRS.least_gain * math.log(len(ranked)):
                 break
             is_new = set(pair) not in map(set, pairs) and can_afford(table, pair, [*pairs, *new])
             if is_new and self.structure.allows(pair, [*pairs, *new]):
                 new[pair] = ridge
         return new
+
+    def _ruled_out(self, ranked: Sequence[RankedPair], table: Table, count: float) -> list[Inputs]:
+        """Return the pairs that the data clearly want, but that would close a circle."""
+        pairs = [group for group in table.groups if len(group) == 2]
+        return [
+            pair
+            for pair, gain, _ in ranked
+            if is_clear_loss(gain, count) and set(pair) not in map(set, pairs)
+            if not self.structure.allows(pair, pairs)
+        ]
 
 
 def _fitted(
@@ -203,14 +225,14 @@ def _smoothed(fit: TermFit) -> Smoothed:
 def _with_ranks(table: Table, ridges: dict[int, float]) -> Table:
     """Let each curve bring as many components to its pairs as it has far above the noise."""
     columns = list(table.columns)
-    for j in lines(table):
+    for j in line_places(table):
         factor = cast(Numbers, columns[j])
         most = min(PAIRS.most_rank, len(factor.cubics.knots) - 1)
-        if factor.rank < COLUMNS.fuller_rank:  # it has no more values
+        if factor.rank < COLUMNS.fuller_rank:  # the column has too few values for more
             most = factor.rank
         variances = (
             replace(factor, rank=most, landmarks=()).principal_components(most).deviations ** 2
         )
-        clear = int(np.count_nonzero(variances > PAIRS.signal * ridges[j]))
+        clear = int(np.count_nonzero(variances > PAIRS.signal_to_noise * ridges[j]))
         columns[j] = replace(factor, rank=min(max(clear, PAIRS.least_rank), most))
     return replace(table, columns=tuple(columns))

@@ -13,7 +13,7 @@ from socpkern._types import TINY, Floats, Indices
 from socpkern.families._working import Regression
 from socpkern.kernels.splines._design import TableDesign
 from socpkern.kernels.splines._table import Table
-from socpkern.tuning._evidence import RESOLUTION, RIDGES
+from socpkern.tuning._evidence import RIDGES, least_residual
 from socpkern.tuning.terms._gram import RidgeFactors, TermGram
 
 
@@ -21,25 +21,27 @@ from socpkern.tuning.terms._gram import RidgeFactors, TermGram
 class WeightUpdates:
     """How the terms' ridges are found, and how much exactness that needs."""
 
-    most: int = 15  # updates
-    prior: float = 1.0  # degrees of freedom that draw a term's variance to the mean of its kind
-    power: float = 0.25  # of that mean; under a plain one, one strong term would roughen all others
+    most: int = 15  # the ridges are updated at most so many times
+    prior: float = 1.0  # so many degrees of freedom draw a term's variance to the mean of its kind
+    # The mean of a kind's variances is a power mean with this exponent. Under a plain mean, one
+    # strong term would roughen all others.
+    power: float = 0.25
     # Data whose whole fit has a χ² below `clear` may be all noise. As it falls to zero, up to
     # `sparsity` degrees of freedom draw each variance to zero.
     clear: float = 50.0
     sparsity: float = 0.2
-    settled: float = 0.1  # the change in the score at which the ridges are left
-    settled_share: float = 2e-4  # or this for each point, as a large fit would not feel it
-    same_weights: float = 0.15  # the total change in the weights up to which a Gram matrix serves
-    most_steps: int = 30  # of conjugate gradients
-    leftover: float = 0.1  # of a step's gain: about what the next step would gain
+    tolerance: float = 0.1  # the updates end when the score changes by less
+    tolerance_per_point: float = 2e-4  # on a sampled Gram matrix, the tolerance grows by the point
+    same_weights: float = 0.15  # a sampled Gram matrix is kept until the weights change by so much
+    most_steps: int = 30  # conjugate gradients take at most so many steps
+    leftover: float = 0.1  # a step of conjugate gradients gains about this share of the last one
 
 
 UPDATES = WeightUpdates()
 
 
 class TermFit(NamedTuple):
-    """A table's fit at some ridges: one for each of its `own_parts`, then one for each term."""
+    """A table's fit at some ridges: its `separate_ridges`, and then one for each term."""
 
     ridges: Floats
     score: float
@@ -49,42 +51,45 @@ class TermFit(NamedTuple):
     precisions: Floats  # n / σ² of each target
 
 
-def lines(table: Table) -> dict[int, int]:
+def line_places(table: Table) -> dict[int, int]:
     """Return the place among the features of each column's straight line."""
     mains = ((term.inputs[0], term.span.start) for term in table.terms if len(term.inputs) == 1)
     return {j: start + line for j, start in mains if (line := table.factor(j).line) is not None}
 
 
-class OwnRidge(NamedTuple):
-    """Features of a numeric column that have a ridge of their own, apart from its curve's."""
+class SeparateRidge(NamedTuple):
+    """Features of a numeric column that have a ridge apart from that of its curve."""
 
     column: int
     features: slice
     scale: str  # the field of the column that multiplies them
 
 
-def own_parts(table: Table) -> list[OwnRidge]:
+def separate_ridges(table: Table) -> list[SeparateRidge]:
     """Return the straight lines, and each column's extra states.
 
     A strong effect of a special or a missing value says nothing of how much its curve bends.
     """
-    parts = [OwnRidge(j, slice(place, place + 1), "slope") for j, place in lines(table).items()]
+    parts = [
+        SeparateRidge(j, slice(place, place + 1), "slope")
+        for j, place in line_places(table).items()
+    ]
     for term in (term for term in table.terms if len(term.inputs) == 1):
         coding, stop = table.factor(term.inputs[0]).coding, term.span.stop
         if count := len(coding.special_values) + coding.takes_missing:
-            parts.append(OwnRidge(term.inputs[0], slice(stop - count, stop), "extra_scale"))
+            parts.append(SeparateRidge(term.inputs[0], slice(stop - count, stop), "extra_scale"))
     return parts
 
 
 def with_weights(table: Table, ridges: Floats) -> tuple[Table, float]:
     """Return the table and the one ridge that amount to these ridges."""
     columns: list[Any] = list(table.columns)
-    own = ridges[-len(table.groups) :]
-    for (j, _, scale), ridge in zip(own_parts(table), ridges, strict=False):
-        value = getattr(columns[j], scale) * math.sqrt(own[table.groups.index((j,))] / ridge)
-        columns[j] = replace(columns[j], **{scale: value})
-    weights = tuple((own.min() / own).tolist())
-    return replace(table, columns=tuple(columns), weights=weights), float(own.min())
+    of_terms = ridges[-len(table.groups) :]
+    for (j, _, scale), ridge in zip(separate_ridges(table), ridges, strict=False):
+        scaled = getattr(columns[j], scale) * math.sqrt(of_terms[table.groups.index((j,))] / ridge)
+        columns[j] = replace(columns[j], **{scale: scaled})
+    weights = tuple((of_terms.min() / of_terms).tolist())
+    return replace(table, columns=tuple(columns), weights=weights), float(of_terms.min())
 
 
 class TermRegression:
@@ -98,26 +103,29 @@ class TermRegression:
     ) -> None:
         weights, equations = working.weights, working.equations
         self.design, self.table = design, design.table
-        #: The equations' coefficients.
-        self.rows = np.zeros((0, design.width)) if equations is None else equations.rows(design)
-        table, parts = self.table, own_parts(self.table)
+        #: The (equations, features) coefficients of the noiseless observations.
+        self.equation_rows = (
+            np.zeros((0, design.width)) if equations is None else equations.rows(design)
+        )
+        table, separate = self.table, separate_ridges(self.table)
         sizes = np.array([term.span.stop - term.span.start for term in table.terms])
         #: For each feature but the intercept, the place of its ridge.
-        self.owners: Indices = np.repeat(len(parts) + np.arange(len(sizes)), sizes)
-        for place, part in enumerate(parts):
-            self.owners[part.features] = place
-        kinds = [part.scale for part in parts]
+        self.ridge_of: Indices = np.repeat(len(separate) + np.arange(len(sizes)), sizes)
+        for place, ridge in enumerate(separate):
+            self.ridge_of[ridge.features] = place
+        kinds = [ridge.scale for ridge in separate]
         for term in table.terms:
             is_line = all(table.factor(j).is_straight for j in term.inputs)
             kinds.append(str((len(term.inputs), term.level_axis is None, is_line)))
+        #: For each ridge, a number that it shares with those of like terms, such as all lines.
         self.kinds = np.unique(kinds, return_inverse=True)[1]
-        lent = earlier.gram if earlier and earlier.serves(working) else None
-        self.gram: TermGram = TermGram(design, weights, self.rows, lent)
+        earlier_gram = earlier.gram if earlier and earlier.has_gram_for(working) else None
+        self.gram: TermGram = TermGram(design, weights, self.equation_rows, earlier_gram)
         self.is_exact = self.gram.is_exact
 
-    def serves(self, working: Regression) -> bool:
+    def has_gram_for(self, working: Regression) -> bool:
         """Say whether its Gram matrix can stand for that of another regression."""
-        if bool(len(self.rows)) != (working.equations is not None):
+        if bool(len(self.equation_rows)) != (working.equations is not None):
             return False
         change = np.abs(working.weights - self.gram.weights).sum()
         return bool(change <= (1e-12 if self.is_exact else UPDATES.same_weights))
@@ -126,11 +134,11 @@ class TermRegression:
         self, working: Regression, ridges: Floats, start: TermFit | None, most: int = UPDATES.most
     ) -> TermFit:
         """Raise the marginal likelihood. `start` may be the fit of a table with fewer terms."""
-        settled = UPDATES.settled
+        tolerance = UPDATES.tolerance
         if not self.is_exact:
-            settled = max(settled, UPDATES.settled_share * len(working.weights))
+            tolerance = max(tolerance, UPDATES.tolerance_per_point * len(working.weights))
         system = _System(self, ridges)
-        w, values, residual = self._solve(working, system, start, settled)
+        w, values, residual = self._solve(working, system, start, tolerance)
         first = fit = self._scored(working, system, w, values, residual)
         for _ in range(most - 1):
             # A change of the ridges moves the solution without a pass over the points.
@@ -140,7 +148,7 @@ class TermRegression:
             residual = residual - (descent * (w + step)).sum(axis=1)
             w = w + step
             fit = self._scored(working, system, w, values, residual)
-            if abs(last.score - fit.score) < settled:
+            if abs(last.score - fit.score) < tolerance:
                 break
         if fit is first:
             return fit
@@ -149,12 +157,14 @@ class TermRegression:
 
     def updated(self, fit: TermFit) -> Floats:
         """Return the next ridges: each variance goes to ‖w‖² over the degrees of freedom."""
-        energies = np.bincount(self.owners, fit.precisions @ fit.w[:, :-1] ** 2 / len(fit.w))
+        square_norms = np.bincount(self.ridge_of, fit.precisions @ fit.w[:, :-1] ** 2 / len(fit.w))
         counts = np.maximum(np.bincount(self.kinds), 1)
         typical = (np.bincount(self.kinds, fit.ridges**-UPDATES.power) / counts)[self.kinds]
         typical **= 1.0 / UPDATES.power
         doubt = UPDATES.sparsity * (1.0 - self.clarity(fit))
-        variances = (energies + UPDATES.prior * typical) / (fit.freedoms + UPDATES.prior + doubt)
+        variances = (square_norms + UPDATES.prior * typical) / (
+            fit.freedoms + UPDATES.prior + doubt
+        )
         return np.clip(1.0 / variances, RIDGES[-1], RIDGES[0])
 
     def clarity(self, fit: TermFit) -> float:
@@ -164,9 +174,13 @@ class TermRegression:
         return min(float(np.max(fit.precisions * (centred**2 @ weights))) / UPDATES.clear, 1.0)
 
     def _solve(
-        self, working: Regression, system: _System, start: TermFit | None, settled: float
+        self, working: Regression, system: _System, start: TermFit | None, tolerance: float
     ) -> tuple[Floats, Floats, Floats]:
-        """Return w, its values and its penalised mean square, by conjugate gradients."""
+        """Return w, its values and its penalised mean square, by conjugate gradients.
+
+        The loop carries the values at the points, and stops before it forms the next gradient. That
+        saves one pass over the points against `kernels/_conjugate_gradients.py`, of only a few.
+        """
         w, values = np.zeros((len(working.means), self.design.width)), np.zeros_like(working.means)
         if start is not None and len(start.w) == len(w):
             w[:, : start.w.shape[1] - 1], w[:, -1] = start.w[:, :-1], start.w[:, -1]
@@ -174,33 +188,40 @@ class TermRegression:
         direction, last = np.zeros_like(w), np.ones(len(w))
         for _ in range(UPDATES.most_steps):
             descent = self.design.sums(working.weights * (working.means - values))
-            descent += self._misses(working, w) @ self.rows - system.penalties * w
+            descent += (
+                self._equation_residuals(working, w) @ self.equation_rows - system.penalties * w
+            )
             step = system.solve(descent)
-            promise = (step * descent).sum(axis=1)
-            direction, last = step + (promise / last)[:, None] * direction, promise + TINY
+            decrement = (step * descent).sum(axis=1)
+            direction, last = step + (decrement / last)[:, None] * direction, decrement + TINY
             change = self.design.predict(direction)
             curvature = change**2 @ working.weights + direction**2 @ system.penalties
-            length = promise / (curvature + ((direction @ self.rows.T) ** 2).sum(axis=1) + TINY)
+            length = decrement / (
+                curvature + ((direction @ self.equation_rows.T) ** 2).sum(axis=1) + TINY
+            )
             w, values = w + length[:, None] * direction, values + length[:, None] * change
             residual = self._residual(working, system, w, values)
-            gain = np.mean(working.precision(residual) * length * promise)
-            if self.is_exact or UPDATES.leftover * gain < settled:
+            gain = np.mean(working.precision(residual) * length * decrement)
+            if self.is_exact or UPDATES.leftover * gain < tolerance:
                 break
         return w, values, residual
 
-    def _misses(self, working: Regression, w: Floats) -> Floats:
+    def _equation_residuals(self, working: Regression, w: Floats) -> Floats:
         """Return the (targets, equations) residuals."""
-        return (0.0 if working.equations is None else working.equations.values) - w @ self.rows.T
+        return (
+            0.0 if working.equations is None else working.equations.values
+        ) - w @ self.equation_rows.T
 
     def _residual(self, working: Regression, system: _System, w: Floats, values: Floats) -> Floats:
+        """Return each target's penalised mean square."""
         squares = (working.means - values) ** 2 @ working.weights + working.scatter
-        squares += (self._misses(working, w) ** 2).sum(axis=1)
-        return squares + w**2 @ system.penalties + _residual_floor(working)
+        squares += (self._equation_residuals(working, w) ** 2).sum(axis=1)
+        return squares + w**2 @ system.penalties + _least_residual(working)
 
     def _scored(
         self, working: Regression, system: _System, w: Floats, values: Floats, residual: Floats
     ) -> TermFit:
-        residual = np.maximum(residual, _residual_floor(working))
+        residual = np.maximum(residual, _least_residual(working))
         score = float(working.misfit(residual, 1).mean() + system.complexity)
         return TermFit(
             system.ridges, score, w, values, system.freedoms, working.precision(residual)
@@ -212,12 +233,12 @@ class _System(RidgeFactors):
 
     def __init__(self, regression: TermRegression, ridges: Floats) -> None:
         advance()
-        self.ridges, self.penalties = ridges, np.append(ridges[regression.owners], 0.0)
+        self.ridges, self.penalties = ridges, np.append(ridges[regression.ridge_of], 0.0)
         super().__init__(regression.gram, self.penalties)
         shares = 1.0 - (self.penalties * self.inverse_diagonal)[:-1]
-        self.freedoms = np.maximum(np.bincount(regression.owners, shares), 1e-9)
+        self.freedoms = np.maximum(np.bincount(regression.ridge_of, shares), 1e-9)
         self.complexity = self.log_determinant - np.log(self.penalties[:-1]).sum()
 
 
-def _residual_floor(working: Regression) -> Floats:
-    return RESOLUTION * (working.means**2 @ working.weights + working.scatter) + TINY
+def _least_residual(working: Regression) -> Floats:
+    return least_residual(working.means**2 @ working.weights + working.scatter)

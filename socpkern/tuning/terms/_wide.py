@@ -17,8 +17,8 @@ from socpkern.tuning.terms._ridges import TermFit
 class Screening:
     """Which columns get curves."""
 
-    bins: int = 5  # of equal size, whose mean residuals are tested
-    least_score: float = 18.5  # which χ² of 4 degrees of freedom exceeds once in a thousand times
+    bins: int = 5  # the mean residuals are tested in so many bins of equal size
+    least_score: float = 18.5  # χ² on 4 degrees of freedom exceeds this once in a thousand times
 
 
 SCREENING = Screening()
@@ -50,6 +50,6 @@ def _score(x: Floats, residuals: Floats, weights: Floats, precisions: Floats) ->
     """Return the χ² of the (targets, points) residuals' means in bins of x."""
     ends = np.quantile(x, np.linspace(0, 1, SCREENING.bins + 1)[1:-1], method="lower")
     bins = ends.searchsorted(x) + ends.searchsorted(x, side="right")  # a tie has a bin of its own
-    masses = np.bincount(bins, weights)
-    sums = np.array([np.bincount(bins, weights * target) for target in residuals])[:, masses > 0.0]
-    return float(np.mean(precisions * (sums**2 / masses[masses > 0.0]).sum(axis=1)))
+    totals = np.bincount(bins, weights)
+    sums = np.array([np.bincount(bins, weights * target) for target in residuals])[:, totals > 0.0]
+    return float(np.mean(precisions * (sums**2 / totals[totals > 0.0]).sum(axis=1)))
