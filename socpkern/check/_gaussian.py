@@ -28,12 +28,13 @@ from socpkern.kernels._separable import Separable, bell_norm, gaussian_parts, su
 class BernsteinSettings:
     """How much work a cell gets."""
 
-    inputs: range = range(3, 11)  # in fewer, Taylor's formula is fast; in more, no tensor fits
+    # The numbers of inputs it serves. In fewer, Taylor's formula is fast; in more, no tensor fits.
+    inputs: range = range(3, 11)
     highest_degree: int = 9  # each degree doubles the rounding of the Bernstein coefficients
-    most_coefficients: int = 120_000  # beyond which two halves of lower degree are cheaper
-    error_share: float = 0.15  # of the room in a cell, that its interpolation error may take
+    most_coefficients: int = 120_000  # with more, two half cells of lower degree are cheaper
+    error_share: float = 0.15  # the share of a cell's slack that interpolation may use up
     kept_tables: int = 768  # cells share their sides, so the factors along a side are kept
-    cost: int = 8  # of a cell, in cells of Taylor's formula
+    cost: int = 8  # one cell here takes as long as this many of Taylor's formula
 
 
 SETTINGS = BernsteinSettings()
@@ -66,7 +67,9 @@ def _rule(degree: int) -> _Rule:
         for other in (other for other in exact if other != node):
             pairs = zip([*lagrange, Fraction()], [Fraction(), *lagrange], strict=True)
             lagrange = [((1 - other) * b - other * a) / (node - other) for a, b in pairs]
-        columns.append([float(own / math.comb(degree, i)) for i, own in enumerate(lagrange)])
+        columns.append(
+            [float(coefficient / math.comb(degree, i)) for i, coefficient in enumerate(lagrange)]
+        )
     matrix, powers = np.array(columns).T, np.arange(degree + 1)
     t = powers[:, None] / max(degree, 1)
     values = t**powers * (1.0 - t) ** powers[::-1] * [math.comb(degree, i) for i in powers]
@@ -78,9 +81,9 @@ class _Examined(NamedTuple):
 
     lower: Floats
     upper: Floats
-    bounds: Floats  # below the function on the whole cell
+    bounds: Floats  # a lower bound of the function on the whole cell
     probes: Floats  # the function's value where the bound is weakest
-    axes: Indices  # along which to split
+    axes: Indices  # the input along which to split
 
 
 class BernsteinMinimiser:
@@ -98,13 +101,13 @@ class BernsteinMinimiser:
         self.rates = np.max([part.rates for part in parts], axis=0)
         self.orders = np.max([index for index, _ in operator.terms], axis=0).tolist()
         # By Cauchy and Schwarz, the term never exceeds this.
-        self.reach = float(term.norms()[0] * magnitudes(term.kernel, operator, lower, upper)[0])
+        self.sup_norm = float(term.norms()[0] * magnitudes(term.kernel, operator, lower, upper)[0])
         self.separable = Separable(parts, operator, term.functionals)
         self.weights = self.separable.weights(term.coefficients[:, 0])
-        self.mass = self.separable.mass(term.coefficients[:, 0])
+        self.absolute_weight = self.separable.mass(term.coefficients[:, 0])
         self._table = functools.lru_cache(SETTINGS.kept_tables)(self._make_table)
         self.least, self.point = math.inf, lower[0]
-        self.cells = self._examine(lower, upper, np.array([self.reach]))
+        self.cells = self._examine(lower, upper, np.array([self.sup_norm]))
 
     @property
     def bounds(self) -> Floats:
@@ -134,9 +137,9 @@ class BernsteinMinimiser:
             factors * quarters[:, :, None] ** np.add(degrees, 1) + misplaced[..., None]
         )
 
-    def _degrees(self, errors: Floats, room: Floats) -> Indices:
-        """Return the least degrees whose errors fit the room, as far as they are affordable."""
-        wanted = SETTINGS.error_share * room / (len(self.wide) * self.reach + TINY)
+    def _degrees(self, errors: Floats, slack: Floats) -> Indices:
+        """Return the least degrees whose errors fit within the slack, if they are affordable."""
+        wanted = SETTINGS.error_share * slack / (len(self.wide) * self.sup_norm + TINY)
         enough = errors <= wanted[:, None, None]
         enough[:, :, -1] = True
         degrees = enough.argmax(axis=2)
@@ -161,7 +164,7 @@ class BernsteinMinimiser:
         rules = [_rule(degree) for degree in degrees]
         noises = [(len(rule.nodes) + KERNEL_ULPS) * EPS * rule.gain for rule in rules]
         rounding = (len(self.weights) + 8 * len(lower) + 8) * EPS + sum(noises)
-        rounding *= self.mass * math.prod(map(sum, zip(sizes, noises, strict=True)))
+        rounding *= self.absolute_weight * math.prod(map(sum, zip(sizes, noises, strict=True)))
         if factor := constant_term(self.operator):
             for j in np.flatnonzero(self.slopes).tolist():
                 rise = factor * self.slopes[j] * (upper[j] - lower[j])
@@ -174,16 +177,16 @@ class BernsteinMinimiser:
             sags.append(float(rule.to_values[place[j]] @ line) - least)
         return least - rounding, [i / max(p, 1) for i, p in zip(place, degrees, strict=True)], sags
 
-    def _examine(self, lower: Floats, upper: Floats, room: Floats) -> _Examined:
-        """Bound the function on cells where it may be about `room` above what is to be shown."""
+    def _examine(self, lower: Floats, upper: Floats, slack: Floats) -> _Examined:
+        """Bound the function on cells where it is expected to exceed its target by `slack`."""
         errors = self._errors(lower, upper)
-        degrees = self._degrees(errors, room)
+        degrees = self._degrees(errors, slack)
         errors = np.take_along_axis(errors, degrees[:, :, None], axis=2)[:, :, 0]
-        found = map(self._least_coefficient, lower.tolist(), upper.tolist(), degrees.tolist())
-        least, places, sags = map(np.array, zip(*found, strict=True))
-        distance = (1.0 + 1e-12) * self.reach * np.expm1(np.log1p(errors).sum(axis=1))
+        per_cell = map(self._least_coefficient, lower.tolist(), upper.tolist(), degrees.tolist())
+        least, places, sags = map(np.array, zip(*per_cell, strict=True))
+        distance = (1.0 + 1e-12) * self.sup_norm * np.expm1(np.log1p(errors).sum(axis=1))
         ends = [on_coordinates(self.operator, side) * self.slopes for side in (lower, upper)]
-        by_norm = np.minimum(*ends).sum(axis=1) - self.reach
+        by_norm = np.minimum(*ends).sum(axis=1) - self.sup_norm
         bounds = np.fmax(least - distance + ends[0].sum(axis=1), by_norm)
 
         points = self.region.move_inside(lower + places * (upper - lower))
@@ -194,7 +197,7 @@ class BernsteinMinimiser:
         # Across a slanted border, the bound is weak because the cell overhangs.
         overhang = np.abs(points - lower - places * (upper - lower)).any(axis=1) * (probes - bounds)
         widths = (upper - lower) * self.rates + TINY * (upper - lower)
-        losses = sags + self.reach * errors + (overhang[:, None] + TINY) * widths
+        losses = sags + self.sup_norm * errors + (overhang[:, None] + TINY) * widths
         return _Examined(lower, upper, bounds, probes, losses.argmax(axis=1))
 
     def split_below(self, level: float, most: int) -> int:
@@ -208,11 +211,11 @@ class BernsteinMinimiser:
         )
         lower = np.concatenate([lower, np.fmax(lower, middles)])
         upper = np.concatenate([np.fmin(upper, middles), upper])
-        room = np.tile(cells.probes[chosen] - level, 2)
+        slack = np.tile(cells.probes[chosen] - level, 2)
         if (inside := self.region.meets(lower, upper)).any():
-            halves = self._examine(lower[inside], upper[inside], room[inside])
+            halves = self._examine(lower[inside], upper[inside], slack[inside])
         else:
-            halves = _Examined(*(own[:0] for own in cells))
-        kept = (np.delete(own, chosen, axis=0) for own in cells)
+            halves = _Examined(*(column[:0] for column in cells))
+        kept = (np.delete(column, chosen, axis=0) for column in cells)
         self.cells = _Examined(*map(np.concatenate, zip(kept, halves, strict=True)))
         return len(chosen)

@@ -19,15 +19,23 @@ from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import Equation, Inequality, extreme_eigenvalue
 
 MAX_ROUNDS = 2000
-SHARPNESS = 0.1  # the margin aimed for, as a share of the least value seen
-SHARPENING_ROUNDS = 3  # spent on the margin once the shape is proven
-CONTACT_ALLOWANCES = 4  # for rounding at a contact: the final check's, and this proof's own
-FEW_INPUTS = 8  # up to which second derivatives are worth computing
-FEW_CORNERS = 32  # up to which a Hessian's linear part is minimised exactly, at the corners
+# Once a shape is proven, a few more rounds raise its margin towards this share of the least value.
+SHARPNESS, SHARPENING_ROUNDS = 0.1, 3
+# A contact may fall short by this many rounding allowances: the final check's, and this proof's.
+CONTACT_ALLOWANCES = 4
+# In up to this many inputs, second derivatives are worth computing.
+FEW_INPUTS = 8
+# On a cell with up to this many corners, a Hessian's linear part is minimised exactly, at them.
+FEW_CORNERS = 32
 
 
-class _Minimiser:
-    """Brackets the minimum, on a region, of some of φ's terms plus a trend."""
+class TaylorMinimiser:
+    """Brackets the minimum, on a region, of some of φ's terms plus a trend.
+
+    The minimum lies between the least of `bounds`, which has a lower bound for each cell, and
+    `least`, the value at `point`. `wide` lists the inputs along which the region has a width.
+    Several operators are the entries of a Hessian, whose least eigenvalue is then minimised.
+    """
 
     def __init__(
         self,
@@ -40,9 +48,9 @@ class _Minimiser:
         self.norms = [float(term.norms()[0]) for term in terms]
         self.cells = grid(*region.bounds, 1)
         self.wide = np.flatnonzero(self.cells.widths[0]).tolist()
-        spare = [term.kernel.smoothness - operators[0].order for term in terms]
-        self.order = int(min([2 if len(self.wide) <= FEW_INPUTS else 1, *spare]))
-        # In many inputs a cell is dear and splitting helps little, so the budget goes faster.
+        spare_orders = [term.kernel.smoothness - operators[0].order for term in terms]
+        self.order = int(min([2 if len(self.wide) <= FEW_INPUTS else 1, *spare_orders]))
+        # In many inputs a cell is dear and splitting helps little, so it is charged as several.
         self.cost = max(len(self.wide) ** 2 // (16 if len(self.wide) <= FEW_INPUTS else 1), 1)
         self.least, self.point = math.inf, self.cells.centres[0]
         self.bounds, self.axes = self._examine(self.cells)
@@ -53,7 +61,7 @@ class _Minimiser:
         Beyond the order of the Taylor expansion, only the trend is differentiated.
         """
         values = np.zeros((len(points), len(self.operators)))
-        for i, operator in enumerate(differentiate(each, *inputs) for each in self.operators):
+        for i, operator in enumerate(differentiate(entry, *inputs) for entry in self.operators):
             values[:, i] = on_coordinates(operator, points) @ self.slopes
             for term in self.terms if len(inputs) <= self.order else ():
                 values[:, i] += term.evaluate(operator, points)[:, 0]
@@ -74,10 +82,15 @@ class _Minimiser:
         taylor = linear - extreme_eigenvalue(self._beyond_linear(cells, half), -1)
 
         probes = self.region.move_inside(centres - np.sign(steps[:, :, 0]) * half)
-        seen = extreme_eigenvalue(np.vstack([values, self._entries(probes)]), 0)
-        seen[: len(cells)][(self.region.move_inside(centres) != centres).any(axis=1)] = np.inf
-        if seen.min() < self.least:
-            self.least, self.point = float(seen.min()), np.vstack([centres, probes])[seen.argmin()]
+        eigenvalues = extreme_eigenvalue(np.vstack([values, self._entries(probes)]), 0)
+        eigenvalues[: len(cells)][(self.region.move_inside(centres) != centres).any(axis=1)] = (
+            np.inf
+        )
+        if eigenvalues.min() < self.least:
+            self.least, self.point = (
+                float(eigenvalues.min()),
+                np.vstack([centres, probes])[eigenvalues.argmin()],
+            )
         return np.maximum(taylor, self._crude(cells)), self._longest(cells, half, steps)
 
     def _beyond_linear(self, cells: Cells, half: Floats) -> Floats:
@@ -91,7 +104,7 @@ class _Minimiser:
                 weight *= 0.5 if square else 1.0
                 helps = square and len(self.operators) == 1  # upward curvature costs nothing
                 total += weight * (np.maximum(-second, 0.0) if helps else np.abs(second))
-            for i, operator in enumerate(differentiate(each, *inputs) for each in self.operators):
+            for i, operator in enumerate(differentiate(entry, *inputs) for entry in self.operators):
                 for term, norm in zip(self.terms, self.norms, strict=True):
                     change = term.kernel.modulus(operator, cells.lower, cells.upper, half, np.inf)
                     # A Lipschitz derivative has made only part of its change along the way.
@@ -140,64 +153,78 @@ class _Minimiser:
         return len(chosen)
 
 
-Minimiser = _Minimiser | BernsteinMinimiser
+Minimiser = TaylorMinimiser | BernsteinMinimiser
 
 
 def _minimiser(
     operators: tuple[Operator, ...], terms: list[FittedTerm], slopes: Floats, region: ConvexRegion
 ) -> Minimiser:
-    """Return what brackets this minimum fastest."""
+    """Return the fastest minimiser that suits these terms."""
     if len(operators) == len(terms) == 1 and (term := gaussian_term(terms[0], region)):
         return BernsteinMinimiser(operators[0], term, slopes, region)
-    return _Minimiser(operators, terms, slopes, region)
+    return TaylorMinimiser(operators, terms, slopes, region)
 
 
-def _separated(each: Inequality, phi: Functions, inputs: list[tuple[int, ...]]) -> list[Minimiser]:
+def _separated(
+    inequality: Inequality, phi: Functions, inputs: list[tuple[int, ...]]
+) -> list[Minimiser]:
     """Split the box around the region into independent problems, one for each term."""
-    (lower, upper), found = each.region.bounds, []
-    loose = tuple(set(range(len(lower))).difference(*inputs))
-    for own, term in [*zip(inputs, phi.terms, strict=True), *[(loose, None)] * bool(loose)]:
-        seen = np.isin(np.arange(len(lower)), own)
-        acts = term is not None and any(map(term.kernel.acts, each.operators))
-        box = Box(lower, np.where(seen, upper, lower))
+    (lower, upper), minimisers = inequality.region.bounds, []
+    unused = tuple(set(range(len(lower))).difference(*inputs))
+    for term_inputs, term in [
+        *zip(inputs, phi.terms, strict=True),
+        *[(unused, None)] * bool(unused),
+    ]:
+        is_used = np.isin(np.arange(len(lower)), term_inputs)
+        acts = term is not None and any(map(term.kernel.acts, inequality.operators))
+        box = Box(lower, np.where(is_used, upper, lower))
         terms = [term] if term is not None and acts else []
-        found.append(_minimiser(each.operators, terms, phi.slopes[:, 0] * seen, box))
-    return found
+        minimisers.append(_minimiser(inequality.operators, terms, phi.slopes[:, 0] * is_used, box))
+    return minimisers
 
 
-def _decide(parts: list[Minimiser], level: float, allowance: float, budget: int) -> Verification:
-    """Decide whether the parts' minima and the level add up to at least zero."""
-    sharpening, cost = SHARPENING_ROUNDS, max(part.cost for part in parts)
+def _decide(
+    minimisers: list[Minimiser], level: float, allowance: float, budget: int
+) -> Verification:
+    """Decide whether the minima and the level add up to at least zero."""
+    sharpening, cost = SHARPENING_ROUNDS, max(minimiser.cost for minimiser in minimisers)
     for _ in range(MAX_ROUNDS):
-        lower = level - allowance + sum(float(part.bounds.min()) for part in parts)
-        upper = level + sum(part.least for part in parts)
+        lower = level - allowance + sum(float(minimiser.bounds.min()) for minimiser in minimisers)
+        upper = level + sum(minimiser.least for minimiser in minimisers)
         if upper < -allowance:
-            witness = parts[0].point.copy()
-            for part in parts[1:]:
-                witness[part.wide] = part.point[part.wide]
+            witness = minimisers[0].point.copy()
+            for minimiser in minimisers[1:]:
+                witness[minimiser.wide] = minimiser.point[minimiser.wide]
             return Verification(False, upper, witness)
         sharpening -= lower >= 0.0
         if lower >= 0.0 and (lower >= SHARPNESS * (upper - allowance) or sharpening < 0):
             break
         # Within rounding of zero nothing can be proven, but a witness may still turn up.
-        spare = (
+        allowed_gap = (
             (1.0 - SHARPNESS) * (upper - allowance) if upper > allowance else upper + 2 * allowance
         )
         most = min(max(budget, 0), 50_000) // cost
-        count = sum(part.split_below(part.least - spare / len(parts), most) for part in parts)
+        count = sum(
+            minimiser.split_below(minimiser.least - allowed_gap / len(minimisers), most)
+            for minimiser in minimisers
+        )
         budget -= 2 * cost * count
         if not count:
             break
     return Verification(True if lower >= 0.0 else None, lower)
 
 
-def contact_tolerance(each: Inequality, functions: Functions, biases: Floats, unit: float) -> float:
+def contact_tolerance(
+    inequality: Inequality, functions: Functions, biases: Floats, unit: float
+) -> float:
     """Return how far an inequality may fall short at a contact.
 
     The final check leaves it within half its tolerance and one allowance of its bound.
     """
-    allowance = each.allowance(functions, biases, [term.rounding() for term in functions.terms])
-    return each.contact_tolerance(functions, unit, CONTACT_ALLOWANCES * allowance)
+    allowance = inequality.allowance(
+        functions, biases, [term.rounding() for term in functions.terms]
+    )
+    return inequality.contact_tolerance(functions, unit, CONTACT_ALLOWANCES * allowance)
 
 
 def examine(
@@ -214,24 +241,30 @@ def examine(
 
     The inequalities named in `touching` may fall short by the tolerance of an equality.
     """
-    found, roundings = [], [term.rounding() for term in functions.terms]
-    for each in inequalities:
-        phi, level = each.phi(functions), each.level(biases)
-        allowance = each.allowance(functions, biases, roundings)
-        grace = contact_tolerance(each, functions, biases, unit) if each.name in touching else 0.0
-        level += grace
-        whole = len(inputs[0]) == len(phi.slopes)
-        outcome = (
-            None if whole else _decide(_separated(each, phi, inputs), level, allowance, max_cells)
+    outcomes, roundings = [], [term.rounding() for term in functions.terms]
+    for inequality in inequalities:
+        phi, level = inequality.phi(functions), inequality.level(biases)
+        allowance = inequality.allowance(functions, biases, roundings)
+        tolerance = (
+            contact_tolerance(inequality, functions, biases, unit)
+            if inequality.name in touching
+            else 0.0
         )
-        if outcome is None or not (outcome.holds or isinstance(each.region, Box)):
-            terms = [term for term in phi.terms if any(map(term.kernel.acts, each.operators))]
-            joint = _minimiser(each.operators, terms, phi.slopes[:, 0], each.region)
+        level += tolerance
+        is_one_term = len(inputs[0]) == len(phi.slopes)
+        outcome = (
+            None
+            if is_one_term
+            else _decide(_separated(inequality, phi, inputs), level, allowance, max_cells)
+        )
+        if outcome is None or not (outcome.holds or isinstance(inequality.region, Box)):
+            terms = [term for term in phi.terms if any(map(term.kernel.acts, inequality.operators))]
+            joint = _minimiser(inequality.operators, terms, phi.slopes[:, 0], inequality.region)
             outcome = _decide([joint], level, allowance, max_cells)
-        margin = each.scale * (outcome.margin - grace)
-        found.append(Verification(outcome.holds, margin, outcome.witness, each.name))
+        margin = inequality.scale * (outcome.margin - tolerance)
+        outcomes.append(Verification(outcome.holds, margin, outcome.witness, inequality.name))
     for equation in equations:
         if (misfit := equation.misfit(functions, biases, unit)) > 0.0:
             witness = equation.points[0] if len(equation.points) == 1 else None
-            found.append(Verification(False, -misfit, witness, equation.name))
-    return found
+            outcomes.append(Verification(False, -misfit, witness, equation.name))
+    return outcomes

@@ -46,4 +46,6 @@ def worst(outcomes: Sequence[Verification]) -> Verification:
     """Return a failure before an undecided case before a proof, and the least margin among them."""
     order = {False: 0, None: 1, True: 2}
     default = Verification(True, math.inf)
-    return min(outcomes, key=lambda each: (order[each.holds], each.margin), default=default)
+    return min(
+        outcomes, key=lambda outcome: (order[outcome.holds], outcome.margin), default=default
+    )

@@ -43,9 +43,9 @@ class Verifier:
         """Return the functions at the points, without their intercepts: (n, Q)."""
         return self.functions.evaluate(along(self.space.n_inputs), points)
 
-    def contact_tolerance(self, each: Inequality, unit: float) -> float:
+    def contact_tolerance(self, inequality: Inequality, unit: float) -> float:
         """Return how far an inequality may fall short at a contact, before `tolerance_factors`."""
-        return _taylor.contact_tolerance(each, self.functions, self.biases, unit)
+        return _taylor.contact_tolerance(inequality, self.functions, self.biases, unit)
 
     def tolerance_factors(self, operator: Operator, points: Floats) -> Floats:
         """Return what multiplies an operator's tolerance at each point."""
@@ -60,9 +60,9 @@ class Verifier:
         touching: Sequence[str],
     ) -> Verification:
         """Return the worst outcome. The inequalities named in `touching` get their tolerance."""
-        inputs = [own for own, _ in self.space.terms]
-        asked = inequalities, equations, unit, max_cells, touching
-        return worst(_taylor.examine(self.functions, self.biases, inputs, *asked))
+        inputs = [term_inputs for term_inputs, _ in self.space.terms]
+        arguments = inequalities, equations, unit, max_cells, touching
+        return worst(_taylor.examine(self.functions, self.biases, inputs, *arguments))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class SplineVerifier(Verifier):
     def values(self, points: Floats) -> Floats:
         return self.splines.evaluate(along(self.space.n_inputs), points)
 
-    def contact_tolerance(self, each: Inequality, unit: float) -> float:
+    def contact_tolerance(self, inequality: Inequality, unit: float) -> float:
         return _contacts.TOLERANCE * unit
 
     def tolerance_factors(self, operator: Operator, points: Floats) -> Floats:
@@ -90,18 +90,26 @@ class SplineVerifier(Verifier):
     ) -> Verification:
         splines, biases = self.splines, self.biases
         groups, others = _decision.grouped(splines, inequalities, touching)
-        found = [_decision.decide(splines, biases, own, unit, max_cells) for own in groups]
-        found += _decision.failed_equations(splines, biases, equations, unit)
-        by_terms = [
-            _decision.as_convex_sum(splines, biases, each, each.name in touching, unit, max_cells)
-            for each in others
+        outcomes = [_decision.decide(splines, biases, group, unit, max_cells) for group in groups]
+        outcomes += _decision.failed_equations(splines, biases, equations, unit)
+        term_by_term = [
+            _decision.as_convex_sum(
+                splines, biases, inequality, inequality.name in touching, unit, max_cells
+            )
+            for inequality in others
         ]
-        found += [outcome for outcome in by_terms if outcome is not None]
-        others = [each for each, outcome in zip(others, by_terms, strict=True) if outcome is None]
+        outcomes += [outcome for outcome in term_by_term if outcome is not None]
+        others = [
+            inequality
+            for inequality, outcome in zip(others, term_by_term, strict=True)
+            if outcome is None
+        ]
         # Slanted regions and other full Hessians remain. Taylor's formula needs numbers in every
         # input, and its tolerance at a contact is not that of splines, so they get none.
         if others and splines.is_numeric:
-            found.append(super().examine(others, (), unit, max_cells, ()))
+            outcomes.append(super().examine(others, (), unit, max_cells, ()))
         else:
-            found += [Verification(None, -np.inf, None, each.name) for each in others]
-        return worst(found)
+            outcomes += [
+                Verification(None, -np.inf, None, inequality.name) for inequality in others
+            ]
+        return worst(outcomes)

@@ -2,7 +2,7 @@
 
 A cell has *states*: linear forms in the coefficients, of which each value on the cell is an
 average. Those of an interval are the four Bernstein coefficients of a cubic. They are found by
-de Boor's algorithm on the differences of the coefficients, so a flat stretch stays flat.
+de Boor's algorithm on the differences of the coefficients, so a constant part stays constant.
 """
 
 from __future__ import annotations
@@ -47,17 +47,17 @@ class AxisCells(ABC):
 
     start: Floats
     stop: Floats
-    n_states: int  # of each cell
+    n_states: int  # the number of states in each cell
 
     def __len__(self) -> int:
         return len(self.start)
 
     @abstractmethod
     def take(self, which: Mask | Indices) -> Self:
-        """Return some of them."""
+        """Return the chosen cells."""
 
     def halved(self, which: Mask | None = None) -> Self:
-        """Halve those that can be, or only those of them that are marked. The order stays."""
+        """Halve the marked cells (by default all) that have a width. The order stays."""
         return self
 
     def ends(self) -> Self:
@@ -177,7 +177,7 @@ class Intervals(AxisCells):
     start: Floats
     stop: Floats
     n_states: int  # 4, or 1 if they are all points
-    _known: dict[int, tuple[Floats, Floats]] = field(default_factory=dict)
+    _weights_by_order: dict[int, tuple[Floats, Floats]] = field(default_factory=dict)
 
     def take(self, which: Mask | Indices) -> Self:
         kept = self.piece[which], self.start[which], self.stop[which]
@@ -232,7 +232,7 @@ class Intervals(AxisCells):
 
     def _weights(self, order: int) -> tuple[Floats, Floats]:
         """Return the states' weights and their magnitudes: for a derivative, on differences."""
-        if order not in self._known:
+        if order not in self._weights_by_order:
             weights, sizes = self._blossoms(3 - order)
             window = self.axis.windows[self.piece][:, None, :]
             if order == 2:
@@ -244,8 +244,8 @@ class Intervals(AxisCells):
                     3.0 * (self._extra == 0)[:, None, None] / (window[..., 3:] - window[..., :3])
                 )
                 weights, sizes = weights * steps, sizes * steps
-            self._known[order] = weights, sizes
-        return self._known[order]
+            self._weights_by_order[order] = weights, sizes
+        return self._weights_by_order[order]
 
     def on_coefficients(self, order: int) -> tuple[Indices, Floats]:
         weights = self._weights(order)[0]

@@ -15,18 +15,19 @@ from socpkern.problem._requirements import Inequality
 # Roundings on the longest path, without the sums over the terms and the functions. Here: 16 for a
 # state along each input, and 12 in a pair's product. In `predict`, after the weights: 16 products
 # to add, the operator's factor, and the way to the user's units.
-OWN_STEPS, PREDICT_STEPS = 24, 28
+PROOF_STEPS, PREDICT_STEPS = 24, 28
 
 #: What a contact adds to a part's lower bound: a factor for each cell, along each of its inputs.
 Slack = Callable[[Part, list[AxisCells]], list[Floats]]
-Terms = Set[tuple[int, ...]]  # by their inputs
+#: Some of the terms, each named by its inputs.
+Terms = Set[tuple[int, ...]]
 
 
 class Bounds:
     """Inequalities with one operator and one box. They are the *members*.
 
     Each input that the operator involves is a node, and each pair an edge. A pair that would close
-    a circle gets a copy of one input as a node of its own, which can only lower a least sum.
+    a cycle gets a copy of one input as a node of its own, which can only lower a least sum.
     Given `only`, f is the sum of the terms of those inputs.
     """
 
@@ -38,25 +39,30 @@ class Bounds:
         only: Terms | None = None,
     ) -> None:
         self.splines, self.members, self.operator = splines, members, members[0].operators[0]
-        self.W = np.array([each.W for each in members])
-        U, b_0 = np.array([each.U for each in members]), np.array([each.b_0 for each in members])
+        self.W = np.array([member.W for member in members])
+        U, b_0 = (
+            np.array([member.U for member in members]),
+            np.array([member.b_0 for member in members]),
+        )
         self.level, self._level_size = U @ biases - b_0, np.abs(U) @ np.abs(biases) + np.abs(b_0)
         terms = splines.parts(self.operator)
-        self._sums = sum(map(len, terms)) + int(np.count_nonzero(np.hstack([self.W, U]), 1).max())
-        self._sums += 20 * (len(self.operator.terms) - 1)  # more products, in each pair
+        self._sum_steps = sum(map(len, terms)) + int(
+            np.count_nonzero(np.hstack([self.W, U]), 1).max()
+        )
+        self._sum_steps += 20 * (len(self.operator.terms) - 1)  # more products, in each pair
         terms = [parts for parts in terms if only is None or parts[0].inputs in only]
         self._singles = [part for parts in terms for part in parts if len(part.inputs) == 1]
         self.n_terms = len(terms)
 
-        self.orders: dict[int, int] = {}  # the highest, for each input
+        self.orders: dict[int, int] = {}  # the highest order of derivative along each input
         for part in (part for parts in terms for part in parts):
             for j, order in zip(part.inputs, part.orders, strict=True):
                 self.orders[j] = max(self.orders.get(j, 0), order)
-        self.inputs = sorted(self.orders, key=lambda j: -self.orders[j])  # of each node
+        self.inputs = sorted(self.orders, key=lambda j: -self.orders[j])  # each node's input
         self._nodes = {j: node for node, j in enumerate(self.inputs)}
-        self.links = self._spanned([parts for parts in terms if len(parts[0].inputs) == 2])
+        self.links = self._spanning_forest([parts for parts in terms if len(parts[0].inputs) == 2])
 
-    def _spanned(self, pairs: list[list[Part]]) -> list[tuple[int, int, list[Part]]]:
+    def _spanning_forest(self, pairs: list[list[Part]]) -> list[tuple[int, int, list[Part]]]:
         """Return each pair with its parent and child, breadth first."""
         links, reached = [], set()
         for root in range(len(self.orders)):
@@ -95,51 +101,61 @@ class Bounds:
         slack: Slack | None,
         with_predict: bool = True,
     ) -> LeastSum:
-        """Minimise over the states, each lowered (side −1) or raised (+1) by its rounding."""
-        own = side * (OWN_STEPS + self._sums) * UNIT_ROUNDOFF
-        predicted = side * with_predict
+        """Minimise over the states, each lowered (side −1) or raised (+1) by its rounding.
+
+        That is the rounding of this proof and, unless `with_predict` is false, that of `predict`.
+        """
+        proof_rounding = side * (PROOF_STEPS + self._sum_steps) * UNIT_ROUNDOFF
+        predict_side = side * with_predict
         tables = [np.zeros((len(self.W), len(cells) * cells.n_states)) for cells in nodes]
         for part in self._singles:
             cells = nodes[node := self._nodes[part.inputs[0]]]
-            table = self._single(part, cells, own, predicted)
+            table = self._single(part, cells, proof_rounding, predict_side)
             if slack is not None:
                 table += slack(part, [cells])[0][:, None, None]
             tables[node] += table.reshape(-1, len(self.W)).T
         edges = []
         for parent, child, parts in self.links:
             ends = {self.inputs[node]: nodes[node] for node in (parent, child)}
-            factors = [self._pair(part, ends, own, predicted, slack) for part in parts]
-            upper, lower = (np.concatenate([each[j] for each in factors], axis=2) for j in ends)
+            factors = [
+                self._pair(part, ends, proof_rounding, predict_side, slack) for part in parts
+            ]
+            upper, lower = (
+                np.concatenate([by_input[j] for by_input in factors], axis=2) for j in ends
+            )
             edges.append(Edge(parent, child, upper, lower))
-        rounding = side * (2 * self._sums + 8) * UNIT_ROUNDOFF * self._level_size
+        rounding = side * (2 * self._sum_steps + 8) * UNIT_ROUNDOFF * self._level_size
         return LeastSum(self.level + rounding, tables, edges)
 
     def pair_table(self, ends: dict[int, AxisCells], side: float, with_predict: bool) -> Floats:
-        """Return the (members, states, states) table of its only part, with rounding as above."""
-        ((_, _, (part,)),), own = self.links, side * (OWN_STEPS + self._sums) * UNIT_ROUNDOFF
-        factors = self._pair(part, ends, own, side * with_predict, None)
+        """Return the only pair's (members, states, states) table, shifted as in `least_sum`."""
+        ((_, _, (part,)),) = self.links
+        proof_rounding = side * (PROOF_STEPS + self._sum_steps) * UNIT_ROUNDOFF
+        factors = self._pair(part, ends, proof_rounding, side * with_predict, None)
         first, second = (factors[j] for j in ends)
         return first @ second.swapaxes(1, 2)
 
-    def _single(self, part: Part, cells: AxisCells, own: float, predicted: float) -> Floats:
+    def _single(
+        self, part: Part, cells: AxisCells, proof_rounding: float, predict_side: float
+    ) -> Floats:
         """Return a term's (cells, states, members) table."""
         (order,), weights = part.orders, part.factor * self.W.T
         values, sizes = cells.states(order, part.coefficients)
         # `predict` weights the differences from a piece's last coefficient, and adds that back.
         local = part.coefficients[cells.on_coefficients(0)[0]]
         spread = np.abs(local - local[:, -1:]).max(axis=1)
-        norm, error = (each[:, None] for each in cells.predict_weights(order))
+        norm, error = (bound[:, None] for bound in cells.predict_weights(order))
         total = norm * spread + (0.0 if order else np.abs(local[:, -1]))
-        error = error * spread + (PREDICT_STEPS + self._sums) * UNIT_ROUNDOFF * total
-        shifts = own * sizes + predicted * error[:, None]
+        error = error * spread + (PREDICT_STEPS + self._sum_steps) * UNIT_ROUNDOFF * total
+        shifts = proof_rounding * sizes + predict_side * error[:, None]
         return np.asarray(values @ weights + shifts @ np.abs(weights))
 
     def _pair(
         self,
         part: Part,
         ends: dict[int, AxisCells],
-        own: float,
-        predicted: float,
+        proof_rounding: float,
+        predict_side: float,
         slack: Slack | None,
     ) -> dict[int, Floats]:
         """Return, for each input, its (members, states, k) factor of a pair's table."""
@@ -149,28 +165,31 @@ class Bounds:
         (first, second), (down, across) = (ends[j] for j in part.inputs), part.orders
         (n_rows, n_columns, count), weights = part.coefficients.shape, part.factor * self.W.T
         values, sizes = (
-            each.reshape(-1, n_columns, count)
-            for each in first.states(down, part.coefficients.reshape(n_rows, -1))
+            table.reshape(-1, n_columns, count)
+            for table in first.states(down, part.coefficients.reshape(n_rows, -1))
         )
         basis, basis_sizes = (
-            each.reshape(-1, n_columns) for each in second.states(across, np.eye(n_columns))
+            table.reshape(-1, n_columns) for table in second.states(across, np.eye(n_columns))
         )
-        lefts = [values @ weights, 2.0 * own * sizes.max(axis=1, keepdims=True) @ np.abs(weights)]
+        lefts = [
+            values @ weights,
+            2.0 * proof_rounding * sizes.max(axis=1, keepdims=True) @ np.abs(weights),
+        ]
         rights = [basis, basis_sizes.sum(axis=1, keepdims=True)]
 
         # Each further column is a product of a factor for each cell of either input.
         largest = np.abs(part.coefficients).max(axis=1)[first.on_coefficients(0)[0]].max(axis=1)
-        largest = predicted * largest @ np.abs(weights)
-        norm, error = (each[:, None] for each in first.predict_weights(down))
+        largest = predict_side * largest @ np.abs(weights)
+        norm, error = (bound[:, None] for bound in first.predict_weights(down))
         other_norm, other_error = second.predict_weights(across)
-        error = error + (PREDICT_STEPS + self._sums) * UNIT_ROUNDOFF * norm
+        error = error + (PREDICT_STEPS + self._sum_steps) * UNIT_ROUNDOFF * norm
         products = [(largest * error, other_norm), (largest * norm, other_error)]
         if slack is not None:
-            ours, theirs = slack(part, [first, second])
-            products.append((ours[:, None] * np.ones(len(self.W)), theirs))
-        for ours, theirs in products:
-            lefts.append(np.repeat(ours, first.n_states, axis=0)[:, None])
-            rights.append(np.repeat(theirs, second.n_states)[:, None])
+            first_factor, second_factor = slack(part, [first, second])
+            products.append((first_factor[:, None] * np.ones(len(self.W)), second_factor))
+        for first_factor, second_factor in products:
+            lefts.append(np.repeat(first_factor, first.n_states, axis=0)[:, None])
+            rights.append(np.repeat(second_factor, second.n_states)[:, None])
         right = np.hstack(rights)
         return {
             part.inputs[0]: np.concatenate(lefts, axis=1).transpose(2, 0, 1),

@@ -18,9 +18,11 @@ from socpkern.check.splines._bounds import Bounds, Slack, by_cell
 from socpkern.check.splines._stored import Part, StoredSplines
 from socpkern.kernels._operators import Operator
 
-TOLERANCE = 1e-8  # of the size of y
-MAX_HALVINGS = 12  # each divides what Bernstein coefficients overstate of an integral by eight
-STALLED = 0.99  # of the last distance: above it, what is left is no overstatement
+TOLERANCE = 1e-8  # relative to the size of y
+# Bernstein coefficients overstate the integral of a shortfall. A halving divides the excess by 8.
+MAX_HALVINGS = 12
+# If a halving leaves more than this share of the distance, the distance is real.
+STALLED = 0.99
 
 
 def is_along_one_input(operator: Operator) -> bool:
@@ -73,21 +75,21 @@ def is_near_in_values(bounds: Bounds, tolerance: float, budget: int) -> bool:
     if not is_along_one_input(bounds.operator) or not bounds.inputs:
         return True
     nodes, order = bounds.first_cells(), bounds.operator.order
-    last = math.inf
+    last_distance = math.inf
     for _ in range(MAX_HALVINGS):
         marginals = bounds.least_sum(nodes, -1.0, None, with_predict=False).marginals()
-        least = [by_cell(*each) for each in zip(marginals, nodes, strict=True)]
+        least = [by_cell(*node) for node in zip(marginals, nodes, strict=True)]
         widths = nodes[0].stop - nodes[0].start  # the differentiated input comes first
-        distance = np.max([_distance(own, widths, order, tolerance) for own in least[0]])
+        distance = np.max([_distance(states, widths, order, tolerance) for states in least[0]])
         if distance <= tolerance:
             return True
         nodes = [
-            cells.halved(own.min(axis=(0, 2)) < 0.0)
-            for cells, own in zip(nodes, least, strict=True)
+            cells.halved(states.min(axis=(0, 2)) < 0.0)
+            for cells, states in zip(nodes, least, strict=True)
         ]
-        if not distance < STALLED * last or (budget := budget - bounds.work(nodes)) < 0:
+        if not distance < STALLED * last_distance or (budget := budget - bounds.work(nodes)) < 0:
             break
-        last = distance
+        last_distance = distance
     return False
 
 

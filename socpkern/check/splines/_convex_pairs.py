@@ -19,7 +19,8 @@ from socpkern.kernels._operators import along
 from socpkern.problem._requirements import Inequality
 
 MAX_HALVINGS = 30
-EIGENVALUE_STEPS = 16  # roundings, in scaling the entries and in the formula of the eigenvalue
+# The number of roundings in scaling the entries and in the formula of the eigenvalue.
+EIGENVALUE_STEPS = 16
 
 
 class PairHessian:
@@ -71,7 +72,7 @@ class PairHessian:
         return [axis.widths[axis.piece_of(cells.start)] for axis, cells in pairs]
 
     def _least_eigenvalues(self, nodes: list[AxisCells], with_predict: bool) -> Floats:
-        """Bound them from below, as a (cells, states, cells, states) array."""
+        """Bound each state's least eigenvalue from below: (cells, states, cells, states)."""
         ends, (down, across) = dict(zip(self.pair, nodes, strict=True)), self._widths(nodes)
         shape = len(down), nodes[0].n_states, len(across), nodes[1].n_states
         down, across = down[:, None, None, None], across[:, None]
@@ -87,8 +88,10 @@ class PairHessian:
     def _distance(self, nodes: list[AxisCells], least: Floats) -> float:
         """Bound the size of two convex functions, one of each input, that mend all the states."""
         distance = 0.0
-        for cells, widths, others in zip(nodes, self._widths(nodes), ((2, 3), (0, 1)), strict=True):
+        for cells, widths, other_axes in zip(
+            nodes, self._widths(nodes), ((2, 3), (0, 1)), strict=True
+        ):
             lengths = cells.stop - cells.start
-            curvatures = np.maximum(-least.min(axis=others), 0.0).mean(axis=1) / widths**2
+            curvatures = np.maximum(-least.min(axis=other_axes), 0.0).mean(axis=1) / widths**2
             distance += float(curvatures @ lengths) * float(lengths.sum()) / 4.0
         return distance

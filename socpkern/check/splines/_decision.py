@@ -22,7 +22,8 @@ from socpkern.problem._requirements import EQUALITY_TOLERANCE, Equation, Inequal
 
 MAX_HALVINGS = 60  # more than a double has bits
 PROBE_INTERVAL = 3  # halvings between two looks at the cells' corners
-BRANCH_COST = 4000  # cells that a branch counts as, at least: a step's overhead takes that long
+# A branch is charged as this many cells of the budget, since its overhead takes that long.
+BRANCH_COST = 4000
 
 
 class Members(NamedTuple):
@@ -30,21 +31,24 @@ class Members(NamedTuple):
 
     inequalities: list[Inequality]
     are_touching: bool
-    only: Terms | None = None  # the terms of which they are asked, unless that is all
+    only: Terms | None = None  # the terms that they are about; None means all
 
 
 def grouped(
     splines: StoredSplines, inequalities: Sequence[Inequality], touching: Sequence[str]
 ) -> tuple[list[Members], list[Inequality]]:
-    """Group what pieces can decide, and return the rest. A diagonal Hessian becomes its entries."""
+    """Return the groups that bounds on the pieces can decide, and the other inequalities.
+
+    A diagonal Hessian is replaced by its entries.
+    """
     groups: dict[object, Members] = {}
     others = []
-    for each in inequalities:
-        if _mixed_pairs(splines, each) or not _is_on_pieces(each):
-            others.append(each)
+    for inequality in inequalities:
+        if _mixed_pairs(splines, inequality) or not _is_on_pieces(inequality):
+            others.append(inequality)
             continue
-        for entry in _diagonal(each):
-            key = entry.operators, each.region, each.name in touching
+        for entry in _diagonal(inequality):
+            key = entry.operators, inequality.region, inequality.name in touching
             groups.setdefault(key, Members([], key[2])).inequalities.append(entry)
     return list(groups.values()), others
 
@@ -86,10 +90,8 @@ def as_convex_sum(
         hessians = (PairHessian(splines, biases, inequality, pair) for pair in pairs)
         if not all(hessian.is_semidefinite(tolerance, budget) for hessian in hessians):
             return None
-    no_level, d = (
-        replace(inequality, U=0.0 * inequality.U, b_0=0.0),
-        len(inequality.region.bounds[0]),
-    )
+    no_level = replace(inequality, U=0.0 * inequality.U, b_0=0.0)
+    d = len(inequality.region.bounds[0])
     for pair in pairs:
         for absent, present in (pair, pair[::-1]):
             if isinstance(axis := splines.axes[absent], NumericAxis) and len(axis.extras):
@@ -127,18 +129,18 @@ def failed_equations(
 ) -> list[Verification]:
     """Return an outcome for each equation that misses its value by more than the tolerance."""
     failed = []
-    for each in equations:
-        value = each.weights @ splines.evaluate(each.operator, each.points) @ each.W
-        misfit = abs(value + each.U @ biases - each.value)
-        misfit -= EQUALITY_TOLERANCE * (abs(each.value) + unit)
+    for equation in equations:
+        value = equation.weights @ splines.evaluate(equation.operator, equation.points) @ equation.W
+        misfit = abs(value + equation.U @ biases - equation.value)
+        misfit -= EQUALITY_TOLERANCE * (abs(equation.value) + unit)
         if not misfit <= 0.0:
-            witness = each.points[0] if len(each.points) == 1 else None
-            failed.append(Verification(False, -float(misfit), witness, each.name))
+            witness = equation.points[0] if len(equation.points) == 1 else None
+            failed.append(Verification(False, -float(misfit), witness, equation.name))
     return failed
 
 
 class _Branch(NamedTuple):
-    """The combinations of these cells are still open."""
+    """Cells of each node, whose combinations are neither proven nor disproven yet."""
 
     nodes: list[AxisCells]
     bound: Floats  # a lower bound on them, for each member
@@ -150,7 +152,7 @@ class _Search:
 
     def __init__(self, bounds: Bounds, slack: Slack | None, budget: int) -> None:
         self.bounds, self.slack, self.budget = bounds, slack, budget
-        self.lower = np.full(len(bounds.members), np.inf)  # on all that was set aside
+        self.lower = np.full(len(bounds.members), np.inf)  # a bound on the cells set aside
         self.side = -1.0  # the sign that the rounding gets; +1 when only a witness is sought
         self.open = [_Branch(bounds.first_cells(), -self.lower, 0)]
 
@@ -170,7 +172,7 @@ class _Search:
                 if is_short and (witness := self._witness(corners)) is not None:
                     return witness
                 apart = self._copies_apart(places) if is_short and not is_last else []
-                if any(self._parted(branch, *each) for each in apart):
+                if any(self._branch_between(branch, *copies) for copies in apart):
                     continue
                 if (is_short and not apart) or is_last or is_finest:
                     self._give_up(branch)
@@ -178,7 +180,7 @@ class _Search:
                     break
             if not is_finest:
                 self.open.append(_Branch(halves, bound, depth + 1))
-        margins = self.lower * [each.scale for each in self.bounds.members]
+        margins = self.lower * [member.scale for member in self.bounds.members]
         name = self.bounds.members[int(margins.argmin())].name
         margin = -np.inf if np.isnan(margins).any() else float(margins.min())
         return Verification(True if self.side < 0.0 else None, margin, None, name)
@@ -191,11 +193,11 @@ class _Search:
             return None
         for cells, marginal in zip(branch.nodes, sums.marginals(), strict=True):
             least = by_cell(marginal, cells).min(axis=2)
-            is_settled = (least >= 0.0).all(axis=0)
-            self._set_aside(least[:, is_settled].min(axis=1, initial=np.inf))
-            if is_settled.all():
+            is_proven = (least >= 0.0).all(axis=0)
+            self._set_aside(least[:, is_proven].min(axis=1, initial=np.inf))
+            if is_proven.all():
                 return None
-            nodes.append(cells.take(~is_settled))
+            nodes.append(cells.take(~is_proven))
         return _Branch(nodes, sums.least, branch.depth)
 
     def _set_aside(self, bound: Floats) -> None:
@@ -204,8 +206,8 @@ class _Search:
 
     def _give_up(self, branch: _Branch) -> None:
         """Keep the best lower bound so far, and stop seeking a proof."""
-        for each in [branch, *self.open]:
-            self._set_aside(each.bound)
+        for undecided in [branch, *self.open]:
+            self._set_aside(undecided.bound)
         self.side = 1.0
 
     def _lowest(self, points: list[AxisCells], side: float) -> tuple[list[float], bool]:
@@ -219,7 +221,8 @@ class _Search:
         """Return a point at which a member fails beyond rounding, if the lowest corner is one."""
         bounds, places = self.bounds, self._lowest(corners, 1.0)[0]
         point = bounds.members[0].region.bounds[0]
-        for j, place in reversed(list(zip(bounds.inputs, places, strict=True))):  # not the copies'
+        # Copies of an input come last among the nodes, so in reverse the original's place prevails.
+        for j, place in reversed(list(zip(bounds.inputs, places, strict=True))):
             point[j] = place
         nodes = [bounds.splines.axes[j].at(point[[j]]) for j in bounds.inputs]
         upper = bounds.least_sum(nodes, 1.0, self.slack).least
@@ -227,19 +230,19 @@ class _Search:
             return None
         member = int(upper.argmin())
         value = float(bounds.least_sum(nodes, 0.0, None).least[member])
-        each = bounds.members[member]
-        return Verification(False, each.scale * value, point, each.name)
+        inequality = bounds.members[member]
+        return Verification(False, inequality.scale * value, point, inequality.name)
 
     def _copies_apart(self, places: list[float]) -> list[tuple[int, float, float]]:
         """Return each input whose nodes lie at different places, with the outermost two."""
-        found: dict[int, list[float]] = {}
+        by_input: dict[int, list[float]] = {}
         for j, place in zip(self.bounds.inputs, places, strict=True):
-            found.setdefault(j, []).append(place)
-        return [(j, min(own), max(own)) for j, own in found.items() if min(own) < max(own)]
+            by_input.setdefault(j, []).append(place)
+        return [(j, min(at), max(at)) for j, at in by_input.items() if min(at) < max(at)]
 
-    def _parted(self, branch: _Branch, j: int, low: float, high: float) -> bool:
+    def _branch_between(self, branch: _Branch, j: int, low: float, high: float) -> bool:
         """Search either side of a cut between two places of an input, if its cells have one."""
-        tied = [node for node, own in enumerate(self.bounds.inputs) if own == j]
+        tied = [node for node, node_input in enumerate(self.bounds.inputs) if node_input == j]
         starts = np.unique(np.concatenate([branch.nodes[node].start for node in tied]))[1:]
         if not len(cuts := starts[(starts >= low) & (starts <= high)]):
             return False

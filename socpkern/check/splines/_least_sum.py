@@ -76,9 +76,9 @@ def _without_each(base: Floats, addends: list[Floats]) -> list[Floats]:
 def _least(kept: Floats, other: Floats, added: Floats) -> Floats:
     """For each state of one node, minimise an edge's table plus `added` over the other's states."""
     least, step = np.empty(kept.shape[:2]), max(TILE // other.shape[1], 1)
-    for member, own in enumerate(kept):
-        for top in range(0, len(own), step):
-            sums = other[member] @ own[top : top + step].T
+    for member, factor in enumerate(kept):
+        for top in range(0, len(factor), step):
+            sums = other[member] @ factor[top : top + step].T
             sums += added[member, :, None]
             least[member, top : top + step] = sums.min(axis=0)
     return least

@@ -15,7 +15,8 @@ from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.kernels.splines._factors import Factor, Numbers
 from socpkern.problem._functions import Functions
 
-MANY_LEVELS = 256  # from which a column's raw functions are never written out as a matrix
+# The raw functions of a column with more levels than this are never written out as a matrix.
+MANY_LEVELS = 256
 
 
 class Part(NamedTuple):
@@ -31,8 +32,8 @@ class Part(NamedTuple):
 class StoredSplines:
     """Q functions, each a sum of terms in one or two inputs."""
 
-    axes: dict[int, StoredAxis]  # of the inputs that have a term
-    terms: list[tuple[tuple[int, ...], Floats]]  # the inputs and coefficients of each
+    axes: dict[int, StoredAxis]  # for each input that has a term
+    terms: list[tuple[tuple[int, ...], Floats]]  # each term's inputs and coefficients
     n_functions: int
 
     @property
@@ -43,15 +44,15 @@ class StoredSplines:
     def parts(self, operator: Operator) -> list[list[Part]]:
         """Return the parts of each term that the operator does not annul."""
         monomials = [(index, sum(index), factor) for index, factor in operator.terms]
-        found = []
+        by_term = []
         for inputs, coefficients in self.terms:
             parts = [
                 Part(inputs, tuple(index[j] for j in inputs), factor, coefficients)
                 for index, order, factor in monomials
                 if sum(index[j] for j in inputs if isinstance(self.axes[j], NumericAxis)) == order
             ]
-            found += [parts] if parts else []
-        return found
+            by_term += [parts] if parts else []
+        return by_term
 
     def is_swapped(self, part: Part) -> bool:
         """Say whether a pair is best evaluated along its second input first."""
@@ -62,13 +63,13 @@ class StoredSplines:
 
     def evaluate(self, operator: Operator, points: Floats) -> Floats:
         """Return D of each function at the points: (n, Q)."""
-        total, known = np.zeros((len(points), self.n_functions)), {}
+        total, weights = np.zeros((len(points), self.n_functions)), {}
         for part in (part for parts in self.parts(operator) for part in parts):
             keys = list(zip(part.inputs, part.orders, strict=True))
             for j, order in keys:
-                if (j, order) not in known:
-                    known[j, order] = self.axes[j].at(points[:, j]).on_coefficients(order)
-            (rows, down), *others = (known[key] for key in keys)
+                if (j, order) not in weights:
+                    weights[j, order] = self.axes[j].at(points[:, j]).on_coefficients(order)
+            (rows, down), *others = (weights[key] for key in keys)
             if others:
                 columns, across = others[0]
                 local = part.coefficients[rows[:, :, None], columns[:, None, :]]
