@@ -118,10 +118,10 @@ def whole(value: Any, name: str, least: int) -> int:
 
 def distinct_numbers(value: Any, name: str) -> tuple[float, ...]:
     """Return any number of finite numbers, of which no two are equal."""
-    found = tuple(finite_array(value, name).ravel().tolist())
-    if len(set(found)) < len(found):
-        raise ValueError(f"{name} holds a number twice: {list(found)}")
-    return found
+    values = tuple(finite_array(value, name).ravel().tolist())
+    if len(set(values)) < len(values):
+        raise ValueError(f"{name} holds a number twice: {list(values)}")
+    return values
 
 
 def weight_array(value: Any, n_rows: int) -> Floats:

@@ -29,9 +29,9 @@ def days_of_each(times: list[Any]) -> Floats:
     # No one resolution holds both nanoseconds and distant years.
     types = np.array([time.dtype.str for time in times])
     result = np.empty(len(times))
-    for each in np.unique(types):
-        rows = np.flatnonzero(types == each)
-        result[rows] = days(np.array([times[i] for i in rows.tolist()], dtype=each))
+    for dtype in np.unique(types):
+        rows = np.flatnonzero(types == dtype)
+        result[rows] = days(np.array([times[i] for i in rows.tolist()], dtype=dtype))
     return result
 
 
@@ -62,7 +62,7 @@ def without_dates(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind != "O":
         return days(value) if value.dtype.kind in "mM" else value
     if isinstance(value, list | tuple | np.ndarray):
-        return [each if isinstance(each, float) else without_dates(each) for each in value]
+        return [entry if isinstance(entry, float) else without_dates(entry) for entry in value]
     is_iso = isinstance(value, str) and _ISO_DATE.fullmatch(value)
     time = np.datetime64(value) if is_iso else as_time(value)
     return value if time is None else float(days(np.array(time)))
@@ -72,7 +72,7 @@ def _lacks_zone(value: Any) -> bool:
     if isinstance(value, np.ndarray) and value.dtype.kind != "O":
         return value.dtype.kind == "M"
     if isinstance(value, list | tuple | np.ndarray) and np.iterable(value):
-        return any(_lacks_zone(each) for each in value if not isinstance(each, float))
+        return any(_lacks_zone(entry) for entry in value if not isinstance(entry, float))
     if isinstance(value, str):
         return _ISO_DATE.fullmatch(value) is not None
     return isinstance(value, datetime.date | np.datetime64) and not has_zone(value)

@@ -13,7 +13,7 @@ WIDTH, TITLE_WIDTH = 24, 16
 class _Bar:
     title: str = ""
     done: float = 0.0
-    end: float = 0.0  # of the present stage
+    end: float = 0.0  # where the present stage ends
     pace: float = 0.0  # the share of the stage's rest that a step covers
 
     def draw(self, text: str | None = None) -> None:

@@ -22,8 +22,9 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 MAX_WORKERS = 8
-LONG_COLUMN = 20_000  # rows, from which NumPy's work on a column outlasts its hold on the GIL
-# A block of rows fits in the second cache, and a thread's turn at them takes a millisecond or so.
+# From this many rows on, NumPy's work on a column outlasts its hold on the GIL.
+LONG_COLUMN = 20_000
+# A block of rows fits in the level 2 cache, and a thread's turn at them takes a millisecond or so.
 BLOCK_ENTRIES, FEWEST_BLOCK_ROWS, BLOCKS_PER_TURN = 1 << 16, 1024, 16
 _SYMBOLS = [
     f"{prefix}openblas_{{}}_num_threads{suffix}"
@@ -44,15 +45,20 @@ class Pool(NamedTuple):
 def _pools() -> list[Pool]:
     """Return the thread pools of the BLAS that NumPy and SciPy use."""
     core = "_core" if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else "core"
-    found = [_openblas(f"numpy.{core}._multiarray_umath"), _openblas("scipy.linalg.cython_blas")]
+    by_library = [
+        _openblas(f"numpy.{core}._multiarray_umath"),
+        _openblas("scipy.linalg.cython_blas"),
+    ]
     # The search by symbol takes no time, but knows only OpenBLAS and finds nothing on Windows.
-    if not all(found):
+    if not all(by_library):
         with contextlib.suppress(ImportError, AttributeError):  # absent, or older than version 3
             import threadpoolctl
 
             libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
-            found = [_controlled(library) for library in libraries if library.get_num_threads()]
-    return [pool for pools in found for pool in pools]
+            by_library = [
+                _controlled(library) for library in libraries if library.get_num_threads()
+            ]
+    return [pool for pools in by_library for pool in pools]
 
 
 def _openblas(module: str) -> list[Pool]:
@@ -219,4 +225,4 @@ def map_blocks(function: Callable[[slice], Outcome], n_rows: int, width: int) ->
         return [function(slice(top, top + step)) for top in tops]
 
     turns = parallel_map(take_turn, range(0, n_rows, BLOCKS_PER_TURN * step))
-    return [outcome for own in turns for outcome in own]
+    return [outcome for turn in turns for outcome in turn]

@@ -8,10 +8,13 @@ from socpkern._types import Floats
 from socpkern.model._model import Model
 from socpkern.reading._raw import DATE, DURATION, TEXT
 
-SKEWED = 0.05  # of the range: an input with half its values so near zero gets a logarithmic axis
+# An input gets a logarithmic axis if half its values are within this share of its range from zero.
+SKEWED = 0.05
 MOST_LABELS = 30
-TICK_GAP = 0.22  # of a logarithmic axis: the least distance between two labels in a panel
-WIDE_NUMBERS = 1e4  # from which the usual number of ticks would run together in a panel
+# The least distance between two labels of a logarithmic axis, as a share of its length.
+TICK_GAP = 0.22
+# Numbers of this size get fewer ticks, or their labels would run together in a panel.
+WIDE_NUMBERS = 1e4
 
 
 def plain(text: object) -> str:
@@ -26,7 +29,7 @@ class Axis:
         units, self.column = model.units, model.units.columns[j]
         self.label = plain(units.name(j)) + " (days)" * (self.column.kind == DURATION)
         low, high = self.ends = units.domain.lower[j], units.domain.upper[j]
-        self.is_text, self.bend = self.column.kind == TEXT, None
+        self.is_text, self.linear_range = self.column.kind == TEXT, None
         self.is_binary = not self.is_text and _has_two_values(model, j)
         if self.column.levels:
             self.codes = np.arange(float(len(self.column.levels)))
@@ -42,7 +45,7 @@ class Axis:
             seen = np.unique(seen[seen < self.column.ceiling])
             sizes = np.abs(seen[seen != 0.0])
             if len(sizes) and np.median(sizes) < SKEWED * (high - low) and self.column.kind != DATE:
-                self.bend = float(np.quantile(sizes, 0.05, method="lower"))
+                self.linear_range = float(np.quantile(sizes, 0.05, method="lower"))
 
     def shown(self, codes: Any) -> Floats:
         """Return codes as dates, if the input holds dates."""
@@ -56,8 +59,8 @@ class Axis:
         axis, levels = getattr(ax, f"{side}axis"), self.column.levels
         if self.is_binary and side == "x":
             ax.margins(x=0.5)
-        if self.bend is not None:
-            threshold = 10.0 ** np.floor(np.log10(self.bend))
+        if self.linear_range is not None:
+            threshold = 10.0 ** np.floor(np.log10(self.linear_range))
             getattr(ax, f"set_{side}scale")("symlog", linthresh=threshold, linscale=0.5)
             axis.set_ticks(_spaced_powers(axis.get_transform(), threshold, *self.ends))
             ax.autoscale_view()

@@ -46,7 +46,7 @@ def _features_of(shape: Shape) -> Iterator[Any]:
     """Yield the features that a shape or its region names."""
     if (feature := getattr(shape, "feature", None)) is not None:
         yield from listed(feature)
-    yield from (each.feature for each in _regions_of(shape) if isinstance(each, Between))
+    yield from (region.feature for region in _regions_of(shape) if isinstance(region, Between))
 
 
 def _is_along_all(shape: Shape) -> bool:

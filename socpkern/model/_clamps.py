@@ -69,22 +69,25 @@ def contact_clamps(
 ) -> list[Clamp]:
     """Return the clamps of the shapes that touch, on the link's scale, in order of use."""
 
-    def tolerance(constraints: Sequence[AnyConstraint]) -> float:
+    def tolerance_of(constraints: Sequence[AnyConstraint]) -> float:
         inequalities = verifier.space.read(constraints)[0]
-        found = (each.scale * verifier.contact_tolerance(each, unit) for each in inequalities)
-        return max(found, default=0.0)
+        tolerances = (
+            inequality.scale * verifier.contact_tolerance(inequality, unit)
+            for inequality in inequalities
+        )
+        return max(tolerances, default=0.0)
 
     clamps, value = [], along(units.n_inputs)
     for shape in shapes:
         if isinstance(shape, NonCrossing) and repr(shape) in touching:
-            own = tolerance(shape.constraints(units))
-            clamps.append(Clamp(value, shape.region(units), 1.0, None, own))
+            tolerance = tolerance_of(shape.constraints(units))
+            clamps.append(Clamp(value, shape.region(units), 1.0, None, tolerance))
     for floor in (floor for shape in shapes for floor in shape.floors(units)):
         if floor.name in touching:
             sign = float(np.sign(floor.operator.terms[0][1]))
-            own = tolerance(units.at_least(*floor))
+            tolerance = tolerance_of(units.at_least(*floor))
             bound = sign * floor.bound + 0.0  # never −0
-            clamps.append(Clamp(sign * floor.operator, floor.region, sign, bound, own))
+            clamps.append(Clamp(sign * floor.operator, floor.region, sign, bound, tolerance))
     return clamps
 
 

@@ -66,12 +66,12 @@ def _read_special_values(
         raise TypeError(
             f'special_values must be a dict such as {{"months": [-9, -8]}}, got {given!r}'
         )
-    found: dict[int, tuple[float, ...]] = {}
+    by_column: dict[int, tuple[float, ...]] = {}
     for feature, values in (given or {}).items():
         j = find(feature, labels, n_inputs, "special_values")
         numbers = finite_array(listed(values), f"special_values[{feature!r}]")
-        found[j] = tuple(np.union1d(found.get(j, ()), numbers).tolist())
-    return found
+        by_column[j] = tuple(np.union1d(by_column.get(j, ()), numbers).tolist())
+    return by_column
 
 
 def _is_of_values(raw: RawColumn) -> bool:

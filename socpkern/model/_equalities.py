@@ -20,7 +20,7 @@ from socpkern.reading._raw import EMPTY, ORDERED
 def _coordinates(x: Any) -> Any:
     """Return points as nested lists: of floats, of labels, and of integers that no float holds."""
     if isinstance(x, list | tuple | range | np.ndarray) and np.iterable(x):
-        return [_coordinates(each) for each in x]
+        return [_coordinates(entry) for entry in x]
     if isinstance(x, str) or type(x).__name__ == "Interval":
         return label_of(x)
     is_long = isinstance(x, int | np.integer) and abs(int(x)) > EXACT_INTEGERS
@@ -52,7 +52,7 @@ class PassesThrough(Shape):
         super().__post_init__()
         note_missing_zone(self, self.x)
         store(self, x=_coordinates(without_dates(self.x)), y=finite_array(self.y, "y").tolist())
-        if any(isinstance(each, list) for each in np.array(self.x, dtype=object).flat):
+        if any(isinstance(entry, list) for entry in np.array(self.x, dtype=object).flat):
             raise ValueError("x must be a rectangular array")
 
     def _points(self, units: UserUnits) -> Floats:
@@ -71,8 +71,8 @@ class PassesThrough(Shape):
             return (
                 0.0 if column.kind == EMPTY else column.place_special(np.array([float(entry)]))[0]
             )
-        if (found := column.position(entry)) is not None:
-            return found
+        if (code := column.position(entry)) is not None:
+            return code
         # As in Between, a number is a position in an order whose levels are no numbers.
         takes_positions = column.kind == ORDERED and not column.index.has_numerals
         if takes_positions and not isinstance(entry, str) and 0 <= entry <= len(column.levels) - 1:

@@ -28,7 +28,8 @@ from socpkern.model.outside._marginals import (
 )
 from socpkern.solve._solution import Solution
 
-PLAUSIBLE_UNIT = 100.0  # how far the data's size may exceed the fitted values'
+# The size of y that scales the tolerances may exceed that of the fitted values by this factor.
+PLAUSIBLE_UNIT = 100.0
 EXTRAPOLATIONS = ("clip", "linear", "kernel", "raise")
 MISSING_RULES = ("raise", "average")
 
@@ -68,12 +69,12 @@ class Model:
     preview: tuple[Floats, Floats] | None = None  # some of the data, for plots
     claims: tuple[Shape, ...] = ()  # what a file's parameters show beyond its shapes
     classes: tuple[Any, ...] | None = None
-    freedom: tuple[float, ...] | None = None  # of each term
-    importances: tuple[float, ...] | None = None  # as a file has them
+    freedom: tuple[float, ...] | None = None  # each term's effective degrees of freedom
+    importances: tuple[float, ...] | None = None  # each term's importance, if read from a file
     has_offset: bool = False  # whether the fit had one
     has_groups: bool = False  # whether the fit was given groups
     reference: tuple[float, ...] | None = None  # the codes of a typical training row
-    marginals: tuple[Marginal | None, ...] | None = None  # as a file has them
+    marginals: tuple[Marginal | None, ...] | None = None  # the columns', if read from a file
     axis: tuple[float, ...] | None = None  # of stacked rows: the cuts, or the ends of time's pieces
     has_names: bool = True  # whether the labels are X's; stacked rows of an array get x0, x1, ...
     task: Task | None = None  # with the training rows, which are never saved
@@ -170,8 +171,8 @@ class Model:
         return Averages(self.units, self.solution, self._marginal)
 
     def _marginal(self, j: int) -> Marginal | None:
-        known = marginal_of_kernel(self.solution, j) or self.marginals_to_save[j]
-        return known or marginal_of_units(self.units, j)
+        marginal = marginal_of_kernel(self.solution, j) or self.marginals_to_save[j]
+        return marginal or marginal_of_units(self.units, j)
 
     @functools.cached_property
     def marginals_to_save(self) -> tuple[Marginal | None, ...]:
@@ -191,7 +192,7 @@ class Model:
         """What `evaluate` applies in turn, where shapes touch."""
         if not (touching := self.solution.report.touching):
             return []
-        unit = self._distrusted().unit
+        unit = self._with_plausible_unit().unit
         return contact_clamps(self.shapes, touching, self.units, self._verifier, unit)
 
     @functools.cached_property
@@ -223,7 +224,7 @@ class Model:
                 values[rows] += self.solution.evaluate(term, points[rows])
         return values + constant_term(operator) * units.y_shift
 
-    def _distrusted(self) -> Solution:
+    def _with_plausible_unit(self) -> Solution:
         """Return the solution with a unit no larger than its values bear out.
 
         The unit scales the tolerances of equalities and contacts, and a file could state any.
@@ -234,18 +235,20 @@ class Model:
         solution.unit = min(solution.unit, max(PLAUSIBLE_UNIT * float(size), 1.0))
         return solution
 
-    def _placed(self, shape: Shape) -> Shape:
+    def _with_turning_point(self, shape: Shape) -> Shape:
         """Give a shape the turning point that the fit estimated for it."""
         if not isinstance(shape, Turning) or shape.at is not None:
             return shape
-        for own in self.shapes:
-            if type(own) is type(shape) and own.inputs(self.units) == shape.inputs(self.units):
-                return replace(shape, at=own.at)
+        for fitted in self.shapes:
+            if type(fitted) is type(shape) and fitted.inputs(self.units) == shape.inputs(
+                self.units
+            ):
+                return replace(shape, at=fitted.at)
         raise ValueError(f"{shape!r} was not fitted, so verify needs its turning point: give at=")
 
     def verify(self, shapes: Sequence[Shape], mode: str, max_cells: int) -> Verification:
         """Examine the shapes, and give a witness in the user's units."""
-        units, shapes = self.units, tuple(map(self._placed, shapes))
+        units, shapes = self.units, tuple(map(self._with_turning_point, shapes))
         for shape in shapes if mode != "kernel" else ():
             for region in shape.regions(units):
                 if not all(
@@ -256,7 +259,9 @@ class Model:
                         f"{shape!r} reaches outside the domain {units.domain}, where only "
                         'extrapolation="kernel" follows the formula that verify examines'
                     )
-        outcome = self._distrusted().verify(constraints_of(shapes, units), max_cells=max_cells)
+        outcome = self._with_plausible_unit().verify(
+            constraints_of(shapes, units), max_cells=max_cells
+        )
         if outcome.witness is None:
             return outcome
         witness = units.x_shift + units.x_scale * outcome.witness

@@ -58,7 +58,7 @@ class Shape:
             store(self, feature=tuple(feature))
 
     def __repr__(self) -> str:
-        names = [each.name for each in fields(self)[1:]] + ["on"]
+        names = [parameter.name for parameter in fields(self)[1:]] + ["on"]
         values = {name: getattr(self, name) for name in names}
         given = [
             f"{name}={value!r}"
@@ -85,7 +85,7 @@ class Shape:
 
     def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
         """Return the shape as constraints of the standardised problem."""
-        return [each for floor in self.floors(units) for each in units.at_least(*floor)]
+        return [constraint for floor in self.floors(units) for constraint in units.at_least(*floor)]
 
     def _signs(self, units: UserUnits, operators: Iterable[Operator]) -> list[Floor]:
         """Ask that no operator's result is negative."""
@@ -388,15 +388,15 @@ class NonCrossing(Shape):
         value, region = units.operator(along(units.n_inputs)), units.region(self.region(units))
         W, U = np.diff(np.eye(units.n_curves), axis=0), np.diff(units.intercepts, axis=0)
         return [
-            Constraint(value, region, W=row, U=units.y_scale * own, name=repr(self))
-            for row, own in zip(W, U, strict=True)
+            Constraint(value, region, W=row, U=units.y_scale * intercepts, name=repr(self))
+            for row, intercepts in zip(W, U, strict=True)
         ]
 
 
 def read_shapes(value: object) -> tuple[Shape, ...]:
     """Check the `constraints` argument: a shape, or a list or tuple of shapes."""
     shapes = tuple(value) if isinstance(value, list | tuple) else () if value is None else (value,)
-    for each in shapes:
-        if not isinstance(each, Shape):
-            raise TypeError(f"constraints must hold shapes such as Increasing(), got {each!r}")
+    for shape in shapes:
+        if not isinstance(shape, Shape):
+            raise TypeError(f"constraints must hold shapes such as Increasing(), got {shape!r}")
     return shapes

@@ -58,7 +58,9 @@ class Turning(Shape):
         end[j] = start[j] = min(max(self.at, lower[j]), upper[j])
         sides = (operator, Box(lower, end)), (-operator, Box(start, upper))
         return [
-            Floor(own, 0.0, box, repr(self)) for own, box in sides if box.lower[j] < box.upper[j]
+            Floor(signed, 0.0, box, repr(self))
+            for signed, box in sides
+            if box.lower[j] < box.upper[j]
         ]
 
 

@@ -87,12 +87,12 @@ class UserUnits:
         """Return what to apply to f_q + b_q for the user's operator on the prediction."""
         return self.y_scale * rescale(operator, self.x_scale)
 
-    def resolve(self, on: Region | None, own: Sequence[int] = ()) -> Region:
-        """Spell out a shape's region in the user's units; `own` are the shape's inputs."""
+    def resolve(self, on: Region | None, inputs: Sequence[int] = ()) -> Region:
+        """Spell out a shape's region in the user's units; `inputs` are those of the shape."""
         if on is None:
             return self.domain
         if isinstance(on, Union):
-            return Union([self.resolve(each, own) for each in on.regions])
+            return Union([self.resolve(region, inputs) for region in on.regions])
         lower, upper = self.domain.bounds
         if isinstance(on, Between):
             j = self.inputs(on.feature, repr(on))[0]
@@ -105,14 +105,14 @@ class UserUnits:
         if not isinstance(on, Box) or all(c.is_plain and c.kind == NUMBER for c in self.columns):
             return on
         # Among text, dates and missing values, one pair of numbers cannot be meant for all columns.
-        bound = [j for j, column in enumerate(self.columns) if column.kind not in (TEXT, EMPTY)]
+        limited = [j for j, column in enumerate(self.columns) if column.kind not in (TEXT, EMPTY)]
         are_numbers = all(c.is_plain and c.kind in (NUMBER, EMPTY) for c in self.columns)
-        if len(on.lower) == len(on.upper) == 1 < len(bound) and not are_numbers:
-            if not own:
+        if len(on.lower) == len(on.upper) == 1 < len(limited) and not are_numbers:
+            if not inputs:
                 raise ValueError(f"{on!r} does not say which column it limits: use Between")
-            bound = list(own)
+            limited = list(inputs)
         sides = on.convex_parts(self.n_inputs)[0].bounds
-        lower[bound], upper[bound] = sides[0][bound], sides[1][bound]
+        lower[limited], upper[limited] = sides[0][limited], sides[1][limited]
         return Box(lower, upper)
 
     def _code(self, j: int, end: float | str | None, on: Between) -> float | None:
@@ -120,9 +120,9 @@ class UserUnits:
         column = self.columns[j]
         if end is None or not (isinstance(end, str) or column.has_numeric_levels):
             return end
-        if (found := column.position(end)) is None:
+        if (code := column.position(end)) is None:
             raise ValueError(f"{end!r} in {on!r} is no number, date or level of that column")
-        return found
+        return code
 
     def region(self, on: Region) -> Region:
         """Standardise a region that is spelled out."""
@@ -137,7 +137,7 @@ class UserUnits:
         if feature is None:
             varying = np.flatnonzero(np.greater(self.domain.upper, self.domain.lower)).tolist()
             return [j for j in varying if self.columns[j].kind != TEXT]
-        inputs = sorted({self.index(each, name) for each in listed(feature)})
+        inputs = sorted({self.index(one, name) for one in listed(feature)})
         for j in inputs:
             if self.columns[j].kind == TEXT:
                 raise ValueError(
@@ -156,7 +156,7 @@ class UserUnits:
     def by_index(self, kernel: Kernel) -> Kernel:
         """Replace the column names in a kernel by positions."""
         if isinstance(kernel, Additive) and kernel.groups is not None:
-            groups = tuple(tuple(self.index(j, "groups") for j in own) for own in kernel.groups)
+            groups = tuple(tuple(self.index(j, "groups") for j in group) for group in kernel.groups)
             return replace(kernel, groups=groups)
         if isinstance(kernel, Sum):
             return Sum(tuple(map(self.by_index, kernel.kernels)))
@@ -168,11 +168,8 @@ class UserUnits:
 
     def at_least(self, operator: Operator, bound: float, on: Region, name: str) -> list[Constraint]:
         """Return the constraints D(prediction) ≥ bound, one for each curve."""
-        constant, standardized, region = (
-            constant_term(operator),
-            self.operator(operator),
-            self.region(on),
-        )
+        constant, standardized = constant_term(operator), self.operator(operator)
+        region = self.region(on)
         # Going back to the user's units rounds too, so the bound is raised by that much.
         shift = constant * self.y_shift
         b_0 = bound - shift + 4.0 * EPS * (abs(bound) + abs(shift))

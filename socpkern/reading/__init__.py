@@ -5,6 +5,6 @@
 entries by it. `_labels` says when two labels are the same level, and `_suspects` looks for text
 that was not meant as it reads. `_frames` hands a table back with more columns.
 
-A Dask DataFrame is read through `_partitions`, whose `_bundles` keep its rows with y's in spite of
-`_shuffles`. Its columns are described from a `_digest`.
+A Dask DataFrame is read through `_partitions`. `_shuffles` finds out whether its rows come in a
+fixed order, `_bundles` computes them together with y's, and `_digest` summarises its columns.
 """

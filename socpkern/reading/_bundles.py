@@ -32,11 +32,11 @@ def bundled(collections: Mapping[str, Any]) -> Graph:
         for bundles in (whole.simplify(), whole):
             members = bundles.expr.lower_completely().dependencies() if others else []
             shuffles = [shuffles_of(member, looks_for_ties) for member in members]
-            if all(theirs == shuffles[0] for theirs in shuffles):
+            if all(of_member == shuffles[0] for of_member in shuffles):
                 return _graph_of(bundles)
     names = list(collections)
     stray = next(
-        name for name, theirs in zip(names, shuffles, strict=False) if theirs != shuffles[0]
+        name for name, of_member in zip(names, shuffles, strict=False) if of_member != shuffles[0]
     )
     raise ValueError(
         f"{names[0]} and {stray} do not come from the same shuffle, such as a merge, so their rows "

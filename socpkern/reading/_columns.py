@@ -43,7 +43,7 @@ class Column:
     has_numeric_levels: bool = False  # whether an ordered category was one of numbers
     has_rounded_levels: bool = False  # whether whole numbers beyond 2⁵³ lost digits in `levels`
     special_values: tuple[float, ...] = ()
-    has_exact_codes: bool = False  # whether `twins` are ordinary numbers, as in an earlier file
+    has_exact_codes: bool = False  # whether special values have no `twins`, as in earlier files
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS or bool(self.levels) != (self.kind in (TEXT, ORDERED)):
@@ -83,7 +83,7 @@ class Column:
 
     @property
     def is_plain(self) -> bool:
-        """Whether any kernel can take it."""
+        """Whether it has no levels, gaps or special values, so that every kernel can take it."""
         return not (self.levels or self.has_gaps or self.special_values)
 
     @property
@@ -148,8 +148,8 @@ class Column:
 
     def position(self, entry: object) -> int | None:
         """Return the position of the level that a shape names, if it names exactly one."""
-        found = self.index.matches(label_of(entry))
-        return found[0] if len(found) == 1 else None
+        matches = self.index.matches(label_of(entry))
+        return matches[0] if len(matches) == 1 else None
 
     def encode(self, raw: RawColumn, takes_days: bool = False, warns: bool = True) -> Floats:
         """Return the codes of the entries. With `takes_days`, numbers may stand for dates."""
@@ -204,15 +204,15 @@ class Column:
         unseen: dict[str, int] = {}
         for i in np.flatnonzero(counts[:n_labels]).tolist():
             label = raw.labels[i]
-            found = self.index.matches(label, raw.was_numbers)
-            if len(found) > 1:
-                rivals = " or ".join(repr(self.levels[each]) for each in found[:3])
+            matches = self.index.matches(label, raw.was_numbers)
+            if len(matches) > 1:
+                rivals = " or ".join(repr(self.levels[match]) for match in matches[:3])
                 raise ValueError(
                     f"{raw.name} holds {label}, which could be the level {rivals}: give it as "
                     "text, spelled as in the fit"
                 )
-            if found:
-                codes[i] = found[0]
+            if matches:
+                codes[i] = matches[0]
             else:
                 unseen[label] = int(counts[i])
         if unseen and self.kind == ORDERED:

@@ -18,8 +18,10 @@ from socpkern.reading._raw import TEXT, WORDS, Origins, RawColumn, read_column
 from socpkern.reading._sources import source_of
 from socpkern.reading._suspects import MAX_LEVELS, check_text
 
-MORE_NUMBERS = 100  # beside the extremes: enough to show if doubles confuse the entries
-MOST_LABELS = 100  # of y; more than two are no classes anyway
+# A digest keeps this many numbers beside the extremes, enough to show if doubles confuse entries.
+MORE_NUMBERS = 100
+# A digest of y keeps this many distinct values. A classifier needs only two.
+MOST_LABELS = 100
 
 
 class ColumnDigest(NamedTuple):
@@ -29,7 +31,7 @@ class ColumnDigest(NamedTuple):
     kind: str | None  # None if there are no entries
     entries: Any
     origins: Origins
-    missing: Origins  # of at most one missing value, which stands for all
+    missing: Origins  # has at most one entry, which stands for all missing values
 
     @classmethod
     def of(cls, entries: Any, raw: RawColumn, partition: int) -> ColumnDigest:
@@ -50,7 +52,7 @@ class ColumnDigest(NamedTuple):
         missing = missing.take(slice(1))._replace(counts=missing.counts[::-1].cumsum()[-1:])
         if self.kind is None or other.kind is None:
             return (other if self.kind is None else self)._replace(missing=missing)
-        places = [own.origins.partitions[0] for own in (self, other)]
+        places = [digest.origins.partitions[0] for digest in (self, other)]
         if self.kind != other.kind:
             raise TypeError(
                 f"{self.name} holds {WORDS[self.kind]} in partition {places[0]}, but "
@@ -87,7 +89,7 @@ def _representatives(raw: RawColumn, origins: Origins) -> tuple[Indices, Origins
     codes, first = text.values[known].astype(np.int64), np.full(len(text.labels), len(raw.values))
     counts = np.bincount(codes, origins.counts[known], len(text.labels)).astype(np.int64)
     if raw.kind == TEXT and np.count_nonzero(counts) > MAX_LEVELS:
-        check_text(raw, counts)  # which refuses it before the digest grows with the rows
+        check_text(raw, counts)  # this raises, before the digest can grow with the rows
     np.minimum.at(first, codes, known)
     chosen = first[counts > 0]
     return chosen, origins.take(chosen)._replace(counts=counts[counts > 0])
@@ -107,16 +109,16 @@ class _OrderError(Exception):
 def _concatenated(first: Any, second: Any) -> Any:
     """Join two Series. Categories stay so, though each partition may know only its own levels."""
     pandas, both = sys.modules["pandas"], [first, second]
-    if first.dtype == second.dtype or not all(hasattr(own, "cat") for own in both):
+    if first.dtype == second.dtype or not all(hasattr(series, "cat") for series in both):
         return pandas.concat(both, ignore_index=True)
     kind = "category"
     if first.cat.ordered or second.cat.ordered:
-        short, long = sorted(both, key=lambda own: len(own.cat.categories))
+        short, long = sorted(both, key=lambda series: len(series.cat.categories))
         places = long.cat.categories.get_indexer(short.cat.categories)
         if first.cat.ordered != second.cat.ordered or (np.diff(places, prepend=-1) <= 0).any():
             raise _OrderError
         kind = long.dtype
-    return pandas.concat([own.astype(object) for own in both], ignore_index=True).astype(kind)
+    return pandas.concat([series.astype(object) for series in both], ignore_index=True).astype(kind)
 
 
 class LabelDigest(NamedTuple):
@@ -128,7 +130,7 @@ class LabelDigest(NamedTuple):
     @classmethod
     def of(cls, labels: Any, weights: Floats) -> LabelDigest:
         """Digest a vector without missing values."""
-        if labels.dtype.kind == "O" and all(type(own) is float for own in labels):
+        if labels.dtype.kind == "O" and all(type(label) is float for label in labels):
             labels = labels.astype(np.float64)
         if labels.dtype.kind in "OUST":
             codes, entries = source_of(labels).factorise()
@@ -139,12 +141,12 @@ class LabelDigest(NamedTuple):
         if len(distinct) <= MOST_LABELS:
             return cls(distinct, totals)
         kept, rest = [*range(MOST_LABELS - 1), -1], slice(MOST_LABELS - 2, -1)
-        few, masses = distinct[kept], totals[kept]
+        kept_labels, kept_totals = distinct[kept], totals[kept]
         if labels.dtype.kind == "f":
-            masses[-2] = totals[rest].sum()
-            few = few.astype(np.float64)
-            few[-2] = (totals[rest] / masses[-2]) @ distinct[rest]
-        return cls(few, masses)
+            kept_totals[-2] = totals[rest].sum()
+            kept_labels = kept_labels.astype(np.float64)
+            kept_labels[-2] = (totals[rest] / kept_totals[-2]) @ distinct[rest]
+        return cls(kept_labels, kept_totals)
 
     def joined(self, other: LabelDigest) -> LabelDigest:
         """Return the digest of both."""

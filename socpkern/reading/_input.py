@@ -31,7 +31,7 @@ def _keys(X: Any) -> list[Any] | None:
 def labels_of(X: Any) -> Labels | None:
     """Return the labels of a frame's columns."""
     keys = _keys(X)
-    return None if keys is None else tuple(own if type(own) is int else str(own) for own in keys)
+    return None if keys is None else tuple(key if type(key) is int else str(key) for key in keys)
 
 
 def read_inputs(X: Any) -> tuple[list[RawColumn], Labels | None]:
@@ -144,8 +144,8 @@ def encoded(
     points = np.empty((len(raws[0].values), len(raws)))
 
     def fill(rows: slice) -> None:
-        for j, own in enumerate(codes):
-            points[rows, j] = own[rows]
+        for j, column_codes in enumerate(codes):
+            points[rows, j] = column_codes[rows]
 
     map_blocks(fill, *points.shape)
     return points

@@ -76,14 +76,14 @@ def is_numeral(label: str | None) -> bool:
 
 def _long_integers(labels: Iterable[str | None]) -> list[int]:
     digits = (label.removeprefix("-") for label in labels if label and 15 < len(label) < 300)
-    whole = (int(each) for each in digits if each.isascii() and each.isdigit())
-    return [each for each in whole if each > EXACT_INTEGERS]
+    whole = (int(text) for text in digits if text.isascii() and text.isdigit())
+    return [integer for integer in whole if integer > EXACT_INTEGERS]
 
 
 def look_rounded(labels: Iterable[str | None]) -> bool:
     """Say whether there are whole numbers beyond 2⁵³, and every one of them is a double."""
     long = _long_integers(labels)
-    return bool(long) and all(float(each) == each for each in long)
+    return bool(long) and all(float(integer) == integer for integer in long)
 
 
 class LevelIndex:
@@ -98,11 +98,11 @@ class LevelIndex:
 
     @functools.cached_property
     def _by_value(self) -> dict[str, list[int]]:
-        found: dict[str, list[int]] = {}
+        positions: dict[str, list[int]] = {}
         for i, level in enumerate(self.levels):
             if level is not None and (value := value_of(level)) is not None:
-                found.setdefault(value, []).append(i)
-        return found
+                positions.setdefault(value, []).append(i)
+        return positions
 
     @functools.cached_property
     def has_numerals(self) -> bool:

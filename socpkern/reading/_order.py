@@ -9,9 +9,10 @@ from socpkern.reading._suspects import warn
 
 
 def warn_of_other_order(X: Any, **vectors: Any) -> None:
-    """Warn of a pandas vector whose index is that of X in another order.
+    """Check that each vector has its rows in the order of X.
 
-    Rows of Dask that have no fixed order are refused, unless `Partitions` can keep them together.
+    A pandas vector whose index is that of X in another order gets a warning. Rows of Dask that have
+    no fixed order are refused, unless `Partitions` can keep them together.
     """
     for name, vector in vectors.items():
         if vector is None or isinstance(vector, numbers.Real):

@@ -26,7 +26,8 @@ __all__ = ["Partition", "Partitions", "check_room", "computed", "is_partitioned"
 
 Result = TypeVar("Result")
 
-FAN_IN = 8  # results that one task combines, so that neither a worker nor the client holds many
+# One task combines this many results, so that neither a worker nor the client holds many.
+FAN_IN = 8
 NAMES = "X", "y", "sample_weight", "offset"
 
 
@@ -58,7 +59,7 @@ def computed(value: Any) -> Any:
 
 
 def check_room(n_entries: float, max_memory: float, reason: str, remedy: str) -> None:
-    """Refuse to gather so many numbers if they exceed `max_memory`."""
+    """Refuse to gather `n_entries` doubles if they would exceed `max_memory`."""
     if (needed := 8.0 * n_entries) > max_memory:
         raise ValueError(
             f"{reason} in memory. That takes about {needed:.2g} bytes, above "
@@ -150,7 +151,7 @@ class Partitions:
         """Return the graph of the lazy arguments that a pass needs, and their positions."""
         lazy = self._lazy
         if not reads_inputs and len(lazy) > 1:
-            lazy = {place: own for place, own in lazy.items() if place}
+            lazy = {place: collection for place, collection in lazy.items() if place}
         if (0 in lazy) not in self._graphs:
             self._graphs[0 in lazy] = bundled({NAMES[place]: lazy[place] for place in lazy})
         return self._graphs[0 in lazy], tuple(lazy)
@@ -163,13 +164,13 @@ class Partitions:
         name = f"socpkern-pass-{uuid.uuid4().hex}"
         graph = source.tasks | {name: (functools.partial(bytes, cloudpickle.dumps(visit)),)}
         for i, bundle in enumerate(source.keys):
-            given = {place: own[i] for place, own in self._cut.items()}
+            given = {place: parts[i] for place, parts in self._cut.items()}
             graph[name, i] = functools.partial(_visit, i, places, given), name, bundle
         return Graph(graph, [(name, i) for i in range(len(source.keys))])
 
     @functools.cached_property
     def _ends(self) -> list[int]:
-        """Where each partition of X ends, after a 0."""
+        """A 0, and then the row at which each partition of X ends."""
         lengths = [0] * self.X.npartitions
         alone = Partitions(self.X, None, None, None, self.max_memory)
         for number, n_rows in alone.reduce(_length, list.__add__) or ():
@@ -189,7 +190,7 @@ class Partitions:
         return [entries[start:stop] for start, stop in itertools.pairwise(self._ends)]
 
     def _realign(self) -> None:
-        for place in [own for own in self._lazy if own]:
+        for place in [position for position in self._lazy if position]:
             self._cut[place] = self._cut_like_inputs(self._lazy[place], NAMES[place])
         self._lazy, self._graphs = {0: self.X}, {}
 
@@ -198,22 +199,26 @@ def _visit(
     number: int, places: Sequence[int], given: dict[int, Any], visit: bytes, members: Sequence[Any]
 ) -> Any:
     if len(set(map(len, members))) > 1:
-        lengths = (f"{NAMES[i]} has {len(own)}" for i, own in zip(places, members, strict=True))
+        lengths = (
+            f"{NAMES[i]} has {len(member)}" for i, member in zip(places, members, strict=True)
+        )
         raise _MisalignedError(f"in partition {number}, {' and '.join(lengths)} rows")
     if not (n_rows := len(members[0])):
         return None
-    found = given | dict(zip(places, members, strict=True))
-    warn_of_other_order(found.get(0), **{NAMES[place]: found[place] for place in places if place})
+    arguments = given | dict(zip(places, members, strict=True))
+    warn_of_other_order(
+        arguments.get(0), **{NAMES[place]: arguments[place] for place in places if place}
+    )
     try:
         with serial_blas():
-            return pickle.loads(visit)(Partition(number, n_rows, *map(found.get, range(4))))
+            return pickle.loads(visit)(Partition(number, n_rows, *map(arguments.get, range(4))))
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"in partition {number}, {error}") from error
 
 
 def _combine(combine: Callable[[Any, Any], Any], *results: Any) -> Any:
-    known = [own for own in results if own is not None]
+    known = [result for result in results if result is not None]
     return functools.reduce(combine, known) if known else None
 
 

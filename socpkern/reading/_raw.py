@@ -21,18 +21,18 @@ WORDS = {NUMBER: "numbers", DATE: "dates", DURATION: "durations", TEXT: "text", 
 
 
 class Origins(NamedTuple):
-    """For entries that stand for a partitioned column: how many rows each does, and the first."""
+    """For each entry of a digest: how many rows it stands for, and where the first of them is."""
 
     counts: Indices
     partitions: Indices
     rows: Indices
 
     def take(self, entries: Indices | slice) -> Origins:
-        """Return those of some entries."""
-        return Origins(*(own[entries] for own in self))
+        """Return the origins of some entries."""
+        return Origins(*(array[entries] for array in self))
 
     def joined(self, other: Origins) -> Origins:
-        """Return these, and then the others."""
+        """Return these origins, followed by the others."""
         return Origins(*map(np.concatenate, zip(self, other, strict=True)))
 
 
@@ -43,7 +43,7 @@ class RawColumn:
     Dates and durations are in days. Text is the position of its label in `labels`.
     """
 
-    name: str  # as errors call it
+    name: str  # what error messages call the column
     source: Source
     kind: str  # NUMBER, DATE, DURATION or TEXT
     values: Floats
@@ -51,7 +51,7 @@ class RawColumn:
     has_zone: bool = False  # whether dates came with a time zone
     was_numbers: bool = False  # whether `as_text` made the labels of numbers
     rows: Indices | None = None  # which rows of the source the values are; None for all
-    origins: Origins | None = None  # if the source is only a digest of the column
+    origins: Origins | None = None  # set if the source is only a digest of the column
 
     def take(self, rows: Indices) -> RawColumn:
         """Return some rows of the whole column."""
@@ -69,7 +69,7 @@ class RawColumn:
         return np.where(np.isnan(self.values), len(self.labels), self.values).astype(np.int64)
 
     def label_counts(self, positions: Indices) -> Indices:
-        """Return the rows of X at each of those places."""
+        """Return the number of rows of X with each label, given the `label_positions`."""
         counts = None if self.origins is None else self.origins.counts
         return np.bincount(positions, counts, len(self.labels) + 1).astype(np.int64)
 
@@ -147,13 +147,16 @@ def _of_entries(name: str, source: Source) -> RawColumn:
     types = set(map(type, distinct))
     if all(map(is_number, types)):
         return RawColumn(name, source, NUMBER, _spread(distinct, codes))
-    is_text = any(issubclass(each, str | bytes) or each.__name__ == "Interval" for each in types)
+    is_text = any(
+        issubclass(entry_type, str | bytes) or entry_type.__name__ == "Interval"
+        for entry_type in types
+    )
     if is_text or source.is_category:
         return _text(name, source, entries)
     times = [as_time(entry) for entry in distinct]
     time_types = set(map(type, times))
     if time_types not in ({np.datetime64}, {np.timedelta64}):
-        names = " and ".join(sorted(each.__name__ for each in types))
+        names = " and ".join(sorted(entry_type.__name__ for entry_type in types))
         raise TypeError(f"{name} holds {names}: convert it to numbers, text, dates or durations")
     zones = set(map(has_zone, distinct))
     if len(zones) > 1:

@@ -62,8 +62,10 @@ def _of_dict(X: Mapping[Any, Any]) -> Records:
     if set(lengths.values()) <= {None}:
         return _of_rows([X])
     if len(set(lengths.values())) > 1:
-        found = {label: "one entry" if own is None else own for label, own in lengths.items()}
-        raise ValueError(f"X must hold single entries, or columns of one length, but has {found}")
+        shown = {
+            label: "one entry" if length is None else length for label, length in lengths.items()
+        }
+        raise ValueError(f"X must hold single entries, or columns of one length, but has {shown}")
     return Records(X)
 
 
@@ -97,9 +99,9 @@ def code_one_row(
     For anything else, and wherever a warning or an error may be due, it returns None.
     """
     if isinstance(X, Records):
-        if any(type(own) is not list or len(own) != 1 for own in X.columns.values()):
+        if any(type(values) is not list or len(values) != 1 for values in X.columns.values()):
             return None
-        keys, entries = list(X.columns), [own[0] for own in X.columns.values()]
+        keys, entries = list(X.columns), [values[0] for values in X.columns.values()]
     elif library_of(X) == "pandas" and getattr(X, "shape", None) == (1, len(columns)):
         keys, entries = X.columns.tolist(), X.to_numpy(dtype=object)[0].tolist()
     else:
@@ -119,8 +121,8 @@ def _code(entry: Any, column: Column) -> float | None:
     if entry is None or (is_number and entry != entry):
         return column.missing_code if column.has_gaps else None
     if is_number and column.levels:
-        found = column.index.matches(label_of(entry), was_number=True)
-        return found[0] if len(found) == 1 and column.index.has_numerals else None
+        matches = column.index.matches(label_of(entry), was_number=True)
+        return matches[0] if len(matches) == 1 and column.index.has_numerals else None
     if is_number and column.kind == NUMBER and math.isfinite(entry):
         if column.special_values:
             codes = (column.place_special(np.array([entry], float), flag) for flag in (False, True))

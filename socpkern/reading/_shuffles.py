@@ -13,7 +13,8 @@ from typing import Any
 # Expressions of Dask, by the name of their class. A shuffle by tasks keeps an order.
 _SHUFFLES = "DiskShuffle", "P2PShuffle", "HashJoinP2P"
 _SORTS = "SortIndexBlockwise", "SortValuesBlockwise"
-_KEYS_OF_SHUFFLES = "zpartd-", "shuffle-barrier-"  # which they leave in the graph of an array
+# A shuffle leaves keys that start so in the graph of an array.
+_KEYS_OF_SHUFFLES = "zpartd-", "shuffle-barrier-"
 
 REMEDY = "Persist the Dask DataFrame, and then take both from it"
 
@@ -36,12 +37,12 @@ def shuffles_of(expression: Any, looks_for_ties: bool = False) -> set[str]:
         seen.add(node._name)
         if type(node).__name__ in _SHUFFLES:
             shuffles.add(node._name)
-        elif not (looks_for_ties and type(node).__name__ in _SORTS and _is_strict(node)):
+        elif not (looks_for_ties and type(node).__name__ in _SORTS and _has_distinct_keys(node)):
             waiting += node.dependencies()
     return shuffles
 
 
-def _is_strict(sort: Any) -> bool:
+def _has_distinct_keys(sort: Any) -> bool:
     columns = sort.sort_kwargs["by"] if type(sort).__name__ == "SortValuesBlockwise" else None
     ties = _collection(sort).map_partitions(_has_ties, columns, meta=(None, bool))
     return not ties.any().compute()

@@ -180,7 +180,7 @@ class ArrowSource(Source):
         entries: list[Any] = array.to_pylist()
         if closed := getattr(self.entry_type, "closed", None):  # the intervals of pandas
             interval = sys.modules["pandas"].Interval
-            return [each and interval(each["left"], each["right"], closed) for each in entries]
+            return [entry and interval(entry["left"], entry["right"], closed) for entry in entries]
         return entries
 
     def factorise(self) -> Factorised:
@@ -197,7 +197,9 @@ class ArrowSource(Source):
         if not (self.is_category and self.column.type.ordered):
             return []
         return [
-            each for each in self._entries(self._dictionary_array().dictionary) if each is not None
+            level
+            for level in self._entries(self._dictionary_array().dictionary)
+            if level is not None
         ]
 
 
@@ -210,7 +212,9 @@ def _without_views(array: Any) -> Any:
 def library_of(value: Any) -> str:
     """Return the name of the package that a value's class, or a base of it, comes from."""
     packages = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
-    return next((each for each in packages if each in ("pandas", "polars", "pyarrow")), "numpy")
+    return next(
+        (package for package in packages if package in ("pandas", "polars", "pyarrow")), "numpy"
+    )
 
 
 def source_of(column: Any) -> Source:

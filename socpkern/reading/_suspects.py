@@ -13,8 +13,9 @@ from socpkern.reading._labels import value_of
 from socpkern.reading._raw import RawColumn
 
 MAX_LEVELS, MAX_ALL_LEVELS = 50_000, 200_000  # in one column, and in a table
-EXAMINED_LEVELS = 2_000  # the commonest ones, which decide whether text is numbers or dates
-DISTINCT_SHARE, FEWEST_ROWS = 0.8, 10  # from which a column is taken to name its rows
+EXAMINED_LEVELS = 2_000  # this many of the commonest levels decide if text is numbers or dates
+# A column with at least this many rows, and more than this share distinct, holds identifiers.
+DISTINCT_SHARE, FEWEST_ROWS = 0.8, 10
 MANY_QUANTITIES = 20  # more levels than this, such as "12.5 kg", are measurements and not sizes
 
 # The patterns are matched against folded text.

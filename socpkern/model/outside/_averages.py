@@ -25,7 +25,7 @@ CANDIDATES, ROUNDS = 17, 8
 
 
 class Averages:
-    """What is worked out for an input is kept. `marginal` gives an input's, if it is known."""
+    """Stand-ins and probes of a model. `marginal(j)` is input j's distribution, or None."""
 
     def __init__(
         self, units: UserUnits, solution: Solution, marginal: Callable[[int], Marginal | None]
@@ -81,16 +81,20 @@ class Averages:
                 "this model was saved without, by an earlier socpkern: fit it again"
             )
         probes = self.probes(j)
-        average = marginal.weights @ self._parts(j, marginal.nodes, probes)
+        average = marginal.weights @ self._dependent_part(j, marginal.nodes, probes)
         candidates = np.linspace(lower, upper, CANDIDATES)
         candidates = np.union1d(candidates, np.clip(marginal.nodes, lower, upper))
         for _ in range(ROUNDS):
-            best = int(np.square(self._parts(j, candidates, probes) - average).sum(axis=1).argmin())
+            best = int(
+                np.square(self._dependent_part(j, candidates, probes) - average)
+                .sum(axis=1)
+                .argmin()
+            )
             stand_in, near = candidates[best], candidates[max(best - 1, 0) : best + 2]
             candidates = np.union1d(stand_in, np.linspace(near[0], near[-1], CANDIDATES))
         return float(stand_in)
 
-    def _parts(self, j: int, codes: Floats, probes: Floats) -> Floats:
+    def _dependent_part(self, j: int, codes: Floats, probes: Floats) -> Floats:
         """Return what of the standardised curves depends on an input: (codes, probes · Q)."""
         points = np.tile(probes, (len(codes), 1))
         points[:, j] = np.repeat(codes, len(probes))

@@ -24,8 +24,10 @@ from socpkern.model._turning import Turning
 from socpkern.model._units import UserUnits
 from socpkern.model.outside._averages import Averages
 
-LARGEST_RISE = 1e300  # of all lines together, so that no sum overflows
-SECANT_SHARE = 0.05  # of the domain: the step that replaces the tangent of a kernel without one
+# All lines together rise by no more than this, so that no sum overflows.
+LARGEST_RISE = 1e300
+# A kernel without a derivative uses the secant over this share of the domain as its tangent.
+SECANT_SHARE = 0.05
 
 
 class Limits(NamedTuple):
@@ -36,8 +38,8 @@ class Limits(NamedTuple):
 
     def stopped(self, moved: Floats, start: Floats) -> Floats:
         """Clip values that lines have moved. One that started beyond a limit goes no further."""
-        floor, ceiling = np.minimum(start, self.lowest), np.maximum(start, self.highest)
-        return np.minimum(np.maximum(moved, floor), ceiling)
+        lowest, highest = np.minimum(start, self.lowest), np.maximum(start, self.highest)
+        return np.minimum(np.maximum(moved, lowest), highest)
 
 
 class Line(NamedTuple):
@@ -46,9 +48,9 @@ class Line(NamedTuple):
     input: int
     side: float  # −1 below the domain, and 1 above it
     end: float
-    far_end: float  # from which the line is flat, lest it overflow
+    far_end: float  # beyond this the line is flat, lest it overflow
     rates: Floats  # (Q,): each curve's change per unit of distance from the end
-    limits: Limits  # of the bounds on a part of the domain that reaches this end
+    limits: Limits  # from the bounds on those parts of the domain that reach this end
 
     @property
     def span(self) -> tuple[float, float]:
@@ -78,18 +80,18 @@ class Lines:
         floors += [floor for shape in shapes for floor in _implied_floors(shape, units)]
         self._floors = [floor for floor in floors if len(floor.operator.terms) == 1]
         bounds = [floor for floor in self._floors if not floor.operator.order]
-        #: Of the bounds on the whole domain. They clip the sum of all lines.
+        #: The limits from the bounds on the whole domain. They clip the sum of all lines.
         self.limits = _limits([floor for floor in bounds if self._is_everywhere(floor.region)])
         self._local_bounds = [floor for floor in bounds if not self._is_everywhere(floor.region)]
-        self._known: dict[int, tuple[Line, ...]] = {}
+        self._by_input: dict[int, tuple[Line, ...]] = {}
 
     def of(self, j: int) -> tuple[Line, ...]:
         """Return the lines below and above an input. Levels and a constant have none."""
-        if j not in self._known:
+        if j not in self._by_input:
             domain = self.units.domain
             has_lines = domain.lower[j] < domain.upper[j] and not self.units.columns[j].levels
-            self._known[j] = tuple(self._line(j, side) for side in (-1.0, 1.0) if has_lines)
-        return self._known[j]
+            self._by_input[j] = tuple(self._line(j, side) for side in (-1.0, 1.0) if has_lines)
+        return self._by_input[j]
 
     def is_beyond(self, X: Floats) -> Mask:
         """Mark the (n, d) codes that lie on a line."""

@@ -55,8 +55,8 @@ def marginal_of_samples(samples: Samples, units: UserUnits, j: int) -> Marginal 
         return Marginal(nodes, weights)
     bins = np.floor(MOST_NODES * (np.cumsum(weights) - 0.5 * weights))
     starts = np.flatnonzero(np.diff(bins, prepend=-1.0))
-    masses = np.add.reduceat(weights, starts)
-    return Marginal(np.add.reduceat(weights * nodes, starts) / masses, masses)
+    bin_weights = np.add.reduceat(weights, starts)
+    return Marginal(np.add.reduceat(weights * nodes, starts) / bin_weights, bin_weights)
 
 
 def marginal_of_units(units: UserUnits, j: int) -> Marginal | None:

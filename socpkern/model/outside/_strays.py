@@ -18,17 +18,19 @@ class StrayRule:
     """Which rows are too far out. Lengths are in widths of the domain, or of the knots."""
 
     fewest_rows: int = 30  # fewer are a forecast, or a look at the model
-    judged_rows: int = 1_000
+    judged_rows: int = 1_000  # more rows are thinned to this many
     outside: float = 0.9  # the share of the rows to predict that must lie outside the domain
-    farthest: float = 10.0  # the median distance of rows that only continue the domain
-    steps: float = (
-        10.0  # the gap before such rows, in steps between the nearer half of their values,
-    )
-    gap_share: float = 0.1  # or as a share of that half's range
-    decile_share: float = 0.35  # their first decile over their median, which is 0.2 if uniform
-    margin: float = 0.1  # beyond the knots, which a few more rows of the same kind may take
-    beyond_margin: float = 0.1  # the share of the training rows that may lie further out,
-    beyond_knots: float = 0.5  # and outside the knots at all
+    farthest: float = 10.0  # the largest median distance of rows that only continue the domain
+    # Rows that continue the domain start within `steps` mean steps between the nearer half of their
+    # values, or within `gap_share` of that half's range.
+    steps: float = 10.0
+    gap_share: float = 0.1
+    # Where rows overlap the domain, the first decile of their distances is at most this share of
+    # the median. For uniform distances it is 0.2.
+    decile_share: float = 0.35
+    margin: float = 0.1  # how far beyond the knots a few more rows of the same kind may lie
+    beyond_margin: float = 0.1  # the share of the training rows that may lie beyond that margin
+    beyond_knots: float = 0.5  # the share of the training rows that may lie outside the knots
 
 
 RULE = StrayRule()
