@@ -104,7 +104,9 @@ class ShapeConstrainedClassifier(Estimator):
     def _class_weights(self, target: Target, weights: Floats) -> list[float]:
         given, classes = self.class_weight, target.classes or ()
         if isinstance(given, str) and given == "balanced":
-            return [0.5 * weights.sum() / (weights @ own) for own in (1.0 - target.y, target.y)]
+            return [
+                0.5 * weights.sum() / (weights @ shares) for shares in (1.0 - target.y, target.y)
+            ]
         if not isinstance(given, Mapping):
             raise ValueError(f'class_weight must be None, "balanced" or a dict, got {given!r}')
         unknown = [label for label in given if label not in classes]
@@ -172,7 +174,7 @@ class ShapeConstrainedClassifier(Estimator):
 def _are_shares(labels: Any) -> bool:
     """Say whether all labels are numbers from 0 to 1."""
     are_numbers = labels.dtype.kind == "f" or (
-        labels.dtype.kind == "O" and all(isinstance(each, int | float) for each in labels)
+        labels.dtype.kind == "O" and all(isinstance(label, int | float) for label in labels)
     )
     return bool(are_numbers and labels.min() >= 0.0 and labels.max() <= 1.0)
 
@@ -201,7 +203,7 @@ def _read_classes(y: Any, weights: Floats) -> Target:
     if _are_shares(labels) and _are_proportions(classes, weights):
         return Target(labels.astype(np.float64), (0, 1), are_proportions=True)
     if len(classes) > 2:
-        is_real = any(isinstance(each, float) and each % 1.0 for each in classes)
+        is_real = any(isinstance(label, float) and label % 1.0 for label in classes)
         what = "continuous values outside [0, 1]" if is_real else f"{len(classes)} classes"
         raise ValueError(
             f"Only binary classification is supported, but y has {what}: {classes[:3]}..."

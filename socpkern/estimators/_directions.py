@@ -22,15 +22,17 @@ from socpkern.reading._raw import TEXT
 class DirectionTest:
     """When the data clearly go against a monotone shape, and what it may cost to find out."""
 
-    chance: float = 1e-4  # that a flat column passes for one that goes the other way
-    least_score: float = 3.7  # the normal score of that chance; fewer rows need a higher one
-    flat: float = 0.25  # a column is flattened if its curve moves by this share of the data's trend
-    least_trend: float = 1e-3  # of the size of y; a smaller one may be the fit's own error
-    rows: int = 10_000  # that the test takes,
-    row_share: float = 0.05  # or this share of all, so that a rare outcome still has some events
-    products: float = 2e9  # rows × columns², which limits the rows of a wide table
-    probes: int = 200  # rows on which the curve's own movement is measured
-    kink: float = 0.3  # of the mean residual: the step of a robust loss's differences
+    chance: float = 1e-4  # the test's level: how often a flat column is taken to go the other way
+    least_score: float = 3.7  # the normal quantile of `chance`; few rows need a higher score
+    flat: float = 0.25  # a curve that moves by less than this share of the data's trend is flat
+    least_trend: float = 1e-3  # a trend below this share of y's size may be the fit's own error
+    # The test takes `rows` rows, or `row_share` of all if that is more, so that a rare outcome
+    # still has some events.
+    rows: int = 10_000
+    row_share: float = 0.05
+    products: float = 2e9  # the limit on rows × columns², which thins a wide table further
+    probes: int = 200  # the number of rows on which the curve's movement is measured
+    kink: float = 0.3  # the step of a robust loss's differences, relative to the mean residual
 
 
 TEST = DirectionTest()
@@ -39,7 +41,7 @@ TEST = DirectionTest()
 def proven_directions(model: Model) -> dict[int, list[float]]:
     """Return the inputs that shapes make monotone on all of the domain: 1 rising, −1 falling."""
     units, (lower, upper) = model.units, model.units.domain.bounds
-    stretches: dict[tuple[int, float], list[tuple[float, float]]] = {}
+    intervals: dict[tuple[int, float], list[tuple[float, float]]] = {}
     for floor in (floor for shape in model.shapes for floor in shape.floors(units)):
         (index, factor), *others = floor.operator.terms
         if others or sum(index) != 1 or floor.bound < 0.0:
@@ -50,15 +52,15 @@ def proven_directions(model: Model) -> dict[int, list[float]]:
             is_box = units.n_inputs == 1 or isinstance(part, Box)
             if is_box and np.delete((start <= lower) & (stop >= upper), j).all():
                 key = j, math.copysign(1.0, factor)
-                stretches.setdefault(key, []).append((start[j], stop[j]))
-    found: dict[int, list[float]] = {}
-    for (j, sign), own in sorted(stretches.items()):
+                intervals.setdefault(key, []).append((start[j], stop[j]))
+    directions: dict[int, list[float]] = {}
+    for (j, sign), spans in sorted(intervals.items()):
         reached = lower[j]
-        for start_j, stop_j in sorted(own):
+        for start_j, stop_j in sorted(spans):
             reached = max(reached, stop_j) if start_j <= reached else reached
         if reached >= upper[j]:
-            found.setdefault(j, []).append(sign)
-    return found
+            directions.setdefault(j, []).append(sign)
+    return directions
 
 
 def wrong_directions(model: Model, task: Task) -> str | None:
@@ -67,7 +69,7 @@ def wrong_directions(model: Model, task: Task) -> str | None:
     This is a score test: one Newton step from the fit, along the ranks of all columns at once,
     with a sandwich variance. So a trend counts only if no other column can account for it.
     """
-    signs = {j: own[0] for j, own in proven_directions(model).items() if len(own) == 1}
+    signs = {j: proven[0] for j, proven in proven_directions(model).items() if len(proven) == 1}
     if not signs:
         return None
     samples, count = _some_rows(task)
@@ -107,7 +109,7 @@ def _ranks(model: Model, samples: Samples) -> tuple[Floats, dict[int, int]]:
 
     Ranks run from −½ to ½. The other features are 1, and whether a column is off its curve.
     """
-    masses, places = samples.per_point(samples.weights), {}
+    point_weights, places = samples.per_point(samples.weights), {}
     columns = model.units.columns
 
     def features_of(j: int) -> list[Floats]:
@@ -116,17 +118,19 @@ def _ranks(model: Model, samples: Samples) -> tuple[Floats, dict[int, int]]:
         values, which = np.unique(x[on_curve], return_inverse=True)
         if len(values) < 2:
             return []
-        own, ranks = np.bincount(which, masses[on_curve]), np.zeros(len(x))
-        ranks[on_curve] = ((np.cumsum(own) - 0.5 * own) / own.sum() - 0.5)[which]
+        totals, ranks = np.bincount(which, point_weights[on_curve]), np.zeros(len(x))
+        ranks[on_curve] = ((np.cumsum(totals) - 0.5 * totals) / totals.sum() - 0.5)[which]
         return [ranks] if on_curve.all() else [ranks, on_curve.astype(np.float64)]
 
     features: list[Floats] = []
     ordered = [j for j, column in enumerate(columns) if column.kind != TEXT]
-    for j, own in zip(ordered, map_columns(features_of, ordered, len(masses)), strict=True):
-        if own:
+    for j, of_column in zip(
+        ordered, map_columns(features_of, ordered, len(point_weights)), strict=True
+    ):
+        if of_column:
             places[j] = len(features)
-            features += own
-    return np.array([*features, np.ones(len(masses))]).T[samples.places], places
+            features += of_column
+    return np.array([*features, np.ones(len(point_weights))]).T[samples.places], places
 
 
 def _scores(model: Model, family: Family, samples: Samples) -> tuple[Floats, Floats]:
@@ -140,8 +144,8 @@ def _scores(model: Model, family: Family, samples: Samples) -> tuple[Floats, Flo
     bulk = np.minimum(residuals, weighted_quantiles(residuals, samples.weights, [0.9]))
     width = max(TEST.kink * (samples.weights @ bulk), TEST.least_trend * model.units.y_scale)
     slopes, density = np.zeros(len(y)), 0.0
-    for loss, own in zip(family.losses, predictions.T, strict=True):
-        before, at, after = (loss.values(y, own + step) for step in (-width, 0.0, width))
+    for loss, curve in zip(family.losses, predictions.T, strict=True):
+        before, at, after = (loss.values(y, curve + step) for step in (-width, 0.0, width))
         slopes += (after - before) / (2.0 * width)
         density += float(samples.weights @ (after - 2.0 * at + before)) / width**2
     return slopes, np.full(len(y), max(density, TEST.least_trend / width))
@@ -163,10 +167,10 @@ def _trends(
 
 def _movement(model: Model, samples: Samples, j: int) -> float:
     """Return how far the curves move along an input, per unit of its rank."""
-    x, masses = samples.points[:, j], samples.per_point(samples.weights)
+    x, point_weights = samples.points[:, j], samples.per_point(samples.weights)
     on_curve = x < model.units.ceilings[j]
     probes, means = thinned(samples.points, TEST.probes).copy(), []
-    for end in weighted_quantiles(x[on_curve], masses[on_curve], [0.1, 0.9]):
+    for end in weighted_quantiles(x[on_curve], point_weights[on_curve], [0.1, 0.9]):
         probes[:, j] = end
         means.append(model.evaluate(along(model.units.n_inputs), probes, "clip").mean())
     return float(abs(means[1] - means[0]) / 0.8)

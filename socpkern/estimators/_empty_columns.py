@@ -49,8 +49,11 @@ class FilledColumns:
         )
 
     def _places(self, features: Any, name: str = "a shape") -> list[int]:
-        found = (find(each, self.labels, self.n_inputs, name) for each in listed(features))
-        return [self.filled.index(j) for j in found if j in self.filled]
+        """Return the features' positions among the filled columns, leaving out empty ones."""
+        positions = (
+            find(feature, self.labels, self.n_inputs, name) for feature in listed(features)
+        )
+        return [self.filled.index(j) for j in positions if j in self.filled]
 
     def narrow_task(self) -> Task:
         """Return the task on the filled columns."""
@@ -61,11 +64,15 @@ class FilledColumns:
             labels=self.labels and tuple(str(self.labels[j]) for j in self.filled),
             columns=tuple(training.columns[j] for j in self.filled),
         )
-        shapes = tuple(own for shape in task.shapes if (own := self._shape(shape)) is not None)
-        return replace(task, training=narrow, shapes=shapes, domain=self._region(task.domain))
+        shapes = tuple(
+            narrowed for shape in task.shapes if (narrowed := self._narrow_shape(shape)) is not None
+        )
+        return replace(
+            task, training=narrow, shapes=shapes, domain=self._narrow_region(task.domain)
+        )
 
-    def _shape(self, shape: Any) -> Shape | None:
-        changes = {"on": self._region(shape.on)}
+    def _narrow_shape(self, shape: Any) -> Shape | None:
+        changes = {"on": self._narrow_region(shape.on)}
         if isinstance(shape, PassesThrough):
             changes["x"] = np.array(shape.x, dtype=object, ndmin=2)[:, self.filled].tolist()
         elif getattr(shape, "feature", None) is not None:
@@ -74,14 +81,16 @@ class FilledColumns:
             changes["feature"] = places if len(places) > 1 else places[0]
         return replace(shape, **changes)
 
-    def _region(self, on: Region | None) -> Any:
+    def _narrow_region(self, on: Region | None) -> Any:
         if isinstance(on, Union):
-            return Union([self._region(each) for each in on.regions])
+            return Union([self._narrow_region(region) for region in on.regions])
         if isinstance(on, Between):
             return replace(on, feature=self._places(on.feature)[0])
         if isinstance(on, Box):
             sides = (np.array(side) for side in (on.lower, on.upper))
-            return Box(*(own[self.filled] if len(own) == self.n_inputs else own for own in sides))
+            return Box(
+                *(side[self.filled] if len(side) == self.n_inputs else side for side in sides)
+            )
         return on
 
     def narrow_pairs(self, interactions: Any) -> Any:

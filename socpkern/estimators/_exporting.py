@@ -45,7 +45,7 @@ class Exporting(Stateful):
         X : table of pandas, polars, pyarrow or Dask, or dict of columns
             The columns of the fit are found by their names, and any others pass through.
         name : str
-            Of the new column, which X must not have. Quantiles get ``_0``, ``_1``, ... after it.
+            The name of the new column, which X must not have. Quantiles add ``_0``, ``_1``, ...
         offset : str, or array of shape (n,), optional
             The column that holds an offset, or its values.
 
@@ -139,7 +139,7 @@ class Exporting(Stateful):
         offset : str, optional
             The column that holds an offset.
         name : str
-            Of the new column. Quantiles get ``_0``, ``_1``, ... after it. A column of the table
+            The name of the new column. Quantiles add ``_0``, ``_1``, ... A column of the table
             that has this name is kept, and comes first.
 
         Examples
@@ -149,7 +149,7 @@ class Exporting(Stateful):
         >>> model = ShapeConstrainedRidge([Increasing()]).fit([1, 2, 3, 4], [1, 3, 2, 4])
         >>> database = sqlite3.connect(":memory:")
         >>> _ = database.execute("CREATE TABLE new AS SELECT 2.5 AS x")
-        >>> [round(own, 2) for own in database.execute(model.to_sql("new", "sqlite")).fetchone()]
+        >>> [round(v, 2) for v in database.execute(model.to_sql("new", "sqlite")).fetchone()]
         [2.5, 2.5]
         >>> database.close()
         """

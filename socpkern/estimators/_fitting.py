@@ -50,7 +50,7 @@ def _fit(task: Task, candidate: Candidate) -> Fitted:
     try:
         solution, advice, freedom = task.solve(task.state(setting))
     except SolverError:
-        # Where shapes touch, a central curve's pairs can leave the other curves no room at all.
+        # Where shapes touch, a central curve's pairs can leave the other curves no slack at all.
         if not getattr(kernel, "shares_centre", False):
             raise
         apart: Any = kernel

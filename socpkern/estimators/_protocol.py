@@ -24,14 +24,16 @@ class Parameters:
 
     @classmethod
     def _defaults(cls) -> dict[str, Any]:
-        return {name: each.default for name, each in inspect.signature(cls).parameters.items()}
+        return {
+            name: parameter.default for name, parameter in inspect.signature(cls).parameters.items()
+        }
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters; with `deep`, also the kernel's, as ``kernel__bandwidth``."""
         parameters = {name: getattr(self, name) for name in self._defaults()}
         kernel = parameters["kernel"]
         if deep and is_dataclass(kernel):
-            names = [each.name for each in fields(kernel) if not each.name.startswith("_")]
+            names = [field.name for field in fields(kernel) if not field.name.startswith("_")]
             parameters |= {f"kernel__{name}": getattr(kernel, name) for name in names}
         return parameters
 
@@ -56,7 +58,7 @@ class Parameters:
         line = f"{type(self).__name__}({', '.join(changed)})"
         if len(line) <= 80:
             return line
-        return f"{type(self).__name__}(\n" + "".join(f"    {each},\n" for each in changed) + ")"
+        return f"{type(self).__name__}(\n" + "".join(f"    {text},\n" for text in changed) + ")"
 
     def get_metadata_routing(self) -> Any:
         """Tell scikit-learn's metadata routing what each method takes."""
@@ -100,19 +102,19 @@ class Parameters:
 def _replaced(kernel: Any, path: list[str], value: Any) -> Any:
     if not is_dataclass(kernel) or path[0] not in vars(kernel):
         raise ValueError(f"{kernel!r} has no parameter {path[0]!r}")
-    own: Any = kernel
-    inner = _replaced(getattr(own, path[0]), path[1:], value) if path[1:] else value
-    return replace(own, **{path[0]: inner})
+    outer: Any = kernel
+    inner = _replaced(getattr(outer, path[0]), path[1:], value) if path[1:] else value
+    return replace(outer, **{path[0]: inner})
 
 
 def not_fitted(owner: str) -> NotFittedError:
     """Return the error, which is also scikit-learn's own when the program uses scikit-learn."""
     module = sys.modules.get("sklearn.exceptions")
-    kind = NotFittedError if module is None else _also(module.NotFittedError)
+    kind = NotFittedError if module is None else _joint_error(module.NotFittedError)
     return kind(f"this {owner} is not fitted yet: call fit first")
 
 
 @functools.cache
-def _also(theirs: type) -> type[NotFittedError]:
+def _joint_error(sklearn_error: type) -> type[NotFittedError]:
     members = {"__reduce__": lambda error: (NotFittedError, error.args)}
-    return type("NotFittedError", (NotFittedError, theirs), members)
+    return type("NotFittedError", (NotFittedError, sklearn_error), members)

@@ -22,8 +22,8 @@ from socpkern.reading._partitions import Partition, Partitions, is_partitioned
 class Tally(NamedTuple):
     """Weighted averages over some rows. Only the tally of a deviance has the last two."""
 
-    score: float  # of a row: its deviance, or what the estimator averages
-    mean: float | None = None  # of y
+    score: float  # the mean deviance of a row, or whatever else the estimator averages
+    mean: float | None = None  # the mean of y
     null: float = 0.0  # the deviance about that mean
 
 
@@ -53,14 +53,14 @@ class Scoring(Stateful):
             )
         if is_partitioned(X):
             partitions = Partitions(X, y, sample_weight, offset, self.max_memory)
-            found = partitions.reduce(partial(_tally_partition, self), operator.add)
+            weighed = partitions.reduce(partial(_tally_partition, self), operator.add)
         else:
             warn_of_other_order(X, y=y, sample_weight=sample_weight, offset=offset)
-            found = [self._weighed_tally(X, y, sample_weight, offset)]
-        if not found:
+            weighed = [self._weighed_tally(X, y, sample_weight, offset)]
+        if not weighed:
             raise ValueError("X has no row of positive weight")
-        masses, tallies = zip(*found, strict=True)
-        return self._score_of(np.divide(masses, sum(masses)), tallies)
+        totals, tallies = zip(*weighed, strict=True)
+        return self._score_of(np.divide(totals, sum(totals)), tallies)
 
     def _weighed_tally(self, X: Any, y: Any, weights: Any, offset: Any) -> tuple[float, Tally]:
         model = self._fitted()
@@ -72,23 +72,23 @@ class Scoring(Stateful):
     def _tally(self, links: Floats, y: Any, weights: Floats) -> Tally:
         """Tally some rows, given their (n, Q) links and weights that add up to 1."""
         target, (loss,) = read_target(y, weights), self._family().losses
-        left = float(weights @ loss(target, links[:, 0]))
+        residual = float(weights @ loss(target, links[:, 0]))
         if not np.ptp(target):
-            return Tally(left, target[0])
+            return Tally(residual, target[0])
         null = weights @ loss(target, loss.centre(target, weights))
-        return Tally(left, float(weights @ target), float(null))
+        return Tally(residual, float(weights @ target), float(null))
 
     def _score_of(self, shares: Floats, tallies: Sequence[Tally]) -> float:
         """Return the score of all rows. A deviance is that within the parts plus that between."""
         if tallies[0].mean is None:
-            return float(np.average([own.score for own in tallies], weights=shares))
-        family, (left, means, within) = self._family(), np.array(tallies).T
+            return float(np.average([tally.score for tally in tallies], weights=shares))
+        family, (residual, means, within) = self._family(), np.array(tallies).T
         null, (loss,) = shares @ within, family.losses
         if np.ptp(means):
             null += shares @ loss(means, loss.centre(means, shares))
         if null:
-            return float(1.0 - shares @ left / null)
-        return float(shares @ left <= (0.0 if family.link.is_linear else 1e-12))
+            return float(1.0 - shares @ residual / null)
+        return float(shares @ residual <= (0.0 if family.link.is_linear else 1e-12))
 
 
 def _tally_partition(estimator: Scoring, partition: Partition) -> list[tuple[float, Tally]]:

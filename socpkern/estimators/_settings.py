@@ -171,6 +171,6 @@ class Settings(Parameters):
         kernel = self.kernel if isinstance(self.kernel, Kernel) else Gaussian()
         by_splines = is_default or kernel.is_open or not kernel.is_numeric
         others = self.trend, self.norm_bound, self.bias_bound, self.covering
-        takes_tables = by_splines and all(each is None for each in others)
+        takes_tables = by_splines and all(parameter is None for parameter in others)
         tags.input_tags.allow_nan = tags.input_tags.string = takes_tables
         return tags

@@ -139,14 +139,14 @@ class Stateful(Settings, ABC):
     def __getstate__(self) -> dict[str, Any]:
         model = vars(self).get("_model")
         derived = {"_model", *self._attributes(model)} if model else ()
-        given = {name: pack(own) for name, own in vars(self).items() if name not in derived}
+        given = {name: pack(value) for name, value in vars(self).items() if name not in derived}
         return {"version": VERSION, "given": given, "model": model and encode(describe(model))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "version" not in state:  # version 1 pickled the attributes themselves
             state = {"version": 1, "given": state, "model": None}
         check_version(state["version"], "the pickle")
-        given = {name: unpack(own) for name, own in state["given"].items()}
+        given = {name: unpack(value) for name, value in state["given"].items()}
         vars(self).update(self._defaults() | given)
         saved = state["model"] and migrated(state["model"], state["version"])
         if model := rebuild(decode(saved)) if saved else given.get("_model"):

@@ -148,19 +148,19 @@ def horner(coefficients: Sequence[Node | float], x: Node) -> Node:
 
 def in_order(outputs: Sequence[Node]) -> list[Node]:
     """Return the nodes that the outputs need, in the order in which they were made."""
-    found, waiting = set(outputs), list(outputs)
+    needed, waiting = set(outputs), list(outputs)
     while waiting:
-        new = set(waiting.pop().operands) - found
-        found |= new
+        new = set(waiting.pop().operands) - needed
+        needed |= new
         waiting += new
-    return sorted(found, key=lambda node: node.serial)
+    return sorted(needed, key=lambda node: node.serial)
 
 
 def rewritten(outputs: Sequence[Node], rules: Mapping[str, Callable[[Node], Node]]) -> list[Node]:
     """Return the outputs with some operations replaced. The bodies of loops stay as they are."""
     copies: dict[Node, Node] = {}
     for node in in_order(outputs):
-        operands = tuple(copies[each] for each in node.operands)
+        operands = tuple(copies[operand] for operand in node.operands)
         copy = Node(node.operation, operands, node.kind, node.data)
         copies[node] = rules[node.operation](copy) if node.operation in rules else copy
     return [copies[node] for node in outputs]

@@ -35,17 +35,17 @@ class LevelCodes:
     def of(cls, column: Column) -> LevelCodes:
         """Return the tables of a column that has levels."""
 
-        def code(found: list[int]) -> float:
-            return float(found[0]) if len(found) == 1 else REFUSED
+        def code(matches: list[int]) -> float:
+            return float(matches[0]) if len(matches) == 1 else REFUSED
 
         index, by_text, by_value = column.index, {}, {}
         for level in (level for level in column.levels if level is not None):
             for text in _spellings(level):
-                if found := index.matches(text):
-                    by_text[text] = code(found)
+                if matches := index.matches(text):
+                    by_text[text] = code(matches)
             for value in _values(level):
-                if found := index.matches(label_of(value), was_number=True):
-                    by_value[value] = code(found)
+                if matches := index.matches(label_of(value), was_number=True):
+                    by_value[value] = code(matches)
         unseen = float(len(column.levels)) if column.kind == TEXT else REFUSED
         return cls(by_text, by_value, unseen, index.has_numerals, column.has_rounded_levels)
 

@@ -48,8 +48,8 @@ class Predictor:
     n_inputs: int  # the leading inputs of the model, which the caller supplies
     has_offset: bool
     outputs: Curves
-    suffixes: tuple[str, ...]  # of each output's column in SQL
-    meanings: tuple[str, ...]  # of each output, for the reader of the C
+    suffixes: tuple[str, ...]  # what follows the name of each output's column in SQL
+    meanings: tuple[str, ...]  # what each output is, in words for the reader of the C
 
 
 def describe_predictor(
@@ -97,6 +97,7 @@ def _meanings(model: Model) -> tuple[str, ...]:
 
 
 def formula(model: Model, row: InputRow) -> Curves:
+    """Follow `Model._formula`, for the values of the curves."""
     units, solution = model.units, model.solution
     functions = solution.functions
     curves: Curves = []
@@ -106,7 +107,7 @@ def formula(model: Model, row: InputRow) -> Curves:
     curves = curves or [as_node(0.0)] * units.n_curves
     if sloped := np.flatnonzero(functions.slopes.any(axis=1)).tolist():
         points = {j: call("flush", row.standardised(j).value, 1.0) for j in sloped}
-        trends = (total(points[j] * own[j] for j in sloped) for own in functions.slopes.T)
+        trends = (total(points[j] * slopes[j] for j in sloped) for slopes in functions.slopes.T)
         curves = list(map(operator.add, curves, trends))
     # Scaling last keeps the curves in order: every step is monotone.
     intercepts = solution.intercepts @ solution.biases
@@ -117,6 +118,7 @@ def formula(model: Model, row: InputRow) -> Curves:
 
 
 def clamped(curves: Curves, clamp: Clamp, is_inside: Node) -> Curves:
+    """Follow `Clamp.apply`."""
     curves = list(curves)
     for q in range(clamp.bound is None, len(curves)):
         bound = curves[q - 1] if clamp.bound is None else as_node(clamp.bound)
@@ -162,7 +164,7 @@ class InputRow:
         check_extrapolation(extrapolation)
         self.units, self.extrapolation = model.units, extrapolation
         self.averages, self.takes_missing = model.averages, averages_missing(missing)
-        self.is_valid = TRUE  # of the inputs so far: whether `predict` would not raise
+        self.is_valid = TRUE  # whether `predict` would accept the inputs checked so far
         self.checked = functools.cache(self._check)
         self.placed = functools.cache(self._place)
         self.standardised = functools.cache(self._standardise)

@@ -68,7 +68,7 @@ class Printer(ABC):
         assignments: list[Assignment] = []
         texts: dict[Node, Text] = {}
         for node, template in templates.items():
-            text = _filled(node, template, [texts[each] for each in node.operands])
+            text = _filled(node, template, [texts[operand] for operand in node.operands])
             is_shared = uses[node] > 1 and node.operation not in _LEAVES
             is_variable = node.operation == "variable" and text.nesting > 0.0
             is_deep = text.nesting > MAX_NESTING

@@ -59,7 +59,7 @@ def summands(term: FittedTerm, coordinates: Coordinates, n_inputs: int) -> Itera
         return
     for weight, kernel, inputs in _simple_kernels(term.kernel, tuple(range(n_inputs))):
 
-        def own(j: int, inputs: tuple[int, ...] = inputs) -> Coordinate:
+        def coordinate(j: int, inputs: tuple[int, ...] = inputs) -> Coordinate:
             return coordinates(inputs[j])
 
         groups = [
@@ -69,7 +69,9 @@ def summands(term: FittedTerm, coordinates: Coordinates, n_inputs: int) -> Itera
         ]
         if isinstance(kernel, FeatureKernel) and groups:
             w = sum(kernel.features(operator, at) @ factors for operator, at, factors in groups)
-            yield from _effects(SplineExpansion.of_features(as_table(kernel), np.asarray(w)), own)
+            yield from _effects(
+                SplineExpansion.of_features(as_table(kernel), np.asarray(w)), coordinate
+            )
             continue
         for operator, centres, coefficients in groups:
             places = range(len(inputs))
@@ -77,7 +79,7 @@ def summands(term: FittedTerm, coordinates: Coordinates, n_inputs: int) -> Itera
             centre = traced_point(Node("centre", data=j) for j in places)
             body = node_of(kernel.apply(centre, operator, x, along(len(inputs))))
             loop = Loop(body, centres, coefficients)
-            arguments = tuple(call("flush", own(j).value, 1.0) for j in places)
+            arguments = tuple(call("flush", coordinate(j).value, 1.0) for j in places)
             yield [Node("sum", arguments, data=(loop, q)) for q in range(coefficients.shape[1])]
 
 
@@ -89,8 +91,8 @@ def _simple_kernels(
         yield from _simple_kernels(kernel.kernel, tuple(inputs[j] for j in kernel.inputs))
     elif isinstance(kernel, Combination):
         for weight, part in kernel.parts(len(inputs)):
-            for inner_weight, simple, own in _simple_kernels(part, inputs):
-                yield weight * inner_weight, simple, own
+            for inner_weight, simple, simple_inputs in _simple_kernels(part, inputs):
+                yield weight * inner_weight, simple, simple_inputs
     else:
         yield 1.0, kernel, inputs
 
@@ -144,7 +146,7 @@ def _single(block: Floats, bases: list[LocalBasis]) -> Curves:
     curves = []
     for coefficients in block.T:
         near = window(coefficients, first, len(weights) or 1)
-        # Differences from the last coefficient keep a flat stretch exactly flat.
+        # Differences from the last coefficient keep a constant part exactly constant.
         base = near[max(len(weights) - 1, 0)]
         differences = [weight * (near[k] - base) for k, weight in enumerate(weights[:-1])]
         curves.append(total([*differences, base]))

@@ -38,7 +38,7 @@ class Traced(NDArrayOperatorsMixin):
         self.node = node
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, out: Any = (None,)) -> Traced:
-        operands = [node_of(each) for each in inputs]
+        operands = [node_of(operand) for operand in inputs]
         if ufunc in (np.square, np.power):
             factors = [operands[0]] * (2 if ufunc is np.square else operator.index(inputs[1]))
             result = functools.reduce(operator.mul, factors) if factors else as_node(1.0)

@@ -15,7 +15,7 @@ from socpkern.solve import _problem, _solution
 
 def _set_old_state(instance: object, state: dict[str, Any]) -> None:
     names = {"frame": "units"}
-    vars(instance).update({names.get(key, key.lstrip("_")): own for key, own in state.items()})
+    vars(instance).update({names.get(key, key.lstrip("_")): value for key, value in state.items()})
 
 
 def install() -> None:
@@ -39,6 +39,8 @@ def install() -> None:
     }
     for old, members in moved.items():
         alias = sys.modules[f"socpkern.{old}"] = types.ModuleType(f"socpkern.{old}")
-        vars(alias).update({key: own for key, own in members.items() if isinstance(own, type)})
+        vars(alias).update(
+            {key: member for key, member in members.items() if isinstance(member, type)}
+        )
     for kind in (_model.Model, _problem.Problem, _solution.Solution, KernelExpansion):
         kind.__setstate__ = _set_old_state  # type: ignore[union-attr]

@@ -51,11 +51,11 @@ def encode(value: Any) -> Any:
     if isinstance(value, Set):
         value = sorted(value, key=repr)  # so that the file is the same in every process
     if isinstance(value, Collection) and not isinstance(value, Mapping | bytes):
-        return [encode(each) for each in value]
+        return [encode(member) for member in value]
     if isinstance(value, Mapping):
         if "type" in value or not all(isinstance(key, str) for key in value):
             return {"type": "dict", "items": encode(list(value.items()))}
-        return {name: encode(each) for name, each in value.items()}
+        return {name: encode(member) for name, member in value.items()}
     if _CLASSES.get(type(value).__name__) is not type(value):
         raise TypeError(f"{value!r} cannot be saved: the format has no {type(value).__name__}")
     public = [field.name for field in fields(value) if not field.name.startswith("_")]
@@ -68,7 +68,7 @@ def decode(value: Any) -> Any:
         return tuple(map(decode, value))
     if not isinstance(value, dict):
         return value
-    members = {name: decode(each) for name, each in value.items() if name != "type"}
+    members = {name: decode(member) for name, member in value.items() if name != "type"}
     if "type" not in value:
         return members
     if value["type"] == "dict":

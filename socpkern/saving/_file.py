@@ -35,9 +35,9 @@ def _digest(model: Any) -> str:
 def _as_floats(value: Any) -> Any:
     """Make every number a float and every zero positive, as JSON tools keep no more than that."""
     if isinstance(value, dict):
-        return {name: _as_floats(each) for name, each in value.items()}
+        return {name: _as_floats(member) for name, member in value.items()}
     if isinstance(value, list):
-        return [_as_floats(each) for each in value]
+        return [_as_floats(member) for member in value]
     return value + 0.0 if type(value) in (int, float) else value
 
 
@@ -46,9 +46,9 @@ def _as_in_version_1(value: Any, key: str = "") -> Any:
     if isinstance(value, dict):
         if value.get("type") == "Operator":
             return value | {"terms": [[index, float(factor)] for index, factor in value["terms"]]}
-        return {name: _as_in_version_1(each, name) for name, each in value.items()}
+        return {name: _as_in_version_1(member, name) for name, member in value.items()}
     if isinstance(value, list):
-        return [_as_in_version_1(each, key) for each in value]
+        return [_as_in_version_1(member, key) for member in value]
     return float(value) if type(value) is int and key not in _WHOLE_KEYS else value
 
 
@@ -58,7 +58,9 @@ def _spellings(model: Any, version: object) -> Iterator[Any]:
     if version == 1:
         typed, given = _as_in_version_1(model), model["parameters"]
         options = [[(k, given[k]), (k, typed["parameters"][k])] for k in _EITHER_KEYS]
-        for chosen in itertools.product(*(own[: 1 + (type(own[0][1]) is int)] for own in options)):
+        # Only a parameter that now reads as an integer may have been written in either way.
+        options = [pair if type(pair[0][1]) is int else pair[:1] for pair in options]
+        for chosen in itertools.product(*options):
             yield typed | {"parameters": typed["parameters"] | dict(chosen)}
 
 

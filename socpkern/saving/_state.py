@@ -39,7 +39,7 @@ ADDED_IN_VERSION_4 = {"has_groups": False, "has_names": True} | dict.fromkeys(
     ["reference", "marginals", "axis"]
 )
 MAX_CURVES = 10_000
-MAX_ORDER = 64  # of a centre's operator; higher ones overflow
+MAX_ORDER = 64  # a centre's operator of a higher order would overflow
 
 
 def describe(model: Model) -> dict[str, Any]:
@@ -172,18 +172,18 @@ def _units(saved: dict[str, Any], n_curves: int) -> UserUnits:
     positive(scale.min(), "x_scale")
     if not isinstance(domain, Box) or {len(domain.lower), len(domain.upper)} != {d}:
         raise ValueError(f"domain is not a Box in {d} inputs")
-    if labels is not None and len({each for each in labels if isinstance(each, str | int)}) != d:
+    if labels is not None and len({name for name in labels if isinstance(name, str | int)}) != d:
         raise ValueError(f"columns are not {d} distinct labels")
     y_units = real(saved["y_shift"], "y_shift"), positive(saved["y_scale"], "y_scale")
     has_intercept = saved["intercepts"] is not None
     if y_units[0] and not has_intercept:
         raise ValueError("y is centred, but there are no intercepts")
     kinds, link, target = saved["kinds"], saved["link"], saved["target"]
-    if len(kinds) not in (0, d) or not all(isinstance(each, Column) for each in kinds):
+    if len(kinds) not in (0, d) or not all(isinstance(column, Column) for column in kinds):
         raise ValueError(f"kinds does not describe {d} columns")
     if link not in LINKS or not isinstance(target, str | None):
         raise ValueError(f"there is no link {link!r}, or the target's name is no text")
-    if saved["splines"] is None and not all(each.is_plain for each in kinds):
+    if saved["splines"] is None and not all(column.is_plain for column in kinds):
         raise ValueError("it has text or missing values, but no splines")
     return UserUnits(
         shift, scale, *y_units, domain, labels, n_curves, has_intercept, kinds, LINKS[link], target

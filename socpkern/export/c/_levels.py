@@ -82,7 +82,7 @@ static double NAME_find_value(const double *pairs, long count, double value, dou
 def code_function(columns: Sequence[Column], name: str) -> str:
     """Return NAME_code. It gives infinity, which no row may hold, where `predict` would raise."""
     tables, cases = [], []
-    helpers: dict[str, None] = {}  # each once, and in order
+    helpers: dict[str, None] = {}  # used as an ordered set
     for j, column in enumerate(columns):
         if not column.levels:
             continue
@@ -97,7 +97,7 @@ def code_function(columns: Sequence[Column], name: str) -> str:
             arguments = f"{name}_values{j}, {len(pairs)}, {value}, {result}"
             result = f"{name}_find_value({arguments})"
         # A string of C ends at its first zero, so no label with one can be asked for.
-        if labels := sorted((own for own in codes.by_text if "\0" not in own), key=_encoded):
+        if labels := sorted((text for text in codes.by_text if "\0" not in text), key=_encoded):
             helpers[_FIND_TEXT] = None
             tables += _text_tables(labels, codes, f"{name}_{{}}{j}")
             arrays = ", ".join(f"{name}_{part}{j}" for part in ("labels", "starts", "codes"))
@@ -114,7 +114,7 @@ def code_function(columns: Sequence[Column], name: str) -> str:
         "    }",
         "}\n",
     ]
-    return "\n".join([*tables, *(each.replace("NAME", name) for each in helpers), *lines])
+    return "\n".join([*tables, *(helper.replace("NAME", name) for helper in helpers), *lines])
 
 
 def _encoded(label: str) -> bytes:
@@ -131,9 +131,9 @@ def _text_tables(labels: list[str], codes: LevelCodes, pattern: str) -> list[str
         lines[-1] += f" /* {comment_text(repr(label))} */"
         starts.append(f"{position},")
         position += len(numbers)
-    found = [c_number(codes.by_text[label]) + "," for label in labels]
+    entries = [c_number(codes.by_text[label]) + "," for label in labels]
     return [
         c_array("unsigned char " + pattern.format("labels"), lines),
         c_array("long " + pattern.format("starts"), starts, 10),
-        c_array("double " + pattern.format("codes"), found, 10),
+        c_array("double " + pattern.format("codes"), entries, 10),
     ]

@@ -19,7 +19,8 @@ from socpkern.export.c._names import check_name
 from socpkern.export.c._text import c_array, c_number, opening_comment
 
 LINE_WIDTH = 100
-BATCH = 100  # of assignments: enough to overlap several columns, with few registers spilled
+# The assignments in a batch: enough to overlap several columns, with few registers spilled.
+BATCH = 100
 
 _TYPES = {REAL: "double ", INDEX: "long ", TRUTH: "int ", WINDOW: "double *const "}
 
@@ -103,7 +104,7 @@ class _CPrinter(Printer):
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.searches: set[int] = set()  # by their number of steps
+        self.searches: set[int] = set()  # the number of steps of each binary search in use
         self.tables: list[str] = []
         self.loops: dict[Loop, str] = {}
 

@@ -13,7 +13,7 @@ from socpkern.model._units import UserUnits
 from socpkern.reading._raw import DATE, DURATION, EMPTY, ORDERED, TEXT
 
 SHOWN_LEVELS = 8
-SHOWN_CHARACTERS = 400  # of one line of a comment
+SHOWN_CHARACTERS = 400  # a longer line of a comment is cut
 
 _OUTSIDE = {
     "clip": "An input outside the domain is moved to its nearest end.",
@@ -59,7 +59,7 @@ def comment_text(text: str) -> str:
     """Return one line of ASCII that cannot end a comment, start one, or hold a trigraph."""
     if len(text) > SHOWN_CHARACTERS:
         text = text[:SHOWN_CHARACTERS] + "..."
-    text = re.sub(r"[^ -~]", lambda found: f"<U+{ord(found[0]):04X}>", text)
+    text = re.sub(r"[^ -~]", lambda match: f"<U+{ord(match[0]):04X}>", text)
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)|(?<=\\)$", " ", text)
 
 
@@ -87,7 +87,7 @@ def opening_comment(predictor: Predictor, name: str, title: str) -> str:
     if not model.shapes:
         lines[-1] += " none"
     if touching := model.solution.report.touching:
-        lines += ["These touch, and hold to a tolerance:", *(f"    {each}" for each in touching)]
+        lines += ["These touch, and hold to a tolerance:", *(f"    {name}" for name in touching)]
     return "/*\n" + "".join(f" * {comment_text(line)}".rstrip() + "\n" for line in lines) + " */\n"
 
 

@@ -19,7 +19,8 @@ from socpkern.export._stages import in_stages
 TEXT = "text"  # a kind of node that only SQL has
 ROW = "socpkern_row"  # what the query calls a row of the table
 LAST_STEP = "socpkern_steps"
-BATCH = 800  # of assignments; a SELECT may have 1,664 columns in PostgreSQL, and 2,000 in SQLite
+# The assignments in a batch. A SELECT may have 1,664 columns in PostgreSQL, and 2,000 in SQLite.
+BATCH = 800
 
 NUMERAL = "[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9][0-9]?[0-9]?)?"
 
@@ -110,7 +111,9 @@ class Dialect(Printer):
         clauses, earlier = [], source
         for i, stage in enumerate(stages):
             kept = [", ".join(names)] if (names := [ROW] * bool(source) + stage.kept) else []
-            columns = kept + [f"{each.text.code} AS {each.name}" for each in stage.assignments]
+            columns = kept + [
+                f"{assignment.text.code} AS {assignment.name}" for assignment in stage.assignments
+            ]
             lines = ["  SELECT " + ",\n    ".join(columns)]
             lines += [f"  FROM {earlier}"] if earlier else []
             lines += [] if source else [f"  {self.fence}"]

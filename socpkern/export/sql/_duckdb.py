@@ -89,5 +89,7 @@ class DuckDB(Dialect):
         while last in table.lower():  # before version 1.4, a step would hide a table of its name
             last += "_"
         steps, results = self.steps(outputs, rows, last)
-        columns = "".join(f",\n  {own} AS {name}" for own, name in zip(results, names, strict=True))
+        columns = "".join(
+            f",\n  {code} AS {name}" for code, name in zip(results, names, strict=True)
+        )
         return f"{steps}\nSELECT {ROW}.*{columns}\nFROM {last}"

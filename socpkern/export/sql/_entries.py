@@ -16,7 +16,7 @@ from socpkern.reading._columns import Column
 from socpkern.reading._raw import NUMBER
 
 MOST_CASES = 32  # more labels than this are searched, and not compared one by one
-LARGEST_WHOLE = 9e18  # of the doubles that are cast to BIGINT
+LARGEST_WHOLE = 9e18  # no larger double is cast to BIGINT
 
 _NULL = as_node(math.nan)
 
@@ -56,38 +56,40 @@ def _first_known(*values: Node) -> Node:
 
 def _cases(dialect: Dialect, key: Node, codes: Mapping[str, float]) -> Node:
     """Return the code of the first expression that equals the key, or NULL."""
-    cases = " ".join(f"WHEN {own} THEN {dialect.number(code)}" for own, code in codes.items())
+    cases = " ".join(
+        f"WHEN {literal} THEN {dialect.number(code)}" for literal, code in codes.items()
+    )
     return fragment(f"CASE {{0}} {verbatim(cases)} END", key) if codes else _NULL
 
 
 def _code_of_text(dialect: Dialect, label: Node, codes: Mapping[str, float]) -> Node:
     labels = list(filter(dialect.can_hold, codes))
-    searched = [own for own in labels if "\0" not in own] if len(labels) > MOST_CASES else []
+    searched = [text for text in labels if "\0" not in text] if len(labels) > MOST_CASES else []
     others = sorted(set(labels) - set(searched))
-    compared = _cases(dialect, label, {dialect.string(own): codes[own] for own in others})
+    compared = _cases(dialect, label, {dialect.string(text): codes[text] for text in others})
     if not searched:
         return compared
-    found = np.array([codes[own] for own in searched])
+    searched_codes = np.array([codes[text] for text in searched])
     position = dialect.position(label, searched)
-    if np.array_equal(found, np.arange(len(found))):
+    if np.array_equal(searched_codes, np.arange(len(searched_codes))):
         return _first_known(as_node(1.0) * position, compared)
     is_unknown = call("is missing", position, kind=TRUTH)
-    near = window(found, select(is_unknown, 0, position, INDEX), 1)
+    near = window(searched_codes, select(is_unknown, 0, position, INDEX), 1)
     return select(is_unknown, compared, near[0])
 
 
 def _code_of_value(dialect: Dialect, value: Node, codes: Mapping[float, float]) -> Node:
     """Whole numbers, of which there may be thousands, are searched by their digits."""
-    whole = {own for own in codes if own.is_integer() and abs(own) < LARGEST_WHOLE}
+    whole = {number for number in codes if number.is_integer() and abs(number) < LARGEST_WHOLE}
     if len(whole) <= MOST_CASES:
         whole = set()
-    others = {dialect.number(own): code for own, code in codes.items() if own not in whole}
+    others = {dialect.number(number): code for number, code in codes.items() if number not in whole}
     compared = _cases(dialect, value, others)
     if not whole:
         return compared
     bounded = select(call("abs", value) <= LARGEST_WHOLE, value, 0.5)
     integer = "CAST({0} AS BIGINT)"
     digits = f"CASE WHEN {integer} = {{0}} THEN CAST({integer} AS TEXT) END"
-    by_digits = {str(int(own)): code for own, code in codes.items() if own in whole}
+    by_digits = {str(int(number)): code for number, code in codes.items() if number in whole}
     searched = _code_of_text(dialect, fragment(digits, bounded, kind=TEXT), by_digits)
     return _first_known(searched, compared)

@@ -112,9 +112,9 @@ class PostgreSQL(Dialect):
         return select(is_float, self.number_in(entry), super().value_of(label, entry))
 
     def position(self, label: Node, labels: list[str]) -> Node:
-        members = json.dumps({own: i for i, own in enumerate(labels)}, ensure_ascii=False)
-        found = f"{verbatim(self.string(members))}::jsonb ->> {{0}}"
-        return fragment(f"CAST({found} AS INTEGER)", label, kind=INDEX)
+        members = json.dumps({text: i for i, text in enumerate(labels)}, ensure_ascii=False)
+        lookup = f"{verbatim(self.string(members))}::jsonb ->> {{0}}"
+        return fragment(f"CAST({lookup} AS INTEGER)", label, kind=INDEX)
 
     def _array(self, values: Floats) -> str:
         return f"'{{{{{listed(values)[1:-1]}}}}}'::float8[]"
@@ -132,7 +132,9 @@ class PostgreSQL(Dialect):
 
     def query(self, table: str, outputs: list[Node], names: list[str]) -> str:
         steps, results = self.steps(outputs)
-        columns = ",\n  ".join(f"{own} AS {name}" for own, name in zip(results, names, strict=True))
+        columns = ",\n  ".join(
+            f"{code} AS {name}" for code, name in zip(results, names, strict=True)
+        )
         return (
             f"SELECT {ROW}.*, socpkern_outputs.*\nFROM {table} AS {ROW} CROSS JOIN LATERAL (\n"
             f"{steps}\nSELECT {columns}\nFROM {LAST_STEP} {self.fence}\n) AS socpkern_outputs"

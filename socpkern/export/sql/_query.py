@@ -13,7 +13,7 @@ from socpkern.export.sql._postgresql import PostgreSQL
 from socpkern.export.sql._sqlite import SQLite
 from socpkern.reading._columns import Column
 
-DIALECTS = {each.name: each for each in (DuckDB(), SQLite(), PostgreSQL())}
+DIALECTS = {dialect.name: dialect for dialect in (DuckDB(), SQLite(), PostgreSQL())}
 
 
 def sql_query(

@@ -20,8 +20,8 @@ from socpkern.export.sql._dialect import (
 from socpkern.reading._raw import DURATION
 
 _IS_UTF8 = "length(CAST('a' AS BLOB)) = 1"  # in a database of UTF-16 the blobs would be misread
-_EXPONENTS = np.arange(-752.0, 721.0, 8.0)  # beyond which exp is 0 or infinite
-_TAYLOR = [1.0 / math.factorial(n) for n in range(19)]  # of exp, exact in doubles up to 1
+_EXPONENTS = np.arange(-752.0, 721.0, 8.0)  # outside this range, exp is 0 or infinite
+_TAYLOR = [1.0 / math.factorial(n) for n in range(19)]  # exp's series, exact for |x| ≤ 1
 
 
 class SQLite(Dialect):
@@ -29,7 +29,7 @@ class SQLite(Dialect):
 
     name = "sqlite"
     fence = "LIMIT -1 OFFSET 0"
-    WIDTH = 24  # of the longest numeral of 17 digits
+    WIDTH = 24  # the length of the longest numeral of 17 digits
 
     _IS_NUMBER = "(typeof({0}) IN ('integer', 'real'))"
     _NUMBER = f"CASE WHEN {_IS_NUMBER} THEN CAST({{0}} AS REAL) WHEN {{0}} NOTNULL THEN 9e999 END"
@@ -78,7 +78,7 @@ class SQLite(Dialect):
 
     def position(self, label: Node, labels: list[str]) -> Node:
         # A CASE picks one of about √n sorted buckets, and `instr` searches that.
-        entries = sorted((own.encode().hex().upper(), i) for i, own in enumerate(labels))
+        entries = sorted((text.encode().hex().upper(), i) for i, text in enumerate(labels))
         size = math.isqrt(len(entries))
         cases = []
         for top in range(0, len(entries), size):
