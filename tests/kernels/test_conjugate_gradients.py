@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.sparse import csr_array, identity
 
-from socpkern.kernels._conjugate_gradients import conjugate_gradients
+from socpkern.kernels.splines._conjugate_gradients import conjugate_gradients
 from socpkern.kernels.splines._level_block import COUPLING, LevelBlock
 
 RNG = np.random.default_rng(0)

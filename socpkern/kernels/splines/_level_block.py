@@ -19,8 +19,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from socpkern._types import Floats, Indices
-from socpkern.kernels._conjugate_gradients import conjugate_gradients
 from socpkern.kernels._ridge_system import CholeskySystem, RidgeSystem
+from socpkern.kernels.splines._conjugate_gradients import conjugate_gradients
 
 
 @dataclass(frozen=True)
