@@ -25,7 +25,7 @@ from socpkern.kernels._operators import Operator, differentiate
 PARABOLA = np.array([[1.0, 0.0, 0.0], [-0.5, 2.0, -0.5], [0.0, 0.0, 1.0]])
 PARABOLA_ERROR = math.sqrt(3.0) / 216.0  # max |t (t − ½) (t − 1)| / 3!
 PARABOLA_GAIN = 1.25  # the Lebesgue constant: how much interpolation can enlarge an error
-FEW_PRODUCTS = 10_000  # which take less time than setting up SciPy's sparse matrix
+FEW_PRODUCTS = 10_000  # so many products take less time than setting up SciPy's sparse matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,9 @@ class Stencil:
         return self._summed(self.columns, spread) - self.at_sites(weights)
 
     def _summed(self, columns: Indices, weights: Floats) -> Floats:
-        return np.array([np.bincount(columns, own, self.width) for own in weights.T]).T
+        return np.array(
+            [np.bincount(columns, column_weights, self.width) for column_weights in weights.T]
+        ).T
 
     @property
     def longest_row(self) -> int:
@@ -163,7 +165,7 @@ class Cells:
         return eta
 
     def sags(self, values: Floats) -> Floats:
-        """Bound how far each input's curvature pulls a coefficient below its node's value.
+        """Bound how far each input's curvature puts a coefficient below its node's value.
 
         `values` has shape (m, nodes, n), and the result (m, n, d).
         """

@@ -173,10 +173,10 @@ def rounding_rate(
     """Bound the error of a computed coefficient, relative to `Separable.mass`."""
     size, error = 1.0, (n_columns + 8 * len(axes) + 8) * EPS
     for j, axis in enumerate(axes):
-        own = (len(axis) + KERNEL_ULPS) * EPS * axis.gain
+        axis_error = (len(axis) + KERNEL_ULPS) * EPS * axis.gain
         sizes = [axis.bounds(p.rates[j], r[j]).size for p in parts for r, _ in operator.terms]
-        size *= max(1.0, *sizes) + own
-        error += own
+        size *= max(1.0, *sizes) + axis_error
+        error += axis_error
     return UP * size * error
 
 
@@ -208,5 +208,5 @@ class Product:
 
 def product_near(axes: Sequence[ProductAxis], points: Floats) -> Product:
     """Return the product that holds the rows whose sites are nearest to the points."""
-    places = tuple(axis.nearest(own) for axis, own in zip(axes, points.T, strict=True))
+    places = tuple(axis.nearest(values) for axis, values in zip(axes, points.T, strict=True))
     return Product(tuple(axes), np.unique(np.ravel_multi_index(places, tuple(map(len, axes)))))

@@ -9,7 +9,7 @@ from socpkern.engines.covering.discretise._contacts import why_no_room
 from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.problem._report import Report
 
-NEARLY = 0.9  # the share of a budget from which it counts as used up
+NEARLY = 0.9  # a budget counts as used up from this share of it
 
 
 def advice(search: Search, report: Report, is_on_boxes: bool = False) -> str:
@@ -19,19 +19,19 @@ def advice(search: Search, report: Report, is_on_boxes: bool = False) -> str:
     """
     best = search.certificate.best
     is_zero = best is not None and not any(t.coefficients.any() for t in best.functions.terms)
-    zero = ["The fit's kernel part is zero."] * is_zero
+    zero_note = ["The fit's kernel part is zero."] * is_zero
     if report.status == "optimal":
         # The best that an analytic kernel can do with a plateau is seldom what was meant.
-        spreads = is_zero and _is_flat_in_part(search)
-        return " ".join([*zero, why_no_room(search.statement)]) if spreads else ""
-    return search.certificate.warning(*zero, *_hints(search, report, is_on_boxes))
+        is_plateau_spread = is_zero and _is_flat_in_part(search)
+        return " ".join([*zero_note, why_no_room(search.statement)]) if is_plateau_spread else ""
+    return search.certificate.warning(*zero_note, *_hints(search, report, is_on_boxes))
 
 
 def _is_flat_in_part(search: Search) -> bool:
     """Say whether opposed shapes hold together on some of the data's range, but not on all."""
     points = search.statement.samples.points
     return any(
-        not all(each.region.meets(points, points).all() for each in pair)
+        not all(inequality.region.meets(points, points).all() for inequality in pair)
         for pair in search.statement.opposed_pairs
     )
 
@@ -41,18 +41,18 @@ def _is_out_of_budget(search: Search) -> bool:
 
 
 def _hints(search: Search, report: Report, is_on_boxes: bool) -> list[str]:
-    if contacts := why_no_room(search.statement):
-        return [contacts]
+    if about_contacts := why_no_room(search.statement):
+        return [about_contacts]
     if is_on_boxes:
         return [
             "In this many inputs the shapes were imposed on the whole box around their region, "
             "which asks for more. The gap closes on a Box."
         ]
-    if unspanned := _about_spanning(search):
-        return [unspanned]
-    by_rank = search.history.rank_loss / (report.objective - report.lower_bound)
-    hints = [_about_rank(search, report)] if by_rank > SHARES.rank else []
-    if by_rank < 1.0 - SHARES.rank or search.out_of_points or search.out_of_rows:
+    if about_spanning := _about_spanning(search):
+        return [about_spanning]
+    rank_share = search.history.rank_loss / (report.objective - report.lower_bound)
+    hints = [_about_rank(search, report)] if rank_share > SHARES.rank else []
+    if rank_share < 1.0 - SHARES.rank or search.out_of_points or search.out_of_rows:
         hints += _about_covering(search, report)
     if _is_out_of_budget(search) and search.statement.space.kernel.smoothness < math.inf:
         hints.insert(0, "The gap falls too slowly to close: a smoother kernel needs far less.")
@@ -93,9 +93,9 @@ def _about_covering(search: Search, report: Report) -> list[str]:
             "A wide Gaussian kernel can be covered in more inputs than any other."
         ]
     boxed = [
-        each.name
-        for each, own in zip(plan.statement.inequalities, plan.uses, strict=True)
-        if len(own) > 1 and not isinstance(each.region, Box)
+        inequality.name
+        for inequality, indices in zip(plan.statement.inequalities, plan.uses, strict=True)
+        if len(indices) > 1 and not isinstance(inequality.region, Box)
     ]
     if boxed:
         return [
@@ -117,7 +117,7 @@ def _about_covering(search: Search, report: Report) -> list[str]:
         f"The covering has {plan.n_points:,} points: raise max_points and max_memory, the "
         "bandwidth or lambda_f."
     ]
-    if all(each.operators[0].order < DEGREE for each in plan.statement.inequalities):
+    if all(inequality.operators[0].order < DEGREE for inequality in plan.statement.inequalities):
         hints.append("The default model, without a given kernel, needs no covering on a box.")
     if any(cover.n_covered > 2 for cover in plan.covers):
         hints.append("In many inputs, kernel=Additive(...) needs far fewer.")

@@ -21,9 +21,9 @@ from socpkern.problem._certificate import ProvenFit
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
 
-# Of the basis that `features` returns: its largest rank, its squared residual, and how many points
-# off the samples it is to serve.
-FEATURES_RANK, FEATURES_TOL, BOX_POINTS = 500, 1e-10, 500
+FEATURES_RANK = 500  # the largest rank of the basis that `features` returns
+FEATURES_TOL = 1e-10  # the largest squared residual of a candidate in the basis of `features`
+BOX_POINTS = 500  # random points of the samples' box that `features` offers as pivots too
 
 
 class CoveringEngine(Engine):
@@ -58,7 +58,9 @@ class CoveringEngine(Engine):
     def features(self, statement: Statement) -> FeatureMap:
         """Return a low-rank basis for the samples, and for the empty parts of their box."""
         space, options = statement.space, self.options
-        known = np.vstack([statement.samples.points, *(own.points for own in statement.equations)])
+        known = np.vstack(
+            [statement.samples.points, *(equation.points for equation in statement.equations)]
+        )
         shape = BOX_POINTS, space.n_inputs
         box = np.random.default_rng(0).uniform(known.min(axis=0), known.max(axis=0), shape)
         candidates = Functionals(((along(space.n_inputs), np.vstack([known, box])),))
@@ -67,10 +69,14 @@ class CoveringEngine(Engine):
             extend(Basis(kernel, Functionals()), candidates, FEATURES_TOL, rank)
             for _, kernel in space.terms
         ]
-        room = options.max_memory / 32
+        memory_budget = options.max_memory / 32
         return FeatureMap(
-            lambda points: basis_design(bases, points, space.trend, bool(space.n_biases), room),
-            lambda operator, points: np.hstack([b.features(operator, points) for b in bases]).T,
+            lambda points: basis_design(
+                bases, points, space.trend, bool(space.n_biases), memory_budget
+            ),
+            lambda operator, points: (
+                np.hstack([basis.features(operator, points) for basis in bases]).T
+            ),
             np.repeat(np.arange(len(bases)), [basis.rank for basis in bases]),
         )
 
@@ -78,13 +84,20 @@ class CoveringEngine(Engine):
 def _on_boxes(statement: Statement, options: Options) -> Statement | None:
     """Return the statement with boxes around its regions, if those would get product coverings."""
     inequalities = statement.inequalities
-    if options.covering is not None or all(isinstance(e.region, Box) for e in inequalities):
+    if options.covering is not None or all(
+        isinstance(inequality.region, Box) for inequality in inequalities
+    ):
         return None
     boxed = replace(
-        statement, inequalities=[replace(e, region=Box(*e.region.bounds)) for e in inequalities]
+        statement,
+        inequalities=[
+            replace(inequality, region=Box(*inequality.region.bounds))
+            for inequality in inequalities
+        ],
     )
     before, after = (
-        sum(cover.suits_product for cover in make_plan(own).covers) for own in (statement, boxed)
+        sum(cover.suits_product for cover in make_plan(version).covers)
+        for version in (statement, boxed)
     )
     return boxed if after > before else None
 

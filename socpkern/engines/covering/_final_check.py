@@ -20,7 +20,8 @@ from socpkern.problem._statement import Statement
 # At a cone's apex the solver leaves noise where the optimum has an exact zero. Parts below each
 # of these sizes, in natural units, are tried at zero.
 SNAP_SIZES = (1e-1, 1e-6)
-NEGLIGIBLE_MISS = 0.1 * EQUALITY_TOLERANCE  # of an equality, in natural units
+# An equality that is missed by less than this, in natural units, is left as it is.
+NEGLIGIBLE_MISS = 0.1 * EQUALITY_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,58 +43,65 @@ def surpluses(
     if not inequalities:
         return np.zeros(0)
     roundings = [term.rounding() for term in functions.terms]
-    W = np.array([each.W for each in inequalities]).T
+    W = np.array([inequality.W for inequality in inequalities]).T
     norms = np.array([_compiled_gaussian.norms(term.mixed(W)) for term in functions.terms])
-    users: dict[RowSet, list[int]] = {}
-    for i, (each, own) in enumerate(zip(inequalities, row_sets, strict=True)):
-        for row_set in own:
+    users: dict[RowSet, list[int]] = {}  # the inequalities that share each row set
+    for i, (inequality, its_row_sets) in enumerate(zip(inequalities, row_sets, strict=True)):
+        for row_set in its_row_sets:
             users.setdefault(row_set, []).append(i)
-        if each.f_0:
-            norms[:, i] = [term.norms()[0] for term in each.phi(functions).terms]
-    gains = np.array([max([1.0, *[row_set.gain for row_set in own]]) for own in row_sets])
-    found = np.array([each.level(biases) for each in inequalities])
-    found -= 0.5 * (1.0 + gains) * allowances(inequalities, functions, biases, roundings)
+        if inequality.f_0:
+            norms[:, i] = [term.norms()[0] for term in inequality.phi(functions).terms]
+    gains = np.array(
+        [max([1.0, *[row_set.gain for row_set in its_row_sets]]) for its_row_sets in row_sets]
+    )
+    surplus = np.array([inequality.level(biases) for inequality in inequalities])
+    surplus -= 0.5 * (1.0 + gains) * allowances(inequalities, functions, biases, roundings)
     for row_set, chosen in users.items():
         f_0, term = [inequalities[i].f_0 for i in chosen], (*row_set.terms, 0)[0]
-        found[chosen] += row_set.least(functions, W[:, chosen], f_0, norms[term, chosen])
-    return found
+        surplus[chosen] += row_set.least(functions, W[:, chosen], f_0, norms[term, chosen])
+    return surplus
 
 
 def _anchored(statement: Statement, functions: Functions, biases: Floats) -> list[bool]:
     """Say for each inequality whether it starts from its bound, which only a collar has to."""
-    collars = [each for each in statement.inequalities if isinstance(each, Collar)]
+    collars = [
+        inequality for inequality in statement.inequalities if isinstance(inequality, Collar)
+    ]
     roundings = [term.rounding() for term in functions.terms] if collars else []
     loose = [c for c in collars if not c.is_anchored(functions, biases, roundings, statement.unit)]
-    return [each not in loose for each in statement.inequalities]
+    return [inequality not in loose for inequality in statement.inequalities]
 
 
-def finish(assembly: Assembly, x: Floats, row_sets: ShapeRows, slack: float) -> CheckedFit:
+def finish(assembly: Assembly, x: Floats, row_sets: ShapeRows, allowed_cost: float) -> CheckedFit:
     """Turn the solver's point into the simplest proven fit, or else the one most worth mending.
 
-    `row_sets` are the rows with buffers. Setting noise to zero may cost `slack` of objective.
+    `row_sets` are the rows with buffers. Zeroing noise may add `allowed_cost` to the objective.
     """
     statement = assembly.statement
     raw = _within_bounds(statement, *assembly.unpack(x))
     candidates = [*_snapped(assembly, *raw), raw]
-    # Each is tried on its equalities first. That may break an inequality, so the originals follow.
+    # Each candidate is tried first after a move onto the equalities. That move may break an
+    # inequality, so the unmoved candidates follow.
     moved = [_onto_equalities(assembly, len(x), *candidate) for candidate in candidates]
     raw_objective = _objective(assembly, *raw)
     ceiling = max(raw_objective, _objective(assembly, *moved[-1])) if moved[-1] else raw_objective
     pairs = list(zip(moved, candidates, strict=True))
+    names = [inequality.name for inequality in statement.inequalities]
+    names += [equation.name for equation in statement.equations]
     failed = []
     for candidate in [new or old for new, old in pairs] + [old for new, old in pairs if new]:
         objective = raw_objective if candidate is raw else _objective(assembly, *candidate)
-        if objective > ceiling + slack:
+        if objective > ceiling + allowed_cost:
             continue
         w, slopes, biases = candidate
         functions = assembly.functions(w, slopes)
-        left = surpluses(statement, row_sets, functions, biases)
-        holds = np.logical_and(left >= 0.0, _anchored(statement, functions, biases)).tolist()
+        its_surpluses = surpluses(statement, row_sets, functions, biases)
+        holds = np.logical_and(
+            its_surpluses >= 0.0, _anchored(statement, functions, biases)
+        ).tolist()
         holds += [e.misfit(functions, biases, statement.unit) <= 0.0 for e in statement.equations]
-        names = [each.name for each in statement.inequalities]
-        names += [each.name for each in statement.equations]
         failing = [name for name, held in zip(names, holds, strict=True) if not held]
-        fit = CheckedFit(functions, biases, objective, left, list(dict.fromkeys(failing)))
+        fit = CheckedFit(functions, biases, objective, its_surpluses, list(dict.fromkeys(failing)))
         if not failing:
             return fit
         failed.append(fit)
@@ -136,8 +144,8 @@ def _within_bounds(
     """Remove the solver's last residual from the bounds on norms and biases."""
     bounds = statement.regularizer
     if bounds.norm_bound is not None:
-        norms = bounds.bounded_norms(np.sqrt(sum((own**2).sum(axis=0) for own in w)))
-        w = [own / np.maximum(norms / bounds.norm_bound, 1.0) for own in w]
+        norms = bounds.bounded_norms(np.sqrt(sum((w_term**2).sum(axis=0) for w_term in w)))
+        w = [w_term / np.maximum(norms / bounds.norm_bound, 1.0) for w_term in w]
     if bounds.bias_bound is not None:
         biases = biases / max(float(np.linalg.norm(biases)) / bounds.bias_bound, 1.0)
     lower, upper = statement.bias_set[:2]
@@ -149,14 +157,14 @@ def _snapped(
 ) -> Iterator[Unknowns]:
     """Yield the unknowns with ever fewer small parts set to zero."""
     statement = assembly.statement
-    norms = np.sqrt([(own * own).sum(axis=0) for own in w])
+    norms = np.sqrt([(w_term * w_term).sum(axis=0) for w_term in w])
     sizes, seen = norms.ravel().tolist() + np.abs(slopes).ravel().tolist(), [0]
     for size in (statement.unit * statement.inlier_share * share for share in SNAP_SIZES):
-        count = sum([0.0 < own < size for own in sizes])
+        count = sum([0.0 < part_size < size for part_size in sizes])
         if count in seen:
             continue
         seen.append(count)
-        kept = [own * (norm >= size) for own, norm in zip(w, norms, strict=True)]
+        kept = [w_term * (norm >= size) for w_term, norm in zip(w, norms, strict=True)]
         # A wide kernel holds near-constants cheaply, so the intercepts take over what is dropped.
         dropped = assembly.functions([a - b for a, b in zip(w, kept, strict=True)], 0.0 * slopes)
         points = thinned(statement.samples.points, 64)
@@ -173,5 +181,5 @@ def _objective(assembly: Assembly, w: list[Floats], slopes: Floats, biases: Floa
         loss = sum(sampled.mean_square(inputs, q, p.shift) / (2.0 * p.kappa) for q, p in squares)
     else:
         loss = statement.loss(sampled.predict(inputs))
-    norms = sum(float((own**2).sum()) for own in w)
+    norms = sum(float((w_term**2).sum()) for w_term in w)
     return loss + ridge.lambda_f * norms + ridge.lambda_b * float(biases @ biases)

@@ -25,9 +25,10 @@ from socpkern.problem._statement import Statement
 
 RANK_TOL = 1e-6
 MAX_ITERATIONS = 40
-RANK = 96  # for one term; further terms add `RANK_PER_TERM` each
-RANK_PER_TERM = 12
-PRODUCT_RANK, PRODUCT_POINTS = 192, 64  # with a product covering: the rank, and rows for each shape
+RANK = 96  # the rank for a kernel of one term
+RANK_PER_TERM = 12  # what each further term of the kernel adds to the rank
+PRODUCT_RANK = 192  # the rank for a kernel of one term, under a product covering
+PRODUCT_POINTS = 64  # the rows that each product covering holds
 # A basis with s times too few centres for the shapes' box raises the objective by a share of about
 # 0.7 s⁴·⁵. The scores are raised alike, so that no bandwidth is chosen that the fit cannot afford.
 SPAN_COST, SPAN_POWER = 0.7, 4.5

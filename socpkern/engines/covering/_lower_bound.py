@@ -26,10 +26,14 @@ from socpkern.kernels._operators import Operator, along
 from socpkern.problem._penalties import least_value
 from socpkern.problem._statement import MANY_POINTS
 
-ALWAYS_EXACT = 500  # functionals up to which the exact norm is as cheap as the bound
-COMPILED_GAIN = 4  # the factor on that for a compiled kernel
-SMALL_TERMS = 0.03  # of what is negligible: the cost of bounding tiny multipliers by their size
-IMPLAUSIBLE_NORM = 1e4  # in natural units: shapes that need more count as contradictory
+# Up to this many functionals, the exact norm is as cheap as a bound on it.
+ALWAYS_EXACT = 500
+# A compiled kernel's exact norm is cheap for this multiple of the functionals.
+COMPILED_GAIN = 4
+# Bounding tiny multipliers by the triangle inequality may cost this share of what is negligible.
+SMALL_TERMS = 0.03
+# Shapes that only a function of a larger norm can have, in natural units, count as contradictory.
+IMPLAUSIBLE_NORM = 1e4
 
 
 class Bound(NamedTuple):
@@ -44,49 +48,76 @@ def lower_bound(assembly: Assembly, line: Minorant, negligible: float) -> Bound:
 
     A bound on the rank's part is accepted in place of its exact value if it is `negligible`.
     """
-    statement, ridge = assembly.statement, assembly.statement.regularizer
-    pulls, slope_pulls, bias_pulls = assembly.unpack(line.gradient)  # in w, slopes and biases
-    summarised, reach = statement.is_summarised, assembly.free_bound(line.x)
-    weights, turns, lift = (None, None, 0.0) if summarised else _loss_weights(assembly, line)
-    if turns is not None and turns.any():
-        change = assembly.sampled.design.sums(turns.T).T
-        *by_term, rest_of = np.split(change, np.cumsum([len(pull) for pull in pulls]))
-        pulls = [pull + own for pull, own in zip(pulls, by_term, strict=True)]
-        slope_pulls[: len(rest_of) - 1] += rest_of[:-1]
-        bias_pulls = bias_pulls + rest_of[-1] @ statement.intercepts
-    free = np.abs(slope_pulls).sum() + sum(abs(run.of(line.gradient)[0]) for run in assembly.floors)
-    bias_radius = ridge.bias_bound or (math.inf if ridge.lambda_b else reach)
-    rest = line.constant + lift - _margin_part(assembly, line.z) - reach * free
-    rest += least_value(ridge.lambda_b, math.sqrt(bias_pulls @ bias_pulls), bias_radius)
+    ridge, is_summarised = assembly.statement.regularizer, assembly.statement.is_summarised
+    loss_weights, gradients, constant = _linear_part(assembly, line)
 
-    def value(squares: Floats) -> float:
+    def bound_for(squares: Floats) -> float:
+        """Return the least objective, given each ‖g_q‖²."""
         norms, radius = ridge.bounded_norms(np.sqrt(squares)), ridge.norm_bound or math.inf
-        return float(rest + sum([least_value(ridge.lambda_f, n, radius) for n in norms.tolist()]))
+        penalties = [least_value(ridge.lambda_f, norm, radius) for norm in norms.tolist()]
+        return float(constant + sum(penalties))
 
-    on_rows = _row_weights(assembly, line.z)
-    pulls = [pull + _moved_pull(assembly, term, on_rows) for term, pull in enumerate(pulls)]
-    low_rank = np.array([(pull**2).sum(axis=0) for pull in pulls])
-    truncated, full = value(low_rank.sum(axis=0)), low_rank.copy()
-    for term, g in enumerate(_combinations(assembly, line.z, on_rows, weights)):
-        size, basis = len(g.coefficients), assembly.bases[term]
-        # At a high rank, the features of g take longer than its inner products with itself.
-        most = max(ALWAYS_EXACT, basis.rank**2 // (COMPILED_GAIN * BLOCKS.flops_per_value))
-        is_cheap = size <= most * (COMPILED_GAIN if compiled(g.kernel, g.functionals.groups) else 1)
-        if summarised or not is_cheap:
+    row_weights = _row_weights(assembly, line.z)
+    gradients = [
+        gradient + _change_by_moving(assembly, term, row_weights)
+        for term, gradient in enumerate(gradients)
+    ]
+    # Each ‖g_q‖² as (terms, Q): within the basis, and in the full RKHS.
+    low_rank = np.array([(gradient**2).sum(axis=0) for gradient in gradients])
+    in_basis, full = bound_for(low_rank.sum(axis=0)), low_rank.copy()
+    for term, g in enumerate(_combinations(assembly, line.z, row_weights, loss_weights)):
+        basis = assembly.bases[term]
+        if is_summarised or not _is_exact_norm_cheap(g, basis.rank):
             missed = missed_by_residuals(basis, g)
-            if summarised:
+            if is_summarised:
                 missed += _missed_by_squares(assembly, line, term)
-            if truncated - value(low_rank.sum(axis=0) + missed**2) <= negligible / len(pulls):
+            if in_basis - bound_for(low_rank.sum(axis=0) + missed**2) <= negligible / len(full):
                 full[term] += missed**2
                 continue
-            if summarised or size > MANY_POINTS:
+            if is_summarised or len(g.coefficients) > MANY_POINTS:
                 full[term] += np.minimum(missed, _missed_in_blocks(assembly, line, term)) ** 2
                 continue
         # The norms' part of the bound grows at most with their square.
-        share = SMALL_TERMS * negligible / max(rest - truncated, negligible, TINY)
+        share = SMALL_TERMS * negligible / max(constant - in_basis, negligible, TINY)
         full[term] = squared_norms(g, share * math.sqrt(low_rank[term].max()))
-    bound = value(full.sum(axis=0))
-    return Bound(bound, truncated - bound)
+    bound = bound_for(full.sum(axis=0))
+    return Bound(bound, in_basis - bound)
+
+
+def _linear_part(assembly: Assembly, line: Minorant) -> tuple[Floats | None, list[Floats], float]:
+    """Return the loss's weights in g, the gradient in each term's w, and the bound's constant.
+
+    The constant includes the least that the biases, slopes and floors can add. The weights are None
+    if the samples are summarised by their moments.
+    """
+    statement, ridge = assembly.statement, assembly.statement.regularizer
+    gradients, slope_gradient, bias_gradient = assembly.unpack(line.gradient)
+    weights, slope_changes, constant_change = (
+        (None, None, 0.0) if statement.is_summarised else _loss_weights(assembly, line)
+    )
+    if slope_changes is not None and slope_changes.any():
+        change = assembly.sampled.design.sums(slope_changes.T).T
+        *by_term, unpenalised = np.split(change, np.cumsum(list(map(len, gradients))))
+        gradients = list(map(np.add, gradients, by_term))
+        slope_gradient[: len(unpenalised) - 1] += unpenalised[:-1]
+        bias_gradient = bias_gradient + unpenalised[-1] @ statement.intercepts
+    on_floors = sum(abs(floor.of(line.gradient)[0]) for floor in assembly.floors)
+    free_bound, free_gradient = (
+        assembly.free_bound(line.x),
+        np.abs(slope_gradient).sum() + on_floors,
+    )
+    constant = line.constant + constant_change - _margin_part(assembly, line.z)
+    constant -= free_bound * free_gradient
+    bias_radius = ridge.bias_bound or (math.inf if ridge.lambda_b else free_bound)
+    constant += least_value(ridge.lambda_b, math.sqrt(bias_gradient @ bias_gradient), bias_radius)
+    return weights, gradients, constant
+
+
+def _is_exact_norm_cheap(g: Expansion, rank: int) -> bool:
+    """At a high rank, the features of g take longer than its inner products with itself."""
+    most = max(ALWAYS_EXACT, rank**2 // (COMPILED_GAIN * BLOCKS.flops_per_value))
+    is_compiled = compiled(g.kernel, g.functionals.groups)
+    return len(g.coefficients) <= most * (COMPILED_GAIN if is_compiled else 1)
 
 
 def imbalance(assembly: Assembly, line: Minorant) -> float:
@@ -104,9 +135,9 @@ def _missed_by_squares(assembly: Assembly, line: Minorant, term: int) -> Floats:
     """Bound Σ c |u| √residual over the samples by Cauchy–Schwarz, for each function."""
     sampled, inputs = assembly.sampled, assembly.design_inputs(*assembly.unpack(line.x))
     sizes = np.zeros(inputs.shape[1])
-    for each in assembly.loss_terms:
-        square = sampled.mean_square(inputs, each.function, each.piece.shift)
-        sizes[each.function] += math.sqrt(square) / each.piece.kappa
+    for loss_term in assembly.loss_terms:
+        square = sampled.mean_square(inputs, loss_term.function, loss_term.piece.shift)
+        sizes[loss_term.function] += math.sqrt(square) / loss_term.piece.kappa
     return sizes * math.sqrt(sampled.mean_residual(term))
 
 
@@ -139,17 +170,24 @@ def _loss_weights(assembly: Assembly, line: Minorant) -> tuple[Floats, Floats, f
 
     Also return what the smooth losses change in their parabolas' slopes there, and in the constant.
     """
-    samples, lift = assembly.sampled.samples, 0.0
-    weights, turns = np.zeros((2, len(samples.points), assembly.statement.space.n_functions))
-    curved = assembly.parabolas or any(term.block is None for term in assembly.loss_terms)
-    predictions = assembly.predictions(line.x) if curved else np.zeros(0)
+    samples, constant_change = assembly.sampled.samples, 0.0
+    weights, slope_changes = np.zeros(
+        (2, len(samples.points), assembly.statement.space.n_functions)
+    )
+    needs_predictions = assembly.parabolas or any(
+        term.block is None for term in assembly.loss_terms
+    )
+    predictions = assembly.predictions(line.x) if needs_predictions else np.zeros(0)
     for term in assembly.loss_terms:
         weights[:, term.function] += term.multipliers(samples, line.z, predictions)
-    for each in assembly.parabolas:
-        tangent = each.tangent(predictions)
-        weights[:, each.function], turns[:, each.function] = -tangent.slopes, tangent.turn
-        lift += tangent.lift
-    return weights, turns, lift
+    for parabola in assembly.parabolas:
+        tangent = parabola.tangent(predictions)
+        weights[:, parabola.function], slope_changes[:, parabola.function] = (
+            -tangent.slopes,
+            tangent.slope_change,
+        )
+        constant_change += tangent.constant_change
+    return weights, slope_changes, constant_change
 
 
 def _row_weights(assembly: Assembly, z: Floats) -> dict[RowSet, Floats]:
@@ -159,8 +197,8 @@ def _row_weights(assembly: Assembly, z: Floats) -> dict[RowSet, Floats]:
         assembly.statement.inequalities, assembly.row_sets, assembly.shape_blocks, strict=True
     ):
         for row_set, block in zip(row_sets, blocks, strict=True):
-            own = row_set.from_rows(assembly.multipliers(block, z))
-            users.setdefault(row_set, []).append((own, inequality.W))
+            on_entries = row_set.from_rows(assembly.multipliers(block, z))
+            users.setdefault(row_set, []).append((on_entries, inequality.W))
     weights = {}
     for row_set, pairs in users.items():
         multipliers, W = map(np.array, zip(*pairs, strict=True))
@@ -168,33 +206,47 @@ def _row_weights(assembly: Assembly, z: Floats) -> dict[RowSet, Floats]:
     return weights
 
 
-def _moved_pull(assembly: Assembly, term: int, on_rows: dict[RowSet, Floats]) -> Floats | float:
+def _change_by_moving(
+    assembly: Assembly, term: int, row_weights: dict[RowSet, Floats]
+) -> Floats | float:
     """Return how the gradient in a term's w changes when multipliers move to their sites."""
     change: Floats | float = 0.0
-    for row_set, weights in on_rows.items():
+    for row_set, weights in row_weights.items():
         if (stencil := row_set.stencil) and term in row_set.terms:
-            for (features,), own in zip(row_set.features(assembly.bases), weights, strict=True):
-                change = change + features.T @ stencil.beside_sites(own)
+            for (features,), operator_weights in zip(
+                row_set.features(assembly.bases), weights, strict=True
+            ):
+                change = change + features.T @ stencil.beside_sites(operator_weights)
     return change
 
 
 def _combinations(
-    assembly: Assembly, z: Floats, on_rows: dict[RowSet, Floats], of_loss: Floats | None
+    assembly: Assembly, z: Floats, row_weights: dict[RowSet, Floats], loss_weights: Floats | None
 ) -> list[Expansion]:
     """Return g for each of the kernel's terms."""
     statement, space = assembly.statement, assembly.statement.space
     shared: list[tuple[Operator, Floats, Floats]] = []
-    if of_loss is not None:
-        shared.append((along(space.n_inputs), assembly.sampled.samples.points, of_loss))
-    for each, block in zip(statement.equations, assembly.equation_blocks, strict=True):
-        shared.append((each.operator, each.points, np.outer(block.of(z) * each.weights, each.W)))
+    if loss_weights is not None:
+        shared.append((along(space.n_inputs), assembly.sampled.samples.points, loss_weights))
+    for equation, block in zip(statement.equations, assembly.equation_blocks, strict=True):
+        shared.append(
+            (
+                equation.operator,
+                equation.points,
+                np.outer(block.of(z) * equation.weights, equation.W),
+            )
+        )
     combinations = []
     for index, (_, kernel) in enumerate(space.terms):
         rows = [
-            (operator, row_set.points, row_set.stencil.at_sites(own) if row_set.stencil else own)
-            for row_set, weights in on_rows.items()
+            (
+                operator,
+                row_set.points,
+                row_set.stencil.at_sites(weights) if row_set.stencil else weights,
+            )
+            for row_set, by_operator in row_weights.items()
             if index in row_set.terms
-            for operator, own in zip(row_set.operators, weights, strict=True)
+            for operator, weights in zip(row_set.operators, by_operator, strict=True)
         ]
         combinations.append(combine(kernel, shared + rows, space.n_functions))
     return combinations
@@ -205,9 +257,13 @@ def proves_infeasible(assembly: Assembly, line: Minorant) -> bool:
     statement, ridge = assembly.statement, assembly.statement.regularizer
     combinations = _combinations(assembly, line.z, _row_weights(assembly, line.z), None)
     squares = sum(g.norms() ** 2 for g in combinations)
-    far = IMPLAUSIBLE_NORM * statement.unit
-    reachable = ridge.bounded_norms(np.sqrt(squares)).sum() * min(ridge.norm_bound or far, far)
-    reachable += np.linalg.norm(assembly.unpack(line.gradient)[2]) * (ridge.bias_bound or far)
+    largest_norm = IMPLAUSIBLE_NORM * statement.unit
+    reachable = ridge.bounded_norms(np.sqrt(squares)).sum() * min(
+        ridge.norm_bound or largest_norm, largest_norm
+    )
+    reachable += np.linalg.norm(assembly.unpack(line.gradient)[2]) * (
+        ridge.bias_bound or largest_norm
+    )
     return bool(line.constant - _margin_part(assembly, line.z) > reachable)
 
 
@@ -215,8 +271,8 @@ def conflicts(assembly: Assembly, z: Floats) -> list[str]:
     """Name the constraints that a certificate of infeasibility rests on."""
     statement = assembly.statement
     named = [
-        (each.name, block.size * np.abs(assembly.multipliers(block, z)).sum())
-        for each, blocks in zip(statement.inequalities, assembly.shape_blocks, strict=True)
+        (inequality.name, block.size * np.abs(assembly.multipliers(block, z)).sum())
+        for inequality, blocks in zip(statement.inequalities, assembly.shape_blocks, strict=True)
         for block in blocks
     ]
     for equation, block in zip(statement.equations, assembly.equation_blocks, strict=True):

@@ -10,7 +10,7 @@ from socpkern.kernels._basis import Basis
 from socpkern.kernels._compiled_gaussian import inner_products, norms
 from socpkern.kernels._functionals import Expansion, chunks
 
-FEW = 300  # functionals whose norm takes less time than leaving some out
+FEW = 300  # the norm of up to this many functionals takes less time than leaving some out
 
 
 def squared_norms(g: Expansion, error: float) -> Floats:

@@ -92,19 +92,25 @@ class Assembly:
         self.shape_blocks = list(
             map(self._add_inequality, statement.inequalities, row_sets, self.margins.tolist())
         )
-        self.equation_blocks = [self._add_equation(each) for each in statement.equations]
+        self.equation_blocks = list(map(self._add_equation, statement.equations))
         self._add_bias_set()
         self._add_bounds()
-        self._parts: dict[Block, tuple[Block, Indices]] = {}
+        # For each block of which the program has only some rows: their block, and their positions.
+        self._restricted: dict[Block, tuple[Block, Indices]] = {}
 
     def restricted(self, rows: dict[Block, Indices]) -> Assembly:
         """Return the assembly with only these rows of some shape blocks."""
-        other, parts = copy.copy(self), {}
-        for block, own in rows.items():
+        other, restricted = copy.copy(self), {}
+        for block, kept in rows.items():
             assert block.matrix is not None
-            parts[block] = replace(block, matrix=block.matrix[own], offset=block.offset[own]), own
-        blocks = [parts[block][0] if block in parts else block for block in self.program.blocks]
-        other.program, other._parts = replace(self.program, blocks=blocks), parts
+            restricted[block] = (
+                replace(block, matrix=block.matrix[kept], offset=block.offset[kept]),
+                kept,
+            )
+        blocks = [
+            restricted[block][0] if block in restricted else block for block in self.program.blocks
+        ]
+        other.program, other._restricted = replace(self.program, blocks=blocks), restricted
         return other
 
     def set_ridge(self, lambda_f: float) -> None:
@@ -114,16 +120,16 @@ class Assembly:
 
     def continues(self, earlier: Assembly) -> bool:
         """Say whether both have the same bases, and the same rows in all blocks without keys."""
-        if self.sampled is not earlier.sampled or self._parts or earlier._parts:
+        if self.sampled is not earlier.sampled or self._restricted or earlier._restricted:
             return False
         pairs = zip(self.program.blocks, earlier.program.blocks, strict=True)
         return all(new.keys is not None or len(new.offset) == len(old.offset) for new, old in pairs)
 
     def multipliers(self, block: Block, z: Floats) -> Floats:
         """Return a shape block's part of z, with zeros for the rows that were left out."""
-        if block not in self._parts:
+        if block not in self._restricted:
             return block.of(z)
-        (part, rows), whole = self._parts[block], np.zeros(len(block.offset))
+        (part, rows), whole = self._restricted[block], np.zeros(len(block.offset))
         whole[rows] = part.of(z)
         return whole
 
@@ -131,8 +137,8 @@ class Assembly:
         """Put a bias with the one function whose intercept it is, or else in the border."""
         statement = self.statement
         coupled = statement.regularizer.bias_bound is not None or len(statement.bias_set[3])
-        owners = map(mix_of, statement.intercepts.T)
-        return [own[0][0] if len(own) == 1 and not coupled else BORDER for own in owners]
+        mixes = map(mix_of, statement.intercepts.T)
+        return [mix[0][0] if len(mix) == 1 and not coupled else BORDER for mix in mixes]
 
     def _links(
         self, W: Mix, terms: Sequence[int], trend: Sequence[int], U: Mix
@@ -150,56 +156,60 @@ class Assembly:
         return links, column
 
     def _add_inequality(
-        self, each: Inequality, row_sets: list[RowSet], margin: float
+        self, inequality: Inequality, row_sets: list[RowSet], margin: float
     ) -> list[Block]:
         """Every row set but the last stays above a floor; the last makes up for the floors."""
-        stage = each.on_functions[-1][0] if each.on_functions else 0
+        stage = inequality.on_functions[-1][0] if inequality.on_functions else 0
         floors = [self.program.add_variables(1, stage) for _ in row_sets[1:]]
         self.floors += floors
         blocks = []
         for index, row_set in enumerate(row_sets):
             last = index == len(floors)
             terms = () if row_set.norm_only else row_set.terms
-            links, one = self._links(each.on_functions, terms, row_set.trend, each.on_biases * last)
+            links, one = self._links(
+                inequality.on_functions, terms, row_set.trend, inequality.on_biases * last
+            )
             links += (
                 [VariableLink(one, floor) for floor in floors]
                 if last
                 else [VariableLink(one, floors[index], -1.0)]
             )
             if row_set.eta is not None:
-                links.append(VariableLink(one + 1, self._norm(each, row_set.terms[0], stage)))
+                links.append(VariableLink(one + 1, self._norm(inequality, row_set.terms[0], stage)))
             matrix = row_set.matrix(self.bases)
-            offset = -(each.b_0 + margin if last else 0.0) * matrix[:, one]
-            if each.f_0 is not None:
-                offset -= row_set.to_rows(row_set.entries(each.f_0))[:, 0]
+            offset = -(inequality.b_0 + margin if last else 0.0) * matrix[:, one]
+            if inequality.f_0 is not None:
+                offset -= row_set.to_rows(row_set.entries(inequality.f_0))[:, 0]
             kind: Kind = "linear" if row_set.mix is None else "small_cones"
             block = Block(kind, matrix, links, offset, size=row_set.size, keys=row_set.keys)
             blocks.append(self.program.add(block))
         return blocks
 
-    def _norm(self, each: Inequality, term: int, stage: int) -> Variables:
+    def _norm(self, inequality: Inequality, term: int, stage: int) -> Variables:
         """Return t ≥ ‖φ‖ for one term. Constraints on the same ±φ share it."""
-        W = each.on_functions
-        sign = math.copysign(1.0, W[-1][1]) if W and each.f_0 is None else 1.0
-        key = term, each.f_0, *[(q, sign * weight) for q, weight in W]
+        W = inequality.on_functions
+        sign = math.copysign(1.0, W[-1][1]) if W and inequality.f_0 is None else 1.0
+        key = term, inequality.f_0, *[(q, sign * weight) for q, weight in W]
         if key not in self._norms:
             self._norms[key] = t = self.program.add_variables(1, stage)
             basis = self.bases[term]
             offset = np.zeros(1 + basis.rank)
-            if each.f_0 is not None:
+            if inequality.f_0 is not None:
                 # ‖W·f − f_0‖² ≤ ‖W·w − w_0‖² + ‖f_0‖² − ‖w_0‖²
-                w_0 = basis.project(each.f_0.expansions[term])[:, 0]
-                missed = each.f_0.expansions[term].norms()[0] ** 2 - w_0 @ w_0
+                w_0 = basis.project(inequality.f_0.expansions[term])[:, 0]
+                missed = inequality.f_0.expansions[term].norms()[0] ** 2 - w_0 @ w_0
                 offset = np.concatenate([[0.0], -w_0, [np.sqrt(max(missed, 0.0))]])
             links = [VariableLink(1, self.w[q][term], weight) for q, weight in W]
             self.program.add(Block("cone", None, [VariableLink(0, t), *links], offset))
         return self._norms[key]
 
-    def _add_equation(self, each: Equation) -> Block:
+    def _add_equation(self, equation: Equation) -> Block:
         everything = tuple(range(len(self.bases))), tuple(range(len(self.slopes[0])))
-        row = each.weights @ RowSet((each.operator,), *everything, each.points).matrix(self.bases)
-        links = self._links(mix_of(each.W), *everything, mix_of(each.U))[0]
-        return self.program.add(Block("equality", row[None, :], links, np.array([-each.value])))
+        row = equation.weights @ RowSet((equation.operator,), *everything, equation.points).matrix(
+            self.bases
+        )
+        links = self._links(mix_of(equation.W), *everything, mix_of(equation.U))[0]
+        return self.program.add(Block("equality", row[None, :], links, np.array([-equation.value])))
 
     def _add_bias_set(self) -> None:
         lower, upper, A, c = self.statement.bias_set
@@ -254,11 +264,10 @@ class Assembly:
         guess = np.zeros(place_variables(self.program))
         for term, (old, new) in enumerate(zip(earlier.bases, self.bases, strict=True)):
             w = np.array([runs[term].of(x) for runs in earlier.w]).T
-            for runs, own in zip(
-                self.w, (w if old is new else new.project(old.expansion(w))).T, strict=True
-            ):
-                runs[term].of(guess)[:] = own
-        for ours, theirs in zip(self._numbers(), earlier._numbers(), strict=False):
+            w = w if old is new else new.project(old.expansion(w))
+            for runs, coordinates in zip(self.w, w.T, strict=True):
+                runs[term].of(guess)[:] = coordinates
+        for ours, theirs in zip(self._scalars(), earlier._scalars(), strict=False):
             guess[ours.start] = x[theirs.start]
         for block in self.program.blocks:  # a norm's variable starts on its cone
             if block.kind == "cone" and (heads := [run for at, run, _ in block.links if not at]):
@@ -266,12 +275,14 @@ class Assembly:
                 guess[heads[0].start] = math.sqrt(tail @ tail)
         return guess
 
-    def _numbers(self) -> list[Variables]:
+    def _scalars(self) -> list[Variables]:
         return [*self.biases, *(run for runs in self.slopes for run in runs), *self.floors]
 
     def functions(self, w: list[Floats], slopes: Floats) -> Functions:
         """Return the functions with these coordinates."""
-        terms = tuple(basis.expansion(own) for basis, own in zip(self.bases, w, strict=True))
+        terms = tuple(
+            basis.expansion(coordinates) for basis, coordinates in zip(self.bases, w, strict=True)
+        )
         return Functions(self.statement.space.kernel, terms, slopes)
 
     def predictions(self, x: Floats) -> Floats:

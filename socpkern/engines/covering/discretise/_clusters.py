@@ -1,6 +1,6 @@
 """Clusters that stand in for very many samples under a loss with kinks.
 
-A cluster whose samples all lie on one linear stretch of the loss is exactly represented by its
+A cluster whose samples all lie on one linear piece of the loss is exactly represented by its
 mean. So the program is solved on means, and only the clusters that a fitted curve cuts are split.
 """
 
@@ -12,7 +12,7 @@ from socpkern._types import Floats, Indices
 from socpkern.problem._samples import Samples, thinned
 from socpkern.problem._statement import Statement
 
-MANY_SAMPLES = 10_000  # from which clusters pay
+MANY_SAMPLES = 10_000  # clusters save time from this many samples on
 FIRST_CLUSTERS = 2048
 
 
@@ -50,26 +50,28 @@ def split_clusters(
 ) -> Indices | None:
     """Split the clusters that hide part of the loss; None if all hide less than the tolerance."""
     samples, count = statement.samples, int(labels.max()) + 1
-    mass = np.bincount(labels, samples.weights)
-    worst, hidden, cut = np.zeros(count), np.zeros(count), np.zeros(len(labels))
+    cluster_weights = np.bincount(labels, samples.weights)
+    worst, hidden, distances = np.zeros(count), np.zeros(count), np.zeros(len(labels))
     for q, loss in enumerate(statement.losses):
         y = samples.target(q)
         residuals = y - predictions[samples.places, q]
-        means = np.bincount(labels, samples.weights * residuals) / mass
-        coarse_pieces = loss.pieces(np.bincount(labels, samples.weights * y) / mass)
+        means = np.bincount(labels, samples.weights * residuals) / cluster_weights
+        coarse_pieces = loss.pieces(np.bincount(labels, samples.weights * y) / cluster_weights)
         for piece, coarse in zip(loss.pieces(y), coarse_pieces, strict=True):
             if piece.is_square:
                 continue
-            own = np.bincount(labels, samples.weights * piece.value(residuals))
-            own -= mass * coarse.value(means)
-            hidden += own
+            hidden_by_piece = np.bincount(labels, samples.weights * piece.value(residuals))
+            hidden_by_piece -= cluster_weights * coarse.value(means)
+            hidden += hidden_by_piece
             centre = piece.shift if not piece.kappa else means[labels]
-            np.copyto(cut, residuals - centre, where=(own > worst)[labels])
-            worst = np.maximum(worst, own)
+            np.copyto(distances, residuals - centre, where=(hidden_by_piece > worst)[labels])
+            worst = np.maximum(worst, hidden_by_piece)
     if hidden.sum() <= tolerance:
         return None
     # Thin layers beside the curve and thick ones beyond: it will move only a little.
-    thickness = np.bincount(labels, samples.weights * np.abs(cut)) / mass + math.ulp(0.0)
-    layer = np.searchsorted([-0.4, 0.0, 0.4], cut / thickness[labels])
+    thickness = np.bincount(
+        labels, samples.weights * np.abs(distances)
+    ) / cluster_weights + math.ulp(0.0)
+    layer = np.searchsorted([-0.4, 0.0, 0.4], distances / thickness[labels])
     refined = _relabel(4 * labels + layer * (hidden > 0.5 * tolerance / count)[labels])
     return refined if refined.max() >= count else None

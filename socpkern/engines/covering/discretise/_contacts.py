@@ -1,4 +1,4 @@
-"""Shapes that touch their bound at a point, restated so that every row has room for a buffer.
+"""Shapes that touch their bound at a point, restated so that every row has slack for a buffer.
 
 Where g ≥ 0 is pinned to g(c) = 0, a short *collar* on each side of c asks instead that g does not
 fall away from c. That is the sign of the next derivative, and it may be pinned in its turn: two
@@ -25,9 +25,12 @@ from socpkern.problem._statement import Statement
 # A collar's width, as a share of the distance over which the kernel changes. A wider one costs
 # objective; beside a narrower one, g is too small to outweigh rounding.
 COLLAR = 0.02
-CLEARANCE = 0.25  # the most that a collar takes of the way to the next point of interest
-MAX_ORDER = 4  # derivatives that may be pinned at one point
-SAME = 256 * EPS  # the relative difference of numbers that are equal in the user's units
+# A collar takes at most this share of the way to the next equality or border of a region.
+CLEARANCE = 0.25
+# At most this many derivatives are pinned at one point.
+MAX_ORDER = 4
+# Numbers that are equal in the user's units differ by at most this share after rescaling.
+SAME = 256 * EPS
 
 
 @dataclass(eq=False)
@@ -37,6 +40,10 @@ class Contact:
     point: Floats
     lengths: Floats  # inf along the inputs that do not matter
     order: int = 1
+
+    def raise_order(self, order: int) -> None:
+        """Note that the derivatives below this order vanish at the point."""
+        self.order = max(self.order, order)
 
     def nearness(self, points: Floats) -> Floats:
         """Return the natural size of g at the points, between 0 and 1."""
@@ -69,19 +76,19 @@ class Collar(Inequality):
         self, functions: Functions, biases: Floats, roundings: list[Floats], unit: float
     ) -> bool:
         """Say whether the user's inequality holds to its tolerance here, given that this holds."""
-        each: Inequality = self
+        inequality: Inequality = self
         dip = noise = 0.0
-        while isinstance(each, Collar):
-            parent = each.parent
+        while isinstance(inequality, Collar):
+            parent = inequality.parent
             value = functions.evaluate(parent.operators[0], self.contact.point[None])[0] @ parent.W
             rounding = parent.allowance(functions, biases, roundings)
-            dip = each.span * (dip + noise) + max(-float(value) - parent.level(biases), 0.0)
-            each, noise = parent, rounding
-        # Half is left, so that `verify` has room to prove the whole.
-        return dip <= each.contact_tolerance(functions, unit, noise) / 2.0
+            dip = inequality.span * (dip + noise) + max(-float(value) - parent.level(biases), 0.0)
+            inequality, noise = parent, rounding
+        # Only half of the tolerance is used, so that `verify` can prove the whole.
+        return dip <= inequality.contact_tolerance(functions, unit, noise) / 2.0
 
 
-class _NoRoom(Exception):
+class _NoCollars(Exception):
     """The shapes touch on more than a point, or the kernel has no further derivative."""
 
 
@@ -91,7 +98,7 @@ def with_collars(statement: Statement) -> Statement:
     try:
         while following := _pin_opposed(restated) or _add_collars(restated):
             restated = following
-    except _NoRoom:
+    except _NoCollars:
         return statement
     return restated
 
@@ -104,14 +111,16 @@ def touching(statement: Statement) -> tuple[str, ...]:
 def why_no_room(statement: Statement) -> str:
     """Explain the contacts that have no collars; empty if there are none."""
     space, pairs = statement.space, statement.opposed_pairs
-    bare = statement.opposed
-    bare = bare + [e for e in statement.inequalities if _pinned_point(statement, e) is not None]
-    if not bare:
+    uncollared = statement.opposed
+    uncollared = uncollared + [
+        e for e in statement.inequalities if _pinned_point(statement, e) is not None
+    ]
+    if not uncollared:
         return ""
-    names = " and ".join(dict.fromkeys(each.name for each in bare))
-    if not all(isinstance(each.region, Box) for each in bare):
+    names = " and ".join(dict.fromkeys(inequality.name for inequality in uncollared))
+    if not all(isinstance(inequality.region, Box) for inequality in uncollared):
         return f"There is no room where {names} would touch, as that needs regions that are a Box."
-    order = max(each.operators[0].order for each in bare)
+    order = max(inequality.operators[0].order for inequality in uncollared)
     if space.kernel.smoothness <= order + 1 and all(_meet_at_a_point(statement, *p) for p in pairs):
         return (
             f"At the point of contact of {names}, {space.kernel!r} has too few derivatives. "
@@ -144,46 +153,49 @@ def _seen(statement: Statement, operator: Operator) -> Mask:
     return seen
 
 
-def _is_plain(each: Inequality) -> bool:
-    return len(each.operators) == 1 and each.f_0 is None and bool(each.W.any())
+def _is_plain(inequality: Inequality) -> bool:
+    return len(inequality.operators) == 1 and inequality.f_0 is None and bool(inequality.W.any())
 
 
-def _room_at(statement: Statement, each: Inequality, point: Floats) -> float | None:
+def _slack_at(statement: Statement, inequality: Inequality, point: Floats) -> float | None:
     """Return g at the point, relative to its terms, if the equations there fix it."""
-    seen = _seen(statement, each.operators[0])
+    seen = _seen(statement, inequality.operators[0])
     known = [
         equation
         for equation in statement.equations
         if len(equation.points) == 1
-        and equation.operator == each.operators[0]
+        and equation.operator == inequality.operators[0]
         and (equation.points[0] == point)[seen].all()
     ]
     if not known:
         return None
-    rows = np.column_stack([np.concatenate([own.W, own.U]) for own in known])
-    row, values = np.concatenate([each.W, each.U]), np.array([own.value for own in known])
+    rows = np.column_stack([np.concatenate([equation.W, equation.U]) for equation in known])
+    row, values = (
+        np.concatenate([inequality.W, inequality.U]),
+        np.array([equation.value for equation in known]),
+    )
     shares = np.linalg.lstsq(rows, row, rcond=None)[0]
     if np.abs(rows @ shares - row).max() > SAME * np.abs(row).max():
         return None
-    size = np.abs(shares) @ np.abs(values) + abs(each.b_0) + statement.unit
-    return float((shares @ values - each.b_0) / size)
+    size = np.abs(shares) @ np.abs(values) + abs(inequality.b_0) + statement.unit
+    return float((shares @ values - inequality.b_0) / size)
 
 
-def _is_nil(room: float | None) -> bool:
-    """Say whether there is no room. A bound that was rounded inwards leaves less than none."""
-    return room is not None and -EQUALITY_TOLERANCE / 8.0 <= room <= SAME
+def _is_nil(slack: float | None) -> bool:
+    """Say whether there is no slack. A bound that was rounded inwards leaves less than none."""
+    return slack is not None and -EQUALITY_TOLERANCE / 8.0 <= slack <= SAME
 
 
-def _pinned_point(statement: Statement, each: Inequality) -> Floats | None:
-    if not statement.equations or not _is_plain(each):
+def _pinned_point(statement: Statement, inequality: Inequality) -> Floats | None:
+    if not statement.equations or not _is_plain(inequality):
         return None
-    if isinstance(each, Collar):
-        points = each.contact.point[None]
+    if isinstance(inequality, Collar):
+        points = inequality.contact.point[None]
     else:
-        points = np.array([own.points[0] for own in statement.equations])
-    seen, inside = _seen(statement, each.operators[0]), each.region.move_inside(points)
+        points = np.array([equation.points[0] for equation in statement.equations])
+    seen, inside = _seen(statement, inequality.operators[0]), inequality.region.move_inside(points)
     for point in np.unique(inside[(inside == points)[:, seen].all(axis=1)], axis=0):
-        if _is_nil(_room_at(statement, each, point)):
+        if _is_nil(_slack_at(statement, inequality, point)):
             return np.asarray(point)
     return None
 
@@ -193,14 +205,14 @@ def _pin_opposed(statement: Statement) -> Statement | None:
     for first, second in statement.opposed_pairs:
         point, seen = _overlap(first, second)[0], _seen(statement, first.operators[0])
         single = _meet_at_a_point(statement, first, second)
-        for each in (first, second):
-            if isinstance(each, Collar) and not (
-                single and (each.contact.point == point)[seen].all()
+        for inequality in (first, second):
+            if isinstance(inequality, Collar) and not (
+                single and (inequality.contact.point == point)[seen].all()
             ):
-                raise _NoRoom
-        room = -(first.b_0 + second.b_0) / (2.0 * abs(first.b_0) + statement.unit)
+                raise _NoCollars
+        slack = -(first.b_0 + second.b_0) / (2.0 * abs(first.b_0) + statement.unit)
         plain = single and all(_is_plain(e) and isinstance(e.region, Box) for e in (first, second))
-        if plain and _is_nil(room) and _room_at(statement, first, point) is None:
+        if plain and _is_nil(slack) and _slack_at(statement, first, point) is None:
             name = " and ".join(dict.fromkeys([first.name, second.name]))
             parts = first.operators[0], point[None], np.ones(1), first.W, first.U, first.b_0
             return replace(statement, equations=[*statement.equations, Equation(name, *parts)])
@@ -209,36 +221,40 @@ def _pin_opposed(statement: Statement) -> Statement | None:
 
 def _add_collars(statement: Statement) -> Statement | None:
     """Replace each inequality that is pinned somewhere by collars there, and what remains."""
-    found: list[Inequality] = []
-    for each in statement.inequalities:
-        point = _pinned_point(statement, each) if isinstance(each.region, Box) else None
-        found += [each] if point is None else _parts(statement, each, point)
-    return None if found == statement.inequalities else replace(statement, inequalities=found)
+    restated: list[Inequality] = []
+    for inequality in statement.inequalities:
+        point = _pinned_point(statement, inequality) if isinstance(inequality.region, Box) else None
+        restated += (
+            [inequality] if point is None else _split_at_contact(statement, inequality, point)
+        )
+    return None if restated == statement.inequalities else replace(statement, inequalities=restated)
 
 
-def _parts(statement: Statement, each: Inequality, point: Floats) -> Iterator[Inequality]:
-    (lower, upper), operator = each.region.bounds, each.operators[0]
+def _split_at_contact(
+    statement: Statement, inequality: Inequality, point: Floats
+) -> Iterator[Inequality]:
+    (lower, upper), operator = inequality.region.bounds, inequality.operators[0]
     axes = np.flatnonzero(_seen(statement, operator) & (upper > lower)).tolist()
     derivatives = [differentiate(operator, j) for j in axes]
     for (_, kernel), derivative in itertools.product(statement.space.terms, derivatives):
         if kernel.acts(derivative) and derivative.order > kernel.smoothness:
-            raise _NoRoom
-    if isinstance(each, Collar):
+            raise _NoCollars
+    if isinstance(inequality, Collar):
         # A second derivative has a sign at the contact only along the same input.
-        if each.depth == MAX_ORDER or set(axes) - {each.axis}:
-            raise _NoRoom
-        contact, low, high = each.contact, lower, upper
-        contact.order = max(contact.order, each.depth + 1)
+        if inequality.depth == MAX_ORDER or set(axes) - {inequality.axis}:
+            raise _NoCollars
+        contact, low, high = inequality.contact, lower, upper
+        contact.raise_order(inequality.depth + 1)
     else:
-        contact = Contact(point, _lengths(statement, each, point, axes))
+        contact = Contact(point, _lengths(statement, inequality, point, axes))
         widths = _widths(statement, contact)
         low, high = np.maximum(point - widths, lower), np.minimum(point + widths, upper)
-        yield from _remainders(each, contact, low, high)
+        yield from _remainders(inequality, contact, low, high)
     span = float(np.maximum(high - point, point - low)[axes].sum())
 
     def collar(derivative: Operator, j: int, side: float, box: Box) -> Collar:
-        parts = each.name, (derivative,), box, side * each.W, 0.0 * each.U
-        return Collar(*parts, parent=each, contact=contact, axis=j, span=span)
+        parts = inequality.name, (derivative,), box, side * inequality.W, 0.0 * inequality.U
+        return Collar(*parts, parent=inequality, contact=contact, axis=j, span=span)
 
     if not axes:  # there is nothing to it but its value at the contact
         yield collar(operator, 0, 0.0, Box(point, point))
@@ -250,16 +266,18 @@ def _parts(statement: Statement, each: Inequality, point: Floats) -> Iterator[In
             yield collar(derivative, j, 1.0, Box(np.where(along_j, point, low), high))
 
 
-def _lengths(statement: Statement, each: Inequality, point: Floats, axes: list[int]) -> Floats:
+def _lengths(
+    statement: Statement, inequality: Inequality, point: Floats, axes: list[int]
+) -> Floats:
     """Return how far along each input Φ takes to change by its own size, within the region."""
-    (lower, upper), lengths = each.region.bounds, np.full(len(point), np.inf)
+    (lower, upper), lengths = inequality.region.bounds, np.full(len(point), np.inf)
     for j in axes:
         lengths[j] = upper[j] - lower[j]
         for _, kernel in statement.space.terms:
-            if kernel.acts(slope := differentiate(each.operators[0], j)):
+            if kernel.acts(slope := differentiate(inequality.operators[0], j)):
                 size, rate = (
                     kernel.sup_norm(op, lower[None], upper[None])[0]
-                    for op in (each.operators[0], slope)
+                    for op in (inequality.operators[0], slope)
                 )
                 lengths[j] = min(lengths[j], size / rate if rate else np.inf)
     return lengths
@@ -267,9 +285,9 @@ def _lengths(statement: Statement, each: Inequality, point: Floats, axes: list[i
 
 def _widths(statement: Statement, contact: Contact) -> Floats:
     """Return the collars' widths, which stay clear of other equations and regions' borders."""
-    marks = [own.points[0] for own in statement.equations if len(own.points) == 1]
-    for each in statement.inequalities:
-        marks += [] if isinstance(each, Collar | Remainder) else each.region.bounds
+    marks = [equation.points[0] for equation in statement.equations if len(equation.points) == 1]
+    for inequality in statement.inequalities:
+        marks += [] if isinstance(inequality, Collar | Remainder) else inequality.region.bounds
     distances = np.abs(np.array(marks) - contact.point)
     # What lies closer than rounding can resolve is part of the same contact.
     distances[distances <= COLLAR**4 * contact.lengths] = np.inf
@@ -277,16 +295,16 @@ def _widths(statement: Statement, contact: Contact) -> Floats:
 
 
 def _remainders(
-    each: Inequality, contact: Contact, low: Floats, high: Floats
+    inequality: Inequality, contact: Contact, low: Floats, high: Floats
 ) -> Iterator[Remainder]:
     """Yield the inequality on boxes that make up its region, with the one from low to high."""
-    given = each.W, each.U, each.b_0, each.f_0, each.scale
-    contacts = (*(each.contacts if isinstance(each, Remainder) else ()), contact)
-    lower, upper = each.region.bounds
+    given = inequality.W, inequality.U, inequality.b_0, inequality.f_0, inequality.scale
+    contacts = (*(inequality.contacts if isinstance(inequality, Remainder) else ()), contact)
+    lower, upper = inequality.region.bounds
     for j in range(len(lower)):
         along_j = np.arange(len(lower)) == j
         boxes = [Box(lower, np.where(along_j, low, upper))] * bool(lower[j] < low[j])
         boxes += [Box(np.where(along_j, high, lower), upper)] * bool(high[j] < upper[j])
         for box in boxes:
-            yield Remainder(each.name, each.operators, box, *given, contacts=contacts)
+            yield Remainder(inequality.name, inequality.operators, box, *given, contacts=contacts)
         lower, upper = np.where(along_j, low, lower), np.where(along_j, high, upper)

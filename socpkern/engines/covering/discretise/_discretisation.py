@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -39,6 +40,9 @@ from socpkern.kernels._operators import along
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
 
+# One basis function's derivatives at one point take as long as this many multiplications.
+KERNEL_WORK = 4000
+
 
 def first_plan(
     statement: Statement, options: Options, eta: float | None = None, try_cells: bool = True
@@ -64,11 +68,10 @@ def first_plan(
         )
     if covering is None:
         return plan
-    covers = [own.with_mesh(covering.mesh_for(own.region, own.samples)) for own in plan.covers]
+    covers = [
+        cover.with_mesh(covering.mesh_for(cover.region, cover.samples)) for cover in plan.covers
+    ]
     return replace(plan, covers=tuple(covers))
-
-
-KERNEL_WORK = 4000  # multiplications that take as long as a basis function's derivatives at a point
 
 
 class Discretisation:
@@ -90,13 +93,16 @@ class Discretisation:
         self.plan = plan or first_plan(statement, options)
         self.iterations, self.work = 0, 0.0  # the work in multiplications, roughly
         self._pivoted = [Basis(kernel, Functionals()) for _, kernel in statement.space.terms]
-        self._offered: set[object] = set()
+        # The row sets that have been offered as pivots at the present tolerance, and whether the
+        # samples have been.
+        self._offered: set[RowSet] = set()
+        self._has_offered_samples = False
         self._latest: Solved | None = None  # where the next solve starts
-        self._labels = None
+        self._labels = None  # each sample's cluster, if clusters stand in for the samples
         if statement.has_kinks and len(statement.samples) > MANY_SAMPLES:
             self._labels = first_clusters(statement.samples)
-        self._use(self._pivoted)
-        self._around = first_predictions(statement, self.sampled)
+        self._use_bases(self._pivoted)
+        self._centre = first_predictions(statement, self.sampled)
 
     @property
     def rank(self) -> int:
@@ -143,31 +149,35 @@ class Discretisation:
 
     def switch_to_products(self) -> bool:
         """Start again with product coverings where cells were only tried; say if there were any."""
-        if not any(c.suits_product and isinstance(c.mesh, Cells) for c in self.plan.covers):
+        if not any(
+            cover.suits_product and isinstance(cover.mesh, Cells) for cover in self.plan.covers
+        ):
             return False
         plan = first_plan(self.statement, self.options, try_cells=False)
         if is_new := len(plan.products) > len(self.plan.products):
             self.plan = plan
         return is_new
 
-    def _use(self, pivoted: list[Basis]) -> None:
+    def _use_bases(self, pivoted: list[Basis]) -> None:
         self._pivoted, bases, epsilon = pivoted, pivoted, self.options.epsilon
         if isinstance(epsilon, float):
             bases = [Basis(basis.kernel, basis.pivots, epsilon) for basis in pivoted]
-        room = 0.0 if self.statement.is_summarised else self.options.max_memory / 32
+        memory_budget = 0.0 if self.statement.is_summarised else self.options.max_memory / 32
         self.sampled = SampleFeatures(
-            self.statement.samples, bases, self.statement.space.trend, room
+            self.statement.samples, bases, self.statement.space.trend, memory_budget
         )
 
     def _candidates(self, term: int, row_sets: ShapeRows) -> Functionals:
         """Return the term's functionals in the representer theorem that are new to the basis."""
         statement, groups = self.statement, []
-        if None not in self._offered:
+        if not self._has_offered_samples:
             groups.append((along(statement.space.n_inputs), statement.samples.points))
-            groups += [(each.operator, each.points) for each in statement.equations]
-            for each in statement.inequalities:
-                groups += each.f_0.expansions[term].functionals.groups if each.f_0 else ()
-        for row_set in dict.fromkeys(row_set for own in row_sets for row_set in own):
+            groups += [(equation.operator, equation.points) for equation in statement.equations]
+            for inequality in statement.inequalities:
+                groups += (
+                    inequality.f_0.expansions[term].functionals.groups if inequality.f_0 else ()
+                )
+        for row_set in dict.fromkeys(itertools.chain(*row_sets)):
             offers = row_set.offers_pivots if self.rank_tol else not row_set.norm_only
             if term in row_set.terms and offers and row_set not in self._offered:
                 groups += [(operator, row_set.points) for operator in row_set.operators]
@@ -177,27 +187,28 @@ class Discretisation:
     def prepare(self, row_sets: ShapeRows) -> None:
         """Extend the bases to represent the samples and these row sets."""
         if not self.rank_tol:
-            self._take_everything(row_sets)
+            self._take_all_candidates(row_sets)
             return
-        fresh = {row_set for own in row_sets for row_set in own if row_set.offers_pivots}
+        fresh = {row_set for row_set in itertools.chain(*row_sets) if row_set.offers_pivots}
         fresh -= self._offered
-        if None in self._offered and all(map(self._is_represented, fresh)):
+        if self._has_offered_samples and all(map(self._is_represented, fresh)):
             self._offered |= fresh
             return
         bases, limit = list(self._pivoted), min(self.rank_cap, self.rank_limit)
         for term, basis in enumerate(bases):
             # Each term may take an equal share of what the earlier ones left.
-            spare = (limit - sum(own.rank for own in bases)) // (len(bases) - term)
-            room = max(basis.rank + spare, 1)
+            share = (limit - sum(other.rank for other in bases)) // (len(bases) - term)
+            capacity = max(basis.rank + share, 1)
             points = self.statement.samples.points
-            if not basis.rank and basis.kernel.smoothness < np.inf and 2 * len(points) <= room:
-                # A kernel with kinks may run out of room, and then the samples matter most.
+            if not basis.rank and basis.kernel.smoothness < np.inf and 2 * len(points) <= capacity:
+                # A kernel with kinks may use up its rank, and then the samples matter most.
                 samples = Functionals(((along(points.shape[1]), points),))
-                basis = extend(basis, samples, self.rank_tol, room)
-            bases[term] = extend(basis, self._candidates(term, row_sets), self.rank_tol, room)
-        self._offered |= {None, *fresh}
+                basis = extend(basis, samples, self.rank_tol, capacity)
+            bases[term] = extend(basis, self._candidates(term, row_sets), self.rank_tol, capacity)
+        self._offered |= fresh
+        self._has_offered_samples = True
         if bases != self._pivoted:
-            self._use(bases)
+            self._use_bases(bases)
 
     def _is_represented(self, row_set: RowSet) -> bool:
         """Say whether the bases serve for new rows as they are, judging by features that are kept.
@@ -210,9 +221,9 @@ class Discretisation:
         few = len(row_set.points) <= POOL  # else the features are dear to throw away
         return few and row_set.missed(self.sampled.bases) <= tol
 
-    def _take_everything(self, row_sets: ShapeRows) -> None:
-        sets = [self._candidates(term, row_sets) for term in range(len(self._pivoted))]
-        if (count := sum(map(len, sets))) > self.rank_limit:
+    def _take_all_candidates(self, row_sets: ShapeRows) -> None:
+        candidates = [self._candidates(term, row_sets) for term in range(len(self._pivoted))]
+        if (count := sum(map(len, candidates))) > self.rank_limit:
             if self.rank:  # a refinement that has outgrown the budget keeps the basis it has
                 return
             raise ValueError(
@@ -221,9 +232,10 @@ class Discretisation:
             )
         kernels = [basis.kernel for basis in self._pivoted]
         nonzero = [
-            own.take(np.flatnonzero(own.norms(k))) for k, own in zip(kernels, sets, strict=True)
+            functionals.take(np.flatnonzero(functionals.norms(kernel)))
+            for kernel, functionals in zip(kernels, candidates, strict=True)
         ]
-        self._use(list(map(Basis, kernels, nonzero)))
+        self._use_bases(list(map(Basis, kernels, nonzero)))
 
     def raise_rank(self, factor: float, row_sets: ShapeRows, growth: float = 2.0) -> bool:
         """Lower an automatic tolerance by a factor or more; say whether the basis grew.
@@ -237,7 +249,7 @@ class Discretisation:
             elif self.is_finest:
                 break
             self.rank_tol = max(self.rank_tol * factor, RANK.finest_tol)
-            self._offered.clear()
+            self._offered, self._has_offered_samples = set(), False
             self.prepare(row_sets)
         return self.rank > before
 
@@ -288,7 +300,7 @@ class Discretisation:
             return solve_in_parts(assembly, solve, settings.feasibility, guess, may_screen)
 
         while True:
-            solved, self._around = minimise(solve_around, settings, self._around)
+            solved, self._centre = minimise(solve_around, settings, self._centre)
             if self._labels is None or not solved.is_usable:
                 return solved
             predictions = solved.assembly.predictions(solved.result.x)

@@ -48,9 +48,11 @@ def root_of(gram: Floats) -> Floats:
 class SampleFeatures:
     """The samples, with [features | x, for a trend | 1] at their distinct inputs."""
 
-    def __init__(self, samples: Samples, bases: Sequence[Basis], trend: bool, room: float) -> None:
+    def __init__(
+        self, samples: Samples, bases: Sequence[Basis], trend: bool, memory_budget: float
+    ) -> None:
         self.samples, self.bases, self.trend = samples, bases, trend
-        self.design = basis_design(bases, samples.points, trend, True, room)
+        self.design = basis_design(bases, samples.points, trend, True, memory_budget)
 
     def subset(self, rows: Indices) -> SampleFeatures:
         """Return some of the samples, with no new kernel values."""
@@ -67,9 +69,9 @@ class SampleFeatures:
     def moments(self) -> SampleMoments:
         """What a squared loss needs of the samples."""
         samples = self.samples
-        mass = samples.per_point(samples.weights)
-        sums = np.array([*(samples.per_point(samples.weights * y) for y in samples.y.T), mass])
-        (gram,), cross = self.design.moments(mass[None], sums)
+        weights = samples.per_point(samples.weights)
+        sums = np.array([*(samples.per_point(samples.weights * y) for y in samples.y.T), weights])
+        (gram,), cross = self.design.moments(weights[None], sums)
         return SampleMoments(gram, root_of(gram), cross.T)
 
     def mean_square(self, inputs: Floats, q: int, shift: float) -> float:
@@ -156,10 +158,10 @@ def add_loss(
             continue
         # With z = c (u − lower), the piece is a linear part plus a soft row.
         c, lower, kappa = rows.weights, piece.lower, piece.kappa
-        pull, offset, cap = -lower * c, piece.shift + kappa * lower - y, c * (piece.upper - lower)
-        linear = pull if rows.repeats is None else sampled.samples.per_point(pull)
-        program.add_slope(linear @ rows.matrix, links)
-        program.constant += float(pull @ (offset - 0.5 * kappa * lower if kappa else offset))
+        slopes, offset, cap = -lower * c, piece.shift + kappa * lower - y, c * (piece.upper - lower)
+        point_slopes = slopes if rows.repeats is None else sampled.samples.per_point(slopes)
+        program.add_slope(point_slopes @ rows.matrix, links)
+        program.constant += float(slopes @ (offset - 0.5 * kappa * lower if kappa else offset))
         block = Block(
             "soft", rows.matrix, links, offset, rows.repeats, cap, kappa / c if kappa else None
         )

@@ -11,8 +11,10 @@ from socpkern.engines.covering.discretise._plan import Plan
 from socpkern.problem._options import Options
 from socpkern.problem._requirements import side_of
 
-VECTORS = 24  # with an entry for each row, that the interior-point method keeps
-COPIES = 4  # of a row_set's matrix: tightened, relaxed, packed, and one being built
+# The interior-point method keeps this many vectors with an entry for each row.
+VECTORS = 24
+# A row set's matrix exists this many times: tightened, relaxed, packed, and one being built.
+COPIES = 4
 
 
 def memory_needed(plan: Plan, points: Sequence[float], rank: float) -> float:
@@ -22,7 +24,7 @@ def memory_needed(plan: Plan, points: Sequence[float], rank: float) -> float:
     width = rank / len(space.terms) + space.n_inputs + 2
     entries, blocks = 0.0, 0
     for index, (cover, count) in enumerate(zip(plan.covers, points, strict=True)):
-        users, k = sum(index in own for own in plan.uses), side_of(cover.operators)
+        users, k = sum(index in indices for indices in plan.uses), side_of(cover.operators)
         rows = count * max(3 * math.comb(k, 2), 1)
         entries += rows * (COPIES * width * (users if k > 2 else 1) + VECTORS * users)
         blocks += 2 * users

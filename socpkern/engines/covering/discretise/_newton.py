@@ -1,4 +1,4 @@
-"""Newton's method for smooth losses: each step is a weighted square under the same rows.
+"""Newton's method (IRLS) for smooth losses: each step is a weighted square under the same rows.
 
 The answer is always a program's own solution, so the guarantee needs nothing new. Only the
 predictions around which the loss is expanded are damped, and they need not be feasible.
@@ -17,10 +17,14 @@ from socpkern.ipm._program import Program, VariableLink
 from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.problem._statement import Statement
 
-DESCENT = 0.8  # of a step's promised gain, that the loss's curvature may take back
-HALVINGS = 60  # of a step, after which it is below rounding
-FAR = 1e30  # a prediction at which every loss has its most extreme slope
-INSIDE = 1e-9  # of the way from an extreme slope, which rounding could otherwise cross
+# The loss's curvature may take back this share of the gain that a step promises.
+DESCENT = 0.8
+# After this many halvings a step is below rounding.
+HALVINGS = 60
+# At a prediction this far away, every loss has its most extreme slope.
+FAR = 1e30
+# An extreme slope is moved inwards by this share of the way, or rounding could cross it.
+INSIDE = 1e-9
 
 
 class Centre(NamedTuple):
@@ -33,11 +37,11 @@ class Centre(NamedTuple):
 class Tangent(NamedTuple):
     """A line below the loss, as a change from the parabola's own tangent."""
 
-    slopes: Floats  # weighted, and summed over each distinct input
-    turn: Floats  # these slopes less the parabola's
-    lift: float  # the change of the constant
+    slopes: Floats  # the line's slopes, weighted and summed over each distinct input
+    slope_change: Floats  # the line's slopes less the parabola's
+    constant_change: float  # the line's constant less that of the parabola's tangent
     shortfall: float  # how far the line lies below the loss where they should touch
-    excess: float  # of the loss over the parabola there
+    excess: float  # how far the loss lies above the parabola at the predictions
 
 
 class Parabola:
@@ -74,20 +78,24 @@ class Parabola:
         """
         samples, loss, y = self.sampled.samples, self.loss, self.y
         c, p = samples.weights, predictions[samples.places, self.function]
-        own = self.slopes(predictions)
-        height = self.values + 0.5 * (self.first + own) * (p - self.around)
+        model_slopes = self.slopes(predictions)
+        height = self.values + 0.5 * (self.first + model_slopes) * (p - self.around)
         with np.errstate(all="ignore"):
-            slopes, conjugates, values = own, loss.conjugate(y, own, p), loss.values(y, p)
+            slopes, conjugates, values = (
+                model_slopes,
+                loss.conjugate(y, model_slopes, p),
+                loss.values(y, p),
+            )
             if not np.isfinite(conjugates).all():
                 low, actual, high = (loss.derivatives(y, p + at)[0] for at in (-FAR, 0.0, FAR))
-                nearest = np.clip(own, low, high)
+                nearest = np.clip(model_slopes, low, high)
                 for choice in (nearest + INSIDE * (actual - nearest), actual):
                     slopes = np.where(np.isfinite(conjugates), slopes, choice)
                     conjugates = loss.conjugate(y, slopes, p)
             return Tangent(
                 samples.per_point(c * slopes),
-                samples.per_point(c * (slopes - own)),
-                float(c @ (own * p - height - conjugates)),
+                samples.per_point(c * (slopes - model_slopes)),
+                float(c @ (model_slopes * p - height - conjugates)),
                 float(c @ (values + conjugates - slopes * p)),
                 float(c @ (values - height)),
             )
@@ -119,7 +127,7 @@ def step_length(parabolas: Sequence[Parabola], predictions: Floats, tolerance: f
     """
     length = 1.0
     for _ in range(HALVINGS):
-        if sum(each.bend(predictions, length) for each in parabolas) <= tolerance:
+        if sum(parabola.bend(predictions, length) for parabola in parabolas) <= tolerance:
             break
         length /= 2.0
     return length

@@ -35,11 +35,14 @@ class ProductPlace(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Terms have disjoint inputs, so on a box the least of their sum is the sum of their least."""
+    """The covers, and which of them each inequality uses: one for each term of the kernel.
+
+    Terms have disjoint inputs, so on a box the minimum of their sum is the sum of their minima.
+    """
 
     statement: Statement
     covers: tuple[TermCover, ...]
-    uses: tuple[tuple[int, ...], ...]  # each inequality's covers
+    uses: tuple[tuple[int, ...], ...]  # for each inequality, the indices of its covers
     is_fine: bool = False  # whether it began with `with_fine_meshes`
 
     @property
@@ -52,8 +55,8 @@ class Plan:
         """Where each product covering stands."""
         return [
             ProductPlace(i, k, index)
-            for i, own in enumerate(self.uses)
-            for k, index in enumerate(own)
+            for i, indices in enumerate(self.uses)
+            for k, index in enumerate(indices)
             if isinstance(self.covers[index].mesh, Product)
         ]
 
@@ -72,10 +75,10 @@ class Plan:
     def spanning_rank(self, products_only: bool = True) -> float:
         """Estimate the least rank at which the products' shapes allow more than a constant."""
         by_term: dict[int, float] = {}
-        for each, own in zip(self.statement.inequalities, self.uses, strict=True):
-            for cover in (self.covers[index] for index in own):
+        for inequality, indices in zip(self.statement.inequalities, self.uses, strict=True):
+            for cover in (self.covers[index] for index in indices):
                 if isinstance(cover.mesh, Product) or (cover.suits_product and not products_only):
-                    needed = _spanning_rank(each, cover)
+                    needed = _spanning_rank(inequality, cover)
                     by_term[cover.term] = max(by_term.get(cover.term, 0.0), needed)
         return sum(by_term.values())
 
@@ -98,13 +101,15 @@ class Plan:
         """
         covers: dict[tuple[int, int | None], TermCover] = {}
         uses, n_uses = [], sum(map(len, self.uses))
-        for i, (each, own) in enumerate(zip(self.statement.inequalities, self.uses, strict=True)):
+        for i, (inequality, indices) in enumerate(
+            zip(self.statement.inequalities, self.uses, strict=True)
+        ):
             places = []
-            for index in own:
+            for index in indices:
                 cover, product = self.covers[index], None
-                suits = cover.suits_product and not isinstance(each, Collar)
+                suits = cover.suits_product and not isinstance(inequality, Collar)
                 suits = suits and not (try_cells and cover.is_small)
-                if suits and _spanning_rank(each, cover) <= PRODUCTS.hopeless_span * max_rank:
+                if suits and _spanning_rank(inequality, cover) <= PRODUCTS.hopeless_span * max_rank:
                     product = cover.first_product(max_points // n_uses, most_rows)
                 if (key := (index, i if product else None)) not in covers:
                     mesh = product or cover.first_mesh(max_points // len(self.covers))
@@ -123,7 +128,12 @@ class Plan:
     def covering_free(self) -> tuple[str, ...]:
         """The names of the inequalities that norms alone prove."""
         pairs = zip(self.statement.inequalities, self.uses, strict=True)
-        names = (each.name for each, own in pairs for i in own if self.covers[i].mesh is None)
+        names = (
+            inequality.name
+            for inequality, indices in pairs
+            for i in indices
+            if self.covers[i].mesh is None
+        )
         return tuple(dict.fromkeys(names))
 
     @functools.cached_property
@@ -135,21 +145,21 @@ class Plan:
             return False
         # Moving multipliers to their sites would change what an f_0 adds to the bound.
         has_stencil = any(cover.tightened.stencil for cover in self.covers)
-        return not (has_stencil and any(each.f_0 for each in inequalities))
+        return not (has_stencil and any(inequality.f_0 for inequality in inequalities))
 
-    def _splits_exactly(self, inequality: Inequality, own: tuple[int, ...]) -> bool:
+    def _splits_exactly(self, inequality: Inequality, indices: tuple[int, ...]) -> bool:
         if isinstance(inequality, Collar):
             return False
         if isinstance(inequality.region, Box):
             return True
-        return len(own) == 1 and self.covers[own[0]].region == inequality.region
+        return len(indices) == 1 and self.covers[indices[0]].region == inequality.region
 
     def row_sets(self, tightened: bool, reference: Functions | None = None) -> ShapeRows:
         """Return the row sets; Hessians of over two inputs are aligned with the reference's."""
-        found = []
-        for inequality, own in zip(self.statement.inequalities, self.uses, strict=True):
-            covers = [self.covers[index] for index in own]
-            if tightened or self._splits_exactly(inequality, own):
+        shape_rows = []
+        for inequality, indices in zip(self.statement.inequalities, self.uses, strict=True):
+            covers = [self.covers[index] for index in indices]
+            if tightened or self._splits_exactly(inequality, indices):
                 row_sets = [cover.tightened if tightened else cover.relaxed for cover in covers]
                 row_sets += self._remainder(inequality, row_sets)
             else:
@@ -167,8 +177,8 @@ class Plan:
                 row_sets = row_sets if terms or trend else self._remainder(inequality, [])
             if reference is not None and side_of(inequality.operators) > 2:
                 row_sets = [_aligned(row_set, inequality.phi(reference)) for row_set in row_sets]
-            found.append(row_sets)
-        return found
+            shape_rows.append(row_sets)
+        return shape_rows
 
     def _remainder(self, inequality: Inequality, row_sets: list[RowSet]) -> list[RowSet]:
         """Return row sets for the slopes that no cover holds, or for the biases alone."""
@@ -208,7 +218,7 @@ def make_plan(statement: Statement) -> Plan:
     covers: dict[tuple[int, tuple[Operator, ...], ConvexRegion], TermCover] = {}
     uses = []
     for inequality in statement.inequalities:
-        operators, own = inequality.operators, []
+        operators, indices = inequality.operators, []
         varies = inequality.on_functions or inequality.f_0 is not None
         for term, (inputs, kernel) in enumerate(space.terms):
             if not (varies and any(map(kernel.acts, operators))):
@@ -222,23 +232,23 @@ def make_plan(statement: Statement) -> Plan:
                 trend = tuple(j for j in _trend(statement, inequality) if j in inputs)
                 samples = statement.samples.points
                 covers[key] = TermCover(term, kernel, operators, region, trend, landmarks, samples)
-            own.append(list(covers).index(key))
-        uses.append(tuple(own))
+            indices.append(list(covers).index(key))
+        uses.append(tuple(indices))
     return Plan(statement, tuple(covers.values()), tuple(uses))
 
 
 def _landmarks(statement: Statement) -> Floats:
     """Return points where constraints meet, so that a relaxation sees their contradictions."""
     points = [np.zeros((0, statement.space.n_inputs))]
-    points += [each.points for each in statement.equations if len(each.points) == 1]
-    regions = dict.fromkeys(each.region for each in statement.inequalities)
+    points += [equation.points for equation in statement.equations if len(equation.points) == 1]
+    regions = dict.fromkeys(inequality.region for inequality in statement.inequalities)
     for first, second in itertools.combinations(regions, 2):
         lower = np.maximum(first.bounds[0], second.bounds[0])
         upper = np.minimum(first.bounds[1], second.bounds[1])
         if (lower <= upper).all():
             points.append(np.array([lower, upper, (lower + upper) / 2.0]))
-    if statement.space.n_inputs >= PRODUCTS.least_inputs:  # these rule out the zero function
-        points += [each.region.bounds[0][None] for each in statement.inequalities if each.b_0 > 0][
-            :1
-        ]
+    if statement.space.n_inputs >= PRODUCTS.least_inputs:
+        # A positive bound rules out the zero function, so it may contradict the other shapes.
+        positive = [inequality for inequality in statement.inequalities if inequality.b_0 > 0]
+        points += [inequality.region.bounds[0][None] for inequality in positive[:1]]
     return np.concatenate(points)

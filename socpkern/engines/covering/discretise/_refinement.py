@@ -1,6 +1,6 @@
 """Adaptive refinement: split the cells whose buffer costs objective, and only those.
 
-The relaxation's solution says where each constraint has room to spare, how large ‖φ‖ is, and
+The relaxation's solution says where each constraint has slack, how large ‖φ‖ is, and
 what a unit of buffer costs. It does so even when the tightened fit would collapse to zero.
 """
 
@@ -21,9 +21,12 @@ from socpkern.engines.covering.discretise._term_cover import TermCover
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import extreme_eigenvalue
 
-ROOM = 0.5  # the share of a cell's slack that its buffer may take for free
-MAX_LEVELS = 60  # of halving, after which a cell is below rounding
-FEW_NODES = 400  # up to which shared nodes are faster to evaluate again than to find
+# A cell's buffer costs nothing up to this share of the cell's slack.
+FREE_SLACK = 0.5
+# After this many halvings a cell is below rounding.
+MAX_LEVELS = 60
+# Up to this many nodes, evaluating shared ones twice is faster than finding them.
+FEW_NODES = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +38,11 @@ class _Demand:
     norm: float  # ‖φ‖ of the cover's term
     base: float  # the value of φ's part at which the inequality has no slack
     price: float  # objective per unit of buffer
-    contacts: tuple[Contact, ...]  # near which the shape has little room, so buffers cost more
+    contacts: tuple[Contact, ...]  # near these the shape has little slack, so buffers cost more
 
 
 def _nearness(contacts: tuple[Contact, ...], points: Floats) -> Floats:
-    return math.prod((each.nearness(points) for each in contacts), start=np.ones(len(points)))
+    return math.prod((contact.nearness(points) for contact in contacts), start=np.ones(len(points)))
 
 
 def _nodes_of(cells: Cells) -> tuple[Floats, Indices]:
@@ -59,38 +62,49 @@ class Guide:
         self.functions = functions = assembly.functions(w, slopes)
         self.demands: list[list[_Demand]] = [[] for _ in plan.covers]
         parts = plan.statement.inequalities, plan.uses, assembly.row_sets, assembly.shape_blocks
-        for each, own, row_sets, blocks in zip(*parts, strict=True):
-            if not own:
+        for inequality, indices, row_sets, blocks in zip(*parts, strict=True):
+            if not indices:
                 continue
-            is_split = len(own) > 1 or len(row_sets) > 1
-            contacts = each.contacts if isinstance(each, Remainder) and len(own) == 1 else ()
+            is_split = len(indices) > 1 or len(row_sets) > 1
+            contacts = (
+                inequality.contacts
+                if isinstance(inequality, Remainder) and len(indices) == 1
+                else ()
+            )
             prices = row_sets[0].on_identity(assembly.multipliers(blocks[0], z))
             price = float(
                 (prices * _nearness(contacts, row_sets[0].points) if contacts else prices).sum()
             )
-            bases = [-each.level(biases)]
+            bases = [-inequality.level(biases)]
             if is_split:
-                phi = each.phi(functions)
-                parted = [plan.covers[i].relaxed for i in own] + row_sets[len(own) :]
-                least = [extreme_eigenvalue(p.entries(phi)[:, :, 0], 0).min() for p in parted]
-                spare = max(sum(least) + each.level(biases), 0.0) / len(least)
-                bases = [value - spare for value in least]
-            for index, base in zip(own, bases, strict=False):
+                phi = inequality.phi(functions)
+                split_rows = [plan.covers[i].relaxed for i in indices] + row_sets[len(indices) :]
+                least = [extreme_eigenvalue(p.entries(phi)[:, :, 0], 0).min() for p in split_rows]
+                slack = max(sum(least) + inequality.level(biases), 0.0) / len(least)
+                bases = [value - slack for value in least]
+            for index, base in zip(indices, bases, strict=False):
                 term = plan.covers[index].term
-                mixed = w[term] @ each.W
+                mixed = w[term] @ inequality.W
                 norm = (
-                    each.phi(functions).terms[term].norms()[0]
-                    if each.f_0
+                    inequality.phi(functions).terms[term].norms()[0]
+                    if inequality.f_0
                     else (mixed @ mixed) ** 0.5
                 )
                 self.demands[index].append(
-                    _Demand(each.W, each.f_0, float(norm), base, price, contacts)
+                    _Demand(inequality.W, inequality.f_0, float(norm), base, price, contacts)
                 )
 
     def no_shape_binds(self, plan: Plan, cost: float) -> bool:
         """Say whether no shape binds: buffers as large as φ itself would cost less than this."""
         pairs = zip(plan.covers, self.demands, strict=True)
-        return sum(d.price * cover.size * d.norm for cover, own in pairs for d in own) < cost
+        return (
+            sum(
+                demand.price * cover.size * demand.norm
+                for cover, demands in pairs
+                for demand in demands
+            )
+            < cost
+        )
 
     def buffer_for(self, plan: Plan, cost: float) -> float:
         """Return the buffer, relative to sup ‖Φ‖, that would cost about this much objective."""
@@ -113,26 +127,27 @@ class _CellCosts:
     def __init__(self, cover: TermCover, functions: Functions, demands: list[_Demand]) -> None:
         self.cover, self.functions, self.demands = cover, functions, demands
         self.W = np.array([demand.W for demand in demands]).T
-        self.norms, self.bases = np.array([(own.norm, own.base) for own in demands]).T[:, :, None]
-        self._places: dict[bytes, int] = {}  # of each point so far, among the known values
+        self.norms = np.array([[demand.norm] for demand in demands])
+        self.bases = np.array([[demand.base] for demand in demands])
+        self._places: dict[bytes, int] = {}  # each evaluated point's column in `_known`
         self._known = np.zeros((len(demands), 0))
 
     def __call__(self, cells: Cells) -> tuple[Floats, Floats]:
-        """Return each cell's buffer beyond its free room, and how much each input adds to η."""
+        """Return each cell's buffer beyond its free slack, and how much each input adds to η."""
         cover, (points, corners) = self.cover, _nodes_of(cells)
         eta, parts = cover.errors(cells)
         inside = values = self._values(points)
         if not isinstance(cover.region, Box):
             inside = self._values(cover.region.move_inside(points))
-        room = ROOM * np.maximum(inside - self.bases, 0.0)
+        free = FREE_SLACK * np.maximum(inside - self.bases, 0.0)
         if inside is not values:  # a corner outside a slanted border asks for more than the region
-            room += np.minimum(values - inside, 0.0)
+            free += np.minimum(values - inside, 0.0)
         nodes = corners.T
         sags = cells.sags(at_nodes := values.take(nodes, axis=1))
-        needs = self.norms * eta + sags.sum(axis=2) - room.take(nodes, axis=1).min(axis=1)
-        for own, demand in zip(needs, self.demands, strict=True):
+        needs = self.norms * eta + sags.sum(axis=2) - free.take(nodes, axis=1).min(axis=1)
+        for need, demand in zip(needs, self.demands, strict=True):
             if demand.contacts:
-                own /= _nearness(demand.contacts, points)[nodes].min(axis=0)
+                need /= _nearness(demand.contacts, points)[nodes].min(axis=0)
         worst = needs.argmax(axis=0), np.arange(len(cells))
         parts = parts * self.norms[worst[0]] + sags[worst]
         if inside is not values:
@@ -163,15 +178,15 @@ class _SplittingCells:
     """One cover's cells while they are being split, with what each needs."""
 
     def __init__(self, guide: Guide, index: int, cover: TermCover, cells: Cells) -> None:
-        self.excess = _CellCosts(cover, guide.functions, guide.demands[index])
+        self.costs = _CellCosts(cover, guide.functions, guide.demands[index])
         self.region, self.cells = cover.region, cells
-        self.needs, self.parts = self.excess(cells)
+        self.needs, self.parts = self.costs(cells)
         # A split adds at most this many points; fewer where neighbours share them.
-        self.growth = cells.degree * (cells.degree + 1) ** max(len(cells.wide) - 1, 0)
+        self.points_per_split = cells.degree * (cells.degree + 1) ** max(len(cells.wide) - 1, 0)
 
-    def cost_above(self, level: float) -> int:
+    def points_added_above(self, level: float) -> int:
         """Bound the points that `split_above` would add."""
-        return self.growth * int(np.count_nonzero(self.needs > level))
+        return self.points_per_split * int(np.count_nonzero(self.needs > level))
 
     def split_above(self, level: float) -> None:
         """Halve the cells that need more than the level."""
@@ -179,19 +194,19 @@ class _SplittingCells:
         if not chosen.any():
             return
         halves = self.cells[chosen].split(self.parts[chosen].argmax(axis=1)).within(self.region)
-        needs, parts = self.excess(halves) if len(halves) else (self.needs[:0], self.parts[:0])
+        needs, parts = self.costs(halves) if len(halves) else (self.needs[:0], self.parts[:0])
         kept = ~chosen
         self.cells = self.cells[kept] + halves
         self.needs = np.concatenate([self.needs[kept], needs])
         self.parts = np.concatenate([self.parts[kept], parts])
 
 
-def _affordable_level(meshes: list[_SplittingCells], spare: int) -> float:
+def _affordable_level(meshes: list[_SplittingCells], spare_points: int) -> float:
     """Return the least level above which all cells can be split with the spare points."""
-    needs = np.concatenate([each.needs for each in meshes])
-    costs = np.concatenate([np.full(len(each.needs), each.growth) for each in meshes])
+    needs = np.concatenate([mesh.needs for mesh in meshes])
+    costs = np.concatenate([np.full(len(mesh.needs), mesh.points_per_split) for mesh in meshes])
     order = np.argsort(-needs)
-    return float(needs[order][np.cumsum(costs[order]) > spare].max(initial=0.0))
+    return float(needs[order][np.cumsum(costs[order]) > spare_points].max(initial=0.0))
 
 
 def split_cells(
@@ -207,24 +222,24 @@ def split_cells(
         for i, cover in enumerate(plan.covers)
         if isinstance(cover.mesh, Cells)
     }
-    meshes, spare = list(by_cover.values()), max_points - plan.n_points
+    meshes, spare_points = list(by_cover.values()), max_points - plan.n_points
     for count in range(MAX_LEVELS):
-        worst = max(float(each.needs.max()) for each in meshes)
+        worst = max(float(mesh.needs.max()) for mesh in meshes)
         if must_split and not count:
             buffer = min(buffer, max(worst, 0.0) / 3.0)
         level = buffer
-        if sum(each.cost_above(level) for each in meshes) > spare / 4:
+        if sum(mesh.points_added_above(level) for mesh in meshes) > spare_points / 4:
             # Near the budget, the points are counted exactly and the worst cells go first.
-            spare = max_points - sum(len(each.cells.points) for each in meshes)
-            level = max(buffer, worst / 4.0, _affordable_level(meshes, spare))
-        if level >= worst or spare < max_points // 50:
+            spare_points = max_points - sum(len(mesh.cells.points) for mesh in meshes)
+            level = max(buffer, worst / 4.0, _affordable_level(meshes, spare_points))
+        if level >= worst or spare_points < max_points // 50:
             break
-        for each in meshes:
-            spare -= each.cost_above(level)
-            each.split_above(level)
+        for mesh in meshes:
+            spare_points -= mesh.points_added_above(level)
+            mesh.split_above(level)
     covers = list(plan.covers)
-    for i, each in by_cover.items():
-        if each.cells is not covers[i].mesh:
-            covers[i] = covers[i].with_mesh(each.cells)
+    for i, mesh in by_cover.items():
+        if mesh.cells is not covers[i].mesh:
+            covers[i] = covers[i].with_mesh(mesh.cells)
     changed = covers != list(plan.covers)
     return replace(plan, covers=tuple(covers)) if changed else plan, worst <= buffer

@@ -17,7 +17,8 @@ from socpkern.kernels._operators import Operator, on_coordinates
 from socpkern.problem._functions import Functions
 from socpkern.problem._requirements import extreme_eigenvalue, identity_of, side_of, symmetric
 
-CUSHION = 3e-8  # added to η in the rows, relative to sup ‖Φ‖, so that they survive rounding
+# Every program adds this share of sup ‖Φ‖ to η, so that its solution's rows survive rounding.
+CUSHION = 3e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +83,9 @@ class RowSet:
         """Return the entries of φ_i = Σ_q W[q, i] f_q − f_0[i], as an (i, n, operators) array."""
         entries = self.entries(functions)
         mixed = (W.T @ entries.reshape(-1, len(W)).T).reshape(len(f_0), *entries.shape[:2])
-        for own, given in zip(mixed, f_0, strict=True):
-            if given is not None:
-                own -= self.entries(given)[:, :, 0]
+        for phi, comparison in zip(mixed, f_0, strict=True):
+            if comparison is not None:
+                phi -= self.entries(comparison)[:, :, 0]
         return mixed
 
     def least(
@@ -154,7 +155,7 @@ class RowSet:
         return used
 
     def features(self, bases: Sequence[Basis]) -> list[list[Floats]]:
-        """Return the features at the points, for each operator and each of its own terms."""
+        """Return the features at the points, for each operator and each term of this row set."""
         if (used := self._used(bases)) not in self._features:
             self._features[used] = [
                 [self._basis_features(basis, operator) for basis in used]
@@ -165,8 +166,8 @@ class RowSet:
     def missed(self, bases: Sequence[Basis]) -> float:
         """Return the largest share of a functional's squared norm that its basis misses."""
         used, largest = self._used(bases), 0.0
-        for operator, own in zip(self.operators, self.features(bases), strict=True):
-            for basis, features in zip(used, own, strict=True):
+        for operator, by_term in zip(self.operators, self.features(bases), strict=True):
+            for basis, features in zip(used, by_term, strict=True):
                 squares = basis.kernel.norms(self.points, operator) ** 2
                 rest = squares - np.einsum("ij,ij->i", features, features)
                 largest = max(largest, float((rest / np.maximum(squares, TINY)).max()))
@@ -176,15 +177,15 @@ class RowSet:
         """Return the rows [features of each term | trend | 1 | −η], leaving out what is absent."""
         if (used := self._used(bases)) not in self._matrices:
             layers, features = [], self.features(bases)
-            for operator, diagonal, own in zip(
+            for operator, diagonal, by_term in zip(
                 self.operators, self.identity, features, strict=True
             ):
                 trend = [self._trend_columns(operator)] if self.trend else []
                 ends = np.full((len(self.points), 1 + (self.eta is not None)), diagonal)
-                layers.append(self._combined(np.concatenate([*own, *trend, ends], axis=1)))
+                layers.append(self._combined(np.concatenate([*by_term, *trend, ends], axis=1)))
                 if self.eta is not None:
                     layers[-1][:, -1] = -diagonal * (self.eta + self.cushion)
-            if self.stencil is None:  # else a lower bound may need them
+            if self.stencil is None:  # with a stencil, a lower bound may need the features
                 self._features.clear()
             single = self.mix is None
             self._matrices[used] = layers[0] if single else self.to_rows(np.stack(layers, axis=1))

@@ -14,9 +14,12 @@ from socpkern.ipm._lagrangian import Guess, solve_structured
 from socpkern.ipm._structured import StructuredSystem
 from socpkern.problem._functions import Functions
 
-MAX_STEPS = 100  # of Newton's method. Separable classes gain one unit of log-odds in each.
-PATIENCE = 6  # full steps that gain nothing, after which the solver's own errors prevail
-SHARPENING, SHARPEST = 1e-2, 1e-11  # the factor on the solver's tolerance, and its limit
+# The most steps of Newton's method. Separable classes gain one unit of log-odds in each.
+MAX_STEPS = 100
+# After this many full steps that gain nothing, the solver's errors outweigh what is left to gain.
+PATIENCE = 6
+# Sharpening multiplies the solver's tolerance by the first of these, down to the second.
+SHARPENING, SHARPEST = 1e-2, 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,28 +79,32 @@ def minimise(
     Also returns the predictions from which a similar program should start.
     """
     best = solved = solve(settings, around)
-    tol, least, idle = settings.tol, math.inf, 0
+    tol, least_objective, idle_steps = settings.tol, math.inf, 0
     for _ in range(MAX_STEPS):
-        if around is None or not solved.is_usable or idle == PATIENCE:
+        if around is None or not solved.is_usable or idle_steps == PATIENCE:
             break
         assembly, x = solved.assembly, solved.result.x
         predictions, parabolas = assembly.predictions(x), assembly.parabolas
-        slopes = {each.function: each.slopes(predictions) for each in parabolas}
+        slopes = {parabola.function: parabola.slopes(predictions) for parabola in parabolas}
         tolerance = tol * solved.scale
-        tangents = [each.tangent(predictions) for each in parabolas]
-        objective = solved.result.objective + sum(each.excess for each in tangents)
-        # What the parabolas would cost a lower bound; but zero is a lower bound too.
-        shortfall = sum(each.shortfall for each in tangents)
-        imbalance = assembly.free_bound(x) * sum(np.abs(each.turn).sum() for each in tangents)
+        tangents = [parabola.tangent(predictions) for parabola in parabolas]
+        objective = solved.result.objective + sum(tangent.excess for tangent in tangents)
+        # The shortfall and the imbalance are what the parabolas would cost a lower bound. An
+        # objective near zero needs no better bound than zero.
+        shortfall = sum(tangent.shortfall for tangent in tangents)
+        imbalance = assembly.free_bound(x) * sum(
+            np.abs(tangent.slope_change).sum() for tangent in tangents
+        )
         if shortfall + imbalance <= tolerance or objective <= tolerance:
             return solved, Centre(predictions, slopes)
-        # What the solver leaves on idle rows outweighs a loss that flattens, as no robust one does.
+        # Where a loss flattens out, the multipliers that the solver leaves on slack rows outweigh
+        # its slopes, and only a tighter tolerance removes them. No robust loss flattens out.
         if shortfall <= tolerance and not parabolas[0].loss.is_robust:
             settings = sharpened(settings)
         length = step_length(parabolas, predictions, tolerance)
-        idle = 0 if objective < least - tolerance else idle + (length == 1.0)
-        if objective < least:
-            best, least = solved, objective
+        idle_steps = 0 if objective < least_objective - tolerance else idle_steps + (length == 1.0)
+        if objective < least_objective:
+            best, least_objective = solved, objective
         around = Centre(around.predictions + length * (predictions - around.predictions), slopes)
         solved = solve(settings, around)
     return best, around

@@ -25,12 +25,16 @@ from socpkern.kernels._separable import GaussianPart, gaussian_parts
 from socpkern.problem._requirements import extreme_eigenvalue
 from socpkern.problem._samples import thinned
 
-SAMPLE_PROBES = 500  # points of a relaxation that has no covering to take them from
+# A relaxation with no covering to take its points from takes this many samples.
+SAMPLE_PROBES = 500
 # The first grid, by the number of inputs covered: η / sup ‖Φ‖ per input, least steps, most points.
 FIRST_GRID = {1: (0.004, 24, 200), 2: (0.05, 6, 400), 3: (0.1, 3, 700)}
 FIRST_GRID_BEYOND = (0.2, 1, 1100)
-PARABOLA_INPUTS = 4  # up to which cells of degree 2 need fewer points
-USEFUL_ETA = 0.25  # relative η above which a grid in many inputs is no better than none
+# Up to this many inputs, cells of degree 2 need fewer points than cells of degree 1.
+PARABOLA_INPUTS = 4
+# With η above this share of sup ‖Φ‖, a grid in many inputs is no better than none.
+USEFUL_ETA = 0.25
+# The numbers of cells along an input from which the first grid chooses.
 _COUNTS = np.unique(np.round(1.15 ** np.arange(60)))
 
 
@@ -78,8 +82,10 @@ class TermCover:
 
     def errors(self, cells: Cells) -> tuple[Floats, Floats]:
         """Return η for each cell, and how much of it is due to each input."""
-        each = np.array([interpolation_errors(self.kernel, op, cells) for op in self.operators])
-        return extreme_eigenvalue(each.sum(axis=2).T, -1), each.sum(axis=0)
+        by_operator = np.array(
+            [interpolation_errors(self.kernel, op, cells) for op in self.operators]
+        )
+        return extreme_eigenvalue(by_operator.sum(axis=2).T, -1), by_operator.sum(axis=0)
 
     @functools.cached_property
     def tightened(self) -> RowSet:

@@ -1,4 +1,4 @@
-"""Constraint generation, for a listed covering with far more rows than can be active.
+"""Constraint generation, for a covering by cells or balls with far more rows than can be active.
 
 The rows of a fine covering nearly repeat. So a spread of them is solved, or those near which an
 earlier solution runs. The rows that the answer misses are added, until it meets them all.
@@ -6,6 +6,7 @@ earlier solution runs. The rows that the answer misses are added, until it meets
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -48,7 +49,7 @@ def solve_in_parts(
 
     With `may_screen`, the guess may choose the first rows.
     """
-    blocks = [block for own in assembly.shape_blocks for block in own]
+    blocks = list(itertools.chain(*assembly.shape_blocks))
     working = _spread_rows(assembly, blocks)
     if guess is not None and may_screen:
         working = max(working, _close_rows(assembly, blocks, guess), key=_saved)
@@ -56,11 +57,11 @@ def solve_in_parts(
         solved, complete = solve(assembly.restricted(_rows_of(working)), guess), True
         if not solved.is_usable:
             return solved
-        slacks = {block: _slacks(block, solved.result.x) for block in working}
-        for block, own in slacks.items():
-            own[working[block]] = np.inf
-            if own.min() < -tol * block.size * assembly.statement.unit:
-                working[block], complete = np.union1d(working[block], _wanted(block, own)), False
+        for block, kept in working.items():
+            slacks = _slacks(block, solved.result.x)
+            slacks[kept] = np.inf
+            if slacks.min() < -tol * block.size * assembly.statement.unit:
+                working[block], complete = np.union1d(kept, _wanted(block, slacks)), False
         if complete:
             return solved
         guess = guess_from(solved, assembly)
@@ -69,7 +70,7 @@ def solve_in_parts(
 
 def _saved(working: Working) -> int:
     """Return the number of rows that are left out."""
-    return sum([len(block.offset) - _stride(block) * len(own) for block, own in working.items()])
+    return sum([len(block.offset) - _stride(block) * len(kept) for block, kept in working.items()])
 
 
 def _height(assembly: Assembly) -> int:
@@ -95,12 +96,12 @@ def _close_rows(assembly: Assembly, blocks: list[Block], guess: Floats) -> Worki
     working, misses = {}, False
     for block in blocks:
         slacks = _slacks(block, guess)
-        depth = -float(slacks.min())
+        worst_violation = -float(slacks.min())
         close = WORKING.close * block.size * assembly.statement.unit
-        is_kept = slacks <= max(WORKING.depths * depth, close)
+        is_kept = slacks <= max(WORKING.depths * worst_violation, close)
         is_kept[:: WORKING.thinning] = True
         working[block] = np.flatnonzero(is_kept)
-        misses = misses or depth > 0.0
+        misses = misses or worst_violation > 0.0
     pays = _saved(working) > WORKING.screened_share * _height(assembly)
     return working if misses and pays else {}
 
@@ -114,6 +115,6 @@ def _wanted(block: Block, slacks: Floats) -> Indices:
 
 def _rows_of(working: Working) -> dict[Block, Indices]:
     return {
-        block: (_stride(block) * own[:, None] + np.arange(_stride(block))).ravel()
-        for block, own in working.items()
+        block: (_stride(block) * kept[:, None] + np.arange(_stride(block))).ravel()
+        for block, kept in working.items()
     }

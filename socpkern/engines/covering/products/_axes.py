@@ -22,14 +22,15 @@ from socpkern.kernels._separable import GaussianPart, bell_norm
 
 _PIECES = np.unique(np.round(1.1 ** np.arange(61)))  # up to 304
 _CANDIDATES = np.array([(pieces, degree) for degree in range(2, 8) for pieces in _PIECES]).T
-_TRADE_OFFS = np.geomspace(1e2, 1e-9, 150)  # of cost against log(rows), relative to a unit error
+# The weights of log(rows) against cost that are tried, relative to the price of the error.
+_TRADE_OFFS = np.geomspace(1e2, 1e-9, 150)
 
 
 class Prices(NamedTuple):
     """What a product covering's two faults cost."""
 
-    error: float  # for an η as large as ‖Φ‖
-    variances: Floats  # for a unit of the knots' variance along each input, in bandwidths
+    error: float  # the cost of an η as large as ‖Φ‖
+    variances: Floats  # the cost of a unit of the knots' variance, in bandwidths, along each input
 
 
 class AxisChooser:
@@ -81,15 +82,15 @@ class AxisChooser:
         rows = np.full(len(penalties), float(math.prod(map(len, axes)) // 2 ** len(curved)))
         choices, costs = {}, np.zeros(len(penalties))
         for j in curved:
-            own = self._costs(j, _CANDIDATES[0], _CANDIDATES[1], prices)
-            choices[j] = (own + penalties).argmin(axis=1)
-            costs += own[choices[j]]
+            candidate_costs = self._costs(j, _CANDIDATES[0], _CANDIDATES[1], prices)
+            choices[j] = (candidate_costs + penalties).argmin(axis=1)
+            costs += candidate_costs[choices[j]]
             rows *= sizes[choices[j]]
         if not (affordable := int(np.count_nonzero(rows <= most_rows))):
             return None
         best = min(int(np.count_nonzero(costs > wanted)), affordable - 1)
-        for j, own in choices.items():
-            pieces, degree = _CANDIDATES[:, own[best]]
+        for j, chosen in choices.items():
+            pieces, degree = _CANDIDATES[:, chosen[best]]
             axes[j] = ProductAxis(self.lower[j], self.upper[j], int(pieces), int(degree))
         return axes
 

@@ -17,7 +17,7 @@ from socpkern.kernels._operators import Operator, constant_term, on_coordinates
 from socpkern.kernels._separable import GaussianPart, Separable, sum_of_products
 from socpkern.problem._functions import Functions
 
-SINGLE_ERROR = 3e-7  # of a tensor that is expanded in single precision, relative to its size
+SINGLE_ERROR = 3e-7  # the relative error of a tensor that is expanded in single precision
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,23 +84,25 @@ class ProductRows(RowSet):
 
     def _add_trend(self, tensor: Floats, phi: Functions) -> float:
         """Add the trend's coefficients, and return the scale of their rounding."""
-        axes, mass = self.product.axes, 0.0
+        axes, rounding_scale = self.product.axes, 0.0
         for j in self.trend:
             points = np.zeros((len(axes[j]), len(axes)))
             points[:, j] = axes[j].sites
             values = on_coordinates(self.operators[0], points)[:, j] * phi.slopes[j, 0]
             np.moveaxis(tensor, j, -1)[...] += values
-            mass += float(np.abs(values).max())
-            mass += abs(constant_term(self.operators[0]) * phi.slopes[j, 0]) * np.abs(points).max()
-        return mass
+            rounding_scale += float(np.abs(values).max())
+            rounding_scale += (
+                abs(constant_term(self.operators[0]) * phi.slopes[j, 0]) * np.abs(points).max()
+            )
+        return rounding_scale
 
     def tensor(self, phi: Functions) -> tuple[Floats, float]:
         """Return all coefficients of this row set's part of Dφ, and a bound on their rounding."""
-        weights, tables, mass = self._columns(phi)
+        weights, tables, rounding_scale = self._columns(phi)
         tensor = sum_of_products(weights, tables)
-        mass += self._add_trend(tensor, phi)
+        rounding_scale += self._add_trend(tensor, phi)
         rate = rounding_rate(self.product.axes, self.parts, self.operators[0], len(weights))
-        return tensor, mass * rate
+        return tensor, rounding_scale * rate
 
     def approximate_tensor(self, phi: Functions, error: float) -> Floats:
         """Return nearly the same, much faster, from a small core (a Tucker decomposition).
@@ -126,9 +128,9 @@ class ProductRows(RowSet):
         self, functions: Functions, W: Floats, f_0: Sequence[Functions | None], norms: Floats
     ) -> Floats:
         assert self.eta is not None
-        found = np.full(len(f_0), -math.inf)
-        for i, given in enumerate(f_0):
+        least_rows = np.full(len(f_0), -math.inf)
+        for i, comparison in enumerate(f_0):
             phi = functions.mixed(W[:, [i]])
-            tensor, rounding = self.tensor(phi if given is None else phi - given)
-            found[i] = tensor.min() - rounding - self.eta[0] * norms[i]
-        return found
+            tensor, rounding = self.tensor(phi if comparison is None else phi - comparison)
+            least_rows[i] = tensor.min() - rounding - self.eta[0] * norms[i]
+        return least_rows
