@@ -11,7 +11,14 @@ import numpy as np
 from socpkern._types import Floats
 from socpkern.estimators._lazy import CodedRows
 from socpkern.estimators._state import Stateful
-from socpkern.reading._frames import as_frame, input_keys, keys_of, selected, with_columns
+from socpkern.reading._frames import (
+    as_frame,
+    input_keys,
+    is_one_row,
+    keys_of,
+    selected,
+    with_columns,
+)
 from socpkern.reading._input import read_offset
 from socpkern.reading._order import warn_of_other_order
 from socpkern.reading._partitions import Partition, Partitions, is_partitioned
@@ -162,8 +169,11 @@ def _scored(
     outputs: Outputs, inputs: list[Any], name: str, offset_key: Any, frame: Any, offset: Any
 ) -> Any:
     offset = offset if offset_key is None else frame[offset_key]
-    columns = outputs(selected(frame, inputs), offset)
-    return with_columns(frame, {name + suffix: values for suffix, values in columns.items()})
+    X = selected(frame, inputs)
+    columns = {name + suffix: values for suffix, values in outputs(X, offset).items()}
+    if is_one_row(X):
+        return {**frame, **{label: values.item() for label, values in columns.items()}}
+    return with_columns(frame, columns)
 
 
 def _on_partition(score: Any, partition: Partition) -> Any:

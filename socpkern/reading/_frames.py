@@ -60,6 +60,11 @@ def selected(frame: Any, keys: Sequence[Any]) -> Any:
     return frame[list(keys)] if library_of(frame) == "pandas" else frame.select(list(keys))
 
 
+def is_one_row(inputs: Any) -> bool:
+    """Say whether a model's inputs are a dict of single entries, and not a table of columns."""
+    return isinstance(inputs, Mapping) and not any(np.ndim(entry) for entry in inputs.values())
+
+
 def with_columns(frame: Any, columns: Mapping[str, Floats]) -> Any:
     """Return a table in memory with more columns. The given one stays as it is."""
     library = library_of(frame)
@@ -77,5 +82,4 @@ def with_columns(frame: Any, columns: Mapping[str, Floats]) -> Any:
             schema = schema.append(arrow.field(name, arrow.float64()))
         arrays = [*frame.columns, *map(arrow.array, columns.values())]
         return type(frame).from_arrays(arrays, schema=schema)
-    is_one_row = not any(np.ndim(entry) for entry in frame.values())
-    return {**frame, **{name: v.item() if is_one_row else v for name, v in columns.items()}}
+    return {**frame, **columns}

@@ -63,6 +63,14 @@ def test_the_columns_are_those_of_the_sql(estimator, y, names):
     np.testing.assert_allclose(scored[names], run_sql("sqlite", estimator, X, Y / 9), rtol=1e-12)
 
 
+@pytest.mark.parametrize("other", [["new", "sale"], [[1], [2, 3]], []])
+def test_one_row_gets_a_number_whatever_passes_through(model, other):
+    scored = model.with_predictions({"tags": other, **X.iloc[0].to_dict()})
+    assert scored["tags"] is other
+    assert type(scored["prediction"]) is float
+    assert scored["prediction"] == model.predict(X[:1])[0]
+
+
 def test_one_row_a_series_and_columns_without_names(model):
     row = {"id": 4, **X.iloc[0].to_dict()}
     assert model.with_predictions(row) == row | {"prediction": model.predict(X[:1])[0]}
