@@ -13,7 +13,7 @@ from socpkern._types import EPS, Floats, Indices
 from socpkern.bands._estimate import Estimate, probes
 from socpkern.bands._groups import GroupedScores
 from socpkern.bands._ridges import RidgeFit, RidgeFits, systems_of
-from socpkern.bands._settings import ERRORS, UNDERSMOOTHING
+from socpkern.bands._settings import ERRORS, JACKKNIFE, UNDERSMOOTHING
 from socpkern.families._family import SlopeNoise
 from socpkern.kernels._design import Design
 from socpkern.model._training import Training
@@ -78,7 +78,10 @@ class ScoringStep:
             self.residual_freedom = max(count - fit.freedom - ERRORS.chosen, least_residual)
             self.variances *= count / self.residual_freedom
         if self.groups is not None:
-            self.residual_freedom = min(self.residual_freedom, self.groups.freedom)
+            # Where the inputs vary between groups, each part of a curve rests on only some of them.
+            parts = np.clip(min(self.design_effect, fit.freedom - 1.0), 1.0, JACKKNIFE.most_parts)
+            freedom = max(self.groups.freedom / float(parts), 1.0)
+            self.residual_freedom = min(self.residual_freedom, freedom)
 
     def inverse_root(self, fit: RidgeFit, count: int, rng: np.random.Generator) -> Floats:
         """Return rows whose Gram matrix is H⁻¹: exactly if that is cheap, or else `count` draws."""

@@ -54,6 +54,7 @@ class JackknifeSettings:
     least_leverage: float = 0.01  # of a whole group; below it, leaving out changes nothing
     most_leverage: float = 0.9  # along one axis; beyond it, a group decides that axis alone
     least_freedom: float = 0.1  # beside the mean, for a design effect that is not about the mean
+    most_parts: float = 3.0  # that share the groups' degrees of freedom; leverage covers the rest
     least_effect: float = 0.01  # of that design effect; balanced groups make it small
 
 
