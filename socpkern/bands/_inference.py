@@ -65,9 +65,9 @@ class Inference:
 
         tools = NoiseTools(functools.partial(smooth, design, n_free), freedom)
         noises = task.family.slope_noise(samples, task.training.count, self.fitted, tools)
-        rng = self.rng("noise")
+        rng, shares = self.rng("noise"), self._ridge_shares()
         self.steps = [
-            ScoringStep(statement, task.training, design, n_free, fitted, noise, rng)
+            ScoringStep(statement, task.training, design, n_free, fitted, noise, shares, rng)
             for fitted, noise in zip(self.fitted, noises, strict=True)
         ]
         self.of_values = Estimates([[first] for first in self._estimate(1.0, self._prior_shares)])
@@ -104,6 +104,21 @@ class Inference:
             for q, step in enumerate(self.steps)
         ]
 
+    def _ridge_shares(self) -> Floats:
+        """Return each coordinate's share of the intervals' ridge. A table's flags get little.
+
+        One number decides such a term's weight. If it is small by chance, a ridge would shrink both
+        the estimate and its limits.
+        """
+        points, terms = self.task.training.samples.points, inputs_of(self.model)
+        is_table = points.shape[1] > 1 and self.model.first_term.has_centred_effects
+        flags = [
+            term
+            for term, (j, *others) in enumerate(terms)
+            if is_table and not others and _has_two_values(points[:, j])
+        ]
+        return np.where(np.isin(self.forms.terms, flags), UNDERSMOOTHING.flags, 1.0)
+
     @functools.cached_property
     def _prior_shares(self) -> Floats | float:
         """The share of each coordinate's prior variance that is added for the bias."""
@@ -123,6 +138,10 @@ class Inference:
             design = self.forms.features.design(equation.points[first])
             row[:] = design.sums(np.bincount(places, equation.weights)[None])[0]
         return rows, np.array([equation.value for equation in equations])
+
+
+def _has_two_values(x: Floats) -> bool:
+    return len(np.unique(x[:100])) <= 2 and len(np.unique(x)) == 2  # a few rows rule out most
 
 
 def inference_of(model: Model, task: Task, seed: int | None) -> Inference:

@@ -46,9 +46,9 @@ class RidgeFits:
         self._systems = systems_of(design, weights)
         self._tolerance = GRAMS.accuracy * variance
 
-    def at(self, ridge: float) -> RidgeFit:
-        """Return the fit at one ridge."""
-        ridges = ridge * self.penalised
+    def at(self, ridge: float, shares: Floats | float = 1.0) -> RidgeFit:
+        """Return the fit at one ridge, of which each feature may take only a share."""
+        ridges = np.maximum(ridge * shares, min(ridge, UNDERSMOOTHING.least)) * self.penalised
         system = self._systems(ridges)
         freedom = self.design.width - float(ridges @ system.inverse_diagonal())
         is_exact = len(self.weights) <= _sample_size(self.design)

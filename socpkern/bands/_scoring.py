@@ -41,6 +41,7 @@ class ScoringStep:
         n_free: int,
         fitted: Floats,
         noise: SlopeNoise,
+        ridge_shares: Floats,
         rng: np.random.Generator,
     ) -> None:
         samples, count, self.noise = statement.samples, training.count, noise
@@ -70,7 +71,11 @@ class ScoringStep:
             self.design_effect = self.groups.design_effect(start, self.fits, variance, rng)
         plausible = self.fits.least_plausible(start, self.design_effect * variance, most_freedom)
         ridge = max(min(plausible, UNDERSMOOTHING.share * start.ridge), UNDERSMOOTHING.least)
-        self.undersmoothed = fit = self.fits.stiffened(self.fits.at(ridge), most_freedom)
+        fit, self.ridge_shares = self.fits.at(ridge, ridge_shares), ridge_shares
+        if fit.freedom > most_freedom:
+            fit = self.fits.stiffened(self.fits.at(ridge), most_freedom)
+            self.ridge_shares = np.ones_like(ridge_shares)
+        self.undersmoothed = fit
 
         self.residual_freedom = math.inf
         if noise.is_estimated:
@@ -114,8 +119,9 @@ class ScoringStep:
         """
         fit, design, variance = self.undersmoothed, self.fits.design, self.variances.sum()
         if (ridge := max(share * fit.ridge, UNDERSMOOTHING.least)) != fit.ridge:
-            fit = self.fits.at(ridge)
+            fit = self.fits.at(ridge, self.ridge_shares)
         prior = prior_shares * ridge * self.design_effect * variance * self.fits.penalised
+        prior *= self.ridge_shares
         count = ERRORS.probes if design.width > ERRORS.exact_width else None
         if self.groups is None:
             middle = systems_of(design, self.variances)(prior)

@@ -9,6 +9,7 @@ class Undersmoothing:
 
     share: float = 1 / 3  # of the fit's ridge, at most
     plausible: float = 3.84  # in −2 log of the marginal likelihood: the ridge's own 95% interval
+    flags: float = 0.03  # of that ridge for a column of two values, which cannot be smooth
     further: float = 0.07  # a simultaneous band holds at this share too, as any one bias spoils it
     step: float = 3.0  # between the ridges that are tried
     least: float = 1e-11  # below it, rounding in the Gram matrix outweighs the ridge

@@ -193,3 +193,14 @@ def test_bad_arguments_are_named():
         model.confidence_band(X, order=1, feature=0, offset=1.0)
     with pytest.raises(ValueError, match="proven monotone"):
         model.inverse_interval(1.0, X)
+
+
+def test_a_flag_that_the_fit_shrinks_keeps_the_limits_of_a_regression():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.random(300), rng.integers(0, 2, 300)])
+    y = rng.normal(X[:, 0])
+    model = Ridge(interactions=0).fit(X, y)
+    glm = sm.OLS(y, sm.add_constant(X)).fit()
+    assert model.term_table()["df"][1] < 0.8
+    limits = model.contrast([[0.5, 1]], [0.5, 0])[0, 1:]
+    np.testing.assert_allclose(limits, glm.conf_int()[2], atol=0.25 * glm.bse[2])
