@@ -113,7 +113,8 @@ class FactorMaker:
             and not is_shaped
         ):
             spline, rank = Spline(spline.cubics.knots[[0, -1]], COLUMNS.bandwidth), 1
-        # The straight line is a feature beside the spline, whose warp would bend it.
+        # The straight line is a feature beside the spline, whose warp would bend it. In a long tail
+        # it follows the few last rows, but shrinking it more there does not help on real data.
         bare = Numbers(
             spline,
             column.has_gaps or column.kind == ORDERED,

@@ -95,6 +95,14 @@ def test_a_lost_pair_is_named_with_its_shape_and_remedy(shape, truth, message):
         R([shape]).fit(frame, frame.eval(truth) + 0.05 * noise)
 
 
+def test_quantiles_warn_of_a_bent_pair_only_if_the_turning_point_moves():
+    X, noise = unit_square(400)
+    (a, b), model = X.T, sk.JointQuantileRegressor((0.1, 0.5, 0.9), [sk.Unimodal(0)])
+    assert len(model.fit(X, -4 * (a - 0.5) ** 2 * (1 + 2 * b) + 0.05 * noise).terms_) == 3
+    with pytest.warns(sk.InteractionWarning, match="one turning point for all values"):
+        model.fit(X, -4 * (a - 0.2 - 0.6 * b) ** 2 + 0.05 * noise)
+
+
 @pytest.mark.parametrize(("d", "limit"), [(1, 1.1), (2, 1.3)])
 @pytest.mark.parametrize(
     ("curve", "shapes"),

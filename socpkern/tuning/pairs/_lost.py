@@ -76,6 +76,8 @@ def _most_bent(
         solution = task.solve(task.state(model.setting))[0]
     except SolverError:
         return None
+    # The two fits of quantiles have different central curves. Each objective still holds the loss
+    # of the whole curves. It lacks only the central curve's penalty, which is small beside that.
     ratio = model.solution.report.objective / (solution.report.objective + TINY)
     count, freedom = task.training.count, float(np.take(model.freedom or (), terms).sum())
     if not is_clear_loss(count * math.log(max(ratio, 1.0)) - freedom, count):
