@@ -148,12 +148,12 @@ class Problem:
 
         No solution comes with it, because that function need not have the shapes.
         """
-        from socpkern.engines.covering._search import Search  # only fitting needs Numba
+        from socpkern.engines.covering._steps import Steps  # only fitting needs Numba
 
         with serial_blas():
-            search = Search(self.statement, Options(covering, gap_tol=1e-8))
-            search.relax()
-        return search.certificate.lower
+            steps = Steps(self.statement, Options(covering, gap_tol=1e-8))
+            steps.relax()
+        return steps.certificate.lower
 
 
 def _read_losses(loss: Loss | Sequence[Loss], n_targets: int) -> tuple[Loss, ...]:

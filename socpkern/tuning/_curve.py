@@ -142,9 +142,8 @@ class CurveChooser:
 
     def __call__(self, working: Regression, is_full: bool) -> KernelScores:
         scored, mesh = self.mesh.search(working, is_full), self.mesh
-        while (
-            is_full and not self.given.knots and mesh.count < min(self.most_knots, len(self.values))
-        ):
+        most = min(self.most_knots, len(self.values))
+        while is_full and not self.given.knots and mesh.count < most:
             is_crowded = scored.fit.freedom > CURVE.crowded * mesh.spline.cubics.size
             if not (is_crowded or _is_autocorrelated(working, scored)):
                 break

@@ -49,9 +49,8 @@ def check_size(columns: Sequence[Column]) -> None:
     """Refuse a table beyond the limits."""
     if len(columns) > MAX_COLUMNS:
         raise ValueError(f"X has {len(columns):,} columns, above the limit of {MAX_COLUMNS:,}")
-    if (
-        levels := sum(len(column.levels) for column in columns if column.kind == TEXT)
-    ) > MAX_ALL_LEVELS:
+    levels = sum(len(column.levels) for column in columns if column.kind == TEXT)
+    if levels > MAX_ALL_LEVELS:
         raise ValueError(
             f"X's text columns have {levels:,} levels in all, above the limit of "
             f"{MAX_ALL_LEVELS:,}: merge the rare ones"
@@ -87,52 +86,52 @@ class FactorMaker:
 
     def factor(self, j: int, n_knots: int | None = None) -> Factor | None:
         """Return a column's factor, with so many knots, or else as usual for such a table."""
-        column, x, landmarks = self.columns[j], self.points[:, j], self.structure.landmarks[j]
+        column, x = self.columns[j], self.points[:, j]
         values, places = np.unique(x, return_inverse=True)
-        weights = np.bincount(places, self.weights)
-        if len(values) == len(landmarks) == 1:
+        if len(values) == len(self.structure.landmarks[j]) == 1:
             return None
         rank = min(self.rank, len(values) - 1)
-        if column.kind == TEXT:
-            by_level = np.bincount(x.astype(np.int64), self.weights, len(column.levels) + 1)
-            is_few = len(column.levels) <= COLUMNS.most_paired_levels
-            curves = curve_rank(len(column.levels))
-            return Levels(column.levels, tuple(by_level.tolist()), rank * is_few, is_few, curves)
+        if column.kind != TEXT:
+            return self._numbers(j, values, np.bincount(places, self.weights), rank, n_knots)
+        by_level = np.bincount(x.astype(np.int64), self.weights, len(column.levels) + 1)
+        is_few = len(column.levels) <= COLUMNS.most_paired_levels
+        curves = curve_rank(len(column.levels))
+        return Levels(column.levels, tuple(by_level.tolist()), rank * is_few, is_few, curves)
+
+    def _numbers(
+        self, j: int, values: Floats, weights: Floats, rank: int, n_knots: int | None
+    ) -> Numbers:
+        """Return the factor of a numeric column, from its distinct values and their weights."""
+        column, landmarks = self.columns[j], self.structure.landmarks[j]
         is_ordinary = values < column.ceiling  # missing and special values are coded above it
-        is_shaped, knot_count = j in self.structure.shaped, n_knots or self.n_knots
-        spline = _spline(
-            values[is_ordinary], weights[is_ordinary], knot_count, self.given, landmarks
-        )
-        if is_ordinary.any() and (span := self.structure.span(j, values[is_ordinary])):
+        x, x_weights = values[is_ordinary], weights[is_ordinary]
+        spline = _spline(x, x_weights, n_knots or self.n_knots, self.given, landmarks)
+        if len(x) and (span := self.structure.span(j, x)):
             spline = replace(spline, span=span)
+        is_shaped = j in self.structure.shaped
         is_wide = len(self.columns) > COLUMNS.most_curves and n_knots is None
-        if (
-            is_straight := is_wide
-            and is_ordinary.sum() > 1
-            and len(landmarks) == 2
-            and not is_shaped
-        ):
+        is_straight = is_wide and len(x) > 1 and len(landmarks) == 2 and not is_shaped
+        if is_straight:
             spline, rank = Spline(spline.cubics.knots[[0, -1]], COLUMNS.bandwidth), 1
         # The straight line is a feature beside the spline, whose warp would bend it. In a long tail
         # it follows the few last rows, but shrinking it more there does not help on real data.
         bare = Numbers(
             spline,
             column.has_gaps or column.kind == ORDERED,
-            slope=_slope(values[is_ordinary], weights[is_ordinary])
-            if is_straight or is_ordinary.sum() > 2
-            else 0.0,
+            slope=_slope(x, x_weights) if is_straight or len(x) > 2 else 0.0,
             is_straight=is_straight,
             special_values=column.special_values,
             landmarks=tuple(landmarks) if is_shaped else (),
             flats=tuple(self.structure.flats[j]),
         )
-        first, local = bare.local(values, 0)
-        sums = [
-            np.bincount(first + i, weights * basis_values, bare.size)
-            for i, basis_values in enumerate(local)
-        ]
-        shares = tuple(np.maximum(np.sum(sums, axis=0), 0.0).tolist())
-        return replace(bare, shares=shares, rank=min(rank, bare.size))
+        return replace(bare, shares=_shares(bare, values, weights), rank=min(rank, bare.size))
+
+
+def _shares(factor: Numbers, values: Floats, weights: Floats) -> tuple[float, ...]:
+    """Return the weighted mean of each of a factor's raw functions."""
+    first, splines = factor.local(values, 0)
+    sums = [np.bincount(first + i, weights * row, factor.size) for i, row in enumerate(splines)]
+    return tuple(np.maximum(np.sum(sums, axis=0), 0.0).tolist())
 
 
 def _slope(values: Floats, weights: Floats) -> float:
@@ -146,11 +145,8 @@ def _spline(
     """Return a column's spline on about `count` knots, for its sorted distinct values."""
     bandwidth = COLUMNS.bandwidth if isinstance(given.bandwidth, str) else given.bandwidth
     if len(values) < 2:
-        ends = (
-            landmarks
-            if len(landmarks) > 1
-            else [landmarks[0], landmarks[0] + max(abs(landmarks[0]), 1.0)]
-        )
+        start = landmarks[0]
+        ends = landmarks if len(landmarks) > 1 else [start, start + max(abs(start), 1.0)]
         return Spline(ends, bandwidth, given.nu or COLUMNS.nu)
     values, weights = without_near_ties(values, weights)
     warp = rank_warp(values, weights)
@@ -164,6 +160,7 @@ def _spline(
         knots = values[np.unique(np.round(places).astype(np.int64))]
     knots = quantile_knots(knots, count, [warp])
     has_only_ends = len(landmarks) == 2 and (landmarks[0], landmarks[-1]) == (knots[0], knots[-1])
+    # Grading adds knots, which a column that can afford only a few goes without.
     if count > 2 * COLUMNS.fewest_knots or not has_only_ends:
         knots = meshed(knots, () if has_only_ends else landmarks, COLUMNS.grading, 1)
     sites = Spline(knots).cubics.sites

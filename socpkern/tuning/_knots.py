@@ -139,9 +139,8 @@ def opposed_inequalities(inequalities: Sequence[Floor]) -> Iterator[Opposed]:
     for first, second in itertools.combinations(mirrored, 2):
         if first.bound + second.bound >= 0.0 and first.operator == -second.operator:
             d = len(first.operator.terms[0][0])
-            for a, b in itertools.product(
-                first.region.convex_parts(d), second.region.convex_parts(d)
-            ):
+            parts = first.region.convex_parts(d), second.region.convex_parts(d)
+            for a, b in itertools.product(*parts):
                 lowers, uppers = zip(a.bounds, b.bounds, strict=True)
                 yield Opposed(first, np.maximum(*lowers), np.minimum(*uppers))
 
@@ -156,9 +155,8 @@ def landmarks_of(
     on which opposed shapes pin the curve, or a whole piece would be pinned.
     """
     marks = sorted(set(ends.tolist()))
-    if not any(
-        index[j] == 2 for inequality in inequalities for index, _ in inequality.operator.terms
-    ):
+    indices = (index for inequality in inequalities for index, _ in inequality.operator.terms)
+    if not any(index[j] == 2 for index in indices):
         return marks
     kept = {marks[0], marks[-1]}
     for _, lower, upper in opposed:

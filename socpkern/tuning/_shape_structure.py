@@ -25,6 +25,11 @@ CLEAR_SHARE = 0.1  # a pair that the data clearly want lowers the loss by at lea
 Pair = frozenset[int]
 
 
+def _inequalities(task: Task) -> list[Floor]:
+    units = task.plain_units
+    return [inequality for shape in task.shapes for inequality in shape.floors(units)]
+
+
 def _inputs(inequality: Floor) -> set[int]:
     """Return the inputs along which any term of an inequality differentiates."""
     return set().union(*inequality.operator._inputs)
@@ -32,9 +37,7 @@ def _inputs(inequality: Floor) -> set[int]:
 
 def shapes_on_all_terms(task: Task) -> list[str]:
     """Name the shapes whose rows can involve a circle of pairs, such as a bound on the values."""
-    inequalities = (
-        inequality for shape in task.shapes for inequality in shape.floors(task.plain_units)
-    )
+    inequalities = _inequalities(task)
     names = (inequality.name for inequality in inequalities if not _has_common_input(inequality))
     return list(dict.fromkeys(names))
 
@@ -55,20 +58,17 @@ def _contacts(task: Task, inequalities: Sequence[Floor]) -> Iterator[Opposed]:
     The box reaches from the pin in every direction in which a monotone curve could only cross it.
     """
     units, pinned = task.plain_units, (s for s in task.shapes if isinstance(s, PassesThrough))
-    slopes = [
-        f for f in inequalities if f.operator.order == len(f.operator.terms) == 1 and not f.bound
-    ]
-    for shape, inequality in itertools.product(
-        pinned, (f for f in inequalities if not f.operator.order)
-    ):
+    first_order = (s for s in inequalities if s.operator.order == len(s.operator.terms) == 1)
+    monotone = [slope for slope in first_order if not slope.bound]
+    on_values = [inequality for inequality in inequalities if not inequality.operator.order]
+    for shape, inequality in itertools.product(pinned, on_values):
         (points, values), ((_, sign),) = shape.pins(units), inequality.operator.terms
         boxes = (part.bounds for part in inequality.region.convex_parts(units.n_inputs))
-        for pin, (lower, upper) in itertools.product(
-            points[sign * values == inequality.bound], boxes
-        ):
+        touching = points[sign * values == inequality.bound]
+        for pin, (lower, upper) in itertools.product(touching, boxes):
             if ((lower <= pin) & (pin <= upper)).all():
                 start, stop = pin.copy(), pin.copy()
-                for slope in (f for f in slopes if f.region in (inequality.region, units.domain)):
+                for slope in (s for s in monotone if s.region in (inequality.region, units.domain)):
                     ((index, direction),) = slope.operator.terms
                     moved, end = (start, lower) if sign * direction > 0.0 else (stop, upper)
                     moved[index.index(1)] = end[index.index(1)]
@@ -90,17 +90,12 @@ class ShapeStructure:
 
     def __init__(self, task: Task) -> None:
         units, shapes = task.plain_units, task.shapes
-        d, inequalities = (
-            units.n_inputs,
-            [inequality for shape in shapes for inequality in shape.floors(units)],
-        )
+        d, inequalities = units.n_inputs, _inequalities(task)
         regions = [units.domain, *(region for shape in shapes for region in shape.regions(units))]
-        regions += [
-            inequality.region
-            for inequality in inequalities
-            if inequality.region is not units.domain
-        ]
-        sides = np.array([part.bounds for region in regions for part in region.convex_parts(d)])
+        binding = (inequality.region for inequality in inequalities)
+        regions += [region for region in binding if region is not units.domain]
+        parts = [part for region in regions for part in region.convex_parts(d)]
+        sides = np.array([part.bounds for part in parts])
         #: The boxes in which two inequalities make an equality.
         self.opposed = list(opposed_inequalities(inequalities))
         #: For each input, the ends of the regions. They become knots.
@@ -125,13 +120,9 @@ class ShapeStructure:
         self.jointly_curved = {
             Pair(pair) for inputs in joint for pair in itertools.combinations(inputs, 2)
         }
+        on_curvature = [inequality for inequality in inequalities if inequality.operator.order == 2]
         #: The inputs that enter pairs through features which contain their shapes.
-        self.shaped = {
-            j
-            for inequality in inequalities
-            if inequality.operator.order == 2
-            for j in _inputs(inequality)
-        }
+        self.shaped = {j for inequality in on_curvature for j in _inputs(inequality)}
         self.shaped |= {j for s in shapes if isinstance(s, Turning) for j in s.inputs(units)}
         #: For each input, the intervals on which those features have a derivative of zero.
         self.flats: list[list[Flat]] = [[] for _ in range(d)]
@@ -151,17 +142,13 @@ class ShapeStructure:
         self.is_forest = bool(shapes_on_all_terms(task)) or (
             not self.shares_centre and any(isinstance(shape, NonCrossing) for shape in shapes)
         )
-        curved = [
-            inequality.region for inequality in inequalities if inequality.operator.order == 2
-        ]
+        curved = [inequality.region for inequality in on_curvature]
         curved += [s.box(units) for s in shapes if isinstance(s, Turning) and s.order == 2]
         length = sum(np.ptp(part.bounds) for region in curved for part in region.convex_parts(d))
         #: For one input, whether the curvature is bounded on nearly all of the domain.
         self.is_curved = length >= NEARLY_ALL * np.ptp(units.domain.bounds)
 
-        is_boxed = all(
-            isinstance(part, Box) for region in regions for part in region.convex_parts(d)
-        )
+        is_boxed = all(isinstance(part, Box) for part in parts)
         #: Whether splines can prove the shapes without a covering.
         self.suits_splines = (
             max(map(sum, monomials), default=0) < DEGREE

@@ -179,7 +179,7 @@ class TermRegression:
         """Return w, its values and its penalised mean square, by conjugate gradients.
 
         The loop carries the values at the points, and stops before it forms the next gradient. That
-        saves one pass over the points against `kernels/_conjugate_gradients.py`, of only a few.
+        saves one of its few passes over the points against the shared `conjugate_gradients`.
         """
         w, values = np.zeros((len(working.means), self.design.width)), np.zeros_like(working.means)
         if start is not None and len(start.w) == len(w):
