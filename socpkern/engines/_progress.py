@@ -10,10 +10,12 @@ from dataclasses import dataclass
 class StoppingRule:
     """Work is counted in multiplications, so that a fit does not depend on the machine."""
 
-    least_fall: float = 0.9  # the factor by which the gap must fall within a search's patience
-    free_work: float = 2e10  # about a second. Beyond it,
-    fall: float = 0.5  # the gap must fall by this factor
-    growth: float = 3.0  # whenever the work grows by this one.
+    # The gap must fall by this factor within a search's patience.
+    least_fall: float = 0.9
+    # Beyond this work, about a second, the gap must fall by `fall` whenever it grows by `growth`.
+    free_work: float = 2e10
+    fall: float = 0.5
+    growth: float = 3.0
 
 
 RULE = StoppingRule()
@@ -22,7 +24,10 @@ RULE = StoppingRule()
 class Progress:
     """The gap and the work at the end of each round. `patience` is a number of rounds."""
 
-    def __init__(self, patience: int, first_gap: float = math.inf) -> None:
+    def __init__(
+        self, patience: int, first_gap: float = math.inf, most_rounds: float = math.inf
+    ) -> None:
+        self._most_rounds = most_rounds
         self.patience, self._gaps, self._works = patience, [first_gap], [0.0]
 
     def note(self, gap: float, work: float) -> None:
@@ -32,8 +37,10 @@ class Progress:
 
     @property
     def is_stalled(self) -> bool:
-        """Whether the gap has stopped falling, or falls too slowly for what it costs."""
+        """Whether the rounds are spent, or the gap falls too slowly for what it costs."""
         gaps, work = self._gaps, self._works[-1]
+        if len(gaps) > self._most_rounds:
+            return True
         if len(gaps) > self.patience + 1 and gaps[-1] > RULE.least_fall * gaps[-1 - self.patience]:
             return True
         earlier = [

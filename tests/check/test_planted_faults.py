@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import socpkern as sk
-from socpkern.engines.spline import _fit, _groups, _states
+from socpkern.engines.spline import _groups, _states
+from socpkern.engines.spline.proof import _final_check
 from socpkern.kernels.splines._cubics import Cubics
 
 R = sk.ShapeConstrainedRidge
@@ -107,7 +108,7 @@ FAULTS = {
     "dropped pairs": (table, _states.Forest, "_grow", without_the_pairs),
     "a flipped sign": (curve, _groups.Group, "__init__", changed("W", np.negative)),
     "a lowered bound": (table, _groups.Group, "__init__", changed("b_0", lambda b: b - 1e-2)),
-    "a proof that passes all": (curve, _fit, "unproven", stored_wrongly_and_not_checked),
+    "a proof that passes all": (curve, _final_check, "unproven", stored_wrongly_and_not_checked),
 }
 
 
@@ -122,7 +123,7 @@ def test_a_planted_fault_is_caught(name, monkeypatch):
     fit, owner, attribute, fault = FAULTS[name]
     monkeypatch.setattr(owner, attribute, fault(getattr(owner, attribute)))
     if fault is values_for_coefficients:  # the fit's proof looks at other points than its rows
-        monkeypatch.setattr(_fit, "unproven", lambda *_: [])
+        monkeypatch.setattr(_final_check, "unproven", lambda *_: [])
     model, rows, slopes = fit()
     assert slopes(rows).min() < 0.0, "this fault no longer does harm: plant it elsewhere"
     outcome = model.verify()  # with the fault still in place

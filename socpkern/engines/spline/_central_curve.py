@@ -33,8 +33,13 @@ def of_curves(statement: Statement, curves: Indices) -> Statement:
     biases = np.flatnonzero(statement.intercepts[curves].any(axis=0))
 
     def on_them(constraints: list[Requirement]) -> list[Requirement]:
-        alone = (each for each in constraints if not np.delete(each.W, curves).any())
-        return [replace(each, W=each.W[curves], U=each.U[biases]) for each in alone]
+        alone = (
+            requirement for requirement in constraints if not np.delete(requirement.W, curves).any()
+        )
+        return [
+            replace(requirement, W=requirement.W[curves], U=requirement.U[biases])
+            for requirement in alone
+        ]
 
     return replace(
         statement,
@@ -69,9 +74,8 @@ class CentralCurve:
         is_main[table.rank :] = True
         #: The places in the whole table of a deviation's coordinates, with the intercept.
         self.mains: Indices = np.flatnonzero(is_main)
-        self.x = np.where(
-            np.arange(len(x)) < table.rank, x, 0.0
-        )  # each curve has its own intercept
+        # Each curve has an intercept of its own, so the central curve's is left out.
+        self.x = np.where(np.arange(len(x)) < table.rank, x, 0.0)
         self._function = SplineExpansion.of_features(table, x[: table.rank, None])
 
     def remainder(self, statement: Statement) -> Statement:

@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from socpkern._types import Mask
 from socpkern.engines._engine import Certified, Engine, FeatureMap, Fold, Profile
 from socpkern.engines.spline._central_curve import CentralCurve, central_statement
-from socpkern.engines.spline._fit import SplineSearch
 from socpkern.engines.spline._groups import is_separable
-from socpkern.engines.spline._newton import Newton
+from socpkern.engines.spline._minimiser import Minimiser
 from socpkern.engines.spline._refits import SplineFold, SplineProfile
-from socpkern.engines.spline.objective._objective import Objective, make_objective
+from socpkern.engines.spline._search import SplineSearch
+from socpkern.engines.spline.newton._newton import Newton
+from socpkern.engines.spline.objective._objective import make_objective
 from socpkern.engines.spline.objective._streamed import StreamedObjective
-from socpkern.engines.spline.shapes._listed import ContradictionError
+from socpkern.engines.spline.shapes._active_set import ContradictionError
+from socpkern.engines.spline.shapes._shapes import Shapes
 from socpkern.kernels.splines._design import KEPT_SHARE, table_design
 from socpkern.kernels.splines._spline import FeatureKernel
 from socpkern.kernels.splines._table import as_table
@@ -35,40 +37,50 @@ class SplineEngine(Engine):
             and (
                 all(loss.is_robust for loss in statement.losses) or not central_statement(statement)
             )
-            and all(is_separable(as_table(space.kernel), each) for each in statement.inequalities)
+            and all(
+                is_separable(as_table(space.kernel), inequality)
+                for inequality in statement.inequalities
+            )
         )
 
     def solve(self, statement: Statement) -> Certified:
-        central = None
+        first = None
         if (centre := central_statement(statement)) is not None:
-            central = self._search(centre, None)
-            central.run(needs_bound=False)
-        search = self._search(statement, central)
+            first = self._search(centre, None, needs_bound=False)
+            first.run()
+        search = self._search(statement, first, needs_bound=True)
         fit = search.run()
-        searches = [search, central] if central else [search]
-        report = search.certificate.report(sum(each.newton.steps for each in searches))
-        advice = None if report.status == "optimal" else search.certificate.warning(_remedy(search))
-        return Certified(fit, report, advice, (central or search).freedom())
+        n_steps = sum(done.minimiser.newton.n_steps for done in (first, search) if done)
+        report = search.certificate.report(n_steps)
+        advice = None
+        if report.status != "optimal":
+            advice = search.certificate.warning(_remedy(search.shapes))
+        return Certified(fit, report, advice, (first or search).freedom())
 
-    def _search(self, statement: Statement, central: SplineSearch | None) -> SplineSearch:
-        """Return the search. On a stream it starts from a fit of the samples, to spare passes."""
-        shared = CentralCurve(central.table, central.x[0]) if central else None
-        fitted = shared.remainder(statement) if shared else statement
+    def _search(
+        self, statement: Statement, first: SplineSearch | None, needs_bound: bool
+    ) -> SplineSearch:
+        """Return a search, which fits deviations if a `first` one has fitted a central curve.
 
-        def search_of(objective: Objective) -> SplineSearch:
-            search = SplineSearch(statement, self.options, Newton(objective), shared)
-            if central:
-                search.shapes.start_from(central.shapes)
-            return search
+        On a stream it starts from a fit of the samples, to spare passes.
+        """
+        central = CentralCurve(first.shapes.table, first.x[0]) if first else None
+        fitted = central.remainder(statement) if central else statement
 
-        first = search_of(make_objective(fitted, self.options))
-        if statement.stream is None:
-            return first
-        search = search_of(StreamedObjective(fitted, self.options))
-        first.solver.may_refine = False
-        with contextlib.suppress(ContradictionError):  # which the search itself will explain
-            search.x, search.newton.steps = first.tighten().x, first.newton.steps
-        return search
+        def minimiser_of(newton: Newton) -> Minimiser:
+            minimiser = Minimiser(statement, self.options, newton, central)
+            if first:
+                minimiser.shapes.start_from(first.shapes)
+            return minimiser
+
+        minimiser = minimiser_of(Newton(make_objective(fitted, self.options)))
+        x = minimiser.constants
+        if statement.stream is not None:
+            n_steps = 0
+            with contextlib.suppress(ContradictionError):  # which the search itself will explain
+                x, n_steps = minimiser.minimise_roughly(x).x, minimiser.newton.n_steps
+            minimiser = minimiser_of(Newton(StreamedObjective(fitted, self.options), n_steps))
+        return SplineSearch(minimiser, self.options, x, central, needs_bound)
 
     def folds(self, statement: Statement, splits: Sequence[tuple[Mask, Mask]]) -> list[Fold]:
         return [SplineFold(statement, self.options, *masks) for masks in splits]
@@ -88,9 +100,8 @@ class SplineEngine(Engine):
         )
 
 
-def _remedy(search: SplineSearch) -> str:
+def _remedy(shapes: Shapes) -> str:
     """Say what most likely keeps the gap open, and what would close it."""
-    shapes = search.shapes
     for group in shapes.groups:
         if len(group.forest.inputs) > len(group.forest.orders):
             names = " and ".join(dict.fromkeys(member.name for member in group.members))
@@ -99,11 +110,11 @@ def _remedy(search: SplineSearch) -> str:
                 "room to spare. Leave a pair of that circle out of interactions."
             )
     remedies = []
-    if 2 * shapes.n_points > search.options.max_points:
+    if 2 * shapes.n_points > shapes.options.max_points:
         cause = "The meshes on which the shapes are proven have reached their budget."
         remedies.append("Raise max_points")
-    elif shapes.touching:
-        cause = f"{' and '.join(sorted(shapes.touching))} leave each other no room."
+    elif shapes.margins.touching:
+        cause = f"{' and '.join(sorted(shapes.margins.touching))} leave each other no room."
         remedies.append("Loosen one of them")
     else:
         cause = "The penalty is too weak for a close lower bound."

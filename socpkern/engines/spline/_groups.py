@@ -28,11 +28,9 @@ class Group:
         self.key = entries, members[0].region, tuple(terms)
         self.has_cones, self.operator = len(entries) > 1, sum(entries[1:], entries[0])
         self.forest = Forest(table, self.operator, members[0].region, terms)
-        self.W, self.U = (
-            np.array([each.W for each in members]),
-            np.array([each.U for each in members]),
-        )
-        self.b_0 = np.array([each.b_0 for each in members])
+        self.W = np.array([member.W for member in members])
+        self.U = np.array([member.U for member in members])
+        self.b_0 = np.array([member.b_0 for member in members])
 
     def level(self, biases: Floats) -> Floats:
         """Return U·b − b_0."""

@@ -7,11 +7,11 @@ import numpy as np
 
 from socpkern._types import Floats, Mask
 from socpkern.engines.spline._central_curve import central_statement, of_curves
-from socpkern.engines.spline._fit import SplineSearch
 from socpkern.engines.spline._groups import make_groups
-from socpkern.engines.spline._newton import Descent, Newton
+from socpkern.engines.spline._minimiser import Minimiser
+from socpkern.engines.spline.newton._newton import Descent, Newton
 from socpkern.engines.spline.objective._objective import Objective, make_objective
-from socpkern.engines.spline.shapes._listed import ContradictionError
+from socpkern.engines.spline.shapes._active_set import ContradictionError
 from socpkern.kernels.splines._table import as_table
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
@@ -22,12 +22,14 @@ class RefitAccuracy:
     """These fits are only compared, and never returned."""
 
     fold_gap: float = 0.03
-    # Newton's method stops at a step that promises no more than this share of
-    of_gap: float = 0.1  # the allowed gap,
-    of_excess: float = 0.3  # or of the distance from the best objective so far.
-    # Up to these, a search takes about a second with all shapes, or with bounds on the values.
-    full_work: float = 1e7  # curves² · features³
-    bounded_work: float = 6e7  # curves · features³
+    # Newton's method stops at a step that promises no more than this share of the allowed gap.
+    of_gap: float = 0.1
+    # It also stops at this share of the distance from the best objective so far.
+    of_excess: float = 0.3
+    # Up to this curves² · features³, a search with all shapes takes about a second.
+    full_work: float = 1e7
+    # Up to this curves · features³, so does a search with bounds on the values.
+    bounded_work: float = 6e7
     curves: int = 3  # of one input, that stand for all quantiles beyond the full work
 
 
@@ -42,7 +44,7 @@ class SplineFold:
         statement = central_statement(statement) or statement
         parts = (statement.samples.subset(np.flatnonzero(rows))[0] for rows in (kept, held))
         self.training, self.held_out = (
-            make_objective(replace(statement, samples=own), options) for own in parts
+            make_objective(replace(statement, samples=part), options) for part in parts
         )
         self.last: Floats | None = None
 
@@ -50,14 +52,13 @@ class SplineFold:
         statement = self.training.statement
         statement = replace(statement, regularizer=replace(statement.regularizer, lambda_f=ridge))
         newton = Newton(Objective(statement, self.training.design))
-        search = SplineSearch(statement, self.options, newton)
-        search.x = search.x if self.last is None else self.last
-        search.solver.may_refine = False
+        minimiser = Minimiser(statement, self.options, newton)
         try:
-            self.last = search.tighten().x
+            start = minimiser.constants if self.last is None else self.last
+            self.last = minimiser.minimise_roughly(start).x
         except ContradictionError:
             return math.inf
-        return self.held_out.statement.loss(self.held_out.design.predict(search.x).T)
+        return self.held_out.statement.loss(self.held_out.design.predict(self.last).T)
 
 
 class SplineProfile:
@@ -66,27 +67,23 @@ class SplineProfile:
     def __init__(self, statement: Statement, options: Options) -> None:
         self.options = options
         self.newton = Newton(make_objective(_with_few_curves(statement), options))
-        self.fixed = {each.name for each in statement.inequalities}  # the shapes that do not move
+        self.fixed = {shape.name for shape in statement.inequalities}  # those that do not move
         self.least = math.inf
         self.best: Descent | None = None
 
     def __call__(self, statement: Statement) -> float:
-        statement = _with_few_curves(statement)
-        search = SplineSearch(
-            _without_joint_shapes(statement, self.fixed), self.options, self.newton
-        )
-        solver, allowed = search.solver, search.solver.allowed
-        solver.may_refine = False
-        solver.enough = lambda value: max(
-            ACCURACY.of_gap * allowed(value), ACCURACY.of_excess * (value - self.least)
-        )
-        if self.best is not None:  # one step with it shows whether a new Hessian is needed
-            self.newton.lend(self.best.hessian)
+        statement = _without_joint_shapes(_with_few_curves(statement), self.fixed)
+        minimiser = Minimiser(statement, self.options, self.newton)
+
+        def negligible(objective: float) -> float:
+            of_gap = ACCURACY.of_gap * minimiser.gap.of_model(objective)
+            return max(of_gap, ACCURACY.of_excess * (objective - self.least))
+
         try:
-            descent = search.tighten(self.best)
+            descent = minimiser.minimise_roughly(self.best or minimiser.constants, negligible)
         except ContradictionError:
             return math.inf
-        if (value := search.value()) < self.least:
+        if (value := minimiser.value(descent.x)) < self.least:
             self.least, self.best = value, descent
         return value
 
@@ -113,12 +110,12 @@ def _without_joint_shapes(statement: Statement, fixed: set[str]) -> Statement:
     if statement.equations or count * work <= ACCURACY.full_work:
         return statement
     dropped = {
-        each.name
+        shape.name
         for group in make_groups(table, statement.inequalities)
-        for each in group.members
-        if each.name in fixed
+        for shape in group.members
+        if shape.name in fixed
         and len(group.forest.inputs) > 1
-        and (group.operator.order or not each.W.sum() or work > ACCURACY.bounded_work)
+        and (group.operator.order or not shape.W.sum() or work > ACCURACY.bounded_work)
     }
-    others = [each for each in statement.inequalities if each.name not in dropped]
+    others = [shape for shape in statement.inequalities if shape.name not in dropped]
     return replace(statement, inequalities=others)

@@ -2,7 +2,7 @@
 
 A state is a Bernstein coefficient of a subinterval, a level, a special value or a missing value. At
 any point, the function is an average of its values at the states. So the least sum over the states
-bounds it from below. The pairs join inputs into trees, on which that least sum is found exactly,
+bounds it from below. The pairs join inputs into trees, on which that least sum is by_input exactly,
 from the leaves inwards.
 """
 
@@ -16,6 +16,7 @@ from scipy import sparse
 
 from socpkern._types import Floats, Indices
 from socpkern.coverings._regions import ConvexRegion
+from socpkern.engines.spline._least_sum import LeastSum, least_sum
 from socpkern.kernels._operators import Operator
 from socpkern.kernels.splines._cubics import DEGREE, Cubics, Subintervals
 from socpkern.kernels.splines._factors import Factor, Loadings, Numbers
@@ -68,17 +69,13 @@ class Forest:
                     self.orders.setdefault(j, set()).add(order)
         self.inputs = sorted(self.orders, key=self._precedence)  # of each node
         self.links = [
-            Summand(t, tuple(map(self.inputs.index, table.groups[t])), own)
-            for t, own in acting
-            if own
+            Summand(t, tuple(map(self.inputs.index, table.groups[t])), monomials)
+            for t, monomials in acting
+            if monomials
         ]
         self.roots: list[int] = []
         self.edges: list[tuple[int, int, int]] = []  # link, parent and child, from the roots on
         self._grow()
-        self.trees = np.zeros(len(self.inputs), dtype=np.int64)  # of each node
-        self.trees[self.roots] = np.arange(len(self.roots))
-        for _, parent, child in self.edges:
-            self.trees[child] = self.trees[parent]
 
     def _precedence(self, j: int) -> tuple[int, bool, int]:
         """Order the inputs as roots: a differentiated one first, and many levels last.
@@ -86,7 +83,11 @@ class Forest:
         Then comes one with many pairs, as any other node with children costs a variable per state.
         """
         has_many_levels = not getattr(self.table.factor(j), "is_centred", True)
-        return -max(self.orders[j]), has_many_levels, -sum(j in own for own in self.table.groups)
+        return (
+            -max(self.orders[j]),
+            has_many_levels,
+            -sum(j in group for group in self.table.groups),
+        )
 
     def _grow(self) -> None:
         unused, reached = [i for i, link in enumerate(self.links) if len(link.nodes) == 2], set()
@@ -129,9 +130,9 @@ class Forest:
 
     def states(self, subintervals: dict[int, Subintervals], at_points: bool) -> list[States]:
         """Return each node's states: its subintervals' Bernstein coefficients, or values there."""
-        blossoms = {j: own.arguments(self.degree(j)) for j, own in subintervals.items()}
-        found = {j: self.states_of(j, blossoms.get(j), at_points) for j in self.orders}
-        return [found[j] for j in self.inputs]
+        blossoms = {j: mesh.arguments(self.degree(j)) for j, mesh in subintervals.items()}
+        by_input = {j: self.states_of(j, blossoms.get(j), at_points) for j in self.orders}
+        return [by_input[j] for j in self.inputs]
 
     def states_of(self, j: int, blossoms: tuple[Indices, Floats] | None, at_points: bool) -> States:
         """Return an input's levels, or else the blossoms of these pieces at these arguments."""
@@ -161,48 +162,19 @@ class Forest:
             )
         return States(rows, sizes, places)
 
-    def minimise(self, tables: Sequence[LinkTable], level: Floats) -> Minimum:
-        """Minimise the level plus the links' tables, for each of m members."""
-        beliefs: dict[int, Floats] = {}
+    def minimise(self, tables: Sequence[LinkTable], level: Floats) -> LeastSum:
+        """Minimise the level plus the links' tables, for each member."""
+        nodes = [np.zeros((len(level), 1))] * len(self.inputs)
         for link, table in zip(self.links, tables, strict=True):
             if not isinstance(table, tuple):
-                beliefs[link.nodes[0]] = beliefs.get(link.nodes[0], 0.0) + table
-        choices = []
-        for i, parent, child in reversed(self.edges):
-            ours, theirs = tables[i] if self.links[i].nodes[0] == parent else tables[i][::-1]
-            best, least = _best_children(ours, theirs, beliefs.get(child))
-            choices.append((parent, child, best))
-            beliefs[parent] = beliefs.get(parent, 0.0) + least
-        trees = [beliefs[root] for root in self.roots]
-        return Minimum(
-            self, level + sum(own.min(axis=0) for own in trees), level, trees, choices[::-1]
-        )
+                nodes[link.nodes[0]] = nodes[link.nodes[0]] + table.T
 
+        def minimise_edge(index: int, below: Floats) -> Floats:
+            link, parent, _ = self.edges[index]
+            parents, children = tables[link][:: 1 if self.links[link].nodes[0] == parent else -1]
+            return _least_over_children(parents, children, below)
 
-class Minimum(NamedTuple):
-    """The least sums, overall and in each tree with its root held at each of its states."""
-
-    forest: Forest
-    least: Floats
-    level: Floats
-    trees: list[Floats]  # for each root: (states, m)
-    choices: list[tuple[int, int, Indices]]  # parent, child, and its best state by the parent's
-
-    @property
-    def marginals(self) -> list[Floats]:
-        """The least overall sums, with each root held at each of its states."""
-        least = [own.min(axis=0) for own in self.trees]
-        others = (self.level + sum(least[:i] + least[i + 1 :]) for i in range(len(least)))
-        return [own + rest for own, rest in zip(self.trees, others, strict=True)]
-
-    def assignments(self, roots: Indices, states: Indices, members: Indices) -> Indices:
-        """Return every node's best state, (n, nodes), with these roots held at these states."""
-        found = np.zeros((len(members), len(self.forest.inputs)), dtype=np.int64)
-        for i, (root, own) in enumerate(zip(self.forest.roots, self.trees, strict=True)):
-            found[:, root] = np.where(roots == i, states, own.argmin(axis=0)[members])
-        for parent, child, choice in self.choices:
-            found[:, child] = choice[found[:, parent], members]
-        return found
+        return least_sum(level, nodes, [edge[1:] for edge in self.edges], minimise_edge)
 
 
 def dense(matrix: Loadings) -> Floats:
@@ -232,18 +204,14 @@ def link_table(link: Summand, states: list[States], core: Floats, shifts: Floats
     return np.concatenate(lefts, axis=2), np.broadcast_to(right, (len(shifts), *right.shape))
 
 
-def _best_children(
-    parents: Floats, children: Floats, beliefs: Floats | None
-) -> tuple[Indices, Floats]:
-    """For each state of the parent, minimise a pair's table plus the child's beliefs."""
-    (count, n_parents, _), step = parents.shape, max(TILE // children.shape[1], 1)
-    best, least = np.empty((n_parents, count), dtype=np.int64), np.empty((n_parents, count))
-    for i in range(count):
-        right = children[i].T.copy()
-        for top in range(0, n_parents, step):
-            total = parents[i, top : top + step] @ right
-            if beliefs is not None:
-                total += beliefs[:, i].copy()
-            best[top : top + step, i] = own = total.argmin(axis=1)
-            least[top : top + step, i] = total[np.arange(len(own)), own]
-    return best, least
+def _least_over_children(parents: Floats, children: Floats, below: Floats) -> Floats:
+    """For each member and state of the parent, minimise a pair's table plus the child's sums."""
+    (n_members, n_states, _), step = parents.shape, max(TILE // children.shape[1], 1)
+    least = np.empty((n_members, n_states))
+    for member in range(n_members):
+        right = children[member].T.copy()
+        for top in range(0, n_states, step):
+            sums = parents[member, top : top + step] @ right
+            sums += below[member]
+            least[member, top : top + step] = sums.min(axis=1)
+    return least

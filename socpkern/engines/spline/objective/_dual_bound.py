@@ -1,8 +1,8 @@
 """A lower bound of the optimum, by Fenchel duality.
 
-Let every point that meets the shapes have  Σ pull · x ≥ constant. For any slopes s of the rows,
+Let every point that meets the shapes have  Σ normal · x ≥ offset. For any slopes s of the rows,
 
-    optimum ≥ constant − Σ weight · loss*(s) − Σ_f r_f² / (4 λ_f),      r = Fᵀ(weight · s) − pull.
+    optimum ≥ offset − Σ weight · loss*(s) − Σ_f r_f² / (4 λ_f),      r = Fᵀ(weight · s) − normal.
 
 It holds whatever the slopes are. The Hessian only helps to find good ones.
 """
@@ -20,6 +20,7 @@ from socpkern._types import TINY, Floats
 from socpkern.engines.spline.objective._hessian import Hessian
 from socpkern.engines.spline.objective._objective import Objective, Quadratic
 from socpkern.engines.spline.objective._slabs import DataSlab, Held
+from socpkern.engines.spline.shapes._rows import Cut
 from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.problem._stream import Sums
 
@@ -42,30 +43,32 @@ DUAL = DualSettings()
 def lower_bound(
     objective: Objective,
     losses: Sequence[SmoothLoss],
-    model: Quadratic,
+    quadratic: Quadratic,
     hessian: Hessian,
-    inequality: tuple[Floats, float],
+    cut: Cut,
     accuracy: float,
     goal: float,
 ) -> float:
     """Refine a model's slopes until they lose at most `accuracy`, or their bound reaches a goal."""
-    rows, ridge, (pull, constant) = objective.rows, objective.ridge, inequality
+    rows, ridge, (normal, offset) = objective.rows, objective.ridge, cut
     is_free, best, last_loss = ridge == 0.0, -math.inf, math.inf
-    x, slopes, excess = model.position.x, model.slopes, model.gradient - pull
+    x, slopes, excess = quadratic.position.x, quadratic.slopes, quadratic.gradient - normal
     for _ in range(DUAL.most_passes):
         step = -hessian.solve(excess)
         x, reach = x + step, DUAL.free_range * (1.0 + np.abs(x + step)[:, is_free])
-        slopes = rows.hold(partial(_turn, losses, step), slopes, model.curvatures)
+        slopes = rows.hold(partial(_turn, losses, step), slopes, quadratic.curvatures)
         if is_free[-1] and objective.design.has_intercept:
-            totals, masses = rows.total(_weighted, slopes, model.curvatures)
-            surplus = totals - pull[:, -1]
+            totals, total_curvatures = rows.total(_weighted, slopes, quadratic.curvatures)
+            surplus = totals - normal[:, -1]
             if np.abs(surplus) @ reach[:, -1] > 0.1 * accuracy:
-                slopes = _balanced(objective, losses, slopes, model.curvatures, surplus, masses)
-        sums, conjugate = rows.total(partial(_dual, losses), slopes, model.position.predictions)
-        residual = sums - pull
+                slopes = _balanced(
+                    objective, losses, slopes, quadratic.curvatures, surplus, total_curvatures
+                )
+        sums, conjugate = rows.total(partial(_dual, losses), slopes, quadratic.position.predictions)
+        residual = sums - normal
         charge = float((np.abs(residual[:, is_free]) * reach).sum())
         penalty = float((residual[:, ~is_free] ** 2 / (4.0 * ridge[~is_free])).sum())
-        if math.isfinite(bound := constant - conjugate - penalty - charge):
+        if math.isfinite(bound := offset - conjugate - penalty - charge):
             best = max(best, bound)
         # The slopes belong to x if this is zero. Otherwise the bound loses about `loss`.
         excess = residual + 2.0 * ridge * x
@@ -82,13 +85,13 @@ def _balanced(
     slopes: Held,
     curvatures: Held,
     surplus: Floats,
-    masses: Floats,
+    total_curvatures: Floats,
 ) -> Held:
     """Take a surplus off each function's weighted slopes, as a change of its intercept would.
 
     Slopes may be bounded. So they are shifted too far and clipped, and go a share of the way there.
     """
-    rows, shifts = objective.rows, surplus / np.maximum(masses, TINY)
+    rows, shifts = objective.rows, surplus / np.maximum(total_curvatures, TINY)
     if not losses[0].is_robust:  # no slope is clipped
         return rows.hold(partial(_subtract, losses, shifts), slopes, curvatures)
     for reach in DUAL.reaches:
@@ -102,7 +105,7 @@ def _balanced(
 
 def _attainable(losses: Sequence[SmoothLoss], slab: DataSlab, slopes: Floats) -> Floats:
     pairs = zip(losses, slopes, strict=True)
-    return np.array([loss.attainable(slab.y, own) for loss, own in pairs])
+    return np.array([loss.attainable(slab.y, slope) for loss, slope in pairs])
 
 
 def _turn(
@@ -112,7 +115,7 @@ def _turn(
 
 
 def _weighted(slab: DataSlab, *arrays: Floats) -> Sums:
-    return tuple(own @ slab.weights for own in arrays)
+    return tuple(array @ slab.weights for array in arrays)
 
 
 def _shift(
@@ -131,5 +134,5 @@ def _dual(
     losses: Sequence[SmoothLoss], slab: DataSlab, slopes: Floats, predictions: Floats
 ) -> Sums:
     triples = zip(losses, slopes, predictions, strict=True)
-    conjugates = (loss.conjugate(slab.y, own, near) for loss, own, near in triples)
-    return slab.sums(slopes), sum(float(slab.weights @ own) for own in conjugates)
+    conjugates = (loss.conjugate(slab.y, slope, near) for loss, slope, near in triples)
+    return slab.sums(slopes), sum(float(slab.weights @ values) for values in conjugates)

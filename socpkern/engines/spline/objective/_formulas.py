@@ -47,13 +47,13 @@ def loss_sum(
 ) -> Sums:
     """Add up the losses, with y clipped at any limits."""
     y, pairs = np.clip(slab.y, *limits) if limits else slab.y, zip(losses, predictions, strict=True)
-    return (sum(float(slab.weights @ loss.values(y, own)) for loss, own in pairs),)
+    return (sum(float(slab.weights @ loss.values(y, curve)) for loss, curve in pairs),)
 
 
 def kink_sum(losses: Sequence[Loss], slab: DataSlab, predictions: Floats) -> Sums:
     """Add up what losses with kinks exceed the tangents of their smoothed forms by."""
     pairs = zip(cast(Sequence[SmoothedLoss], losses), predictions, strict=True)
-    return (sum(float(slab.weights @ loss.excess(slab.y, own)) for loss, own in pairs),)
+    return (sum(float(slab.weights @ loss.excess(slab.y, curve)) for loss, curve in pairs),)
 
 
 def gradient_sum(slab: DataSlab, slopes: Floats) -> Sums:

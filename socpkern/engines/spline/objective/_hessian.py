@@ -45,11 +45,11 @@ class Hessian:
 
     def times(self, v: Floats) -> Floats:
         """Return H v."""
-        return np.array([part.times(own) for part, own in zip(self.parts, v, strict=True)])
+        return np.array([part.times(row) for part, row in zip(self.parts, v, strict=True)])
 
     def solve(self, v: Floats) -> Floats:
         """Return H⁻¹v."""
-        return np.array([part.solve(own) for part, own in zip(self.parts, v, strict=True)])
+        return np.array([part.solve(row) for part, row in zip(self.parts, v, strict=True)])
 
     def condensed(self, kept: Indices) -> Floats:
         """Return the (Q, k, k) Schur complements on some features. The last ones are kept."""
@@ -84,13 +84,13 @@ def assemble(
     if not isinstance(design, CompiledDesign):
         (grams,) = rows.total(_grams, curvatures)
         np.einsum("qii->qi", grams)[:] += shifts
-        return Hessian([CholeskySystem(own) for own in grams], is_exact=True)
+        return Hessian([CholeskySystem(gram) for gram in grams], is_exact=True)
     count = sample_size(rows, design, effort)
     masses = None if count is None else rows.total(_masses, curvatures)[0]
     drawn, *level_sums = rows.total(functools.partial(_draw, masses, count), curvatures)
     parts = []
-    for q, own in enumerate(zip(*drawn, strict=True)):
-        points, weights = map(np.concatenate, zip(*own, strict=True))
+    for q, by_slab in enumerate(zip(*drawn, strict=True)):
+        points, weights = map(np.concatenate, zip(*by_slab, strict=True))
         trace = weights.sum() * sum(design.table.weights)  # a term's features have a norm near 1
         single = shifts[0] >= SAMPLING.single_ridge * trace
         weights = dithered(weights) if single else weights
@@ -116,8 +116,8 @@ def _draw(masses: Floats | None, count: int | None, slab: DataSlab, curvatures: 
         if masses is None or count is None:
             drawn.append((design.points, weights))
         else:
-            chosen, own = design.draw(weights, masses[q], count)
-            drawn.append((design.points[chosen], own))
+            chosen, sampled = design.draw(weights, masses[q], count)
+            drawn.append((design.points[chosen], sampled))
         if len(design.compiled.sparse):
             level_sums += design.sparse_grams(weights)
     return [drawn], *level_sums

@@ -23,7 +23,7 @@ from socpkern.engines.spline.objective._formulas import (
 )
 from socpkern.engines.spline.objective._hessian import Hessian, assemble, sample_size
 from socpkern.engines.spline.objective._slabs import Held, Slabs, SlabsInMemory
-from socpkern.kernels.splines._design import KEPT_SHARE, TableDesign, table_design
+from socpkern.kernels.splines._design import KEPT_SHARE, CompiledDesign, TableDesign, table_design
 from socpkern.kernels.splines._table import as_table
 from socpkern.problem._losses import Loss
 from socpkern.problem._options import Options
@@ -83,6 +83,8 @@ class Objective:
     ) -> None:
         self.statement, self.design = statement, design
         self.rows = rows or SlabsInMemory(statement.samples, design)
+        #: Whether its Hessians come from samples of the rows.
+        self.is_large = isinstance(design, CompiledDesign)
         self.ridge = np.full(design.width, statement.regularizer.lambda_f)
         self.ridge[design.table.rank :] = statement.regularizer.lambda_b
         self._last: Position | None = None
@@ -114,7 +116,7 @@ class Objective:
         """Return what losses with kinks exceed the tangents of their smoothed forms by."""
         return float(self.rows.total(partial(kink_sum, losses), self.at(x).predictions)[0])
 
-    def model(
+    def quadratic(
         self, losses: Sequence[SmoothLoss], position: Position, duals: Held | None
     ) -> Quadratic:
         """Return the model at a position. `duals` are the slopes that the last step expected."""

@@ -83,14 +83,14 @@ class SlabsInMemory:
         return Held(list(self._results(formula, held)))
 
     def split(self, pair: Any) -> tuple[Held, Held]:
-        return Held([own[0] for own in pair]), Held([own[1] for own in pair])
+        return Held([first for first, _ in pair]), Held([second for _, second in pair])
 
     def total(self, visit: Callable[..., Sums], *held: Held) -> Sums:
         return functools.reduce(add_sums, self._results(visit, held))
 
     def _results(self, function: Callable[..., Any], held: Sequence[Any]) -> Iterator[Any]:
         def call(i: int) -> Any:
-            return function(self.slabs[i], *[own and own[i] for own in held])
+            return function(self.slabs[i], *[by_slab and by_slab[i] for by_slab in held])
 
         count = len(self.slabs)
         return iter([call(0)]) if count == 1 else parallel_results(call, range(count))

@@ -55,7 +55,7 @@ class Recipe:
     def follow(self, slab: DataSlab, known: dict[Recipe, Any]) -> Any:
         """Return the result. Those that are `known` in this slab are not made twice."""
         if self not in known:
-            inputs = [own and own.follow(slab, known) for own in self.inputs]
+            inputs = [recipe and recipe.follow(slab, known) for recipe in self.inputs]
             known[self] = self.function(slab, *inputs)
         return known[self]
 
@@ -91,7 +91,7 @@ def _member(index: int, slab: DataSlab, pair: tuple[Floats, Floats]) -> Floats:
 def _visit_part(design: TableDesign, visits: Sequence[Recipe], part: Samples) -> Sums:
     def visit_slab(slab: DataSlab) -> Sums:
         known: dict[Recipe, Any] = {}
-        return tuple(own for visit in visits for own in visit.follow(slab, known))
+        return tuple(total for visit in visits for total in visit.follow(slab, known))
 
     if isinstance(design, CompiledDesign):
         design = design.at(part.points)
@@ -136,10 +136,10 @@ class StreamedObjective(Objective):
             return super().value(losses, x, limits)
         if self._ahead is None:  # a model will follow
             self._look(as_smooth(losses), x, None)
-        ahead = self._found(as_smooth(losses), x)
+        ahead = self._known_ahead(as_smooth(losses), x)
         return super().value(losses, x) if ahead is None else ahead.value
 
-    def model(
+    def quadratic(
         self, losses: Sequence[SmoothLoss], position: Position, duals: Held | None
     ) -> Quadratic:
         return self._looked(losses, position.x, duals).model
@@ -170,7 +170,7 @@ class StreamedObjective(Objective):
     def _are_smooth(self, losses: Sequence[Loss]) -> bool:
         return isinstance(losses[0], SmoothLoss) or self.statement.is_squared
 
-    def _found(self, losses: Sequence[SmoothLoss], x: Floats) -> _Lookahead | None:
+    def _known_ahead(self, losses: Sequence[SmoothLoss], x: Floats) -> _Lookahead | None:
         """Return the lookahead if it is for these losses and coordinates."""
         ahead = self._ahead
         if ahead is None or list(losses) != list(ahead.losses):
@@ -178,7 +178,7 @@ class StreamedObjective(Objective):
         return ahead if np.array_equal(ahead.model.position.x, x) else None
 
     def _looked(self, losses: Sequence[SmoothLoss], x: Floats, duals: Held | None) -> _Lookahead:
-        ahead = self._found(losses, x)
+        ahead = self._known_ahead(losses, x)
         if ahead is None or (losses[0].is_robust and ahead.duals is not duals):
             self._look(losses, x, duals)
         assert self._ahead is not None
@@ -194,11 +194,11 @@ class StreamedObjective(Objective):
             # A stream starts near the optimum, where the slopes are about those to be expected.
             used = duals or self._derivatives(losses, position.predictions, None)[0]
         slopes, curvatures = self._derivatives(losses, position.predictions, used)
-        loss, sums, *found = self.rows.totals(
+        loss, sums, *other_sums = self.rows.totals(
             Recipe(partial(loss_sum, losses, None), (position.predictions,)),
             Recipe(gradient_sum, (slopes,)),
             *others,
         )
         model = Quadratic(position, sums + 2.0 * self.ridge * x, slopes, curvatures)
         self._ahead = _Lookahead(losses, duals, model, float(loss + self._penalty(x)))
-        return found
+        return other_sums

@@ -15,7 +15,7 @@ from socpkern._types import Floats, Indices
 from socpkern.engines.spline._groups import Group
 from socpkern.engines.spline._states import in_piece_widths
 from socpkern.engines.spline.shapes._mesh import Mesh
-from socpkern.engines.spline.shapes._rows import Columns, GroupRows, NodeForms, Tables, edge_forms
+from socpkern.engines.spline.shapes._rows import Columns, GroupRows, NodeForms, RowParts, edge_forms
 from socpkern.problem._requirements import extreme_eigenvalue
 
 ANGLE_STEP = 2.0**-40  # a row's direction is a whole number of these radians
@@ -33,9 +33,9 @@ class ConeRows(GroupRows):
     def key_width(self) -> int:
         return 4
 
-    def marginals(self, x: Floats, margins: Floats) -> list[Floats]:
-        least = _least_eigenvalues(self.tables(x, margins).edges)
-        return [least.min(axis=2), least.min(axis=1)]
+    def least(self, x: Floats) -> Floats:
+        entries = self.tables(x, np.zeros(len(self.W))).edges
+        return np.asarray(_least_eigenvalues(entries).min(axis=(1, 2)))
 
     def violated(self, x: Floats, margins: Floats) -> Indices:
         """Return the lowest row at each state of the first input, where it misses its margin."""
@@ -58,7 +58,7 @@ class ConeRows(GroupRows):
     def sizes(self, keys: Indices) -> Floats:
         return np.asarray(self.edges[0].sizes[keys[:, 1], keys[:, 2]])
 
-    def summed(self, tables: Tables, keys: Indices) -> Floats:
+    def summed(self, tables: RowParts, keys: Indices) -> Floats:
         entries = np.array([entry[keys[:, 0], keys[:, 1], keys[:, 2]] for entry in tables.edges])
         return np.asarray((entries * _entry_factors(keys)).sum(axis=0))
 

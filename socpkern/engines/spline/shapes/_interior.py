@@ -9,7 +9,7 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.engines.spline.shapes._metric import Metric
-from socpkern.engines.spline.shapes._nearest import Answer, NearestSolver, Question
+from socpkern.engines.spline.shapes._nearest import NearestPoint, NearestPointProblem, NearestSolver
 from socpkern.engines.spline.shapes._rows import GroupRows
 from socpkern.engines.spline.shapes._shapes import Shapes
 from socpkern.engines.spline.shapes.layout._layout import Layout
@@ -19,21 +19,26 @@ from socpkern.ipm.stars._program import StarMethod
 
 @dataclass(frozen=True)
 class Starts:
-    """Where a solve starts. The numbers gave the fewest iterations on a range of tables."""
+    """Where a solve starts."""
 
-    cold_room: float = 0.1  # each row's slack, beside the worst violation
-    smallest: float = 1e-3  # in natural units: no violation or gap counts as less in a cold start
-    least_miss: float = 1e-9  # likewise, in a start inside all rows
-    warm_room: float = 3.0  # times the expected gap: what the old multipliers' slacks get
+    cold_slack: float = 0.1  # of each row, as a share of the worst violation
+    # In a cold start, no violation or gap counts as less than this, in natural units.
+    smallest: float = 1e-3
+    # In a start inside all rows, no violation counts as less than this, in natural units.
+    least_miss: float = 1e-9
+    # In a warm start, the earlier multipliers price the slacks at so many expected gaps.
+    warm_slack: float = 3.0
     # The elastic variables' curvature, in natural units. A shape that touches is then missed by
     # about its inverse, and the matrix keeps half of its digits.
     stiffness: float = 1e7
-    stiffness_with_room: float = 1e11  # where no shapes can touch, so that none is missed
-    stiffening: float = 100.0  # its factor after a round that leaves a gap
+    # Where no shapes can touch, it is so high that none is missed.
+    stiffness_without_contacts: float = 1e11
+    stiffening: float = 100.0  # the factor on the stiffness after a round that leaves a gap
 
 
 STARTS = Starts()
-DUAL_SHARE = 0.03  # of the gap, for the dual residual: the next Newton step must see a real move
+# The dual residual may cost this share of the gap, so that the next Newton step sees a real move.
+DUAL_SHARE = 0.03
 
 Iterate = tuple[Floats, Floats, Floats]  # all variables, the rows' slacks, and their multipliers
 
@@ -53,17 +58,17 @@ class InteriorSolver(NearestSolver[_Last]):
     def __init__(self, shapes: Shapes, has_margins: bool, cost: float) -> None:
         super().__init__(shapes, has_margins)
         self.units = Units(shapes.unit, cost / shapes.unit, cost)
-        stiffness = STARTS.stiffness_with_room if shapes.has_room else STARTS.stiffness
+        stiffness = STARTS.stiffness_without_contacts if shapes.has_slack else STARTS.stiffness
         self.stiffness = stiffness * cost / shapes.unit**2
         self.variables, self.has_raw_norms = shapes.step_variables, False
         self._layout: Layout | None = None
 
     def stiffen(self) -> None:
-        self.stiffness, self.last = STARTS.stiffening * self.stiffness, None
+        self.stiffness, self._last = STARTS.stiffening * self.stiffness, None
 
-    def nearest(self, rows: list[GroupRows], question: Question) -> Answer:
+    def nearest(self, rows: list[GroupRows], problem: NearestPointProblem) -> NearestPoint:
         shapes, variables = self.shapes, self.variables
-        metric, target, near, tolerance = question
+        metric, target, feasible, tolerance, expected_change = problem
         if self._layout is None or not self._layout.serves(rows, metric):
             self._layout = Layout(rows, metric, target.shape, variables, self.has_raw_norms)
         layout, system = self._layout, self._layout.system
@@ -73,20 +78,20 @@ class InteriorSolver(NearestSolver[_Last]):
         def dual_cost(residual: Floats) -> float:
             return self._dual_cost(metric, residual[layout.features])
 
-        y = self.last.y if self.last else target
+        y = self._last.y if self._last else target
         for is_first in (True, False):
             for group in layout.groups:
-                margins = self.has_margins * shapes.margins(group.rows)
+                margins = self.has_margins * shapes.margins.of(group.rows)
                 group.write_bounds(system.bounds, group.rows.tables(y, margins))
             q, gradient = np.zeros(system.reduced.n_core), metric.times(y - target)
             q[layout.features] = variables.of_gradient(gradient)
             value = 0.5 * float(np.vdot(gradient, y - target))
             if not is_first:
                 start = self._inside(layout)
-            elif self.last:
-                start = self._warm(layout, self.last, metric, gradient)
+            elif self._last:
+                start = self._warm(layout, self._last, metric, gradient, expected_change)
             else:
-                start = self._cold(layout, metric.half_square(near - target))
+                start = self._cold(layout, metric.half_square(feasible - target))
             with np.errstate(all="ignore"):
                 result = StarMethod(system, q, value, self.units, start, tolerance, dual_cost).run()
             self.work += result.iterations * system.work
@@ -95,9 +100,9 @@ class InteriorSolver(NearestSolver[_Last]):
             if result.status == "optimal":
                 break
         result.x[layout.features] = 0.0
-        self.last = _Last(layout, y, (result.x, result.s, result.z))
-        masses = [group.masses(result.z) for group in layout.groups]
-        return Answer(y, masses, float(result.s @ result.z))
+        self._last = _Last(layout, y, (result.x, result.s, result.z))
+        multipliers = [group.multipliers(result.z) for group in layout.groups]
+        return NearestPoint(y, multipliers, float(result.s @ result.z))
 
     def _dual_cost(self, metric: Metric, residual: Floats) -> float:
         return metric.half_inverse_square(self.variables.gradient(residual)) / DUAL_SHARE
@@ -105,8 +110,8 @@ class InteriorSolver(NearestSolver[_Last]):
     def _cold(self, layout: Layout, gap: float) -> Iterate:
         """Start at the target, with the gap that the point at hand has."""
         worst = layout.shortfall(layout.lifted(0.0))
-        room = STARTS.cold_room * max(worst, STARTS.smallest * self.units.primal)
-        s, z = layout.centred(x := layout.lifted(room), room)
+        depth = STARTS.cold_slack * max(worst, STARTS.smallest * self.units.primal)
+        s, z = layout.centred(x := layout.lifted(depth), depth)
         return x, s, max(gap, STARTS.smallest * self.units.objective) * z
 
     def _inside(self, layout: Layout) -> Iterate:
@@ -120,17 +125,19 @@ class InteriorSolver(NearestSolver[_Last]):
         s, z = layout.centred(x, 0.0)
         return x, s, z * (self.stiffness * miss * len(layout.elastic) / layout.price(z))
 
-    def _warm(self, layout: Layout, last: _Last, metric: Metric, gradient: Floats) -> Iterate:
+    def _warm(
+        self, layout: Layout, last: _Last, metric: Metric, gradient: Floats, expected_change: float
+    ) -> Iterate:
         """Step back from the boundary, to the gap that the change of the problem calls for."""
         old, y, (x, s, z) = last
         gap = float(s @ z)
-        pull = sum(group.rows.pull(group.masses(z), y.shape[1]) for group in old.groups)
-        change = metric.half_inverse_square(gradient - pull)
+        normal = sum(group.rows.normal(group.multipliers(z), y.shape[1]) for group in old.groups)
+        change = metric.half_inverse_square(gradient - normal)
         if old is layout and change <= gap:
             return x.copy(), s.copy(), z.copy()
         gap = max(gap, change)
         if old is not layout:
-            z, gap = layout.spread(old, z), max(gap, self.expected_change)
-        room = STARTS.warm_room * gap / layout.price(z)
-        s, central = layout.centred(x := layout.lifted(room), room)
+            z, gap = layout.spread(old, z), max(gap, expected_change)
+        depth = STARTS.warm_slack * gap / layout.price(z)
+        s, central = layout.centred(x := layout.lifted(depth), depth)
         return x, s, z + gap * central

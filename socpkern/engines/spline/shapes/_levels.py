@@ -21,7 +21,8 @@ from socpkern.kernels.splines._level_block import BorderedSystem, LevelBlock
 from socpkern.kernels.splines._table import Table
 
 # The levels of two columns are coupled, and conjugate gradients then make an iteration so many
-COUPLED_COST = 10.0  # times as dear. So a second column stays in the border while that is cheaper.
+# times as dear. So a second column stays in the border while that is cheaper.
+COUPLED_COST = 10.0
 
 
 class LevelBlocks:
@@ -71,9 +72,8 @@ def level_blocks(
     counts = range(1, min(len(features), most_columns) + 1)
     choices = [LevelBlocks(dict(features[:count]), len(is_constrained)) for count in counts]
     best = min(choices, key=lambda blocks: blocks.cost(n_curves), default=None)
-    dense_cost = (
-        (7 * n_curves - 6) * float(is_constrained.sum()) ** 3 / 3
-    )  # of a block tridiagonal matrix
+    # Without blocks, the curves make a block tridiagonal matrix.
+    dense_cost = (7 * n_curves - 6) * float(is_constrained.sum()) ** 3 / 3
     return best if best and best.cost(n_curves) < dense_cost else None
 
 

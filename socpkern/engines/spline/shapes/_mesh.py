@@ -38,9 +38,8 @@ class Mesh:
 
     def _sides(self, knots: Indices) -> tuple[Indices, Indices]:
         """Return the first and last subinterval between or beside each control point's knots."""
-        return np.minimum(knots[:, 0], len(self.subintervals.piece) - 1), np.maximum(
-            knots[:, -1] - 1, 0
-        )
+        last = len(self.subintervals.piece) - 1
+        return np.minimum(knots[:, 0], last), np.maximum(knots[:, -1] - 1, 0)
 
     def arguments(self) -> tuple[Indices, Floats]:
         """Return each control point as a piece, and the arguments of that piece's blossom."""
@@ -52,8 +51,10 @@ class Mesh:
         is_point = knots[:, 0] == knots[:, -1]
         is_first = np.where(is_point, widths[first] < widths[last], lengths[first] >= lengths[last])
         chosen = np.where(is_first, first, last)[:, None]
-        own = np.minimum(knots, len(piece) - 1)
-        offsets = origins[own] - origins[chosen] + np.append(start, stop[-1])[knots] * widths[own]
+        holder = np.minimum(knots, len(piece) - 1)
+        offsets = (
+            origins[holder] - origins[chosen] + np.append(start, stop[-1])[knots] * widths[holder]
+        )
         return piece[chosen[:, 0]], offsets / widths[chosen]
 
     def per_subinterval(self, amounts: Floats) -> Floats:
@@ -67,7 +68,7 @@ class Mesh:
     def cut(self, parts: Indices) -> Mesh:
         """Cut each subinterval into so many equal parts."""
         parts = np.where(self.subintervals.start < self.subintervals.stop, parts, 1)
-        piece, start, stop = (each.repeat(parts) for each in self.subintervals)
+        piece, start, stop = (array.repeat(parts) for array in self.subintervals)
         index = np.arange(len(piece)) - (parts.cumsum() - parts).repeat(parts)
         low, high = index / parts.repeat(parts), (index + 1) / parts.repeat(parts)
         ends = ((1.0 - share) * start + share * stop for share in (low, high))
@@ -96,12 +97,12 @@ class Mesh:
     def _with_knots(self, places: Floats, are_double: bool) -> Mesh:
         piece, start, stop = self.subintervals
         needs_copy = are_double and self.multiplicity == 1
-        for own, t in zip(*self.cubics.locate(places), strict=True):
-            is_within = (piece == own) & (start - NEAR_END < t) & (t < stop - NEAR_END)
+        for holder, t in zip(*self.cubics.locate(places), strict=True):
+            is_within = (piece == holder) & (start - NEAR_END < t) & (t < stop - NEAR_END)
             for i in np.flatnonzero(is_within):
                 is_end = t < start[i] + NEAR_END
                 count = int(not is_end) + int(needs_copy and (i > 0 or not is_end))
                 cuts = [start[i] if is_end else t] * count
-                piece = np.insert(piece, i, [own] * count)
+                piece = np.insert(piece, i, [holder] * count)
                 start, stop = np.insert(start, i + 1, cuts), np.insert(stop, i, cuts)
         return replace(self, subintervals=Subintervals(piece, start, stop))

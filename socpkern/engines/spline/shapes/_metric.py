@@ -51,7 +51,7 @@ class DenseMetric(Metric):
 
     def __init__(self, matrices: Floats) -> None:
         self.matrices = matrices
-        self.roots = np.array([cholesky(own).T for own in matrices])  # upper triangular
+        self.roots = np.array([cholesky(matrix).T for matrix in matrices])  # upper triangular
 
     @functools.cached_property
     def axes(self) -> Floats:
@@ -63,4 +63,4 @@ class DenseMetric(Metric):
 
     def solve(self, v: Floats) -> Floats:
         pairs = zip(self.roots, v, strict=True)
-        return np.array([lapack.dpotrs(root.T, own, lower=True)[0] for root, own in pairs])
+        return np.array([lapack.dpotrs(root.T, row, lower=True)[0] for root, row in pairs])

@@ -23,10 +23,10 @@ LEAST_PART = 1e-3  # of a piece: on less, any cubic is flat to the tolerance of 
 def equation_rows(equations: Sequence[Equation], table: Table, columns: Columns) -> list[GroupRows]:
     """Return each equation as two inequalities, grouped with those of the other curves."""
     alike: dict[object, list[Equation]] = {}
-    for each in equations:
-        key = each.operator, each.points.tobytes(), each.weights.tobytes()
-        alike.setdefault(key, []).append(each)
-    return [_both_sides(own, table, columns) for own in alike.values()]
+    for equation in equations:
+        key = equation.operator, equation.points.tobytes(), equation.weights.tobytes()
+        alike.setdefault(key, []).append(equation)
+    return [_both_sides(together, table, columns) for together in alike.values()]
 
 
 def _both_sides(equations: list[Equation], table: Table, columns: Columns) -> GroupRows:
@@ -34,11 +34,15 @@ def _both_sides(equations: list[Equation], table: Table, columns: Columns) -> Gr
     forms = table.features(operator, points) @ weights
     raw = (table.raw.features(operator, points) @ weights)[None] if len(table.groups) == 1 else None
     node = _node(table, operator, forms[None], columns)._replace(raw=raw)
-    members = [(sign, each) for each in equations for sign in (1.0, -1.0)]
-    W = np.array([sign * each.W for sign, each in members])
-    U = np.array([sign * each.U for sign, each in members]) if equations[0].U.size else 0.0 * W
-    b_0 = np.array([sign * each.value for sign, each in members])
-    names, constant = [each.name for _, each in members], at_one(operator) * weights.sum()
+    members = [(sign, equation) for equation in equations for sign in (1.0, -1.0)]
+    W = np.array([sign * equation.W for sign, equation in members])
+    U = (
+        np.array([sign * equation.U for sign, equation in members])
+        if equations[0].U.size
+        else 0.0 * W
+    )
+    b_0 = np.array([sign * equation.value for sign, equation in members])
+    names, constant = [equation.name for _, equation in members], at_one(operator) * weights.sum()
     return GroupRows([node], [], W, U, b_0, 1.0 + np.abs(b_0), names, constant, True)
 
 
@@ -54,11 +58,13 @@ class Pin(NamedTuple):
 def pins_on(group: Group, equations: Sequence[Equation]) -> list[Pin]:
     """Return the pins that touch or cross a group's bounds on the values."""
     by_point: dict[bytes, list[Equation]] = {}
-    for each in () if group.operator.order else equations:
-        is_inside = (group.forest.lower <= each.points) & (each.points <= group.forest.upper)
-        if len(each.points) == 1 and not each.operator.order and is_inside.all():
-            by_point.setdefault(each.points.tobytes(), []).append(each)
-    pins = (_pin(group, own) for own in by_point.values())
+    for equation in () if group.operator.order else equations:
+        is_inside = (group.forest.lower <= equation.points) & (
+            equation.points <= group.forest.upper
+        )
+        if len(equation.points) == 1 and not equation.operator.order and is_inside.all():
+            by_point.setdefault(equation.points.tobytes(), []).append(equation)
+    pins = (_pin(group, together) for together in by_point.values())
     return [pin for pin in pins if len(pin.touched) or len(pin.crossed)]
 
 

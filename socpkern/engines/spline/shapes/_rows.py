@@ -16,6 +16,7 @@ from scipy import sparse
 
 from socpkern._types import Floats, Indices
 from socpkern.engines.spline._groups import Group
+from socpkern.engines.spline._least_sum import LeastSum, least_sum
 from socpkern.engines.spline._states import States, Summand, dense
 from socpkern.engines.spline.shapes._mesh import Mesh
 from socpkern.kernels._operators import Operator
@@ -66,12 +67,23 @@ class EdgeForms(NamedTuple):
         return np.asarray(self.left @ core @ self.right.T)
 
 
-class Tables(NamedTuple):
+class RowParts(NamedTuple):
     """Numbers for the parts of each member's rows: their values, or their multipliers."""
 
     level: Floats  # (members,)
     nodes: list[Floats]  # (members, states)
     edges: list[Floats]  # (members, a, b)
+
+
+class Cut(NamedTuple):
+    """A cutting plane: every point that has the shapes meets  Σ normal · x ≥ offset."""
+
+    normal: Floats
+    offset: float
+
+    def slack(self, x: Floats) -> float:
+        """Return by how much x meets it."""
+        return float(np.vdot(self.normal, x)) - self.offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,8 +130,7 @@ class GroupRows:
 
     def lowest(self, x: Floats) -> GroupRows:
         """Return each member's lowest row at x, as a bound on a move of the intercepts alone."""
-        least = self.marginals(x, np.zeros(len(self.W)))[0].min(axis=1)
-        level = self.W, self.U, -least, self.level_sizes
+        level = self.W, self.U, -self.least(x), self.level_sizes
         return GroupRows([EMPTY_NODE], [], *level, self.names, self.at_one, self.is_equation)
 
     @property
@@ -127,7 +138,7 @@ class GroupRows:
         """How many numbers name a row."""
         return 1 + len(self.nodes)
 
-    def tables(self, x: Floats, margins: Floats) -> Tables:
+    def tables(self, x: Floats, margins: Floats) -> RowParts:
         """Return the parts' values, less each member's margin times their sizes."""
         y = self.W @ x
         level = self.U @ x[:, -1] - self.b_0 - margins * self.level_sizes
@@ -138,60 +149,53 @@ class GroupRows:
         edges = [
             edge.values(y, self.W) - margins[:, None, None] * edge.sizes for edge in self.edges
         ]
-        return Tables(level, nodes, edges)
+        return RowParts(level, nodes, edges)
 
-    def _inwards(self, x: Floats, margins: Floats) -> Tables:
-        """Return the parts' values, each with the least sum of all that lies beyond it."""
-        _, below, tables = found = self.tables(x, margins)
-        for edge, table in zip(self.edges[::-1], tables[::-1], strict=True):
-            table += below[edge.child][:, None, :]
-            below[edge.parent] += table.min(axis=2)
-        return found
+    def _least_sum(self, values: RowParts) -> LeastSum:
+        def minimise_edge(index: int, below: Floats) -> Floats:
+            return np.asarray((values.edges[index] + below[:, None, :]).min(axis=2))
 
-    def marginals(self, x: Floats, margins: Floats) -> list[Floats]:
-        """Return each member's least value with each node held at each of its states."""
-        level, found, tables = self._inwards(x, margins)
-        lows = {root: found[root].min(axis=1, keepdims=True) for root in self.roots}
-        for root, low in lows.items():
-            found[root] += sum(lows.values(), level[:, None]) - low
-        for edge, table in zip(self.edges, tables, strict=True):
-            above = found[edge.parent] - table.min(axis=2)
-            found[edge.child] = (above[:, :, None] + table).min(axis=1)
-        return found
+        ends = [(edge.parent, edge.child) for edge in self.edges]
+        return least_sum(values.level, values.nodes, ends, minimise_edge)
+
+    def least(self, x: Floats) -> Floats:
+        """Return the value of each member's lowest row."""
+        return self._least_sum(self.tables(x, np.zeros(len(self.W)))).least
 
     def violated(self, x: Floats, margins: Floats) -> Indices:
         """Return rows that miss their margins, each as its member and then each node's state.
 
-        For each state of a root there is at most one: the lowest, found from the leaves inwards.
+        For each state of a root there is at most one, the lowest.
         """
-        level, below, tables = self._inwards(x, margins)
-        if len(below) == 1:
-            return np.argwhere(below[0] < -level[:, None])
-        roots = self.roots
-        lows = [below[root].min(axis=1) for root in roots]
-        least = level + sum(lows)
-        if least.min() >= 0.0:
-            return np.zeros((0, 1 + len(self.nodes)), dtype=np.int64)
-        lowest = np.zeros((len(level), 1 + len(self.nodes)), dtype=np.int64)
-        lowest[:, 0] = np.arange(len(level))
-        for root in roots:
-            lowest[:, 1 + root] = below[root].argmin(axis=1)
-        found = []
-        for root, low in zip(roots, lows, strict=True):
-            members, states = (below[root] - low[:, None] < -least[:, None]).nonzero()
-            found.append(lowest[members])
-            found[-1][:, 1 + root] = states
-        keys = np.vstack(found)
-        for edge, table in zip(self.edges, tables, strict=True):
-            keys[:, 1 + edge.child] = table[keys[:, 0], keys[:, 1 + edge.parent]].argmin(axis=1)
+        values = self.tables(x, margins)
+        if len(self.nodes) == 1:
+            return np.argwhere(values.nodes[0] < -values.level[:, None])
+        sums = self._least_sum(values)
+        if sums.least.min() >= 0.0:
+            return np.zeros((0, self.key_width), dtype=np.int64)
+        lowest = np.zeros((len(self.W), self.key_width), dtype=np.int64)
+        lowest[:, 0] = np.arange(len(self.W))
+        for root in sums.roots:
+            lowest[:, 1 + root] = sums.subtrees[root].argmin(axis=1)
+        by_root = []
+        for root, marginal in zip(sums.roots, sums.at_roots(), strict=True):
+            members, states = (marginal < 0.0).nonzero()
+            by_root.append(lowest[members])
+            by_root[-1][:, 1 + root] = states
+        keys = np.vstack(by_root)
+        for edge, table in zip(self.edges, values.edges, strict=True):
+            below = (
+                table[keys[:, 0], keys[:, 1 + edge.parent]] + sums.subtrees[edge.child][keys[:, 0]]
+            )
+            keys[:, 1 + edge.child] = below.argmin(axis=1)
         return keys
 
     def listed(self, keys: Indices, width: int) -> Floats:
         """Return these rows as a (rows, Q, width) array."""
         members, states = keys[:, 0], keys[:, 1:].T
         forms = np.zeros((len(keys), width))
-        for node, own in zip(self.nodes, states, strict=True):
-            forms[:, node.columns] += dense(node.forms[own])
+        for node, state in zip(self.nodes, states, strict=True):
+            forms[:, node.columns] += dense(node.forms[state])
         for edge in self.edges:
             a, b = states[edge.parent], states[edge.child]
             products = edge.left[a][:, edge.picks[0]] * edge.right[b][:, edge.picks[1]]
@@ -203,41 +207,43 @@ class GroupRows:
     def sizes(self, keys: Indices) -> Floats:
         """Return the scale of these rows' rounding."""
         states, sizes = keys[:, 1:].T, self.level_sizes[keys[:, 0]]
-        for node, own in zip(self.nodes, states, strict=True):
-            sizes += node.sizes[own]
+        for node, state in zip(self.nodes, states, strict=True):
+            sizes += node.sizes[state]
         for edge in self.edges:
             sizes += edge.sizes[states[edge.parent], states[edge.child]]
         return sizes
 
-    def summed(self, tables: Tables, keys: Indices) -> Floats:
+    def summed(self, tables: RowParts, keys: Indices) -> Floats:
         """Return these rows' values, from those of their parts."""
         members, states = keys[:, 0], keys[:, 1:].T
         total = tables.level[members]
-        for table, own in zip(tables.nodes, states, strict=True):
-            total += table[members, own]
+        for table, state in zip(tables.nodes, states, strict=True):
+            total += table[members, state]
         for table, edge in zip(tables.edges, self.edges, strict=True):
             total += table[members, states[edge.parent], states[edge.child]]
         return total
 
-    def constant(self, masses: Tables, width: int) -> float:
+    def offset(self, multipliers: RowParts, width: int) -> float:
         """Return the right side of the rows' sum under these multipliers."""
         if all(n.fixed is None for n in self.nodes) and all(e.fixed is None for e in self.edges):
-            return float(masses.level @ self.b_0)
+            return float(multipliers.level @ self.b_0)
         values = self.tables(np.zeros((self.W.shape[1], width)), np.zeros(len(self.W)))
-        parts = ([part.level, *part.nodes, *part.edges] for part in (masses, values))
-        return -sum(float(np.vdot(mass, value)) for mass, value in zip(*parts, strict=True))
+        parts = ([part.level, *part.nodes, *part.edges] for part in (multipliers, values))
+        return -sum(
+            float(np.vdot(multiplier, value)) for multiplier, value in zip(*parts, strict=True)
+        )
 
-    def pull(self, masses: Tables, width: int) -> Floats:
+    def normal(self, multipliers: RowParts, width: int) -> Floats:
         """Return the rows' sum under these multipliers, as a (Q, width) array."""
         forms = np.zeros((len(self.W), width))
-        for node, mass in zip(self.nodes, masses.nodes, strict=True):
-            forms[:, node.columns] += mass @ node.forms
-        for edge, mass in zip(self.edges, masses.edges, strict=True):
-            core = edge.left.T @ mass @ edge.right
+        for node, multiplier in zip(self.nodes, multipliers.nodes, strict=True):
+            forms[:, node.columns] += multiplier @ node.forms
+        for edge, multiplier in zip(self.edges, multipliers.edges, strict=True):
+            core = edge.left.T @ multiplier @ edge.right
             np.add.at(forms.T, edge.columns, core[:, edge.picks[0], edge.picks[1]].T)
-        pull = self.W.T @ forms
-        pull[:, -1] += masses.level @ self.U
-        return np.asarray(pull)
+        normal = self.W.T @ forms
+        normal[:, -1] += multipliers.level @ self.U
+        return np.asarray(normal)
 
 
 def group_rows(

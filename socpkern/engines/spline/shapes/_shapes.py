@@ -15,10 +15,11 @@ from socpkern.engines.spline._central_curve import CentralCurve
 from socpkern.engines.spline._groups import Group, make_groups, without_implied
 from socpkern.engines.spline.shapes._cone_rows import cone_rows
 from socpkern.engines.spline.shapes._levels import ArrowMetric, level_blocks
+from socpkern.engines.spline.shapes._margins import Margins
 from socpkern.engines.spline.shapes._mesh import Mesh
 from socpkern.engines.spline.shapes._metric import Condensable, DenseMetric, Metric
 from socpkern.engines.spline.shapes._pins import Pin, equation_rows, pin_rows, pins_on, plateau_rows
-from socpkern.engines.spline.shapes._rows import Columns, GroupRows, Tables, group_rows
+from socpkern.engines.spline.shapes._rows import Columns, Cut, GroupRows, RowParts, group_rows
 from socpkern.engines.spline.shapes._variables import FeatureVariables, SplineVariables
 from socpkern.kernels._operators import Operator
 from socpkern.kernels.splines._cubics import DEGREE, Subintervals
@@ -33,36 +34,37 @@ from socpkern.problem._statement import Statement
 class MeshLimits:
     """How far one refinement may go."""
 
-    halvings: int = 3  # of a subinterval: multipliers move, so a finer cut would often be misplaced
-    # Beyond so many rows, their number grows by at most this factor, so that a search can tell in
-    few_rows: int = 50_000  # time that it does not gain.
+    # Multipliers move with the mesh, so more halvings of a subinterval would often be misplaced.
+    halvings: int = 3
+    # Beyond `few_rows`, the rows grow by at most this factor, so that a search can tell in time
+    # that it does not gain.
     growth: float = 4.5
+    few_rows: int = 50_000
     bytes_per_row: float = 400.0  # the solver's vectors over the rows, with their copies
 
 
 LIMITS = MeshLimits()
-MARGIN = 1e-12  # by which a row is to be met, in units times its size: far above rounding
-MANY_UNKNOWNS = 200  # of several curves: from here on, the interior-point method is faster
-MANY_KNOTS = 80  # of a curve: from here on, its rows are quicker as a band
-NO_ROOM = 1e-6  # in units: bounds this close count as meeting
+# From so many unknowns of several curves on, the interior-point method is the faster one.
+MANY_UNKNOWNS = 200
+MANY_KNOTS = 80  # from which a curve's rows are quicker as a band
+NO_SLACK = 1e-6  # in units: bounds this close count as meeting
 
 
 class Shapes:
     """`rows` imply the shapes, and the shapes imply `at_points`, which has the same states."""
 
     def __init__(
-        self, statement: Statement, unit: float, options: Options, shared: CentralCurve | None
+        self, statement: Statement, unit: float, options: Options, central: CentralCurve | None
     ) -> None:
         self.statement, self.unit, self.options = statement, unit, options
-        self.margin, table = MARGIN * unit, as_table(statement.space.kernel)
-        self.touching: set[str] = set()  # shapes that leave each other no room for margins
+        self.margins, table = Margins(unit), as_table(statement.space.kernel)
         self._all_members = make_groups(table, statement.inequalities)
         self.groups = without_implied(self._all_members)
         pins = [pins_on(group, statement.equations) for group in self.groups]
         self.meshes = list(map(_first_meshes, self.groups, pins))
         #: The table whose coordinates are solved for.
-        self.table = shared.additive if shared else table
-        self._choose_columns(table, shared)
+        self.table = central.additive if central else table
+        self._choose_columns(table, central)
         self._equations = equation_rows(statement.equations, table, self._columns)
         self._equations += self._rows_at_pins(pins)
         self._make_rows()
@@ -104,13 +106,13 @@ class Shapes:
         is_band = len(self.kept) >= MANY_KNOTS and not is_straight
         return self.local_variables if is_band else FeatureVariables()
 
-    def _choose_columns(self, table: Table, shared: CentralCurve | None) -> None:
+    def _choose_columns(self, table: Table, central: CentralCurve | None) -> None:
         space, equations = self.statement.space, self.statement.equations
         is_constrained = np.full(table.rank + bool(space.n_biases), bool(equations))
         for link in (link for group in self.groups for link in group.forest.links):
             is_constrained[table.terms[link.term].span] = True
         is_constrained[table.rank :] = True
-        solved_for = shared.mains if shared else np.arange(len(is_constrained))
+        solved_for = central.mains if central else np.arange(len(is_constrained))
         # A row may touch only one block, and an equation has a level of each column at each point.
         most = len(table.columns)
         if equations:
@@ -120,7 +122,7 @@ class Shapes:
         self.kept: Indices = np.flatnonzero(is_constrained[solved_for] | (self.blocks is not None))
         place = np.full(len(is_constrained), -1)
         place[solved_for[self.kept]] = np.arange(len(self.kept))
-        self._columns = Columns(place, shared.x if shared else None)
+        self._columns = Columns(place, central.x if central else None)
 
     def _make_rows(self) -> None:
         self.rows = self._rows(at_points=False)
@@ -132,11 +134,9 @@ class Shapes:
             for group, meshes in zip(self.groups, self.meshes, strict=True)
         ] + self._equations
 
-    def start_from(self, central: Shapes) -> None:
+    def start_from(self, other: Shapes) -> None:
         """Take over the meshes on which the central curve has met its shapes."""
-        meshes = {
-            group.key: known for group, known in zip(central.groups, central.meshes, strict=True)
-        }
+        meshes = {group.key: known for group, known in zip(other.groups, other.meshes, strict=True)}
         pairs = zip(self.groups, self.meshes, strict=True)
         self.meshes = [meshes.get(group.key, first) for group, first in pairs]
         self._make_rows()
@@ -162,41 +162,51 @@ class Shapes:
 
     def of_first_curve(self, groups: list[GroupRows]) -> list[GroupRows]:
         """Return the rows of `rows` or `at_points` for the shapes of the first curve alone."""
-        found = []
+        narrowed = []
         for rows, group in itertools.zip_longest(groups, self._all_members):
             whole = rows.for_group(group) if group else rows
-            own = np.flatnonzero(~(whole.W[:, 1:].any(axis=1) | whole.U[:, 1:].any(axis=1)))
-            found += [whole.of_members(own, slice(1))] * bool(len(own))
-        return found
+            members = np.flatnonzero(~(whole.W[:, 1:].any(axis=1) | whole.U[:, 1:].any(axis=1)))
+            narrowed += [whole.of_members(members, slice(1))] * bool(len(members))
+        return narrowed
 
     @property
     def n_points(self) -> int:
         """The number of states."""
-        own = zip(self.groups, self.rows, strict=False)
-        return sum(len(n.places) for group, rows in own if group.forest.inputs for n in rows.nodes)
+        pairs = zip(self.groups, self.rows, strict=False)
+        return sum(
+            len(n.places) for group, rows in pairs if group.forest.inputs for n in rows.nodes
+        )
 
     @property
     def subintervals(self) -> list[dict[int, Subintervals]]:
         """Each group's subintervals, by numeric input."""
         return [
-            {j: mesh.subintervals for j, mesh in zip(group.forest.inputs, own, strict=True) if mesh}
-            for group, own in zip(self.groups, self.meshes, strict=True)
+            {
+                j: mesh.subintervals
+                for j, mesh in zip(group.forest.inputs, meshes, strict=True)
+                if mesh
+            }
+            for group, meshes in zip(self.groups, self.meshes, strict=True)
         ]
 
     @property
     def may_touch(self) -> bool:
         """Whether there is an equation, or a derivative that is bounded on both sides."""
-        return bool(self._equations or self._rooms())
+        return bool(self._equations or self._widths_of_bounds())
 
     @property
-    def has_room(self) -> bool:
+    def has_slack(self) -> bool:
         """Whether there is no equation, and no derivative whose bounds meet."""
         return not (self._equations or self._fixed_operators())
 
     def _fixed_operators(self) -> list[Operator]:
-        return [own for own, room in self._rooms().items() if room <= NO_ROOM * self.unit]
+        return [
+            operator
+            for operator, width in self._widths_of_bounds().items()
+            if width <= NO_SLACK * self.unit
+        ]
 
-    def _rooms(self) -> dict[Operator, float]:
+    def _widths_of_bounds(self) -> dict[Operator, float]:
         """Return the distance between the bounds of each derivative that has both."""
         lower: dict[Operator, float] = {}
         upper: dict[Operator, float] = {}
@@ -207,33 +217,28 @@ class Shapes:
                     lower[operator] = max(lower.get(operator, -np.inf), bound / weight)
                 elif weight < 0.0:
                     upper[operator] = min(upper.get(operator, np.inf), bound / weight)
-        return {own: upper[own] - lower[own] for own in lower.keys() & upper.keys()}
+        return {
+            operator: upper[operator] - lower[operator] for operator in lower.keys() & upper.keys()
+        }
 
-    def margins(self, rows: GroupRows) -> Floats:
-        """Return each member's margin, for a row of size 1."""
-        has_margin = [not (rows.is_equation or name in self.touching) for name in rows.names]
-        return self.margin * np.array(has_margin)
-
-    def implied(self, masses: list[Tables]) -> tuple[Floats, float]:
-        """Return an inequality  Σ pull · x ≥ constant  that the shapes imply.
-
-        It is the sum of the rows at points, under the multipliers of the control points.
-        """
-        pull, constant = np.zeros((self.rows[0].W.shape[1], len(self.kept))), 0.0
-        for index, (rows, own) in enumerate(zip(self.at_points, masses, strict=True)):
-            if not own.level.any():
+    def cut(self, multipliers: list[RowParts]) -> Cut:
+        """Return the sum of the rows at points, under the multipliers of the control points."""
+        width = len(self.kept)
+        normal, offset = np.zeros((self.rows[0].W.shape[1], width)), 0.0
+        for index, (rows, parts) in enumerate(zip(self.at_points, multipliers, strict=True)):
+            if not parts.level.any():
                 continue
             if index < len(self.groups) and len(rows.nodes) > len(self.groups[index].forest.orders):
-                own = _without_copies(rows, own, self.groups[index].forest.inputs)
-            pull += rows.pull(own, len(self.kept))
-            constant += rows.constant(own, len(self.kept))
-        return pull, constant
+                parts = _without_copies(rows, parts, self.groups[index].forest.inputs)
+            normal += rows.normal(parts, width)
+            offset += rows.offset(parts, width)
+        return Cut(normal, offset)
 
     def halve(self) -> bool:
-        """Halve every subinterval, and say whether the budgets had room for that."""
-        return self._cut([np.full(len(mesh.subintervals.piece), 2) for mesh in self._numeric()])
+        """Halve every subinterval, and say whether the budgets allow that."""
+        return self._split([np.full(len(mesh.subintervals.piece), 2) for mesh in self._numeric()])
 
-    def refine(self, masses: list[Tables], x: Floats, allowed: float) -> bool:
+    def refine(self, multipliers: list[RowParts], x: Floats, allowed: float) -> bool:
         """Cut the subintervals whose control points cost most, and say whether any could be.
 
         Their cost is their distance from the spline at x, priced by their multipliers. Cutting a
@@ -241,7 +246,7 @@ class Shapes:
         """
         costs = []
         for index, meshes in enumerate(self.meshes):
-            amounts = _distances(self.rows[index], self.at_points[index], masses[index], x)
+            amounts = _distances(self.rows[index], self.at_points[index], multipliers[index], x)
             inputs = self.groups[index].forest.inputs
             # A copy of an input keeps that input's mesh.
             amounts = [
@@ -250,23 +255,25 @@ class Shapes:
             ]
             pairs = zip(meshes, amounts, strict=True)
             costs += [mesh.per_subinterval(amount) for mesh, amount in pairs if mesh]
-        roots = [np.cbrt(own) for own in costs]
-        density = np.sqrt(sum(own.sum() for own in roots) / allowed)
-        halvings = [np.round(np.log2(np.maximum(density * own, 1.0))) for own in roots]
+        roots = list(map(np.cbrt, costs))
+        density = np.sqrt(sum(root.sum() for root in roots) / allowed)
+        halvings = [np.round(np.log2(np.maximum(density * root, 1.0))) for root in roots]
         return any(
-            self._cut([2 ** np.minimum(own, most).astype(np.int64) for own in halvings])
+            self._split([2 ** np.minimum(counts, most).astype(np.int64) for counts in halvings])
             for most in range(LIMITS.halvings, 0, -1)
         )
 
     def _numeric(self) -> list[Mesh]:
-        return [mesh for own in self.meshes for mesh in own if mesh]
+        return [mesh for meshes in self.meshes for mesh in meshes if mesh]
 
-    def _cut(self, parts: list[Indices]) -> bool:
-        """Cut each numeric input's subintervals into these parts, if the budgets have room."""
-        if all(own.max() == 1 for own in parts):
+    def _split(self, parts: list[Indices]) -> bool:
+        """Cut each numeric input's subintervals into these parts, if the budgets allow it."""
+        if all(counts.max() == 1 for counts in parts):
             return False
-        finer = iter([mesh.cut(own) for mesh, own in zip(self._numeric(), parts, strict=True)])
-        meshes = [[mesh and next(finer) for mesh in own] for own in self.meshes]
+        finer = iter(
+            [mesh.cut(counts) for mesh, counts in zip(self._numeric(), parts, strict=True)]
+        )
+        meshes = [[mesh and next(finer) for mesh in of_group] for of_group in self.meshes]
         n_points = n_rows = 0
         for rows, old, new in zip(self.rows, self.meshes, meshes, strict=False):
             counts = [len(node.places) for node in rows.nodes]
@@ -309,22 +316,26 @@ def _first_meshes(group: Group, pins: list[Pin]) -> list[Mesh | None]:
     return meshes
 
 
-def _distances(rows: GroupRows, points: GroupRows, masses: Tables, x: Floats) -> list[Floats]:
-    """Return for each node's states how far the control points lie below x, times their mass."""
-    y, found = rows.W @ x, []
-    for ours, theirs, mass in zip(rows.nodes, points.nodes, masses.nodes, strict=True):
+def _distances(
+    rows: GroupRows, points: GroupRows, multipliers: RowParts, x: Floats
+) -> list[Floats]:
+    """Return how far each state's control point lies below the curve, times its multiplier."""
+    y, costs = rows.W @ x, []
+    for ours, theirs, multiplier in zip(rows.nodes, points.nodes, multipliers.nodes, strict=True):
         below = y[:, ours.columns] @ (theirs.forms - ours.forms).T
         if ours.fixed is not None:
             below += np.outer(rows.W.sum(axis=1), theirs.fixed - ours.fixed)
-        found.append(mass * below)
-    for edge, at_points, mass in zip(rows.edges, points.edges, masses.edges, strict=True):
+        costs.append(multiplier * below)
+    for edge, at_points, multiplier in zip(
+        rows.edges, points.edges, multipliers.edges, strict=True
+    ):
         between = edge._replace(left=at_points.left).values(y, rows.W)
-        found[edge.parent] += (mass * (between - edge.values(y, rows.W))).sum(axis=2)
-        found[edge.child] += (mass * (at_points.values(y, rows.W) - between)).sum(axis=1)
-    return [np.abs(own).sum(axis=0) for own in found]
+        costs[edge.parent] += (multiplier * (between - edge.values(y, rows.W))).sum(axis=2)
+        costs[edge.child] += (multiplier * (at_points.values(y, rows.W) - between)).sum(axis=1)
+    return [np.abs(cost).sum(axis=0) for cost in costs]
 
 
-def _without_copies(rows: GroupRows, masses: Tables, inputs: list[int]) -> Tables:
+def _without_copies(rows: GroupRows, multipliers: RowParts, inputs: list[int]) -> RowParts:
     """Move each edge that ends in a free copy of an input to that input's own states.
 
     A point has one value of each input. The edge's multipliers become the joint distribution of
@@ -333,16 +344,16 @@ def _without_copies(rows: GroupRows, masses: Tables, inputs: list[int]) -> Table
     joints = {}  # of each node with each of its ancestors, the nearest first
     for root in rows.roots:
         joints[root] = {root: np.eye(len(rows.nodes[root].places))[None]}
-    moved = list(masses.edges)
-    for edge, mass in zip(rows.edges, masses.edges, strict=True):
-        step = mass / np.maximum(mass.sum(axis=2, keepdims=True), TINY)
+    moved = list(multipliers.edges)
+    for edge, multiplier in zip(rows.edges, multipliers.edges, strict=True):
+        step = multiplier / np.maximum(multiplier.sum(axis=2, keepdims=True), TINY)
         above = {node: given @ step for node, given in joints[edge.parent].items()}
-        joints[edge.child] = {edge.child: np.eye(mass.shape[2])[None]} | above
+        joints[edge.child] = {edge.child: np.eye(multiplier.shape[2])[None]} | above
     for i, edge in enumerate(rows.edges):
         if (original := inputs.index(inputs[edge.child])) != edge.child:
             ours, theirs = joints[edge.parent], joints[original]
             common = next(node for node in ours if node in theirs)
             moved[i] = ours[common].swapaxes(1, 2) @ (
-                masses.nodes[common][:, :, None] * theirs[common]
+                multipliers.nodes[common][:, :, None] * theirs[common]
             )
-    return masses._replace(edges=moved)
+    return multipliers._replace(edges=moved)

@@ -23,9 +23,9 @@ class FeatureVariables:
         """Return a gradient in the features as one in the variables."""
         return gradient
 
-    def gradient(self, own: Floats) -> Floats:
+    def gradient(self, in_variables: Floats) -> Floats:
         """Return a gradient in the variables as one in the features."""
-        return own
+        return in_variables
 
     def matrices(self, metric: DenseMetric) -> Floats:
         """Return a metric's matrices in the variables."""
@@ -55,11 +55,11 @@ class SplineVariables(FeatureVariables):
     def of_gradient(self, gradient: Floats) -> Floats:
         return np.asarray(lu_solve(self._factors, gradient.T, trans=1, check_finite=False).T)
 
-    def gradient(self, own: Floats) -> Floats:
-        return own @ self._matrix
+    def gradient(self, in_variables: Floats) -> Floats:
+        return in_variables @ self._matrix
 
     def matrices(self, metric: DenseMetric) -> Floats:
         if self._last is None or self._last[0] is not metric:
-            roots = (own @ self._inverse for own in metric.roots)  # so that the product is definite
-            self._last = metric, np.array([own.T @ own for own in roots])
+            roots = (root @ self._inverse for root in metric.roots)  # so that it stays definite
+            self._last = metric, np.array([root.T @ root for root in roots])
         return self._last[1]

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.engines.spline.shapes._rows import EdgeForms, GroupRows, Tables
+from socpkern.engines.spline.shapes._rows import EdgeForms, GroupRows, RowParts
 from socpkern.engines.spline.shapes.layout._group import GroupLayout, joined, shared_out
 from socpkern.engines.spline.shapes.layout._places import Places
 from socpkern.ipm.stars._arms import Arm
@@ -50,14 +50,14 @@ class ConeLayout(GroupLayout):
         heads = self._view(share)[0]
         heads /= np.sqrt(heads.shape[2])  # as for the rows of a star's arm
 
-    def write_bounds(self, bounds: Floats, values: Tables) -> None:
+    def write_bounds(self, bounds: Floats, values: RowParts) -> None:
         u, m, v = values.edges
         self._view(bounds)[:] = -0.5 * (u + v), -m, -0.5 * (u - v)
 
-    def masses(self, z: Floats) -> Tables:
+    def multipliers(self, z: Floats) -> RowParts:
         head, middle, last = self._view(z)
         entries = [0.5 * (head + last), middle.copy(), 0.5 * (head - last)]
-        return Tables(head.sum(axis=(1, 2)), [head.sum(axis=2), head.sum(axis=1)], entries)
+        return RowParts(head.sum(axis=(1, 2)), [head.sum(axis=2), head.sum(axis=1)], entries)
 
     def shortfall(self, slacks: Floats) -> float:
         head, *tail = self._view(slacks)
@@ -66,10 +66,10 @@ class ConeLayout(GroupLayout):
     def price(self, z: Floats) -> float:
         return float(self.norm * self._view(z)[0].sum())
 
-    def move_inside(self, slacks: Floats, room: float) -> None:
+    def move_inside(self, slacks: Floats, depth: float) -> None:
         head, *tail = self._view(slacks)
         radii = np.hypot(*tail)
-        head[:] = radii + np.abs(head - radii) + room * self.norm
+        head[:] = radii + np.abs(head - radii) + depth * self.norm
 
     def spread(self, coarser: Self, z: Floats, out: Floats) -> None:
         down, across = self._nearest_states(coarser)

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.engines.spline.shapes._rows import GroupRows, Tables
+from socpkern.engines.spline.shapes._rows import GroupRows, RowParts
 from socpkern.engines.spline.shapes.layout._places import Places
 
 
@@ -77,18 +77,18 @@ class GroupLayout(ABC):
     def set_shares(self, share: Floats) -> None:  # noqa: B027
         """Change its rows' shares of the gap on the central path."""
 
-    def lift(self, x: Floats, slacks: Floats, room: float) -> None:  # noqa: B027
-        """Raise the free variables from zero, to below their rows by about `room` times the norm.
+    def lift(self, x: Floats, slacks: Floats, depth: float) -> None:  # noqa: B027
+        """Raise the free variables from zero, to below their rows by about `depth` times the norm.
 
         `slacks` are those of the rows before that.
         """
 
     @abstractmethod
-    def write_bounds(self, bounds: Floats, values: Tables) -> None:
+    def write_bounds(self, bounds: Floats, values: RowParts) -> None:
         """Write the rows' right sides, for a move from where their parts have these values."""
 
     @abstractmethod
-    def masses(self, z: Floats) -> Tables:
+    def multipliers(self, z: Floats) -> RowParts:
         """Return the multipliers of the rows' parts."""
 
     @abstractmethod
@@ -100,8 +100,8 @@ class GroupLayout(ABC):
         """Return the force of some multipliers on all its elastic variables together."""
 
     @abstractmethod
-    def move_inside(self, slacks: Floats, room: float) -> None:
-        """Reflect the slacks into their cones, and add about `room` times the rows' norm."""
+    def move_inside(self, slacks: Floats, depth: float) -> None:
+        """Reflect the slacks into their cones, and add about `depth` times the rows' norm."""
 
     @abstractmethod
     def spread(self, coarser: Self, z: Floats, out: Floats) -> None:

@@ -77,7 +77,7 @@ class Layout:
         return np.hstack(entries)
 
     def serves(self, rows: list[GroupRows], metric: Metric) -> bool:
-        """Say whether it has these rows, and room for this metric."""
+        """Say whether it has these rows, and a place for each entry of this metric."""
         coupling = self.system.coupling
         return rows is self.rows and np.array_equal(
             self._coupled(metric), [coupling.rows, coupling.columns]
@@ -97,11 +97,11 @@ class Layout:
             for arrow, inner, outer in zip(system.arrows, part.inner, part.outer, strict=True):
                 arrow.inner[:-1, q], arrow.outer[:-1, q] = inner, outer
 
-    def lifted(self, room: float) -> Floats:
+    def lifted(self, depth: float) -> Floats:
         """Return all variables: no move, and the free ones this far below their rows."""
         x, slacks = np.zeros(self.system.reduced.n_core), -self.system.bounds
         for group in self.groups:
-            group.lift(x, slacks, room)
+            group.lift(x, slacks, depth)
         return x
 
     def shortfall(self, x: Floats) -> float:
@@ -113,11 +113,11 @@ class Layout:
         """Return the force of some multipliers on all elastic variables together."""
         return sum(group.price(z) for group in self.groups)
 
-    def centred(self, x: Floats, room: float) -> tuple[Floats, Floats]:
-        """Return slacks with this room beyond those of x, and central multipliers of gap 1."""
+    def centred(self, x: Floats, depth: float) -> tuple[Floats, Floats]:
+        """Return slacks this much deeper than those of x, and central multipliers of gap 1."""
         s, cones = self.system.slacks(x), self.system.reduced.cones
         for group in self.groups:
-            group.move_inside(s, room)
+            group.move_inside(s, depth)
         np.maximum(s[: cones.linear_end], TINY, out=s[: cones.linear_end])
         return s, central_multipliers(cones, s) / cones.share.sum()
 

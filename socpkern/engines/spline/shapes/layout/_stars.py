@@ -19,7 +19,7 @@ import numpy as np
 
 from socpkern._types import TINY, Floats, Indices
 from socpkern.engines.spline._states import dense
-from socpkern.engines.spline.shapes._rows import EdgeForms, GroupRows, NodeForms, Tables
+from socpkern.engines.spline.shapes._rows import EdgeForms, GroupRows, NodeForms, RowParts
 from socpkern.engines.spline.shapes._variables import FeatureVariables
 from socpkern.engines.spline.shapes.layout._group import GroupLayout, Mixtures, joined, shared_out
 from socpkern.engines.spline.shapes.layout._places import Places
@@ -74,7 +74,9 @@ class StarLayout(GroupLayout):
         self.level_edges = list(self.floors)
         norms = self._norms(has_raw_norms)
         self.first_norms = norms[self.first]
-        self.rooms = {centre: norms[centre] / (1 + len(own)) for centre, own in self.arms.items()}
+        self.depth_units = {
+            centre: norms[centre] / (1 + len(arms)) for centre, arms in self.arms.items()
+        }
         # The rows of each centre's star, of each edge to levels, and of the whole group.
         self.spans, self.level_spans, self.span = dict[int, slice](), dict[int, slice](), slice(0)
 
@@ -244,36 +246,36 @@ class StarLayout(GroupLayout):
         """Return the part of a vector over the rows that have the level: (members, a)."""
         return self.views(vector, self.first)[0]
 
-    def lift(self, x: Floats, slacks: Floats, room: float) -> None:
+    def lift(self, x: Floats, slacks: Floats, depth: float) -> None:
         for centre, edges in reversed(self.arms.items()):
             top, arms = self.views(slacks, centre)
-            below = top - room * self.rooms[centre]
+            below = top - depth * self.depth_units[centre]
             for index, arm in zip(edges, arms, strict=True):
                 if (child := self.rows.edges[index].child) in self.arms:
                     arm = arm + x[self.outlets[child]][:, None, :]
-                x[self.floors[index]] = floors = arm.min(axis=2) - room * self.rooms[centre]
+                x[self.floors[index]] = floors = arm.min(axis=2) - depth * self.depth_units[centre]
                 below += floors
             if centre != self.first:
                 below = below.min(axis=1, keepdims=True) if centre in self.roots else below
                 x[self.outlets[centre]] = below
 
-    def write_bounds(self, bounds: Floats, values: Tables) -> None:
+    def write_bounds(self, bounds: Floats, values: RowParts) -> None:
         for centre, edges in self.arms.items():
             top, arms = self.views(bounds, centre)
             top[:] = 0.0 if centre == SUM else -values.nodes[centre]
             if centre == self.first:
                 top -= values.level[:, None]
-            for index, own in zip(edges, arms, strict=True):
-                np.negative(values.edges[index], out=own)
+            for index, arm in zip(edges, arms, strict=True):
+                np.negative(values.edges[index], out=arm)
                 if (child := self.rows.edges[index].child) not in self.arms:
-                    own -= values.nodes[child][:, None, :]
+                    arm -= values.nodes[child][:, None, :]
         for index in self.least_states:
             edge = self.rows.edges[index]
             entries = values.edges[index] + values.nodes[edge.child][:, None, :]
             self.least_states[index] = entries.argmin(axis=2)[:, :, None]
             self.views(bounds, edge.parent)[0][:] -= entries.min(axis=2)
 
-    def masses(self, z: Floats) -> Tables:
+    def multipliers(self, z: Floats) -> RowParts:
         """Return the multipliers, rescaled from the roots on so that they agree at every node.
 
         They are then the marginals of multipliers on whole rows, and no floor is left in their sum.
@@ -282,15 +284,15 @@ class StarLayout(GroupLayout):
         nodes = {root: _scaled(self.views(z, root)[0], level) for root in self.roots}
         edges = {}
         for centre, indices in self.arms.items():
-            for index, own in zip(indices, self.views(z, centre)[1], strict=True):
-                edges[index] = _scaled(own, nodes[centre])
+            for index, arm in zip(indices, self.views(z, centre)[1], strict=True):
+                edges[index] = _scaled(arm, nodes[centre])
                 nodes[self.rows.edges[index].child] = edges[index].sum(axis=1)
         for index, states in self.least_states.items():
             edge = self.rows.edges[index]
             edges[index] = np.zeros((self.n_members, *edge.sizes.shape))
             np.put_along_axis(edges[index], states, nodes[edge.parent][:, :, None], axis=2)
             nodes[edge.child] = edges[index].sum(axis=1)
-        return Tables(level, [nodes[i] for i in sorted(nodes)], [edges[i] for i in sorted(edges)])
+        return RowParts(level, [nodes[i] for i in sorted(nodes)], [edges[i] for i in sorted(edges)])
 
     def shortfall(self, slacks: Floats) -> float:
         return float((-self.first_rows(slacks) / self.first_norms).max())
@@ -298,9 +300,9 @@ class StarLayout(GroupLayout):
     def price(self, z: Floats) -> float:
         return float((self.first_rows(z) * self.first_norms).sum())
 
-    def move_inside(self, slacks: Floats, room: float) -> None:
+    def move_inside(self, slacks: Floats, depth: float) -> None:
         np.abs(slacks[self.span], out=slacks[self.span])
-        self.first_rows(slacks)[:] += room * self.rooms[self.first]
+        self.first_rows(slacks)[:] += depth * self.depth_units[self.first]
 
     def spread(self, coarser: Self, z: Floats, out: Floats) -> None:
         nearest = [*self._nearest_states(coarser), np.zeros(1, np.int64)]
@@ -320,10 +322,12 @@ def _runs(forms: Floats, mixing: Floats) -> list[tuple[Floats, Indices]]:
     """Cut a band's rows into runs, and return each with only the columns that it uses."""
     is_used = (forms != 0.0) & mixing.any(axis=(0, 2))
     cuts = 1 + np.flatnonzero(np.diff(np.maximum.accumulate(is_used.argmax(axis=1)) // RUN))
-    columns = (np.flatnonzero(own.any(axis=0)) for own in np.split(is_used, cuts))
+    columns = (np.flatnonzero(run.any(axis=0)) for run in np.split(is_used, cuts))
     pairs = zip(np.split(forms, cuts), columns, strict=True)
     return [(run.take(used, axis=1), used) for run, used in pairs]
 
 
-def _scaled(masses: Floats, totals: Floats) -> Floats:
-    return np.asarray(masses * (totals / np.maximum(masses.sum(axis=-1), TINY))[..., None])
+def _scaled(multipliers: Floats, totals: Floats) -> Floats:
+    return np.asarray(
+        multipliers * (totals / np.maximum(multipliers.sum(axis=-1), TINY))[..., None]
+    )

@@ -25,17 +25,17 @@ def tolerance_sizes(
 
     Where `is_near_in_values` cannot add the shortfalls up, each piece gets only its share.
     """
-    found = []
-    for j, own in zip(group.forest.inputs, states, strict=True):
-        sizes = {0: np.ones(len(own.places))}
-        for order in own.sizes.keys() - {0}:
+    resized = []
+    for j, node in zip(group.forest.inputs, states, strict=True):
+        sizes = {0: np.ones(len(node.places))}
+        for order in node.sizes.keys() - {0}:
             widths = group.forest.cubics(j).widths
             per_piece = widths**-order
             if not _is_along_one_input(group):
                 per_piece = 1.0 / (len(widths) * widths * widths.sum() ** (order - 1))
             sizes[order] = np.repeat(per_piece[subintervals[j].piece], group.forest.degree(j) + 1)
-        found.append(own._replace(sizes=sizes))
-    return found
+        resized.append(node._replace(sizes=sizes))
+    return resized
 
 
 def is_near_in_values(
@@ -63,8 +63,8 @@ def is_near_in_values(
         is_near |= distances(group, subintervals, cores, level) <= tolerances
         if is_curve and group.operator.order == 2:  # a broken line, which halving does not sharpen
             break
-        subintervals = {j: own.halved() for j, own in subintervals.items()}
-        budget -= max(len(own.piece) for own in subintervals.values()) ** (1 if is_curve else 2)
+        subintervals = {j: mesh.halved() for j, mesh in subintervals.items()}
+        budget -= max(len(mesh.piece) for mesh in subintervals.values()) ** (1 if is_curve else 2)
     return np.asarray(is_near)
 
 
@@ -72,8 +72,8 @@ def _of_curves(
     group: Group, subintervals: dict[int, Subintervals], cores: list[Floats], level: Floats
 ) -> Floats:
     """Return how far each Bézier polygon lies from a rising one, or from its convex hull."""
-    ((j, own),), order = subintervals.items(), group.operator.order
-    cubics, (piece, arguments) = group.forest.cubics(j), own.arguments(DEGREE)
+    ((j, mesh),), order = subintervals.items(), group.operator.order
+    cubics, (piece, arguments) = group.forest.cubics(j), mesh.arguments(DEGREE)
     weights = cubics.blossom(piece, arguments, 0)[0]
     x = (cubics.knots[piece] - group.forest.lower[j])[:, None]
     x = x + arguments * cubics.widths[piece, None]
@@ -86,7 +86,7 @@ def _of_curves(
         return np.asarray((np.maximum.accumulate(polygons) - polygons).max(axis=0))
     # Neighbours share a point. The runs between points are exact even on tiny pieces.
     polygons = polygons[np.append(True, np.arange(1, len(piece)) % (DEGREE + 1) > 0)]
-    runs = np.repeat((own.stop - own.start) * cubics.widths[own.piece] / DEGREE, DEGREE)
+    runs = np.repeat((mesh.stop - mesh.start) * cubics.widths[mesh.piece] / DEGREE, DEGREE)
     return np.array([_above_hull(runs, polygon) for polygon in polygons.T])
 
 
@@ -122,9 +122,9 @@ def _of_pairs(
         link_table(link, [states[node] for node in link.nodes], core, 0.0 * level)
         for link, core in zip(forest.links, cores, strict=True)
     ]
-    shortfalls = np.maximum(-forest.minimise(tables, level).marginals[0], 0.0)
-    own, count = subintervals[j], forest.degree(j) + 1
-    widths = (own.stop - own.start) * group.forest.cubics(j).widths[own.piece]
+    shortfalls = np.maximum(-forest.minimise(tables, level).at_roots()[0].T, 0.0)
+    mesh, count = subintervals[j], forest.degree(j) + 1
+    widths = (mesh.stop - mesh.start) * group.forest.cubics(j).widths[mesh.piece]
     area = np.repeat(widths / count, count) @ shortfalls
     # A kink of that size lifts the values by at most a quarter of the width.
     return np.asarray(area * (1.0 if group.operator.order == 1 else widths.sum() / 4.0))
