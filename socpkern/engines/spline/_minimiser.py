@@ -133,7 +133,8 @@ class Minimiser:
         return self._descend(solve, self._feasible(start), None).descent
 
     def _feasible(self, x: Floats) -> Floats:
-        x, self.has_met_shapes = feasible_start(self.shapes, x, self.projection_cost), True
+        x = feasible_start(self.shapes, x, self.projection_cost)
+        self.has_met_shapes = True
         return x
 
     def _resumed(self, similar: Descent) -> Floats:
@@ -142,10 +143,7 @@ class Minimiser:
             return similar.x
         x, gradient = similar.quadratic.position.x, similar.quadratic.gradient
         model = NewtonModel(x, self.value(x), gradient, similar.hessian, True)
-        stepped = self.solver.minimise_on_meshes(model).x
-        if self.shapes.suits_interior:
-            return stepped
-        return min(self._feasible(similar.x), stepped, key=self.value)
+        return self.solver.minimise_on_meshes(model).x
 
     def _descend(self, solve: ModelSolver, x: Floats, duals: Held | None) -> Minimum:
         if self.statement.has_kinks:

@@ -34,8 +34,6 @@ class SearchLimits:
     """How far the search goes for a close bound."""
 
     max_rounds: int = 8
-    # After a round that leaves a gap, the quadratic models may leave this share of their last one.
-    tightening: float = 0.25
     # The share of the allowed gap for losses' slopes that are not quite the best for the bound.
     slopes: float = 0.05
     # A bound within this share of the allowed gap needs no better slopes.
@@ -76,12 +74,13 @@ class SplineSearch:
         while not self._is_finished:
             try:
                 minimum = self._minimise()
-                is_coarse = self._needs_bound and self._bound(minimum) >= self._allowed_gap
+                if self._needs_bound:
+                    self._bound(minimum)
                 is_proven = self._prove()
             except ContradictionError as error:
                 self._explain(error)
-                is_proven = is_coarse = False
-            self._tighten(is_proven, is_coarse)
+                is_proven = False
+            self._tighten(is_proven)
         if self.certificate.best is None:
             raise SolverError(f"the shapes could not be proven: {self._obstacle}")
         return self.certificate.best
@@ -93,9 +92,7 @@ class SplineSearch:
         if self._progress.is_stalled or self._is_stuck or margins.is_too_wide:
             return True
         is_closed = certificate.objective - certificate.lower < self._allowed_gap
-        # Under a penalty too weak for any bound but zero, no round would give a better one.
-        has_no_bound = not (self._needs_bound and (certificate.lower or margins.touching))
-        return certificate.best is not None and (is_closed or has_no_bound)
+        return certificate.best is not None and (is_closed or not self._needs_bound)
 
     def _minimise(self) -> Minimum:
         earlier_steps = self.minimiser.newton.n_steps
@@ -105,8 +102,8 @@ class SplineSearch:
         self._n_steps = self.minimiser.newton.n_steps - earlier_steps
         return minimum
 
-    def _bound(self, minimum: Minimum) -> float:
-        """Add the bound that the last step's cut gives, and return the gap that it leaves.
+    def _bound(self, minimum: Minimum) -> None:
+        """Add the bound that the last step's cut gives.
 
         The objective may have converged before the losses' slopes, which the bound needs. So while
         the gap is open, Newton's method goes on, and if that gains little, at points.
@@ -123,7 +120,6 @@ class SplineSearch:
                 break
             is_relaxed = is_relaxed or (is_slow and bool(self.shapes.rows))
             descent = (self._polish_at_points if is_relaxed else self._polish)(minimum, descent)
-        return value - self.certificate.lower
 
     def _add_bound(self, minimum: Minimum, descent: Descent, value: float) -> float:
         losses = as_smooth(minimum.losses)
@@ -179,8 +175,8 @@ class SplineSearch:
         self.certificate.add_fit(fit)
         return True
 
-    def _tighten(self, is_proven: bool, is_coarse: bool) -> None:
-        """Note the round, and unless it was the last, ask more of the next one."""
+    def _tighten(self, is_proven: bool) -> None:
+        """Note the round, and unless it was the last, make the rows stiffer or finer."""
         certificate, minimiser, shapes = self.certificate, self.minimiser, self.shapes
         if self._needs_bound or not is_proven:
             certificate.show_round(shapes.n_points, minimiser.objective.design.table.rank)
@@ -190,9 +186,6 @@ class SplineSearch:
         # What the interior-point method leaves unproven calls for stiffer rows, not for more.
         keeps_meshes = is_proven or (shapes.suits_interior and minimiser.has_met_shapes)
         self._is_stuck = not (shapes.rows and (keeps_meshes or shapes.halve()))
-        # A gap that only the projection onto the rows has opened needs no finer meshes.
-        if is_proven and is_coarse:
-            minimiser.gap.tighten(LIMITS.tightening)
         minimiser.solver.stiffen()
 
     def _tolerate_contacts(self) -> None:

@@ -37,10 +37,6 @@ class AllowedGap:
         """Let so much of the objective, which wild values of y add, not count towards its scale."""
         self._outliers = outliers
 
-    def tighten(self, factor: float) -> None:
-        """Ask more of the quadratic models."""
-        self._model_share *= factor
-
 
 class NewtonModel(NamedTuple):
     """A quadratic function with this value, gradient and Hessian at x."""

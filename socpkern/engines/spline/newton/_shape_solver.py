@@ -73,7 +73,6 @@ class ShapeSolver:
         self._metric: tuple[Hessian, Metric] | None = None
         self._tight, self._relaxed = (self._method(margins, cost) for margins in (True, False))
         self._relaxed_rows: list[GroupRows] | None = None  # of the last solve at points
-        self._has_active_rows = False  # in the last answer of the active-set method
 
     def _method(self, has_margins: bool, cost: float) -> NearestSolver[Any]:
         if self._shapes.suits_interior:
@@ -92,7 +91,7 @@ class ShapeSolver:
 
     def minimise(self, model: NewtonModel) -> Step:
         """Minimise under rows that imply the shapes, with a cut that bounds the least value."""
-        if not self._shapes.rows or self._is_slack(distance := self._distance(model)):
+        if not self._shapes.rows or self._has_shapes(distance := self._distance(model)):
             return Step.without_shapes(model.minimum())
         nearest = self._solve(distance, _first_tolerance(distance, not self._tight.is_warm))
         if _early_error(distance, distance.cost(nearest.y)):
@@ -104,11 +103,13 @@ class ShapeSolver:
             nearest = self._solve(distance, _later_tolerance(distance, bound.gap), bound.slack)
             bound = self._bound(distance, nearest, bound.gap)
             progress.note(bound.gap, self.work - earlier_work)
-        return self._step(distance, nearest, bound)
+        is_closed = bound.gap <= distance.allowed_gap(distance.cost(nearest.y))
+        cut = bound.cut if is_closed else _best_multiple(bound, distance.target)
+        return self._step(distance, nearest, cut)
 
     def minimise_on_meshes(self, model: NewtonModel) -> Step:
         """Minimise under the present rows, without a bound."""
-        if not self._shapes.rows or self._is_slack(distance := self._distance(model)):
+        if not self._shapes.rows or self._has_shapes(distance := self._distance(model)):
             return Step.without_shapes(model.minimum())
         return self._step(distance, self._solve(distance, _first_tolerance(distance, False)), None)
 
@@ -128,18 +129,14 @@ class ShapeSolver:
             self._metric = model.hessian, self._shapes.metric(model.hessian)
         return Distance(model, self._metric[1], self._shapes.kept, self._gap)
 
-    def _is_slack(self, distance: Distance) -> bool:
-        """Say whether the minimum has the shapes anyway. After active rows it seldom does."""
-        return not self._has_active_rows and is_met(self._shapes, distance.target, has_margins=True)
+    def _has_shapes(self, distance: Distance) -> bool:
+        """Say whether the minimum meets the rows anyway."""
+        return is_met(self._shapes, distance.target, has_margins=True)
 
     def _solve(
         self, distance: Distance, tolerance: Callable[[float], float], expected_change: float = 0.0
     ) -> NearestPoint:
-        shapes = self._shapes
-        nearest = self._tight.nearest(shapes.rows, distance.problem(tolerance, expected_change))
-        is_active = any(group.level.any() for group in nearest.multipliers)
-        self._has_active_rows = is_active and not shapes.suits_interior
-        return nearest
+        return self._tight.nearest(self._shapes.rows, distance.problem(tolerance, expected_change))
 
     def _relax(self, distance: Distance, tolerance: Callable[[float], float]) -> NearestPoint:
         rows = self._shapes.at_points
@@ -189,11 +186,8 @@ class ShapeSolver:
         is_finer = is_coarse and self._shapes.refine(nearest.multipliers, midway, aim)
         return is_finer or nearest.error > BUDGET.solver * allowed
 
-    def _step(self, distance: Distance, nearest: NearestPoint, bound: _Bound | None) -> Step:
+    def _step(self, distance: Distance, nearest: NearestPoint, cut: Cut | None) -> Step:
         allowed = distance.allowed_gap(distance.cost(nearest.y))
-        cut = bound.cut if bound else None
-        if bound and bound.gap > allowed:
-            cut = _best_multiple(bound, distance.target)
         return distance.step(nearest.y, cut, self._shapes.suits_interior * BUDGET.solver * allowed)
 
 
@@ -218,7 +212,11 @@ def _later_tolerance(distance: Distance, last_gap: float) -> Callable[[float], f
 
 
 def _best_multiple(bound: _Bound, target: Floats) -> Cut:
-    """Return the multiple of the cut that gives the best bound. Near the optimum it is 1."""
+    """Return the multiple of the cut that gives the best bound.
+
+    Near the optimum it is 1. Where the gap cannot close, as on a circle of pairs, the cut itself
+    may give no bound but zero.
+    """
     curvature = float(np.vdot(bound.cut.normal, bound.minimum - target))
     factor = max(-bound.cut.slack(target), 0.0) / max(curvature, TINY)
     return Cut(factor * bound.cut.normal, factor * bound.cut.offset)

@@ -34,7 +34,7 @@ class DualSettings:
     free_range: float = 1e3
     most_passes: int = 8  # of iterative refinement, after a sampled Hessian or clipped slopes
     least_gain: float = 1.5  # the factor by which a pass must shrink the loss, to be repeated
-    reaches: tuple[float, ...] = (2.0, 1e2, 1e4)  # of the shift that rebalances unclipped slopes
+    overshoot: float = 2.0  # of the shift that rebalances bounded slopes, as some are clipped
 
 
 DUAL = DualSettings()
@@ -94,11 +94,8 @@ def _balanced(
     rows, shifts = objective.rows, surplus / np.maximum(total_curvatures, TINY)
     if not losses[0].is_robust:  # no slope is clipped
         return rows.hold(partial(_subtract, losses, shifts), slopes, curvatures)
-    for reach in DUAL.reaches:
-        differences = rows.hold(partial(_shift, losses, reach * shifts), slopes, curvatures)
-        (removed,) = rows.total(_weighted, differences)
-        if (np.abs(removed) >= np.abs(surplus)).all():
-            break
+    differences = rows.hold(partial(_shift, losses, DUAL.overshoot * shifts), slopes, curvatures)
+    (removed,) = rows.total(_weighted, differences)
     shares = np.minimum(np.abs(surplus) / np.maximum(np.abs(removed), TINY), 1.0)
     return rows.hold(partial(_subtract, losses, shares), slopes, differences)
 

@@ -7,6 +7,7 @@ where the shapes touch, and its cost does not grow with the number of rows that 
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -59,8 +60,6 @@ class Passes:
     tolerated: float = 1e-9
     # A miss below this, in units, is left to the final check.
     near: float = 1e-8
-    # A first point may be this share of its distance, or of a unit, from the nearest one.
-    first_gap: float = 0.03
 
 
 PASSES = Passes()
@@ -75,17 +74,8 @@ def feasible_start(shapes: Shapes, x: Floats, cost: float) -> Floats:
     """Return a point that meets the shapes, from one that may be far from doing so."""
     x, y = x.copy(), x[:, shapes.kept]
     if shapes.suits_interior and not is_met(shapes, y, has_margins=False):
-        try:
+        with contextlib.suppress(ContradictionError):  # if other intercepts alone will not do
             x[:, shapes.kept] = shifted(shapes, y)
-        except ContradictionError:  # other intercepts alone will not do
-            metric = shapes.plain_metric(sparse.csr_array(sparse.eye(y.shape[1])))
-            least = (PASSES.first_gap * shapes.unit) ** 2
-            problem = NearestPointProblem(
-                metric, y, y, lambda distance: PASSES.first_gap * max(distance, least)
-            )
-            x[:, shapes.kept] = (
-                InteriorSolver(shapes, True, shapes.unit**2).nearest(shapes.rows, problem).y
-            )
     # A constant meets most shapes but for their margins, which then can wait.
     return project(shapes, shapes.rows, x, cost, shapes.may_touch and not shapes.suits_interior)
 
@@ -106,9 +96,6 @@ def project(
     x, y, is_near = x.copy(), x[:, shapes.kept], False
     if shapes.suits_interior:
         y, is_near = _refined(shapes, groups, y, has_margins, cost, repairs > 0)
-    if not is_near and len(y) > 1 and shapes.suits_interior and shapes.may_touch:
-        # A contradiction is far quicker to show in one curve.
-        project_exactly(shapes, shapes.of_first_curve(groups), y[:1], has_margins=False)
     if repairs > 1 or not is_near:
         y = project_exactly(shapes, groups, y, has_margins)
     x[:, shapes.kept] = y

@@ -117,16 +117,11 @@ class GroupRows:
         children = {edge.child for edge in self.edges}
         return [node for node in range(len(self.nodes)) if node not in children]
 
-    def of_members(self, members: Indices, curves: slice = slice(None)) -> GroupRows:
-        """Return the rows of some members, for a program that has only these curves."""
-        W, U = self.W[members, curves], self.U[members, curves]
+    def of_members(self, members: Indices) -> GroupRows:
+        """Return the rows of some members."""
+        W, U, names = self.W[members], self.U[members], [self.names[i] for i in members]
         b_0, sizes = self.b_0[members], self.level_sizes[members]
-        names = [self.names[i] for i in members]
         return replace(self, W=W, U=U, b_0=b_0, level_sizes=sizes, names=names)
-
-    def for_group(self, group: Group) -> GroupRows:
-        """Return the same parts, for the members of another group."""
-        return type(self).of_parts(self.nodes, self.edges, group)
 
     def lowest(self, x: Floats) -> GroupRows:
         """Return each member's lowest row at x, as a bound on a move of the intercepts alone."""

@@ -160,15 +160,6 @@ class Shapes:
         self._at_points = self._at_points or self._rows(at_points=True)
         return self._at_points
 
-    def of_first_curve(self, groups: list[GroupRows]) -> list[GroupRows]:
-        """Return the rows of `rows` or `at_points` for the shapes of the first curve alone."""
-        narrowed = []
-        for rows, group in itertools.zip_longest(groups, self._all_members):
-            whole = rows.for_group(group) if group else rows
-            members = np.flatnonzero(~(whole.W[:, 1:].any(axis=1) | whole.U[:, 1:].any(axis=1)))
-            narrowed += [whole.of_members(members, slice(1))] * bool(len(members))
-        return narrowed
-
     @property
     def n_points(self) -> int:
         """The number of states."""
