@@ -151,8 +151,6 @@ class CurveChooser:
             finer = mesh.search(working, True)
             if finer.scores.min() < scored.scores.min() - CURVE.knots_gain:
                 scored, self.mesh = finer, mesh
-            elif is_crowded:  # whereas autocorrelation may need several doublings to pay
-                break
         return scored
 
 

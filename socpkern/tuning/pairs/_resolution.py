@@ -60,7 +60,8 @@ def is_worth_refining(fit: TermFit, finer: TermFit, working: Regression) -> bool
     """Say whether the gain in the score pays for finer pairs.
 
     The score takes the noise to be Gaussian, and would gain much by bending to a few outliers. So
-    the gain is divided by the residuals' kurtosis, relative to the Gaussian's 3.
+    the gain is divided by the residuals' kurtosis, relative to the Gaussian's 3. Under heavy tails
+    that mainly saves time, which a finer pair can double.
     """
     squares = (working.means - fit.values) ** 2
     squares /= (squares @ working.weights + TINY)[:, None]
