@@ -199,7 +199,7 @@ def test_terms_and_pairs_of_a_table():
     np.testing.assert_allclose(
         model.predict_terms(frame).sum(axis=1) + model.intercept_, model.predict(frame)
     )
-    assert model.summary().splitlines()[3].split()[::3] == ["size", "Increasing"]
+    assert model.summary().splitlines()[3].split()[::4] == ["size", "Increasing"]
     test, truth = shop(seed=1)
     assert np.std(model.predict(test) - truth) < 0.45
     for given, pairs in ((0, []), (1, ["size × town"]), ([("age", "sold")], ["age × sold"])):
