@@ -85,7 +85,7 @@ class _ProgramFold:
         self.around = first_predictions(statement, training)
         self.latest: Solved | None = None
 
-    def _solve(self, ridge: float, settings: SolverSettings, around: Centre | None) -> Solved:
+    def _solve(self, ridge: float, around: Centre | None) -> Solved:
         if self.latest is None or around is not None:
             assembly = self.assemble(around)
             system = StructuredSystem(assembly.program)
@@ -95,12 +95,12 @@ class _ProgramFold:
         system.read_ridges()
         # Newton's steps are close to each other, but the penalties of a path are not.
         guess = None if around is None else guess_from(self.latest, assembly)
-        self.latest = solve_once(assembly, settings, guess, system)
+        self.latest = solve_once(assembly, self.settings, guess, system)
         return self.latest
 
     def __call__(self, ridge: float) -> float:
         solved, self.around = minimise(
-            functools.partial(self._solve, ridge), self.settings, self.around
+            functools.partial(self._solve, ridge), self.settings.tol, self.around
         )
         if not solved.is_usable:
             return np.inf

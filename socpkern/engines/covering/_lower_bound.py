@@ -120,17 +120,6 @@ def _is_exact_norm_cheap(g: Expansion, rank: int) -> bool:
     return len(g.coefficients) <= most * (COMPILED_GAIN if is_compiled else 1)
 
 
-def imbalance(assembly: Assembly, line: Minorant) -> float:
-    """Return about what the gradient in the unpenalised variables will cost the bound."""
-    ridge = assembly.statement.regularizer
-    free = [*assembly.floors, *(run for runs in assembly.slopes for run in runs)]
-    free += [] if ridge.lambda_b or ridge.bias_bound else assembly.biases
-    total = sum(abs(float(line.gradient[run.start])) for run in free)
-    if free and assembly.parabolas:
-        total += float(np.abs(_loss_weights(assembly, line)[1]).sum())
-    return total and assembly.free_bound(line.x) * total
-
-
 def _missed_by_squares(assembly: Assembly, line: Minorant, term: int) -> Floats:
     """Bound Σ c |u| √residual over the samples by Cauchy–Schwarz, for each function."""
     sampled, inputs = assembly.sampled, assembly.design_inputs(*assembly.unpack(line.x))

@@ -8,12 +8,7 @@ from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import TINY, Floats
 from socpkern.engines.covering._final_check import CheckedFit, finish
 from socpkern.engines.covering._history import History
-from socpkern.engines.covering._lower_bound import (
-    conflicts,
-    imbalance,
-    lower_bound,
-    proves_infeasible,
-)
+from socpkern.engines.covering._lower_bound import conflicts, lower_bound, proves_infeasible
 from socpkern.engines.covering._settings import (
     FINE,
     LIMITS,
@@ -27,10 +22,10 @@ from socpkern.engines.covering.discretise._contacts import touching, with_collar
 from socpkern.engines.covering.discretise._discretisation import Discretisation, first_plan
 from socpkern.engines.covering.discretise._plan import Plan, ShapeRows
 from socpkern.engines.covering.discretise._refinement import Guide
-from socpkern.engines.covering.discretise._solving import Solved, sharpened
+from socpkern.engines.covering.discretise._solving import Solved
 from socpkern.engines.covering.products._generation import solve_all_rows
 from socpkern.ipm._iteration import SolverSettings
-from socpkern.ipm._lagrangian import Minorant, minorant
+from socpkern.ipm._lagrangian import minorant
 from socpkern.problem._certificate import Certificate, ProvenFit
 from socpkern.problem._functions import Functions
 from socpkern.problem._options import Options
@@ -93,12 +88,7 @@ class Steps:
             if self.certificate.best or (self.reference and solved.result.status != "infeasible"):
                 return solved
             self._raise_rank_or_fail(solved, row_sets)
-        line = self._minorant(solved)
-        if imbalance(solved.assembly, line) > SHARES.bound * self.allowed_gap(solved):
-            sharper = discretisation.solve(row_sets, sharpened(settings), margins)
-            if sharper.is_usable:
-                solved, line = sharper, minorant(sharper.system, sharper.result)
-        self._add_bound(solved, line, prices_rank=True)
+        self._add_bound(solved, prices_rank=True)
         self.relaxed = solved
         return solved
 
@@ -140,14 +130,12 @@ class Steps:
         self.reference = guide.functions
         return guide
 
-    def _minorant(self, solved: Solved) -> Minorant:
-        free_bound = solved.assembly.free_bound(solved.result.x)
-        negligible = SHARES.unpolished * self.allowed_gap(solved)
-        return minorant(solved.system, solved.result, free_bound, negligible)
-
-    def _add_bound(self, solved: Solved, line: Minorant, prices_rank: bool) -> None:
-        negligible = SHARES.bound * self.allowed_gap(solved)
-        self.history.add_bound(*lower_bound(solved.assembly, line, negligible), prices_rank)
+    def _add_bound(self, solved: Solved, prices_rank: bool) -> None:
+        """Turn a program's multipliers into a lower bound."""
+        allowed, free_bound = self.allowed_gap(solved), solved.assembly.free_bound(solved.result.x)
+        line = minorant(solved.system, solved.result, free_bound, SHARES.unpolished * allowed)
+        bound = lower_bound(solved.assembly, line, SHARES.bound * allowed)
+        self.history.add_bound(bound.value, bound.rank_loss, prices_rank)
 
     # The tightened program.
 
@@ -204,7 +192,7 @@ class Steps:
         """Take a lower bound from the tightened program's multipliers, where they give one."""
         has_cells = self.discretisation.has_cells
         if not (self.is_closed and has_cells) and self.discretisation.plan.gives_lower_bound:
-            self._add_bound(solved, self._minorant(solved), prices_rank=not has_cells)
+            self._add_bound(solved, prices_rank=not has_cells)
 
     @functools.cached_property
     def _first_margins(self) -> Floats:

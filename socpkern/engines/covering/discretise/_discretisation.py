@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -282,7 +281,7 @@ class Discretisation:
         """
         statement, latest = self.statement, self._latest if resumes else None
 
-        def counted(settings: SolverSettings, assembly: Assembly, guess: Floats | None) -> Solved:
+        def counted(assembly: Assembly, guess: Floats | None) -> Solved:
             start: Guess | None = guess
             if latest and latest is self._latest and assembly.continues(latest.assembly):
                 start = Interrupted(latest.system, latest.result)
@@ -291,16 +290,15 @@ class Discretisation:
             self.work += solved.result.iterations * solved.system.cost
             return solved
 
-        def solve_around(settings: SolverSettings, around: Centre | None) -> Solved:
+        def solve_around(around: Centre | None) -> Solved:
             assembly = self.assemble(row_sets, margins, around)
             self.work += KERNEL_WORK * self.plan.n_points * self.rank
-            solve = functools.partial(counted, settings)
             guess = guess_from(self._latest, assembly)
             may_screen = not self.plan.products  # whose held rows have been chosen already
-            return solve_in_parts(assembly, solve, settings.feasibility, guess, may_screen)
+            return solve_in_parts(assembly, counted, settings.feasibility, guess, may_screen)
 
         while True:
-            solved, self._centre = minimise(solve_around, settings, self._centre)
+            solved, self._centre = minimise(solve_around, settings.tol, self._centre)
             if self._labels is None or not solved.is_usable:
                 return solved
             predictions = solved.assembly.predictions(solved.result.x)

@@ -18,8 +18,6 @@ from socpkern.problem._functions import Functions
 MAX_STEPS = 100
 # After this many full steps that gain nothing, the solver's errors outweigh what is left to gain.
 PATIENCE = 6
-# Sharpening multiplies the solver's tolerance by the first of these, down to the second.
-SHARPENING, SHARPEST = 1e-2, 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,22 +62,15 @@ def solve_once(
     return Solved(assembly, system, solve_structured(system, settings, guess))
 
 
-def sharpened(settings: SolverSettings) -> SolverSettings:
-    """Return settings under which multipliers balance better."""
-    return settings._replace(tol=min(max(SHARPENING * settings.tol, SHARPEST), settings.tol))
-
-
 def minimise(
-    solve: Callable[[SolverSettings, Centre | None], Solved],
-    settings: SolverSettings,
-    around: Centre | None,
+    solve: Callable[[Centre | None], Solved], tol: float, around: Centre | None
 ) -> tuple[Solved, Centre | None]:
     """Solve around better and better predictions, or just once if there are none to improve.
 
     Also returns the predictions from which a similar program should start.
     """
-    best = solved = solve(settings, around)
-    tol, least_objective, idle_steps = settings.tol, math.inf, 0
+    best = solved = solve(around)
+    least_objective, idle_steps = math.inf, 0
     for _ in range(MAX_STEPS):
         if around is None or not solved.is_usable or idle_steps == PATIENCE:
             break
@@ -97,14 +88,10 @@ def minimise(
         )
         if shortfall + imbalance <= tolerance or objective <= tolerance:
             return solved, Centre(predictions, slopes)
-        # Where a loss flattens out, the multipliers that the solver leaves on slack rows outweigh
-        # its slopes, and only a tighter tolerance removes them. No robust loss flattens out.
-        if shortfall <= tolerance and not parabolas[0].loss.is_robust:
-            settings = sharpened(settings)
         length = step_length(parabolas, predictions, tolerance)
         idle_steps = 0 if objective < least_objective - tolerance else idle_steps + (length == 1.0)
         if objective < least_objective:
             best, least_objective = solved, objective
         around = Centre(around.predictions + length * (predictions - around.predictions), slopes)
-        solved = solve(settings, around)
+        solved = solve(around)
     return best, around
