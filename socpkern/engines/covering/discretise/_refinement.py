@@ -129,8 +129,6 @@ class _CellCosts:
         self.W = np.array([demand.W for demand in demands]).T
         self.norms = np.array([[demand.norm] for demand in demands])
         self.bases = np.array([[demand.base] for demand in demands])
-        self._places: dict[bytes, int] = {}  # each evaluated point's column in `_known`
-        self._known = np.zeros((len(demands), 0))
 
     def __call__(self, cells: Cells) -> tuple[Floats, Floats]:
         """Return each cell's buffer beyond its free slack, and how much each input adds to η."""
@@ -159,16 +157,7 @@ class _CellCosts:
         return needs[worst] / cover.size, parts if parts.any() else cells.widths
 
     def _values(self, points: Floats) -> Floats:
-        """Return the least eigenvalues. Most nodes of a cell's halves are known from the cell."""
-        rows = np.ascontiguousarray(points).view(f"V{points.itemsize * points.shape[1]}").ravel()
-        known, count = self._places, len(self._places)
-        places = np.array([known.setdefault(row, len(known)) for row in rows.tolist()], np.int64)
-        distinct, first = np.unique(places, return_index=True)
-        if len(new := first[distinct >= count]):
-            self._known = np.hstack([self._known, self._evaluated(points[new])])
-        return self._known.take(places, axis=1)
-
-    def _evaluated(self, points: Floats) -> Floats:
+        """Return each inequality's value at the points; for a Hessian, its least eigenvalue."""
         cover, f_0 = self.cover, [demand.f_0 for demand in self.demands]
         row_set = RowSet(cover.operators, (cover.term,), cover.trend, points)
         return extreme_eigenvalue(row_set.mixed_entries(self.functions, self.W, f_0), 0)
