@@ -265,4 +265,5 @@ class Search:
     def _end_round(self, is_new: bool) -> None:
         rank = self.discretisation.rank
         self.history.end_round(rank, self.discretisation.work, is_new)
-        self.certificate.show_round(self.plan.n_points, rank)
+        if is_new or self.discretisation.has_cells:  # otherwise nothing was solved
+            self.certificate.show_round(self.plan.n_points, rank)

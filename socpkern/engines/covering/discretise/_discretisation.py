@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -277,35 +278,48 @@ class Discretisation:
     ) -> Solved:
         """Solve with these rows. Clusters of samples are split until they hide no loss.
 
-        It `resumes` the latest solve if only the rows that product coverings hold have changed.
+        With `resumes`, the latest solve is resumed if only the held rows of products have changed.
         """
-        statement, latest = self.statement, self._latest if resumes else None
+        resumed = self._latest if resumes else None
+        solve_counted = functools.partial(self._solve_counted, settings, resumed)
+        may_screen = not self.plan.products  # a product's held rows have been chosen already
 
-        def counted(assembly: Assembly, guess: Floats | None) -> Solved:
-            start: Guess | None = guess
-            if latest and latest is self._latest and assembly.continues(latest.assembly):
-                start = Interrupted(latest.system, latest.result)
-            self._latest = solved = solve_once(assembly, settings, start)
-            self.iterations += solved.result.iterations
-            self.work += solved.result.iterations * solved.system.cost
-            return solved
-
-        def solve_around(around: Centre | None) -> Solved:
-            assembly = self.assemble(row_sets, margins, around)
+        def solve_around(centre: Centre | None) -> Solved:
+            assembly = self.assemble(row_sets, margins, centre)
             self.work += KERNEL_WORK * self.plan.n_points * self.rank
             guess = guess_from(self._latest, assembly)
-            may_screen = not self.plan.products  # whose held rows have been chosen already
-            return solve_in_parts(assembly, counted, settings.feasibility, guess, may_screen)
+            return solve_in_parts(assembly, solve_counted, settings.feasibility, guess, may_screen)
 
         while True:
             solved, self._centre = minimise(solve_around, settings.tol, self._centre)
-            if self._labels is None or not solved.is_usable:
+            if not (solved.is_usable and self._split_clusters(solved, settings.tol)):
                 return solved
-            predictions = solved.assembly.predictions(solved.result.x)
-            # Stay below the statistical error too, which is about rank / N of the loss.
-            statistical = 0.1 * self.rank / len(statement.samples)
-            relative = max(min(settings.tol, statistical), 1e-8)
-            hidden = relative * solved.scale
-            if (labels := split_clusters(statement, self._labels, predictions, hidden)) is None:
-                return solved
-            self._labels = labels
+
+    def _solve_counted(
+        self,
+        settings: SolverSettings,
+        resumed: Solved | None,
+        assembly: Assembly,
+        guess: Floats | None,
+    ) -> Solved:
+        """Solve one cone program from a warm start, and count its iterations and its work."""
+        start: Guess | None = guess
+        if resumed and resumed is self._latest and assembly.continues(resumed.assembly):
+            start = Interrupted(resumed.system, resumed.result)
+        self._latest = solved = solve_once(assembly, settings, start)
+        self.iterations += solved.result.iterations
+        self.work += solved.result.iterations * solved.system.cost
+        return solved
+
+    def _split_clusters(self, solved: Solved, tol: float) -> bool:
+        """Split the clusters that hide part of a solution's loss; say whether there were any."""
+        if self._labels is None:
+            return False
+        predictions = solved.assembly.predictions(solved.result.x)
+        # Stay below the statistical error too, which is about rank / N of the loss.
+        statistical = 0.1 * self.rank / len(self.statement.samples)
+        hidden = max(min(tol, statistical), 1e-8) * solved.scale
+        if (labels := split_clusters(self.statement, self._labels, predictions, hidden)) is None:
+            return False
+        self._labels = labels
+        return True

@@ -45,7 +45,7 @@ class Plan:
     uses: tuple[tuple[int, ...], ...]  # for each inequality, the indices of its covers
     is_fine: bool = False  # whether it began with `with_fine_meshes`
 
-    @property
+    @functools.cached_property
     def n_points(self) -> int:
         """The points of all coverings."""
         return sum(cover.n_points for cover in self.covers)

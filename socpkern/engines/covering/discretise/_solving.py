@@ -65,7 +65,7 @@ def solve_once(
 def minimise(
     solve: Callable[[Centre | None], Solved], tol: float, around: Centre | None
 ) -> tuple[Solved, Centre | None]:
-    """Solve around better and better predictions, or just once if there are none to improve.
+    """Minimise smooth losses by Newton's method, from `around`; if that is None, solve once.
 
     Also returns the predictions from which a similar program should start.
     """
@@ -83,9 +83,8 @@ def minimise(
         # The shortfall and the imbalance are what the parabolas would cost a lower bound. An
         # objective near zero needs no better bound than zero.
         shortfall = sum(tangent.shortfall for tangent in tangents)
-        imbalance = assembly.free_bound(x) * sum(
-            np.abs(tangent.slope_change).sum() for tangent in tangents
-        )
+        slope_change = sum(np.abs(tangent.slope_change).sum() for tangent in tangents)
+        imbalance = assembly.free_bound(x) * slope_change
         if shortfall + imbalance <= tolerance or objective <= tolerance:
             return solved, Centre(predictions, slopes)
         length = step_length(parabolas, predictions, tolerance)

@@ -57,50 +57,40 @@ class _RowGeneration:
         self.discretisation, self.settings = discretisation, settings
         self.margins, self.reference, self.gap = margins, reference, gap
         self.tol, self.largest_cushion = PRODUCTS.first_tol, PRODUCTS.largest_cushion
-        self.count = 0  # of the generations that have ended
 
     def run(self, generations: int) -> Solved:
         """Return the first accurate solution that violates no row, or else the last solution."""
-        solved = None
-        while True:
-            solved = self._solve(resumes=solved is not None and solved.is_usable)
-            scans = self._scan(solved) if solved.is_usable else []
-            if self._is_final(solved, scans):
-                return solved
-            if solved.is_usable:
-                self._exchange_rows(solved, scans)
-            else:
-                self._shrink_cushions()
-            self.count += 1
-            if self.count == generations:
-                return solved
+        resumes = False
+        for generation in range(generations):
+            is_loose = self.tol > self.settings.tol and generation < PRODUCTS.patience
+            solved = self._solve(is_loose, resumes)
+            resumes = solved.is_usable
+            if not solved.is_usable:
+                if self._shrink_cushions():
+                    continue
+                break
+            scans = self._scan(solved, is_loose)
+            if not is_loose and not any(len(scan.violated) for scan in scans):
+                break
+            self._exchange_rows(solved, scans, generation)
+        return solved
 
-    @property
-    def _is_loose(self) -> bool:
-        """Whether this generation is solved less accurately than the answer must be."""
-        return self.tol > self.settings.tol and self.count < PRODUCTS.patience
-
-    def _solve(self, resumes: bool) -> Solved:
+    def _solve(self, is_loose: bool, resumes: bool) -> Solved:
+        """Solve with the held rows. A loose solve is less accurate than the answer must be."""
         settings = self.settings
-        if self._is_loose:
+        if is_loose:
             settings = settings._replace(tol=self.tol, feasibility=self.tol)
         row_sets = self.discretisation.plan.row_sets(True, self.reference)
         solved = self.discretisation.solve(row_sets, settings, self.margins, resumes)
         advance()
         return solved
 
-    def _scan(self, solved: Solved) -> list[_Scan]:
-        loose_error = PRODUCTS.loose_scan_error * self.tol if self._is_loose else 0.0
+    def _scan(self, solved: Solved, is_loose: bool) -> list[_Scan]:
+        loose_error = PRODUCTS.loose_scan_error * self.tol if is_loose else 0.0
         given = solved, solved.functions(), self.settings.feasibility, loose_error
         return parallel_map(functools.partial(_Scan, *given), self.discretisation.plan.products)
 
-    def _is_final(self, solved: Solved, scans: list[_Scan]) -> bool:
-        """Say whether all rows hold, or the program has no solution even without cushions."""
-        if not solved.is_usable:
-            return self._smaller_cushion() < CUSHION
-        return not (self._is_loose or any(len(scan.violated) for scan in scans))
-
-    def _exchange_rows(self, solved: Solved, scans: list[_Scan]) -> None:
+    def _exchange_rows(self, solved: Solved, scans: list[_Scan], generation: int) -> None:
         """Add the violated rows and drop slack ones. Set the next tolerance and cushion."""
         discretisation, plan = self.discretisation, self.discretisation.plan
         # While rows are missing, a solve need be no more accurate than their effect.
@@ -109,7 +99,7 @@ class _RowGeneration:
 
         price = max(sum(scan.cushion_price for scan in scans), TINY)
         cushion = min(SHARES.cushion * self.gap * solved.scale / price, self.largest_cushion)
-        cushion *= 2.0 ** max(self.count - PRODUCTS.patience, 0)
+        cushion *= 2.0 ** max(generation - PRODUCTS.patience, 0)
 
         cell_points = plan.n_points - sum(len(scan.slacks) for scan in scans)
         capacity = max((discretisation.point_limit - cell_points) // len(scans), 2)
@@ -117,15 +107,17 @@ class _RowGeneration:
         least_kept = max(int(PRODUCTS.kept_share * unknowns) // len(scans), PRODUCTS.kept_rows)
         discretisation.hold_rows([scan.next_rows(capacity, least_kept) for scan in scans], cushion)
 
-    def _smaller_cushion(self) -> float:
-        products = self.discretisation.plan.product_meshes
-        return PRODUCTS.cushion_cut * max(product.cushion for product in products)
+    def _shrink_cushions(self) -> bool:
+        """Cut the cushions after a failed solve; say whether there was anything left to cut.
 
-    def _shrink_cushions(self) -> None:
-        """Between two close bounds, the cushions may be what has left the program infeasible."""
-        self.largest_cushion = self._smaller_cushion()
-        held = [product.held for product in self.discretisation.plan.product_meshes]
-        self.discretisation.hold_rows(held, self.largest_cushion)
+        Between two close bounds, the cushions may be what has made the program infeasible.
+        """
+        products = self.discretisation.plan.product_meshes
+        self.largest_cushion = PRODUCTS.cushion_cut * max(product.cushion for product in products)
+        if self.largest_cushion < CUSHION:
+            return False
+        self.discretisation.hold_rows([product.held for product in products], self.largest_cushion)
+        return True
 
 
 class _Scan:
