@@ -66,10 +66,6 @@ class Search:
         """The present coverings."""
         return self.discretisation.plan
 
-    def relax(self) -> Solved:
-        """Solve the relaxation on the present coverings, and take its lower bound."""
-        return self.steps.relax()
-
     # The test for stopping.
 
     def reason_to_stop(self) -> ReasonToStop | None:
@@ -115,7 +111,7 @@ class Search:
             self.steps.tighten_and_check(self.steps.target)
         elif plan.products and not discretisation.has_cells:
             discretisation.prepare(plan.row_sets(tightened=False))
-            if discretisation.rank < RANK.first and (relaxed := self.relax()).is_usable:
+            if discretisation.rank < RANK.first and (relaxed := self.steps.relax()).is_usable:
                 self._check_if_no_shape_binds(relaxed, Guide(plan, relaxed))
         if self.certificate.best is not None:
             self.certificate.show_round(plan.n_points, discretisation.rank)
@@ -157,7 +153,7 @@ class Search:
         """
         steps, first_plan = self.steps, self.plan
         last_objective, goes_on = -math.inf, self.discretisation.has_cells
-        while goes_on and (relaxed := self.relax()).is_usable and not steps.is_closed:
+        while goes_on and (relaxed := steps.relax()).is_usable and not steps.is_closed:
             allowed = steps.allowed_gap(relaxed)
             is_rank_cheap = self.discretisation.rank < RANK.first
             if is_rank_cheap and self.history.rank_loss > SHARES.rank * allowed:
@@ -204,7 +200,7 @@ class Search:
         goes_on = True
         while goes_on:
             steps.find_binding_rows()
-            if not (relaxed := self.relax()).is_usable:
+            if not (relaxed := steps.relax()).is_usable:
                 return
             allowed = steps.allowed_gap(relaxed)
             rank_loss = self.history.rank_loss / allowed
@@ -247,7 +243,7 @@ class Search:
         """Solve the relaxation, unless the next round's step 2 will, or it would gain little."""
         is_relaxed_next = self.discretisation.has_cells and not self.plan.products
         if not (self.steps.is_closed or is_relaxed_next) and self._may_relaxation_help(tightened):
-            self.relax()
+            self.steps.relax()
 
     def _may_relaxation_help(self, tightened: Solved | None) -> bool:
         """Say whether the relaxation may explain a failure, close the gap, or narrow it much."""
