@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from socpkern.engines._progress import Progress
+from socpkern.engines.covering._settings import LIMITS
 from socpkern.problem._certificate import Certificate
 from socpkern.problem._statement import SMALL_OBJECTIVE
 
@@ -30,7 +31,8 @@ class History:
         self.bound_in_basis = 0.0
         self.rounds: list[_Round] = []
         # Before any round, a constant is the best fit and zero the best bound.
-        self.progress = Progress(3, certificate.statement.small_cost / SMALL_OBJECTIVE)
+        first_gap = certificate.statement.small_cost / SMALL_OBJECTIVE
+        self.progress = Progress(patience=3, first_gap=first_gap, most_rounds=LIMITS.rounds)
 
     def add_bound(self, bound: float, rank_loss: float, prices_rank: bool) -> None:
         """Pass on a lower bound. Keep its rank loss if it is the best, or `prices_rank`."""

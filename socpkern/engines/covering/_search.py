@@ -77,7 +77,7 @@ class Search:
             return None
         if not rounds[-1].is_new:
             return "nothing new"
-        if self.history.progress.is_stalled or len(rounds) >= LIMITS.rounds:
+        if self.history.progress.is_stalled:
             return "stalled"
         return "out of budget" if self._is_out_of_budget() else None
 
