@@ -92,7 +92,9 @@ class SplineSearch:
         if self._progress.is_stalled or self._is_stuck or margins.is_too_wide:
             return True
         is_closed = certificate.objective - certificate.lower < self._allowed_gap
-        return certificate.best is not None and (is_closed or not self._needs_bound)
+        # Under a penalty too weak for any bound but zero, no round would give a better one.
+        has_no_bound = not (self._needs_bound and (certificate.lower or margins.touching))
+        return certificate.best is not None and (is_closed or has_no_bound)
 
     def _minimise(self) -> Minimum:
         earlier_steps = self.minimiser.newton.n_steps

@@ -66,6 +66,7 @@ class InteriorSolver(NearestSolver[_Last]):
     def stiffen(self) -> None:
         self.stiffness, self._last = STARTS.stiffening * self.stiffness, None
 
+    @np.errstate(all="ignore")  # a solve that diverges shows it by its status
     def nearest(self, rows: list[GroupRows], problem: NearestPointProblem) -> NearestPoint:
         shapes, variables = self.shapes, self.variables
         metric, target, feasible, tolerance, expected_change = problem
@@ -92,8 +93,7 @@ class InteriorSolver(NearestSolver[_Last]):
                 start = self._warm(layout, self._last, metric, gradient, expected_change)
             else:
                 start = self._cold(layout, metric.half_square(feasible - target))
-            with np.errstate(all="ignore"):
-                result = StarMethod(system, q, value, self.units, start, tolerance, dual_cost).run()
+            result = StarMethod(system, q, value, self.units, start, tolerance, dual_cost).run()
             self.work += result.iterations * system.work
             if np.isfinite(move := result.x[layout.features]).all():
                 y = y + variables.features(move)
