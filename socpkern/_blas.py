@@ -16,7 +16,7 @@ from scipy.linalg import cython_blas
 
 from socpkern._types import Floats
 
-MIRROR_TILE = 128  # a tile and its transpose stay in cache
+MIRROR_TILE = 128  # the side of the tiles that are mirrored at a time, so that they stay in cache
 
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
@@ -29,7 +29,7 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 def require_32_bit_integers(declaration: str) -> None:
     """Refuse a routine whose C declaration has any integer but `int`: it would misread sizes."""
     arguments = declaration.partition("(")[2].partition(")")[0].split(", ")
-    if not all(re.fullmatch(r"(char|int|double|float|\w+_[ds]) \*", each) for each in arguments):
+    if not all(re.fullmatch(r"(char|int|double|float|\w+_[ds]) \*", kind) for kind in arguments):
         raise ImportError(
             "socpkern needs a SciPy whose scipy.linalg.cython_blas takes 32-bit integers, as that "
             f"of the wheels on PyPI does. This one declares {declaration}"

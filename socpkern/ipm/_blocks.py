@@ -22,16 +22,23 @@ from socpkern.ipm.native._lanes import LANES, accumulate, aligned_zeros, fill, s
 from socpkern.ipm.native._linking import Struct, linked
 from socpkern.ipm.native._tiles import SMALL, STRIP, WIDE_STRIP, add_products
 
-# Columns of the table of blocks. MATRIX is −1 for the identity, REPEATS is −1 where each row of
-# G is used once, and CONE is −1 for linear rows. GRAM is the block's place among the Gram matrices,
-# and MIRROR says whether its links read the lower triangle. The first block of a batch has its
-# size in BATCH, and the others 0. TRANSPOSE is the place of a copy of Gᵀ, or −1.
-ROW, N_ROWS, HEIGHT, WIDTH, MATRIX, REPEATS, TRANSPOSE, BATCH = range(8)
-LINK, LINK_END, CONE, GRAM, MIRROR, COLUMNS = range(8, 14)
-# Columns of the table of links.
+# Columns of the table of blocks.
+ROW, N_ROWS = 0, 1  # the block's first row in the program, and its number of rows
+HEIGHT, WIDTH = 2, 3  # the shape of G
+MATRIX = 4  # G's place in `matrices`, or −1 for the identity
+REPEATS = 5  # the block's place in `repeats`, or −1 if each row of G is used once
+TRANSPOSE = 6  # the place of a copy of Gᵀ in `matrices`, or −1
+BATCH = 7  # the batch's size for its first block, and 0 for the others
+LINK, LINK_END = 8, 9  # the block's range in the table of links
+CONE = 10  # the block's first cone, or −1 for linear rows
+GRAM = 11  # the block's place in `grams`
+MIRROR = 12  # whether the block's links read the lower triangle of its Gram matrix
+COLUMNS = 13
+
+# Columns of the table of links: a link's first input of G, its first variable, and their number.
 INPUT, VARIABLE, LENGTH, LINK_COLUMNS = range(4)
 
-CHUNK = 96  # rows scaled at a time, so that they stay in cache; whole three-row cones
+CHUNK = 96  # rows scaled at a time, so that they stay in cache; a multiple of 3, for small cones
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +54,8 @@ class Blocks(Struct):
     matrices: Floats  # row-major
     repeats: Indices  # row i of G stands for rows repeats[i]:repeats[i + 1] of its block
     grams: Floats
-    inputs: Floats  # of a batch
-    outputs: Floats
+    inputs: Floats  # work space for the S x of a batch
+    outputs: Floats  # work space for the G S x of a batch, before its rows are repeated
 
 
 @linked
@@ -89,8 +96,8 @@ def forward(blocks: Blocks, x: Floats, out: Floats) -> None:
         ends = blocks.repeats[entry[REPEATS] :]
         for member in range(count if entry[REPEATS] >= 0 else 0):
             for i in range(height):
-                own = rows[member * entry[N_ROWS] + ends[i] :]
-                fill(ends[i + 1] - ends[i], outputs[member * height + i], own)
+                repeated = rows[member * entry[N_ROWS] + ends[i] :]
+                fill(ends[i + 1] - ends[i], outputs[member * height + i], repeated)
 
 
 @linked
@@ -162,8 +169,10 @@ def form_gram(blocks: Blocks, block: int, cones: Cones, weights: Floats, work: F
             unscale_cone(3, w[top + i :], beta, rows, stride, work[CHUNK * stride :])
         i = 0
         while i < width:
-            own, out = work[i:], gram[i * width + i :]
-            add_products(min(step, width - i), width - i, count, 1.0, own, own, stride, out, width)
+            left, out = work[i:], gram[i * width + i :]
+            add_products(
+                min(step, width - i), width - i, count, 1.0, left, left, stride, out, width
+            )
             i += step
     for i in range(width * entry[MIRROR]):
         for j in range(i):
@@ -172,7 +181,8 @@ def form_gram(blocks: Blocks, block: int, cones: Cones, weights: Floats, work: F
 
 def gram_work(*users: Blocks) -> Floats:
     """Return work space for `form_gram`, whose rows start where a lane of memory does."""
-    return aligned_zeros(max((CHUNK + 1) * (each.widest + LANES) + each.tallest for each in users))
+    sizes = ((CHUNK + 1) * (blocks.widest + LANES) + blocks.tallest for blocks in users)
+    return aligned_zeros(max(sizes))
 
 
 @linked
@@ -206,7 +216,7 @@ class BlockMatrix(Struct):
     diagonal: Floats  # the ridge, regularised
     ridge: Floats
     has_grams: bool  # whether threads form the blocks' Gram matrices before each factorisation
-    root_rows: Floats
+    root_rows: Floats  # work space for R x
     work: Floats
 
 

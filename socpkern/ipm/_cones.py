@@ -23,7 +23,7 @@ class Cones(Struct):
 
     zero: int  # the linear rows are zero:linear_end
     linear_end: int
-    count: int  # of second-order cones
+    count: int  # the number of second-order cones
     starts: Indices  # cone k holds rows starts[k]:starts[k + 1]
     w: Floats  # W² on linear rows, the vector w on cones
     beta: Floats
@@ -89,7 +89,7 @@ def _scale_cone(size: int, w: Floats, factor: float, sign: float, v: Floats, out
 
 @linked
 def unscale_cone(size: int, w: Floats, beta: float, rows: Floats, width: int, work: Floats) -> None:
-    """Overwrite one cone's rows with W⁻¹ times them. `work` has room for one row.
+    """Overwrite one cone's rows with W⁻¹ times them. `work` must hold one row.
 
     With t = Σ wᵢ rowᵢ on the tail, β times the new head is w₀ head − t, and β times a new row of
     the tail is rowᵢ + wᵢ (t / (1 + w₀) − head).
@@ -106,7 +106,7 @@ def unscale_cone(size: int, w: Floats, beta: float, rows: Floats, width: int, wo
 
 @linked
 def unscale_rows(cones: Cones, matrix: Floats, width: int, work: Floats) -> None:
-    """Overwrite a row-major matrix with W⁻¹ times it. `work` has room for one row."""
+    """Overwrite a row-major matrix with W⁻¹ times it. `work` must hold one row."""
     for i in range(cones.zero, cones.linear_end):
         scale(width, 1.0 / math.sqrt(cones.w[i]), matrix[i * width :], matrix[i * width :])
     for k in range(cones.count):
@@ -192,13 +192,8 @@ def correction(
         out[i] = (weight * ds[i] * dz[i] - target * cones.share[i]) / z[i]
     for k in range(cones.count):
         top, beta = cones.starts[k], cones.beta[k]
-        size, w, u, v, term = (
-            cones.starts[k + 1] - top,
-            cones.w[top:],
-            ds[top:],
-            dz[top:],
-            out[top:],
-        )
+        size, w, u = cones.starts[k + 1] - top, cones.w[top:], ds[top:]
+        v, term = dz[top:], out[top:]
         _scale_cone(size, w, weight / beta, -1.0, u, u)
         _scale_cone(size, w, beta, 1.0, v, v)
         head = dot(size, u, v) - target * cones.share[top]

@@ -29,8 +29,8 @@ from socpkern.ipm.native._tiles import SMALL, STRIP, WIDE_STRIP, add_products
 class Envelope(Struct):
     """Entry (i, j) is values[origin[i] + j], or values[border_origin[i] + j] in the border."""
 
-    stages: int  # the last is the border
-    border: int  # its first variable
+    stages: int  # the number of stages, of which the last is the border
+    border: int  # the border's first variable
     size: int
     n_values: int
     bounds: Indices  # stage k holds variables bounds[k]:bounds[k + 1]
@@ -84,26 +84,28 @@ def _eliminate(panel: Floats, size: int, width: int) -> bool:
 def factorise(matrix: Envelope) -> bool:
     """Overwrite the matrix with U, but 1/Uᵢᵢ on the diagonal; False if it is not definite."""
     bounds, reach, values, border = matrix.bounds, matrix.reach, matrix.values, matrix.border
-    thin = matrix.size - border
+    n_border = matrix.size - border
     for k in range(matrix.stages):
         top, size = bounds[k], bounds[k + 1] - bounds[k]
         if size == 0:
             continue
-        width, step = reach[k] - top + thin, STRIP if size <= SMALL else WIDE_STRIP
+        width, step = reach[k] - top + n_border, STRIP if size <= SMALL else WIDE_STRIP
         panel, edge = values[matrix.origin[top] :], values[matrix.border_origin[top] :]
         if not _eliminate(panel[top:], size, width):
             return False
         for j in range(k + 1, matrix.stages):
-            stride, i = reach[j] - bounds[j] + thin, bounds[j]
+            stride, i = reach[j] - bounds[j] + n_border, bounds[j]
             end = matrix.size if j == matrix.stages - 1 else min(bounds[j + 1], reach[k])
             while i < end:
-                own, count = panel[i:] if i < border else edge[i:], min(step, end - i)
+                left, count = panel[i:] if i < border else edge[i:], min(step, end - i)
                 if i < reach[k]:
                     out = values[matrix.origin[i] + i :]
-                    add_products(count, reach[k] - i, size, -1.0, own, own, width, out, stride)
-                if thin:
+                    add_products(count, reach[k] - i, size, -1.0, left, left, width, out, stride)
+                if n_border:
                     out = values[matrix.border_origin[i] + border :]
-                    add_products(count, thin, size, -1.0, own, edge[border:], width, out, stride)
+                    add_products(
+                        count, n_border, size, -1.0, left, edge[border:], width, out, stride
+                    )
                 i += step
     return True
 
@@ -111,34 +113,36 @@ def factorise(matrix: Envelope) -> bool:
 @linked
 def substitute(matrix: Envelope, x: Floats) -> None:
     """Overwrite x with (UᵀU)⁻¹ x, a strip of rows at a time."""
-    stages, outer = matrix.stages, x[matrix.border :]
+    stages, x_border = matrix.stages, x[matrix.border :]
     for turn in range(2 * stages):
         forward = turn < stages
         k = turn if forward else 2 * stages - 1 - turn
         first, end, reach = matrix.bounds[k], matrix.bounds[k + 1], matrix.reach[k]
-        thin = matrix.size - matrix.border
-        width, strips = reach - first + thin, -(-(end - first) // STRIP)
+        n_border = matrix.size - matrix.border
+        width, strips = reach - first + n_border, -(-(end - first) // STRIP)
         if k == stages - 1:
-            reach, thin = end, 0
+            reach, n_border = end, 0
         for index in range(strips):
             top = first + STRIP * (index if forward else strips - 1 - index)
-            count, own = min(STRIP, end - top), x[top:]
+            count, unknowns = min(STRIP, end - top), x[top:]
             strip, length = matrix.values[matrix.origin[top] + top :], reach - top - count
             if forward:
                 for i in range(count):
-                    value = own[i]
+                    value = unknowns[i]
                     for j in range(i):
-                        value -= strip[j * width + i] * own[j]
-                    own[i] = value * strip[i * width + i]
+                        value -= strip[j * width + i] * unknowns[j]
+                    unknowns[i] = value * strip[i * width + i]
                 for i in range(count):
-                    accumulate(length, -own[i], strip[i * width + count :], own[count:])
-                    accumulate(thin, -own[i], strip[i * width + count + length :], outer)
+                    accumulate(length, -unknowns[i], strip[i * width + count :], unknowns[count:])
+                    accumulate(
+                        n_border, -unknowns[i], strip[i * width + count + length :], x_border
+                    )
             else:
                 for i in range(count - 1, -1, -1):
                     row = strip[i * width :]
-                    value = own[i] - dot(length, row[count:], own[count:])
-                    if thin:
-                        value -= dot(thin, row[count + length :], outer)
+                    value = unknowns[i] - dot(length, row[count:], unknowns[count:])
+                    if n_border:
+                        value -= dot(n_border, row[count + length :], x_border)
                     for j in range(count - 1, i, -1):
-                        value -= row[j] * own[j]
-                    own[i] = value * row[i]
+                        value -= row[j] * unknowns[j]
+                    unknowns[i] = value * row[i]

@@ -19,14 +19,15 @@ from socpkern.ipm._result import Result as Result
 from socpkern.ipm._result import SolverSettings as SolverSettings
 from socpkern.ipm._result import Status
 
-STEP_FRACTION = 0.99  # of the way to the boundary
+STEP_FRACTION = 0.99  # the share of the way to the cone's boundary that a step goes
 INACCURATE = 1e-4  # the error that still earns "inaccurate" after a stall or at the limit
 CERTIFICATE = 1e-8  # relative residual at which a ray proves infeasibility
 CENTRING = 2.5  # σ = (1 − the predictor's step) to this power
+# After a predictor step shorter than this, its second-order term is scaled down in proportion.
 SHORT_PREDICTOR = 0.25
-SHORTEST_STEP = 1e-7
-VANISHED = 1e-100  # τ, below which x/τ means nothing
-PATIENCE = 8  # iterations without a better iterate that make a stall
+SHORTEST_STEP = 1e-7  # a step of at most this length counts as a failure
+VANISHED = 1e-100  # the τ below which x/τ means nothing
+PATIENCE = 8  # so many iterations without a better iterate are a stall
 REFINEMENT = 1e-3  # a solve's residual, relative to the dual residual that it is to remove
 
 
@@ -78,7 +79,7 @@ class IterateErrors(NamedTuple):
 
 
 class Method(ABC):
-    """A sequence of iterates."""
+    """An interior-point method: a subclass takes the steps, and `run` decides when to stop."""
 
     def __init__(self, settings: SolverSettings) -> None:
         self.settings, self.count, self.length = settings, 0, 1.0
@@ -110,7 +111,7 @@ class Method(ABC):
         return errors
 
     def advance(self) -> bool:
-        """Move on, and say whether the last step made any way."""
+        """Move on, and say whether the last step was long enough to count."""
         count, self.length = self._steps()
         self.count += count
         return self.length > SHORTEST_STEP
@@ -118,22 +119,23 @@ class Method(ABC):
     def run(self) -> Result:
         """Iterate until there is an answer, a certificate, or no more progress."""
         tol, feasibility, max_iterations, _ = self.settings
-        least, best, idle = math.inf, None, 0
+        least_error, best, n_idle = math.inf, None, 0
         status: Status = "numerical_error"
-        while (grade := (errors := self.measure()).error) < math.inf:
-            error = max(grade, errors.primal * tol / feasibility)
+        while (worst := (errors := self.measure()).error) < math.inf:
+            # The primal residual may have a tighter tolerance than the other errors.
+            error = max(worst, errors.primal * tol / feasibility)
             if error <= tol:
                 return Result("optimal", *self.solution(), errors.objective, self.count)
-            if grade <= INACCURATE and error < least:
-                least, best, idle = error, (*self.solution(), errors.objective), 0
+            if worst <= INACCURATE and error < least_error:
+                least_error, best, n_idle = error, (*self.solution(), errors.objective), 0
             elif best:
-                idle += 1
-            if proof := self.certificate():
-                return proof
+                n_idle += 1
+            if certificate := self.certificate():
+                return certificate
             if self.count == max_iterations:
                 status = "max_iterations"
                 break
-            if idle >= PATIENCE or not self.advance():
+            if n_idle >= PATIENCE or not self.advance():
                 break
         if best:
             return Result("inaccurate", *best, self.count)
@@ -221,14 +223,14 @@ class Embedding(Method):
             return 1, 0.0
         self._find_ray()
         self._find_step(1.0, point.s, point.tau * point.kappa)
-        reach = self._step_length(1.0)
-        sigma = (1.0 - reach) ** CENTRING
+        predictor_length = self._step_length(1.0)
+        sigma = (1.0 - predictor_length) ** CENTRING
         # After a short predictor, its full second-order term would overshoot.
-        target, weight = sigma * self.mu, min(1.0, reach / SHORT_PREDICTOR)
+        target, weight = sigma * self.mu, min(1.0, predictor_length / SHORT_PREDICTOR)
         correction(self.cones, point.z, step.s, step.z, target, weight, self.centring)
-        pair = point.tau * point.kappa + weight * step.tau * step.kappa - target
+        tau_centring = point.tau * point.kappa + weight * step.tau * step.kappa - target
         # The embedding needs the residuals and the gap to fall together.
-        self._find_step(1.0 - sigma, self.centring + point.s, pair)
+        self._find_step(1.0 - sigma, self.centring + point.s, tau_centring)
         length = self._step_length(STEP_FRACTION)
         if length > SHORTEST_STEP:
             point.vector += length * step.vector
@@ -255,17 +257,20 @@ class Embedding(Method):
         linear = float(self.system.q @ step.x + self.system.b @ step.z)
         return self.point.tau * linear + 2.0 * float(self.Px @ step.x)
 
-    def _find_step(self, shrink: float, centring: Floats, pair: float) -> None:
-        """Remove `shrink` of the residuals, with ds + W²dz = −centring and κdτ + τdκ = −pair."""
+    def _find_step(self, shrink: float, centring: Floats, tau_centring: float) -> None:
+        """Find the step that removes the share `shrink` of the residuals.
+
+        It has  ds + W²dz = −centring  and  κ dτ + τ dκ = −tau_centring.
+        """
         point, step, removed = self.point, self.step, -shrink * self.rz
         self.system.solve(
             -shrink * self.rx, removed + centring, step.x, step.z, self.Ax, self.accuracy
         )
         # Taking ds from the primal equation keeps a solve's errors out of the feasibility.
         step.s[:] = removed - self.Ax
-        excess = shrink * point.tau * self.r_tau - pair + self._gap_change(step)
+        excess = shrink * point.tau * self.r_tau - tau_centring + self._gap_change(step)
         step.tau = excess / self.curvature if self.curvature else 0.0
-        step.kappa = -(pair + point.kappa * step.tau) / point.tau
+        step.kappa = -(tau_centring + point.kappa * step.tau) / point.tau
         step.vector += step.tau * self.ray.vector
         step.s[: self.cones.zero] = 0.0
 

@@ -6,18 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import TINY, Floats
-from socpkern.ipm import _plain
+from socpkern.ipm import _compiled
+from socpkern.ipm._compiled import CompiledMethod
 from socpkern.ipm._cones import lift_into, update_scaling
 from socpkern.ipm._iteration import STEP_FRACTION, Embedding
-from socpkern.ipm._plain import CompiledMethod
 from socpkern.ipm._result import Result, SolverSettings
 from socpkern.ipm._structured import StructuredSystem
 
-WARM_DISTANCE = 0.02  # of a start near the answer from the cone's boundary, in natural units
-WARM_ITERATIONS = 30  # after which a guess counts as bad
-POLISHING_STEPS = 4
-CALL_WORK = 1e8  # of the steps in one compiled call, like `gram_cost`: Ctrl-C waits for the call
-ROW_WORK = 1000  # what a row costs beside its part in a Gram matrix
+WARM_DISTANCE = 0.02  # a warm start's distance from the cone's boundary, in natural units
+WARM_ITERATIONS = 30  # a warm start that has not converged by then gives way to a cold one
+POLISHING_STEPS = 4  # Newton steps that remove the dual residual before a bound is read off
+# The most work in one compiled call, in the units of `gram_cost`. Ctrl-C waits for the call.
+CALL_WORK = 1e8
+ROW_WORK = 1000  # what a row costs in an iteration, apart from its part in a Gram matrix
 
 
 class Interrupted(NamedTuple):
@@ -30,7 +31,7 @@ class Interrupted(NamedTuple):
 Guess = Floats | Interrupted
 
 
-class Plain(CompiledMethod):
+class BlockMethod(CompiledMethod):
     """The compiled iteration on a program of blocks."""
 
     def __init__(
@@ -50,20 +51,24 @@ class Plain(CompiledMethod):
 
     def _steps(self) -> tuple[int, float]:
         system, settings, most = self.system, self.settings, 1
-        apart = system.is_large or system.cones.zero > 0  # threads and equalities need Python
-        if apart and not (_plain.weigh(self.state) and system.factor_weighted()):
+        # Threads, and the Schur complement of equalities, are not available in compiled code.
+        factors_in_python = system.is_large or system.cones.zero > 0
+        if factors_in_python and not (_compiled.weigh(self.state) and system.factor_weighted()):
             return 1, 0.0
-        if not (apart or settings.verbose):
+        if not (factors_in_python or settings.verbose):
             matrix = system.matrix.envelope
             work = system.cost + ROW_WORK * (len(system.b) + 1) + matrix.n_values * matrix.size
             most = min(int(CALL_WORK / work) + 1, settings.max_iterations - self.count)
-        return _plain.advance(self.state, most, apart), self.state.numbers[_plain.LENGTH]
+        count = _compiled.advance(self.state, most, factors_in_python)
+        return count, self.state.numbers[_compiled.LENGTH]
 
 
 def solve_structured(
     system: StructuredSystem, settings: SolverSettings, guess: Guess | None = None
 ) -> Result:
-    """Try the plain iteration, which is faster; the embedding takes over if that fails.
+    """Run the compiled iteration from the guess, then from a cold start, then the embedding.
+
+    The first to reach the optimum ends the solve. Only the embedding can prove infeasibility.
 
     `guess` holds values near the answer for the program's variables, each at `run.of(guess)`; the
     `x` of a result for the same variables will do. It need not be feasible. It saves iterations if
@@ -73,16 +78,16 @@ def solve_structured(
     with np.errstate(all="ignore"):
         if guess is not None:
             limit = min(settings.max_iterations, WARM_ITERATIONS)
-            warm = Plain(system, settings._replace(max_iterations=limit), guess).run()
+            warm = BlockMethod(system, settings._replace(max_iterations=limit), guess).run()
             if warm.status == "optimal":
                 return warm
             spent = warm.iterations
-        kept = plain = Plain(system, settings).run()
-        if plain.status != "optimal":
-            second = Embedding(system, settings).run()
-            failed = second.status in ("max_iterations", "numerical_error")
-            kept = plain if failed and plain.status == "inaccurate" else second
-            spent += plain.iterations + second.iterations - kept.iterations
+        kept = cold = BlockMethod(system, settings).run()
+        if cold.status != "optimal":
+            embedded = Embedding(system, settings).run()
+            failed = embedded.status in ("max_iterations", "numerical_error")
+            kept = cold if failed and cold.status == "inaccurate" else embedded
+            spent += cold.iterations + embedded.iterations - kept.iterations
     return replace(kept, iterations=kept.iterations + spent) if spent else kept
 
 
@@ -133,12 +138,13 @@ def _residual_cost(system: StructuredSystem, result: Result, reach: float) -> fl
 
 
 def _polished(system: StructuredSystem, result: Result) -> tuple[Floats, Floats]:
-    """Take the Newton step that removes the dual residual, which free variables cannot bear.
+    """Take the Newton step that removes the dual residual, which a bound cannot afford.
 
-    Multipliers that it would take below zero stop short, and another step removes what that leaves.
+    On a variable without a ridge, any residual lowers the Lagrangian in proportion to its range.
+    Multipliers that a step would take below zero stop short, and the next step removes the rest.
     """
     x, z, cones = result.x, result.z.copy(), system.cones
-    linear, soft, floors = slice(cones.zero, cones.linear_end), system.soft, system.floors
+    linear, soft, sign_rows = slice(cones.zero, cones.linear_end), system.soft, system.sign_rows
     dx, Px, Atz, dz, Ax = (np.zeros(len(like)) for like in (x, x, x, z, z))
     for _ in range(POLISHING_STEPS):
         if not (update_scaling(cones, result.s, z) and system.factor()):
@@ -151,7 +157,7 @@ def _polished(system: StructuredSystem, result: Result) -> tuple[Floats, Floats]
         if (z[linear] + dz[linear]).min(initial=0.0) >= 0.0:
             return x + dx, z + dz
         dz[linear] = np.maximum(dz[linear], -STEP_FRACTION * z[linear])
-        dz[soft] = np.minimum(dz[soft], STEP_FRACTION * z[floors])
-        dz[floors] = -dz[soft]
+        dz[soft] = np.minimum(dz[soft], STEP_FRACTION * z[sign_rows])
+        dz[sign_rows] = -dz[soft]
         x, z = x + dx, z + dz
     return x, z

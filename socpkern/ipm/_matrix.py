@@ -8,9 +8,11 @@ from socpkern._types import Floats, Indices
 from socpkern.ipm._blocks import COLUMNS, HEIGHT, WIDTH, Blocks
 from socpkern.ipm._program import Block
 
-# Repeats cost about as much, for each distinct row, as this many entries of a row's Gram matrix.
+# Handling repeated rows costs, for each distinct row, about as much as this many multiplications in
+# a Gram matrix. Where repeats would save less than that, the rows are written out instead.
 REPEAT_COST = 700
-LARGEST_TRANSPOSED = 1 << 17  # entries: a copy of Gᵀ speeds up small products, but takes memory
+# The most entries of a G that also gets a transposed copy, which speeds up small products.
+LARGEST_TRANSPOSED = 1 << 17
 
 
 def storage_key(block: Block) -> tuple[int, int]:
@@ -85,13 +87,13 @@ def _without_few_repeats(G: Floats, ends: Indices | None) -> tuple[Floats, Indic
 
 def _add_links(block: Block, sign: float, links: list[int], coefficients: list[float]) -> bool:
     """Add the links, with neighbours joined; say whether any two read a Gram's lower triangle."""
-    own = [
+    ordered = [
         (run.start, column, run.size, run.stage, c) for column, run, c in block.links if run.size
     ]
-    own.sort()
-    distinct = len(own) < 2 or len({link[0] for link in own}) == len(own)
+    ordered.sort()
+    distinct = len(ordered) < 2 or len({link[0] for link in ordered}) == len(ordered)
     mirror, before, end = not distinct, None, 0
-    for start, column, size, stage, coefficient in own:
+    for start, column, size, stage, coefficient in ordered:
         if distinct and before == (start, column, stage, coefficient):
             links[-1] += size
         else:

@@ -19,7 +19,7 @@ class Variables:
 
     size: int
     stage: int
-    ridge: float = 0.0  # they cost ridge · ‖x‖²
+    ridge: float = 0.0  # the variables add ridge · ‖x‖² to the objective
     start: int = 0
 
     def of(self, x: Floats) -> Floats:
@@ -52,8 +52,9 @@ class Block:
     cap: Floats | None = None
     kappa: Floats | None = None
     size: float = 1.0  # the natural size of a value, in the program's unit
-    keys: Indices | None = None  # increasing names of the rows, if a like program may have others
-    gram: Floats | None = None  # of a square: matrixᵀ matrix
+    # Increasing numbers that identify the rows, so that a solve can resume with other rows.
+    keys: Indices | None = None
+    gram: Floats | None = None  # matrixᵀ matrix, if the block is a square in the objective
     start: int = 0
 
     def of(self, z: Floats) -> Floats:

@@ -4,11 +4,12 @@ A *soft* row pays for its violation through slacks that appear nowhere else:
 
     min  cap · u + v² / 2κ      row 1:  a·x − u − v + s₁ = b      row 2:  −u + s₂ = 0
 
-Only smooth rows (κ > 0) have a v. Like resistors in series, the two rows and v act on x as one
-row of weight D = 1 / (W₁² + W₂² + κ). Other rows have D = W⁻², and equalities a large weight.
+Row 2 is the soft row's *sign row*. Only smooth rows (κ > 0) have a v. Like resistors in series, the
+two rows and v act on x as one row of weight D = 1 / (W₁² + W₂² + κ). Other rows have D = W⁻², and
+equalities a large weight. The *core* variables are all but the slacks u and v. The order is
 
     variables   core | u | v
-    rows        equalities | soft (smooth first) | hard | u ≥ 0 | cones
+    rows        equalities | soft (smooth first) | hard | sign rows | cones
 """
 
 from __future__ import annotations
@@ -23,9 +24,10 @@ from socpkern.ipm._cones import Cones, add_weighted
 from socpkern.ipm.native._lanes import accumulate, dot, larger, scale
 from socpkern.ipm.native._linking import Struct, function_type, linked
 
-# A relative addition to the diagonal, which grows while rounding breaks the factorisation.
+# A boost is a relative addition to the Newton matrix's diagonal. When rounding breaks the
+# factorisation, it is tried again with a larger boost, up to BOOSTS times in all.
 FIRST_BOOST, BOOST_GROWTH, BOOSTS = 1e-15, 150.0, 5
-MAX_REFINEMENTS = 10
+MAX_REFINEMENTS = 10  # steps of iterative refinement in one solve
 
 Product = Callable[[Any, Floats, Floats], None]
 AddedProduct = Callable[[Any, float, Floats, Floats], None]
@@ -43,11 +45,11 @@ class Reduced(Struct):
 
     n_core: int
     n_soft: int
-    floors: int  # the first of the rows u ≥ 0
+    first_sign_row: int
     n_rows: int
     b: Floats
-    cap: Floats  # over the soft rows
-    kappa: Floats  # likewise
+    cap: Floats  # for each soft row, the cost of a unit of u, which also bounds its multiplier
+    kappa: Floats  # for each soft row, κ
     cones: Cones
     rows: Struct
     forward: Product  # (rows, x, out): out = A x
@@ -56,10 +58,10 @@ class Reduced(Struct):
     curvature: Product  # (matrix, x, out): out = P x
     factorise: Factorisation  # (matrix, D, boost): of P + Aᵀ D A; False if it is not definite
     substitute: Substitution  # (matrix, x): x becomes the inverse of that matrix times x
-    weights: Floats  # D on the rows before the floors, and zero from there on
-    stiffness: Floats  # (E H⁻¹Eᵀ)⁻¹ for the equalities E, row-major
-    change: Floats
-    row_change: Floats
+    weights: Floats  # D on the rows before the sign rows, and zero from there on
+    inverse_complement: Floats  # (E H⁻¹Eᵀ)⁻¹ for the equalities E, row-major
+    change: Floats  # work space over the core variables
+    row_change: Floats  # work space over the rows
 
 
 @linked
@@ -78,7 +80,7 @@ def _substitute(system: Reduced, step: Floats, dz: Floats, A_step: Floats) -> No
     """Turn a reduced right-hand side into a step of the core, and add its effect to dz."""
     system.substitute(system.matrix, step)
     system.forward(system.rows, step, A_step)
-    add_weighted(system.cones, system.floors, system.weights, A_step, dz)
+    add_weighted(system.cones, system.first_sign_row, system.weights, A_step, dz)
 
 
 @linked
@@ -88,7 +90,7 @@ def solve_reduced(
     """Solve  P dx + Aᵀdz = rx  with  dz = D (A dx + shift),  where dz holds D shift on entry.
 
     Equalities get A dx + shift = 0 instead. The solution is refined against these equations, to
-    the accuracy or for as long as that pays. Returns whether it had to be.
+    the accuracy or until the residual stops halving. Returns whether any refinement was needed.
     """
     n, zero, residual, miss = system.n_core, system.cones.zero, system.change, system.row_change
     scale(n, 1.0, rx, dx)
@@ -99,7 +101,7 @@ def solve_reduced(
         scale(zero, 1.0, Adx, miss)
         accumulate(zero, 1.0, shift, miss)
         for i in range(zero):
-            dz[i] += dot(zero, system.stiffness[i * zero :], miss)
+            dz[i] += dot(zero, system.inverse_complement[i * zero :], miss)
         system.curvature(system.matrix, dx, residual)
         system.adjoint(system.rows, 1.0, dz, residual)
         previous, error = error, 0.0

@@ -13,8 +13,8 @@ Status = Literal[
 class SolverSettings(NamedTuple):
     """When to stop, and what to print."""
 
-    tol: float = 1e-8  # on the relative gap and both residuals
-    feasibility: float = 1e-8  # on the primal residual, where it is smaller
+    tol: float = 1e-8  # the limit on the relative gap and on both residuals
+    feasibility: float = 1e-8  # a limit on the primal residual, which counts if it is below tol
     max_iterations: int = 100
     verbose: bool = False
 

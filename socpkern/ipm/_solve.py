@@ -13,8 +13,8 @@ from socpkern._types import Floats, Mask
 from socpkern.ipm._result import Result, SolverSettings
 
 NO_BOUND = 1e20  # what files of test problems, and most solvers, write for infinity
-ROUNDING = 1e-9  # the asymmetry and negative curvature that P may have, beside its diagonal
-FAINT = 1e-6  # a diagonal entry counts as at least this share of the largest entry
+ROUNDING = 1e-9  # the asymmetry and negative curvature that P may have, relative to its diagonal
+FAINT = 1e-6  # in the checks of P, a diagonal entry counts as at least this share of P's largest
 SQUARE_COPIES, WIDE_COPIES = 20, 12  # arrays of n × n and m × n that may be alive at once
 
 
@@ -86,21 +86,21 @@ def solve(
     from socpkern.ipm.dense._verdict import decide
 
     with serial_blas(), np.errstate(all="ignore"):
-        b, bound = _read_bounds(b, m, slice(zero, zero + nonneg))
+        b, kept = _read_bounds(b, m, slice(zero, zero + nonneg))
         A = finite_array(A, "A")
         if A.shape != (m, n) and (m or A.size):
             raise ValueError(f"A has shape {A.shape}, but b and q need {(m, n)}")
-        A, nonneg = A.reshape(m, n), nonneg - int(np.sum(~bound))
-        program = DenseProgram(_read_square(P, n), q, A[bound], b[bound], zero, nonneg, sizes)
+        A, nonneg = A.reshape(m, n), nonneg - int(np.sum(~kept))
+        program = DenseProgram(_read_square(P, n), q, A[kept], b[kept], zero, nonneg, sizes)
         result = decide(program, SolverSettings(tol, tol, max_iterations, verbose=verbose))
         s = (0.0 if result.status == "unbounded" else b) - A @ result.x
     z = np.full(m, np.nan if result.status == "unbounded" else 0.0)
-    s[bound], z[bound] = result.s, result.z
+    s[kept], z[kept] = result.s, result.z
     return replace(result, s=s, z=z)
 
 
 def _read_bounds(value: ArrayLike, m: int, inequalities: slice) -> tuple[Floats, Mask]:
-    """Return b, and which of its rows bind at all."""
+    """Return b, and which of its rows have a bound."""
     absent = np.zeros(m, dtype=bool)
     try:
         b = finite_array(value, "b")

@@ -10,9 +10,9 @@ from socpkern.ipm._reduction import Reduced
 from socpkern.ipm.native._lanes import accumulate, dot, fill, larger, scale, total
 from socpkern.ipm.native._linking import linked
 
-# In natural units. Chosen for the fewest iterations on a range of fits.
-SLACK = 0.4  # of a hard row
-CONE_SLACK, CONE_SHARE = 1.0, 0.1  # of a norm's cone; its share of the gap is beside a block's
+SLACK = 0.4  # a hard row starts at least this far from its boundary, in natural units
+# A norm's cone starts this many natural units inside, with this share of another block's gap.
+CONE_SLACK, CONE_SHARE = 1.0, 0.1
 
 
 @linked
@@ -39,8 +39,9 @@ def centre(
     accumulate(system.n_rows, 1.0, system.b, s)
     fill(soft, 0.0, s)
     fill(soft, 0.0, z)
-    s1, z1, s2, z2 = s[soft:], z[soft:], s[system.floors :], z[system.floors :]
-    on_first, on_second = share[soft:], share[system.floors :]
+    s1, z1, s2, z2 = s[soft:], z[soft:], s[system.first_sign_row :], z[system.first_sign_row :]
+    soft_shares, sign_shares = share[soft:], share[system.first_sign_row :]
+    # A soft row's value is split into s₁ − s₂, and its cap into z₁ + z₂, with s₁z₁ = s₂z₂.
     for i in range(system.n_soft):
         value, square = s1[i], smoothing * smoothing
         length = math.sqrt(value * value + square) + abs(value)
@@ -49,7 +50,8 @@ def centre(
         ratio = system.cap[i] / (first + second)
         s1[i], s2[i] = first + system.kappa[i] * ratio * second, second
         z1[i], z2[i] = ratio * second, ratio * first
-        on_first[i] = on_second[i] = ratio * first * second
+        soft_shares[i] = sign_shares[i] = ratio * first * second
+    # Every other row or cone is moved inside, and gets the z for which s∘z is its part of the gap.
     for block in range(rows.count):
         entry = rows.table[block * COLUMNS :]
         top, count, is_norm = entry[ROW], entry[N_ROWS], entry[MATRIX] < 0
@@ -59,11 +61,12 @@ def centre(
         slack = (CONE_SLACK if is_norm else SLACK) * sizes[block] * unit
         product = (CONE_SHARE if is_norm else 1.0) * gap * size / count
         for k in range(count // size):
-            own, dual = s[top + k * size :], z[top + k * size :]
-            tail = math.sqrt(dot(size - 1, own[1:], own[1:])) if size > 1 else 0.0
-            room = abs(own[0] - tail) + slack
-            factor = product / (room * (room + 2.0 * tail))
-            scale(size - 1, -factor, own[1:], dual[1:])
-            own[0], dual[0], share[top + k * size] = tail + room, factor * (tail + room), product
+            primal, dual = s[top + k * size :], z[top + k * size :]
+            tail = math.sqrt(dot(size - 1, primal[1:], primal[1:])) if size > 1 else 0.0
+            margin = abs(primal[0] - tail) + slack
+            factor = product / (margin * (margin + 2.0 * tail))
+            scale(size - 1, -factor, primal[1:], dual[1:])
+            primal[0], dual[0] = tail + margin, factor * (tail + margin)
+            share[top + k * size] = product
     degree = cones.linear_end - soft + cones.count
     scale(system.n_rows, degree / larger(total(system.n_rows, share), TINY), share, share)

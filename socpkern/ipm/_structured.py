@@ -38,20 +38,29 @@ from socpkern.ipm._start import centre
 from socpkern.ipm.large._cholesky import factorise_in_strips
 from socpkern.ipm.large._grams import BlockGram
 
-REGULARISATION = 1e-13  # absolute, in natural units: for variables that nothing determines
-EQUALITY_WEIGHT = 1e6  # in natural units; their Schur complement does the rest
-DEPENDENT = 1e-13  # relative eigenvalue of that complement, below which equalities repeat
-THREADED_WORK = 3e8  # height · width² over all blocks, from which BLAS in threads pays
+# Added to the diagonal, in natural units, for variables that nothing determines.
+REGULARISATION = 1e-13
+# An equality's weight in the Newton matrix, in natural units. What it still misses is removed
+# through the equalities' Schur complement.
+EQUALITY_WEIGHT = 1e6
+# Equalities count as dependent where their Schur complement has a relative eigenvalue below this.
+DEPENDENT = 1e-13
+# A program is large, and is factorised in threads, if its blocks' height · width² add up to this.
+THREADED_WORK = 3e8
 
 
 @dataclass(frozen=True)
 class Resumption:
-    """Where a solve goes on after new rows. These numbers gave the fewest iterations."""
+    """The warm start from which a solve resumes after constraint generation has added rows."""
 
-    distance: float = 2.0  # from the boundary, over the mean miss
-    least_miss: float = 3e-4  # in natural units
-    gap: float = 3.0  # over the earlier multipliers' price of that distance
-    soft_share: float = 0.7  # of a soft row's earlier multiplier, beside its central one
+    # The distance from the cone's boundary, as a multiple of the mean violation of the new rows.
+    distance: float = 2.0
+    # The mean violation counts as at least this, in natural units.
+    least_miss: float = 3e-4
+    # The duality gap, as a multiple of what that distance costs at the earlier multipliers.
+    gap: float = 3.0
+    # A soft row's multiplier is this share of its earlier one, and for the rest its central one.
+    soft_share: float = 0.7
 
 
 RESUME = Resumption()
@@ -75,7 +84,7 @@ class StructuredSystem:
         self._lay_out_rows()
         cones, n_soft, m = self.cones, len(self.cap), len(self.b)
         self.soft = slice(cones.zero, cones.zero + n_soft)
-        self.floors = slice(cones.linear_end - n_soft, cones.linear_end)
+        self.sign_rows = slice(cones.linear_end - n_soft, cones.linear_end)
 
         self.cost = sum(map(gram_cost, self.blocks))
         self.is_large = self.cost >= THREADED_WORK
@@ -84,10 +93,8 @@ class StructuredSystem:
             root_rows, root = np.ones(_stack(squares, 0)), pack(squares, 1.0, True)
         rows = pack(self.blocks, -1.0, self.is_large)
         self.ridge, weights, kappa = np.zeros(n), np.zeros(m), np.zeros(n_soft)
-        weights[: cones.zero], kappa[: len(self.kappa)] = (
-            EQUALITY_WEIGHT * cost / unit**2,
-            self.kappa,
-        )
+        weights[: cones.zero] = EQUALITY_WEIGHT * cost / unit**2
+        kappa[: len(self.kappa)] = self.kappa
         work = gram_work(rows, root)
         self.matrix = BlockMatrix(
             rows, root, cones, envelope, np.empty(n), self.ridge, self.is_large, root_rows, work
@@ -95,7 +102,7 @@ class StructuredSystem:
         self.reduced = Reduced(
             n_core=n,
             n_soft=n_soft,
-            floors=self.floors.start,
+            first_sign_row=self.sign_rows.start,
             n_rows=m,
             b=self.b,
             cap=self.cap,
@@ -109,7 +116,7 @@ class StructuredSystem:
             factorise=factorise_blocks,
             substitute=substitute_blocks,
             weights=weights,
-            stiffness=np.zeros((cones.zero, cones.zero)),
+            inverse_complement=np.zeros((cones.zero, cones.zero)),
             change=np.zeros(n),
             row_change=np.zeros(m),
         )
@@ -125,8 +132,8 @@ class StructuredSystem:
         self.q = np.concatenate([np.zeros(n), self.cap, np.zeros(len(self.kappa))])
         for slope, links in program.slopes:
             for column, run, coefficient in links:
-                own, part = run.of(self.q), slope[column : column + run.size]
-                own += part if coefficient == 1.0 else coefficient * part
+                q_of_run, slope_of_run = run.of(self.q), slope[column : column + run.size]
+                q_of_run += slope_of_run if coefficient == 1.0 else coefficient * slope_of_run
 
     def read_ridges(self) -> None:
         """Take the variables' ridges from the program, where they may change between solves."""
@@ -170,10 +177,11 @@ class StructuredSystem:
         return s, z
 
     def resume(self, earlier: StructuredSystem, result: Result) -> tuple[Floats, Floats]:
-        """Return s and z near a result for the same program, but for other rows in keyed blocks.
+        """Return s and z for a warm start from the result of an earlier program.
 
-        They step back from the boundary as far as the result misses the new rows, with a gap of
-        what such a move would cost, and keep the earlier multipliers.
+        The two programs differ only in the rows of blocks that have `keys`. The new point steps
+        back from the boundary by about as much as the result violates the new rows. Its gap is what
+        such a move would cost, and rows that both programs have keep their multipliers.
         """
         core, values = result.x[: self.n_core], np.zeros(len(self.b))
         forward(self.matrix.rows, core, values)
@@ -189,15 +197,17 @@ class StructuredSystem:
             if block.keys is not None and old.keys is not None:
                 places = np.minimum(old.keys.searchsorted(block.keys), len(old.keys) - 1)
                 multipliers = multipliers[places] * (old.keys[places] == block.keys)
-            if block.kind == "soft":  # whose multipliers stay between 0 and their caps
+            if block.kind == "soft":  # a weighted mean keeps their multipliers below their caps
                 multipliers = RESUME.soft_share * (multipliers - block.of(z))
             block.of(z)[:] += multipliers
-        z[self.floors] = self.cap - z[self.soft]
+        z[self.sign_rows] = self.cap - z[self.soft]
         return s, z
 
     def with_slacks(self, core: Floats, s: Floats, z: Floats) -> Floats:
         """Return all variables, with the slacks u and v that these rows imply."""
-        return np.concatenate([core, s[self.floors], self.kappa * z[self.soft][: len(self.kappa)]])
+        return np.concatenate(
+            [core, s[self.sign_rows], self.kappa * z[self.soft][: len(self.kappa)]]
+        )
 
     def _slacks(self, x: Floats) -> tuple[Floats, Floats]:
         end = self.n_core + len(self.cap)
@@ -218,16 +228,16 @@ class StructuredSystem:
         forward(self.matrix.rows, x, Ax)
         (u, v), (on_u, on_v), z1 = self._slacks(x), self._slacks(Atz), z[self.soft]
         Ax[self.soft] -= u
-        Ax[self.floors], on_u[:] = -u, -z1 - z[self.floors]
+        Ax[self.sign_rows], on_u[:] = -u, -z1 - z[self.sign_rows]
         if len(v):
             Ax[self.soft][: len(v)] -= v
             on_v[:], self._slacks(Px)[1][:] = -z1[: len(v)], v / self.kappa
 
     def factor(self) -> bool:
         """Form and factorise the reduced matrix at the current scaling."""
-        w, linear = self.cones.w, slice(self.soft.start, self.floors.start)
+        w, linear = self.cones.w, slice(self.soft.start, self.sign_rows.start)
         resistance = w[linear].copy()
-        resistance[: len(self.cap)] += w[self.floors]
+        resistance[: len(self.cap)] += w[self.sign_rows]
         resistance[: len(self.kappa)] += self.kappa
         self.reduced.weights[linear] = 1.0 / resistance
         return self.factor_weighted()
@@ -249,7 +259,7 @@ class StructuredSystem:
 
     @functools.cached_property
     def _grams(self) -> list[BlockGram]:
-        """What forms each block's Gram matrix, the dearest first."""
+        """The blocks' Gram matrices, the most costly first so that threads finish together."""
         by_cost = sorted(enumerate(self.blocks), key=lambda entry: -gram_cost(entry[1]))
         return [BlockGram(self.matrix, block, index) for index, block in by_cost]
 
@@ -268,29 +278,30 @@ class StructuredSystem:
             substitute(self.matrix.envelope, row)
         if not np.isfinite(complement := solved @ self._equalities.T).all():
             return False
-        self.reduced.stiffness[:] = np.linalg.pinv(complement, DEPENDENT, hermitian=True)
+        self.reduced.inverse_complement[:] = np.linalg.pinv(complement, DEPENDENT, hermitian=True)
         return True
 
     def solve(
         self, rx: Floats, rz: Floats, dx: Floats, dz: Floats, Adx: Floats, accuracy: float
     ) -> None:
         """Fold the slacks' equations into their soft rows, solve, and recover the slacks' steps."""
-        soft, floors, reduced, w = self.soft, self.floors, self.reduced, self.cones.w
+        soft, sign_rows, reduced, w = self.soft, self.sign_rows, self.reduced, self.cones.w
         (ru, rv), (du, dv), shift = self._slacks(rx), self._slacks(dx), -rz
-        shift[soft] += rz[floors] - w[floors] * ru
+        shift[soft] += rz[sign_rows] - w[sign_rows] * ru
         shift[soft][: len(rv)] -= self.kappa * rv
         dz.fill(0.0)
-        add_weighted(self.cones, floors.start, reduced.weights, shift, dz)
+        add_weighted(self.cones, sign_rows.start, reduced.weights, shift, dz)
         solve_reduced(reduced, rx, shift, dx, dz, Adx, accuracy)
         first, dz1 = Adx[soft], dz[soft]
         dv[:] = self.kappa * (rv + dz1[: len(rv)])
         first[: len(dv)] -= dv
-        dz[floors] = -ru - dz1
+        dz[sign_rows] = -ru - dz1
         # Either row gives du; the one with the smaller W² amplifies rounding less.
-        by_first, by_second = first - rz[soft] - w[soft] * dz1, -rz[floors] - w[floors] * dz[floors]
-        du[:] = np.where(w[soft] < w[floors], by_first, by_second)
+        by_first = first - rz[soft] - w[soft] * dz1
+        by_second = -rz[sign_rows] - w[sign_rows] * dz[sign_rows]
+        du[:] = np.where(w[soft] < w[sign_rows], by_first, by_second)
         first -= du
-        Adx[floors] = -du
+        Adx[sign_rows] = -du
 
 
 def _in_order(blocks: list[Block]) -> list[Block]:

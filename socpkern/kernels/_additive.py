@@ -33,11 +33,11 @@ class OnInputs(Kernel):
         return self.kernel.acts(restrict(operator, self.inputs))
 
     def derivative(self, x: Floats, y: Floats, r: MultiIndex, s: MultiIndex) -> Floats:
-        own = list(self.inputs)
-        own_r, own_s = tuple(r[j] for j in own), tuple(s[j] for j in own)
-        if sum(own_r) + sum(own_s) < sum(r) + sum(s):
+        inputs = list(self.inputs)
+        inner_r, inner_s = tuple(r[j] for j in inputs), tuple(s[j] for j in inputs)
+        if sum(inner_r) + sum(inner_s) < sum(r) + sum(s):
             return np.zeros(np.broadcast_shapes(x.shape, y.shape)[1:])
-        return self.kernel.derivative(x[own], y[own], own_r, own_s)
+        return self.kernel.derivative(x[inputs], y[inputs], inner_r, inner_s)
 
     def _narrow(self, *arrays: Floats) -> list[Floats]:
         return [array[:, list(self.inputs)] for array in arrays]
@@ -84,7 +84,7 @@ class Additive(Combination):
     def __post_init__(self) -> None:
         if isinstance(self.kernel, list):
             store(self, kernel=tuple(self.kernel))
-        if not self._kernels or not all(isinstance(each, Kernel) for each in self._kernels):
+        if not self._kernels or not all(isinstance(term, Kernel) for term in self._kernels):
             raise TypeError(f"kernel must be a kernel or one for each group, got {self.kernel!r}")
         if self.groups is not None:
             if isinstance(self.groups, str) or not isinstance(self.groups, Iterable):
@@ -142,7 +142,7 @@ def split_terms(kernel: Kernel, n_inputs: int) -> list[tuple[tuple[int, ...], Ke
             joined = [other for other in terms if set(other[0]) & set(inputs)]
             terms = [other for other in terms if other not in joined]
             joined.append((inputs, term if weight == 1.0 else Scaled(term, weight)))
-            union = tuple(sorted({j for own, _ in joined for j in own}))
-            kernels = tuple(each for _, each in joined)
+            union = tuple(sorted({j for seen, _ in joined for j in seen}))
+            kernels = tuple(summand for _, summand in joined)
             terms.append((union, Sum(kernels) if len(kernels) > 1 else kernels[0]))
     return terms

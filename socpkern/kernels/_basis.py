@@ -27,13 +27,18 @@ from socpkern.kernels._functionals import (
 )
 from socpkern.kernels._operators import Operator, along
 
-LEAST_BATCH, MOST_BATCH = 80, 160  # candidates pivoted at a time: the rank so far, within these
-WHOLE_BATCH = 256  # candidates up to which one batch of all is cheaper than several
-SMALL_FACTOR = 1 << 17  # entries up to which compiled code takes pivots one by one, in cache
-THREADED_WORK = 1e8  # multiplications of a triangular solve, from which threads pay
-POOL = 4096  # candidates of one operator whose factor is held at a time
-GREED = 1e-3  # a pivot's residual is at least this much of the largest outside its batch
-OVERSAMPLING = 3  # a batch so many times its rank stands for the pool, and may go to GREED²
+# Candidates are pivoted in batches. A batch has as many as the rank so far, within these limits.
+LEAST_BATCH, MOST_BATCH = 80, 160
+WHOLE_BATCH = 256  # up to so many candidates, one batch of all is cheaper than several
+# While the Cholesky factor has at most so many entries, it stays in cache, and compiled code takes
+# the pivots one by one.
+SMALL_FACTOR = 1 << 17
+THREADED_WORK = 1e8  # threads pay for a triangular solve of at least so many multiplications
+POOL = 4096  # the most candidates of one operator whose Cholesky factor is held at a time
+GREED = 1e-3  # a pivot's residual is at least this share of the largest residual outside its batch
+# A batch with so many candidates for each of its pivots represents the pool well. Its pivots'
+# residuals may then be as small as the share GREED² of the largest.
+OVERSAMPLING = 3
 
 
 def least_epsilon(rank: Any) -> Any:
@@ -124,9 +129,9 @@ def _shortlist(basis: Basis, candidates: Functionals, tol: float) -> tuple[Funct
     groups, complete = [], True
     for operator, points in candidates.groups:
         if len(points) > POOL and basis.rank:
-            floor = max(tol, 2.0 * least_epsilon(basis.rank))
+            threshold = max(tol, 2.0 * least_epsilon(basis.rank))
             squares = basis.kernel.norms(points, operator) ** 2
-            points = points[basis.residuals(operator, points) > floor * squares]
+            points = points[basis.residuals(operator, points) > threshold * squares]
         if len(points) > POOL:
             points, complete = points[spread(len(points), POOL)], False
         groups.append((operator, points))
@@ -134,17 +139,21 @@ def _shortlist(basis: Basis, candidates: Functionals, tol: float) -> tuple[Funct
 
 
 def basis_design(
-    bases: Sequence[Basis], points: Floats, has_trend: bool, has_intercept: bool, room: float
+    bases: Sequence[Basis],
+    points: Floats,
+    has_trend: bool,
+    has_intercept: bool,
+    most_entries: float,
 ) -> Design:
     """Return the design of the bases' features, then the inputs for a trend, then a constant."""
     value = along(points.shape[1])
 
-    def make(own: Floats) -> Floats:
-        parts = [basis.features(value, own) for basis in bases]
-        return np.hstack([*parts, *[own] * has_trend, np.ones((len(own), int(has_intercept)))]).T
+    def make(slab: Floats) -> Floats:
+        parts = [basis.features(value, slab) for basis in bases]
+        return np.hstack([*parts, *[slab] * has_trend, np.ones((len(slab), int(has_intercept)))]).T
 
     width = sum(basis.rank for basis in bases) + has_trend * points.shape[1] + has_intercept
-    return Design(make, points, width, room)
+    return Design(make, points, width, most_entries)
 
 
 def spread(size: int, count: int) -> Indices:
@@ -156,6 +165,7 @@ def spread(size: int, count: int) -> Indices:
 
 
 def _jitter(count: int) -> Floats:
+    """Return numbers that spread evenly over [0, 1): multiples of the golden ratio, modulo 1."""
     multiples = np.arange(count) * 0.6180339887498949
     return multiples - np.floor(multiples)
 
@@ -174,11 +184,11 @@ def _pivot(basis: Basis, pool: Functionals, tol: float, max_rank: int) -> Indice
         residuals -= np.einsum("ij,ij->i", factor, factor)
     if (fast := compiled(kernel, pool.groups)) and basis.rank < (most := SMALL_FACTOR // len(pool)):
         ranks = np.arange(min(most, max_rank, basis.rank + len(pool)))
-        floors = np.maximum(tol, 2.0 * least_epsilon(ranks))
-        chosen, factor = fast.pivot(pool, scales, factor, residuals, floors)
+        thresholds = np.maximum(tol, 2.0 * least_epsilon(ranks))
+        chosen, factor = fast.pivot(pool, scales, factor, residuals, thresholds)
     while (rank := factor.shape[1]) < max_rank:
-        floor = max(tol, 2.0 * least_epsilon(rank))
-        if not len(keep := (residuals > floor).nonzero()[0]):
+        threshold = max(tol, 2.0 * least_epsilon(rank))
+        if not len(keep := (residuals > threshold).nonzero()[0]):
             break
         alive, factor, residuals = alive[keep], factor[keep], residuals[keep]
         batch = _batch(residuals, min(max(rank, LEAST_BATCH), MOST_BATCH))
@@ -188,12 +198,12 @@ def _pivot(basis: Basis, pool: Functionals, tol: float, max_rank: int) -> Indice
         gram *= scale[:, None]
         if rank:
             gram -= (known := factor[batch]) @ known.T
-        greedy = GREED * residuals.max() if len(batch) < len(alive) else 0.0
+        greedy_threshold = GREED * residuals.max() if len(batch) < len(alive) else 0.0
         lower, order, count, _ = lapack.dpstrf(
-            gram.T, tol=max(floor, GREED * greedy), lower=True, overwrite_a=True
+            gram.T, tol=max(threshold, GREED * greedy_threshold), lower=True, overwrite_a=True
         )
-        if greedy and count * OVERSAMPLING > len(batch):
-            count = np.count_nonzero(lower.diagonal()[:count] ** 2 > greedy)
+        if greedy_threshold and count * OVERSAMPLING > len(batch):
+            count = np.count_nonzero(lower.diagonal()[:count] ** 2 > greedy_threshold)
         count = min(count, max_rank - rank)
         new = batch[order[:count] - 1]
         chosen = np.concatenate([chosen, alive[new]])

@@ -26,7 +26,7 @@ from socpkern.kernels._functionals import THREADED_CHUNKS, Expansion, Functional
 from socpkern.kernels._operators import MultiIndex, Operator
 from socpkern.kernels._separable import GaussianPart, gaussian_parts
 
-STRETCH = 512  # columns taken at a time, so that all passes over them stay in the first cache
+SEGMENT = 512  # columns taken at a time, so that all passes over them stay in the first cache
 CALL_ENTRIES = 1 << 23  # kernel values in one compiled call: Ctrl-C waits for the call
 
 
@@ -49,7 +49,7 @@ def _products(
     The tables have m and n columns, and out has rows of n entries.
     """
     while start < end:
-        length = min(min(int(right[(2 * d + 1) * n + start]), end) - start, STRETCH)
+        length = min(min(int(right[(2 * d + 1) * n + start]), end) - start, SEGMENT)
         for i in range(count):
             row, factor = out[i * n + start :], left[2 * d * m + i] * right[2 * d * n + start]
             fill(length, 0.0, row)
@@ -88,11 +88,11 @@ def _add_squares(
 ) -> None:
     """Add rows top:bottom of aᵀGa, from the diagonal on, for each of `count` vectors a.
 
-    Each stretch of columns has sums of its own, so that none has more than n terms to round.
+    Each segment of columns is summed separately, so that no sum has more than n terms to round.
     """
-    row = work[STRETCH:]
-    for start in range(top, n, STRETCH):
-        end, sums = min(start + STRETCH, n), squares[start // STRETCH * count :]
+    row = work[SEGMENT:]
+    for start in range(top, n, SEGMENT):
+        end, sums = min(start + SEGMENT, n), squares[start // SEGMENT * count :]
         for i in range(top, min(bottom, end)):
             first = max(start, i)
             _products(d, rates, table[i:], n, 1, table, n, first, end, row, work)
@@ -110,7 +110,7 @@ def _pivot(
     n: int,
     rank: int,
     most: int,
-    floors: Floats,
+    thresholds: Floats,
     scales: Floats,
     factor: Floats,
     residuals: Floats,
@@ -119,7 +119,7 @@ def _pivot(
 ) -> int:
     """Add rows to a Cholesky factor, for the largest residual each time; return the new rank."""
     while rank < most:
-        pivot, largest = -1, floors[rank]
+        pivot, largest = -1, thresholds[rank]
         for k in range(n):
             if residuals[k] > largest:
                 pivot, largest = k, residuals[k]
@@ -127,9 +127,9 @@ def _pivot(
             break
         row = factor[rank * n :]
         _products(d, rates, table[pivot:], n, 1, table, n, 0, n, row, work)
-        own = scales[pivot]
+        pivot_scale = scales[pivot]
         for k in range(n):
-            row[k] *= own * scales[k]
+            row[k] *= pivot_scale * scales[k]
         gemv((PLAIN, n, rank, -1.0, factor, n, factor[pivot:], n, 1.0, row, 1))
         scale(n, 1.0 / math.sqrt(largest), row, row)
         for k in range(n):
@@ -151,17 +151,17 @@ class CompiledGaussian:
         d, start = self.d, 0
         table = np.empty((2 * d + 2, sum([len(points) for _, points in groups])))
         for operator, points in groups:
-            own = table[:, start : (start := start + len(points))]
-            own[:d] = points.T
-            own[d:-1] = _column(self.part, operator.terms)
-            own[-1] = start
+            columns = table[:, start : (start := start + len(points))]
+            columns[:d] = points.T
+            columns[d:-1] = _column(self.part, operator.terms)
+            columns[-1] = start
         return table
 
     def gram(self, left: Floats, right: Floats) -> Floats:
         """Return the inner products of two tables."""
         m, n = left.shape[1], right.shape[1]
         gram = np.empty((m, n))
-        _products(self.d, self.rates, left, m, m, right, n, 0, n, gram, np.zeros(STRETCH))
+        _products(self.d, self.rates, left, m, m, right, n, 0, n, gram, np.zeros(SEGMENT))
         return gram
 
     def squares(self, functionals: Functionals, coefficients: Floats) -> Floats:
@@ -170,7 +170,7 @@ class CompiledGaussian:
         vectors = np.ascontiguousarray(coefficients.T)
 
         def of_band(band: tuple[int, int]) -> Floats:
-            squares, work = np.zeros((n // STRETCH + 1, count)), np.zeros(STRETCH + n)
+            squares, work = np.zeros((n // SEGMENT + 1, count)), np.zeros(SEGMENT + n)
             _add_squares(self.d, self.rates, table, n, *band, vectors, count, squares, work)
             return np.asarray(squares.sum(axis=0))
 
@@ -180,17 +180,22 @@ class CompiledGaussian:
         return sum(parallel_map(of_band, list(itertools.pairwise(tops))), np.zeros(count))
 
     def pivot(
-        self, pool: Functionals, scales: Floats, factor: Floats, residuals: Floats, floors: Floats
+        self,
+        pool: Functionals,
+        scales: Floats,
+        factor: Floats,
+        residuals: Floats,
+        thresholds: Floats,
     ) -> tuple[Indices, Floats]:
         """Go on with a pivoted Cholesky of the scaled pool; return the new pivots and the factor.
 
-        At rank r, a pivot's residual must exceed floors[r]. The residuals are updated in place.
+        At rank r, a pivot's residual must exceed thresholds[r]. Residuals are updated in place.
         """
-        table, (n, rank), most = self.table(pool.groups), factor.shape, len(floors)
+        table, (n, rank), most = self.table(pool.groups), factor.shape, len(thresholds)
         rows, chosen = np.empty((most, n)), np.empty(most, dtype=np.int64)
         rows[:rank] = factor.T
-        work = scales, rows, residuals, chosen, np.zeros(STRETCH)
-        reached = _pivot(self.d, self.rates, table, n, rank, most, floors, *work)
+        work = scales, rows, residuals, chosen, np.zeros(SEGMENT)
+        reached = _pivot(self.d, self.rates, table, n, rank, most, thresholds, *work)
         return chosen[rank:reached], rows[:reached].T
 
 

@@ -10,8 +10,8 @@ from socpkern._threads import parallel_map
 from socpkern._types import Floats
 from socpkern.kernels._ridge_system import CholeskySystem, RidgeSystem
 
-SLAB = 1 << 21  # entries of the features made at a time
-THREADED_WORK = 2e9  # multiplications in one pass, from which it is shared among threads
+SLAB = 1 << 21  # the most entries of the features that are made at a time
+THREADED_WORK = 2e9  # threads pay for a pass of at least so many multiplications
 
 
 class Slab(NamedTuple):
@@ -25,14 +25,14 @@ class Slab(NamedTuple):
 class Design:
     """`make` turns points into (width, points) features. Vectors have a row for each function.
 
-    The features are kept if they have at most `room` entries, and otherwise made at every pass.
+    Features that fit into `most_entries` are kept. Otherwise they are made again at every pass.
     """
 
     def __init__(
-        self, make: Callable[[Floats], Floats], points: Floats, width: int, room: float
+        self, make: Callable[[Floats], Floats], points: Floats, width: int, most_entries: float
     ) -> None:
         self.make, self.points, self.width = make, points, width
-        self.is_kept = len(points) * width <= room
+        self.is_kept = len(points) * width <= most_entries
         step = max(SLAB // max(width, 1), 1)
         self.cuts = [slice(top, top + step) for top in range(0, len(points), step)]
 

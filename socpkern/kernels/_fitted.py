@@ -42,7 +42,7 @@ class FittedTerm(ABC):
 
     @property
     def highest_order(self) -> float:
-        """Of the derivatives that `evaluate` takes."""
+        """The highest order of derivative that `evaluate` takes."""
         return self.kernel.smoothness
 
     def effects(self, inputs: tuple[int, ...]) -> Sequence[tuple[int, ...]]:

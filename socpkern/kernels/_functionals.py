@@ -16,10 +16,10 @@ from socpkern.kernels._fitted import FittedTerm
 from socpkern.kernels._operators import Operator
 
 CHUNK_ENTRIES = 1 << 17  # kernel values made at a time, so that temporaries stay in cache
-THREADED_CHUNKS = 64  # from which threads pay
+THREADED_CHUNKS = 64  # the least number of chunks for which threads pay
 BAND = 192  # functionals whose inner products with all earlier ones are summed at a time
 TILE = 48  # a multiple of the widths by which BLAS libraries unroll a product
-MANY_ROWS = 2000  # from which several plain sorts are faster than one by several keys
+MANY_ROWS = 2000  # from so many rows on, several plain sorts are faster than one by several keys
 
 
 def chunks(n_rows: int, width: int) -> list[slice]:
@@ -32,7 +32,7 @@ def tiled_product(columns: Floats, coefficients: Floats) -> Floats:
     """Return columnsᵀ · coefficients, rounded alike for every column.
 
     BLAS rounds the ragged edge of a product differently, so a repeated point would get two values
-    and a flat stretch would seem to fall. Tiles of one shape have no such edge.
+    and a flat curve would seem to fall. Tiles of one shape have no such edge.
     """
     width, count = columns.shape
     if count % TILE:
@@ -137,11 +137,11 @@ class Functionals:
 
 def gather(groups: Iterable[tuple[Operator, Floats]], distinct: bool = False) -> Functionals:
     """Join the groups that have the same operator, dropping repeated points if asked."""
-    found: dict[Operator, list[Floats]] = {}
+    by_operator: dict[Operator, list[Floats]] = {}
     for operator, points in groups:
         if len(points):
-            found.setdefault(operator, []).append(points)
-    joined = [(operator, np.concatenate(parts)) for operator, parts in found.items()]
+            by_operator.setdefault(operator, []).append(points)
+    joined = [(operator, np.concatenate(parts)) for operator, parts in by_operator.items()]
     if distinct:
         joined = [(operator, points[distinct_rows(points)[0]]) for operator, points in joined]
     return Functionals(tuple(joined))
@@ -196,10 +196,10 @@ class Expansion(FittedTerm):
         for top in range(0, len(coefficients), BAND):
             band, rest = self.functionals[top : top + BAND], self.functionals[top:]
             weights = 2.0 * coefficients[top:]
-            weights[:BAND] = own = coefficients[top : top + BAND]
+            weights[:BAND] = in_band = coefficients[top : top + BAND]
             for part in chunks(len(weights), BAND):
                 gram = band.gram(self.kernel, rest[part])
-                squares += (own * (gram @ weights[part])).sum(axis=0)
+                squares += (in_band * (gram @ weights[part])).sum(axis=0)
         return self.norms_from(squares)
 
     def norms_from(self, squares: Floats) -> Floats:
@@ -212,17 +212,17 @@ def combine(
     kernel: Kernel, parts: Iterable[tuple[Operator, Floats, Floats]], count: int
 ) -> Expansion:
     """Return the sum of (operator, points, coefficients), with repeats merged and zeros dropped."""
-    found: dict[Operator, list[tuple[Floats, Floats]]] = {}
+    by_operator: dict[Operator, list[tuple[Floats, Floats]]] = {}
     for operator, points, coefficients in parts:
         if kernel.acts(operator):
-            found.setdefault(operator, []).append((points, coefficients))
+            by_operator.setdefault(operator, []).append((points, coefficients))
     groups, blocks = [], [np.zeros((0, count))]
-    for operator, members in found.items():
+    for operator, members in by_operator.items():
         points, coefficients = map(np.concatenate, zip(*members, strict=True))
         if len(members) > 1:
             first, places = distinct_rows(points)
             points = points[first]
-            coefficients = np.array([np.bincount(places, each) for each in coefficients.T]).T
+            coefficients = np.array([np.bincount(places, column) for column in coefficients.T]).T
         if len(used := np.flatnonzero(coefficients.any(axis=1))):
             groups.append((operator, points[used]))
             blocks.append(coefficients[used])

@@ -59,7 +59,7 @@ class Operator:
 
     def __mul__(self, factor: float) -> Operator:
         factor = real(factor, "an operator's factor")
-        return Operator(tuple((index, factor * own) for index, own in self.terms))
+        return Operator(tuple((index, factor * weight) for index, weight in self.terms))
 
     __rmul__ = __mul__
 

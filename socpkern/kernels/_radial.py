@@ -75,8 +75,8 @@ class Gaussian(_Radial):
         terms = [operator.terms for operator, _ in (*rows, *columns)]
         if len(terms) <= 2 or not (rows and columns) or set(map(len, terms)) != {1}:
             return super().blocks(rows, columns)
-        x, y = (np.concatenate([own for _, own in side]).T.copy() for side in (rows, columns))
-        orders = tuple(map(max, zip(*[own[0][0] for own in terms], strict=True)))
+        x, y = (np.concatenate([points for _, points in side]).T.copy() for side in (rows, columns))
+        orders = tuple(map(max, zip(*[index for ((index, _),) in terms], strict=True)))
         squares, differences = self._differences(x[:, :, None], y[:, None, :], orders)
         values, rates = _bell(squares), {j: self._rate(j) for j in differences}
         pairs = itertools.product(spans_of(rows), spans_of(columns))
@@ -100,7 +100,7 @@ class Gaussian(_Radial):
 
 def _bell(squares: Floats) -> Floats:
     """Return exp(−squares / 2), in their place."""
-    # The floor keeps far points out of the slow subnormal range; it errs by under 1e-130.
+    # The cap keeps far points out of the slow subnormal range; it errs by under 1e-130.
     np.minimum(squares, 600.0, out=squares)
     squares *= -0.5
     return np.exp(squares, out=squares)
@@ -132,7 +132,7 @@ class _HalfInteger(_Radial):
 
     def _of_difference(self, x: Floats, y: Floats, order: MultiIndex) -> Floats:
         squares, z = self._differences(x, y, order)
-        # At ρ = 0 each negative power of ρ meets a higher power of z, so any tiny floor will do.
+        # At ρ = 0 each negative power of ρ meets a higher power of z, so any tiny least ρ will do.
         rho = np.sqrt(squares, out=squares).clip(1e-25, 300.0, out=squares)
         total: Floats | float = 0.0
         # With k = ψ(‖z‖²/2), each way to pair up m of the derivatives gives one term.

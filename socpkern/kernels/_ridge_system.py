@@ -9,7 +9,8 @@ from scipy.linalg import get_lapack_funcs, lapack
 
 from socpkern._types import EPS, Floats, Indices
 
-ROUNDING = 16.0  # of a Gram matrix's diagonal, in units of the last place, for each feature
+# A Gram matrix's diagonal may err by so many units of the last place, times the number of features.
+ROUNDING = 16.0
 
 
 def cholesky(matrix: Floats) -> Floats:
@@ -54,7 +55,7 @@ class CholeskySystem(RidgeSystem):
     def __init__(self, matrix: Floats) -> None:
         self.matrix = matrix
         self._order: Indices | slice = slice(None)
-        self._root: Floats | None = None  # of the matrix in that order
+        self._root: Floats | None = None  # the Cholesky factor of the matrix, in `_order`
 
     def _factor(self) -> Floats:
         if self._root is None:
@@ -65,11 +66,11 @@ class CholeskySystem(RidgeSystem):
         return v @ self.matrix
 
     def solve(self, v: Floats) -> Floats:
-        found = np.empty_like(v)
+        solution = np.empty_like(v)
         if v.size:
             sides = v[..., self._order].T
-            found[..., self._order] = lapack.dpotrs(self._factor(), sides, lower=True)[0].T
-        return found
+            solution[..., self._order] = lapack.dpotrs(self._factor(), sides, lower=True)[0].T
+        return solution
 
     def inverse_root(self) -> Floats:
         """Return M with M Mᵀ = H⁻¹."""

@@ -24,8 +24,8 @@ from socpkern.kernels._operators import MultiIndex, Operator
 from socpkern.kernels._radial import Gaussian, bell_derivative
 from socpkern.kernels._stationary import of_input
 
-THREADED_WORK = 1e9  # multiplications of a tensor, from which threads pay
-SLAB_ENTRIES = 1 << 20  # of a partial product of factors that is held at a time
+THREADED_WORK = 1e9  # threads pay for a tensor that takes at least so many multiplications
+SLAB_ENTRIES = 1 << 20  # the most entries of a partial product of factors that are held at a time
 
 
 class GaussianPart(NamedTuple):
@@ -45,17 +45,17 @@ def gaussian_parts(kernel: Kernel, n_inputs: int) -> tuple[GaussianPart, ...]:
     if isinstance(kernel, Gaussian):
         rates = (1.0 / of_input(kernel.bandwidth, j) for j in range(n_inputs))
         return (GaussianPart(1.0, tuple(rates)),)
-    found = []
+    summands = []
     if isinstance(kernel, OnInputs):
         for part in gaussian_parts(kernel.kernel, len(kernel.inputs)):
             seen = dict(zip(kernel.inputs, part.rates, strict=True))
-            found.append(part._replace(rates=tuple(seen.get(j, 0.0) for j in range(n_inputs))))
+            summands.append(part._replace(rates=tuple(seen.get(j, 0.0) for j in range(n_inputs))))
     if isinstance(kernel, Combination):
         for weight, member in kernel.parts(n_inputs):
             if not (parts := gaussian_parts(member, n_inputs)):
                 return ()
-            found += [part._replace(weight=weight * part.weight) for part in parts]
-    return tuple(found)
+            summands += [part._replace(weight=weight * part.weight) for part in parts]
+    return tuple(summands)
 
 
 @functools.cache
@@ -87,8 +87,10 @@ class Separable:
     ) -> None:
         self.n_functionals = len(functionals)
         self._columns = []
-        for own, centres, owners in functionals.spans():
-            for part, (left, a), (right, b) in itertools.product(parts, operator.terms, own.terms):
+        for group_operator, centres, owners in functionals.spans():
+            for part, (left, a), (right, b) in itertools.product(
+                parts, operator.terms, group_operator.terms
+            ):
                 chain = part.chain_factor(left) * part.chain_factor(right)
                 if factor := (-1.0) ** sum(left) * a * b * part.weight * chain:
                     self._columns.append(_Columns(part, left, right, centres, owners, factor))
@@ -96,9 +98,9 @@ class Separable:
     def factor(self, j: int, ticks: Floats) -> Floats:
         """Return input j's factor of each column at these values, as a (ticks, columns) array."""
         blocks = [np.zeros((len(ticks), 0))]
-        for each in self._columns:
-            z = (ticks[:, None] - each.centres[:, j]) * each.part.rates[j]
-            blocks.append(bell_derivative(each.left[j] + each.right[j], z))
+        for columns in self._columns:
+            z = (ticks[:, None] - columns.centres[:, j]) * columns.part.rates[j]
+            blocks.append(bell_derivative(columns.left[j] + columns.right[j], z))
         return np.concatenate(blocks, axis=1)
 
     def weights(self, coefficients: Floats) -> Floats:
@@ -108,18 +110,18 @@ class Separable:
     def mass(self, coefficients: Floats) -> float:
         """Bound the sum of the columns' absolute values at any x: the scale of rounding errors."""
         return sum(
-            abs(each.factor)
-            * math.prod(map(bell_norm, each.left + each.right))
-            * float(np.abs(coefficients[each.owners]).sum())
-            for each in self._columns
+            abs(columns.factor)
+            * math.prod(map(bell_norm, columns.left + columns.right))
+            * float(np.abs(coefficients[columns.owners]).sum())
+            for columns in self._columns
         )
 
     def by_functional(self, products: Floats) -> Floats:
         """Turn (n, columns) products of factors into (n, functionals) inner products."""
         inner, start = np.zeros((len(products), self.n_functionals)), 0
-        for each in self._columns:
-            stop = start + len(each.centres)
-            inner[:, each.owners] += each.factor * products[:, start:stop]
+        for columns in self._columns:
+            stop = start + len(columns.centres)
+            inner[:, columns.owners] += columns.factor * products[:, start:stop]
             start = stop
         return inner
 

@@ -15,8 +15,8 @@ from socpkern.kernels._operators import MultiIndex, Operator, differentiate
 
 Bandwidth = float | tuple[float, ...] | str
 
-SAMPLES_PER_BALL = 5000
-MAX_SAMPLED_BALLS = 600
+SAMPLES_PER_BALL = 5000  # the nodes of the grid on which a ball's η is maximised
+MAX_SAMPLED_BALLS = 600  # with more sizes of ball than this, η comes from the modulus alone
 
 
 class Stationary(Kernel):

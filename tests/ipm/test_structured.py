@@ -9,7 +9,7 @@ from bench.standard_form import standard_form
 from socpkern.ipm import _matrix, _structured
 from socpkern.ipm._cones import make_cones, update_scaling
 from socpkern.ipm._iteration import Embedding
-from socpkern.ipm._lagrangian import Interrupted, Plain, minorant, solve_structured
+from socpkern.ipm._lagrangian import BlockMethod, Interrupted, minorant, solve_structured
 from socpkern.ipm._program import BORDER, Block, Program, VariableLink
 from socpkern.ipm._result import SolverSettings
 from socpkern.ipm._structured import StructuredSystem
@@ -83,13 +83,13 @@ def test_structured_and_dense_systems_give_the_same_step(seed):
         np.testing.assert_allclose(ours, theirs, atol=1e-7 * np.abs(theirs).max())
 
 
-@pytest.mark.parametrize("method", [Plain, Embedding])
+@pytest.mark.parametrize("method", [BlockMethod, Embedding])
 @pytest.mark.parametrize(("seed", "size"), [*((seed, None) for seed in range(8)), (9, 70)])
 def test_optimum_agrees_with_clarabel(seed, size, method):
     program = random_program(seed, size)
     result = method(StructuredSystem(program), SolverSettings()).run()
     assert result.status == "optimal"
-    theirs = clarabel_solution(standard_form(program, lifted=method is Plain))
+    theirs = clarabel_solution(standard_form(program, lifted=method is BlockMethod))
     assert result.objective == pytest.approx(theirs.obj_val, rel=1e-6)
 
 
@@ -153,7 +153,7 @@ def test_links_may_overlap_and_blocks_may_be_empty():
         program.add_slope(10.0 * rng.normal(size=11), links)
     expected = clarabel_solution(standard_form(program)).obj_val
     program.add(Block("linear", G[:0], links, np.zeros(0)))
-    result = Plain(StructuredSystem(program), SolverSettings()).run()
+    result = BlockMethod(StructuredSystem(program), SolverSettings()).run()
     assert (result.status, result.objective) == ("optimal", pytest.approx(expected, rel=1e-6))
 
 
@@ -170,13 +170,13 @@ def test_compiled_code_refuses_arrays_that_it_would_misread(array):
         update_scaling(make_cones(0, 2, []), array, np.ones(2))
 
 
-@pytest.mark.parametrize("method", [Plain, Embedding])
+@pytest.mark.parametrize("method", [BlockMethod, Embedding])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_large_programs_optimum_agrees_with_clarabel(seed, method, in_strips):
     program = random_program(seed)
     result = method(StructuredSystem(program), SolverSettings()).run()
     assert result.status == "optimal"
-    theirs = clarabel_solution(standard_form(program, lifted=method is Plain))
+    theirs = clarabel_solution(standard_form(program, lifted=method is BlockMethod))
     assert result.objective == pytest.approx(theirs.obj_val, rel=1e-6)
 
 
@@ -193,7 +193,7 @@ def projection(rows, keys):
 def test_a_variable_without_a_ridge_feels_rows_that_are_far_from_their_bounds(in_strips):
     rows = np.random.default_rng(0).normal(size=(200, 32))
     rows[:, -1] = 1e3
-    result = Plain(StructuredSystem(projection(rows, np.arange(200))), SolverSettings()).run()
+    result = BlockMethod(StructuredSystem(projection(rows, np.arange(200))), SolverSettings()).run()
     assert (result.status, result.objective) == ("optimal", pytest.approx(-30.0))
 
 

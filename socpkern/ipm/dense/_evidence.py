@@ -15,15 +15,19 @@ import numpy as np
 from socpkern._types import TINY, Floats, Indices, Mask
 from socpkern.ipm._cones import Cones, lift_into, make_cones, margins
 
-RAY_ERROR = 1e-12  # of a certificate's rows: little more than the rounding of a long sum
-RAY_STRENGTH = 1e-10  # of bᵀz or qᵀx beside its terms, so that the sign is beyond RAY_ERROR
+# The relative error allowed in a certificate's rows: little more than the rounding of a long sum.
+RAY_ERROR = 1e-12
+# A certificate's bᵀz or qᵀx must be this share of its terms, so RAY_ERROR cannot flip its sign.
+RAY_STRENGTH = 1e-10
 CANCELLED = 1e-4  # an objective below this share of its terms counts as zero
-NEGLIGIBLE = 1e-8  # and so does one below this, in the units of a scaled program
+NEGLIGIBLE = 1e-8  # an objective below this, in the units of a scaled program, counts as zero
 NOISE = 1e-12  # an entry of b below this share of its row at the largest x is a rounded zero
-# What large terms could hide is in doubt, and is worth further iterations:
-OVERLOOKED = 100.0  # tolerances by which a row may miss its constant alone,
-ROUNDING = 1e-14  # apart from this share of its terms;
-SHARPER = 0.01  # and a gap above this factor times what CANCELLED allows
+
+# A point's *doubt* is a stricter error, which large terms cannot hide. While it is above the
+# tolerance, further iterations are worth their cost.
+OVERLOOKED = 100.0  # the doubt lets a row miss by so many tolerances of its constant alone
+ROUNDING = 1e-14  # the doubt puts a miss of this share of a row's terms down to rounding
+SHARPER = 0.01  # the doubt's gap takes CANCELLED times this factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,7 @@ class DenseProgram:
         return float(sizes[sizes > 0.0].min(initial=1.0))
 
     @functools.cached_property
-    def has_room(self) -> Mask:
+    def has_slack(self) -> Mask:
         """Which rows x = 0 meets strictly."""
         return self.spread(np.append(np.zeros(self.zero), margins(self.cones, self.b))) > 0.0
 
@@ -100,7 +104,7 @@ class Point(NamedTuple):
     z: Floats
     objective: float
     error: float  # the worst of any row and of the gap
-    doubt: float  # no less; it also counts what large terms may hide of the smallest data
+    doubt: float  # at least the error; it also counts what large terms may hide of small data
 
     def rank(self, tol: float) -> tuple[float, float]:
         """Return a key that puts better points first."""
@@ -148,7 +152,7 @@ def residuals(
     )
 
 
-def _settled(
+def _with_exact_zeros(
     program: DenseProgram, weight: float, x: Floats, z: Floats, tol: float
 ) -> tuple[Floats, Floats, Floats, Residuals, Residuals]:
     """Set to zero the unknowns of each missed row that has no constant.
@@ -159,9 +163,10 @@ def _settled(
     P_size, A_size = program.magnitudes
     while True:
         s, primal, dual = residuals(program, weight, x, z)
-        down = program.largest(primal.missed(tol) & (primal.constant == 0.0))
-        across = dual.missed(tol) & (dual.constant == 0.0)
-        drop_x, drop_z = down @ A_size + across @ P_size > 0.0, A_size @ across > 0.0
+        missed_rows = program.largest(primal.missed(tol) & (primal.constant == 0.0))
+        missed_columns = dual.missed(tol) & (dual.constant == 0.0)
+        drop_x = missed_rows @ A_size + missed_columns @ P_size > 0.0
+        drop_z = A_size @ missed_columns > 0.0
         drop_z |= program.spread(drop_z[program.heads])  # a cone's tail goes with its head
         if not (x[drop_x].any() or z[drop_z].any()):
             return x, s, z, primal, dual
@@ -192,19 +197,19 @@ def judge(program: DenseProgram, x: Floats, z: Floats, tol: float) -> Point:
     if point.doubt <= tol:
         return point
     program = program.without_noise(x)
-    settled = _graded(program, *_settled(program, 1.0, x, z, tol))
-    return min(point, settled, key=lambda each: each.rank(tol))
+    zeroed = _graded(program, *_with_exact_zeros(program, 1.0, x, z, tol))
+    return min(point, zeroed, key=lambda candidate: candidate.rank(tol))
 
 
 def separation(program: DenseProgram, z: Floats) -> Floats | None:
     """Return z with Aᵀz = 0 and bᵀz = −1, if this one is near enough to give it."""
-    _, _, z, _, dual = _settled(program, 0.0, np.zeros_like(program.q), z, RAY_ERROR)
+    _, _, z, _, dual = _with_exact_zeros(program, 0.0, np.zeros_like(program.q), z, RAY_ERROR)
     return _normalised(z, program.b, dual.error)
 
 
 def ray(program: DenseProgram, x: Floats) -> Floats | None:
     """Return x with Px = 0, −Ax in the cone and qᵀx = −1, if this one is near enough to give it."""
-    x, _, _, primal, dual = _settled(program, 0.0, x, np.zeros_like(program.b), RAY_ERROR)
+    x, _, _, primal, dual = _with_exact_zeros(program, 0.0, x, np.zeros_like(program.b), RAY_ERROR)
     return _normalised(x, program.q, max(primal.error, dual.error))
 
 

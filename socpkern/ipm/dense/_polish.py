@@ -29,8 +29,8 @@ def polish(program: DenseProgram, x: Floats, z: Floats) -> tuple[Floats, Floats]
 def _mend_primal(program: DenseProgram, x: Floats, z: Floats) -> Floats:
     """Change x, where a row counts the less the more slack it has to give."""
     s, primal, _ = residuals(program, 1.0, x, z)
-    room = program.spread(np.append(np.zeros(program.zero), margins(program.cones, s)))
-    weights = _reciprocal(np.hypot(primal.size, room / DAMPING))
+    slack = program.spread(np.append(np.zeros(program.zero), margins(program.cones, s)))
+    weights = _reciprocal(np.hypot(primal.size, slack / DAMPING))
     terms = weights[:, None] * program.A * x
     return x - x * _solve_damped(terms, (weights * primal.residual) @ terms)
 

@@ -21,15 +21,19 @@ from scipy.sparse.csgraph import connected_components
 from socpkern._types import Floats, Indices, Mask
 from socpkern.ipm.dense._evidence import ROUNDING, DenseProgram
 
-BORDER_WEIGHT = 1e-3  # of q and b in the fit: they settle only what P and A leave open
-ROOM_WEIGHT = 1e-2  # a further factor for bounds that x = 0 meets: they may be loose
-# In powers of two, for successive fits. Entries further from 1 count less and less: they are
-# rounding noise or loose bounds.
+# The weight of q and b in the least-squares fit of the exponents. It is small, so that they decide
+# only what P and A leave open.
+BORDER_WEIGHT = 1e-3
+# A further factor on the weight of an entry of b whose row x = 0 meets, as it may be a loose bound.
+LOOSE_WEIGHT = 1e-2
+# The scales, in powers of two, of successive robust fits (IRLS with Cauchy weights). An entry that
+# is further from 1 counts less and less, since it is rounding noise or a loose bound.
 SPREADS = (16.0, 4.0, 4.0)
-BALANCING_PASSES = 40
-LARGEST = 300.0  # exponent, so that sums of products stay finite
-TINY_AS_GIVEN = 1e-10  # an entry of b, in the caller's units, that is likelier noise than data
-RIDGE = 1e-12  # for scales that nothing determines
+BALANCING_PASSES = 40  # steps of Sinkhorn's iteration
+LARGEST = 300.0  # the largest exponent in balancing, so that sums of products stay finite
+# An entry of b below this, in the caller's units, is likelier noise than data.
+TINY_AS_GIVEN = 1e-10
+RIDGE = 1e-12  # regularises the fit, for scales that nothing determines
 
 
 class Scaling(NamedTuple):
@@ -65,29 +69,31 @@ def from_data(program: DenseProgram, bounds_bind: bool = False) -> Scaling:
 
     `bounds_bind` says that the largest entries of b are data, and none is a loose bound.
     """
+    # `square` and `wide` hold the exponents of the blocks [P q; qᵀ 0] and [A b] of K.
     q = program.q[:, None]
     square = _exponents(np.block([[program.P, q], [q.T, 0.0]]))
     wide = _exponents(np.column_stack([program.A, program.b]))
-    across, down = np.zeros(len(square)), np.zeros(len(wide))
+    column_exponents, row_exponents = np.zeros(len(square)), np.zeros(len(wide))
 
     def move(columns: Floats, rows: Floats) -> None:
         square[:] += columns + columns[:, None]
         wide[:] += columns + rows[:, None]
-        across[:] += columns
-        down[:] += rows
+        column_exponents[:] += columns
+        row_exponents[:] += rows
 
     move(*_least_squares(program, square, wide, math.inf))
     P, A = square[:-1, :-1], wide[:, :-1]
     columns, rows = _balance(program, P, A)
     move(np.append(columns, 0.0), rows)
     wide[_rounded_zeros(program, wide[:, -1], bounds_bind), -1] = -np.inf
-    for settled in (P, A):
-        settled[np.isfinite(settled)] = 0.0
+    for balanced in (P, A):
+        balanced[np.isfinite(balanced)] = 0.0
     for spread in SPREADS:
         move(*_least_squares(program, square, wide, spread))
     # A loose bound's slack is then about 1, and its row fades.
-    down -= np.maximum(program.largest(wide[:, -1]) - SPREADS[-1], 0.0)
-    return _rounded(across[:-1] - across[-1], down + across[-1], -2.0 * across[-1])
+    row_exponents -= np.maximum(program.largest(wide[:, -1]) - SPREADS[-1], 0.0)
+    border = column_exponents[-1]  # the exponent of K's last row and column
+    return _rounded(column_exponents[:-1] - border, row_exponents + border, -2.0 * border)
 
 
 def _rounded_zeros(program: DenseProgram, sizes: Floats, bounds_bind: bool) -> Mask:
@@ -105,7 +111,7 @@ def _rounded_zeros(program: DenseProgram, sizes: Floats, bounds_bind: bool) -> M
         return sizes < largest[parts] + math.log2(ROUNDING)
 
     suspect = bounds_bind | (np.abs(program.b) < TINY_AS_GIVEN)
-    return far_below(np.where(program.has_room, -np.inf, sizes)) | (suspect & far_below(sizes))
+    return far_below(np.where(program.has_slack, -np.inf, sizes)) | (suspect & far_below(sizes))
 
 
 def _connected_rows(program: DenseProgram) -> Indices:
@@ -121,7 +127,7 @@ def _balance(program: DenseProgram, square: Floats, wide: Floats) -> tuple[Float
 
     This is Sinkhorn's iteration. Unlike the mean of logarithms, it is not misled by tiny entries.
     """
-    P, A = (np.exp2(np.minimum(each, LARGEST)) for each in (square, wide))
+    P, A = (np.exp2(np.minimum(exponents, LARGEST)) for exponents in (square, wide))
     in_rows = program.total(np.count_nonzero(A, axis=1))
     in_columns = np.count_nonzero(P, axis=0) + np.count_nonzero(A, axis=0)
     columns, rows = np.ones(len(P)), np.ones(len(A))
@@ -140,25 +146,29 @@ def _least_squares(
     program: DenseProgram, square: Floats, wide: Floats, spread: float
 ) -> tuple[Floats, Floats]:
     """Return the exponents to add that bring those of K nearest to 0 (Curtis and Reid)."""
-    on_square, on_wide = (
+    square_weights, wide_weights = (
         np.isfinite(e) / (1.0 + (_finite(e) / spread) ** 2) for e in (square, wide)
     )
     square, wide = _finite(square), _finite(wide)
-    on_square[:, -1] *= BORDER_WEIGHT
-    on_square[-1] = on_square[:, -1]
-    on_wide[:, -1] *= BORDER_WEIGHT * np.where(program.has_room, ROOM_WEIGHT, 1.0)
-    pull = on_wide * wide
+    square_weights[:, -1] *= BORDER_WEIGHT
+    square_weights[-1] = square_weights[:, -1]
+    wide_weights[:, -1] *= BORDER_WEIGHT * np.where(program.has_slack, LOOSE_WEIGHT, 1.0)
+    weighted = wide_weights * wide
     if len(wide):
-        on_wide, pull = (np.add.reduceat(each, program.heads) for each in (on_wide, pull))
+        wide_weights, weighted = (
+            np.add.reduceat(by_row, program.heads) for by_row in (wide_weights, weighted)
+        )
     # A row's exponent follows from those of the columns, which leaves a small system.
-    mass, row_pull = on_wide.sum(axis=1) + RIDGE, pull.sum(axis=1)
-    shares = on_wide / mass[:, None]
-    matrix = on_square - on_wide.T @ shares
-    matrix[np.diag_indices_from(matrix)] += on_square.sum(axis=0) + on_wide.sum(axis=0) + RIDGE
-    across = np.linalg.solve(
-        matrix, row_pull @ shares - (on_square * square).sum(axis=0) - pull.sum(axis=0)
+    row_weights, row_sums = wide_weights.sum(axis=1) + RIDGE, weighted.sum(axis=1)
+    shares = wide_weights / row_weights[:, None]
+    matrix = square_weights - wide_weights.T @ shares
+    matrix[np.diag_indices_from(matrix)] += (
+        square_weights.sum(axis=0) + wide_weights.sum(axis=0) + RIDGE
     )
-    return across, program.spread(-row_pull / mass - shares @ across)
+    columns = np.linalg.solve(
+        matrix, row_sums @ shares - (square_weights * square).sum(axis=0) - weighted.sum(axis=0)
+    )
+    return columns, program.spread(-row_sums / row_weights - shares @ columns)
 
 
 def from_point(program: DenseProgram, x: Floats) -> Scaling:

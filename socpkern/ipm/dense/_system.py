@@ -7,12 +7,12 @@ from socpkern._types import Floats
 from socpkern.ipm._cones import Cones, margins, unscale_rows
 from socpkern.ipm._iteration import Units
 
-FREE_RIDGE = 1e-11  # on the diagonal of P, for directions that nothing determines
-# On the diagonal of equalities, for dependent ones. With more, refinement cannot recover those
-# that are only nearly dependent, and the primal residual stalls.
+FREE_RIDGE = 1e-11  # added to the diagonal of P, for directions that nothing determines
+# Added to the diagonal of the equalities, in case some are dependent. If it were larger, iterative
+# refinement could not recover those that are only nearly dependent.
 EQUALITY_RIDGE = 1e-13
 HEAVY_ROW = 1e2  # squared norm of a scaled row above which squaring it would lose digits
-MAX_HEAVY = 2  # heavy rows for each variable, beyond which a QR factorisation merges them
+MAX_HEAVY = 2  # with more heavy rows than this for each variable, a QR factorisation merges them
 MAX_REFINEMENTS = 10
 
 

@@ -18,9 +18,9 @@ from socpkern.ipm.dense._polish import polish
 from socpkern.ipm.dense._scaling import Scaling, from_data, from_point
 from socpkern.ipm.dense._system import DenseSystem
 
-PATIENCE = 6  # iterations without a better point, once there is a good one, that end a run
-FAR = 1e-8  # μ, from which a step along a ray that does not halve it is idle too
-VANISHED = 1e-18  # τ/κ, and the root of μ, from which nothing more can be learnt
+PATIENCE = 6  # once there is a good point, so many iterations without a better one end a run
+FAR = 1e-8  # below this μ, a step towards a ray that does not halve μ counts against PATIENCE too
+VANISHED = 1e-18  # a run ends when τ/κ or √μ falls below this, as nothing more can be learnt
 
 
 class _Findings(NamedTuple):
@@ -88,7 +88,11 @@ class _Runs:
 
 
 def _judged(program: DenseProgram, x: Floats, z: Floats, error: float, tol: float) -> Point:
-    """Far along a ray every row holds by cancellation, so the iteration's error must be small."""
+    """Check a point row by row, and polish it if only rows with small terms still miss.
+
+    Far along a ray every row holds by cancellation. So a point counts only if the iteration's
+    `error` is small too.
+    """
     if error > INACCURATE:
         return judge(program, x, z, math.inf)._replace(error=error, doubt=error)
     point = judge(program, x, z, tol)
@@ -98,13 +102,14 @@ def _judged(program: DenseProgram, x: Floats, z: Floats, error: float, tol: floa
 
 
 def _better(first: Point, second: Point, tol: float) -> Point:
-    return min(first, second, key=lambda each: each.rank(tol))
+    return min(first, second, key=lambda point: point.rank(tol))
 
 
 def decide(program: DenseProgram, settings: SolverSettings) -> Result:
     """Return a verdict that has been checked, or else the best point found."""
     runs, tol = _Runs(settings), settings.tol
     usual = from_data(program)
+    # z is a certificate of infeasibility and x a ray, once a run has found one.
     point, z, x = runs.run(program, usual)
     feasible = bounded = False
     if z is None and point.doubt > tol and not runs.are_spent:

@@ -15,16 +15,16 @@ from socpkern._threads import parallel_map
 from socpkern._types import Floats
 from socpkern.ipm._envelope import Envelope
 
-STRIP = 256  # rows of a step
-THREADED_WIDTH = 500  # of a step's rows, from which threads pay
+STRIP = 256  # rows that one step factorises
+THREADED_WIDTH = 500  # the least width of a step's rows for which threads pay
 
 
 class _Strip(NamedTuple):
     """Consecutive rows of one stage, from the diagonal on."""
 
-    first: int  # variable
-    near: Floats  # their columns up to the stage's reach
-    border: Floats  # and those of the border, unless they are part of it
+    first: int  # the variable of the first row
+    near: Floats  # the rows' columns up to the stage's reach
+    border: Floats  # the rows' columns in the border, or none if the rows belong to the border
 
 
 def factorise_in_strips(matrix: Envelope, single: bool) -> bool:
@@ -48,14 +48,14 @@ def factorise_in_strips(matrix: Envelope, single: bool) -> bool:
 
 
 def _strips(matrix: Envelope, values: Floats) -> list[_Strip]:
-    strips, thin = [], matrix.size - matrix.border
+    strips, n_border = [], matrix.size - matrix.border
     for stage in range(matrix.stages):
         top, end = matrix.bounds[stage : stage + 2].tolist()
         if top == end:
             continue
-        width = int(matrix.reach[stage]) - top + thin
+        width = int(matrix.reach[stage]) - top + n_border
         panel = values[matrix.origin[top] + top :][: (end - top) * width].reshape(-1, width)
-        split = width if top >= matrix.border else width - thin
+        split = width if top >= matrix.border else width - n_border
         for i in range(0, end - top, STRIP):
             rows = panel[i : i + STRIP]
             strips.append(_Strip(top + i, rows[:, i:split], rows[:, split:]))
@@ -65,10 +65,10 @@ def _strips(matrix: Envelope, values: Floats) -> list[_Strip]:
 def _eliminate(pivot: _Strip, later: list[_Strip], border: int) -> None:
     """Finish the rows of a strip whose corner is factorised, and update the later ones."""
     count, width = pivot.near.shape
-    fewest = 2 if width >= THREADED_WIDTH else sys.maxsize  # jobs that get threads
+    threads_from = 2 if width >= THREADED_WIDTH else sys.maxsize  # a number of jobs
     middle = (count + width) // 2
     parts = [pivot.near[:, count:middle], pivot.near[:, middle:], pivot.border]
-    parallel_map(lambda part: solve_lower(pivot.near[:, :count].T, part), parts, fewest)
+    parallel_map(lambda part: solve_lower(pivot.near[:, :count].T, part), parts, threads_from)
 
     def update(strip: _Strip) -> None:
         size, is_across = len(strip.near), pivot.first < border <= strip.first
@@ -81,4 +81,4 @@ def _eliminate(pivot: _Strip, later: list[_Strip], border: int) -> None:
             add_inner_products(strip.border, left, pivot.border, -1.0)
 
     reached = [strip for strip in later if not pivot.first + width <= strip.first < border]
-    parallel_map(update, reached, fewest)
+    parallel_map(update, reached, threads_from)

@@ -24,8 +24,9 @@ from socpkern.ipm._blocks import (
 )
 from socpkern.ipm._program import Block
 
-# The trace of the lightest rows' Gram matrix, in ridges, up to which they are left out, and up to
-# which they are taken in single precision. Either errs by about a tenth of the ridge at most.
+# Rows are sorted by their part in the Gram matrix's trace. The lightest, up to a total of
+# NEGLIGIBLE times the ridge, are left out. The next, up to LIGHT times the ridge, are taken in
+# single precision. Either changes the matrix by a fraction of the ridge.
 NEGLIGIBLE, LIGHT = 0.5, 1e7
 CHUNK = 256  # rows scaled at a time, so that they stay in cache
 
@@ -42,7 +43,8 @@ class BlockGram:
         for column, run, coefficient in block.links:
             part = ridges[column : column + run.size]
             np.minimum(part, 2.0 * run.ridge / (coefficient**2 or 1.0), out=part)
-        self.ridge = float(np.nan_to_num(np.median(ridges), posinf=0.0))  # that of the features
+        # Most columns are features, so the median is their ridge.
+        self.ridge = float(np.nan_to_num(np.median(ridges), posinf=0.0))
         #: The few columns with less of a ridge, such as an intercept's. They are formed exactly.
         self.exact = np.flatnonzero(ridges < self.ridge)
         if entry[CONE] < 0:
@@ -59,17 +61,16 @@ class BlockGram:
         if entry[REPEATS] >= 0:
             weights = np.add.reduceat(weights, blocks.repeats[entry[REPEATS] :][: entry[HEIGHT]])
         order = np.argsort(traces := weights * self.squares)
-        first, last = (
-            traces[order].cumsum().searchsorted(self.ridge * np.array([NEGLIGIBLE, LIGHT]))
-        )
-        self.gram[:] = self._add(np.zeros(self.gram.shape, np.float32), order[first:last], weights)
-        self._add(self.gram, order[last:], weights)
-        if first or last:
+        limits = self.ridge * np.array([NEGLIGIBLE, LIGHT])
+        negligible, light, heavy = np.split(order, traces[order].cumsum().searchsorted(limits))
+        self.gram[:] = self._add(np.zeros(self.gram.shape, np.float32), light, weights)
+        self._add(self.gram, heavy, weights)
+        if len(negligible) or len(light):
             products = (self.rows[:, self.exact].T * weights) @ self.rows
             self.gram[self.exact], self.gram[:, self.exact] = products, products.T
         if entry[MIRROR]:
             mirror(self.gram)
-        return bool(last == len(order))
+        return not len(heavy)
 
     def _add(self, gram: Floats, chosen: Indices, weights: Floats) -> Floats:
         for top in range(0, len(chosen), CHUNK):

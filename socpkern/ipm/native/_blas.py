@@ -34,7 +34,7 @@ def _routine(name: str) -> Any:
             pointers.append(cgutils.alloca_once_value(builder, value))
         prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
         routine = cgutils.get_or_insert_function(builder.module, prototype, symbol)
-        builder.call(routine, [builder.bitcast(each, cgutils.voidptr_t) for each in pointers])
+        builder.call(routine, [builder.bitcast(pointer, cgutils.voidptr_t) for pointer in pointers])
         return context.get_dummy_value()
 
     def call(typing_context: Any, arguments: Any) -> Any:

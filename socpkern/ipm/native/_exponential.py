@@ -11,11 +11,15 @@ from numba.extending import intrinsic
 from socpkern._types import Floats
 from socpkern.ipm.native._lanes import FUSE, INDEX, LANE, LANES, broadcast, lanes
 
-LEAST_EXPONENT = -300.0  # keeps products out of the slow subnormal range; it errs by under 1e-130
+# Exponents are raised to this, to keep products out of the slow subnormal range. That errs by less
+# than 1e-130.
+LEAST_EXPONENT = -300.0
 # log 2 in two parts. The first has 32 bits, so that its product with a small integer is exact.
 LOG_TWO = float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33")
-DEGREE = 13  # of Taylor's polynomial, whose remainder is below 1e-17 where |r| ≤ log 2 / 2
-ROUNDER = 1.5 * 2.0**52  # a sum with it is rounded to an integer, which its last bits then hold
+# The degree of Taylor's polynomial. Its remainder is below 1e-17 where |r| ≤ log 2 / 2.
+DEGREE = 13
+# Adding this rounds a number to an integer, which the last bits of the sum then hold.
+ROUNDER = 1.5 * 2.0**52
 _INTEGERS = ir.VectorType(INDEX, LANES)
 
 

@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 
 from socpkern._types import Floats
 
-LANES = 8  # a processor with narrower registers takes a lane in pieces
+LANES = 8  # doubles in a lane; a processor with narrower registers takes a lane in pieces
 _DOUBLE, INDEX, _INT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 LANE, _MASK = ir.VectorType(_DOUBLE, LANES), ir.VectorType(ir.IntType(1), LANES)
 _ALIGNMENT = _INT(8)
@@ -26,8 +26,8 @@ FUSE = ("contract",)
 def aligned_zeros(*shape: int) -> Floats:
     """Return zeros that start where a cache line does, so that no lane straddles two."""
     size = math.prod(shape)
-    room = np.zeros(size + LANES)
-    return room[-(room.ctypes.data // room.itemsize) % LANES :][:size].reshape(shape)
+    padded = np.zeros(size + LANES)
+    return padded[-(padded.ctypes.data // padded.itemsize) % LANES :][:size].reshape(shape)
 
 
 def _call(builder: Any, name: str, outcome: Any, *values: Any, fastmath: Any = ()) -> Any:

@@ -84,18 +84,19 @@ class Struct:
         _TYPES[f"tuple[{cls.__name__}, ...]"] = Pointer(_TYPES[cls.__name__])
 
     def __post_init__(self) -> None:
-        own, fields = vars(self), _FIELDS[type(self).__name__]
+        attributes, fields = vars(self), _FIELDS[type(self).__name__]
         words = []
         for name, kind in fields.items():
             if kind == "int":
-                words.append(own[name])
+                words.append(attributes[name])
             elif kind[:6] == "tuple[":
-                own[f"_{name}_words"] = members = array.array("q", [e.address for e in own[name]])
+                members = array.array("q", [member.address for member in attributes[name]])
+                attributes[f"_{name}_words"] = members  # keeps the array alive
                 words.append(members.buffer_info()[0])
             else:
-                words.append(_word(own[name], kind))
-        own["_words"] = table = array.array("q", words)
-        own["address"] = table.buffer_info()[0]
+                words.append(_word(attributes[name], kind))
+        attributes["_words"] = table = array.array("q", words)
+        attributes["address"] = table.buffer_info()[0]
 
     def __reduce__(self) -> Any:
         # A copy must not keep the addresses of the original's arrays.

@@ -18,7 +18,8 @@ from socpkern.ipm.native._blas import PLAIN, TRANSPOSED, gemm
 from socpkern.ipm.native._lanes import FUSE, INDEX, LANE, broadcast, lanes
 from socpkern.ipm.native._linking import linked
 
-# Triangles are updated in strips of rows: narrow up to a SMALL matrix, wide and by BLAS beyond.
+# Triangles are updated in strips of rows. A matrix of up to SMALL rows takes strips of STRIP rows,
+# in registers. A larger one takes strips of WIDE_STRIP rows, by BLAS.
 STRIP, SMALL, WIDE_STRIP = 8, 200, 64
 
 
@@ -27,32 +28,34 @@ def _add_tiles(typing_context: Any, sizes: Any, sign: Any, left: Any, right: Any
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (count, length, depth, width, stride) = cgutils.unpack_tuple(builder, values[0])
         sign, left, right, out = values[1:]
-        # A tile's sums must fit in the registers, with room to spare for the operands.
+        # A tile's sums must fit in the registers, and leave some for the operands.
         height = 8 if "+avx512f" in context.codegen().magic_tuple()[2] else 4
         sums = [cgutils.alloca_once(builder, LANE) for _ in range(height)]
         with cgutils.for_range_slice(builder, INDEX(0), count, INDEX(height)) as (top, _):
             rows = [builder.add(top, INDEX(i)) for i in range(height)]
             exists = [builder.icmp_signed("<", row, count) for row in rows]
             # Beyond the last row, the tile's first one is computed again and not stored.
-            rows = [builder.select(own, row, top) for own, row in zip(exists, rows, strict=True)]
+            rows = [
+                builder.select(is_row, row, top) for is_row, row in zip(exists, rows, strict=True)
+            ]
             for lane in lanes(builder, length):
-                for each in sums:
-                    builder.store(LANE(None), each)
+                for row_sum in sums:
+                    builder.store(LANE(None), row_sum)
                 with cgutils.for_range(builder, depth) as loop:
                     place = builder.mul(loop.index, width)
-                    across, down = (
-                        lane.load(builder.gep(right, [place])),
-                        builder.gep(left, [place]),
-                    )
-                    for row, each in zip(rows, sums, strict=True):
+                    across = lane.load(builder.gep(right, [place]))
+                    down = builder.gep(left, [place])
+                    for row, row_sum in zip(rows, sums, strict=True):
                         factor = broadcast(builder, builder.load(builder.gep(down, [row])))
                         term = builder.fmul(factor, across, flags=FUSE)
-                        builder.store(builder.fadd(builder.load(each), term, flags=FUSE), each)
-                for own, row, each in zip(exists, rows, sums, strict=True):
-                    with builder.if_then(own):
+                        builder.store(
+                            builder.fadd(builder.load(row_sum), term, flags=FUSE), row_sum
+                        )
+                for is_row, row, row_sum in zip(exists, rows, sums, strict=True):
+                    with builder.if_then(is_row):
                         target = builder.gep(out, [builder.mul(row, stride)])
                         term = builder.fmul(
-                            broadcast(builder, sign), builder.load(each), flags=FUSE
+                            broadcast(builder, sign), builder.load(row_sum), flags=FUSE
                         )
                         lane.store(builder.fadd(lane.load(target), term, flags=FUSE), target)
         return context.get_dummy_value()

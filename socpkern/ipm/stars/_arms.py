@@ -15,7 +15,7 @@ class Mixture(Struct):
     """Local variables  y_f = Σ mixing[f] · x[sources[c, f]],  for each copy c."""
 
     count: int
-    fan: int  # how many of the program's variables a y_f mixes at most
+    fan: int  # the most variables of the program that one y_f mixes
     sources: Indices  # (copies, count, fan)
     mixing: Floats  # (count, fan)
 
@@ -24,10 +24,10 @@ class Mixture(Struct):
 class Arm(Struct):
     """A Kronecker product, of which only the columns (i_f, j_f) are used. Stars may share it."""
 
-    length: int  # the number of its own states b
+    length: int  # the number of the arm's states b
     n_left: int
     n_right: int
-    count: int  # of its variables y_f
+    count: int  # the number of the arm's variables y_f
     left: Floats  # (the centre's states, n_left)
     right: Floats  # (n_right, length)
     left_picks: Indices  # i_f

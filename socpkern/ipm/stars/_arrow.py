@@ -29,11 +29,11 @@ class Arrow(Struct):
     """One column's blocks, whose variables follow each other from `first` on."""
 
     first: int
-    count: int  # of blocks
-    n_free: int  # in a block
+    count: int  # the number of blocks
+    n_free: int  # the number of free variables in a block
     n_curves: int
-    n_features: int  # of one curve in a block
-    width: int  # of one curve's part of the border
+    n_features: int  # the number of one curve's features in a block
+    width: int  # the size of one curve's part of the border
     n_linked: int
     chunk: int  # how many blocks are eliminated at a time
     border: Mixture  # the linked variables, and then each curve's part
@@ -43,7 +43,7 @@ class Arrow(Struct):
     blocks: Floats  # (count, size, size): the upper triangles, and then their Cholesky factors
     links: Floats  # (count, size, n_linked)
     panel: Floats  # (size, chunk, the border's count)
-    local: Floats  # for the border's variables, and then for one block
+    local: Floats  # work space for the border's variables, followed by those of one block
 
 
 @linked
@@ -58,10 +58,8 @@ def arrow_curvature(arrow: Arrow, x: Floats, out: Floats) -> None:
     for q in range(arrow.n_curves):
         start = arrow.border.sources[arrow.n_linked + q * width]
         for block in range(arrow.count):
-            place, row = (
-                arrow.first + block * size + arrow.n_free + q * k,
-                (block * arrow.n_curves + q) * k,
-            )
+            place = arrow.first + block * size + arrow.n_free + q * k
+            row = (block * arrow.n_curves + q) * k
             for i in range(k):
                 outer = arrow.outer[(row + i) * width :]
                 out[place + i] += dot(k, arrow.inner[(row + i) * k :], x[place:])
@@ -133,19 +131,21 @@ def _write_panel(arrow: Arrow, block: int, panel: Floats, stride: int) -> None:
 @linked
 def eliminate_arrow(arrow: Arrow, boost: float, gram: Floats) -> bool:
     """Factorise the blocks, and write the upper triangle of what that adds to the border."""
-    size, total = _size(arrow), arrow.border.count
-    fill(total * total, 0.0, gram)
+    size, border_size = _size(arrow), arrow.border.count
+    fill(border_size * border_size, 0.0, gram)
     for top in range(0, arrow.count, arrow.chunk):
         count = min(arrow.chunk, arrow.count - top)
         for block in range(top, top + count):
             if not _factorise_block(size, arrow.blocks[block * size * size :], boost):
                 return False
-            _write_panel(arrow, block, arrow.panel[(block - top) * total :], count * total)
+            _write_panel(
+                arrow, block, arrow.panel[(block - top) * border_size :], count * border_size
+            )
         first = 0
         for q in range(arrow.n_curves + 1):
             length, stop = arrow.n_linked + q * arrow.width, arrow.n_free + q * arrow.n_features
-            panel, depth = arrow.panel[first * count * total :], (stop - first) * count
-            syrk((LOWER, PLAIN, length, depth, -1.0, panel, total, 1.0, gram, total))
+            panel, depth = arrow.panel[first * count * border_size :], (stop - first) * count
+            syrk((LOWER, PLAIN, length, depth, -1.0, panel, border_size, 1.0, gram, border_size))
             first = stop
     return True
 
@@ -173,10 +173,8 @@ def substitute_arrow(arrow: Arrow, x: Floats, is_back: bool) -> None:
         fill(arrow.border.count, 0.0, border)
     for block in range(arrow.count):
         side, root = x[arrow.first + block * size :], arrow.blocks[block * size * size :]
-        links, outer = (
-            arrow.links[block * size * n_linked :],
-            arrow.outer[block * arrow.n_curves * k * width :],
-        )
+        links = arrow.links[block * size * n_linked :]
+        outer = arrow.outer[block * arrow.n_curves * k * width :]
         if is_back:
             for i in range(size):
                 side[i] -= dot(n_linked, links[i * n_linked :], border)

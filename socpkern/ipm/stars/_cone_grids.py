@@ -26,8 +26,8 @@ from socpkern.ipm.stars._arms import (
     scatter,
 )
 
-ENTRIES = 3
-ENTRY_PAIRS = 6  # (k, l) with k ≤ l
+ENTRIES = 3  # the distinct entries of a symmetric 2 × 2 matrix
+ENTRY_PAIRS = 6  # the pairs (k, l) of entries with k ≤ l
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +35,8 @@ class ConeGrid(Struct):
     """The three arms have the same sizes and picks."""
 
     height: int  # the number of states a
-    row: int  # its first
-    cone: int  # likewise, among the cones
+    row: int  # the grid's first row
+    cone: int  # the grid's first cone
     variables: Mixture
     entries: tuple[Arm, ...]  # u, m and v
     # For each two entries k ≤ l, the products of a column of k's factor with one of l's.

@@ -3,6 +3,9 @@
 Among very many rows, a few stray from the central path and cut every step short. A corrector looks
 beyond the step's end, and moves the products s·z that would be far from their target there. It is
 one more solve with the same factorisation, and is added at the weight that allows the longest step.
+
+The step in `_compiled` serves soft rows and cones too. This one does not build on it, so that the
+first fit of a table has none of that code to compile, and takes fewer passes over its rows.
 """
 
 from __future__ import annotations
@@ -11,19 +14,19 @@ import math
 from dataclasses import dataclass
 
 from socpkern._types import Floats
+from socpkern.ipm._compiled import ACCURACY, LEAST_MU, MU, State, move, weigh
 from socpkern.ipm._iteration import SHORT_PREDICTOR, STEP_FRACTION
-from socpkern.ipm._plain import ACCURACY, LEAST_MU, MU, State, move, weigh
 from socpkern.ipm._reduction import factor, solve_reduced
 from socpkern.ipm.native._lanes import accumulate, fill, larger, smaller
 from socpkern.ipm.native._linking import Struct, linked
 
 MOST_CENTRING = 0.2  # the largest σ: after a short predictor, it is the correctors that centre
-MOST_CORRECTORS = 4
-LOOK_AHEAD = 0.5  # beyond the step's length
+MOST_CORRECTORS = 4  # the most correctors in one step
+LOOK_AHEAD = 0.5  # a corrector aims at a step that is longer by this much
 CENTRAL = 2.5  # a product within this factor of its target is left alone
-WEIGHTS = 4  # that are tried for a corrector, evenly spaced up to 1
+WEIGHTS = 4  # so many weights are tried for a corrector, evenly spaced up to 1
 LEAST_GAIN = 1.01  # the factor by which a corrector must lengthen the step
-LONG_ENOUGH = 0.95
+LONG_ENOUGH = 0.95  # a step of this length gets no further corrector
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,18 +89,18 @@ def _correct(state: State, change: Change, target: float, reach: float) -> float
         wanted = smaller(larger(product, low), high)
         state.shift[i] = larger(wanted - product, -high) / state.z[i]
     _solve(state, change, change.zeros, state.numbers[ACCURACY])
-    longest, best = LEAST_GAIN * reach, 0.0
+    longest, best_weight = LEAST_GAIN * reach, 0.0
     for count in range(WEIGHTS, 0, -1):
         weight = count / WEIGHTS
-        own = _reach(state, change, weight)
-        if own > longest:
-            longest = own
-            best = weight
-        elif best > 0.0:  # the reach has one peak
+        trial_reach = _reach(state, change, weight)
+        if trial_reach > longest:
+            longest = trial_reach
+            best_weight = weight
+        elif best_weight > 0.0:  # the reach has one peak
             break
-    if best == 0.0:
+    if best_weight == 0.0:
         return reach
-    _add(state, change, best)
+    _add(state, change, best_weight)
     return longest
 
 

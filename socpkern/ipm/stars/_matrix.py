@@ -31,7 +31,8 @@ from socpkern.ipm.stars._arrow import (
 from socpkern.ipm.stars._cone_grids import grid_gram
 from socpkern.ipm.stars._rows import Star, Stars
 
-COUPLED_TOLERANCE, COUPLED_STEPS = 1e-8, 300  # of conjugate gradients
+# Conjugate gradients on coupled arrows stop at this relative residual, or after so many steps.
+COUPLED_TOLERANCE, COUPLED_STEPS = 1e-8, 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +40,11 @@ class Coupling(Struct):
     """A sparse part of P that is left out of the factorisation, as it joins the arrows."""
 
     size: int  # the number of variables without the floors
-    count: int  # of entries
+    count: int  # the number of entries
     rows: Indices
     columns: Indices
     values: Floats
-    work: Floats  # for five vectors
+    work: Floats  # for the five vectors of conjugate gradients
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +59,14 @@ class StarMatrix(Struct):
     envelope: Envelope  # over the shared variables
     n_variables: int  # with the floors
     n_blocks: int
-    width: int  # of a block
+    width: int  # the size of a block
     starts: Indices  # each block's first variable
     blocks: Floats
     diagonal: Floats
     n_arrows: int
     arrows: tuple[Arrow, ...]
     coupling: Coupling
-    gram: Floats  # for a star's (count, count) matrix, of which the upper triangle is used
+    gram: Floats  # work space for a star's (count, count) matrix; only its upper triangle is used
     work: Floats
 
 
@@ -105,9 +106,9 @@ def _arm_gram(
             other = arm.left_picks[g]
             if other != last:
                 high, last = max(i, other), other
-                own = sums[(high * (high + 1) // 2 + min(i, other)) * length :]
+                pair_sums = sums[(high * (high + 1) // 2 + min(i, other)) * length :]
                 for b in range(length):
-                    product[b] = own[b] * right[b]
+                    product[b] = pair_sums[b] * right[b]
             out[f * stride + g] = dot(length, product, arm.right[arm.right_picks[g] * length :])
 
 
@@ -132,20 +133,17 @@ def _add_squares(
 
 @linked
 def _star_gram(star: Star, copy: int, weights: Floats, gram: Floats, work: Floats) -> None:
-    """Write what a star leaves on its y, and keep g, m and ω."""
-    height, count, series = star.height, star.count, star.series[copy * star.height :]
+    """Write a star's part of the reduced matrix on its y, and keep g, m and ω for the solves."""
+    height, count, omega = star.height, star.count, star.series_weights[copy * star.height :]
     all_means = star.means[copy * height * count :]
     fill(count * count, 0.0, gram)
     for a in range(height):
         scale(star.n_top, 1.0, star.top[a * star.n_top :], all_means[a * count :])
-        series[a] = 1.0 / weights[a]
-    first, own = star.n_top, weights[height:]
+        omega[a] = 1.0 / weights[a]
+    first, row_weights = star.n_top, weights[height:]
     for k in range(star.n_arms):
-        arm, masses, means = (
-            star.arms[k],
-            star.masses[(copy * star.n_arms + k) * height :],
-            all_means[first:],
-        )
+        arm, arm_weights = star.arms[k], star.arm_weights[(copy * star.n_arms + k) * height :]
+        means = all_means[first:]
         length, width, corner = arm.length, arm.n_right, gram[first * (count + 1) :]
         gemm(
             (
@@ -157,7 +155,7 @@ def _star_gram(star: Star, copy: int, weights: Floats, gram: Floats, work: Float
                 1.0,
                 arm.right,
                 length,
-                own,
+                row_weights,
                 length,
                 0.0,
                 work,
@@ -165,17 +163,18 @@ def _star_gram(star: Star, copy: int, weights: Floats, gram: Floats, work: Float
             )
         )
         for a in range(height):
-            masses[a] = total(length, own[a * length :])
-            inverse, left, right = 1.0 / masses[a], arm.left[a * arm.n_left :], work[a * width :]
-            series[a] += inverse
+            arm_weights[a] = total(length, row_weights[a * length :])
+            inverse, left = 1.0 / arm_weights[a], arm.left[a * arm.n_left :]
+            right = work[a * width :]
+            omega[a] += inverse
             for f in range(arm.count):
                 means[a * count + f] = inverse * left[arm.left_picks[f]] * right[arm.right_picks[f]]
-        _arm_gram(arm, height, own, corner, count, work)
-        _add_squares(height, arm.count, -1.0, masses, means, count, corner, work)
-        first, own = first + arm.count, own[height * length :]
+        _arm_gram(arm, height, row_weights, corner, count, work)
+        _add_squares(height, arm.count, -1.0, arm_weights, means, count, corner, work)
+        first, row_weights = first + arm.count, row_weights[height * length :]
     for a in range(height):
-        series[a] = 1.0 / series[a]
-    _add_squares(height, count, 1.0, series, all_means, count, gram, work)
+        omega[a] = 1.0 / omega[a]
+    _add_squares(height, count, 1.0, omega, all_means, count, gram, work)
 
 
 @linked
@@ -221,8 +220,8 @@ def factorise_stars(matrix: StarMatrix, weights: Floats, boost: float) -> bool:
     fill(envelope.n_values, 0.0, values)
     for q in range(matrix.n_blocks):
         for i in range(width):
-            own, place = matrix.blocks[(q * width + i) * width + i :], matrix.starts[q] + i
-            scale(width - i, 1.0, own, values[origin[place] + place :])
+            row, place = matrix.blocks[(q * width + i) * width + i :], matrix.starts[q] + i
+            scale(width - i, 1.0, row, values[origin[place] + place :])
     for index in range(matrix.n_arrows):
         start_arrow(matrix.arrows[index])
     for index in range(matrix.rows.count):
@@ -258,26 +257,28 @@ def _substitute_factors(matrix: StarMatrix, x: Floats) -> None:
 def _substitute_coupled(matrix: StarMatrix, x: Floats) -> None:
     """Solve with the coupling too, by conjugate gradients that the factorised part M preconditions.
 
-    M times the direction follows from the residuals, so M itself is never applied.
+    M times the direction follows from the residuals, so M itself is never applied. This runs inside
+    a compiled iteration, which cannot call the conjugate gradients that NumPy code uses.
     """
     n, residual = matrix.coupling.size, matrix.coupling.work
-    scaled, direction = residual[n:], residual[2 * n :]
-    part, image = residual[3 * n :], residual[4 * n :]
+    preconditioned, direction = residual[n:], residual[2 * n :]
+    M_direction, image = residual[3 * n :], residual[4 * n :]
     scale(n, 1.0, x, residual)
     fill(n, 0.0, x)
     fill(2 * n, 0.0, direction)
     square, goal = math.inf, 0.0
     for step in range(COUPLED_STEPS):
-        scale(n, 1.0, residual, scaled)
-        _substitute_factors(matrix, scaled)
-        last, square = square, dot(n, residual, scaled)
+        scale(n, 1.0, residual, preconditioned)
+        _substitute_factors(matrix, preconditioned)
+        last, square = square, dot(n, residual, preconditioned)
         goal = goal if step else COUPLED_TOLERANCE * COUPLED_TOLERANCE * square
         if not square > goal:
             break
         ratio = square / last if step else 0.0
         for i in range(n):
-            direction[i], part[i] = scaled[i] + ratio * direction[i], residual[i] + ratio * part[i]
-        scale(n, 1.0, part, image)
+            direction[i] = preconditioned[i] + ratio * direction[i]
+            M_direction[i] = residual[i] + ratio * M_direction[i]
+        scale(n, 1.0, M_direction, image)
         _add_coupling(matrix.coupling, direction, image)
         length = square / dot(n, direction, image)
         accumulate(n, length, direction, x)
@@ -297,19 +298,19 @@ def _substitute_floors(star: Star, copy: int, x: Floats, y: Floats, is_back: boo
     else:
         fill(star.count, 0.0, y)
     for a in range(height):
-        floors, masses = x[star.floor + start + a :], star.masses[start + a :]
+        floors, arm_weights = x[star.floor + start + a :], star.arm_weights[start + a :]
         means, first = star.means[(copy * height + a) * star.count :], star.n_top
-        force = dot(star.count, means, y) if is_back else 0.0
+        top_multiplier = dot(star.count, means, y) if is_back else 0.0
         for k in range(star.n_arms):
-            force += floors[k * height] / masses[k * height]
-        force *= star.series[copy * height + a]
+            top_multiplier += floors[k * height] / arm_weights[k * height]
+        top_multiplier *= star.series_weights[copy * height + a]
         if not is_back:
-            accumulate(first, -force, means, y)
+            accumulate(first, -top_multiplier, means, y)
         for k in range(star.n_arms):
             count, place = star.arms[k].count, k * height
-            rest = floors[place] - force
+            rest = floors[place] - top_multiplier
             if is_back:
-                floors[place] = dot(count, means[first:], y[first:]) + rest / masses[place]
+                floors[place] = dot(count, means[first:], y[first:]) + rest / arm_weights[place]
             else:
                 accumulate(count, rest, means[first:], y[first:])
             first += count
@@ -320,6 +321,7 @@ def _substitute_floors(star: Star, copy: int, x: Floats, y: Floats, is_back: boo
 @linked
 def substitute_stars(matrix: StarMatrix, x: Floats) -> None:
     """Overwrite x with the matrix's inverse times x."""
+    # Eliminate the floors, solve for the other variables, and go back for the floors.
     for is_back in range(2):
         if is_back and matrix.coupling.count:
             _substitute_coupled(matrix, x)

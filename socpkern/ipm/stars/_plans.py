@@ -13,7 +13,7 @@ from socpkern.ipm.stars._arrow import Arrow
 from socpkern.ipm.stars._cone_grids import ConeGrid
 from socpkern.ipm.stars._rows import Star
 
-PANEL_ROWS = 128  # of one curve's features, that an arrow eliminates at a time
+PANEL_ROWS = 128  # about so many features of one curve are eliminated from an arrow at a time
 
 
 def make_arm(left: Floats, right: Floats, left_picks: Indices, right_picks: Indices) -> Arm:
@@ -53,12 +53,14 @@ class ArrowPlan(NamedTuple):
 
 
 def make_star(plan: StarPlan, row: int, floor: int, firsts: Indices) -> Star:
+    """Return a star whose rows start at `row`, and whose floors at the variable `floor`.
+
+    `firsts` holds the first variable of each arrow.
+    """
     top, arms, sources, mixing, floors = plan
     (height, n_top), (count, fan) = top.shape, mixing.shape
-    copies, arrow = (
-        sources.size // mixing.size,
-        int(firsts.searchsorted(sources.max(), "right")) - 1,
-    )
+    copies = sources.size // mixing.size
+    arrow = int(firsts.searchsorted(sources.max(), "right")) - 1
     n_rows = height * (1 + sum(arm.length for arm in arms))
     sizes = copies, arrow, n_rows, height, n_top, count, len(arms), row, floor
     kept = (np.empty(copies * height * size) for size in (count, len(arms), 1))
@@ -89,6 +91,7 @@ def make_arrow(
 
 
 def make_grid(plan: GridPlan, row: int, cone: int) -> ConeGrid:
+    """Return a grid whose rows start at `row`, and whose cones at `cone`."""
     entries, sources, mixing = plan
     pairs = list(itertools.combinations_with_replacement(entries, 2))
     lefts = np.array([one.left[:, :, None] * other.left[:, None] for one, other in pairs])

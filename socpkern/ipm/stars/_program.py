@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from socpkern._types import Floats, Indices
-from socpkern.ipm import _plain
+from socpkern.ipm import _compiled
+from socpkern.ipm._compiled import CompiledMethod
 from socpkern.ipm._cones import make_cones, margins
 from socpkern.ipm._envelope import Envelope, make_envelope
 from socpkern.ipm._iteration import INACCURATE, IterateErrors, Units
-from socpkern.ipm._plain import CompiledMethod
 from socpkern.ipm._reduction import Reduced
 from socpkern.ipm._result import SolverSettings
 from socpkern.ipm.stars._cone_grids import ENTRIES, ENTRY_PAIRS, ConeGrid
@@ -33,10 +33,15 @@ from socpkern.ipm.stars._plans import (
 )
 from socpkern.ipm.stars._rows import Star, Stars, star_adjoint, star_forward
 
-LAST_GAP = 0.5  # of the gap that will do: what the last steps aim at
-LONG_STEP, STALLED = 0.9, 0.5  # the length of a step, and the share of a cost that it leaves
-SHORT_STEP, JAMMED = 0.15, 3  # after so many short steps outside the rows, a solve gives up
-PANEL = 48  # variables: narrower panels follow the envelope more closely, but multiply less fast
+LAST_GAP = 0.5  # the last steps aim at this share of the gap that is asked for
+# If a step longer than LONG_STEP leaves more than the share STALLED of the dual residual's cost,
+# that residual consists of rounding errors.
+LONG_STEP, STALLED = 0.9, 0.5
+# A solve gives up after JAMMED steps in a row that are shorter than SHORT_STEP and leave rows
+# violated. The caller can then start again from inside the rows.
+SHORT_STEP, JAMMED = 0.15, 3
+# The variables in a panel of the envelope. Narrower panels store fewer zeros, but multiply slower.
+PANEL = 48
 ROW_WORK = 1500  # multiplications that take as long as an iteration's passes over one row
 
 
@@ -94,9 +99,9 @@ class StarSystem:
         mixtures += [arrow.border for arrow in self.arrows]
         joined = [np.arange(n_shared)] if self.arrows else [mixture.sources for mixture in mixtures]
         envelope, most = _envelope(joined, starts, ends), max(mixture.count for mixture in mixtures)
-        room = max([*map(_star_room, self.stars), *map(_grid_room, grids)])
+        work_size = max([*map(_star_work_size, self.stars), *map(_grid_work_size, grids)])
         parts = len(plans), tuple(self.stars), len(grids), tuple(grids)
-        self.rows = Stars(*parts, np.empty(most), np.empty(room))
+        self.rows = Stars(*parts, np.empty(most), np.empty(work_size))
         work = np.empty(most * most), self.rows.work
         stages_of_p = len(ends), width, starts, self.blocks, self.diagonal
         arrows = len(self.arrows), tuple(self.arrows), self.coupling
@@ -104,7 +109,7 @@ class StarSystem:
         self.reduced = Reduced(
             n_core=floor,
             n_soft=0,
-            floors=n_linear,
+            first_sign_row=n_linear,
             n_rows=row,
             b=np.zeros(row),
             cap=np.zeros(0),
@@ -118,7 +123,7 @@ class StarSystem:
             factorise=factorise_stars,
             substitute=substitute_stars,
             weights=np.zeros(row),
-            stiffness=np.zeros(0),
+            inverse_complement=np.zeros(0),
             change=np.zeros(floor),
             row_change=np.zeros(row),
         )
@@ -155,14 +160,14 @@ def _envelope(joined: Sequence[Indices], starts: Indices, ends: Indices) -> Enve
     return make_envelope(bounds, reach[bounds[1:] - 1])
 
 
-def _star_room(star: Star) -> int:
-    """Return the work space that a star needs."""
+def _star_work_size(star: Star) -> int:
+    """Return how many entries of work space a star needs."""
     arms = (max((1 + arm.n_left**2) * arm.length, star.height * arm.n_right) for arm in star.arms)
     return max([star.height * star.count, *arms])
 
 
-def _grid_room(grid: ConeGrid) -> int:
-    """Return the work space that a grid needs."""
+def _grid_work_size(grid: ConeGrid) -> int:
+    """Return how many entries of work space a grid needs."""
     arm = grid.entries[0]
     return ENTRY_PAIRS * grid.height * arm.length + arm.n_left**2 * (arm.length + arm.n_right**2)
 
@@ -187,7 +192,7 @@ class StarMethod(CompiledMethod):
         super().__init__(
             system.reduced, q, constant, units, SolverSettings(INACCURATE, INACCURATE), start
         )
-        self.tolerance, self.dual_cost, self._dual = tolerance, dual_cost, np.inf
+        self.tolerance, self.dual_cost, self._last_dual_cost = tolerance, dual_cost, np.inf
         self._short_steps = 0
         self._change = Change(np.empty(len(q)), np.empty(len(system.bounds)), np.zeros(len(q)))
 
@@ -206,19 +211,25 @@ class StarMethod(CompiledMethod):
         return float(1.0 - (margins(cones, s - residual) / margins(cones, s)).min())
 
     def _errors(self) -> IterateErrors:
-        """Scale each error so that it reaches the settings' tolerance when it will do."""
+        """Return errors that reach INACCURATE, the settings' tolerance, when the iterate will do.
+
+        The gap and the dual residual's cost are relative to the gap that is asked for. The primal
+        error is the `_infeasibility`. The residuals are measured only once the gap is small
+        enough.
+        """
         state = self.state
-        objective, mu, degree = state.numbers[[_plain.OBJECTIVE, _plain.MU, _plain.DEGREE]].tolist()
+        places = [_compiled.OBJECTIVE, _compiled.MU, _compiled.DEGREE]
+        objective, mu, degree = state.numbers[places].tolist()
         wanted = self.tolerance(objective)
         # The path is followed no further than is needed. The steps there are long, which removes
         # the residuals, and the last iterate is central enough to start the next solve.
-        state.numbers[_plain.LEAST_MU] = LAST_GAP * wanted / degree
+        state.numbers[_compiled.LEAST_MU] = LAST_GAP * wanted / degree
         gap = mu * degree / wanted
         if not (self.count and gap <= 1.0):
             return IterateErrors(objective, 0.0, 0.0, INACCURATE * (1.0 + gap))
         primal = self._infeasibility()
-        before, self._dual = self._dual, self.dual_cost(state.rx)
+        before, self._last_dual_cost = self._last_dual_cost, self.dual_cost(state.rx)
         # A long step removes most of the residual, unless that is made of rounding errors.
-        is_rounding = self.length > LONG_STEP and self._dual > STALLED * before
-        dual = 0.0 if is_rounding else self._dual / wanted
+        is_rounding = self.length > LONG_STEP and self._last_dual_cost > STALLED * before
+        dual = 0.0 if is_rounding else self._last_dual_cost / wanted
         return IterateErrors(objective, INACCURATE * primal, INACCURATE * dual, INACCURATE * gap)

@@ -35,24 +35,24 @@ class Star(Struct):
     """
 
     copies: int
-    arrow: int  # in whose blocks it has variables, or −1
-    n_rows: int  # of one copy
+    arrow: int  # the arrow in whose blocks the star has variables, or −1
+    n_rows: int  # the number of rows of one copy
     height: int  # the number of the centre's states
-    n_top: int
-    count: int  # of all its variables y_f
+    n_top: int  # the number of variables y_f in the top row
+    count: int  # the number of all its variables y_f
     n_arms: int
-    row: int  # its first
-    floor: int  # likewise, among the variables
+    row: int  # the star's first row
+    floor: int  # the place of the star's first floor among the variables
     top: Floats  # (height, n_top)
     arms: tuple[Arm, ...]
     variables: Mixture
     # A star without arms may lie above floors that all its copies share: one variable for each row.
     n_shared_floors: int
     shared_floors: Indices
-    # What the last factorisation left for its solves; see `_matrix`.
+    # What the last factorisation left for its solves, in the symbols of `stars/_matrix.py`.
     means: Floats  # (copies, height, count): g
-    masses: Floats  # (copies, n_arms, height): m
-    series: Floats  # (copies, height): ω
+    arm_weights: Floats  # (copies, n_arms, height): m
+    series_weights: Floats  # (copies, height): ω
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Stars(Struct):
     stars: tuple[Star, ...]
     n_grids: int
     grids: tuple[ConeGrid, ...]
-    local: Floats  # for the y of a star or a grid
+    local: Floats  # work space for the y of a star or a grid
     work: Floats
 
 

@@ -14,7 +14,7 @@ from socpkern._types import Floats, Indices
 from socpkern.kernels.splines._cubics import DEGREE, Cubics
 from socpkern.kernels.splines._spline import Spline, matern_roots, with_outer_bends
 
-NEGLIGIBLE = 1e-10  # a singular value, relative to the largest
+NEGLIGIBLE = 1e-10  # a singular value below this share of the largest counts as zero
 
 Flat = tuple[int, float, float]  # an order of derivative, and an interval on which it is zero
 

@@ -65,7 +65,7 @@ class CompiledTable:
             is_sparse[term.span] = term.level_axis is not None
         self.sparse, self.dense = np.flatnonzero(is_sparse), np.flatnonzero(~is_sparse)
         by_column: dict[int, list[Indices]] = {}
-        self.levels = np.zeros(len(self.sparse), dtype=np.int64)  # a number for each one's level
+        self.levels = np.zeros(len(self.sparse), dtype=np.int64)  # each sparse feature's level
         # A column's slots lie together, so its terms do.
         self._sparse_terms = sorted(
             (term for term in table.terms if term.level_axis is not None), key=_text_column
@@ -100,7 +100,7 @@ class CompiledTable:
         sums = np.empty((len(raw), self.width))
         for term, start, stop in zip(self.table.terms, self.starts, self.starts[1:], strict=False):
             block = raw[:, start:stop].T.reshape(*self.table.raw_shape(term.inputs), -1)
-            core = contract([own.T for own in term.loadings], block)
+            core = contract([loadings.T for loadings in term.loadings], block)
             sums[:, term.span] = term.scale * core[term.picks].T
         # Any one term's raw functions add up to 1.
         sums[:, self.table.rank :] = raw[:, : self.starts[1]].sum(axis=1, keepdims=True)
@@ -142,12 +142,14 @@ class CompiledTable:
 
     def _lay_out(self) -> _passes.RawBasis:
         factors = [self.table.factor(j) for j in self.inputs]
-        n_levels = _indices([0 if isinstance(own, Numbers) else own.size for own in factors])
+        n_levels = _indices(
+            [0 if isinstance(factor, Numbers) else factor.size for factor in factors]
+        )
         n_pieces = np.zeros(len(factors), dtype=np.int64)
         first_pieces = np.zeros(len(factors), dtype=np.int64)
         knots, widths, polynomials = [np.zeros(0)], [np.zeros(0)], [np.zeros((0, 4, 4))]
         indicator = np.zeros((1, 4, 4))
-        indicator[0, 0, DEGREE] = 1.0  # an extra state's own raw function is the last of its four
+        indicator[0, 0, DEGREE] = 1.0  # an extra state's raw function is the last of its four
         for c, factor in enumerate(factors):
             if isinstance(factor, Numbers):
                 cubics, count = factor.cubics, len(factor.extras)
@@ -169,9 +171,11 @@ class CompiledTable:
             polynomials=np.ascontiguousarray(np.concatenate(polynomials)),
             spans=_indices(np.append(np.where(n_levels, 1, DEGREE + 1), 1)),
             n_terms=len(groups),
-            downs=_indices([place(own[0]) if len(own) > 1 else len(factors) for own in groups]),
-            acrosses=_indices([place(own[-1]) for own in groups]),
-            strides=_indices([self.table.factor(own[-1]).size for own in groups]),
+            downs=_indices(
+                [place(group[0]) if len(group) > 1 else len(factors) for group in groups]
+            ),
+            acrosses=_indices([place(group[-1]) for group in groups]),
+            strides=_indices([self.table.factor(group[-1]).size for group in groups]),
             starts=self.starts,
             size=int(self.starts[-1]) + SPARE,
         )

@@ -22,7 +22,7 @@ class Subintervals(NamedTuple):
 
     def take(self, which: Mask) -> Subintervals:
         """Return some of them."""
-        return Subintervals(*(each[which] for each in self))
+        return Subintervals(*(field[which] for field in self))
 
     def halved(self) -> Subintervals:
         """Return the halves, in order."""
@@ -105,8 +105,8 @@ class Cubics:
         """Write local values out as an (n, size) matrix."""
         matrix = np.zeros((len(first), size))
         places = np.arange(len(first)) * size + first
-        for offset, own in enumerate(values):
-            matrix.ravel()[places + offset] = own
+        for offset, of_spline in enumerate(values):
+            matrix.ravel()[places + offset] = of_spline
         return matrix
 
     def subintervals(self, lower: float, upper: float) -> Subintervals:

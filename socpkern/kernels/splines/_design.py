@@ -26,20 +26,22 @@ from socpkern.kernels.splines._table import Table
 if TYPE_CHECKING:
     from socpkern.kernels.splines._compiled import Features
 
-KEPT_SHARE = 1 / 24  # of max_memory, in entries: the largest design that is kept
+KEPT_SHARE = 1 / 24  # a design is kept in memory if it has at most this times max_memory entries
 
 
 @dataclass(frozen=True)
 class PassSizes:
     """How a large design is cut up. No size depends on the threads, so no result does."""
 
-    many_points: int = 2000  # up to which plain matrices are as quick, and need nothing compiled
-    many_levels: int = 200  # the same, for features that belong to one level
-    points: int = 1 << 16  # of one thread's turn at values or sums: some milliseconds
-    gram_entries: int = 1 << 22  # of the features of one thread's turn at a Gram matrix
-    gram_points: int = 2048  # the fewest of such a turn, lest adding up the turns cost more
-    cached_entries: int = 1 << 18  # of the features that are made at a time, and stay in cache
-    cached_points: int = 256  # the fewest made at a time, as BLAS is slow on thinner matrices
+    # Up to so many points, and so many features that belong to one level, a plain matrix is as
+    # quick as the compiled passes.
+    many_points: int = 2000
+    many_levels: int = 200
+    points: int = 1 << 16  # the points in one thread's job of values or sums
+    gram_entries: int = 1 << 22  # the entries of features in one thread's job of a Gram matrix
+    gram_points: int = 2048  # the fewest points in a Gram job, or adding up the jobs would dominate
+    cached_entries: int = 1 << 18  # the entries of features made at a time, to stay in cache
+    cached_points: int = 256  # the fewest points made at a time: BLAS is slow on thin matrices
 
 
 SIZES = PassSizes()
@@ -64,14 +66,16 @@ def dithered(weights: Floats) -> Floats:
 class TableDesign(Design):
     """The features of any table, as a plain matrix."""
 
-    def __init__(self, table: Table, points: Floats, has_intercept: bool, room: float) -> None:
-        def make(own: Floats) -> Floats:
-            features = np.zeros((table.rank + has_intercept, len(own)))
+    def __init__(
+        self, table: Table, points: Floats, has_intercept: bool, most_entries: float
+    ) -> None:
+        def make(slab: Floats) -> Floats:
+            features = np.zeros((table.rank + has_intercept, len(slab)))
             features[table.rank :] = 1.0
-            return table.add_features(features, along(own.shape[1]), own)
+            return table.add_features(features, along(slab.shape[1]), slab)
 
-        super().__init__(make, points, table.rank + has_intercept, room)
-        self.table, self.has_intercept, self.room = table, has_intercept, room
+        super().__init__(make, points, table.rank + has_intercept, most_entries)
+        self.table, self.has_intercept, self.room = table, has_intercept, most_entries
 
     def take(self, rows: Indices | slice) -> TableDesign:
         """Return the design at some points, in increasing order."""
@@ -166,10 +170,10 @@ class CompiledDesign(TableDesign):
     ) -> tuple[Floats, Floats]:
         grams = np.zeros((len(weights), self.width - since, self.width))
         dense, sparse = self.compiled.dense, self.compiled.sparse
-        for gram, own in zip(grams, weights, strict=True):
-            whole = self.dense_gram(own, single)
+        for gram, weight in zip(grams, weights, strict=True):
+            whole = self.dense_gram(weight, single)
             if len(sparse):
-                corner, (inner, border) = whole, self.sparse_grams(own)
+                corner, (inner, border) = whole, self.sparse_grams(weight)
                 order = np.argsort(np.concatenate([sparse, dense]))
                 whole = np.block([[inner.toarray(), border], [border.T, corner]])[order][:, order]
             gram[:] = whole[since:]
@@ -195,10 +199,12 @@ class CompiledDesign(TableDesign):
         return BorderedSystem(sparse, dense, levels, fitted, CholeskySystem(corner))
 
     def systems(self, weights: Floats, count: int | None = None) -> Callable[[Floats], RidgeSystem]:
-        rows, own = self.sample(weights, count or len(weights))
+        rows, sample_weights = self.sample(weights, count or len(weights))
         if not len(self.compiled.sparse):
-            return Design.systems(self.take(rows), own)
-        return functools.partial(self.take(rows).system, own, whole=self.sparse_grams(weights))
+            return Design.systems(self.take(rows), sample_weights)
+        return functools.partial(
+            self.take(rows).system, sample_weights, whole=self.sparse_grams(weights)
+        )
 
     def dense_gram(
         self,
@@ -278,22 +284,22 @@ class CompiledDesign(TableDesign):
             return super().sample(weights, count)
         return self.draw(weights, self.raw_sums(weights[None])[0], count)
 
-    def draw(self, weights: Floats, masses: Floats, count: int) -> tuple[Indices, Floats]:
+    def draw(self, weights: Floats, raw_weights: Floats, count: int) -> tuple[Indices, Floats]:
         """Return these points' part of a `sample`, given the `raw_sums` of all the weights.
 
         A point's chance is an estimate of its leverage among the dense features: its share in the
-        mass of each raw function. So the points of a rare level, or of an empty corner, are all
-        taken.
+        weighted sum of each raw function. So the points of a rare level, or of an empty corner, are
+        all taken.
         """
-        rates, starts = np.zeros_like(masses), self.compiled.starts
+        rates, starts = np.zeros_like(raw_weights), self.compiled.starts
         per_feature = count / (self.table.rank - len(self.compiled.sparse) + 1)
         for term, start, stop in zip(self.table.terms, starts, starts[1:], strict=False):
             if term.level_axis is None:
-                own = masses[start:stop]
-                is_used = own > EPS * own.max()
-                claim = per_feature * (term.span.stop - term.span.start)
-                rates[start:stop][is_used] = claim / (is_used.sum() * own[is_used])
-        constant = per_feature / max(masses[: starts[1]].sum(), TINY)  # the intercept's claim
+                term_sums = raw_weights[start:stop]
+                is_used = term_sums > EPS * term_sums.max()
+                term_count = per_feature * (term.span.stop - term.span.start)
+                rates[start:stop][is_used] = term_count / (is_used.sum() * term_sums[is_used])
+        constant = per_feature / max(raw_weights[: starts[1]].sum(), TINY)  # the intercept's part
         leverages = np.abs(self._evaluate(rates[None])[0])  # B-splines beyond the knots are < 0
         chances = np.minimum(weights * (leverages + constant), 1.0)
         # Systematic sampling: the sorted points are taken evenly, and by no random number.
@@ -306,11 +312,13 @@ def _with_ridges(gram: Floats, ridges: Floats) -> Floats:
     return gram
 
 
-def table_design(table: Table, points: Floats, has_intercept: bool, room: float) -> TableDesign:
-    """Return the design at distinct points in sorted order. `room` is the most entries to keep."""
+def table_design(
+    table: Table, points: Floats, has_intercept: bool, most_entries: float
+) -> TableDesign:
+    """Return the design at distinct points in sorted order. It keeps up to `most_entries`."""
     is_small = len(points) <= SIZES.many_points and table.level_rank <= SIZES.many_levels
     if is_small or not table.groups:
-        return TableDesign(table, points, has_intercept, room)
+        return TableDesign(table, points, has_intercept, most_entries)
     if points.shape[1] == 1 and isinstance(factor := table.columns[0], Numbers):
         return _BandedDesign(table, factor, points, has_intercept)
     return CompiledDesign(table, points, has_intercept)

@@ -20,7 +20,7 @@ from socpkern.kernels.splines._one_point import OnePoint
 from socpkern.kernels.splines._table import Table, contract
 
 CHUNK = 16_384  # points evaluated at a time, so that temporaries stay in cache
-THREADED_CHUNKS = 3  # from which threads pay
+THREADED_CHUNKS = 3  # the least number of chunks for which threads pay
 
 _LocalValues = dict[tuple[int, int], tuple[Indices, Floats]]  # by input and order of derivative
 
@@ -67,10 +67,10 @@ class SplineExpansion(FittedTerm):
                     known[j, order] = self.kernel.factor(j).local(points[:, j], order)
             (first, weights), *others = (known[key] for key in zip(group, orders, strict=True))
             if not others:
-                # Differences from the last coefficient keep a flat stretch exactly flat.
+                # Differences from the last coefficient keep a flat interval exactly flat.
                 base, part = flat.take(first + len(weights) - 1, axis=1), np.zeros_like(total)
-                for offset, own in enumerate(weights[:-1]):
-                    part += own * (flat.take(first + offset, axis=1) - base)
+                for offset, weight in enumerate(weights[:-1]):
+                    part += weight * (flat.take(first + offset, axis=1) - base)
                 total += factor * (part if orders[0] else part + base)
                 continue
             corner = first * block.shape[1] + others[0][0]
@@ -103,7 +103,7 @@ class SplineExpansion(FittedTerm):
 
     @property
     def highest_order(self) -> float:
-        return math.inf  # piece by piece
+        return math.inf  # derivatives of any order are taken piece by piece
 
     def effects(self, inputs: tuple[int, ...]) -> Sequence[tuple[int, ...]]:
         return self.kernel.groups

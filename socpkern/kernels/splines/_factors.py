@@ -25,11 +25,13 @@ from socpkern.kernels.splines._coarse import Flat, coarse_loadings
 from socpkern.kernels.splines._cubics import DEGREE, Cubics
 from socpkern.kernels.splines._spline import Spline
 
-EXTRA_SIZE = 0.7  # of an extra state's own effect, beside a column's features of norm 1
-# A level's line is straight if it has this correlation with the warp, whose slope is noisy. A
-# normal column has 0.98. A skewed one takes the warp, lest a few far rows set the line's slope.
+# The prior deviation of an extra state's effect, where a column's features have norm 1.
+EXTRA_SIZE = 0.7
+# A level's line is straight in the input if the input has at least this correlation with its warp,
+# as a normal column does. A skewed column takes a line in the warp, so that a few far rows do not
+# set the slope.
 LIKE_ITS_WARP = 0.95
-NEGLIGIBLE = 1e-9  # a feature's largest coefficient, beside others of about 1
+NEGLIGIBLE = 1e-9  # a component is dropped if no coefficient exceeds this; others are about 1
 
 Loadings = Any  # a (raw functions, features) matrix: dense, or a sparse one of levels' indicators
 
@@ -140,12 +142,12 @@ class Numbers(Factor):
     has_gaps: bool = False
     shares: tuple[float, ...] | None = None
     rank: int = 0
-    slope: float = 0.0  # of one more feature, a straight line, which the warp would bend
+    slope: float = 0.0  # if positive, the slope of one more feature: a line in the unwarped input
     special_values: tuple[float, ...] = ()
-    extra_scale: float = 1.0  # of the extra states' own effects, in the column's own term
+    extra_scale: float = 1.0  # a factor on the extra states' effects in the column's main effect
     # With landmarks, it enters pairs through all splines on a few of its knots, which include them.
     landmarks: tuple[float, ...] = ()
-    flats: tuple[Flat, ...] = ()  # that those splines have
+    flats: tuple[Flat, ...] = ()  # the intervals on which the splines that enter pairs are flat
     is_straight: bool = False
 
     def __post_init__(self) -> None:
@@ -205,7 +207,7 @@ class Numbers(Factor):
         if self.is_shaped:  # less the constant, the splines on k pieces have k + 2 features
             coarse = coarse_loadings(self.spline, max(rank - 2, 1), self.landmarks, self.flats)
             return self._centred(self._with_extras(coarse, 1.0))
-        # Without the line and the extra states' scale, so that those weights are their own.
+        # Pairs leave out the line and the extra states' scale, which are tuned for the main effect.
         loadings = np.array(self.loadings)
         loadings[:, loadings.shape[1] - len(self.extras) :] /= self.extra_scale
         return loadings if self.line is None else np.delete(loadings, self.line, axis=1)
@@ -222,7 +224,7 @@ class Numbers(Factor):
         if rank not in self._curves:
             shares, paired = np.array(self.shares or np.ones(self.size)), self._paired(rank)
             line = self._level_line(shares)
-            if self.is_shaped:  # the nearest that its features have
+            if self.is_shaped:  # take the nearest function that the paired features span
                 roots = np.sqrt(shares)
                 line = paired @ np.linalg.lstsq(roots[:, None] * paired, roots * line, 1e-8)[0]
                 line /= np.sqrt(shares @ line**2) or 1.0
@@ -236,10 +238,10 @@ class Numbers(Factor):
         """Return the input or its warp, with mean 0 and deviation 1."""
 
         def standardised(at_sites: Floats) -> Floats:
-            own, weights = self.cubics.interpolation @ at_sites, shares[: self.cubics.size]
-            own -= np.average(own, weights=weights if weights.any() else None)
-            own = np.pad(own, (0, len(self.extras)))
-            return np.asarray(own / (np.sqrt(shares @ own**2) or 1.0))
+            coefficients, weights = self.cubics.interpolation @ at_sites, shares[: self.cubics.size]
+            coefficients -= np.average(coefficients, weights=weights if weights.any() else None)
+            coefficients = np.pad(coefficients, (0, len(self.extras)))
+            return np.asarray(coefficients / (np.sqrt(shares @ coefficients**2) or 1.0))
 
         sites = self.cubics.sites
         line = standardised((sites - sites[0]) / np.ptp(sites))

@@ -27,10 +27,10 @@ from socpkern.kernels.splines._conjugate_gradients import conjugate_gradients
 class CouplingSettings:
     """How coupled columns are solved."""
 
-    most_dense: int = 2000  # features, up to which a dense factor is quicker than iterating
-    tolerance: float = 1e-8  # of the residual, relative to the right side
-    most_steps: int = 500  # crossed columns take some tens, and nested ones some hundreds
-    columns: int = 16  # right sides at a time, so that their vectors stay in cache
+    most_dense: int = 2000  # up to so many features, a dense factor is quicker than iterating
+    tolerance: float = 1e-8  # conjugate gradients stop at this residual, relative to the right side
+    most_steps: int = 500  # crossed columns take tens of steps, and nested ones hundreds
+    columns: int = 16  # right sides solved at a time, so that their vectors stay in cache
 
 
 COUPLING = CouplingSettings()
@@ -47,7 +47,8 @@ class LevelBlock:
         entries = matrix.tocoo()
         is_inside = blocks[entries.row] == blocks[entries.col]
         rows, columns = entries.row[is_inside], entries.col[is_inside]
-        self.is_coupled = not is_inside.all()  # and left to conjugate gradients
+        #: Whether entries outside the blocks are left to conjugate gradients.
+        self.is_coupled = not is_inside.all()
         if self.is_coupled and len(levels) <= COUPLING.most_dense:
             self.is_coupled, self.root = False, CholeskySystem(matrix.toarray()).inverse_root().T
             self.inverse = self.root.T @ self.root
@@ -105,14 +106,14 @@ class BorderedSystem(RidgeSystem):
     residual: CholeskySystem  # S
 
     def _joined(self, sparse: Floats, dense: Floats) -> Floats:
-        found = np.empty((*dense.shape[:-1], len(self.sparse) + len(self.dense)))
-        found[..., self.sparse], found[..., self.dense] = sparse, dense
-        return found
+        joined = np.empty((*dense.shape[:-1], len(self.sparse) + len(self.dense)))
+        joined[..., self.sparse], joined[..., self.dense] = sparse, dense
+        return joined
 
     def times(self, v: Floats) -> Floats:
         sparse, dense = v[..., self.sparse], v[..., self.dense]
-        own = (self.levels.matrix @ (sparse + dense @ self.fitted.T).T).T
-        return self._joined(own, own @ self.fitted + self.residual.times(dense))
+        on_sparse = (self.levels.matrix @ (sparse + dense @ self.fitted.T).T).T
+        return self._joined(on_sparse, on_sparse @ self.fitted + self.residual.times(dense))
 
     def solve(self, v: Floats) -> Floats:
         sparse = v[..., self.sparse]
@@ -121,8 +122,8 @@ class BorderedSystem(RidgeSystem):
 
     def draws(self, normals: Floats) -> Floats:
         dense = self.residual.draws(normals[..., self.dense])
-        own = (self.levels.root.T @ normals[..., self.sparse].T).T
-        return self._joined(own - dense @ self.fitted.T, dense)
+        sparse = (self.levels.root.T @ normals[..., self.sparse].T).T
+        return self._joined(sparse - dense @ self.fitted.T, dense)
 
     def inverse_diagonal(self) -> Floats:
         root = self.residual.inverse_root()
@@ -138,7 +139,7 @@ class BorderedSystem(RidgeSystem):
         inner, fitted = self.levels.condensed(sparse), self.fitted[sparse]
         border = inner @ fitted
         corner = self.residual.matrix + fitted.T @ border
-        # Of the matrix [inner, border; borderᵀ, corner], the other dense features are left to go.
+        # Of the matrix [inner, border; borderᵀ, corner], eliminate the other dense features.
         others = np.setdiff1d(np.arange(len(self.dense)), dense)
         whole, links = np.empty((len(kept),) * 2), np.empty((len(kept), len(others)))
         whole[np.ix_(is_sparse, is_sparse)] = inner.toarray()

@@ -28,15 +28,15 @@ class OnePoint:
         self.coefficients = coefficients
         self.inputs = sorted({j for group in table.groups for j in group})
         factors = [table.factor(j) for j in self.inputs]
-        curves = {i: own for i, own in enumerate(factors) if isinstance(own, Numbers)}
+        curves = {i: factor for i, factor in enumerate(factors) if isinstance(factor, Numbers)}
         self.is_curve = np.isin(np.arange(len(factors)), list(curves))
-        self.last_level = np.array([own.size - 1 for own in factors])
+        self.last_level = np.array([factor.size - 1 for factor in factors])
         self._lay_out_cells(curves, len(factors))
         self._lay_out_terms(table)
 
     def _lay_out_cells(self, curves: dict[int, Numbers], n_columns: int) -> None:
-        n_cells = max((own.size - DEGREE for own in curves.values()), default=1)
-        self.borders = np.full((n_columns, n_cells - 1), np.nan)  # which no point reaches
+        n_cells = max((factor.size - DEGREE for factor in curves.values()), default=1)
+        self.borders = np.full((n_columns, n_cells - 1), np.nan)  # no point is beyond a NaN
         self.starts = np.zeros((n_columns, n_cells))
         self.widths = np.ones((n_columns, n_cells))
         self.is_piece = np.zeros((n_columns, n_cells), dtype=bool)
@@ -56,8 +56,8 @@ class OnePoint:
         places = [[self.inputs.index(j) for j in group] for group in table.groups]
         self.is_single = np.array([len(group) == 1 for group in table.groups])
         self.single_tops, self.pair_tops = tops[self.is_single], tops[~self.is_single]
-        self.singles = np.array([own[0] for own in places if len(own) == 1], dtype=np.int64)
-        pairs = np.array([own for own in places if len(own) == 2], dtype=np.int64).reshape(-1, 2)
+        self.singles = np.array([term[0] for term in places if len(term) == 1], dtype=np.int64)
+        pairs = np.array([term for term in places if len(term) == 2], dtype=np.int64).reshape(-1, 2)
         self.down, self.across = pairs.T
         self.strides = self.last_level[self.across] + 1
         self.steps = np.outer(self.is_curve, np.arange(ORDER))  # from a cell to its functions

@@ -23,7 +23,7 @@ class Curves(NamedTuple):
 
     text: Levels
     loadings: Floats
-    powers: Floats  # of the bend, for each feature; 0 for the line
+    powers: Floats  # for each feature, the power of the bend that scales it; 0 for the line
 
     def scales(self, bend: float) -> Floats:
         """Return a factor for each feature."""

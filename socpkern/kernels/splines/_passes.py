@@ -17,8 +17,8 @@ from socpkern.ipm.native import _quads as quads
 from socpkern.ipm.native._lanes import accumulate, fill, larger, smaller
 from socpkern.ipm.native._linking import Struct, linked
 
-BATCH = 128  # points whose local functions are held at a time, in the first cache or the second
-SPARE = 3  # entries at the end of an array, into which a last four may reach
+BATCH = 128  # points whose local functions are held at a time, so that they stay in cache
+SPARE = 3  # spare entries at the end of an array, since the last load of four may overrun it
 LARGEST = 1.7976931348623157e308  # stands in for infinity, the place of a missing value
 
 
@@ -26,24 +26,24 @@ LARGEST = 1.7976931348623157e308  # stands in for infinity, the place of a missi
 class RawBasis(Struct):
     """A table's columns and terms. After the columns comes one more, which is always 1."""
 
-    n_inputs: int  # of a point
+    n_inputs: int  # the number of entries of a point
     n_columns: int
-    inputs: Indices  # of each column
-    n_levels: Indices  # of each column, or 0 if it is numeric
-    n_pieces: Indices  # of each numeric column. Each extra state is a piece too, at its place
-    first_pieces: Indices  # each column's place in the next three arrays
-    knots: Floats  # at which each piece starts
+    inputs: Indices  # for each column, its place among a point's entries
+    n_levels: Indices  # for each column, its number of levels, or 0 if it is numeric
+    n_pieces: Indices  # for each numeric column, the number of its pieces and extra states
+    first_pieces: Indices  # each column's place in `knots`, `widths` and `polynomials`
+    knots: Floats  # where each piece starts; an extra state counts as a piece
     widths: Floats
     polynomials: Floats  # (piece, power, B-spline)
     spans: Indices  # how many of each column's four local functions are in use
     n_terms: int
     # A term's raw coefficients form a matrix, whose rows belong to one column of the table and
     # whose columns to another. A term of one column pairs it with the column that is 1.
-    downs: Indices
-    acrosses: Indices
-    strides: Indices
-    starts: Indices  # of that matrix among all raw coefficients
-    size: int  # of a function's raw coefficients, with the spare ones
+    downs: Indices  # for each term, the table's column that runs down its matrix
+    acrosses: Indices  # for each term, the table's column that runs across its matrix
+    strides: Indices  # the length of a row of each term's matrix
+    starts: Indices  # where each term's matrix starts among all raw coefficients
+    size: int  # the number of a function's raw coefficients, with the spare ones
 
 
 @dataclass(frozen=True)
@@ -54,16 +54,16 @@ class FeatureRecipe(Struct):
     shorter run spills into the next one, or into the spare entries at the end of the row.
     """
 
-    n_groups: int  # of components that belong to one column
-    columns: Indices  # of each group
-    ends: Indices  # of each group among the components; their numbers are multiples of four
-    starts: Indices  # of each group's (raw functions, components) matrix in the loadings
+    n_groups: int  # the number of groups; a group's components belong to one column
+    columns: Indices  # each group's column
+    ends: Indices  # where each group ends among the components; a multiple of four
+    starts: Indices  # where each group's (raw functions, components) matrix starts in `loadings`
     loadings: Floats
     row_length: int  # the features, and the spare entries
     n_runs: int
     lefts: Indices  # the one component of each run
-    rights: Indices  # the first of its four
-    places: Indices  # its first feature
+    rights: Indices  # the first of each run's four consecutive components
+    places: Indices  # each run's first feature
     scales: Floats
 
 

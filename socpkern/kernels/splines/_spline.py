@@ -18,8 +18,9 @@ from socpkern.kernels._operators import MultiIndex, Operator
 from socpkern.kernels.splines._cubics import DEGREE, Cubics
 
 MAX_KNOTS = 1000
-OUTER_SLOPE = 100.0  # the deviation of a change of slope beyond the data, beside about 1 within
-NUGGET = 1e-11  # on the covariance's diagonal, so that the space holds every spline on the knots
+# The prior deviation of a change of slope beyond the data. Within the data it is about 1.
+OUTER_SLOPE = 100.0
+NUGGET = 1e-11  # added to the covariance's diagonal, so that every spline on the knots has a norm
 # Splines on the same knots share their B-splines, as do the many that are tried for one input.
 _CUBICS: weakref.WeakValueDictionary[tuple[float, ...], Cubics] = weakref.WeakValueDictionary()
 
@@ -41,8 +42,8 @@ class FeatureKernel(Kernel):
 
     def derivative(self, x: Floats, y: Floats, r: MultiIndex, s: MultiIndex) -> Floats:
         left, right = (
-            self.features(Operator(((index, 1.0),)), own.reshape(len(own), -1).T)
-            for index, own in ((r, x), (s, y))
+            self.features(Operator(((index, 1.0),)), points.reshape(len(points), -1).T)
+            for index, points in ((r, x), (s, y))
         )
         return np.einsum(
             "f...,f...->...", left.reshape(-1, *x.shape[1:]), right.reshape(-1, *y.shape[1:])
@@ -154,9 +155,9 @@ class Spline(FeatureKernel):
     @functools.cached_property
     def cubics(self) -> Cubics:
         """The B-splines."""
-        if (found := _CUBICS.get(self.knots)) is None:
-            found = _CUBICS[self.knots] = Cubics(np.array(self.knots))
-        return found
+        if (cubics := _CUBICS.get(self.knots)) is None:
+            cubics = _CUBICS[self.knots] = Cubics(np.array(self.knots))
+        return cubics
 
     @functools.cached_property
     def positions(self) -> Floats:

@@ -27,7 +27,7 @@ from socpkern.kernels.splines._pairs import (
 )
 from socpkern.kernels.splines._spline import FeatureKernel, Spline
 
-MOST_DOUBLINGS = 10
+MOST_DOUBLINGS = 10  # how often a pair's number of components may be doubled
 
 Inputs = tuple[int, ...]
 
@@ -44,7 +44,9 @@ class Term(NamedTuple):
     @property
     def level_axis(self) -> int | None:
         """Which of its inputs has features for each level, which are zero at all other levels."""
-        return next((i for i, own in enumerate(self.loadings) if sparse.issparse(own)), None)
+        return next(
+            (i for i, loadings in enumerate(self.loadings) if sparse.issparse(loadings)), None
+        )
 
     def product(self, parts: list[Floats]) -> Floats:
         """Turn each input's (loadings' columns, n) values into the term's features."""
@@ -56,7 +58,7 @@ class Term(NamedTuple):
         """Return the coefficient of each combination of loadings, from w of shape (features, Q)."""
         if len(self.inputs) == 1:
             return self.scale * w[self.span]
-        core = np.zeros((*(own.shape[1] for own in self.loadings), w.shape[1]))
+        core = np.zeros((*(loadings.shape[1] for loadings in self.loadings), w.shape[1]))
         core[self.picks] = self.scale * w[self.span]
         return core
 
@@ -66,7 +68,7 @@ def contract(matrices: list[Loadings], core: Floats) -> Floats:
     if len(matrices) == 1:
         return np.asarray(matrices[0] @ core)
     if sparse.issparse(matrices[1]):
-        half = np.stack([matrices[1] @ own for own in core])
+        half = np.stack([matrices[1] @ row for row in core])
     else:
         half = matrices[1] @ core
     whole: Floats = matrices[0] @ half.reshape(len(half), math.prod(half.shape[1:]))
@@ -80,7 +82,7 @@ class Table(FeatureKernel):
     columns: tuple[Factor | None, ...]
     groups: tuple[Inputs, ...]
     weights: tuple[float, ...]
-    labels: tuple[str | int, ...] | None = None  # of the columns that it was made for
+    labels: tuple[str | int, ...] | None = None  # the names of the columns it was made for
     # For each pair with a curve per level, in order: how fast its features shrink, or else 1.
     bends: tuple[float, ...] = ()
     # For each pair, in order: how often its components are doubled, or else 0.
@@ -92,7 +94,7 @@ class Table(FeatureKernel):
 
     def __post_init__(self) -> None:
         weights = tuple(positive(weight, "a term's weight") for weight in self.weights)
-        store(self, weights=weights, bends=tuple(positive(own, "a bend") for own in self.bends))
+        store(self, weights=weights, bends=tuple(positive(bend, "a bend") for bend in self.bends))
         store(self, doublings=tuple(whole(count, "doublings", 0) for count in self.doublings))
         store(
             self,
@@ -122,11 +124,13 @@ class Table(FeatureKernel):
     def for_labels(self, labels: tuple[str | int, ...] | None) -> Table:
         if labels is None or self.labels in (None, labels):
             return self
-        own = self.labels or ()
-        if set(own) != set(labels):
-            raise ValueError(f"the kernel is for the columns {list(own)}, but X has {list(labels)}")
-        columns = tuple(self.columns[own.index(label)] for label in labels)
-        groups = tuple(tuple(labels.index(own[j]) for j in group) for group in self.groups)
+        known = self.labels or ()
+        if set(known) != set(labels):
+            raise ValueError(
+                f"the kernel is for the columns {list(known)}, but X has {list(labels)}"
+            )
+        columns = tuple(self.columns[known.index(label)] for label in labels)
+        groups = tuple(tuple(labels.index(known[j]) for j in group) for group in self.groups)
         return replace(self, columns=columns, groups=groups, labels=labels)
 
     def without_outer_bends(self) -> Table:
@@ -141,11 +145,13 @@ class Table(FeatureKernel):
 
     @property
     def is_numeric(self) -> bool:
-        return not any(own.coding.levels or own.coding.has_extras for own in self.columns if own)
+        return not any(
+            column.coding.levels or column.coding.has_extras for column in self.columns if column
+        )
 
     def codings(self, n_inputs: int) -> tuple[Coding | None, ...]:
         self.check_inputs(n_inputs)
-        return tuple(None if own is None else own.coding for own in self.columns)
+        return tuple(None if column is None else column.coding for column in self.columns)
 
     def widened(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         # An extra state lies only in regions that span all of its column's knots.
@@ -186,7 +192,7 @@ class Table(FeatureKernel):
     def _main_variances(self, term: int) -> list[float]:
         """Return the variances of a pair's main effects, relative to its weight.
 
-        Such pairs divide a column's weight among them, and add their own.
+        Such pairs divide a column's weight among them, and each adds its weight as a pair.
         """
         weights = dict(zip(self.groups, self.weights, strict=True))
         holders = [j for t in self.pairs_with_mains for j in self.groups[t]]
@@ -206,7 +212,7 @@ class Table(FeatureKernel):
         for t, (group, weight) in enumerate(zip(self.groups, self.weights, strict=True)):
             factors = [self.factor(j) for j in group]
             if self._is_raw:
-                loadings = tuple(each.identity for each in factors)
+                loadings = tuple(factor.identity for factor in factors)
                 kept = np.ones(self.raw_shape(group), dtype=bool)
             elif len(group) == 1:
                 loadings = (factors[0].loadings,)
