@@ -15,7 +15,9 @@ from socpkern.ipm._structured import StructuredSystem
 
 WARM_DISTANCE = 0.02  # a warm start's distance from the cone's boundary, in natural units
 WARM_ITERATIONS = 30  # a warm start that has not converged by then gives way to a cold one
-POLISHING_STEPS = 4  # Newton steps that remove the dual residual before a bound is read off
+# The most Newton steps that remove the dual residual before a bound is read off. One is usually
+# enough. Under a tiny ridge, further steps spare the caller a sharper solve.
+POLISHING_STEPS = 4
 # The most work in one compiled call, in the units of `gram_cost`. Ctrl-C waits for the call.
 CALL_WORK = 1e8
 ROW_WORK = 1000  # what a row costs in an iteration, apart from its part in a Gram matrix
