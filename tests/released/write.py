@@ -123,6 +123,21 @@ def weighted_models():
     yield "level_curves", ridge(rising, interactions=[("a", "team")]), 13
 
 
+def stacked_and_scoring_models():
+    """Yield the same for grades, survival, convex pairs, and the options for new rows."""
+    ridge, rising = sk.ShapeConstrainedRidge, [sk.Increasing("a")]
+    yield "ordinal", sk.ShapeConstrainedOrdinal(rising), 5
+    yield "survival", sk.ShapeConstrainedSurvival(rising), 5
+    yield "convex_pair", ridge([sk.Convex()], interactions=[("a", "b")]), 2
+    yield "lines", ridge(rising, extrapolation="linear", missing="average"), 5
+
+
+def fitted(name, model, d):
+    y = np.where(Y > 2.0, "yes", "no") if hasattr(model, "predict_proba") else Y
+    others = {"offset": {"offset": X[:, 1] / 4}, "survival": {"event": X[:, 1] < 3}}.get(name, {})
+    return model.fit(inputs(X[:, :d], d), Y.round() if name == "ordinal" else y, **others)
+
+
 def general_problem():
     kernel, box = sk.Gaussian(1.5), sk.Box(0, 4)
     floor = sk.KernelExpansion(kernel, [[2.0, 2.0]], [0.5])
@@ -178,10 +193,9 @@ def main(folder):
     warnings.simplefilter("ignore", sk.GapWarning)
     warnings.simplefilter("ignore", sk.DirectionWarning)
     expected = {}
-    for name, model, d in (*kernel_models(), *spline_models(), *weighted_models()):
-        y = np.where(Y > 2.0, "yes", "no") if hasattr(model, "predict_proba") else Y
-        offset = X[:, 1] / 4 if name == "offset" else None
-        model.fit(inputs(X[:, :d], d), y, offset=offset).save(folder / f"{name}.json")
+    kinds = kernel_models, spline_models, weighted_models, stacked_and_scoring_models
+    for name, model, d in (entry for kind in kinds for entry in kind()):
+        fitted(name, model, d).save(folder / f"{name}.json")
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
         expected[name] = {
             "X": PROBES[:, :d].tolist(),
