@@ -8,6 +8,7 @@ from socpkern._types import Floats
 from socpkern.kernels._operators import Operator, along, normalised
 from socpkern.model._clamps import Clamp
 from socpkern.model._model import Model
+from socpkern.model._shapes import inequalities_of
 
 
 def bounds_on(model: Model, operator: Operator) -> list[Clamp]:
@@ -16,12 +17,12 @@ def bounds_on(model: Model, operator: Operator) -> list[Clamp]:
     if not operator.terms:
         return bounds
     direction, size = normalised(operator)
-    for floor in (floor for shape in model.shapes for floor in shape.floors(model.units)):
-        floor_direction, floor_size = normalised(floor.operator)
-        if floor_direction == direction:
-            factor = floor_size / size
-            sign, bound = math.copysign(1.0, factor), floor.bound / factor + 0.0
-            bounds.append(Clamp(operator, floor.region, sign, bound, math.inf))
+    for inequality in inequalities_of(model.shapes, model.units):
+        its_direction, its_size = normalised(inequality.operator)
+        if its_direction == direction:
+            factor = its_size / size
+            sign, bound = math.copysign(1.0, factor), inequality.bound / factor + 0.0
+            bounds.append(Clamp(operator, inequality.region, sign, bound, math.inf))
     return bounds
 
 

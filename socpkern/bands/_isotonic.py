@@ -12,29 +12,37 @@ from socpkern._types import Floats, Indices, Mask
 from socpkern.bands._settings import SHAPING
 from socpkern.kernels._operators import Operator, differentiate
 from socpkern.model._model import Model
+from socpkern.model._shapes import inequalities_of
 
 
 class Grid:
     """Points along some knots, and what the shapes say of a derivative at and between them."""
 
     def __init__(self, model: Model, operator: Operator, knots: Floats, pins: Floats) -> None:
-        floors = [floor for shape in model.shapes for floor in shape.floors(model.units)]
-        parts = [(f, np.ravel(part.bounds)) for f in floors for part in f.region.convex_parts(1)]
+        parts = [
+            (inequality, np.ravel(part.bounds))
+            for inequality in inequalities_of(model.shapes, model.units)
+            for part in inequality.region.convex_parts(1)
+        ]
         pieces = len(knots) - 1
         per_piece = max(SHAPING.steps_per_piece, SHAPING.least_steps // pieces)
         steps = np.linspace(0, pieces, per_piece * pieces + 1)
         ends = np.concatenate([*model.units.domain.bounds, pins, *(own for _, own in parts)])
         self.x = x = np.union1d(np.interp(steps, np.arange(len(knots)), knots), ends)
         # The first row is about that derivative, and the second about its negative.
-        self.rises, self.floors = (
-            np.zeros((2, len(x) - 1), dtype=bool),
-            np.full((2, len(x)), -np.inf),
-        )
-        for (floor, (start, stop)), (i, sign) in itertools.product(parts, enumerate((1.0, -1.0))):
+        self.rises = np.zeros((2, len(x) - 1), dtype=bool)
+        self.least_values = np.full((2, len(x)), -np.inf)
+        for (inequality, (start, stop)), (i, sign) in itertools.product(
+            parts, enumerate((1.0, -1.0))
+        ):
             inside = (x >= start) & (x <= stop)
-            if floor.operator == sign * operator:
-                self.floors[i, inside] = np.maximum(self.floors[i, inside], floor.bound)
-            elif floor.operator == sign * differentiate(operator, 0) and floor.bound >= 0.0:
+            if inequality.operator == sign * operator:
+                self.least_values[i, inside] = np.maximum(
+                    self.least_values[i, inside], inequality.bound
+                )
+            elif (
+                inequality.operator == sign * differentiate(operator, 0) and inequality.bound >= 0.0
+            ):
                 self.rises[i] |= inside[1:] & inside[:-1]
 
     def shaped(self, values: Floats, errors: Floats) -> Floats:
@@ -44,7 +52,7 @@ class Grid:
         starts = np.flatnonzero(np.append(True, is_step))
         totals = np.add.reduceat(weights, starts)
         values = np.add.reduceat(weights * values, starts) / totals
-        lower, negated = np.maximum.reduceat(self.floors, starts, axis=1)
+        lower, negated = np.maximum.reduceat(self.least_values, starts, axis=1)
         runs = [
             *_runs(self.rises[0, is_step]),
             *(run[::-1] for run in _runs(self.rises[1, is_step])),

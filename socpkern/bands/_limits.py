@@ -16,6 +16,7 @@ from socpkern.bands._settings import ERRORS, SHAPING
 from socpkern.kernels._operators import Operator, along, constant_term
 from socpkern.model._clamps import differentiated
 from socpkern.model._model import Model
+from socpkern.model._shapes import inequalities_of
 from socpkern.model.outside._lines import Line
 from socpkern.problem._samples import thinned
 
@@ -92,8 +93,8 @@ class _Band:
         model, units = self.model, self.model.units
         if units.n_inputs == 1:
             return self._on_grid()
-        floors = (floor for shape in model.shapes for floor in shape.floors(units))
-        if self.operator == along(units.n_inputs) and any(map(is_monotone, floors)):
+        inequalities = inequalities_of(model.shapes, units)
+        if self.operator == along(units.n_inputs) and any(map(is_monotone, inequalities)):
             return projected(self.inference, self._with_errors)
         return self._plain
 

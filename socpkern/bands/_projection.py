@@ -14,7 +14,7 @@ from socpkern.bands._settings import SHAPING
 from socpkern.kernels._operators import along
 from socpkern.model._equalities import PassesThrough
 from socpkern.model._model import Model
-from socpkern.model._shapes import Floor
+from socpkern.model._shapes import ShapeInequality
 from socpkern.model._units import UserUnits
 from socpkern.problem._constraints import AnyConstraint
 from socpkern.problem._losses import SquaredLoss
@@ -23,9 +23,11 @@ from socpkern.problem._samples import merge_samples
 from socpkern.problem._statement import state
 
 
-def is_monotone(floor: Floor) -> bool:
-    """Say whether a floor keeps the curve from falling in some direction."""
-    return floor.bound >= 0.0 and all(sum(index) == 1 for index, _ in floor.operator.terms)
+def is_monotone(inequality: ShapeInequality) -> bool:
+    """Say whether an inequality keeps the curve from falling in some direction."""
+    return inequality.bound >= 0.0 and all(
+        sum(index) == 1 for index, _ in inequality.operator.terms
+    )
 
 
 def projected(
@@ -69,11 +71,11 @@ def _constraints(model: Model, units: UserUnits) -> list[AnyConstraint]:
     for shape in model.shapes:
         if isinstance(shape, PassesThrough):
             constraints += shape.constraints(units)
-        for floor in shape.floors(units):
-            if is_monotone(floor):
-                constraints += units.at_least(*floor._replace(bound=0.0))
-            elif not floor.operator.order and shape.on is not None:
-                constraints += units.at_least(*floor)
+        for inequality in shape.inequalities(units):
+            if is_monotone(inequality):
+                constraints += units.at_least(*inequality._replace(bound=0.0))
+            elif not inequality.operator.order and shape.on is not None:
+                constraints += units.at_least(*inequality)
     return constraints
 
 

@@ -13,6 +13,7 @@ from socpkern.coverings._regions import Box
 from socpkern.families._family import Family, row_shares
 from socpkern.kernels._operators import along
 from socpkern.model._model import Model
+from socpkern.model._shapes import inequalities_of
 from socpkern.model._task import Task
 from socpkern.problem._samples import Samples, thinned, weighted_quantiles
 from socpkern.reading._raw import TEXT
@@ -42,12 +43,12 @@ def proven_directions(model: Model) -> dict[int, list[float]]:
     """Return the inputs that shapes make monotone on all of the domain: 1 rising, −1 falling."""
     units, (lower, upper) = model.units, model.units.domain.bounds
     intervals: dict[tuple[int, float], list[tuple[float, float]]] = {}
-    for floor in (floor for shape in model.shapes for floor in shape.floors(units)):
-        (index, factor), *others = floor.operator.terms
-        if others or sum(index) != 1 or floor.bound < 0.0:
+    for inequality in inequalities_of(model.shapes, units):
+        (index, factor), *others = inequality.operator.terms
+        if others or sum(index) != 1 or inequality.bound < 0.0:
             continue
         j = index.index(1)
-        for part in floor.region.convex_parts(units.n_inputs):
+        for part in inequality.region.convex_parts(units.n_inputs):
             start, stop = part.bounds
             is_box = units.n_inputs == 1 or isinstance(part, Box)
             if is_box and np.delete((start <= lower) & (stop >= upper), j).all():

@@ -20,7 +20,7 @@ from socpkern.reading._frames import (
     with_columns,
 )
 from socpkern.reading._input import read_offset
-from socpkern.reading._order import warn_of_other_order
+from socpkern.reading._order import check_row_order
 from socpkern.reading._partitions import Partition, Partitions, is_partitioned
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ class Exporting(Stateful):
             offset_key, offset = keys[offset], None
         score = functools.partial(_scored, outputs, inputs, name, offset_key)
         if not is_partitioned(frame):
-            warn_of_other_order(frame, offset=offset)
+            check_row_order(frame, offset=offset)
             return score(frame, offset)
         like = with_columns(frame._meta, dict.fromkeys(added, np.empty(0)))
         partitions = Partitions(frame, None, None, offset, self.max_memory)

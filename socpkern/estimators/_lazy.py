@@ -10,7 +10,7 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.reading._input import check_labels, labels_of
-from socpkern.reading._order import warn_of_other_order
+from socpkern.reading._order import check_row_order
 from socpkern.reading._partitions import Partition, Partitions, is_partitioned
 from socpkern.reading._shuffles import has_fixed_order
 from socpkern.reading._suspects import warn
@@ -31,7 +31,7 @@ def by_partition(method: Method) -> Method:
     def dispatch(self: Any, X: Any, *arguments: Any, **keywords: Any) -> Any:
         if not is_partitioned(X):
             if keywords.get("offset") is not None:
-                warn_of_other_order(X, offset=keywords["offset"])
+                check_row_order(X, offset=keywords["offset"])
             return method(self, X, *arguments, **keywords)
         offset = keywords.pop("offset", None)
         (labels, columns), owner = self._inputs(), type(self).__name__

@@ -22,7 +22,7 @@ from socpkern.model._shapes import NonCrossing, Shape
 from socpkern.problem._losses import PinballLoss
 from socpkern.problem._options import MAX_MEMORY, MAX_POINTS, MAX_RANK
 from socpkern.reading._input import check_length, read_target
-from socpkern.reading._order import warn_of_other_order
+from socpkern.reading._order import check_row_order
 from socpkern.reading._suspects import warn
 
 # A fitted interval loses about (degrees of freedom / rows) of its coverage. It warns if that is
@@ -292,7 +292,7 @@ class JointQuantileRegressor(Estimator, PredictingRanges):
         """
         from socpkern.estimators.answers._centiles import levels_of
 
-        warn_of_other_order(X, y=y, offset=offset)
+        check_row_order(X, y=y, offset=offset)
         curves = self.predict(CodedRows(self._read(X)), offset=offset)
         values = np.atleast_1d(finite_array(y, "y"))
         count = len(values) if len(curves) == 1 else len(curves)

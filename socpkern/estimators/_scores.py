@@ -15,7 +15,7 @@ from socpkern._checks import weight_array
 from socpkern._types import Floats
 from socpkern.estimators._state import Stateful
 from socpkern.reading._input import read_offset, read_target
-from socpkern.reading._order import warn_of_other_order
+from socpkern.reading._order import check_row_order
 from socpkern.reading._partitions import Partition, Partitions, is_partitioned
 
 
@@ -55,7 +55,7 @@ class Scoring(Stateful):
             partitions = Partitions(X, y, sample_weight, offset, self.max_memory)
             weighed = partitions.reduce(partial(_tally_partition, self), operator.add)
         else:
-            warn_of_other_order(X, y=y, sample_weight=sample_weight, offset=offset)
+            check_row_order(X, y=y, sample_weight=sample_weight, offset=offset)
             weighed = [self._weighed_tally(X, y, sample_weight, offset)]
         if not weighed:
             raise ValueError("X has no row of positive weight")

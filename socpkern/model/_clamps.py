@@ -16,7 +16,7 @@ from socpkern.check._verify import Verifier
 from socpkern.coverings._regions import Box, ConvexRegion, Region
 from socpkern.kernels._coding import FIRST_PLACE
 from socpkern.kernels._operators import Operator, along
-from socpkern.model._shapes import Bounded, NonCrossing, Shape
+from socpkern.model._shapes import Bounded, NonCrossing, Shape, inequalities_of
 from socpkern.model._units import UserUnits
 from socpkern.problem._constraints import AnyConstraint
 
@@ -82,12 +82,14 @@ def contact_clamps(
         if isinstance(shape, NonCrossing) and repr(shape) in touching:
             tolerance = tolerance_of(shape.constraints(units))
             clamps.append(Clamp(value, shape.region(units), 1.0, None, tolerance))
-    for floor in (floor for shape in shapes for floor in shape.floors(units)):
-        if floor.name in touching:
-            sign = float(np.sign(floor.operator.terms[0][1]))
-            tolerance = tolerance_of(units.at_least(*floor))
-            bound = sign * floor.bound + 0.0  # never −0
-            clamps.append(Clamp(sign * floor.operator, floor.region, sign, bound, tolerance))
+    for inequality in inequalities_of(shapes, units):
+        if inequality.name in touching:
+            sign = float(np.sign(inequality.operator.terms[0][1]))
+            tolerance = tolerance_of(units.at_least(*inequality))
+            bound = sign * inequality.bound + 0.0  # never −0
+            clamps.append(
+                Clamp(sign * inequality.operator, inequality.region, sign, bound, tolerance)
+            )
     return clamps
 
 

@@ -23,7 +23,7 @@ from socpkern.problem._constraints import (
 Features = int | str | Sequence[int | str] | None
 
 
-class Floor(NamedTuple):
+class ShapeInequality(NamedTuple):
     """D(curve) ≥ bound on a region, in the user's units."""
 
     operator: Operator
@@ -79,18 +79,22 @@ class Shape:
         """Return what the domain must hold."""
         return [] if self.on is None else [self.region(units)]
 
-    def floors(self, units: UserUnits) -> list[Floor]:
+    def inequalities(self, units: UserUnits) -> list[ShapeInequality]:
         """Return what the shape asks of each curve by itself."""
         return []
 
     def constraints(self, units: UserUnits) -> Sequence[AnyConstraint]:
         """Return the shape as constraints of the standardised problem."""
-        return [constraint for floor in self.floors(units) for constraint in units.at_least(*floor)]
+        return [
+            constraint
+            for inequality in self.inequalities(units)
+            for constraint in units.at_least(*inequality)
+        ]
 
-    def _signs(self, units: UserUnits, operators: Iterable[Operator]) -> list[Floor]:
+    def _signs(self, units: UserUnits, operators: Iterable[Operator]) -> list[ShapeInequality]:
         """Ask that no operator's result is negative."""
         region = self.region(units)
-        return [Floor(operator, 0.0, region, repr(self)) for operator in operators]
+        return [ShapeInequality(operator, 0.0, region, repr(self)) for operator in operators]
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,7 +102,7 @@ class _Monotone(Shape):
     feature: Features = None
     _sign: ClassVar[float]
 
-    def floors(self, units: UserUnits) -> list[Floor]:
+    def inequalities(self, units: UserUnits) -> list[ShapeInequality]:
         slopes = (along(units.n_inputs, j) for j in self.inputs(units))
         return self._signs(units, (self._sign * slope for slope in slopes))
 
@@ -140,7 +144,7 @@ class _Curved(Shape):
     feature: Features = None
     _sign: ClassVar[float]
 
-    def floors(self, units: UserUnits) -> list[Floor]:
+    def inequalities(self, units: UserUnits) -> list[ShapeInequality]:
         bends = (along(units.n_inputs, j, j) for j in self.inputs(units))
         return self._signs(units, (self._sign * bend for bend in bends))
 
@@ -193,7 +197,7 @@ class NonNegative(Shape):
     NonNegative()
     """
 
-    def floors(self, units: UserUnits) -> list[Floor]:
+    def inequalities(self, units: UserUnits) -> list[ShapeInequality]:
         return self._signs(units, [along(units.n_inputs)] * units.link.is_linear)
 
 
@@ -209,7 +213,7 @@ def _check_range(shape: Bounded | DerivativeBound) -> None:
 
 def _in_range(
     shape: Shape, operator: Operator, units: UserUnits, *ends: float | None
-) -> list[Floor]:
+) -> list[ShapeInequality]:
     bounds = [
         (sign, sign * end) for sign, end in zip((1.0, -1.0), ends, strict=True) if end is not None
     ]
@@ -217,7 +221,9 @@ def _in_range(
         raise ValueError(f"{shape!r} allows no mean that a {units.link.name} link can reach")
     region, name = shape.region(units), repr(shape)
     return [
-        Floor(sign * operator, bound, region, name) for sign, bound in bounds if bound > -math.inf
+        ShapeInequality(sign * operator, bound, region, name)
+        for sign, bound in bounds
+        if bound > -math.inf
     ]
 
 
@@ -245,7 +251,7 @@ class Bounded(Shape):
         super().__post_init__()
         _check_range(self)
 
-    def floors(self, units: UserUnits) -> list[Floor]:
+    def inequalities(self, units: UserUnits) -> list[ShapeInequality]:
         ends = (None if end is None else units.link(end) for end in (self.lower, self.upper))
         return _in_range(self, along(units.n_inputs), units, *ends)
 
@@ -286,7 +292,7 @@ class DerivativeBound(Shape):
         orders = np.max([index for index, _ in operator.terms], axis=0)
         return np.flatnonzero(orders).tolist()
 
-    def floors(self, units: UserUnits) -> list[Floor]:
+    def inequalities(self, units: UserUnits) -> list[ShapeInequality]:
         operator = units.along(self.operator, self.feature, "operator")
         return _in_range(self, operator, units, self.lower, self.upper)
 
@@ -318,7 +324,7 @@ class NMonotone(_OfOrder):
     NMonotone(n=3)
     """
 
-    def floors(self, units: UserUnits) -> list[Floor]:
+    def inequalities(self, units: UserUnits) -> list[ShapeInequality]:
         return self._signs(
             units, (along(units.n_inputs, *[j] * self.n) for j in self.inputs(units))
         )
@@ -333,7 +339,7 @@ class AlternatingMonotone(_OfOrder):
     >>> positive_falling_convex = AlternatingMonotone(2)
     """
 
-    def floors(self, units: UserUnits) -> list[Floor]:
+    def inequalities(self, units: UserUnits) -> list[ShapeInequality]:
         d, inputs = units.n_inputs, self.inputs(units)
         higher = [(-1) ** k * along(d, *[j] * k) for j in inputs for k in range(1, self.n + 1)]
         return self._signs(units, [along(d), *higher])
@@ -349,7 +355,7 @@ class WeakMajorizationMonotone(Shape):
     >>> earlier_is_better = WeakMajorizationMonotone()
     """
 
-    def floors(self, units: UserUnits) -> list[Floor]:
+    def inequalities(self, units: UserUnits) -> list[ShapeInequality]:
         slopes = [along(units.n_inputs, j) for j in units.inputs(range(units.n_inputs), repr(self))]
         return self._signs(units, [*(a - b for a, b in itertools.pairwise(slopes)), slopes[-1]])
 
@@ -364,7 +370,7 @@ class Supermodular(Shape):
     >>> complements = Supermodular()
     """
 
-    def floors(self, units: UserUnits) -> list[Floor]:
+    def inequalities(self, units: UserUnits) -> list[ShapeInequality]:
         if units.n_inputs < 2:
             raise ValueError("Supermodular needs at least two inputs, but X has one")
         pairs = itertools.combinations(units.inputs(None, repr(self)), 2)
@@ -391,6 +397,11 @@ class NonCrossing(Shape):
             Constraint(value, region, W=row, U=units.y_scale * intercepts, name=repr(self))
             for row, intercepts in zip(W, U, strict=True)
         ]
+
+
+def inequalities_of(shapes: Iterable[Shape], units: UserUnits) -> list[ShapeInequality]:
+    """Return all that the shapes ask of each curve by itself."""
+    return [inequality for shape in shapes for inequality in shape.inequalities(units)]
 
 
 def read_shapes(value: object) -> tuple[Shape, ...]:

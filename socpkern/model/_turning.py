@@ -11,7 +11,7 @@ from socpkern._checks import real, store
 from socpkern._dates import note_missing_zone, without_dates
 from socpkern.coverings._regions import Box
 from socpkern.kernels._operators import along
-from socpkern.model._shapes import Floor, Shape
+from socpkern.model._shapes import Shape, ShapeInequality
 from socpkern.model._units import UserUnits
 
 
@@ -48,7 +48,7 @@ class Turning(Shape):
             )
         return Box(*region.convex_parts(units.n_inputs)[0].bounds)
 
-    def floors(self, units: UserUnits) -> list[Floor]:
+    def inequalities(self, units: UserUnits) -> list[ShapeInequality]:
         """Until the point is known, the shape asks nothing that depends on it."""
         (j,), (lower, upper) = self.inputs(units), self.box(units).bounds
         if self.at is None:
@@ -58,7 +58,7 @@ class Turning(Shape):
         end[j] = start[j] = min(max(self.at, lower[j]), upper[j])
         sides = (operator, Box(lower, end)), (-operator, Box(start, upper))
         return [
-            Floor(signed, 0.0, box, repr(self))
+            ShapeInequality(signed, 0.0, box, repr(self))
             for signed, box in sides
             if box.lower[j] < box.upper[j]
         ]
@@ -130,7 +130,7 @@ class SShaped(Turning):
     def sign(self) -> float:
         return -1.0 if self.falling else 1.0
 
-    def floors(self, units: UserUnits) -> list[Floor]:
+    def inequalities(self, units: UserUnits) -> list[ShapeInequality]:
         slope = self.sign * along(units.n_inputs, *self.inputs(units))
         name = f"the {'fall' if self.falling else 'rise'} of {self!r}"
-        return [Floor(slope, 0.0, self.box(units), name), *super().floors(units)]
+        return [ShapeInequality(slope, 0.0, self.box(units), name), *super().inequalities(units)]

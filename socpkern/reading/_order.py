@@ -8,7 +8,7 @@ from socpkern.reading._sources import library_of
 from socpkern.reading._suspects import warn
 
 
-def warn_of_other_order(X: Any, **vectors: Any) -> None:
+def check_row_order(X: Any, **vectors: Any) -> None:
     """Check that each vector has its rows in the order of X.
 
     A pandas vector whose index is that of X in another order gets a warning. Rows of Dask that have

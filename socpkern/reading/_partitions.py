@@ -19,10 +19,10 @@ from socpkern._checks import finite_array, weight_array
 from socpkern._threads import serial_blas
 from socpkern._types import Floats
 from socpkern.reading._bundles import Graph, bundled, may_be_cut_otherwise, recut
-from socpkern.reading._order import warn_of_other_order
+from socpkern.reading._order import check_row_order
 from socpkern.reading._shuffles import as_series, check_fixed_order, has_fixed_order, is_partitioned
 
-__all__ = ["Partition", "Partitions", "check_room", "computed", "is_partitioned"]
+__all__ = ["Partition", "Partitions", "check_memory", "computed", "is_partitioned"]
 
 Result = TypeVar("Result")
 
@@ -58,7 +58,7 @@ def computed(value: Any) -> Any:
     return value.compute() if hasattr(value, "__dask_graph__") else value
 
 
-def check_room(n_entries: float, max_memory: float, reason: str, remedy: str) -> None:
+def check_memory(n_entries: float, max_memory: float, reason: str, remedy: str) -> None:
     """Refuse to gather `n_entries` doubles if they would exceed `max_memory`."""
     if (needed := 8.0 * n_entries) > max_memory:
         raise ValueError(
@@ -183,7 +183,7 @@ class Partitions:
         check_fixed_order(self.X, vector, name)
         if hasattr(vector, "__dask_graph__"):
             reason = f"{name} is not a Dask Series in X's partitions, so it must be"
-            check_room(self._ends[-1], self.max_memory, reason, "take both from one DataFrame")
+            check_memory(self._ends[-1], self.max_memory, reason, "take both from one DataFrame")
         entries = np.asanyarray(computed(vector))
         if not entries.ndim or len(entries) != self._ends[-1]:
             raise ValueError(f"X has {self._ends[-1]} rows, but {name} has shape {entries.shape}")
@@ -206,7 +206,7 @@ def _visit(
     if not (n_rows := len(members[0])):
         return None
     arguments = given | dict(zip(places, members, strict=True))
-    warn_of_other_order(
+    check_row_order(
         arguments.get(0), **{NAMES[place]: arguments[place] for place in places if place}
     )
     try:

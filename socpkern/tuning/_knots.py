@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.model._shapes import Floor
+from socpkern.model._shapes import ShapeInequality
 
 FEWEST_PIECES = 8  # no piece is longer than the range over this
 PIECES_BETWEEN = 3  # the fewest between two landmarks, so that a cubic can take another shape there
@@ -127,12 +127,12 @@ def quantile_knots(values: Floats, count: int, warps: Iterable[Map]) -> Floats:
 class Opposed(NamedTuple):
     """An inequality, and the box in which other shapes make it an equality. That may be empty."""
 
-    inequality: Floor
+    inequality: ShapeInequality
     lower: Floats
     upper: Floats
 
 
-def opposed_inequalities(inequalities: Sequence[Floor]) -> Iterator[Opposed]:
+def opposed_inequalities(inequalities: Sequence[ShapeInequality]) -> Iterator[Opposed]:
     """Yield where two inequalities together make an equality."""
     operators = {inequality.operator for inequality in inequalities}
     mirrored = [inequality for inequality in inequalities if -inequality.operator in operators]
@@ -146,7 +146,7 @@ def opposed_inequalities(inequalities: Sequence[Floor]) -> Iterator[Opposed]:
 
 
 def landmarks_of(
-    j: int, ends: Floats, inequalities: Sequence[Floor], opposed: Sequence[Opposed]
+    j: int, ends: Floats, inequalities: Sequence[ShapeInequality], opposed: Sequence[Opposed]
 ) -> list[float]:
     """Return the landmarks of input j: the ends of regions along it that are to be knots.
 

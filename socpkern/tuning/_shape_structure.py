@@ -12,7 +12,7 @@ from socpkern.coverings._regions import Box
 from socpkern.kernels.splines._coarse import Flat
 from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.model._equalities import Integral, PassesThrough
-from socpkern.model._shapes import Concave, Convex, Floor, NonCrossing
+from socpkern.model._shapes import Concave, Convex, NonCrossing, ShapeInequality
 from socpkern.model._task import Task
 from socpkern.model._turning import Turning
 from socpkern.tuning._knots import Opposed, landmarks_of, opposed_inequalities
@@ -25,12 +25,12 @@ CLEAR_SHARE = 0.1  # a pair that the data clearly want lowers the loss by at lea
 Pair = frozenset[int]
 
 
-def _inequalities(task: Task) -> list[Floor]:
+def _inequalities(task: Task) -> list[ShapeInequality]:
     units = task.plain_units
-    return [inequality for shape in task.shapes for inequality in shape.floors(units)]
+    return [inequality for shape in task.shapes for inequality in shape.inequalities(units)]
 
 
-def _inputs(inequality: Floor) -> set[int]:
+def _inputs(inequality: ShapeInequality) -> set[int]:
     """Return the inputs along which any term of an inequality differentiates."""
     return set().union(*inequality.operator._inputs)
 
@@ -42,7 +42,7 @@ def shapes_on_all_terms(task: Task) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _has_common_input(inequality: Floor) -> bool:
+def _has_common_input(inequality: ShapeInequality) -> bool:
     """Say whether all terms differentiate along one same input, so that only its pairs enter."""
     return bool(set.intersection(*map(set, inequality.operator._inputs)))
 
@@ -52,7 +52,7 @@ def is_clear_loss(score: float, count: float) -> bool:
     return score > max(CLEAR_SCORE, CLEAR_SHARE * count)
 
 
-def _contacts(task: Task, inequalities: Sequence[Floor]) -> Iterator[Opposed]:
+def _contacts(task: Task, inequalities: Sequence[ShapeInequality]) -> Iterator[Opposed]:
     """For each pin that lies on a bound, yield the box in which the curve must stay on that bound.
 
     The box reaches from the pin in every direction in which a monotone curve could only cross it.

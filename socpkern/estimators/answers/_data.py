@@ -15,7 +15,7 @@ from socpkern.model._shapes import Shape
 from socpkern.model._task import Task
 from socpkern.model._training import Training, check_frequency_weights, read_training
 from socpkern.reading._input import Labels, read_target
-from socpkern.reading._order import warn_of_other_order
+from socpkern.reading._order import check_row_order
 from socpkern.reading._partitions import Partitions, is_partitioned
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class TrainingData(Stateful):
     ) -> tuple[Rows | None, Training]:
         """Read X, y, weights, offset and groups. `needs_memory` names what cannot take a stream."""
         X, y, weights, offset, groups = data
-        warn_of_other_order(X, y=y, sample_weight=weights, offset=offset, groups=groups)
+        check_row_order(X, y=y, sample_weight=weights, offset=offset, groups=groups)
         are_counts = check_frequency_weights(self.frequency_weights)
         how = self._target, self._family(), shapes, kernel, self.special_values, order, are_counts
         rows: Rows | None

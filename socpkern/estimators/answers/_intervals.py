@@ -22,7 +22,7 @@ from socpkern.model._categories import find
 from socpkern.model._model import Model
 from socpkern.model._summary import summarise, term_columns
 from socpkern.reading._input import read_offset
-from socpkern.reading._order import warn_of_other_order
+from socpkern.reading._order import check_row_order
 from socpkern.reading._suspects import warn
 
 
@@ -123,7 +123,7 @@ class Answering(TrainingData):
         operator = model.operator(order, feature)
         if offset is not None and operator != model.operator(0):
             raise ValueError("offset belongs to the band of a prediction, not of a derivative")
-        warn_of_other_order(X, offset=offset)
+        check_row_order(X, offset=offset)
         known = offset_column(offset, len(points))
         with serial_blas():
             how = self.extrapolation, level, bool(simultaneous), operator
@@ -328,7 +328,7 @@ class PredictingRanges(Answering):
         from socpkern.estimators.answers._prediction import prediction_band
 
         points, level = self._read(X), check_level(level)
-        warn_of_other_order(X, offset=offset)
+        check_row_order(X, offset=offset)
         known = offset_column(offset, len(points))
         with serial_blas():
             limits = prediction_band(self._inference(data), points, self.extrapolation, level)

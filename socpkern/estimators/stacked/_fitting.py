@@ -30,7 +30,7 @@ from socpkern.model.stacked._stacking import OutcomeReader
 from socpkern.model.stacked._training import StackedTable
 from socpkern.problem._options import MAX_POINTS, MAX_RANK
 from socpkern.reading._input import Labels, labels_of, name_of
-from socpkern.reading._order import warn_of_other_order
+from socpkern.reading._order import check_row_order
 from socpkern.reading._partitions import is_partitioned
 
 if TYPE_CHECKING:
@@ -112,7 +112,7 @@ class StackedFitting(Estimator):
                 f"{type(self).__name__} stacks its rows in memory, and cannot be fitted to a Dask "
                 "DataFrame: call compute() on it, or on a sample of it"
             )
-        warn_of_other_order(X, y=y, sample_weight=weights, groups=groups)
+        check_row_order(X, y=y, sample_weight=weights, groups=groups)
         axis_name = self._axis_name(labels_of(X) or [name_of(X) or ""])
         rows, unstacked = read_training(
             *(X, y, weights, None, reader.target, LeastSquares()),

@@ -27,7 +27,7 @@ from socpkern.model.stacked._grades import GradeReader, positions_among
 from socpkern.model.stacked._stacking import with_axis
 from socpkern.problem._options import MAX_MEMORY
 from socpkern.reading._input import read_labels
-from socpkern.reading._order import warn_of_other_order
+from socpkern.reading._order import check_row_order
 
 if TYPE_CHECKING:
     from socpkern.export._predictor import Predictor
@@ -169,7 +169,7 @@ class ShapeConstrainedOrdinal(Stacked):
         It is the share of the variance of the indicators y > k that `predict_above` explains.
         """
         above = self.predict_above(self._in_memory(X, "score"))
-        warn_of_other_order(X, y=y, sample_weight=sample_weight)
+        check_row_order(X, y=y, sample_weight=sample_weight)
         weights = weight_array(sample_weight, len(above))
         grades = positions_among(self._fitted().classes or (), read_labels(y, weights), "y")
         is_above = grades[:, None] > np.arange(above.shape[1])

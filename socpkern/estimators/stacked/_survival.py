@@ -25,7 +25,7 @@ from socpkern.model.stacked._slices import AxisSlices
 from socpkern.model.stacked._stacking import with_axis
 from socpkern.model.stacked._times import SpellReader, read_spells, read_time_list
 from socpkern.problem._options import MAX_MEMORY
-from socpkern.reading._order import warn_of_other_order
+from socpkern.reading._order import check_row_order
 
 if TYPE_CHECKING:
     from socpkern.export._predictor import Predictor
@@ -131,7 +131,7 @@ class ShapeConstrainedSurvival(Stacked):
     def _arguments_of(self, data: Any) -> FitArguments:
         names = "event", "entry", "sample_weight", "groups"
         X, y, event, entry, weights, groups = self._members(data, names)
-        warn_of_other_order(X, event=event, entry=entry)
+        check_row_order(X, event=event, entry=entry)
         if (n_pieces := whole(self.time_pieces, "time_pieces", 1)) > MOST_PIECES:
             raise ValueError(f"time_pieces must be at most {MOST_PIECES:,}, got {n_pieces:,}")
         return FitArguments(X, y, weights, groups, SpellReader(event, entry, n_pieces))
@@ -202,7 +202,7 @@ class ShapeConstrainedSurvival(Stacked):
         The arguments are as in `fit`. A pair counts with the product of its weights.
         """
         predicted = self.predict(self._in_memory(X, "score"))
-        warn_of_other_order(X, y=y, event=event, entry=entry, sample_weight=sample_weight)
+        check_row_order(X, y=y, event=event, entry=entry, sample_weight=sample_weight)
         weights = weight_array(sample_weight, len(predicted))
         return concordance(predicted, read_spells(y, event, entry, weights), weights)
 

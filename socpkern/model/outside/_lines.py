@@ -19,7 +19,13 @@ import numpy as np
 from socpkern._types import EPS, Floats, Mask
 from socpkern.coverings._regions import Box, Region
 from socpkern.kernels._operators import Operator, along, constant_term
-from socpkern.model._shapes import Floor, NonCrossing, Shape, WeakMajorizationMonotone
+from socpkern.model._shapes import (
+    NonCrossing,
+    Shape,
+    ShapeInequality,
+    WeakMajorizationMonotone,
+    inequalities_of,
+)
 from socpkern.model._turning import Turning
 from socpkern.model._units import UserUnits
 from socpkern.model.outside._averages import Averages
@@ -76,13 +82,16 @@ class Lines:
         evaluate: Callable[[Operator, Floats], Floats],
     ) -> None:
         self.units, self.shapes, self.averages, self._evaluate = units, shapes, averages, evaluate
-        floors = [floor for shape in shapes for floor in shape.floors(units)]
-        floors += [floor for shape in shapes for floor in _implied_floors(shape, units)]
-        self._floors = [floor for floor in floors if len(floor.operator.terms) == 1]
-        bounds = [floor for floor in self._floors if not floor.operator.order]
+        inequalities = inequalities_of(shapes, units)
+        for shape in shapes:
+            inequalities += _implied_inequalities(shape, units)
+        self._inequalities = [
+            inequality for inequality in inequalities if len(inequality.operator.terms) == 1
+        ]
+        bounds = [bound for bound in self._inequalities if not bound.operator.order]
         #: The limits from the bounds on the whole domain. They clip the sum of all lines.
-        self.limits = _limits([floor for floor in bounds if self._is_everywhere(floor.region)])
-        self._local_bounds = [floor for floor in bounds if not self._is_everywhere(floor.region)]
+        self.limits = _limits([bound for bound in bounds if self._is_everywhere(bound.region)])
+        self._local_bounds = [bound for bound in bounds if not self._is_everywhere(bound.region)]
         self._by_input: dict[int, tuple[Line, ...]] = {}
 
     def of(self, j: int) -> tuple[Line, ...]:
@@ -158,7 +167,7 @@ class Lines:
         end = self.units.domain.bounds[side > 0.0][j]
         rates = self._shaped(self._mean_tangents(j, side), j, side)
         reach = LARGEST_RISE / self.units.n_inputs / max(np.abs(rates).max(), 1.0)
-        bounds = [floor for floor in self._local_bounds if self._reaches(floor.region, j, side)]
+        bounds = [bound for bound in self._local_bounds if self._reaches(bound.region, j, side)]
         return Line(j, side, float(end), float(end + side * reach), rates, _limits(bounds))
 
     def probes(self, j: int, side: float) -> Floats:
@@ -184,21 +193,21 @@ class Lines:
 
     def _shaped(self, rates: Floats, j: int, side: float) -> Floats:
         """Return rates that keep the order of the curves, and the slopes that the shapes allow."""
-        slope_floors, bends = [], set()
-        for floor in self._floors:
-            ((index, factor),) = floor.operator.terms
-            if index[j] == sum(index) and self._reaches(floor.region, j, side):
+        slope_bounds, bends = [], set()
+        for inequality in self._inequalities:
+            ((index, factor),) = inequality.operator.terms
+            if index[j] == sum(index) and self._reaches(inequality.region, j, side):
                 if index[j] == 1:
-                    slope_floors.append((side * factor, floor.bound))
-                elif index[j] == 2 and floor.bound >= 0.0:
+                    slope_bounds.append((side * factor, inequality.bound))
+                elif index[j] == 2 and inequality.bound >= 0.0:
                     bends.add(math.copysign(1.0, factor))
         orders = (shape for shape in self.shapes if isinstance(shape, NonCrossing))
         if any(self._reaches(shape.region(self.units), j, side) for shape in orders):
             rates = _in_order(rates, sum(bends))
         # Shapes on different parts of the end may ask for different slopes. Their signs come first,
         # so they are imposed last.
-        signs = [(factor, 0.0) for factor, bound in slope_floors if bound >= 0.0]
-        for factor, bound in slope_floors + signs:
+        signs = [(factor, 0.0) for factor, bound in slope_bounds if bound >= 0.0]
+        for factor, bound in slope_bounds + signs:
             rates = np.where(factor * rates >= bound, rates, bound / factor + 0.0)
         return rates
 
@@ -214,20 +223,20 @@ class Lines:
         return any(isinstance(part, Box) and part.contains(corners).all() for part in parts)
 
 
-def _implied_floors(shape: Shape, units: UserUnits) -> Iterator[Floor]:
-    """Yield what a shape says of slopes beyond the domain, though none of its floors does."""
+def _implied_inequalities(shape: Shape, units: UserUnits) -> Iterator[ShapeInequality]:
+    """Yield what a shape says of slopes beyond the domain, though none of its inequalities does."""
     d = units.n_inputs
     if isinstance(shape, WeakMajorizationMonotone):
-        yield from (Floor(along(d, j), 0.0, shape.region(units), "") for j in range(d))
+        yield from (ShapeInequality(along(d, j), 0.0, shape.region(units), "") for j in range(d))
     if isinstance(shape, Turning) and shape.order == 1:  # its point may be at an end
         (j,), (lower, upper) = shape.inputs(units), shape.box(units).bounds
         for sign, at in ((shape.sign, lower[j]), (-shape.sign, upper[j])):
             face = Box(*(np.where(np.arange(d) == j, at, corner) for corner in (lower, upper)))
-            yield Floor(sign * along(d, j), 0.0, face, "")
+            yield ShapeInequality(sign * along(d, j), 0.0, face, "")
 
 
-def _limits(bounds: Sequence[Floor]) -> Limits:
-    ends = [(constant_term(floor.operator), floor.bound) for floor in bounds]
+def _limits(bounds: Sequence[ShapeInequality]) -> Limits:
+    ends = [(constant_term(inequality.operator), inequality.bound) for inequality in bounds]
     return Limits(
         max((bound / factor + 0.0 for factor, bound in ends if factor > 0.0), default=-math.inf),
         min((bound / factor + 0.0 for factor, bound in ends if factor < 0.0), default=math.inf),

@@ -24,7 +24,7 @@ from socpkern.model.partitioned._survey import survey
 from socpkern.problem._samples import DECILES, WILD, Samples, weighted_quantiles, wild_limits
 from socpkern.problem._stream import RowStream, Sums, add_sums
 from socpkern.reading._input import Labels, name_of
-from socpkern.reading._partitions import Partition, Partitions, check_room
+from socpkern.reading._partitions import Partition, Partitions, check_memory
 
 COPIES = 3  # of the rows that exist at once while they are gathered and merged
 
@@ -101,7 +101,7 @@ class PartitionedTable:
     def gathered(self, reason: str) -> tuple[Rows, Training]:
         remedy = "raise max_memory, or fit on a sample"
         reason = f"{reason} needs all {self.n_rows:,} rows of the Dask DataFrame"
-        check_room(self.n_entries, self.partitions.max_memory, reason, remedy)
+        check_memory(self.n_entries, self.partitions.max_memory, reason, remedy)
         reader = self.reader
         parts = self.partitions.reduce(partial(_read, reader), operator.add) or []
         fields = zip(*((*rows, weights) for rows, weights in parts), strict=True)

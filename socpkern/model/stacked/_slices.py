@@ -14,7 +14,7 @@ from socpkern.kernels._base import Kernel
 from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.kernels.splines._table import Table
 from socpkern.model._model import Model
-from socpkern.model._shapes import Shape
+from socpkern.model._shapes import Shape, inequalities_of
 from socpkern.model._units import UserUnits
 from socpkern.model.stacked._stacking import with_axis
 
@@ -58,8 +58,8 @@ def check_axis(model: Model) -> None:
 
 def check_lines(shapes: Sequence[Shape], units: UserUnits, extrapolation: str) -> None:
     """Refuse lines beyond the domain that a bound would stop at each step apart."""
-    floors = (floor for shape in shapes for floor in shape.floors(units))
-    if extrapolation == "linear" and (bounds := [f.name for f in floors if not f.operator.order]):
+    inequalities = inequalities_of(shapes, units) if extrapolation == "linear" else []
+    if bounds := [bound.name for bound in inequalities if not bound.operator.order]:
         raise ValueError(
             f'for ordered grades and survival, extrapolation="linear" does not go with {bounds[0]}'
         )
