@@ -17,8 +17,8 @@ class Estimate(NamedTuple):
 
     x: Floats
     root: Floats
-    ridge: float  # for weights that add up to 1
-    residual_freedom: float  # of Student's t; infinite if the noise's size is known
+    ridge: float  # on the scale of weights that add up to 1
+    residual_freedom: float  # Student's degrees of freedom; infinite if the noise is known
 
 
 @dataclass(frozen=True, eq=False)

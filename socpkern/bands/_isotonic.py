@@ -27,7 +27,9 @@ class Grid:
         pieces = len(knots) - 1
         per_piece = max(SHAPING.steps_per_piece, SHAPING.least_steps // pieces)
         steps = np.linspace(0, pieces, per_piece * pieces + 1)
-        ends = np.concatenate([*model.units.domain.bounds, pins, *(own for _, own in parts)])
+        ends = np.concatenate(
+            [*model.units.domain.bounds, pins, *(interval for _, interval in parts)]
+        )
         self.x = x = np.union1d(np.interp(steps, np.arange(len(knots)), knots), ends)
         # The first row is about that derivative, and the second about its negative.
         self.rises = np.zeros((2, len(x) - 1), dtype=bool)
@@ -48,7 +50,7 @@ class Grid:
     def shaped(self, values: Floats, errors: Floats) -> Floats:
         """Make the columns of a (points, k) array monotone and bounded where the fit is."""
         weights = precisions(errors)
-        is_step = ~self.rises.all(axis=0)  # a flat stretch counts as one point
+        is_step = ~self.rises.all(axis=0)  # an interval that must be flat counts as one point
         starts = np.flatnonzero(np.append(True, is_step))
         totals = np.add.reduceat(weights, starts)
         values = np.add.reduceat(weights * values, starts) / totals
@@ -81,14 +83,14 @@ def precisions(errors: Floats) -> Floats:
 
 def isotonic(values: Floats, weights: Floats) -> Floats:
     """Return the nearest increasing sequence, by pooling adjacent violators."""
-    pools: list[tuple[float, float, int]] = []  # the mean, weight and length of each
+    pools: list[tuple[float, float, int]] = []  # each pool's mean, weight and length
     for mean, weight in zip(values.tolist(), weights.tolist(), strict=True):
         length = 1
         while pools and pools[-1][0] > mean:
-            earlier, mass, more = pools.pop()
-            mean += (earlier - mean) * mass / (mass + weight)
-            weight += mass
-            length += more
+            earlier_mean, earlier_weight, earlier_length = pools.pop()
+            mean += (earlier_mean - mean) * earlier_weight / (earlier_weight + weight)
+            weight += earlier_weight
+            length += earlier_length
         pools.append((mean, weight, length))
     means, _, lengths = zip(*pools, strict=True)
     return np.repeat(means, lengths)

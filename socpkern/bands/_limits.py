@@ -20,7 +20,8 @@ from socpkern.model._shapes import inequalities_of
 from socpkern.model.outside._lines import Line
 from socpkern.problem._samples import thinned
 
-Limits = Callable[[Floats], Floats]  # from points to (n, Q, 2) limits, on the link's scale
+#: A function from points to (n, Q, 2) limits, on the link's scale.
+Limits = Callable[[Floats], Floats]
 
 
 def band(

@@ -19,10 +19,10 @@ from socpkern.estimators.answers._intervals import Answering
 from socpkern.model._model import Model
 from socpkern.reading._input import read_all_but
 
-HALVINGS = 64  # of the domain: more than a double has bits
-SECTION_POINTS = 4000  # at which a band is taken in one step of a search
-SECTION_ACCURACY = 1e-10  # of that search, relative to its result
-GROWTH = 16.0  # of the distance beyond the domain, until a value is passed
+HALVINGS = 64  # the most steps of a bisection: more than a double has bits
+# The search for a band's crossing takes this many points a step, to this relative accuracy.
+SECTION_POINTS, SECTION_ACCURACY = 4000, 1e-10
+GROWTH = 16.0  # a bracket beyond the domain grows by this factor until it holds the value
 # A value this far beyond an end of the curve, in units of y or of its link, is taken to lie on it.
 # So the value that a `PassesThrough` asks of that end is found.
 END_TOLERANCE = 1e-9
@@ -50,13 +50,12 @@ class Inverting(Answering):
         -------
         ndarray of shape (n,), or (n, Q) for quantiles
             NaN where the curve never has the value. With ``extrapolation="linear"``, a value that
-            it has only beyond the domain gives the nearest such point.
-            Dates come as ``datetime64`` in UTC, and an
-            ordered category as positions.
+            it has only beyond the domain gives the nearest such point. Dates come as
+            ``datetime64`` in UTC, and an ordered category as positions.
         """
         model, (j, sign, targets, points) = self._fitted(), self._search(values, X, feature)
-        found = _least_points(model, targets, points, j, sign, self.extrapolation)
-        entries = as_times(self._columns(found), model.units.columns[j].kind)
+        codes = _least_points(model, targets, points, j, sign, self.extrapolation)
+        entries = as_times(self._columns(codes), model.units.columns[j].kind)
         return entries[0] if X is None and not np.ndim(values) else entries
 
     def inverse_interval(
@@ -98,9 +97,9 @@ class Inverting(Answering):
         points[:, j], level = model.units.domain.lower[j], check_level(level)
         with serial_blas():
             limits = partial(band, self._inference(data), mode=self.extrapolation, level=level)
-            found = _crossings(model, limits, targets, points, j, sign, self.extrapolation)
+            codes = _crossings(model, limits, targets, points, j, sign, self.extrapolation)
         self._warn_if_clipped(points)
-        entries = as_times(self._by_curve(found), model.units.columns[j].kind)
+        entries = as_times(self._by_curve(codes), model.units.columns[j].kind)
         return entries[0] if X is None and not np.ndim(values) else entries
 
     def _search(
@@ -144,7 +143,7 @@ def _least_points(
 ) -> Floats:
     """Return (n, Q) codes of input j at which each curve first has the value of each row."""
     units, value, points = model.units, model.operator(0), points.copy()
-    found = np.empty((len(points), units.n_curves))
+    codes = np.empty((len(points), units.n_curves))
 
     @np.errstate(over="ignore")  # far out on a line
     def curve(x: Floats, q: int, shift: float = 0.0) -> Floats:
@@ -166,8 +165,8 @@ def _least_points(
         test = partial(has_reached, q=q, wanted=wanted)
         low, high = _bracket(model, test, is_below, is_above, j, mode)
         is_missed = (is_below & test(low)) | (is_above & ~test(high))
-        found[:, q] = np.where(is_missed, np.nan, _bisect(test, low, high))
-    return found
+        codes[:, q] = np.where(is_missed, np.nan, _bisect(test, low, high))
+    return codes
 
 
 def _bracket(

@@ -28,7 +28,7 @@ from socpkern.reading._suspects import warn
 # A fitted interval loses about (degrees of freedom / rows) of its coverage. It warns if that is
 # more than this share of what it may miss.
 LOST_COVERAGE = 0.2
-ON_CURVE = 1e-4  # of the scale of y: a row so near to a curve lies on it
+ON_CURVE = 1e-4  # a row within this share of y's scale from a curve lies on it
 
 
 class ShapeConstrainedRidge(Estimator, PredictingRanges):
@@ -207,7 +207,7 @@ class JointQuantileRegressor(Estimator, PredictingRanges):
     def _tally(self, links: Floats, y: Any, weights: Floats) -> Tally:
         target = read_target(y, weights)
         curves = zip(self._fitted().quantiles or (), links.T, strict=True)
-        losses = [weights @ PinballLoss(level)(target, own) for level, own in curves]
+        losses = [weights @ PinballLoss(level)(target, curve) for level, curve in curves]
         return Tally(-float(np.mean(losses)))
 
     @by_partition

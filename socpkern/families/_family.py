@@ -19,15 +19,17 @@ from socpkern.problem._smooth_losses import SmoothedLoss, SmoothLoss
 class Reweighting:
     """When iteratively reweighted least squares (IRLS) moves on, and how far it steps."""
 
-    first_steps: int = 8  # at most, before the full search for a kernel, which is the dear step
-    last_steps: int = 2  # at most, after it
-    settled: float = 3e-3  # a relative gain below it would not change the choice
-    leverage: float = 2.0  # times the average, for the rows that a fit follows
-    noisiest: float = 4.0  # times a constant fit's noise: more comes only from a step too long
-    longest_step: float = 30.0  # on the link's scale: separable classes would go on without end
+    first_steps: int = 8  # the most steps before the full search for a kernel, which is dear
+    last_steps: int = 2  # the most steps after the full search for a kernel
+    settled: float = 3e-3  # a smaller relative gain would not change the choice of the kernel
+    leverage: float = 2.0  # the rows that a fit follows have this multiple of the mean leverage
+    # Noise is capped at this multiple of a constant fit's. Only too long a step gives more.
+    noisiest: float = 4.0
+    longest_step: float = 30.0  # caps a step of the link, which separable classes would not end
     overshoot: float = 1.02  # a larger ridge may rightly raise the loss, but not by this factor
-    least_weight: float = 1e-9  # of the mean weight: it keeps the working responses finite
-    pearson: float = 2.0  # times the sandwich's dispersion: more comes from rows of tiny means
+    least_weight: float = 1e-9  # relative to the mean weight; keeps working responses finite
+    # Pearson's dispersion is capped at this multiple of the sandwich's, as tiny means inflate it.
+    pearson: float = 2.0
     unequal: float = 0.1  # weights that change Kish's size by less would not change the ridge
 
 
@@ -38,7 +40,7 @@ class SlopeNoise(NamedTuple):
     """One curve's slopes of the loss at a fit, and how they would vary between data sets."""
 
     slopes: Floats  # one for each sample
-    curvatures: Floats  # as expected
+    curvatures: Floats  # their expected values, as in Fisher scoring
     variances: Floats  # the weight of one of a sample's rows, times its slope's variance
     is_estimated: bool  # whether their size comes from residuals, which a fit shrinks
 
@@ -47,7 +49,7 @@ class NoiseTools(NamedTuple):
     """What the fit's kernel can tell a family about the noise."""
 
     smooth: Smoother
-    freedom: Callable[[Floats], float]  # of the fit, if the samples had these curvatures
+    freedom: Callable[[Floats], float]  # the fit's degrees of freedom at given curvatures
 
 
 @dataclass(frozen=True)
@@ -150,7 +152,11 @@ class Family:
                 values.append(float(weights @ loss.values(y, trials[-1])))
                 if values[-1] > min(values):  # the loss is convex, so it would rise on
                     break
-            best = next(i for i, own in enumerate(values) if own <= IRLS.overshoot * min(values))
+            best = next(
+                i
+                for i, loss_there in enumerate(values)
+                if loss_there <= IRLS.overshoot * min(values)
+            )
             predictions, value, freedom = trials[best], values[best], scored.fit.freedom
             return WorkingModel(scored, working, 0.5 * mean), abs(before - value) / (value or 1.0)
 
@@ -191,9 +197,9 @@ class Family:
             expected, observed = shares * curvatures, shares * slopes**2
             dispersion = max(known, samples.weights @ observed / (samples.weights @ expected))
             return [SlopeNoise(slopes, curvatures, dispersion * expected, dispersion > known)]
-        own = row_shares(samples, count) * slopes**2
-        pooled = curvatures * (samples.weights @ own) / (samples.weights @ curvatures)
-        return [SlopeNoise(slopes, curvatures, own + self.pooling * (pooled - own), True)]
+        by_row = row_shares(samples, count) * slopes**2
+        pooled = curvatures * (samples.weights @ by_row) / (samples.weights @ curvatures)
+        return [SlopeNoise(slopes, curvatures, by_row + self.pooling * (pooled - by_row), True)]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from socpkern.problem._losses import Loss
 from socpkern.problem._samples import Samples
 from socpkern.problem._smooth_losses import PoissonLoss
 
-PRIOR_EVENTS = 0.5  # in each piece, so that one without any has a finite logarithm
+PRIOR_EVENTS = 0.5  # added to each piece, so that one without events has a finite logarithm
 
 
 @dataclass(frozen=True)

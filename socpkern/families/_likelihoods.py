@@ -42,7 +42,9 @@ class Binomial(Likelihood):
         y, log_odds = samples.y[:, 0], predictions[0] + samples.known_part
         slopes, curvatures = self.scoring(y, log_odds)
         shares, chances = row_shares(samples, count), self.link.inverse(log_odds)
-        no, yes = (np.average(shares, weights=samples.weights * own + TINY) for own in (1 - y, y))
+        no, yes = (
+            np.average(shares, weights=samples.weights * outcome + TINY) for outcome in (1 - y, y)
+        )
         # The slope is large where the outcome is the unlikely one, so that class's weight counts.
         factors = (yes + chances * (no - yes)) / (no + y * (yes - no))
         return [SlopeNoise(slopes, curvatures, shares * factors * curvatures, False)]

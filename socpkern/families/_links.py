@@ -14,7 +14,7 @@ from socpkern.problem._smooth_losses import probability
 class Link:
     """An increasing map from the means between `lowest` and `highest` onto all numbers."""
 
-    name: str  # as files and messages have it
+    name: str  # the name in saved files and in messages
     scale: str  # what its values are called; empty if they are in the units of y
     function: Callable[[float], float]
     inverse: Callable[[Floats], Floats]

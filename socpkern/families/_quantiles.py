@@ -15,7 +15,8 @@ from socpkern.problem._samples import Samples, weighted_quantiles, winsorised
 from socpkern.problem._smooth_losses import SmoothedLoss
 
 NORMAL = NormalDist()
-MEAN_SIZE, MEDIAN_SIZE = math.sqrt(2.0 / math.pi), NORMAL.inv_cdf(0.75)  # of |N(0, 1)|
+# The mean and the median of |N(0, 1)|.
+MEAN_SIZE, MEDIAN_SIZE = math.sqrt(2.0 / math.pi), NORMAL.inv_cdf(0.75)
 
 
 @dataclass(frozen=True)
@@ -24,11 +25,11 @@ class QuantileScoring:
 
     first_reach: float = 3.0  # interdecile ranges at which y is winsorised, for want of residuals
     reach: float = 3.5  # deviations at which residuals are winsorised; normal ones stay within
-    least_spread: float = 0.2  # of the mean spread, so that no few rows get all the weight
-    tiny_spread: float = 1e-5  # of y's own deviation, for data without noise
-    strength: float = 0.7  # of the penalty that normal noise calls for, as real noise is peaked
+    least_spread: float = 0.2  # relative to the mean spread, lest a few rows get all the weight
+    tiny_spread: float = 1e-5  # the spread of data without noise, relative to y's deviation
+    strength: float = 0.7  # scales the penalty that suits normal noise, as real noise is peaked
     kink: float = 0.5  # the kink is smoothed over kink · σ · (freedom / n)^⅓, to lower variance
-    window: float = 2.0  # for a band it is rounded over window · τ(1 − τ) / n^⅓ of the rows
+    window: float = 2.0  # a band rounds the kink over window · τ(1 − τ) / n^⅓ of the rows
 
 
 QUANTILES = QuantileScoring()

@@ -30,10 +30,10 @@ class Regression(NamedTuple):
 
     weights: Floats
     means: Floats  # (targets, points)
-    scatter: Floats  # each target's mean square about those
+    scatter: Floats  # each target's mean square about its means
     n: float
-    noise: tuple[float, ...] = (1.0,)  # each target's variance beside the first's
-    variance: float | None = None  # of the noise, if it is known
+    noise: tuple[float, ...] = (1.0,)  # each target's variance over the first's
+    variance: float | None = None  # the variance of the noise, if it is known
     origin: float = 0.0  # the prediction for which a target is zero
     equations: Equations | None = None
 

@@ -12,10 +12,11 @@ from socpkern.model._model import Model
 from socpkern.model._terms import importances_of, inputs_of, term_values, typical_point
 from socpkern.reading._raw import EMPTY
 
-Curves = Callable[[Floats], Floats]  # from placed points to (n, Q) values, or (n, Q, 2) limits
+#: A function from placed points to (n, Q) values, or to (n, Q, 2) limits.
+Curves = Callable[[Floats], Floats]
 PANELS_PER_ROW, MOST_PANELS = 4, 24
 CURVE_POINTS, MAP_POINTS = 400, 60
-MOST_BARS = 100  # of levels
+MOST_BARS = 100  # the most levels of a column that are drawn as bars
 
 
 class _Picture(NamedTuple):
@@ -141,7 +142,7 @@ def _mesh(model: Model, axes: list[Axis], inputs: tuple[int, ...]) -> tuple[Any,
     if len(axes) == 1:
         mesh = (np.append(mesh[0], list(axes[0].column.extras.values())),)
     X = np.tile(typical_point(model), (mesh[0].size, 1))
-    X[:, list(inputs)] = np.column_stack([each.ravel() for each in mesh])
+    X[:, list(inputs)] = np.column_stack([coordinates.ravel() for coordinates in mesh])
     return mesh, X
 
 
@@ -283,7 +284,7 @@ def _map(ax: Any, model: Model, picture: _Picture, axes: list[Axis], values: Flo
             seen = model.preview[0][:, list(picture.inputs)]
             seen = seen[(seen < model.units.ceilings[list(picture.inputs)]).all(axis=1)]
             ax.scatter(
-                *(axis.shown(own) for axis, own in zip(axes, seen.T, strict=True)),
+                *(axis.shown(codes) for axis, codes in zip(axes, seen.T, strict=True)),
                 s=2,
                 color="0.2",
                 alpha=0.3,

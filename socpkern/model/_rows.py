@@ -13,8 +13,9 @@ from socpkern.problem._samples import Samples, thinned
 from socpkern.reading._input import read_labels, read_target
 
 PREVIEW_ROWS = 2000
-TIED_SHARE = 0.2  # of the weight on one value, from which y counts as discrete
-TABULATED_SHARE = 0.25  # of the points with several values of y, from which weights are counts
+TIED_SHARE = 0.2  # y counts as discrete if one value has this share of the weight
+# Weights are taken for counts if this share of the points has several values of y.
+TABULATED_SHARE = 0.25
 HEAVY = 2.0  # a mean weight from which it matters whether weights are counts
 
 
@@ -23,7 +24,7 @@ class Target(NamedTuple):
 
     y: Floats
     classes: tuple[Any, ...] | None = None
-    class_weights: Floats | None = None  # of each row. They do not count as observations
+    class_weights: Floats | None = None  # one for each row; they add no observations
     are_proportions: bool = False  # whether y holds shares of as many trials as the weights say
     outcome_weights: tuple[float, float] = (1.0, 1.0)  # the class weights of a 0 and of a 1
     is_discrete: bool = False  # whether y is known to repeat by chance

@@ -36,18 +36,18 @@ class Setting(NamedTuple):
 
     kernel: Kernel
     lambda_f: float
-    smoothing: float = 0.0  # of the pinball loss, in the units of y
+    smoothing: float = 0.0  # the width of the pinball loss's rounded kink, in the units of y
 
 
 def constraints_of(shapes: tuple[Shape, ...], units: UserUnits) -> list[AnyConstraint]:
     """Return the shapes as constraints of the standardised problem."""
-    return [each for shape in shapes for each in shape.constraints(units)]
+    return [constraint for shape in shapes for constraint in shape.constraints(units)]
 
 
 def standardized(samples: Samples, units: UserUnits) -> Samples:
     """Return the samples in the problem's units."""
     y = (samples.y - units.y_shift) / units.y_scale
-    if not units.x_shift.any() and (units.x_scale == 1.0).all():  # which spares a large copy
+    if not units.x_shift.any() and (units.x_scale == 1.0).all():  # this spares a large copy
         return replace(samples, y=y)
     return replace(samples, points=units.points(samples.points), y=y)
 
@@ -79,8 +79,8 @@ class Task:
         d, ceilings = points.shape[1], np.array([column.ceiling for column in training.columns])
 
         def ends(rows: slice) -> tuple[Floats, Floats]:
-            own = points[rows]
-            return own.min(axis=0), own.max(axis=0, where=own < ceilings, initial=-np.inf)
+            block = points[rows]
+            return block.min(axis=0), block.max(axis=0, where=block < ceilings, initial=-np.inf)
 
         lows, highs = zip(*map_blocks(ends, *points.shape), strict=True)
         lower = np.min(lows, axis=0)
@@ -93,16 +93,20 @@ class Task:
         curves = len(self.family.losses), self.has_intercept
         units = UserUnits(*scales, box, training.labels, *curves, training.columns)
         units = replace(units, link=self.family.link, target=training.target)
-        regions = [each for shape in self.shapes for each in shape.regions(units)]
+        regions = [region for shape in self.shapes for region in shape.regions(units)]
         regions += [] if self.domain is None else [units.resolve(self.domain)]
-        sides = [side for each in regions for part in each.convex_parts(d) for side in part.bounds]
+        sides = [
+            side for region in regions for part in region.convex_parts(d) for side in part.bounds
+        ]
         return _holding(units, sides)
 
     def _scaled(self, y: Floats) -> UserUnits:
         if not self.standardize or not self.family.link.is_linear:
             return self.plain_units
         if self.training.all_rows is None:
-            shift, scale = (float(each[0]) for each in moments(y, self.training.samples.weights))
+            shift, scale = (
+                float(moment[0]) for moment in moments(y, self.training.samples.weights)
+            )
         else:
             shift, scale = self.training.all_rows.y_moments
         # Centring y would bring an intercept back.

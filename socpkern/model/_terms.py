@@ -12,7 +12,7 @@ def inputs_of(model: Model) -> list[tuple[int, ...]]:
     """Return each term's inputs. An input that only the trend uses is a term too."""
     space, terms = model.solution.space, model.solution.functions.terms
     pairs = zip(terms, space.terms, strict=True)
-    groups = [own for term, (inputs, _) in pairs for own in term.effects(inputs)]
+    groups = [group for term, (inputs, _) in pairs for group in term.effects(inputs)]
     rest = sorted(set(range(space.n_inputs)).difference(*groups)) if space.trend else []
     return groups + [(j,) for j in rest]
 
@@ -27,8 +27,8 @@ def term_values(model: Model, points: Floats, which: range | None = None) -> Flo
     solution, points, inputs = model.solution, model.units.points(points), inputs_of(model)
     which = range(len(inputs)) if which is None else which
     values, start = np.zeros((len(points), len(which), model.units.n_curves)), 0
-    for term, (own, _) in zip(solution.functions.terms, solution.space.terms, strict=True):
-        count = len(term.effects(own))
+    for term, (term_inputs, _) in zip(solution.functions.terms, solution.space.terms, strict=True):
+        count = len(term.effects(term_inputs))
         chosen = [i for i in range(count) if start + i in which]
         for i, effect in zip(chosen, term.effect_values(points, chosen), strict=True):
             values[:, which.index(start + i)] = effect

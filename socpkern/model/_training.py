@@ -31,7 +31,7 @@ from socpkern.reading._input import Labels, encoded, name_of, read_inputs, read_
 from socpkern.reading._raw import EMPTY, TEXT, RawColumn
 from socpkern.reading._suspects import warn
 
-MEDIAN_ROWS = 20_000  # of a long table, that decide its typical row
+MEDIAN_ROWS = 20_000  # this many rows of a long table decide its typical row
 
 
 class AllRows(Protocol):
@@ -60,11 +60,11 @@ class Training:
     classes: tuple[Any, ...] | None
     preview: tuple[Floats, Floats]  # some inputs and their y, for plots
     has_offset: bool  # under the identity link, the samples' y is less the offset
-    has_proportions: bool  # if so, each has become a sample of 0 and a sample of 1
+    has_proportions: bool  # each proportion has then become a sample of 0 and a sample of 1
     all_rows: AllRows | None = None
     information: float = 1.0  # the samples' precision over that of all rows
-    grouping: Grouping | None = None  # which every interval and test allows for
-    total_weight: float = 1.0  # of the rows, class weights included
+    grouping: Grouping | None = None  # the groups that every interval and test allows for
+    total_weight: float = 1.0  # the rows' total weight, class weights included
     outcome_weights: tuple[float, float] = (1.0, 1.0)  # the class weights of a 0 and of a 1
 
     def given_weights(self) -> Floats:

@@ -8,7 +8,8 @@ from scipy.special import ndtr, ndtri
 from socpkern._types import EPS, TINY, Floats
 
 SAME_LEVEL = 1e-12  # a level so near a fitted one is that one, as 1 − 0.9 is 0.1
-LEAST_OUTER_SLOPE = 0.1  # of a row's mean slope, for where its two outer curves meet
+# Where a row's two outer curves meet, its tail still has this share of its mean slope.
+LEAST_OUTER_SLOPE = 0.1
 
 
 def quantiles_between(curves: Floats, fitted: Sequence[float], levels: Floats) -> Floats:

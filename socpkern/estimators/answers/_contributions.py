@@ -18,9 +18,10 @@ from socpkern.kernels._operators import along
 from socpkern.model._model import Model
 from socpkern.model._terms import inputs_of
 
-EXACT_COLUMNS = 8  # up to which all paths are taken, through 2 to that power of mixed rows
-SAMPLED_PATHS = 16  # otherwise, each forwards and backwards
-KEPT_ENTRIES = 1 << 23  # of the predictions at mixed rows
+# With d ≤ EXACT_COLUMNS columns, all paths are taken, through 2^d mixed rows. With more,
+# SAMPLED_PATHS random paths are taken, both forwards and backwards.
+EXACT_COLUMNS, SAMPLED_PATHS = 8, 16
+KEPT_ENTRIES = 1 << 23  # the most predictions at mixed rows that are held at once
 
 Steps = dict[tuple[frozenset[int], int], float]  # the columns changed before, the next, its weight
 

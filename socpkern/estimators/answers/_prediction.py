@@ -36,15 +36,15 @@ class CalibrationSettings:
     """How held-out residuals and their spread are estimated."""
 
     fewest_rows: int = 5
-    least_freedom: float = 3.0  # of the residuals of a fit that all but interpolates
+    least_freedom: float = 3.0  # the residual degrees of freedom of a fit that all but interpolates
     chosen: float = 3.0  # degrees of freedom that go to the warp, the bandwidth and the penalty
     most_leverage: float = 0.95  # a row that alone decides its fit has no residual to scale
     probes: int = 64  # random rows that estimate the leverages of a large table
-    rows: int = 20_000  # at most, whose residuals are ranked
-    spread_rows: int = 5_000  # of those, on which the spread is fitted
-    reach: float = 10.0  # interdecile ranges at which the residuals' sizes are winsorised for it
-    least_size: float = 1e-3  # of their mean, as the gamma family takes no zero
-    gap: float = 0.05  # of that fit, which has no shapes and need not be the best
+    rows: int = 20_000  # the most rows whose residuals are ranked
+    spread_rows: int = 5_000  # the most rows on which the spread is fitted
+    reach: float = 10.0  # the residuals' sizes are winsorised at this many interdecile ranges
+    least_size: float = 1e-3  # a residual's least size over the mean, as gamma takes no zero
+    gap: float = 0.05  # the optimality gap of the spread's fit, which need not be the best
 
 
 CALIBRATION = CalibrationSettings()
@@ -108,8 +108,8 @@ class HeldOutResiduals:
         # The spread follows each row too. One Newton step leaves that row out.
         spreads = self._spreads(samples.points)[samples.places]
         leverage = min((1.0 + sum(self.spread.freedom or ())) / self.size, 0.5)
-        pulls = np.minimum(sizes / spreads - 1.0, CALIBRATION.reach)
-        scores = residuals / (spreads * np.exp(-leverage / (1.0 - leverage) * pulls))
+        influences = np.minimum(sizes / spreads - 1.0, CALIBRATION.reach)
+        scores = residuals / (spreads * np.exp(-leverage / (1.0 - leverage) * influences))
         # A sample may stand for many rows. It has the ranks from its first to its last.
         order = np.argsort(scores)
         weights, half = samples.weights[order], 0.5 * np.minimum(shares, samples.weights)[order]
@@ -156,8 +156,8 @@ class HeldOutResiduals:
         reached = np.clip(wanted, min(self.levels[0], 0.25), max(self.levels[-1], 0.75))
         middle, *ends = np.interp([0.5, *reached], self.levels, self.scores)
         freedom = max(self.size - 1.0, 1.0)
-        stretch = stdtrit(min(freedom, self.freedom), wanted) / stdtrit(freedom, reached)
-        return np.asarray(middle + self.optimism * stretch * (ends - middle))
+        widening = stdtrit(min(freedom, self.freedom), wanted) / stdtrit(freedom, reached)
+        return np.asarray(middle + self.optimism * widening * (ends - middle))
 
 
 def _some_rows(inference: Inference, count: int, most: int) -> Indices:

@@ -237,7 +237,7 @@ class Stacked(StackedFitting):
             As in `ShapeConstrainedRidge.plot`.
         """
         n_terms = len(names_of(self._fitted()))
-        if ax is None and self.n_features_in_ == 1:  # which would otherwise be drawn as a surface
+        if ax is None and self.n_features_in_ == 1:  # it would otherwise be drawn as a surface
             from matplotlib import pyplot
 
             size = PANEL_SIZE[0] * n_terms, PANEL_SIZE[1]

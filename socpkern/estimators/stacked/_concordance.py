@@ -19,20 +19,20 @@ def concordance(predicted: Floats, spells: Spells, weights: Floats) -> float:
     exits = 2 * moments[:n] + ~event
     # A row that enters at an event's time or later is taken out again, by a negative weight.
     entries = np.minimum(2 * moments[n:] + 1, exits) * (entry > 0.0)
-    keys, masses = np.concatenate([exits, entries]), np.concatenate([weights, -weights])
+    keys, signed_weights = np.concatenate([exits, entries]), np.concatenate([weights, -weights])
     order = np.argsort(-keys, kind="stable")
     n_later = np.searchsorted(-keys[order], -exits[event])
-    ranks_in_order, masses = np.tile(ranks, 2)[order], masses[order]
+    ranks_in_order, signed_weights = np.tile(ranks, 2)[order], signed_weights[order]
     bounds = np.column_stack([ranks[event], ranks[event] + 1])
-    below = _prefix_masses(ranks_in_order, masses, n_later, bounds).mean(axis=1)
-    comparable = weights[event] @ np.append(0.0, np.cumsum(masses))[n_later]
+    below = _prefix_weights(ranks_in_order, signed_weights, n_later, bounds).mean(axis=1)
+    comparable = weights[event] @ np.append(0.0, np.cumsum(signed_weights))[n_later]
     if comparable <= 1e-12 * (weights[event] @ weights[event]):
         raise ValueError("there is no concordance: no row is seen to outlast another's event")
     return float(np.clip(1.0 - weights[event] @ below / comparable, 0.0, 1.0))
 
 
-def _prefix_masses(ranks: Indices, masses: Floats, lengths: Indices, bounds: Indices) -> Floats:
-    """Return the mass of the first `lengths` entries whose rank is below each of the bounds.
+def _prefix_weights(ranks: Indices, weights: Floats, lengths: Indices, bounds: Indices) -> Floats:
+    """Return the weight of the first `lengths` entries whose rank is below each of the bounds.
 
     A prefix is a union of blocks whose lengths are powers of two, one for each bit of its length.
     """
@@ -40,7 +40,7 @@ def _prefix_masses(ranks: Indices, masses: Floats, lengths: Indices, bounds: Ind
     for bit in range(len(ranks).bit_length()):
         keys = (np.arange(len(ranks)) >> bit) * stride + ranks
         order = np.argsort(keys, kind="stable")
-        running = np.append(0.0, np.cumsum(masses[order]))
+        running = np.append(0.0, np.cumsum(weights[order]))
         has_block = (lengths >> bit) & 1 == 1
         blocks = (lengths[has_block, None] >> bit) - 1
         ends = np.searchsorted(keys[order], blocks * stride + bounds[has_block])

@@ -32,7 +32,7 @@ from socpkern.reading._order import check_row_order
 if TYPE_CHECKING:
     from socpkern.export._predictor import Predictor
 
-TICK_GAP = 0.12  # of the axis of cuts in a plot
+TICK_GAP = 0.12  # the least distance between two labels, as a share of the axis of cuts
 
 
 class ShapeConstrainedOrdinal(Stacked):

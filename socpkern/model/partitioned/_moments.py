@@ -14,7 +14,7 @@ from socpkern.model._units import moments
 from socpkern.model.partitioned._reader import PartitionReader
 from socpkern.reading._partitions import Partition, Partitions
 
-DIGIT_BITS = 8  # of a quantile that one pass settles
+DIGIT_BITS = 8  # one pass finds this many bits of a quantile
 NO_LIMITS = -np.inf, np.inf
 _SIGN = np.uint64(1 << 63)
 
@@ -22,24 +22,26 @@ _SIGN = np.uint64(1 << 63)
 class MomentsOfY(NamedTuple):
     """The total weight, and weighted averages of y."""
 
-    mass: float
+    total_weight: float
     mean: float
     deviation: float  # 1 for a constant
-    distance: float  # from the mean, on average; up to three times too large
+    distance: float  # the mean absolute deviation, overstated up to threefold
 
 
 def moments_of_y(
     partitions: Partitions, reader: PartitionReader, limits: tuple[float, float] = NO_LIMITS
 ) -> MomentsOfY:
     """Return the moments of y, clipped at the limits."""
-    found = partitions.reduce(partial(_moments, reader, limits), operator.add, reads_inputs=False)
-    masses, means, deviations, distances = np.transpose(found or [])
-    shares = masses / masses.sum()
+    by_partition = partitions.reduce(
+        partial(_moments, reader, limits), operator.add, reads_inputs=False
+    )
+    totals, means, deviations, distances = np.transpose(by_partition or [])
+    shares = totals / totals.sum()
     # Two values, a deviation on either side of its mean, have a partition's first two moments.
     values = np.concatenate([means - deviations, means + deviations])[:, None]
     (mean,), (deviation,) = moments(values, np.tile(shares, 2) / 2.0)
     distance = shares @ (distances + np.abs(means - mean))
-    return MomentsOfY(float(masses.sum()), float(mean), float(deviation), float(distance))
+    return MomentsOfY(float(totals.sum()), float(mean), float(deviation), float(distance))
 
 
 def _moments(
@@ -48,10 +50,10 @@ def _moments(
     samples = reader.samples(reader.read(partition)[0])
     if not len(samples):
         return []
-    y, mass = np.clip(samples.y[:, 0], *limits), float(samples.weights.sum())
-    (mean,), (deviation,) = moments(y[:, None], samples.weights / mass)
-    distance = float((samples.weights / mass) @ np.abs(y - mean))
-    return [MomentsOfY(mass, mean, deviation if np.ptp(y) else 0.0, distance)]
+    y, total_weight = np.clip(samples.y[:, 0], *limits), float(samples.weights.sum())
+    (mean,), (deviation,) = moments(y[:, None], samples.weights / total_weight)
+    distance = float((samples.weights / total_weight) @ np.abs(y - mean))
+    return [MomentsOfY(total_weight, mean, deviation if np.ptp(y) else 0.0, distance)]
 
 
 def quantiles_of_y(
@@ -60,20 +62,20 @@ def quantiles_of_y(
     """Return what `weighted_quantiles` would, by radix selection: a few bits in each pass."""
     prefixes, wanted = np.zeros(len(levels), np.uint64), None
     for shift in range(64 - DIGIT_BITS, -1, -DIGIT_BITS):
-        visit = partial(_digit_masses, reader, prefixes, np.uint64(shift))
-        masses = np.asarray(partitions.reduce(visit, operator.add, reads_inputs=False))
+        visit = partial(_digit_weights, reader, prefixes, np.uint64(shift))
+        histograms = np.asarray(partitions.reduce(visit, operator.add, reads_inputs=False))
         if wanted is None:
-            wanted = np.multiply(levels, masses[0].sum() * (1.0 - 1e-12))
-        for i, own in enumerate(masses):
-            used = np.flatnonzero(own)
-            below = np.cumsum(own[used])
+            wanted = np.multiply(levels, histograms[0].sum() * (1.0 - 1e-12))
+        for i, histogram in enumerate(histograms):
+            used = np.flatnonzero(histogram)
+            below = np.cumsum(histogram[used])
             place = np.searchsorted(below[:-1], wanted[i])
-            wanted[i] -= below[place] - own[used[place]]
+            wanted[i] -= below[place] - histogram[used[place]]
             prefixes[i] = prefixes[i] << np.uint64(DIGIT_BITS) | np.uint64(used[place])
     return np.where(prefixes & _SIGN, prefixes ^ _SIGN, ~prefixes).view(np.float64)
 
 
-def _digit_masses(
+def _digit_weights(
     reader: PartitionReader, prefixes: Floats, shift: np.uint64, partition: Partition
 ) -> Floats:
     """Return the weight of each next digit, among the rows that begin with each prefix."""
@@ -82,4 +84,6 @@ def _digit_masses(
     keys = np.where(bits & _SIGN, ~bits, bits | _SIGN) >> shift  # these integers sort as y does
     digits = (keys % np.uint64(size)).astype(np.int64)
     matches = keys // np.uint64(size) == prefixes[:, None]
-    return np.array([np.bincount(digits, rows.weights * own, size) for own in matches])
+    return np.array(
+        [np.bincount(digits, rows.weights * has_prefix, size) for has_prefix in matches]
+    )

@@ -52,17 +52,17 @@ class _Drawn(NamedTuple):
     """Rows are arrays with the columns: inputs, y, offset, weight and share."""
 
     rows: list[Floats]
-    extremes: Floats  # of the rows that were not drawn
+    extremes: Floats  # the extreme ones among the rows that were not drawn
     previews: list[tuple[Floats, Floats]]
     observations: float
-    variances: Floats  # of the mean slope: from all rows, and from the drawn ones
+    variances: Floats  # the mean slope's variance from all rows, and from the drawn ones
 
 
 def draw_sample(
     partitions: Partitions, reader: PartitionReader, y: MomentsOfY, n_rows: int, seed: int | None
 ) -> Sample:
-    """Take the pass."""
-    ceilings = [own.ceiling for own in reader.columns]
+    """Draw the sample, in one pass over the partitions."""
+    ceilings = [column.ceiling for column in reader.columns]
     seed = int(np.random.default_rng(seed).integers(1 << 63))  # a task that runs again draws alike
     visit = partial(_draw, reader, y, SAMPLE.rows(len(ceilings)), PREVIEW_ROWS / n_rows, seed)
     drawn = partitions.reduce(visit, partial(_joined, ceilings))
@@ -85,9 +85,9 @@ def _draw(
     rng, link = np.random.default_rng([seed, partition.number]), reader.family.link
     how = reader.target, reader.columns, link, reader.frequency_weights
     samples, (count, *_), _ = merged(given, given_weights, *how)
-    share = given.weights.sum() / y.mass
+    share = given.weights.sum() / y.total_weight
     weights, shares = share * samples.weights, share * row_shares(samples, count)
-    slopes = np.ones(len(samples))  # of the loss at a constant, in units of their average
+    slopes = np.ones(len(samples))  # the loss's slopes at a constant, over their average
     if y.distance and not reader.family.is_robust:
         slopes = np.abs(samples.y[:, 0] - y.mean) / y.distance
     chances = np.minimum(size * weights * (1.0 + slopes) / 2.0, 1.0)
@@ -95,12 +95,10 @@ def _draw(
 
     offset = np.broadcast_to(samples.known_part, len(samples))
     rows = np.column_stack([samples.points[samples.places], samples.y, offset, weights, shares])
-    drawn, extremes = (
-        rows[is_drawn],
-        _extremes(rows[~is_drawn], [c.ceiling for c in reader.columns]),
-    )
+    drawn = rows[is_drawn]
+    extremes = _extremes(rows[~is_drawn], [column.ceiling for column in reader.columns])
     drawn[:, -2] /= chances[is_drawn]
-    drawn[:, -1] += drawn[:, -2] - weights[is_drawn]  # by the variance of the draw itself
+    drawn[:, -1] += drawn[:, -2] - weights[is_drawn]  # the draw itself adds variance
     squares = drawn[:, -2] * slopes[is_drawn] ** 2
     variances = np.array([squares @ shares[is_drawn], squares @ drawn[:, -1]])
 

@@ -23,12 +23,12 @@ class Survey(NamedTuple):
 
 
 def survey(partitions: Partitions) -> Survey:
-    """Take the pass."""
-    if (found := partitions.reduce(_survey_partition, _joined)) is None:
+    """Count the rows and digest the columns, in one pass over the partitions."""
+    if (surveyed := partitions.reduce(_survey_partition, _joined)) is None:
         check_size(n_rows := len(partitions.X), 1)
-        weight_array(np.zeros(min(n_rows, 1)), 1)  # which says that all weights are zero
-    assert found is not None
-    return found
+        weight_array(np.zeros(min(n_rows, 1)), 1)  # raises the error that all weights are zero
+    assert surveyed is not None
+    return surveyed
 
 
 def _survey_partition(partition: Partition) -> Survey | None:

@@ -26,7 +26,7 @@ from socpkern.problem._stream import RowStream, Sums, add_sums
 from socpkern.reading._input import Labels, name_of
 from socpkern.reading._partitions import Partition, Partitions, check_memory
 
-COPIES = 3  # of the rows that exist at once while they are gathered and merged
+COPIES = 3  # so many copies of the rows exist at once while they are gathered and merged
 
 
 def read_partitioned(
@@ -42,21 +42,21 @@ def read_partitioned(
     seed: int | None,
 ) -> tuple[Rows | None, Training]:
     """Do what `read_training` does. Rows are gathered if few, or if something `needs_memory`."""
-    found = survey(partitions)
-    raws, labels = in_order([own.raw() for own in found.columns], found.labels, order)
+    surveyed = survey(partitions)
+    raws, labels = in_order([digest.raw() for digest in surveyed.columns], surveyed.labels, order)
     raws, columns = code_columns(raws, labels, shapes, kernel, special_values)
     for column, raw in zip(columns, raws, strict=True):
-        column.encode(raw)  # which warns once of levels that a given kernel lacks
+        column.encode(raw)  # this warns once of levels that a given kernel lacks
     has_offset = partitions.vectors[2] is not None and not family.link.is_linear
     reader = PartitionReader(
-        labels, columns, read_y(*found.y), family, has_offset, frequency_weights
+        labels, columns, read_y(*surveyed.y), family, has_offset, frequency_weights
     )
-    table = PartitionedTable(partitions, reader, found.n_rows)
-    is_small = found.n_rows <= SAMPLE.rows(len(columns))
+    table = PartitionedTable(partitions, reader, surveyed.n_rows)
+    is_small = surveyed.n_rows <= SAMPLE.rows(len(columns))
     if needs_memory or (is_small and 8.0 * table.n_entries <= partitions.max_memory):
         return table.gathered(needs_memory or "")
     y = moments_of_y(partitions, reader)
-    samples, count, preview, information = draw_sample(partitions, reader, y, found.n_rows, seed)
+    samples, count, preview, information = draw_sample(partitions, reader, y, surveyed.n_rows, seed)
     if family.is_robust and _may_be_wild(samples):
         limits = wild_limits(quantiles_of_y(partitions, reader, DECILES))
         y = moments_of_y(partitions, reader, limits)
@@ -105,7 +105,9 @@ class PartitionedTable:
         reader = self.reader
         parts = self.partitions.reduce(partial(_read, reader), operator.add) or []
         fields = zip(*((*rows, weights) for rows, weights in parts), strict=True)
-        joined: list[Any] = [None if own[0] is None else np.concatenate(own) for own in fields]
+        joined: list[Any] = [
+            None if arrays[0] is None else np.concatenate(arrays) for arrays in fields
+        ]
         del parts, fields
         rows, weights = Rows(*joined[:-1]), joined[-1]
         how = reader.target, reader.columns, reader.family.link, reader.frequency_weights
@@ -114,11 +116,11 @@ class PartitionedTable:
 
     def stream(self, y_shift: float, y_scale: float) -> RowStream:
         assert self.y is not None
-        units = y_shift, y_scale, self.y.mass
+        units = y_shift, y_scale, self.y.total_weight
 
         def total(visit: Callable[[Samples], Sums]) -> Sums:
-            own = partial(_visit, self.reader, *units, visit)
-            n_rows, *sums = self.partitions.reduce(own, add_sums) or (0,)
+            visit_partition = partial(_visit, self.reader, *units, visit)
+            n_rows, *sums = self.partitions.reduce(visit_partition, add_sums) or (0,)
             if n_rows != self.n_rows:
                 raise ValueError(
                     f"X had {self.n_rows:,} rows, and now has {n_rows:,}. It is read several "
@@ -137,12 +139,12 @@ def _visit(
     reader: PartitionReader,
     y_shift: float,
     y_scale: float,
-    mass: float,
+    total_weight: float,
     visit: Callable[[Samples], Sums],
     partition: Partition,
 ) -> Sums | None:
     rows = reader.read(partition)[0]
     if not len(rows.y):
         return None
-    scaled = rows._replace(y=(rows.y - y_shift) / y_scale, weights=rows.weights / mass)
+    scaled = rows._replace(y=(rows.y - y_shift) / y_scale, weights=rows.weights / total_weight)
     return len(rows.y), *visit(reader.samples(scaled))

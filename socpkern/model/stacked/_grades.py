@@ -16,8 +16,8 @@ from socpkern.reading._raw import NUMBER, WORDS
 from socpkern.reading._sources import library_of
 
 MOST_GRADES = 100
-UNSEEN_COUNT = 0.5  # of an observation, which the grades without rows share
-LEAST_SHARE = 1e-9  # of a grade, so that the cuts differ in double precision
+UNSEEN_COUNT = 0.5  # the grades without rows share this many observations
+LEAST_SHARE = 1e-9  # a grade has at least this share, so that the cuts differ as doubles
 
 
 class GradeReader:

@@ -13,7 +13,7 @@ from socpkern.model._training import Training
 
 # A table with more stacked entries than this keeps only a sample of each observation's steps.
 MOST_ENTRIES = 5_000_000
-FEWEST_STEPS = 4  # on average, in that sample: fewer would add noise that matters
+FEWEST_STEPS = 4  # the least mean number of sampled steps; fewer would add noise that matters
 GOLDEN_SECTION = 0.5 * (5.0**0.5 - 1.0)
 
 
@@ -22,7 +22,7 @@ class Responses(NamedTuple):
 
     y: Floats
     offset: Floats | None
-    multiples: Floats  # of the observation's weight
+    multiples: Floats  # each row's weight, as a multiple of its observation's
 
 
 class AxisSteps(ABC):
@@ -31,7 +31,7 @@ class AxisSteps(ABC):
     #: Whether each of several steps asks if the outcome lies beyond it. The link must then fall
     #: along the axis, and the scores of one observation's rows are correlated.
     is_cumulative: bool
-    positions: Floats  # of the steps, on the axis
+    positions: Floats  # where the steps lie on the axis
     axis: Floats  # what the model keeps of the steps; its first and last entries span the axis
     typical_position: float  # about which half of the outcomes lie beyond
 

@@ -21,7 +21,8 @@ from socpkern.reading._columns import Column
 class StackedTraining(Training):
     """Tables list the weight of observations, and not of stacked rows."""
 
-    point_shares: Floats  # of the total weight, with an observation's spread evenly over its steps
+    # Each point's share of the total weight. An observation's is spread evenly over its steps.
+    point_shares: Floats
 
     def given_weights(self) -> Floats:
         return self.total_weight * self.point_shares
@@ -93,9 +94,9 @@ class StackedTable:
         return Rows(self._keys(rows), y, weights[owners] * multiples, kept, offset), owners
 
     def _grouping(self) -> Grouping:
-        each = np.arange(len(self.copies))
+        singletons = np.arange(len(self.copies))
         given = self.unstacked.grouping or Grouping(
-            each, each, self.unstacked.samples.weights, self.copies
+            singletons, singletons, self.unstacked.samples.weights, self.copies
         )
         rows, owners = self._rows_of(given.samples, given.weights)
         present, groups = np.unique(given.groups[owners], return_inverse=True)
