@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from socpkern._checks import positive, real
 from socpkern._types import Floats
@@ -34,6 +34,8 @@ def check_level(level: float, name: str = "level") -> float:
 
 class TrainingData(Stateful):
     """The part of an estimator that reads training rows. Callers hold BLAS at one thread."""
+
+    _data_hint: ClassVar[str] = f"data={MEMBERS}"  # how an error asks for the training rows
 
     def _target(self, y: Any, weights: Floats) -> Target:
         """Return y as numbers."""
@@ -71,13 +73,21 @@ class TrainingData(Stateful):
         from socpkern.bands._inference import PURPOSE, check_rows
 
         model = self._fitted()
-        if data is None:
-            if model.task is None:
-                raise ValueError(
-                    f"{PURPOSE} needs the training rows, which a saved model does not hold: give "
-                    f"data={MEMBERS}"
-                )
-            return model.task
+        if data is not None:
+            check_rows(model, task := self._read_task(data))
+            return task
+        if model.task is None:
+            raise ValueError(
+                f"{PURPOSE} needs the training rows, which a saved model does not hold: give "
+                + self._data_hint
+            )
+        return model.task
+
+    def _read_task(self, data: Sequence[Any]) -> Task:
+        """Return the task that the fit would make of the rows in `data`."""
+        from socpkern.bands._inference import PURPOSE
+
+        model = self._fitted()
         if not isinstance(data, tuple | list) or not 2 <= len(data) <= 5:
             raise TypeError(f"data must be {MEMBERS}")
         members = *_, offset, groups = (*data, None, None, None)[:5]
@@ -86,9 +96,7 @@ class TrainingData(Stateful):
         if model.has_offset and offset is None:
             raise ValueError("the fit had an offset: give data=(X, y, sample_weight, offset)")
         known = model.shapes, model.setting.kernel, model.units.labels, PURPOSE
-        task = self._task(self._read_training(members, *known)[1], self._family(), model.shapes)
-        check_rows(model, task)
-        return task
+        return self._task(self._read_training(members, *known)[1], self._family(), model.shapes)
 
     def _inference(self, data: Data) -> Inference:
         """Return the estimate and covariance that all intervals and tests share."""

@@ -16,7 +16,6 @@ from socpkern._threads import serial_blas
 from socpkern.coverings._regions import Box
 from socpkern.estimators._base import Estimator
 from socpkern.estimators._directions import wrong_directions
-from socpkern.estimators.answers._data import Data
 from socpkern.families._family import LeastSquares
 from socpkern.kernels._base import Kernel
 from socpkern.kernels.splines._spline import Spline
@@ -57,6 +56,7 @@ class StackedFitting(Estimator):
     fit_intercept = standardize = True
     rank_tol = epsilon = "auto"
     max_points, max_rank = MAX_POINTS, MAX_RANK
+    _data_hint = "data=, a tuple of the arguments of fit in their order"
     _subject: ClassVar[str | None] = None  # what the shapes are about, if that is not y
     _shaped_axis: ClassVar[str | None] = None  # the name by which shapes may bind the axis
 
@@ -188,24 +188,12 @@ class StackedFitting(Estimator):
             raise TypeError(f"data must be (X, y, {', '.join(optional)}), or its first members")
         return (*data, *[None] * size)[:size]
 
-    def _task_of(self, data: Data) -> Task:
-        from socpkern.bands._inference import PURPOSE, check_rows
-
-        model = self._fitted()
-        if data is None:
-            if model.task is None:
-                raise ValueError(
-                    f"{PURPOSE} needs the training rows, which a saved model does not hold: give "
-                    "data=, a tuple of the arguments of fit in their order"
-                )
-            return model.task
-        given = self._arguments_of(data)
+    def _read_task(self, data: Sequence[Any]) -> Task:
+        model, given = self._fitted(), self._arguments_of(data)
         if model.has_groups and given.groups is None:
             raise ValueError("the fit had groups: give them as the last member of data")
         table = self._stack(given, (), model.setting.kernel, self._inputs()[0])[1]
         ends, known = table.steps.axis, np.array(model.axis)
         if ends.shape != known.shape or not np.allclose(ends, known, 1e-9, 1e-9 * np.ptp(known)):
             raise ValueError("data is not what the model was fitted on: give the arguments of fit")
-        task = replace(self._shapeless_task(table), shapes=model.shapes)
-        check_rows(model, task)
-        return task
+        return replace(self._shapeless_task(table), shapes=model.shapes)
