@@ -11,6 +11,7 @@ from socpkern.bands._settings import GRAMS, UNDERSMOOTHING
 from socpkern.families._working import Regression, Smoothed
 from socpkern.kernels._design import Design
 from socpkern.kernels._ridge_system import RidgeSystem
+from socpkern.kernels.splines._conjugate_gradients import conjugate_gradients
 
 
 class RidgeFit(NamedTuple):
@@ -52,26 +53,19 @@ class RidgeFits:
         system = self._systems(ridges)
         freedom = self.design.width - float(ridges @ system.inverse_diagonal())
         is_exact = len(self.weights) <= _sample_size(self.design)
-        x = system.solve(self.sums) if is_exact else self._conjugate_gradients(system, ridges)
+        x = system.solve(self.sums) if is_exact else self._solve_iteratively(system, ridges)
         return RidgeFit(ridge, system, x, max(freedom, self.n_free))
 
-    def _conjugate_gradients(self, sampled: RidgeSystem, ridges: Floats) -> Floats:
+    def _solve_iteratively(self, sampled: RidgeSystem, ridges: Floats) -> Floats:
         """Solve the equations of all points, with those of a sample as the preconditioner."""
-        x, residual = np.zeros_like(self.sums), self.sums.copy()
-        direction = sampled.solve(residual)
-        square = residual @ direction
-        for _ in range(GRAMS.most_steps):
-            if square <= self._tolerance:
+
+        def times(x: Floats) -> Floats:
+            return self.design.sums(self.weights * self.design.predict(x[None]))[0] + ridges * x
+
+        for step in conjugate_gradients(times, sampled.solve, self.sums, GRAMS.most_steps):
+            if step.squared_error <= self._tolerance:
                 break
-            image = self.design.sums(self.weights * self.design.predict(direction[None]))[0]
-            image += ridges * direction
-            length = square / (direction @ image)
-            x += length * direction
-            residual -= length * image
-            scaled, earlier = sampled.solve(residual), square
-            square = residual @ scaled
-            direction = scaled + square / earlier * direction
-        return x
+        return step.x
 
     def stiffened(self, fit: RidgeFit, most_freedom: float) -> RidgeFit:
         """Raise a fit's ridge until it has at most these degrees of freedom."""
