@@ -25,9 +25,9 @@ from socpkern.model._training import Training
 
 Result = TypeVar("Result")
 
-PURPOSE = "an interval or a test"  # as messages name what needs the rows
+PURPOSE = "an interval or a test"  # how error messages name what needs the training rows
 SAME_DATA = 1e-6  # the relative change in the objective that the fit's own rows may show
-KEPT_RESULTS = 8  # by `Inference.remembered`
+KEPT_RESULTS = 8  # `Inference.remembered` keeps this many results
 
 
 class Inference:
@@ -165,15 +165,15 @@ def _are_same(first: Training, second: Training) -> bool:
 
 def check_rows(model: Model, task: Task) -> None:
     """Raise unless these are the rows that the model was fitted on."""
-    ours, theirs = task.units(model.setting.kernel), model.units
-    if np.shape(ours.x_shift) == np.shape(theirs.x_shift):
+    given, fitted = task.units(model.setting.kernel), model.units
+    if np.shape(given.x_shift) == np.shape(fitted.x_shift):
         statement, report = task.state(model.setting), model.solution.report
         loss = statement.loss(
-            model.solution.evaluate(along(ours.n_inputs), statement.samples.points)
+            model.solution.evaluate(along(given.n_inputs), statement.samples.points)
         )
         shifts = [
-            (ours.y_shift - theirs.y_shift) / ours.y_scale,
-            math.log(ours.y_scale / theirs.y_scale),
+            (given.y_shift - fitted.y_shift) / given.y_scale,
+            math.log(given.y_scale / fitted.y_scale),
         ]
         if (
             max(map(abs, shifts)) <= SAME_DATA
