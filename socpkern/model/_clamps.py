@@ -20,7 +20,7 @@ from socpkern.model._shapes import Bounded, NonCrossing, Shape, inequalities_of
 from socpkern.model._units import UserUnits
 from socpkern.problem._constraints import AnyConstraint
 
-LINK_ROUNDING = 8 * EPS  # of a link or its inverse, relative to the result
+LINK_ROUNDING = 8 * EPS  # the relative rounding error of a link or its inverse
 
 
 class Clamp(NamedTuple):

@@ -75,7 +75,7 @@ class Model:
     has_groups: bool = False  # whether the fit was given groups
     reference: tuple[float, ...] | None = None  # the codes of a typical training row
     marginals: tuple[Marginal | None, ...] | None = None  # the columns', if read from a file
-    axis: tuple[float, ...] | None = None  # of stacked rows: the cuts, or the ends of time's pieces
+    axis: tuple[float, ...] | None = None  # a stacked model's cuts, or its time pieces' ends
     has_names: bool = True  # whether the labels are X's; stacked rows of an array get x0, x1, ...
     task: Task | None = None  # with the training rows, which are never saved
 

@@ -68,7 +68,7 @@ def _columns(table: Any) -> Any:
 
 def _read_array(X: Any) -> Any:
     if hasattr(X, "toarray") or np.ma.is_masked(X):
-        finite_array(X, "X")  # which says what is wrong with these
+        finite_array(X, "X")  # raises the error for sparse or masked input
     try:
         table = np.asarray(X)
     except ValueError as error:

@@ -12,7 +12,7 @@ from socpkern._types import Indices
 from socpkern.reading._labels import value_of
 from socpkern.reading._raw import RawColumn
 
-MAX_LEVELS, MAX_ALL_LEVELS = 50_000, 200_000  # in one column, and in a table
+MAX_LEVELS, MAX_ALL_LEVELS = 50_000, 200_000  # the limits for one column, and for a table
 EXAMINED_LEVELS = 2_000  # this many of the commonest levels decide if text is numbers or dates
 # A column with at least this many rows, and more than this share distinct, holds identifiers.
 DISTINCT_SHARE, FEWEST_ROWS = 0.8, 10

@@ -260,7 +260,7 @@ class Intervals(AxisCells):
     def predict_weights(self, order: int) -> tuple[Floats, Floats]:
         axis, width = self.axis, self.axis.widths[self.piece]
         reach = np.abs(self._finite_ends - axis.knots[self.piece]).max(axis=0) / width
-        factors = [(1, 1, 1, 1), (1, 2, 3), (2, 6)][order]  # of the powers, in the derivative
+        factors = [(1, 1, 1, 1), (1, 2, 3), (2, 6)][order]  # what differentiating brings down
         powers = axis.majorant[self.piece, order:] * factors
         terms = (powers * reach[:, None] ** np.arange(4 - order)).sum(axis=1) / width**order
         error = PREDICT_STEPS[order] * UNIT_ROUNDOFF * terms

@@ -30,7 +30,7 @@ class LeastSum:
     """
 
     level: Floats  # (members,)
-    tables: list[Floats]  # of each node: (members, states)
+    tables: list[Floats]  # each node's (members, states) table
     edges: list[Edge]
 
     def __post_init__(self) -> None:

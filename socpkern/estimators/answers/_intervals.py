@@ -242,7 +242,7 @@ class Answering(TrainingData):
         """
         from socpkern.estimators.answers._tables import effect_table, find_term
 
-        find_term(self._fitted(), term)  # before the work
+        find_term(self._fitted(), term)  # an unknown term raises before any work is done
         with serial_blas():
             return effect_table(self._inference(data), term, check_level(level))
 

@@ -153,7 +153,7 @@ class Dialect(Printer):
             case "fragment":
                 return node.data
             case "argument":
-                return f"{{{{{node.data}}}}}"  # which leaves a place for an operand of the sum
+                return f"{{{{{node.data}}}}}"  # this leaves a place for an operand of the sum
             case "centre":
                 return self.centre(node.data)
             case "entry":
