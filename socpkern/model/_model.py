@@ -108,10 +108,11 @@ class Model:
         if not all(column.is_plain for column in self.units.columns):
             inside = np.where(self.units.ceilings > X, inside, X)
         if mode == "raise" and (inside != X).any():
-            row = int((inside != X).any(axis=1).argmax())
+            (row, j), domain = np.argwhere(inside != X)[0].tolist(), self.units.domain
             raise ValueError(
-                f"X row {row}, {self.units.shown(X[row]).tolist()}, is outside the domain "
-                f"{self.units.domain}"
+                f"X row {row}, {self.units.shown(X[row]).tolist()}, is outside the domain in "
+                f"column {self.units.name(j)!r}, which runs from {domain.lower[j]!r} to "
+                f"{domain.upper[j]!r}"
             )
         return inside
 

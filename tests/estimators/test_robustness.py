@@ -1,6 +1,7 @@
 """What users of other packages have reported."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import socpkern as sk
@@ -142,6 +143,14 @@ def test_far_outside_the_domain():
     assert (model.set_params(extrapolation="kernel").predict([9.0]) != values[-1]).all()
     with pytest.raises(ValueError, match=r"X row 1, \[9.0\], is outside the domain"):
         model.set_params(extrapolation="raise").predict([2.0, 9.0])
+
+
+def test_a_row_outside_the_domain_is_refused_with_its_column():
+    table = {"age": np.arange(12.0), "town": ["u", "v"] * 6, "size": np.arange(12.0) % 5}
+    model = sk.ShapeConstrainedRidge(interactions=0, extrapolation="raise")
+    model.fit(pd.DataFrame(table), np.arange(12.0))
+    with pytest.raises(ValueError, match=r"row 1, .* column 'size', which runs from 0.0 to 4.0"):
+        model.predict({"age": [3, 3], "town": ["u", "v"], "size": [2, 7]})
 
 
 @both_estimators
