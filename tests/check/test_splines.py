@@ -11,7 +11,7 @@ import socpkern as sk
 from socpkern.check.splines._axes import LevelAxis, NumericAxis
 from socpkern.check.splines._bounds import Bounds
 from socpkern.check.splines._decision import Members, decide
-from socpkern.check.splines._least_sum import Edge, LeastSum
+from socpkern.check.splines._least_sum import Edge, ForestSum
 from socpkern.check.splines._stored import StoredSplines, read_splines
 from socpkern.kernels.splines._expansion import SplineExpansion
 from socpkern.kernels.splines._factors import Numbers
@@ -89,7 +89,7 @@ def test_marginals_are_those_of_all_combinations():
     total = 0.5 + sum(table[:, own] for table, own in zip(tables, states, strict=True))
     for a, b, upper, lower in edges:
         total += (upper[:, states[a]] * lower[:, states[b]]).sum(axis=-1)
-    sums = LeastSum(np.full(2, 0.5), tables, edges)
+    sums = ForestSum(np.full(2, 0.5), tables, edges)
     for node, marginal in enumerate(sums.marginals()):
         others = tuple(1 + other for other in range(5) if other != node)
         np.testing.assert_allclose(marginal, total.min(axis=others))

@@ -8,7 +8,7 @@ import numpy as np
 
 from socpkern._types import Floats
 from socpkern.check.splines._axes import UNIT_ROUNDOFF, AxisCells
-from socpkern.check.splines._least_sum import Edge, LeastSum
+from socpkern.check.splines._least_sum import Edge, ForestSum
 from socpkern.check.splines._stored import Part, StoredSplines
 from socpkern.problem._requirements import Inequality
 
@@ -100,7 +100,7 @@ class Bounds:
         side: float,
         slack: Slack | None,
         with_predict: bool = True,
-    ) -> LeastSum:
+    ) -> ForestSum:
         """Minimise over the states, each lowered (side −1) or raised (+1) by its rounding.
 
         That is the rounding of this proof and, unless `with_predict` is false, that of `predict`.
@@ -125,7 +125,7 @@ class Bounds:
             )
             edges.append(Edge(parent, child, upper, lower))
         rounding = side * (2 * self._sum_steps + 8) * UNIT_ROUNDOFF * self._level_size
-        return LeastSum(self.level + rounding, tables, edges)
+        return ForestSum(self.level + rounding, tables, edges)
 
     def pair_table(self, ends: dict[int, AxisCells], side: float, with_predict: bool) -> Floats:
         """Return the only pair's (members, states, states) table, shifted as in `least_sum`."""

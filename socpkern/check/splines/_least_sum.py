@@ -22,7 +22,7 @@ class Edge(NamedTuple):
 
 
 @dataclass(eq=False)
-class LeastSum:
+class ForestSum:
     """Minimises  level + Σ nodes' tables + Σ edges' tables, for several members at once.
 
     A parent's edge comes before those of its children. No sum is ever undone by a subtraction, so
