@@ -229,7 +229,7 @@ def test_a_band_gathers_the_rows_or_says_why_it_cannot():
     np.testing.assert_allclose(model.confidence_band(grid), expected, atol=3e-3)
     loaded = pickle.loads(pickle.dumps(model))
     np.testing.assert_allclose(loaded.confidence_band(grid, data=data), expected, atol=3e-3)
-    with pytest.raises(ValueError, match="a confidence band needs all 6,000 rows"):
+    with pytest.raises(ValueError, match="an interval or a test needs all 6,000 rows"):
         model.set_params(max_memory=5e5).fit(*data).confidence_band(grid)
 
 
