@@ -110,13 +110,13 @@ def merge_samples(
         rows, merged = distinct_rows(np.column_stack([places, y]))
     totals = np.bincount(merged, weights)
     if len(totals) < len(weights) or shares is not None:
-        own = weights if shares is None else shares
-        shares = np.bincount(merged, weights / totals[merged] * own) / totals.sum()
+        row_shares = weights if shares is None else shares
+        shares = np.bincount(merged, weights / totals[merged] * row_shares) / totals.sum()
     return Samples(_gathered(X, first), places[rows], y[rows], totals / totals.sum(), None, shares)
 
 
 def _gathered(X: Floats, rows: Indices) -> Floats:
     """Return X[rows]. Each row is a miss of the cache, which threads can wait for together."""
-    found = np.empty((len(rows), X.shape[1]), X.dtype)
-    map_blocks(lambda own: np.copyto(found[own], X[rows[own]]), *found.shape)
-    return found
+    gathered = np.empty((len(rows), X.shape[1]), X.dtype)
+    map_blocks(lambda block: np.copyto(gathered[block], X[rows[block]]), *gathered.shape)
+    return gathered

@@ -19,12 +19,13 @@ from socpkern.model._units import moments
 from socpkern.problem._statement import Statement
 from socpkern.tuning.validation._folds import Folding, is_past_best, turns
 
-# These are multiplied by √(inputs of a term) and by the inputs' deviation.
+# The candidate bandwidths, in units of √(inputs of a term) times the inputs' deviation.
 BANDWIDTHS = 12.8 * 0.5 ** np.arange(0.0, 8.1, 0.5)
 PENALTIES = 10.0 ** np.arange(1.0, -3.1, -0.5)  # N · λ_f in natural units, for a loss with kinks
-SQUARED_PENALTIES = 10.0 ** np.arange(1.0, -5.1, -0.5)
-MAX_ROWS, SQUARED_MAX_ROWS = 1_000, 20_000  # more rows than this are subsampled
-FEWEST_ROWS = 3  # with fewer there is nothing to hold out, and the middle of the grid is taken
+SQUARED_PENALTIES = 10.0 ** np.arange(1.0, -5.1, -0.5)  # N · λ_f for a loss without kinks
+MAX_ROWS = 1_000  # more rows are subsampled, where each is a variable of the cone program
+SQUARED_MAX_ROWS = 20_000  # more rows are subsampled, where rows are cheap
+FEWEST_ROWS = 3  # with fewer rows nothing can be held out, and the grid's middle is taken
 TIE = 1.002  # scores within this factor of the least count as equal
 CONTENDERS = 1.1  # only losses within this factor of the least can win
 SMOOTHING = 0.25  # the weight of each neighbour in a candidate's score
@@ -36,11 +37,12 @@ def bandwidth_grid(kernel: Kernel, statement: Statement) -> Floats:
     varying = np.ptp(samples.points, axis=0) > 0.0
     deviations = moments(samples.points, samples.per_point(samples.weights))[1][varying]
     spread = float(np.exp(np.log(deviations).mean())) if varying.any() else 1.0
-    inputs = max(
-        max(int(varying[list(own)].sum()), 1) for own, _ in split_terms(kernel, len(varying))
+    n_inputs = max(
+        max(int(varying[list(of_term)].sum()), 1)
+        for of_term, _ in split_terms(kernel, len(varying))
     )
-    grid = spread * math.sqrt(inputs) * BANDWIDTHS
-    spacing = 1.5 * spread * len(samples.points) ** (-1.0 / inputs)
+    grid = spread * math.sqrt(n_inputs) * BANDWIDTHS
+    spacing = 1.5 * spread * len(samples.points) ** (-1.0 / n_inputs)
     return grid[grid >= min(spacing, grid[6])]
 
 
@@ -88,18 +90,18 @@ def choose(
         spaces = [replace(statement.space, kernel=kernels[row]) for row in rows]
         # N · λ_f is what carries over from a subsample.
         jobs = [
-            (engine, replace(statement, space=own), thinning * lambdas[columns], folds)
-            for own in spaces
+            (engine, replace(statement, space=space), thinning * lambdas[columns], folds)
+            for space in spaces
         ]
-        for row, own in zip(rows, _run(jobs, folding.n_jobs), strict=True):
-            losses[row, columns] = own
+        for row, path in zip(rows, _run(jobs, folding.n_jobs), strict=True):
+            losses[row, columns] = path
             advance()
-            yield float(np.nanmin(own))
+            yield float(np.nanmin(path))
 
     # First every other row and column, then all cells around the best of those.
     least = []
-    for value in fill(coarse_rows, slice(None, None, 2)):
-        least.append(value)
+    for row_loss in fill(coarse_rows, slice(None, None, 2)):
+        least.append(row_loss)
         if is_past_best(least):
             break
     near = tuple(slice(max(i - 1, 0), i + 2) for i in _simplest(losses, tie))
@@ -136,8 +138,8 @@ def _smoothed(losses: Floats) -> Floats:
     line = np.array([SMOOTHING, 1.0 - 2.0 * SMOOTHING, SMOOTHING])
     kernel = np.outer(line, line)
     sums, weights = (
-        np.einsum("ijab,ab->ij", sliding_window_view(np.pad(each, 1, mode="edge"), (3, 3)), kernel)
-        for each in (np.where(known, losses, 0.0), known)
+        np.einsum("ijab,ab->ij", sliding_window_view(np.pad(grid, 1, mode="edge"), (3, 3)), kernel)
+        for grid in (np.where(known, losses, 0.0), known)
     )
     # Where the loss falls by orders of magnitude, neighbours say nothing about a cell's noise.
     contends = known & (losses <= CONTENDERS * np.nanmin(losses))

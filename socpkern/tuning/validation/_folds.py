@@ -20,9 +20,10 @@ from socpkern.problem._samples import Samples
 
 TRAINS, RESTS = -1, -2
 N_FOLDS = 5
-HELD_OUT, MAX_REPEATS = 150, 4  # few rows are dealt again, to hold out about so many in all
-WORSE = 1.03  # a loss this far above the best is past it
-PATIENCE = 2  # values in a row that must be past the best for a path to end
+HELD_OUT = 150  # few rows are dealt again, until about so many have been held out in all
+MAX_REPEATS = 4  # the rows are dealt at most so many times
+WORSE = 1.03  # a loss is past the best if it exceeds that by this factor
+PATIENCE = 2  # a path ends when so many losses in a row are past the best
 
 
 class Deal(NamedTuple):
