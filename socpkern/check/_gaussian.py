@@ -104,7 +104,7 @@ class BernsteinMinimiser:
         self.sup_norm = float(term.norms()[0] * magnitudes(term.kernel, operator, lower, upper)[0])
         self.separable = Separable(parts, operator, term.functionals)
         self.weights = self.separable.weights(term.coefficients[:, 0])
-        self.absolute_weight = self.separable.mass(term.coefficients[:, 0])
+        self.absolute_weight = self.separable.rounding_scale(term.coefficients[:, 0])
         self._table = functools.lru_cache(SETTINGS.kept_tables)(self._make_table)
         self.least, self.point = math.inf, lower[0]
         self.cells = self._examine(lower, upper, np.array([self.sup_norm]))

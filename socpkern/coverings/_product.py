@@ -170,7 +170,7 @@ def buffer_of(
 def rounding_rate(
     axes: Sequence[ProductAxis], parts: Sequence[GaussianPart], operator: Operator, n_columns: int
 ) -> float:
-    """Bound the error of a computed coefficient, relative to `Separable.mass`."""
+    """Bound the error of a computed coefficient, relative to `Separable.rounding_scale`."""
     size, error = 1.0, (n_columns + 8 * len(axes) + 8) * EPS
     for j, axis in enumerate(axes):
         axis_error = (len(axis) + KERNEL_ULPS) * EPS * axis.gain

@@ -29,7 +29,7 @@ from socpkern.model._training import typical_row
 
 
 class Estimator(Inverting, Scoring, Exporting):
-    """The base of the four estimators."""
+    """The base of all estimators."""
 
     def fit(
         self,

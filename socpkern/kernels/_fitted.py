@@ -29,7 +29,7 @@ class FittedTerm(ABC):
         """Return D of each function at the points, as an (n, Q) array."""
 
     @abstractmethod
-    def mass(self) -> Floats:
+    def rounding_scale(self) -> Floats:
         """Return Σ_p |coefficient| ‖Φ_p‖ for each function, where Φ_p is what it multiplies."""
 
     @abstractmethod
@@ -63,7 +63,7 @@ class FittedTerm(ABC):
 
     def rounding(self) -> Floats:
         """Bound the error of `evaluate` for each function, relative to `magnitudes`."""
-        return self._error_rate * self.mass()
+        return self._error_rate * self.rounding_scale()
 
     @property
     def _error_rate(self) -> float:

@@ -180,7 +180,7 @@ class Expansion(FittedTerm):
             for operator, points, span in self.functionals.spans()
         ], None
 
-    def mass(self) -> Floats:
+    def rounding_scale(self) -> Floats:
         return self._sizes @ np.abs(self.coefficients)
 
     @functools.cached_property
@@ -204,8 +204,8 @@ class Expansion(FittedTerm):
 
     def norms_from(self, squares: Floats) -> Floats:
         """Return `norms`, given aᵀGa as it was computed for each column a."""
-        mass = self.mass()
-        return np.sqrt(np.maximum(squares + self._error_rate * mass * mass, 0.0))
+        scale = self.rounding_scale()
+        return np.sqrt(np.maximum(squares + self._error_rate * scale * scale, 0.0))
 
 
 def combine(

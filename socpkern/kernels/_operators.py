@@ -47,7 +47,7 @@ class Operator:
         return max([0, *[sum(index) for index, _ in self.terms]])
 
     @functools.cached_property
-    def _inputs(self) -> tuple[tuple[int, ...], ...]:
+    def inputs_by_term(self) -> tuple[tuple[int, ...], ...]:
         """For each term, the inputs along which it differentiates."""
         return tuple(tuple(j for j, order in enumerate(index) if order) for index, _ in self.terms)
 

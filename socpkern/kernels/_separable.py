@@ -107,7 +107,7 @@ class Separable:
         """Return the columns' weights in the function that has these coefficients."""
         return np.concatenate([[], *(e.factor * coefficients[e.owners] for e in self._columns)])
 
-    def mass(self, coefficients: Floats) -> float:
+    def rounding_scale(self, coefficients: Floats) -> float:
         """Bound the sum of the columns' absolute values at any x: the scale of rounding errors."""
         return sum(
             abs(columns.factor)

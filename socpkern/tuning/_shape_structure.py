@@ -32,7 +32,7 @@ def _inequalities(task: Task) -> list[ShapeInequality]:
 
 def _inputs(inequality: ShapeInequality) -> set[int]:
     """Return the inputs along which any term of an inequality differentiates."""
-    return set().union(*inequality.operator._inputs)
+    return set().union(*inequality.operator.inputs_by_term)
 
 
 def shapes_on_all_terms(task: Task) -> list[str]:
@@ -44,7 +44,7 @@ def shapes_on_all_terms(task: Task) -> list[str]:
 
 def _has_common_input(inequality: ShapeInequality) -> bool:
     """Say whether all terms differentiate along one same input, so that only its pairs enter."""
-    return bool(set.intersection(*map(set, inequality.operator._inputs)))
+    return bool(set.intersection(*map(set, inequality.operator.inputs_by_term)))
 
 
 def is_clear_loss(score: float, count: float) -> bool:

@@ -113,7 +113,9 @@ def test_the_coefficients_rounding_is_bounded_under_heavy_cancellation():
     products = exact[0][:, None, None] * exact[1][:, None] * exact[2]
     error = np.abs(computed - products @ coefficients.astype(object)).max()
     assert (
-        0.0 < error <= separable.mass(coefficients) * rounding_rate(axes, parts, sk.partial(*r), 8)
+        0.0
+        < error
+        <= separable.rounding_scale(coefficients) * rounding_rate(axes, parts, sk.partial(*r), 8)
     )
 
 

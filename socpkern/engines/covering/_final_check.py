@@ -72,7 +72,9 @@ def _anchored(statement: Statement, functions: Functions, biases: Floats) -> lis
     return [inequality not in loose for inequality in statement.inequalities]
 
 
-def finish(assembly: Assembly, x: Floats, row_sets: ShapeRows, allowed_cost: float) -> CheckedFit:
+def final_check(
+    assembly: Assembly, x: Floats, row_sets: ShapeRows, allowed_cost: float
+) -> CheckedFit:
     """Turn the solver's point into the simplest proven fit, or else the one most worth mending.
 
     `row_sets` are the rows with buffers. Zeroing noise may add `allowed_cost` to the objective.

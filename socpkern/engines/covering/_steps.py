@@ -6,7 +6,7 @@ import numpy as np
 
 from socpkern._errors import InfeasibleError, SolverError
 from socpkern._types import TINY, Floats
-from socpkern.engines.covering._final_check import CheckedFit, finish
+from socpkern.engines.covering._final_check import CheckedFit, final_check
 from socpkern.engines.covering._history import History
 from socpkern.engines.covering._lower_bound import conflicts, lower_bound, proves_infeasible
 from socpkern.engines.covering._settings import (
@@ -171,7 +171,7 @@ class Steps:
     def _check(self, solved: Solved, plan: Plan, row_sets: ShapeRows) -> CheckedFit:
         """Make the final check, and keep the fit if it passes."""
         solver_error = self._settings.tol / self.target * self.allowed_gap(solved)
-        fit = finish(solved.assembly, solved.result.x, row_sets, solver_error)
+        fit = final_check(solved.assembly, solved.result.x, row_sets, solver_error)
         if not fit.failing:
             proven = ProvenFit(
                 fit.functions,

@@ -75,11 +75,11 @@ class TableDesign(Design):
             return table.add_features(features, along(slab.shape[1]), slab)
 
         super().__init__(make, points, table.rank + has_intercept, most_entries)
-        self.table, self.has_intercept, self.room = table, has_intercept, most_entries
+        self.table, self.has_intercept, self.most_entries = table, has_intercept, most_entries
 
     def take(self, rows: Indices | slice) -> TableDesign:
         """Return the design at some points, in increasing order."""
-        return table_design(self.table, self.points[rows], self.has_intercept, self.room)
+        return table_design(self.table, self.points[rows], self.has_intercept, self.most_entries)
 
     def sample(self, weights: Floats, count: int) -> tuple[Indices, Floats]:
         """Return about `count` points, and weights under which their Gram matrix stands for all.

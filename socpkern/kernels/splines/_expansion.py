@@ -136,7 +136,7 @@ class SplineExpansion(FittedTerm):
     def saved(self) -> tuple[list[dict[str, Any]], Floats]:
         return [], self.coefficients
 
-    def mass(self) -> Floats:
+    def rounding_scale(self) -> Floats:
         return np.asarray(np.abs(self.coefficients).sum(axis=0))
 
     def norms(self) -> Floats:

@@ -251,7 +251,7 @@ class Table(FeatureKernel):
 
     def monomials(self, operator: Operator, group: Inputs) -> Iterator[tuple[Inputs, float]]:
         """Yield the orders and factor of each part of the operator that a term does not annul."""
-        for (orders, factor), inputs in zip(operator.terms, operator._inputs, strict=True):
+        for (orders, factor), inputs in zip(operator.terms, operator.inputs_by_term, strict=True):
             if all(j in group and not isinstance(self.columns[j], Levels) for j in inputs):
                 yield tuple(orders[j] for j in group), factor
 
@@ -266,7 +266,9 @@ class Table(FeatureKernel):
     def acted_on(self, operator: Operator) -> list[int]:
         """Return the terms that an operator does not annul."""
         everything = range(len(self.groups))
-        near = (self._terms_by_input.get(j[0], []) if j else everything for j in operator._inputs)
+        near = (
+            self._terms_by_input.get(j[0], []) if j else everything for j in operator.inputs_by_term
+        )
         return [
             t for t in sorted(set().union(*near)) if any(self.monomials(operator, self.groups[t]))
         ]

@@ -161,7 +161,7 @@ class TableChooser:
                 return regression, fit
             groups = (*table.groups, *new)
             table = replace(table, groups=groups, weights=(1.0,) * len(groups))
-            design = table_design(table, points, True, self.design.room)
+            design = table_design(table, points, True, self.design.most_entries)
             wider = TermRegression(design, working, regression)
             known = fit.ridges if regression.is_exact else regression.updated(fit)
             better = wider.optimise(working, np.append(known, list(new.values())), fit, updates)
@@ -207,7 +207,7 @@ def _fitted(
     earlier: TermRegression, table: Table, working: Regression, ridges: Floats
 ) -> tuple[TermRegression, TermFit]:
     """Fit another table on the same points."""
-    design = table_design(table, earlier.design.points, True, earlier.design.room)
+    design = table_design(table, earlier.design.points, True, earlier.design.most_entries)
     regression = TermRegression(design, working, earlier)
     return regression, regression.optimise(working, ridges, None)
 

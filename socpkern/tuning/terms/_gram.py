@@ -168,7 +168,7 @@ def _is_of_many_levels(design: TableDesign) -> Mask:
 def _without_many_levels(design: TableDesign) -> TableDesign:
     groups = tuple(term.inputs for term in design.table.terms if not _has_many_levels(term))
     table = replace(design.table, groups=groups, weights=(1.0,) * len(groups))
-    return table_design(table, design.points, True, design.room)
+    return table_design(table, design.points, True, design.most_entries)
 
 
 def _is_large_enough(sample: _Sample, design: TableDesign) -> bool:

@@ -80,7 +80,7 @@ class ProductRows(RowSet):
         assert isinstance(expansion, Expansion)
         separable, tables = self._tables(expansion.functionals)
         coefficients = expansion.coefficients[:, 0]
-        return separable.weights(coefficients), tables, separable.mass(coefficients)
+        return separable.weights(coefficients), tables, separable.rounding_scale(coefficients)
 
     def _add_trend(self, tensor: Floats, phi: Functions) -> float:
         """Add the trend's coefficients, and return the scale of their rounding."""

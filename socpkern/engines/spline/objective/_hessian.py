@@ -86,8 +86,8 @@ def assemble(
         np.einsum("qii->qi", grams)[:] += shifts
         return Hessian([CholeskySystem(gram) for gram in grams], is_exact=True)
     count = sample_size(rows, design, effort)
-    masses = None if count is None else rows.total(_masses, curvatures)[0]
-    drawn, *level_sums = rows.total(functools.partial(_draw, masses, count), curvatures)
+    raw_weights = None if count is None else rows.total(_raw_weights, curvatures)[0]
+    drawn, *level_sums = rows.total(functools.partial(_draw, raw_weights, count), curvatures)
     parts = []
     for q, by_slab in enumerate(zip(*drawn, strict=True)):
         points, weights = map(np.concatenate, zip(*by_slab, strict=True))
@@ -102,21 +102,23 @@ def _grams(slab: DataSlab, curvatures: Floats) -> Sums:
     return (slab.design.grams(slab.per_point(curvatures)),)
 
 
-def _masses(slab: DataSlab, curvatures: Floats) -> Sums:
+def _raw_weights(slab: DataSlab, curvatures: Floats) -> Sums:
     assert isinstance(slab.design, CompiledDesign)
     return (slab.design.raw_sums(slab.per_point(curvatures)),)
 
 
-def _draw(masses: Floats | None, count: int | None, slab: DataSlab, curvatures: Floats) -> Sums:
+def _draw(
+    raw_weights: Floats | None, count: int | None, slab: DataSlab, curvatures: Floats
+) -> Sums:
     """Return each function's drawn points with their weights, and then its `sparse_grams`."""
     design, drawn = slab.design, []
     level_sums: list[object] = []
     assert isinstance(design, CompiledDesign)
     for q, weights in enumerate(slab.per_point(curvatures)):
-        if masses is None or count is None:
+        if raw_weights is None or count is None:
             drawn.append((design.points, weights))
         else:
-            chosen, sampled = design.draw(weights, masses[q], count)
+            chosen, sampled = design.draw(weights, raw_weights[q], count)
             drawn.append((design.points[chosen], sampled))
         if len(design.compiled.sparse):
             level_sums += design.sparse_grams(weights)
