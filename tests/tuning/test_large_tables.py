@@ -94,3 +94,15 @@ def test_a_gram_matrix_that_rounding_left_indefinite_is_factorised(kind):
     root = _inverse_root(gram)
     assert root.dtype == kind
     assert np.sum(root.sum(axis=1) ** 2) == pytest.approx(1.0, rel=1e-3)  # 1ᵀ(11ᵀ + εI)⁻¹1
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_straight_effects_stay_nearly_straight_on_many_rows_and_beside_a_flag(seed):
+    rng, n = np.random.default_rng(seed), 50_000
+    X = np.column_stack([rng.normal(size=n), rng.random((n, 2)), rng.integers(0, 2, n)])
+    truth = X @ [0.5, -0.8, 0.6, 0.4]
+    y, design = truth + rng.normal(size=n), np.column_stack([X, np.ones(n)])
+    model = sk.ShapeConstrainedRidge(interactions=0).fit(X, y)
+    least_squares = design @ np.linalg.lstsq(design, y, rcond=None)[0]
+    assert np.sum(model.term_table()["df"]) < 11
+    assert np.std(model.predict(X) - truth) < 1.7 * np.std(least_squares - truth)

@@ -12,7 +12,8 @@ from socpkern._progress import advance
 from socpkern._types import TINY, Floats, Indices
 from socpkern.families._working import Regression
 from socpkern.kernels.splines._design import TableDesign
-from socpkern.kernels.splines._table import Table
+from socpkern.kernels.splines._factors import Numbers
+from socpkern.kernels.splines._table import Table, Term
 from socpkern.tuning._evidence import RIDGES, least_residual
 from socpkern.tuning.terms._gram import RidgeFactors, TermGram
 
@@ -30,10 +31,13 @@ class WeightUpdates:
     # `sparsity` degrees of freedom draw each variance to zero.
     clear: float = 50.0
     sparsity: float = 0.2
-    tolerance: float = 0.1  # the updates end when the score changes by less
-    tolerance_per_point: float = 2e-4  # on a sampled Gram matrix, the tolerance grows by the point
+    # The updates end when the score changes by less than this for each degree of freedom, or by
+    # less than `least_tolerance`.
+    tolerance: float = 0.03
+    least_tolerance: float = 0.1
     same_weights: float = 0.15  # a sampled Gram matrix is kept until the weights change by so much
     most_steps: int = 30  # conjugate gradients take at most so many steps
+    left_per_point: float = 2e-4  # they end when they leave so much of the score for each point
     leftover: float = 0.1  # a step of conjugate gradients gains about this share of the last one
 
 
@@ -81,6 +85,18 @@ def separate_ridges(table: Table) -> list[SeparateRidge]:
     return parts
 
 
+def _kind(table: Table, term: Term) -> str:
+    """Name the terms whose variances are drawn together.
+
+    A numeric column of two values is a straight line, and says nothing of how much curves bend.
+    """
+    factors = [table.factor(j) for j in term.inputs]
+    if len(factors) == 1 and isinstance(factors[0], Numbers) and factors[0].line is None:
+        return "slope"
+    is_straight = all(factor.is_straight for factor in factors)
+    return str((len(factors), term.level_axis is None, is_straight))
+
+
 def with_weights(table: Table, ridges: Floats) -> tuple[Table, float]:
     """Return the table and the one ridge that amount to these ridges."""
     columns: list[Any] = list(table.columns)
@@ -113,10 +129,7 @@ class TermRegression:
         self.ridge_of: Indices = np.repeat(len(separate) + np.arange(len(sizes)), sizes)
         for place, ridge in enumerate(separate):
             self.ridge_of[ridge.features] = place
-        kinds = [ridge.scale for ridge in separate]
-        for term in table.terms:
-            is_line = all(table.factor(j).is_straight for j in term.inputs)
-            kinds.append(str((len(term.inputs), term.level_axis is None, is_line)))
+        kinds = [ridge.scale for ridge in separate] + [_kind(table, term) for term in table.terms]
         #: For each ridge, a number that it shares with those of like terms, such as all lines.
         self.kinds = np.unique(kinds, return_inverse=True)[1]
         earlier_gram = earlier.gram if earlier and earlier.has_gram_for(working) else None
@@ -134,11 +147,8 @@ class TermRegression:
         self, working: Regression, ridges: Floats, start: TermFit | None, most: int = UPDATES.most
     ) -> TermFit:
         """Raise the marginal likelihood. `start` may be the fit of a table with fewer terms."""
-        tolerance = UPDATES.tolerance
-        if not self.is_exact:
-            tolerance = max(tolerance, UPDATES.tolerance_per_point * len(working.weights))
         system = _System(self, ridges)
-        w, values, residual = self._solve(working, system, start, tolerance)
+        w, values, residual = self._solve(working, system, start)
         first = fit = self._scored(working, system, w, values, residual)
         for _ in range(most - 1):
             # A change of the ridges moves the solution without a pass over the points.
@@ -148,6 +158,7 @@ class TermRegression:
             residual = residual - (descent * (w + step)).sum(axis=1)
             w = w + step
             fit = self._scored(working, system, w, values, residual)
+            tolerance = max(UPDATES.tolerance * fit.freedoms.sum(), UPDATES.least_tolerance)
             if abs(last.score - fit.score) < tolerance:
                 break
         if fit is first:
@@ -174,7 +185,7 @@ class TermRegression:
         return min(float(np.max(fit.precisions * (centred**2 @ weights))) / UPDATES.clear, 1.0)
 
     def _solve(
-        self, working: Regression, system: _System, start: TermFit | None, tolerance: float
+        self, working: Regression, system: _System, start: TermFit | None
     ) -> tuple[Floats, Floats, Floats]:
         """Return w, its values and its penalised mean square, by conjugate gradients.
 
@@ -202,7 +213,7 @@ class TermRegression:
             w, values = w + length[:, None] * direction, values + length[:, None] * change
             residual = self._residual(working, system, w, values)
             gain = np.mean(working.precision(residual) * length * decrement)
-            if self.is_exact or UPDATES.leftover * gain < tolerance:
+            if self.is_exact or UPDATES.leftover * gain < UPDATES.left_per_point * len(values[0]):
                 break
         return w, values, residual
 
