@@ -13,7 +13,7 @@ import importlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -124,9 +124,28 @@ class _Limit:
                 pool.resize(size)
 
 
+class _Workers:
+    """The threads that work for one thread, until its outermost `serial_blas` ends.
+
+    A new thread has to fault in its memory and BLAS's buffer, which takes longer than many a job.
+    """
+
+    def __init__(self) -> None:
+        self.executor: ThreadPoolExecutor | None = None
+
+    def submit(self, function: Callable[[Item], Outcome], item: Item) -> Future[Outcome]:
+        self.executor = self.executor or ThreadPoolExecutor(workers(), initializer=_mark_worker)
+        return self.executor.submit(function, item)
+
+    def dismiss(self) -> None:
+        executor, self.executor = self.executor, None
+        if executor:
+            executor.shutdown()
+
+
 class _ThreadState(threading.local):
     def __init__(self) -> None:
-        self.limit = _Limit(of_shared_pools=False)
+        self.limit, self.workers = _Limit(of_shared_pools=False), _Workers()
         self.is_worker = False
 
 
@@ -138,6 +157,7 @@ def _release_in_child() -> None:
     for limit in (_limit, _thread.limit):
         for caller in limit.callers.copy():
             limit.leave(caller)
+    _thread.workers.executor = None
     _lock.release()
 
 
@@ -150,7 +170,7 @@ if hasattr(os, "register_at_fork"):
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
     """Run BLAS on one thread inside this block."""
-    caller, limit = object(), _thread.limit
+    caller, limit, its_workers = object(), _thread.limit, _thread.workers
     try:
         with _lock:
             _limit.enter(caller)
@@ -160,6 +180,8 @@ def serial_blas() -> Iterator[None]:
         with _lock:
             limit.leave(caller)
             _limit.leave(caller)
+        if not limit.callers:
+            its_workers.dismiss()
 
 
 def workers() -> int:
@@ -187,17 +209,16 @@ def parallel_results(
         if workers() == 1:
             yield from map(function, items)
             return
-        pool = ThreadPoolExecutor(workers(), initializer=_mark_worker)
         running: collections.deque[Future[Outcome]] = collections.deque()
         try:
             for item in items:
-                running.append(pool.submit(function, item))
+                running.append(_thread.workers.submit(function, item))
                 if len(running) >= 2 * workers():
                     yield running.popleft().result()
             while running:
                 yield running.popleft().result()
         finally:
-            pool.shutdown(cancel_futures=True)
+            wait([job for job in running if not job.cancel()])
 
 
 def parallel_map(
