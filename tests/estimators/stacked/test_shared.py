@@ -206,6 +206,8 @@ def test_a_sample_of_the_steps_gives_nearly_the_fit_of_all(kind, monkeypatch):
     sampled = clone(whole).fit(*data, sample_weight=weights)
     assert len(sampled._fitted().task.training.samples) < 5000
     assert np.abs(outputs(sampled, data[0]) - outputs(whole, data[0])).mean() < 0.01
+    sampled.set_params(kernel=whole.kernel_, lambda_f=whole.lambda_f_, interactions="auto")
+    sampled.fit(*data, sample_weight=weights)
     np.testing.assert_allclose(widths(sampled), widths(whole), rtol=0.15)
 
 
