@@ -37,7 +37,7 @@ def as_records(X: Any, labels: Sequence[str | int] | None, n_inputs: int) -> Rec
     if isinstance(X, list | tuple) and X and isinstance(X[0], Mapping):
         return _of_rows(X)
     if isinstance(X, Mapping):
-        return _of_dict(X)
+        return of_dict(X)
     if _is_row(X, labels, n_inputs):
         return _of_rows([dict(zip(X.index.tolist(), X.tolist(), strict=True))])
     return None
@@ -57,7 +57,8 @@ def _of_rows(rows: Sequence[Any]) -> Records:
     return Records({label: [row[label] for row in rows] for label in rows[0]})
 
 
-def _of_dict(X: Mapping[Any, Any]) -> Records:
+def of_dict(X: Mapping[Any, Any]) -> Records:
+    """Return a dict of columns, or of the entries of one row, as records."""
     lengths = {label: _length(value) for label, value in X.items()}
     if set(lengths.values()) <= {None}:
         return _of_rows([X])

@@ -191,3 +191,10 @@ def test_durations_are_days():
     spans = pd.DataFrame({"wait": pd.to_timedelta(np.arange(48), "h")})
     model = sk.ShapeConstrainedRidge().fit(spans, np.arange(48.0))
     np.testing.assert_allclose(model.derivative(spans), 24.0, rtol=2e-3)
+
+
+def test_a_dict_of_columns_is_fitted_as_its_frame_is():
+    X = {"cut": np.arange(30.0), "kind": ["u", "v", "w"] * 10}
+    fits = [sk.ShapeConstrainedOrdinal().fit(rows, X["cut"] // 10) for rows in (X, pd.DataFrame(X))]
+    assert fits[0].terms_ == fits[1].terms_
+    np.testing.assert_array_equal(*(fit.predict_proba(X) for fit in fits))
