@@ -4,7 +4,7 @@ from socpkern.engines._engine import Engine
 from socpkern.problem._options import Options
 from socpkern.problem._statement import Statement
 
-NEEDS_NUMBERS = (
+_NEEDS_NUMBERS = (
     "special values, text, categories and missing values in X cannot be combined with trend, "
     "norm_bound, bias_bound, covering, fit_intercept=False, Integral, derivatives above the "
     "second, or regions other than boxes: leave these out, or give X as numbers without missing "
@@ -21,7 +21,7 @@ def engine_for(statement: Statement, options: Options) -> Engine:
     if not engine.accepts(statement):
         engine = covering_engine(options)
         if not engine.accepts(statement):
-            raise ValueError(NEEDS_NUMBERS)
+            raise ValueError(_NEEDS_NUMBERS)
     return engine
 
 

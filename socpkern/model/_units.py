@@ -150,7 +150,7 @@ class UserUnits:
         """Read an operator, or an order of derivative along one input."""
         if feature is None:
             return as_operator(order, self.n_inputs, name)
-        (j,) = self.inputs([feature], name)
+        (j,) = self.inputs([feature], "a derivative")
         return along(self.n_inputs, *[j] * whole(order, name, 0))
 
     def by_index(self, kernel: Kernel) -> Kernel:

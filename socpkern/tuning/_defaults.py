@@ -20,7 +20,6 @@ import numpy as np
 from socpkern._checks import whole
 from socpkern._progress import stage
 from socpkern._types import Floats
-from socpkern.engines._choice import NEEDS_NUMBERS
 from socpkern.families._working import Chooser, KernelScores, WorkingModel
 from socpkern.kernels._base import Kernel, needs_bandwidth
 from socpkern.kernels.splines._design import KEPT_SHARE, table_design
@@ -119,10 +118,7 @@ class Defaults:
             )
         shift *= task.has_intercept
         scaled = replace(samples, y=(samples.y - shift) / scale)
-        if not (self.is_plain or self.structure.suits_splines):
-            raise ValueError(NEEDS_NUMBERS)
-        has_splines = self.kernel is not None or self.structure.suits_splines
-        chooser = self._splines(may_warp) if has_splines else self._gaussian()
+        chooser = self._splines(may_warp) if self._takes_splines() else self._gaussian()
         equations = equations_of(task, self.structure.opposed, shift, scale)
         model = family.working_model(
             with_equations(chooser, equations), scaled, task.training.count
@@ -130,6 +126,17 @@ class Defaults:
         scored = LeaveOneOut(task, samples.points, model.working).checked(model.scored)
         left_out = chooser.left_out if isinstance(chooser, TableChooser) else ()
         return self._with_penalties(scored, model, scale)._replace(left_out=left_out)
+
+    def _takes_splines(self) -> bool:
+        """Say whether the model is of splines. Any other kernel needs columns of plain numbers."""
+        obstacle, columns = self.structure.beyond_splines, self.task.training.columns
+        if obstacle and not self.is_plain:
+            j = next(j for j, column in enumerate(columns) if not column.is_plain)
+            raise ValueError(
+                f"{obstacle} cannot be combined with special values, text, categories or missing "
+                f"values, which column {self.task.plain_units.name(j)!r} has: leave one of them out"
+            )
+        return self.kernel is not None or not obstacle
 
     def _with_penalties(
         self, scored: KernelScores, model: WorkingModel, scale: float

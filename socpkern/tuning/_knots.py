@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socpkern._types import Floats
+from socpkern._types import Floats, Indices
 from socpkern.model._shapes import ShapeInequality
 
 FEWEST_PIECES = 8  # no piece is longer than the range over this
@@ -171,24 +171,31 @@ def meshed(
     knots: Floats, landmarks: Iterable[float], ratio: float, fewest: int = FEWEST_PIECES
 ) -> Floats:
     """Add knots at the landmarks, in long pieces, and where widths jump by more than `ratio`."""
-    reach = knots[-1] - knots[0]
-    marks = sorted({*landmarks})
-    close = 1e-9 * np.diff(knots).min()  # landmarks this close count as one
-    marks = [
-        mark for mark, last in zip(marks, [-math.inf, *marks], strict=False) if mark - last > close
-    ]
-    for mark in marks:  # a landmark replaces a knot within a quarter of a piece
-        widths = np.diff(knots)
-        snap_distance = 0.25 * np.minimum(np.append(widths, np.inf), np.append(np.inf, widths))
-        is_near = (np.abs(knots - mark) < snap_distance) & ~np.isin(knots, marks)
-        knots = np.union1d(knots[~is_near], [mark])
+    reach, close = knots[-1] - knots[0], 1e-9 * np.diff(knots).min()
+    marks = np.unique(np.fromiter(landmarks, float))
+    marks = marks[np.diff(marks, prepend=-math.inf) > close]  # closer ones count as one
+    for mark in marks:
+        knots = _with_landmark(knots, mark, marks)
+    # No piece is longer than the reach over `fewest`, and a few lie between any two landmarks.
     n_parts = np.clip(np.ceil(np.diff(knots) * (fewest / reach) - 1e-9), 1, fewest).astype(np.int64)
     for start, stop in itertools.pairwise(np.searchsorted(knots, marks)):
         n_parts[start:stop] = np.maximum(n_parts[start:stop], -(-PIECES_BETWEEN // (stop - start)))
+    return _graded(_subdivided(knots, n_parts), ratio)
+
+
+def _with_landmark(knots: Floats, mark: float, marks: Floats) -> Floats:
+    """Add a landmark. It replaces a knot within a quarter of a piece, unless that is one too."""
+    widths = np.diff(knots)
+    snap_distance = 0.25 * np.minimum(np.append(widths, np.inf), np.append(np.inf, widths))
+    is_near = (np.abs(knots - mark) < snap_distance) & ~np.isin(knots, marks)
+    return np.union1d(knots[~is_near], [mark])
+
+
+def _subdivided(knots: Floats, n_parts: Indices) -> Floats:
+    """Cut each piece into so many equal parts. The knots themselves stay, to the last bit."""
     steps = np.cumsum(np.repeat(1.0 / n_parts, n_parts))
     exact = np.where(np.abs(steps - np.round(steps)) < 1e-9, np.round(steps), steps)
-    knots = np.unique(np.interp([0.0, *exact], np.arange(len(knots)), knots))
-    return _graded(knots, ratio)
+    return np.unique(np.interp([0.0, *exact], np.arange(len(knots)), knots))
 
 
 def _graded(knots: Floats, ratio: float) -> Floats:

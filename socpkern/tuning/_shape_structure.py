@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from socpkern._types import Floats
-from socpkern.coverings._regions import Box
+from socpkern.coverings._regions import Box, ConvexRegion
 from socpkern.kernels.splines._coarse import Flat
 from socpkern.kernels.splines._cubics import DEGREE
 from socpkern.model._equalities import Integral, PassesThrough
@@ -52,7 +53,7 @@ def is_clear_loss(score: float, count: float) -> bool:
     return score > max(CLEAR_SCORE, CLEAR_SHARE * count)
 
 
-def _contacts(task: Task, inequalities: Sequence[ShapeInequality]) -> Iterator[Opposed]:
+def _pins_on_bounds(task: Task, inequalities: Sequence[ShapeInequality]) -> Iterator[Opposed]:
     """For each pin that lies on a bound, yield the box in which the curve must stay on that bound.
 
     The box reaches from the pin in every direction in which a monotone curve could only cross it.
@@ -89,72 +90,117 @@ class ShapeStructure:
     """The knots and pairs that the shapes need or rule out, known before any kernel is chosen."""
 
     def __init__(self, task: Task) -> None:
+        self._task, self._inequalities = task, _inequalities(task)
         units, shapes = task.plain_units, task.shapes
-        d, inequalities = units.n_inputs, _inequalities(task)
-        regions = [units.domain, *(region for shape in shapes for region in shape.regions(units))]
-        binding = (inequality.region for inequality in inequalities)
-        regions += [region for region in binding if region is not units.domain]
-        parts = [part for region in regions for part in region.convex_parts(d)]
-        sides = np.array([part.bounds for part in parts])
-        #: The boxes in which two inequalities make an equality.
-        self.opposed = list(opposed_inequalities(inequalities))
-        #: For each input, the ends of the regions. They become knots.
-        self.landmarks = [
-            landmarks_of(j, sides[..., j].ravel(), inequalities, self.opposed) for j in range(d)
-        ]
-
         pins = [shape.pins(units)[0] for shape in shapes if isinstance(shape, PassesThrough)]
-        self.pins = np.concatenate([np.zeros((0, d)), *pins])
+        self.pins = np.concatenate([np.zeros((0, units.n_inputs)), *pins])
         self.has_integral = any(isinstance(shape, Integral) for shape in shapes)
-
-        monomials = {index for inequality in inequalities for index, _ in inequality.operator.terms}
-        #: The pairs without which a mixed derivative could not be positive.
-        self.required = {
-            Pair(np.flatnonzero(index).tolist())
-            for inequality in inequalities
-            for index, _ in inequality.operator.terms
-            if inequality.bound > 0.0 and np.count_nonzero(index) == 2
-        }
-        joint = [shape.inputs(units) for shape in shapes if isinstance(shape, Convex | Concave)]
-        #: The pairs of inputs in which the function is jointly convex or concave.
-        self.jointly_curved = {
-            Pair(pair) for inputs in joint for pair in itertools.combinations(inputs, 2)
-        }
-        on_curvature = [inequality for inequality in inequalities if inequality.operator.order == 2]
-        #: The inputs that enter pairs through features which contain their shapes.
-        self.shaped = {j for inequality in on_curvature for j in _inputs(inequality)}
-        self.shaped |= {j for s in shapes if isinstance(s, Turning) for j in s.inputs(units)}
-        #: For each input, the intervals on which those features have a derivative of zero.
-        self.flats: list[list[Flat]] = [[] for _ in range(d)]
-        domain = Box(*units.domain.bounds)
-        for contact in [*self.opposed, *_contacts(task, inequalities)]:
-            if (contact.lower <= contact.upper).all():
-                ends = np.array([contact.lower, contact.upper])
-                is_inside = ((domain.lower < ends) & (ends < domain.upper)).any(axis=0)
-                self.shaped |= _inputs(contact.inequality) | set(np.flatnonzero(is_inside).tolist())
-                for j, flat in _flats(contact, domain):
-                    self.flats[j].append(flat)
-                    self.landmarks[j] = sorted({*self.landmarks[j], *flat[1:]})
+        #: The boxes in which two inequalities make an equality.
+        self.opposed = list(opposed_inequalities(self._inequalities))
         #: Whether quantiles are one central curve plus additive deviations. On rows beyond memory
         #: they are not, as fitting the two in turn would double the passes.
         self.shares_centre = units.n_curves > 1 and task.training.all_rows is None
-        #: Whether a shape involves all terms at once, so that the pairs must close no circle.
-        self.is_forest = bool(shapes_on_all_terms(task)) or (
-            not self.shares_centre and any(isinstance(shape, NonCrossing) for shape in shapes)
-        )
-        curved = [inequality.region for inequality in on_curvature]
-        curved += [s.box(units) for s in shapes if isinstance(s, Turning) and s.order == 2]
-        length = sum(np.ptp(part.bounds) for region in curved for part in region.convex_parts(d))
-        #: For one input, whether the curvature is bounded on nearly all of the domain.
-        self.is_curved = length >= NEARLY_ALL * np.ptp(units.domain.bounds)
 
-        is_boxed = all(isinstance(part, Box) for part in parts)
-        #: Whether splines can prove the shapes without a covering.
-        self.suits_splines = (
-            max(map(sum, monomials), default=0) < DEGREE
-            and (d == 1 or (is_boxed and task.has_intercept and not self.has_integral))
-            and not (task.trend or task.regularizer.bias_bound)
-        )
+    @cached_property
+    def beyond_splines(self) -> str | None:
+        """The name of a shape or an option that splines cannot prove without a covering."""
+        task, inequalities = self._task, self._inequalities
+        names = [bound.name for bound in inequalities if bound.operator.order >= DEGREE]
+        is_given = {"trend": task.trend, "bias_bound": task.regularizer.bias_bound}
+        if task.plain_units.n_inputs > 1:
+            is_given["fit_intercept=False"] = not task.has_intercept
+            is_given["Integral"] = self.has_integral
+            is_given["a region that is no box"] = not all(isinstance(p, Box) for p in self._parts)
+        return next(iter(names + [name for name in is_given if is_given[name]]), None)
+
+    @cached_property
+    def landmarks(self) -> list[list[float]]:
+        """For each input, the ends of the regions and of its `flats`. They become knots."""
+        sides, landmarks = np.array([part.bounds for part in self._parts]), []
+        for j, flats in enumerate(self.flats):
+            of_regions = landmarks_of(j, sides[..., j].ravel(), self._inequalities, self.opposed)
+            landmarks.append(sorted({*of_regions, *(end for _, *ends in flats for end in ends)}))
+        return landmarks
+
+    @cached_property
+    def flats(self) -> list[list[Flat]]:
+        """For each input, the intervals on which its features in pairs have a zero derivative."""
+        domain = Box(*self._task.plain_units.domain.bounds)
+        flats: list[list[Flat]] = [[] for _ in domain.lower]
+        for contact in self._contacts:
+            for j, flat in _flats(contact, domain):
+                flats[j].append(flat)
+        return flats
+
+    @cached_property
+    def shaped(self) -> set[int]:
+        """The inputs that enter pairs through features which contain their shapes."""
+        units = self._task.plain_units
+        lower, upper = units.domain.bounds
+        shaped = {j for inequality in self._on_curvature for j in _inputs(inequality)}
+        shaped |= {j for shape in self._turning for j in shape.inputs(units)}
+        for contact in self._contacts:
+            ends = np.array([contact.lower, contact.upper])
+            ends_inside = np.flatnonzero(((lower < ends) & (ends < upper)).any(axis=0))
+            shaped |= _inputs(contact.inequality) | set(ends_inside.tolist())
+        return shaped
+
+    @cached_property
+    def required(self) -> set[Pair]:
+        """The pairs without which a mixed derivative could not be positive."""
+        return {
+            Pair(np.flatnonzero(index).tolist())
+            for inequality in self._inequalities
+            for index, _ in inequality.operator.terms
+            if inequality.bound > 0.0 and np.count_nonzero(index) == 2
+        }
+
+    @cached_property
+    def jointly_curved(self) -> set[Pair]:
+        """The pairs of inputs in which the function is jointly convex or concave."""
+        return {
+            Pair(pair)
+            for shape in self._task.shapes
+            if isinstance(shape, Convex | Concave)
+            for pair in itertools.combinations(shape.inputs(self._task.plain_units), 2)
+        }
+
+    @cached_property
+    def is_forest(self) -> bool:
+        """Whether a shape involves all terms at once, so that the pairs must close no circle."""
+        is_ordered = any(isinstance(shape, NonCrossing) for shape in self._task.shapes)
+        return bool(shapes_on_all_terms(self._task)) or (is_ordered and not self.shares_centre)
+
+    @cached_property
+    def is_curved(self) -> bool:
+        """For one input, whether the curvature is bounded on nearly all of the domain."""
+        units = self._task.plain_units
+        regions = [inequality.region for inequality in self._on_curvature]
+        regions += [shape.box(units) for shape in self._turning if shape.order == 2]
+        length = sum(np.ptp(part.bounds) for region in regions for part in region.convex_parts(1))
+        return bool(length >= NEARLY_ALL * np.ptp(units.domain.bounds))
+
+    @cached_property
+    def _parts(self) -> list[ConvexRegion]:
+        """The convex parts of the domain, and of the shapes' regions."""
+        units, shapes = self._task.plain_units, self._task.shapes
+        regions = [units.domain, *(region for shape in shapes for region in shape.regions(units))]
+        binding = (inequality.region for inequality in self._inequalities)
+        regions += [region for region in binding if region is not units.domain]
+        return [part for region in regions for part in region.convex_parts(units.n_inputs)]
+
+    @cached_property
+    def _contacts(self) -> list[Opposed]:
+        contacts = [*self.opposed, *_pins_on_bounds(self._task, self._inequalities)]
+        return [contact for contact in contacts if (contact.lower <= contact.upper).all()]
+
+    @property
+    def _on_curvature(self) -> list[ShapeInequality]:
+        return [inequality for inequality in self._inequalities if inequality.operator.order == 2]
+
+    @property
+    def _turning(self) -> list[Turning]:
+        return [shape for shape in self._task.shapes if isinstance(shape, Turning)]
 
     def span(self, j: int, values: Floats) -> tuple[float, float] | None:
         """Return the interval of an input that holds its sorted values and the pins.

@@ -199,3 +199,13 @@ def test_an_earlier_fit_that_took_a_rounded_code_for_a_number_goes_on_doing_so()
         saved = {"kinds": [column], "domain": {"lower": [lower], "upper": [1.0]}}
         (kind,) = decode(migrated(saved, 3)["kinds"])
         assert bool(kind.twins(are_single=True)) != has_exact_codes
+
+
+@pytest.mark.parametrize(
+    ("settings", "name"),
+    [({"constraints": [sk.NMonotone(3, "size")]}, "NMonotone"), ({"trend": "linear"}, "trend")],
+)
+def test_what_splines_cannot_prove_is_named_beside_the_column_that_needs_them(settings, name):
+    X = pd.DataFrame({"size": np.arange(40.0), "kind": np.tile(["a", "b"], 20)})
+    with pytest.raises(ValueError, match=f"{name}.* cannot be combined .* column 'kind' has"):
+        sk.ShapeConstrainedRidge(**settings).fit(X, X["size"])

@@ -143,7 +143,7 @@ class StackedFitting(Estimator):
         if table.steps.is_cumulative:
             stacked += (Decreasing(table.labels[-1]),)
         task = replace(task, shapes=stacked)
-        if not ShapeStructure(task).suits_splines:
+        if ShapeStructure(task).beyond_splines:
             raise ValueError(f"{type(self).__name__} takes no shape above the second derivative")
         check_lines(task.shapes, task.plain_units, self.extrapolation)
         return task
