@@ -34,6 +34,8 @@ class SearchLimits:
     """How far the search goes for a close bound."""
 
     max_rounds: int = 8
+    # After a round whose bound was too low, the quadratic models may leave this share of their gap.
+    tightening: float = 0.25
     # The share of the allowed gap for losses' slopes that are not quite the best for the bound.
     slopes: float = 0.05
     # A bound within this share of the allowed gap needs no better slopes.
@@ -74,13 +76,12 @@ class SplineSearch:
         while not self._is_finished:
             try:
                 minimum = self._minimise()
-                if self._needs_bound:
-                    self._bound(minimum)
+                is_coarse = self._needs_bound and self._bound(minimum) >= self._allowed_gap
                 is_proven = self._prove()
             except ContradictionError as error:
                 self._explain(error)
-                is_proven = False
-            self._tighten(is_proven)
+                is_proven = is_coarse = False
+            self._tighten(is_proven, is_coarse)
         if self.certificate.best is None:
             raise SolverError(f"the shapes could not be proven: {self._obstacle}")
         return self.certificate.best
@@ -104,8 +105,8 @@ class SplineSearch:
         self._n_steps = self.minimiser.newton.n_steps - earlier_steps
         return minimum
 
-    def _bound(self, minimum: Minimum) -> None:
-        """Add the bound that the last step's cut gives.
+    def _bound(self, minimum: Minimum) -> float:
+        """Add the bound that the last step's cut gives, and return the gap that it leaves.
 
         The objective may have converged before the losses' slopes, which the bound needs. So while
         the gap is open, Newton's method goes on, and if that gains little, at points.
@@ -122,6 +123,7 @@ class SplineSearch:
                 break
             is_relaxed = is_relaxed or (is_slow and bool(self.shapes.rows))
             descent = (self._polish_at_points if is_relaxed else self._polish)(minimum, descent)
+        return value - self.certificate.lower
 
     def _add_bound(self, minimum: Minimum, descent: Descent, value: float) -> float:
         losses = as_smooth(minimum.losses)
@@ -177,7 +179,7 @@ class SplineSearch:
         self.certificate.add_fit(fit)
         return True
 
-    def _tighten(self, is_proven: bool) -> None:
+    def _tighten(self, is_proven: bool, is_coarse: bool) -> None:
         """Note the round, and unless it was the last, make the rows stiffer or finer."""
         certificate, minimiser, shapes = self.certificate, self.minimiser, self.shapes
         if self._needs_bound or not is_proven:
@@ -188,6 +190,9 @@ class SplineSearch:
         # What the interior-point method leaves unproven calls for stiffer rows, not for more.
         keeps_meshes = is_proven or (shapes.suits_interior and minimiser.has_met_shapes)
         self._is_stuck = not (shapes.rows and (keeps_meshes or shapes.halve()))
+        # A gap that only the projection onto the rows has opened needs no finer meshes.
+        if is_proven and is_coarse:
+            minimiser.gap.tighten(LIMITS.tightening)
         minimiser.solver.stiffen()
 
     def _tolerate_contacts(self) -> None:

@@ -51,7 +51,7 @@ def draw_task(rng, signal, shapes):
 
 
 # 424 has values 1e-10 of the range apart. In 787, the solver's point runs off to infinity.
-@pytest.mark.parametrize("seed", sorted({*range(2 * COUNT), 424, 787}))
+@pytest.mark.parametrize("seed", sorted({*range(2 * COUNT), 424, 783, 787}))
 def test_a_curve_has_its_shapes(seed):
     rng = np.random.default_rng(seed)
     x = draw_input(rng, n := rng.choice([3, 8, 40, 200, 3000]))

@@ -37,6 +37,10 @@ class AllowedGap:
         """Let so much of the objective, which wild values of y add, not count towards its scale."""
         self._outliers = outliers
 
+    def tighten(self, factor: float) -> None:
+        """Let the quadratic models leave only this share of the gap that they could so far."""
+        self._model_share *= factor
+
 
 class NewtonModel(NamedTuple):
     """A quadratic function with this value, gradient and Hessian at x."""
