@@ -1,6 +1,7 @@
 """Random default fits, checked through `predict` alone. SOCPKERN_RANDOM_PROBLEMS sets how many."""
 
 import os
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -94,7 +95,10 @@ def test_a_table_has_its_shapes(seed):
     model, y, size = draw_task(rng, (sum(parts) + parts[0] * (parts[1] - level)) / 2, shapes)
     if is_bounded := size is not None and rng.random() < 0.3:
         shapes.append(sk.Bounded(0, 2 * size))
-    model.fit(frame, y)
+    with warnings.catch_warnings():
+        if np.count_nonzero(y) == 1:  # a table can fit one event exactly, under no penalty at all
+            warnings.filterwarnings("ignore", ".*penalty is too weak", sk.GapWarning)
+        model.fit(frame, y)
     rows = pd.DataFrame({name: rng.choice(frame[name].to_numpy(), 4000) for name in frame})
     rows.loc[:300, "text"] = "unseen"
     steps = np.sort(rng.uniform(frame.a.min(), frame.a.max(), (2, 4000)), axis=0)
