@@ -95,11 +95,11 @@ def one_run(name, n_rows, seed):
     start = time.process_time()
     model = case.estimator(random_state=seed).fit(X, y)
     fitted = time.process_time()
-    found = []
+    figures = []
     for summary, simultaneous in ((np.mean, False), (np.all, True)):
         lower, upper = model.confidence_band(points, simultaneous=simultaneous).reshape(-1, 2).T
-        found += [summary((lower <= truth) & (truth <= upper)), np.mean(upper - lower)]
-    return *found, fitted - start, (time.process_time() - fitted) / 2
+        figures += [summary((lower <= truth) & (truth <= upper)), np.mean(upper - lower)]
+    return *figures, fitted - start, (time.process_time() - fitted) / 2
 
 
 def rows(names, seeds, n_jobs):
@@ -108,12 +108,12 @@ def rows(names, seeds, n_jobs):
             runs = joblib.Parallel(n_jobs)(
                 joblib.delayed(one_run)(name, n_rows, seed) for seed in seeds
             )
-            each, width, whole, wider = np.mean(runs, axis=0)[:4]
+            pointwise, width, whole, wider = np.mean(runs, axis=0)[:4]
             fit_time, band_time = np.median(runs, axis=0)[4:]
             yield (
                 name,
                 n_rows,
-                f"{each:.1%}",
+                f"{pointwise:.1%}",
                 f"{width:.3f}",
                 f"{whole:.1%}",
                 f"{wider:.3f}",

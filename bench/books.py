@@ -93,10 +93,10 @@ def glm_links(book, X, power):
         return points @ w
 
     def held_out(ridge):
-        found = np.empty(len(book.y))
+        fold_links = np.empty(len(book.y))
         for fold in range(5):
-            found[folds == fold] = links(ridge, folds != fold, features[folds == fold])
-        return deviance(book, found, power)
+            fold_links[folds == fold] = links(ridge, folds != fold, features[folds == fold])
+        return deviance(book, fold_links, power)
 
     features, folds = coded(book.X), np.arange(len(book.y)) % 5
     return links(min(10.0 ** np.arange(-4.0, 2.0), key=held_out), slice(None), coded(X))
@@ -104,13 +104,13 @@ def glm_links(book, X, power):
 
 def mean_deviance(method, kind, signal, events, seed=0):
     """Return a method's mean test deviance in one cell. All methods see the same books."""
-    settings, found = KINDS[kind], []
+    settings, deviances = KINDS[kind], []
     test = simulate(np.random.default_rng([seed, 0]), TEST_ROWS, signal, **settings)
     for repeat in range(REPEATS[events]):
         rng = np.random.default_rng([seed, events, repeat])
         book, power = simulate(rng, round(events / RATE), signal, **settings), settings.get("power")
-        found.append(deviance(test, method(book, test.X, power), power))
-    return np.mean(found)
+        deviances.append(deviance(test, method(book, test.X, power), power))
+    return np.mean(deviances)
 
 
 def main():

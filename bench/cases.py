@@ -42,15 +42,15 @@ def load(name):
 
 def available(names):
     """Return the names whose data is at hand, and say which are skipped."""
-    found = []
+    with_data = []
     for name in names:
         try:
             load(name)
         except MissingData as reason:
             print(reason)
         else:
-            found.append(name)
-    return found
+            with_data.append(name)
+    return with_data
 
 
 def standardized(values):

@@ -49,7 +49,7 @@ def compare(title, cases, peers, programs_of, settings_of):
 
     def row(case):
         runs = [measure(case.name, program, peers) for program in programs_of(case)]
-        times = {solver: sum(own[solver] for _, own in runs) for solver in runs[0][1]}
+        times = {solver: sum(by_solver[solver] for _, by_solver in runs) for solver in runs[0][1]}
         measured[case.name] = times
         ratio = min(times[peer] for peer in peers) / times["socpkern"]
         ratios.extend([ratio] if case.levels else [])
@@ -76,7 +76,7 @@ def draw(measured, path):
 
     figure, ax = pyplot.subplots(figsize=(7, 3.4), layout="constrained")
     for solver, marker in zip(next(iter(measured.values())), "osD^v", strict=False):
-        times = [own[solver] for own in measured.values()]
+        times = [by_solver[solver] for by_solver in measured.values()]
         ax.plot(times, list(measured), marker, label=solver, alpha=0.85)
     ax.set(xscale="log", xlabel="seconds on the same reduced problem (one thread)")
     ax.invert_yaxis()

@@ -26,16 +26,18 @@ def errors():
 
     table, rows, ratios = pd.read_csv(shared_file("curves.csv")), [], []
     for case, runs in table.groupby("case", sort=False):
-        found = []
+        run_errors = []
         for _, run in runs.groupby("seed"):
             models = sk.ShapeConstrainedRidge([sk.Increasing()]), IsotonicRegression()
             fits = [model.fit(run.x, run.y).predict(run.x) for model in models]
-            found.append(np.sqrt(np.mean((fits - run.truth.to_numpy()) ** 2, axis=1)))
-        ours, isotonic = np.mean(found, axis=0)
-        scam = next(own[len(run) > 100] for name, own in SCAM.items() if case.startswith(name))
+            run_errors.append(np.sqrt(np.mean((fits - run.truth.to_numpy()) ** 2, axis=1)))
+        ours, isotonic = np.mean(run_errors, axis=0)
+        scam = next(
+            by_size[len(run) > 100] for name, by_size in SCAM.items() if case.startswith(name)
+        )
         ratios.append(ours / min(isotonic, scam))
         rows.append(
-            [case, *(f"{each:.4f}" for each in (ours, isotonic, scam)), f"{ratios[-1]:.2f}"]
+            [case, *(f"{rmse:.4f}" for rmse in (ours, isotonic, scam)), f"{ratios[-1]:.2f}"]
         )
     print_table(["truth", "socpkern", "isotonic", "scam", "over the better"], rows)
     print(f"\nGeometric mean of the ratio: {statistics.geometric_mean(ratios):.3f}")

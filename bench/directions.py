@@ -52,7 +52,7 @@ def warns(kind, n_rows, effect, seed):
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         model.set_params(interactions=0).fit(X, y, weights)
-    return any(each.category is sk.DirectionWarning for each in seen)
+    return any(warning.category is sk.DirectionWarning for warning in seen)
 
 
 def main(runs=100):

@@ -77,14 +77,16 @@ def fit_lightgbm(about, X, y, weights):
     }
     cut, options = len(y) * 4 // 5, []
     for depth in (2, 4, 6):
-        own = settings | {"max_depth": depth, "num_leaves": 2**depth}
+        at_depth = settings | {"max_depth": depth, "num_leaves": 2**depth}
         first = lightgbm.Dataset(X[:cut], y[:cut], weight=weights[:cut])
         last = first.create_valid(X[cut:], y[cut:], weight=weights[cut:])
         stop = [lightgbm.early_stopping(50, verbose=False)]
-        trial = lightgbm.train(own, first, 2000, [last], callbacks=stop)
-        options.append((*trial.best_score["valid_0"].values(), trial.best_iteration, depth, own))
-    _, trees, _, own = min(options)
-    return lightgbm.train(own, lightgbm.Dataset(X, y, weight=weights), trees)
+        trial = lightgbm.train(at_depth, first, 2000, [last], callbacks=stop)
+        options.append(
+            (*trial.best_score["valid_0"].values(), trial.best_iteration, depth, at_depth)
+        )
+    _, trees, _, at_depth = min(options)
+    return lightgbm.train(at_depth, lightgbm.Dataset(X, y, weight=weights), trees)
 
 
 def seconds(function):
@@ -108,13 +110,13 @@ def largest_difference(target, model, frame):
 def measure(name):
     """Return a row of each of the three tables."""
     about, X, y, weights, train, test = load(name)
-    shapes = [sk.Increasing(each) for each in about["increasing"]]
-    shapes += [sk.Decreasing(each) for each in about["decreasing"]]
+    shapes = [sk.Increasing(label) for label in about["increasing"]]
+    shapes += [sk.Decreasing(label) for label in about["decreasing"]]
     model = ESTIMATORS[about["task"]](shapes).fit(X.iloc[train], y[train], weights[train])
     coded = as_categories(X, X)
     booster = fit_lightgbm(about, coded.iloc[train], y[train], weights[train])
     rows, coded = X.iloc[test[:TIMED_ROWS]], coded.iloc[test[:TIMED_ROWS]]
-    differences = [largest_difference(each, model, rows[:CHECKED_ROWS]) for each in TARGETS]
+    differences = [largest_difference(target, model, rows[:CHECKED_ROWS]) for target in TARGETS]
 
     # Both get an array of doubles in which the levels are already coded.
     library = compiled(model.to_c() + ALL_ROWS, "-O2")
@@ -122,15 +124,17 @@ def measure(name):
     arguments = [ctypes.c_void_p(x.ctypes.data), *map(ctypes.c_long, x.shape)]
     ours = seconds(lambda: library.predict_rows(*arguments, ctypes.c_void_p(out.ctypes.data)))
     assert_agrees(out, predicted(model, rows)[:, 0])
-    columns = [own.cat.codes if own.dtype == "category" else own for _, own in coded.items()]
+    columns = [
+        column.cat.codes if column.dtype == "category" else column for _, column in coded.items()
+    ]
     array = np.column_stack(columns).astype(np.float64)
     theirs = seconds(lambda: booster.predict(array, num_threads=1))
     sizes = f"{len(model.terms_)} terms", f"{booster.num_trees()} trees"
-    speeds = [f"{1e9 * own / len(rows):,.0f} ns" for own in (ours, theirs)]
+    speeds = [f"{1e9 * total / len(rows):,.0f} ns" for total in (ours, theirs)]
 
     predict = getattr(model, "predict_proba", model.predict)
     forms = rows[:1].copy(), rows.iloc[0], rows[:1].to_dict("records")[0]
-    single = [seconds(functools.partial(predict, each)) for each in forms]
+    single = [seconds(functools.partial(predict, form)) for form in forms]
     single.append(seconds(functools.partial(booster.predict, coded[:1].copy(), num_threads=1)))
     return (
         [name, *differences],

@@ -127,12 +127,12 @@ class LargeTable(NamedTuple):
         y = self.test.y
         if self.task == "class":
             means = np.clip(means, 1e-12, 1 - 1e-12)
-            each = 2 * sk.LogisticLoss()(y, np.log(means / (1 - means)))
+            by_row = 2 * sk.LogisticLoss()(y, np.log(means / (1 - means)))
         elif self.task == "count":
-            each = 2 * sk.PoissonLoss()(y, np.log(means))
+            by_row = 2 * sk.PoissonLoss()(y, np.log(means))
         else:
-            each = (y - means) ** 2
-        return float(np.mean(self.test.weights * each))
+            by_row = (y - means) ** 2
+        return float(np.mean(self.test.weights * by_row))
 
 
 def timed(function, *arguments):
@@ -158,9 +158,12 @@ def fit_table(name, save=None, like=None):
         model.save(save)
     X, report = table.test.X, model.report_
     means = model.predict_proba(X)[:, 1] if table.task == "class" else model.predict(X)
-    found = {"seconds": seconds, "deviance": table.deviance(means), "gap": report.gap}
-    found["megabytes"] = megabytes
-    return found | {"bounds": [report.lower_bound, report.objective], "holds": model.verify().holds}
+    figures = {"seconds": seconds, "deviance": table.deviance(means), "gap": report.gap}
+    figures["megabytes"] = megabytes
+    return figures | {
+        "bounds": [report.lower_bound, report.objective],
+        "holds": model.verify().holds,
+    }
 
 
 def fit_lightgbm(name):
@@ -187,12 +190,14 @@ def fit_lightgbm(name):
         first = dataset(table.train.take(slice(cut)))
         last = dataset(table.train.take(slice(cut, None)), reference=first)
         for depth in (2, 4, 6):
-            own = settings | {"max_depth": depth, "num_leaves": 2**depth}
+            at_depth = settings | {"max_depth": depth, "num_leaves": 2**depth}
             stop = [lightgbm.early_stopping(50, verbose=False)]
-            trial = lightgbm.train(own, first, 5000, [last], callbacks=stop)
-            trials.append((min(trial.best_score["valid_0"].values()), trial.best_iteration, own))
-        _, trees, own = min(trials, key=lambda trial: trial[0])
-        return lightgbm.train(own, dataset(table.train), trees)
+            trial = lightgbm.train(at_depth, first, 5000, [last], callbacks=stop)
+            trials.append(
+                (min(trial.best_score["valid_0"].values()), trial.best_iteration, at_depth)
+            )
+        _, trees, at_depth = min(trials, key=lambda trial: trial[0])
+        return lightgbm.train(at_depth, dataset(table.train), trees)
 
     model, seconds = timed(tuned)
     means = model.predict(table.test.X.astype(categories))
@@ -242,46 +247,46 @@ def in_turns(runs, repeats):
 def compare_tables(names, against, repeats):
     from bench.timing import duration, print_table
 
-    found = {}
+    by_table = {}
     with tempfile.TemporaryDirectory() as folder:
         for name in names:
-            found[name] = own = in_turns(
+            by_table[name] = runs = in_turns(
                 {"ours": (fit_table, name, {}), "LightGBM": (fit_lightgbm, name, {})}, repeats
             )
             if against:
                 path = str(Path(folder, f"{name}.json"))
-                own["other"] = in_child(fit_table, name, path, folder=against)
-                own["same"] = in_child(fit_table, name, None, path)
+                runs["other"] = in_child(fit_table, name, path, folder=against)
+                runs["same"] = in_child(fit_table, name, None, path)
     peers = ["LightGBM", "other"][: 1 + bool(against)]
     header = ["table", "time", "test error", "gap", "verified", "peak memory"]
     header += [f"{peer}: {what}" for peer in peers for what in ("time", "speed-up", "error ratio")]
     rows = []
-    for name, own in found.items():
-        ours = own["ours"]
+    for name, runs in by_table.items():
+        ours = runs["ours"]
         error = f"{ours['deviance'] ** 0.5:.5g}"
         rows.append([name, duration(ours["seconds"]), error, f"{ours['gap']:.0e}", ours["holds"]])
         rows[-1] += [
-            " against ".join(f"{own[who]['megabytes']:.0f} MB" for who in ("ours", *peers[1:]))
+            " against ".join(f"{runs[who]['megabytes']:.0f} MB" for who in ("ours", *peers[1:]))
         ]
-        for peer in map(own.get, peers):
+        for peer in map(runs.get, peers):
             rows[-1] += [duration(peer["seconds"]), f"{peer['seconds'] / ours['seconds']:.1f}"]
             rows[-1] += [f"{(ours['deviance'] / peer['deviance']) ** 0.5:.3f}"]
     print_table(header, rows)
     print("\nThe test error is the root of the mean deviance, and its ratio is ours over theirs.")
     for peer in peers:
-        ratios = [own[peer]["seconds"] / own["ours"]["seconds"] for own in found.values()]
+        ratios = [runs[peer]["seconds"] / runs["ours"]["seconds"] for runs in by_table.values()]
         print(
             f"Geometric mean of the speed-up over {peer}: {statistics.geometric_mean(ratios):.1f}"
         )
     if against:
         rows = []
-        for name, own in found.items():
-            ours, theirs = own["same"]["bounds"], own["other"]["bounds"]
+        for name, runs in by_table.items():
+            ours, theirs = runs["same"]["bounds"], runs["other"]["bounds"]
             cells = (f"{low:.7g} to {high:.7g}" for low, high in (ours, theirs))
             rows.append([name, *cells, max(ours[0], theirs[0]) <= min(ours[1], theirs[1])])
         print_table(["the other's kernel_ and lambda_f_", "our optimum", "its own", "agree"], rows)
-    if "motor" in found:
-        measured = {who: 100 * found["motor"][who]["deviance"] for who in ("ours", *peers)}
+    if "motor" in by_table:
+        measured = {who: 100 * by_table["motor"][who]["deviance"] for who in ("ours", *peers)}
         cells = measured | {f"published {who}": value for who, value in PUBLISHED.items()}
         print_table(["motor", "100 × test deviance"], ([k, f"{v:.3f}"] for k, v in cells.items()))
 

@@ -95,7 +95,9 @@ def main():
         warnings.simplefilter("always", sk.GapWarning)
         for name in parser.parse_args().parts:
             parts[name]()
-    print(f"\nFits with an open gap: {sum(each.category is sk.GapWarning for each in caught)}")
+    print(
+        f"\nFits with an open gap: {sum(warning.category is sk.GapWarning for warning in caught)}"
+    )
 
 
 if __name__ == "__main__":

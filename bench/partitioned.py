@@ -108,7 +108,7 @@ def fit_book(folder, n_rows, n_workers):
         "client MB": peak_megabytes(),
         "worker MB": max(workers.values()),
         "bytes": passes.bytes,
-        "pass seconds": [round(own, 1) for own in passes.seconds],
+        "pass seconds": [round(elapsed, 1) for elapsed in passes.seconds],
         "gap": model.report_.gap,
         "holds": model.verify().holds,
         "D²": model.score(test, y, offset=offset),
@@ -126,12 +126,12 @@ def book(n_rows, folder):
         runs = {}
         for rows, n_workers in ((n_rows // 10, 2), (n_rows, 2), (n_rows, 1)):
             write_book(folder or scratch, rows)
-            runs[rows, n_workers] = found = in_child(folder or scratch, rows, n_workers)
+            runs[rows, n_workers] = figures = in_child(folder or scratch, rows, n_workers)
             print(
-                f"{rows:,} rows, {n_workers} worker(s), {len(found['bytes'])} passes: {found}",
+                f"{rows:,} rows, {n_workers} worker(s), {len(figures['bytes'])} passes: {figures}",
                 flush=True,
             )
-    few, both, one = (own["seconds"] for own in runs.values())
+    few, both, one = (run["seconds"] for run in runs.values())
     print(f"ten times the rows: {both / few:.2f} times the time; two workers: {one / both:.2f}")
 
 

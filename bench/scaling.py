@@ -55,9 +55,9 @@ def over_quantiles():
         case = CASES["engel"]._replace(levels=tuple((np.arange(count) + 0.5) / count))
         program = reduced_program(case.problem(), sk.VertexGrid(case.cells), case.rank_tol)
         result, seconds = best_time(lambda program=program: solve_program(program))
-        each = seconds / result.iterations
-        first = first or each
-        yield count, result.iterations, duration(each), f"{each / first:.1f}"
+        per_iteration = seconds / result.iterations
+        first = first or per_iteration
+        yield count, result.iterations, duration(per_iteration), f"{per_iteration / first:.1f}"
 
 
 def over_arithmetic():
@@ -70,8 +70,8 @@ def over_arithmetic():
         shapes = [block.matrix.shape for block in program.blocks if block.matrix is not None]
         flops = sum(height * width * (width + 12) for height, width in shapes)
         result, seconds = best_time(lambda program=program: solve_program(program))
-        each = seconds / result.iterations
-        yield name, duration(each), f"{each * rate / flops:.1f}"
+        per_iteration = seconds / result.iterations
+        yield name, duration(per_iteration), f"{per_iteration * rate / flops:.1f}"
 
 
 def over_threads():

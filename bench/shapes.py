@@ -188,8 +188,10 @@ def problem(truth, seed):
     y = values + truth.noise * rng.normal(size=truth.rows)
     new, expected = draw(truth, rng, TEST_ROWS)
     numbers = X.select_dtypes("number")
-    own = new[numbers.columns]
-    is_inside = ((own >= numbers.min()) & (own <= numbers.max())).all(axis=1).to_numpy()
+    new_numbers = new[numbers.columns]
+    is_inside = (
+        ((new_numbers >= numbers.min()) & (new_numbers <= numbers.max())).all(axis=1).to_numpy()
+    )
     return X, y, new[is_inside], expected[is_inside]
 
 

@@ -149,7 +149,7 @@ def main():
     for kind in options.kinds:
         seeds = range(options.first, options.first + options.count)
         fits = sorted(timed(f"{kind} {seed}", *DRAWS[kind](seed)) for seed in seeds)
-        times, gaps = np.array([each[:2] for each in fits]).T
+        times, gaps = np.array([fit[:2] for fit in fits]).T
         print(f"\n{kind}: median {duration(np.median(times))}. Of {len(fits)} fits,", end=" ")
         print(f"{(times > 5).sum()} take over 5 s, and {(gaps > 1e-3).sum()} leave a gap.\n")
         show(fits[:-11:-1])

@@ -67,7 +67,9 @@ def boosted_quantiles(X, y, levels):
             stages = zip(
                 *(model.staged_predict(X[test]) for model in fit(train, depth, 100)), strict=True
             )
-            losses[i] += [summed_pinball(y[test], np.column_stack(own), levels) for own in stages]
+            losses[i] += [
+                summed_pinball(y[test], np.column_stack(curves), levels) for curves in stages
+            ]
     i, stage = np.unravel_index(losses.argmin(), losses.shape)
     models = fit(slice(None), (1, 3)[i], stage + 1)
     return lambda points: np.column_stack([model.predict(points) for model in models])
@@ -115,8 +117,8 @@ def main():
         open_gaps += sum(is_open for _, is_open in runs)
         ratios.append(losses[0].mean() / soc)
         cells = [
-            f"{own.mean():.1f} ± {own.std():.0f} ({count:.0f})"
-            for own, count in zip(losses, crossed.sum(axis=1), strict=True)
+            f"{by_split.mean():.1f} ± {by_split.std():.0f} ({count:.0f})"
+            for by_split, count in zip(losses, crossed.sum(axis=1), strict=True)
         ]
         rows.append([name, pdcd, soc, cells[0], f"{ratios[-1]:.3f}", *cells[1:]])
     print_table(["data", "PDCD", "SOC", "socpkern", "socpkern / SOC", *peers], rows)

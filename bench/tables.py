@@ -60,11 +60,13 @@ def fit_lightgbm(table, X, y, weights=None):
     data = lightgbm.Dataset(as_categories(X, X), y, weight=weights, free_raw_data=False)
     options, stop = [], [lightgbm.early_stopping(50, verbose=False)]
     for depth in (2, 4, 6):
-        own = settings | {"max_depth": depth, "num_leaves": 2**depth}
-        path = next(iter(lightgbm.cv(own, data, 2000, stratified=False, callbacks=stop).values()))
-        options.append((path[-1], len(path), own))
-    _, trees, own = min(options, key=operator.itemgetter(0))
-    model = lightgbm.train(own, data, trees)
+        at_depth = settings | {"max_depth": depth, "num_leaves": 2**depth}
+        path = next(
+            iter(lightgbm.cv(at_depth, data, 2000, stratified=False, callbacks=stop).values())
+        )
+        options.append((path[-1], len(path), at_depth))
+    _, trees, at_depth = min(options, key=operator.itemgetter(0))
+    model = lightgbm.train(at_depth, data, trees)
     return lambda points: model.predict(as_categories(points, X))
 
 
@@ -97,7 +99,7 @@ def violations(predict, X, signs, count):
         rows = pd.DataFrame({key: X[key].to_numpy()[rng.integers(len(X), size=size)] for key in X})
         low, high = np.sort(rng.uniform(X[name].min(), X[name].max(), (2, size)), axis=0)
         before, after = (
-            predict(rows.assign(**{name: own})) for own in (low, low + (high - low) / 8)
+            predict(rows.assign(**{name: end})) for end in (low, low + (high - low) / 8)
         )
         wrong += np.count_nonzero(sign * (after - before) < -1e-12 * np.abs(before).max())
     return wrong
@@ -107,18 +109,18 @@ def compare(table, methods, probes):
     """Return each method's mean error, violations on the first split, and mean time."""
     X, y = table.load()
     y = (y == max(y) if table.task == "class" else y).to_numpy(dtype=float)
-    found = np.zeros((len(methods), 3))
+    figures = np.zeros((len(methods), 3))
     for seed in range(n_splits := 5 if len(y) < 1_500 else 2 if len(y) < 10_000 else 1):
         train, test = split(len(y), seed)
-        for own, fit in zip(found, methods, strict=True):
+        for of_method, fit in zip(figures, methods, strict=True):
             start = time.perf_counter()
             predict = fit(table, X.iloc[train], y[train])
-            own[2] += (time.perf_counter() - start) / n_splits
-            own[0] += error(table.task, y[test], predict(X.iloc[test])) / n_splits
+            of_method[2] += (time.perf_counter() - start) / n_splits
+            of_method[0] += error(table.task, y[test], predict(X.iloc[test])) / n_splits
             if not seed and probes:
                 count = probes if fit is fit_socpkern else probes // 100
-                own[1] = violations(predict, X.iloc[train], table.signs, count)
-    return found
+                of_method[1] = violations(predict, X.iloc[train], table.signs, count)
+    return figures
 
 
 def tables(names, methods, probes):
@@ -126,16 +128,18 @@ def tables(names, methods, probes):
 
     def rows():
         for name in names:
-            found = compare(TABLES[name], methods, probes)
-            ratios.append((TABLES[name].task, *(found[0] / np.maximum(found[1], 1e-300))))
-            cells = [f"{e / found[1, 0]:.3f}, {wrong:.0f}, {duration(t)}" for e, wrong, t in found]
-            yield name, f"{found[1, 0]:.4g}", *cells
+            figures = compare(TABLES[name], methods, probes)
+            ratios.append((TABLES[name].task, *(figures[0] / np.maximum(figures[1], 1e-300))))
+            cells = [
+                f"{e / figures[1, 0]:.3f}, {wrong:.0f}, {duration(t)}" for e, wrong, t in figures
+            ]
+            yield name, f"{figures[1, 0]:.4g}", *cells
 
     print_table(
         ["table", "LightGBM's error", "socpkern", "LightGBM", "pyGAM"][: 2 + len(methods)], rows()
     )
     print("\nEach cell: test error over LightGBM's, violations, and the time of a fit.")
-    if means := [own[1:] for own in ratios if own[0] == "mean"]:
+    if means := [entry[1:] for entry in ratios if entry[0] == "mean"]:
         errors, _, times = zip(*means, strict=True)
         ratio, speed = statistics.geometric_mean(errors), 1 / statistics.geometric_mean(times)
         print(f"Geometric means on the mean tables: error {ratio:.3f}, {speed:.1f} times as fast")
@@ -156,7 +160,9 @@ def claims():
         fit(table, X.iloc[train], y[train], exposure[train]) for fit in (fit_socpkern, fit_lightgbm)
     ]
     means = [*(predict(X.iloc[test]) for predict in fits), glm.predict(coded.iloc[test])]
-    cells = [f"{error('count', y[test], own, exposure[test]) ** 2:.5f}" for own in means]
+    cells = [
+        f"{error('count', y[test], predicted, exposure[test]) ** 2:.5f}" for predicted in means
+    ]
     balance = exposure[train] @ fits[0](X.iloc[train]) / (exposure[train] @ y[train])
     header = [
         "test deviance: socpkern",

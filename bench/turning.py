@@ -28,13 +28,13 @@ def one_run(truth, shape, n_rows, seed):
     """Return the error and the time with the shape and without, and the turning point's error."""
     rng = np.random.default_rng([seed, n_rows])
     at, width, x = rng.uniform(0.25, 0.75), rng.uniform(0.06, 0.2), rng.random(n_rows)
-    y, found = truth(x, at, width) + NOISE * rng.standard_normal(n_rows), []
+    y, figures = truth(x, at, width) + NOISE * rng.standard_normal(n_rows), []
     for shapes in ([], [shape()]):
         start = time.process_time()
         model = sk.ShapeConstrainedRidge(shapes).fit(x, y)
         seconds = time.process_time() - start
-        found += [np.sqrt(np.mean((model.predict(GRID) - truth(GRID, at, width)) ** 2)), seconds]
-    return *found, abs(model.turning_points_["x"] - at)
+        figures += [np.sqrt(np.mean((model.predict(GRID) - truth(GRID, at, width)) ** 2)), seconds]
+    return *figures, abs(model.turning_points_["x"] - at)
 
 
 def rows(n_runs):

@@ -73,7 +73,7 @@ def main():
     cases = [*simulated(), *tables(parser.parse_args().tables)]
     sk.precompile()
     warnings.simplefilter("ignore", sk.GapWarning)  # pairs in a circle leave a gap
-    print_table(["model", "holds", "fit", "verify", "over the fit"], (row(*own) for own in cases))
+    print_table(["model", "holds", "fit", "verify", "over the fit"], (row(*case) for case in cases))
 
 
 if __name__ == "__main__":

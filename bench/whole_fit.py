@@ -72,14 +72,16 @@ def fitter(stack, root):
 def against_checkout(root, names):
     """Fit in both checkouts in turns, so that a slow spell does not fall on one of them."""
     with contextlib.ExitStack() as stack:
-        sides = [fitter(stack, own.resolve()) for own in (Path(__file__).parent.parent, root)]
+        sides = [
+            fitter(stack, checkout.resolve()) for checkout in (Path(__file__).parent.parent, root)
+        ]
 
         def row(name, covering, ratios):
             turns = [[fit(name, covering) for fit in sides] for _ in range(TURNS)]
             ours, theirs = map(min, zip(*turns, strict=True))
             ratios.append(theirs[0] / ours[0])
             times = duration(ours[0]), duration(theirs[0]), f"{ratios[-1]:.2f}"
-            return [name, *times, *(f"{own[1]:.6f}, {own[2]:.1e}" for own in (ours, theirs))]
+            return [name, *times, *(f"{side[1]:.6f}, {side[2]:.1e}" for side in (ours, theirs))]
 
         for covering in ("adaptive", "fixed"):
             ratios = []

@@ -42,14 +42,14 @@ def main(path="monotone_ridge.png", repeats=100):
     fits.axvspan(0, 2, color="0.93")
     for monotone, label in ((False, "unconstrained"), (True, "increasing on [0, 2]")):
         fits.plot(line, problem(x, y, monotone).solve().predict(line), label=label)
-        found = [
+        figures = [
             [
                 violation(problem(*parabola(noise, seed), monotone).solve())
                 for seed in range(repeats)
             ]
             for noise in noises
         ]
-        quartiles = np.quantile(found, [0.25, 0.5, 0.75], axis=1).transpose(2, 0, 1)
+        quartiles = np.quantile(figures, [0.25, 0.5, 0.75], axis=1).transpose(2, 0, 1)
         for ax, (low, median, high) in zip(measures, quartiles, strict=True):
             ax.plot(noises, median, label=label)
             ax.fill_between(noises, low, high, alpha=0.2)

@@ -63,13 +63,18 @@ def main(path="motor_pricing.png", rows=60_000):
     # Without an offset, the prediction is for one year.
     new, years, _, new_costs, truth = simulate(rows, rng)
     premiums = frequency.predict(new) * severity.predict(new)
-    for name, own in (("this tariff", premiums), ("a flat premium", costs.sum() / exposure.sum())):
-        print(f"{name} misses the true premium by {np.abs(own / truth - 1).mean():.1%} on average")
+    for name, tariff in (
+        ("this tariff", premiums),
+        ("a flat premium", costs.sum() / exposure.sum()),
+    ):
+        print(
+            f"{name} misses the true premium by {np.abs(tariff / truth - 1).mean():.1%} on average"
+        )
 
     figure, axes = pyplot.subplots(2, 3, figsize=(12, 6.5), layout="constrained")
     frequency.plot(axes.flat[:5], band=0.95)
     tenths, ax = pd.qcut(premiums, 10, labels=False), axes.flat[5]
-    earned, paid = (np.bincount(tenths, own) for own in (premiums * years, new_costs))
+    earned, paid = (np.bincount(tenths, amounts) for amounts in (premiums * years, new_costs))
     ax.bar(range(1, 11), paid / np.bincount(tenths, years), color="0.75", label="cost")
     ax.plot(range(1, 11), earned / np.bincount(tenths, years), "o-", label="premium")
     ax.set(xlabel="tenth of a new book, by premium", ylabel="per year of exposure")

@@ -147,9 +147,9 @@ def main():
     methods |= {} if arguments.no_lightgbm else {"LightGBM": boosted_cuts}
     for further in {"first": [False], "further": [True], None: [False, True]}[arguments.tables]:
         if arguments.only != "survival":
-            grades_table([each for each in GRADES if each.further == further], methods)
+            grades_table([source for source in GRADES if source.further == further], methods)
         if arguments.only != "grades":
-            survival_table([each for each in TIMES if each.further == further])
+            survival_table([source for source in TIMES if source.further == further])
 
 
 if __name__ == "__main__":

@@ -59,7 +59,9 @@ def agreement(n=20_000):
 
     def row(name, model, theirs):
         ours = model.contrast(STEPS, BASE)[:, 0]
-        return name, *(", ".join(f"{slope:.3f}" for slope in each[:3]) for each in (ours, theirs))
+        return name, *(
+            ", ".join(f"{slope:.3f}" for slope in slopes[:3]) for slopes in (ours, theirs)
+        )
 
     rng = np.random.default_rng(0)
     X, y = linear_grades(rng, n)
