@@ -1,7 +1,7 @@
 """Arrays, lists and data frames, as columns with labels."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from socpkern._types import Floats
 from socpkern.reading._columns import Column
 from socpkern.reading._labels import EXACT_INTEGERS
 from socpkern.reading._raw import NUMBER, RawColumn, read_column
-from socpkern.reading._records import as_records, code_one_row, of_dict
+from socpkern.reading._records import as_records, code_one_row, is_dict, of_dict
 from socpkern.reading._sources import library_of
 
 Labels = tuple[str | int, ...]
@@ -25,7 +25,7 @@ def _keys(X: Any) -> list[Any] | None:
         raise TypeError("X is a lazy frame: collect it first")
     if type(X).__module__.startswith("pyarrow") and hasattr(X, "schema"):
         return list(X.schema.names)
-    if isinstance(X, Mapping):
+    if is_dict(X):
         return list(X)
     return list(X.columns) if hasattr(X, "columns") else None
 
@@ -38,7 +38,7 @@ def labels_of(X: Any) -> Labels | None:
 
 def read_inputs(X: Any) -> tuple[list[RawColumn], Labels | None]:
     """Return the columns of X, and their labels if it has any."""
-    X = of_dict(X) if isinstance(X, Mapping) else X
+    X = of_dict(X) if is_dict(X) else X
     if (labels := labels_of(X)) is not None:
         if len(set(labels)) < len(labels):
             repeated = next(label for label in labels if labels.count(label) > 1)

@@ -32,11 +32,16 @@ class Records:
         return np.fromiter(column, object, len(column))  # so that each entry keeps its type
 
 
+def is_dict(X: Any) -> bool:
+    """Say whether X maps labels to entries or columns. SciPy's DOK matrices are dicts too."""
+    return isinstance(X, Mapping) and not hasattr(X, "toarray")
+
+
 def as_records(X: Any, labels: Sequence[str | int] | None, n_inputs: int) -> Records | None:
     """Return X as records if it is a dict of entries or of columns, a list of dicts, or a row."""
     if isinstance(X, list | tuple) and X and isinstance(X[0], Mapping):
         return _of_rows(X)
-    if isinstance(X, Mapping):
+    if is_dict(X):
         return of_dict(X)
     if _is_row(X, labels, n_inputs):
         return _of_rows([dict(zip(X.index.tolist(), X.tolist(), strict=True))])

@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from scipy import sparse
 
 import socpkern as sk
 from tests.helpers import shop
@@ -198,3 +199,11 @@ def test_a_dict_of_columns_is_fitted_as_its_frame_is():
     fits = [sk.ShapeConstrainedOrdinal().fit(rows, X["cut"] // 10) for rows in (X, pd.DataFrame(X))]
     assert fits[0].terms_ == fits[1].terms_
     np.testing.assert_array_equal(*(fit.predict_proba(X) for fit in fits))
+
+
+def test_a_sparse_matrix_that_is_a_dict_is_refused_as_sparse():
+    X, y = np.eye(4, 2), np.arange(4.0)
+    model = sk.ShapeConstrainedRidge().fit(X, y)
+    for call in (lambda rows: model.fit(rows, y), model.predict):
+        with pytest.raises(TypeError, match="X is sparse"):
+            call(sparse.dok_array(X))
