@@ -157,8 +157,8 @@ def test_a_blas_with_other_integers_is_refused(integer):
 
 def blas_threads():
     """Return the sizes of NumPy's and SciPy's pools. Other packages may bring a BLAS too."""
-    own = [pool for pool in threadpool_info() if re.search("numpy|scipy", pool["filepath"])]
-    return {pool["num_threads"] for pool in own}
+    pools = [pool for pool in threadpool_info() if re.search("numpy|scipy", pool["filepath"])]
+    return {pool["num_threads"] for pool in pools}
 
 
 @pytest.fixture

@@ -28,7 +28,7 @@ MODULES = {
 def imported(tree):
     """Return the private modules that a module imports, inside functions too."""
     nodes = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
-    names = {f"{node.module}.{each.name}" for node in nodes for each in node.names}
+    names = {f"{node.module}.{alias.name}" for node in nodes for alias in node.names}
     return (names | {node.module for node in nodes}) & MODULES.keys()
 
 
@@ -40,19 +40,19 @@ def rank(module):
 def test_imports_point_one_way_and_make_no_circle():
     graph = {name: imported(tree) for name, tree in MODULES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES) > 50
-    assert [(a, b) for a, own in graph.items() for b in own if rank(b) > rank(a)] == []
+    assert [(a, b) for a, targets in graph.items() for b in targets if rank(b) > rank(a)] == []
 
 
 def test_the_two_proofs_of_splines_import_nothing_of_each_other():
     """The second takes only the classes in which it finds the saved numbers."""
-    ours = {name: imported(own) for name, own in MODULES.items() if ".check." in name}
+    ours = {name: imported(module) for name, module in MODULES.items() if ".check." in name}
     assert {
         (name.removeprefix("socpkern."), other.rpartition(".")[2])
         for name, others in ours.items()
         for other in others
         if ".engines." in other or ".kernels.splines." in other
     } == {("check.splines._stored", "_expansion"), ("check.splines._stored", "_factors")}
-    engines = [imported(own) for name, own in MODULES.items() if ".engines." in name]
+    engines = [imported(module) for name, module in MODULES.items() if ".engines." in name]
     assert not ours.keys() & set().union(*engines)
 
 
@@ -68,10 +68,10 @@ def test_verify_runs_none_of_the_code_that_fits_or_evaluates_splines():
         outcomes = [curve.verify(), table.verify(), table.verify(sk.Decreasing("size"))]
     finally:
         sys.setprofile(None)
-    assert [each.holds for each in outcomes] == [True, True, False]
+    assert [outcome.holds for outcome in outcomes] == [True, True, False]
     folders = ROOT / "engines", ROOT / "ipm", ROOT / "kernels" / "splines"
-    theirs = [own for own in called if any(map(Path(own.co_filename).is_relative_to, folders))]
-    assert {own.co_name for own in theirs} <= {"size", "smoothness"}  # which count, and no more
+    theirs = [code for code in called if any(map(Path(code.co_filename).is_relative_to, folders))]
+    assert {code.co_name for code in theirs} <= {"size", "smoothness"}  # which count, and no more
 
 
 def nodes_of(kind):
@@ -86,7 +86,8 @@ def test_an_engine_is_reached_only_through_the_interface(engine):
     users = {
         name.removeprefix("socpkern.")
         for name, tree in MODULES.items()
-        if not name.startswith(folder) and any(own.startswith(folder) for own in imported(tree))
+        if not name.startswith(folder)
+        and any(target.startswith(folder) for target in imported(tree))
     }
     # `Problem.discretized_value` is a quantity of the paper's method.
     assert users <= {"engines._choice", *["solve._problem"] * (engine == "covering")}
@@ -103,7 +104,11 @@ def test_callers_do_not_ask_which_kernel_or_link_they_have():
     ]
     assert len(asking) <= 5, asking
     comparisons = [ast.unparse(node) for _, node in nodes_of(ast.Compare)]
-    assert [own for own in comparisons if re.search(r"link.*'(identity|logit|log)'", own)] == []
+    assert [
+        comparison
+        for comparison in comparisons
+        if re.search(r"link.*'(identity|logit|log)'", comparison)
+    ] == []
 
 
 def test_no_two_classes_share_a_name():

@@ -63,5 +63,5 @@ def test_a_tables_band(seed):
     rows = pd.DataFrame({name: rng.choice(frame[name].to_numpy(), 300) for name in frame})
     rows.loc[:30, "text"] = "unseen"
     steps = np.sort(rng.uniform(frame.a.min(), frame.a.max(), (2, 300)), axis=0)
-    band = checked_band(model, pd.concat([rows.assign(a=own) for own in steps]), seed % 2, top)
+    band = checked_band(model, pd.concat([rows.assign(a=step) for step in steps]), seed % 2, top)
     assert_rising(band[:300], band[300:], y)

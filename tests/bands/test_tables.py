@@ -47,14 +47,14 @@ def test_limits_are_monotone_and_bounded_along_any_line(model):
 
 
 def test_a_table_with_a_pair_is_covered():
-    each, whole = [], []
+    pointwise, whole = [], []
     for seed in range(5):
         X, y, points = PAIR.data(300, seed)
         model, truth = PAIR.estimator().fit(X, y), PAIR.truth(points)
-        for hits, is_simultaneous in ((each, False), (whole, True)):
+        for hits, is_simultaneous in ((pointwise, False), (whole, True)):
             lower, upper = model.confidence_band(points, 0.8, is_simultaneous).T
             hits.append((lower <= truth) & (truth <= upper))
-    assert 0.72 < np.mean(each) < 0.94 and np.all(whole, axis=1).sum() >= 4
+    assert 0.72 < np.mean(pointwise) < 0.94 and np.all(whole, axis=1).sum() >= 4
 
 
 @pytest.mark.parametrize("shapes", [[], [sk.Increasing("x")]], ids=["free", "monotone"])

@@ -28,8 +28,8 @@ def at_least(bound, operator, lower, upper):
     return Inequality("it", (operator,), sk.Box(lower, upper), np.ones(1), NO_BIASES, bound)
 
 
-def outcome_of(splines, each):
-    return decide(splines, NO_BIASES, Members([each], False), 1.0, 2_000_000)
+def outcome_of(splines, constraint):
+    return decide(splines, NO_BIASES, Members([constraint], False), 1.0, 2_000_000)
 
 
 def basis(knots, x, order):
@@ -62,15 +62,15 @@ def test_the_least_value_of_a_table_with_circles_is_bracketed(seed):
     axes = dict(enumerate([NumericAxis(knots, NO_EXTRAS), NumericAxis(knots, np.array([np.inf]))]))
     axes |= {2: LevelAxis(3), 3: LevelAxis(4)}
     groups = [(j,) for j in axes] + list(itertools.combinations(axes, 2))
-    terms = [(own, rng.standard_normal([*(axes[j].size for j in own), 1])) for own in groups]
+    terms = [(group, rng.standard_normal([*(axes[j].size for j in group), 1])) for group in groups]
     x = np.linspace(0, 1, 401)
     rows = [basis(knots, x, order), np.pad(basis(knots, x, 0), (0, 1)), np.eye(3), np.eye(4)]
     rows[1][-1, -1], total = 1.0, 0.0
-    for own, c in terms:
-        values = rows[own[0]] @ c[..., 0]
-        values = values @ rows[own[1]].T if len(own) == 2 else values
-        if 0 in own or not order:
-            total = total + np.expand_dims(values, [j for j in axes if j not in own])
+    for group, c in terms:
+        values = rows[group[0]] @ c[..., 0]
+        values = values @ rows[group[1]].T if len(group) == 2 else values
+        if 0 in group or not order:
+            total = total + np.expand_dims(values, [j for j in axes if j not in group])
     splines, operator = StoredSplines(axes, terms, 1), sk.partial(order, 0, 0, 0)
     for step, holds in ((-2e-3, True), (1e-6, False)):
         outcome = outcome_of(splines, at_least(total.min() + step, operator, [0] * 4, [1, 1, 2, 3]))
@@ -86,7 +86,7 @@ def test_marginals_are_those_of_all_combinations():
         for a, b in ((0, 1), (0, 2), (1, 3))
     ]
     states = np.indices(sizes)
-    total = 0.5 + sum(table[:, own] for table, own in zip(tables, states, strict=True))
+    total = 0.5 + sum(table[:, state] for table, state in zip(tables, states, strict=True))
     for a, b, upper, lower in edges:
         total += (upper[:, states[a]] * lower[:, states[b]]).sum(axis=-1)
     sums = ForestSum(np.full(2, 0.5), tables, edges)
@@ -98,10 +98,10 @@ def test_marginals_are_those_of_all_combinations():
 
 def exact_basis(knots, x, order):
     """Return a derivative of the cubic B-splines at x, in fractions."""
-    t, x = [Fraction(each) for each in np.pad(knots, 3, mode="edge")], Fraction(x)
+    t, x = [Fraction(knot) for knot in np.pad(knots, 3, mode="edge")], Fraction(x)
     values = [Fraction(t[i] <= x < t[i + 1]) for i in range(len(t) - 1)]
     for p in (1, 2, 3):
-        scaled = [own and own / (t[i + p] - t[i]) for i, own in enumerate(values)]
+        scaled = [value and value / (t[i + p] - t[i]) for i, value in enumerate(values)]
         values = [
             p * (a - b) if p > 3 - order else (x - t[i]) * a + (t[i + p + 1] - x) * b
             for i, (a, b) in enumerate(itertools.pairwise(scaled))
@@ -116,7 +116,9 @@ def test_the_bounds_hold_the_exact_value_and_that_of_predict(orders):
     for _ in range(25):
         knots = 1e3 + np.cumsum(10.0 ** rng.uniform(-9, 0, (d, 5)), axis=1)
         c = rng.choice([0, 1e6]) + rng.standard_normal((7,) * d)
-        table = Table(tuple(Numbers(sk.Spline(own, 1.0)) for own in knots), ((*range(d),),), (1.0,))
+        table = Table(
+            tuple(Numbers(sk.Spline(breaks, 1.0)) for breaks in knots), ((*range(d),),), (1.0,)
+        )
         expansion = SplineExpansion.of(table, [c], 1)
         piece = rng.integers(4)
         x = knots[:, piece] + 0.99 * rng.random(d) * np.diff(knots)[:, piece]

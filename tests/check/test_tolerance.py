@@ -85,8 +85,8 @@ def test_the_clamp_moves_only_what_is_within_the_tolerance(forged, shape, order,
         model = forged(
             shape,
             np.linspace(0, 1, 11),
-            lambda x, own=shortfall: (
-                -own * x**order / max(order, 1) - (not order) * np.mean(X * X) / np.std(X * X)
+            lambda x, depth=shortfall: (
+                -depth * x**order / max(order, 1) - (not order) * np.mean(X * X) / np.std(X * X)
             ),
         )
         expected = 0.0 if share < 1 else -shortfall * np.std(X * X)

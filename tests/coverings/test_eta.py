@@ -53,7 +53,9 @@ def test_a_cell_is_within_eta_of_its_interpolant(kernel, operator, side):
         cell = grid(lower, upper, 1, degree)
         bernstein = [1 - t, t] if degree == 1 else [(1 - t) ** 2, 2 * t * (1 - t), t**2]
         # Convex weights of the rows: the interpolant is then at least the least row.
-        convex = np.array([functools.reduce(np.kron, own.T) for own in np.stack(bernstein, axis=1)])
+        convex = np.array(
+            [functools.reduce(np.kron, by_axis.T) for by_axis in np.stack(bernstein, axis=1)]
+        )
         weights = convex if degree == 1 else convex @ (cell.stencil() @ np.eye(len(cell.points)))
         points = np.vstack([cell.points, lower + t * (upper - lower)])
         needed = norms(kernel, operator, points, np.hstack([weights, -np.eye(len(t))]))
@@ -104,9 +106,9 @@ def test_cells_of_unequal_size_each_get_their_own_rows(degree):
         cells = cells[~chosen] + cells[chosen].split(rng.integers(0, 2, chosen.sum()))
     kernel, operator = sk.Gaussian(1.0), sk.partial(0, 0)
 
-    def rows(own):
-        values = np.sin(own.points @ [3.1, 7.3])
-        return values if degree == 1 else own.stencil() @ values
+    def rows(part):
+        values = np.sin(part.points @ [3.1, 7.3])
+        return values if degree == 1 else part.stencil() @ values
 
     together, eta = rows(cells), cells.eta(kernel, operator)
     for i in range(len(cells)):

@@ -45,15 +45,15 @@ def weights_at(axis, x):
 
 def squared_distance(axes, bandwidths, operator, x):
     """Return ‖Φ(x) − its tensor spline‖²."""
-    weights, total = [weights_at(axis, own) for axis, own in zip(axes, x, strict=True)], 0
+    weights, total = [weights_at(axis, t) for axis, t in zip(axes, x, strict=True)], 0
     for (r, a), (s, b) in itertools.product(operator.terms, repeat=2):
         products = np.ones((2, 2), dtype=object)
         for j, axis in enumerate(axes):
             sides = [[(1, x[j])], [*zip(weights[j], axis.sites.tolist(), strict=True)]]
             for (i, left), (k, right) in itertools.product(enumerate(sides), repeat=2):
                 pairs = itertools.product(left, right)
-                own = (c * e * inner(u, v, r[j], s[j], bandwidths[j]) for (c, u), (e, v) in pairs)
-                products[i, k] *= mp.fsum(own)
+                sums = (c * e * inner(u, v, r[j], s[j], bandwidths[j]) for (c, u), (e, v) in pairs)
+                products[i, k] *= mp.fsum(sums)
         total += a * b * (products[0, 0] - products[0, 1] - products[1, 0] + products[1, 1])
     return total
 

@@ -50,16 +50,18 @@ def test_bad_class_weights_are_named(class_weight, message):
 @pytest.mark.parametrize("settings", [{}, GIVEN, {"class_weight": "balanced"}], ids=str)
 def test_proportions_are_their_trials(settings):
     shares = sk.ShapeConstrainedClassifier(**settings).fit(DOSE, DEATHS / TRIALS, TRIALS)
-    each = sk.ShapeConstrainedClassifier(**settings).fit(*EACH)
+    by_row = sk.ShapeConstrainedClassifier(**settings).fit(*EACH)
     assert shares.classes_.tolist() == [0, 1]
-    np.testing.assert_allclose(shares.predict_proba(DOSE), each.predict_proba(DOSE), atol=1e-6)
-    np.testing.assert_allclose(shares.confidence_band(DOSE), each.confidence_band(DOSE), atol=1e-4)
-    assert shares.score(DOSE, DEATHS / TRIALS, TRIALS) == pytest.approx(each.score(*EACH))
+    np.testing.assert_allclose(shares.predict_proba(DOSE), by_row.predict_proba(DOSE), atol=1e-6)
+    np.testing.assert_allclose(
+        shares.confidence_band(DOSE), by_row.confidence_band(DOSE), atol=1e-4
+    )
+    assert shares.score(DOSE, DEATHS / TRIALS, TRIALS) == pytest.approx(by_row.score(*EACH))
 
 
 def test_more_trials_buy_more_detail_and_narrower_bands():
     few, many = (sk.ShapeConstrainedClassifier().fit(DOSE, TRUTH, np.full(9, n)) for n in (3, 3000))
-    errors = [np.abs(own.predict_proba(DOSE)[:, 1] - TRUTH).max() for own in (few, many)]
+    errors = [np.abs(fit.predict_proba(DOSE)[:, 1] - TRUTH).max() for fit in (few, many)]
     assert errors[0] > 0.1 and errors[1] < 0.01
     width = np.ptp(many.confidence_band([4.0]))
     assert width == pytest.approx(2 * 1.96 * np.sqrt(TRUTH[4] * (1 - TRUTH[4]) / 3000), rel=0.2)

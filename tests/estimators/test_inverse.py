@@ -39,8 +39,8 @@ def test_the_dose_of_half_the_effect_under_each_link():
     np.testing.assert_allclose(killed.inverse([0.5, 0.9]), [4, 4 + np.log(9)], atol=0.05)
     assert np.isnan(killed.inverse([-1, 0, 1, 2])).all()
     left = sk.ShapeConstrainedGLM([sk.Decreasing(), sk.Bounded(upper=900)]).fit(dose, 1e3 / 2**dose)
-    found = left.inverse([125, 0, 901])
-    assert found[0] == pytest.approx(3, abs=0.05) and np.isnan(found[1:]).all()
+    inverse = left.inverse([125, 0, 901])
+    assert inverse[0] == pytest.approx(3, abs=0.05) and np.isnan(inverse[1:]).all()
 
 
 def test_each_quantile_has_its_own():
@@ -77,9 +77,9 @@ def test_the_other_columns_come_from_x():
 def test_an_array_may_leave_the_column_out():
     points, y = wavy(80, 2)
     model = sk.ShapeConstrainedRidge([sk.Increasing(1)], **GIVEN).fit(points, y)
-    found = model.inverse(2.0, [1.0, 3.0])
-    np.testing.assert_array_equal(model.inverse(2.0, [[1.0, 0.0], [3.0, np.nan]]), found)
-    np.testing.assert_allclose(model.predict(np.c_[[1.0, 3.0], found]), 2.0)
+    inverse = model.inverse(2.0, [1.0, 3.0])
+    np.testing.assert_array_equal(model.inverse(2.0, [[1.0, 0.0], [3.0, np.nan]]), inverse)
+    np.testing.assert_allclose(model.predict(np.c_[[1.0, 3.0], inverse]), 2.0)
 
 
 @pytest.mark.parametrize("shapes", [[], [sk.Increasing(on=sk.Box(0, 2))], [sk.Unimodal(at=2)]])

@@ -114,7 +114,9 @@ def test_metadata_routing():
         model.set_predict_proba_request(offset=True).set_decision_function_request(offset=True)
         pipeline = make_pipeline(model).fit(column, LABELS, offset=OFFSET)
         for name in ("predict", "predict_proba", "decision_function"):
-            ours, theirs = (getattr(own, name)(column, offset=OFFSET) for own in (pipeline, direct))
+            ours, theirs = (
+                getattr(estimator, name)(column, offset=OFFSET) for estimator in (pipeline, direct)
+            )
             np.testing.assert_array_equal(ours, theirs)
         scores = cross_validate(model, column, LABELS, cv=2, params={"offset": OFFSET})
     whole = direct.score(X, LABELS, offset=OFFSET)

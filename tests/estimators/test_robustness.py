@@ -94,10 +94,10 @@ def test_one_huge_y_leaves_the_quantiles_on_the_rest(settings):
 
 @both_estimators
 def test_containers_do_not_matter_and_are_not_changed(kind):
-    points, y = (np.round(8 * each) for each in wavy(d=2))
+    points, y = (np.round(8 * array) for array in wavy(d=2))
     frozen = [points.copy(), y.copy(), np.ones(len(y))]
-    for each in frozen:
-        each.flags.writeable = False
+    for array in frozen:
+        array.flags.writeable = False
     expected = kind(**GIVEN).fit(*frozen).predict(frozen[0])
     for convert in (
         np.ndarray.tolist,

@@ -20,7 +20,7 @@ def large_model(n_numeric, n_pairs, n_levels, n_curves, n_knots=20, n_rows=200):
     """Return a quantile model with two text columns, one of them of numerals, and rows for it."""
     rng = np.random.default_rng(0)
     labels = [tuple(sorted(form.format(i) for i in range(n_levels))) for form in ("é {}", "{:06}")]
-    factors = [Levels(own, (1.0 / n_levels,) * (n_levels + 1)) for own in labels]
+    factors = [Levels(levels, (1.0 / n_levels,) * (n_levels + 1)) for levels in labels]
     factors += [Numbers(sk.Spline(np.linspace(0, 1, n_knots), 1.0), True)] * n_numeric
     d = len(factors)
     pairs = [(2, 0), *itertools.islice(itertools.combinations(range(2, d), 2), n_pairs - 1)]
@@ -41,7 +41,7 @@ def large_model(n_numeric, n_pairs, n_levels, n_curves, n_knots=20, n_rows=200):
         domain=sk.Box([0] * d, [n_levels - 1] * 2 + [1] * n_numeric),
         labels=tuple(f"v{j}" for j in range(d)),
         known_columns=(
-            *(Column("text", own) for own in labels),
+            *(Column("text", levels) for levels in labels),
             *[Column(has_gaps=True)] * (d - 2),
         ),
     )

@@ -56,7 +56,7 @@ def c_rows(library, model, frame):
         elif not model._fitted().units.columns[j].levels:
             x[:, j] = column.to_numpy(float, na_value=np.nan)
         else:
-            x[:, j] = [code(j, None if pd.isna(own) else str(own).encode()) for own in column]
+            x[:, j] = [code(j, None if pd.isna(label) else str(label).encode()) for label in column]
     return x
 
 
@@ -68,7 +68,7 @@ def run_c(model, frame, offset=None):
     library = compiled(model.to_c())
     x, out = c_rows(library, model, frame), np.empty((len(frame), n_curves(model)))
     for i in range(len(frame)):
-        row, result = (ctypes.c_void_p(own[i].ctypes.data) for own in (x, out))
+        row, result = (ctypes.c_void_p(array[i].ctypes.data) for array in (x, out))
         if offset is None:
             library.predict(row, result)
         else:
@@ -112,9 +112,11 @@ def quoted(name):
 
 
 def store(database, dialect, frame, table="new"):
-    columns = ", ".join(f"{quoted(name)} {sql_type(own)}" for name, own in frame.items())
+    columns = ", ".join(f"{quoted(name)} {sql_type(column)}" for name, column in frame.items())
     database.execute(f"CREATE TEMPORARY TABLE {quoted(table)} ({columns})")
-    entries = [[sql_entry(each, dialect) for each in own.tolist()] for _, own in frame.items()]
+    entries = [
+        [sql_entry(entry, dialect) for entry in column.tolist()] for _, column in frame.items()
+    ]
     rows = list(zip(*entries, strict=True))
     if dialect == "postgresql":
         with database.cursor().copy(f"COPY {quoted(table)} FROM STDIN") as copy:
@@ -170,7 +172,7 @@ def predicted(model, frame, offset=None):
             return np.full((1, n_curves(model)), np.nan)
     halves = itertools.starmap(slice, itertools.pairwise([0, len(frame) // 2, len(frame)]))
     return np.vstack(
-        [predicted(model, frame[own], None if offset is None else offset[own]) for own in halves]
+        [predicted(model, frame[half], None if offset is None else offset[half]) for half in halves]
     )
 
 

@@ -146,7 +146,7 @@ def test_the_c_says_what_it_holds_and_can_be_joined_with_another():
     model = sk.ShapeConstrainedRidge([sk.Increasing("dose")]).fit(frame, y)
     source = model.to_c("first")
     comment = source[: source.index("*/")]
-    assert all(own in comment for own in ("'town'", repr(float(X.max())), "Increasing(feature="))
+    assert all(text in comment for text in ("'town'", repr(float(X.max())), "Increasing(feature="))
     assert set(re.findall(r"#include <(.*)>", source)) == {"math.h", "stdlib.h", "string.h"}
     assert not re.findall(r"^\s*static (?!const |inline |double \w+\()", source, re.MULTILINE)
     library = compiled(source + model.to_c("second"), "-O2")

@@ -35,7 +35,7 @@ def test_huber_resists_outliers_that_move_a_mean(settings):
     robust, plain = (
         kind([sk.Increasing()], **settings).fit(x, y) for kind in (Robust, sk.ShapeConstrainedRidge)
     )
-    errors = [np.abs(own.predict(grid) - np.tanh(2 * grid - 4)).mean() for own in (robust, plain)]
+    errors = [np.abs(fit.predict(grid) - np.tanh(2 * grid - 4)).mean() for fit in (robust, plain)]
     assert errors[0] < 0.06 and errors[1] > 0.4
     assert robust.report_.status == "optimal"
     assert (robust.report_.eta > 0.0) == bool(settings.keys() - {"cv"})  # only coverings have one
@@ -57,7 +57,7 @@ def test_huber_takes_tables_turning_points_and_bands():
         (sk.AbsoluteLoss(), cp.abs),
         (sk.EpsilonInsensitiveLoss(0.2), lambda e: cp.pos(cp.abs(e) - 0.2)),
     ],
-    ids=lambda each: getattr(each, "description", ""),
+    ids=lambda value: getattr(value, "description", ""),
 )
 def test_a_robust_loss_on_a_spline_brackets_cvxpys_optimum(loss, formula, monkeypatch):
     monkeypatch.setattr(Robust, "loss", loss)

@@ -13,15 +13,15 @@ MOST_ITERATIONS = 50
 @pytest.fixture
 def runs(monkeypatch):
     """The status and the iterations of every run of the solver."""
-    found, run = [], Method.run
+    results, run = [], Method.run
 
     def recorded(method):
         result = run(method)
-        found.append((result.status, result.iterations))
+        results.append((result.status, result.iterations))
         return result
 
     monkeypatch.setattr(Method, "run", recorded)
-    return found
+    return results
 
 
 def assert_quick(runs):

@@ -30,7 +30,7 @@ def written_out(plan, x):
     for k, arm in enumerate(plan.arms):
         floors = cp.Variable(len(plan.top))
         forms = arm.left[:, None, arm.left_picks] * arm.right.T[None, :, arm.right_picks]
-        rows += [own @ y[2 + 5 * k : 7 + 5 * k] - floors[a] for a, own in enumerate(forms)]
+        rows += [form @ y[2 + 5 * k : 7 + 5 * k] - floors[a] for a, form in enumerate(forms)]
         top = top + floors
     return [top, *rows]
 
@@ -51,8 +51,8 @@ def test_stars_agree_with_cvxpy(seed, monkeypatch):
     x = cp.Variable(21)
     rows = cp.hstack([row for plan in plans for row in written_out(plan, x)])
     squares = [
-        cp.sum_squares(own @ x[start : start + WIDTH])
-        for own, start in zip(roots, [0, *ENDS[:-1]], strict=True)
+        cp.sum_squares(root @ x[start : start + WIDTH])
+        for root, start in zip(roots, [0, *ENDS[:-1]], strict=True)
     ]
     objective = 0.5 * (sum(squares) + system.diagonal @ cp.square(x)) + q[:21] @ x
     expected = cp.Problem(cp.Minimize(objective), [rows >= system.bounds]).solve(cp.CLARABEL)

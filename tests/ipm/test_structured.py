@@ -74,10 +74,10 @@ def test_structured_and_dense_systems_give_the_same_step(seed):
     assert update_scaling(system.cones, point.s, point.z)
     rx, rz = rng.normal(size=len(system.q)), rng.normal(size=len(system.b))
     steps = []
-    for each in (system, dense_twin(system)):
+    for variant in (system, dense_twin(system)):
         step = np.zeros_like(rx), np.zeros_like(rz), np.zeros_like(rz)
-        assert each.factor()
-        each.solve(rx, rz, *step, 0.0)
+        assert variant.factor()
+        variant.solve(rx, rz, *step, 0.0)
         steps.append(step)
     for ours, theirs in zip(*steps, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-7 * np.abs(theirs).max())

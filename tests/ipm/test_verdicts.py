@@ -57,10 +57,10 @@ def in_other_units(rng, program, orders):
 
 def assert_certified(program, result):
     """Check the evidence for a verdict on the caller's data, each row beside its own terms."""
-    P, q, A, b = (np.asarray(each, dtype=float) for each in program[:4])
+    P, q, A, b = (np.asarray(array, dtype=float) for array in program[:4])
     P = np.zeros((len(q), len(q))) if program[0] is None else P
     zero, nonneg, soc = program[4:]
-    x, s, z = (np.nan_to_num(each) for each in (result.x, result.s, result.z))
+    x, s, z = (np.nan_to_num(array) for array in (result.x, result.s, result.z))
     weight, tol = (1.0, 2e-8) if result.status == "optimal" else (0.0, 2e-12)
     groups = np.repeat(np.arange(zero + nonneg + len(soc)), [1] * (zero + nonneg) + soc)
     sizes = np.bincount(groups, abs(A) @ abs(x) + weight * abs(b))[groups]
@@ -116,8 +116,8 @@ def known_program(rng):
         s[zero : zero + nonneg] *= ~active
         z[zero : zero + nonneg] *= active
         for start, size in zip(zero + nonneg + np.cumsum([0, *soc]), soc, strict=False):
-            own, place = slice(start, start + size), rng.integers(3)
-            s[own], z[own] = s[own] * (place == 0), z[own] * (place == 1)
+            cone, place = slice(start, start + size), rng.integers(3)
+            s[cone], z[cone] = s[cone] * (place == 0), z[cone] * (place == 1)
             if place == 2:  # both on the boundary
                 s[start : start + 3], z[start : start + 3] = (5, 3, -4), (5, -3, 4)
     q, b, direction = -root.T @ root @ x - z @ A, A @ x + s, whole(n, density=0.7)

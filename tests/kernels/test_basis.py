@@ -37,8 +37,9 @@ def test_norms_and_rounding_bounds_hold_in_exact_arithmetic():
 
     def exact_value(order, x):
         return sum(
-            mp.mpf(a) * mp.diff(lambda u, v: mp.exp(-2 * (u - v) ** 2), (x, centre), (order, own))
-            for a, (own, centre) in zip(f.coefficients[:, 0], atoms, strict=True)
+            mp.mpf(a)
+            * mp.diff(lambda u, v: mp.exp(-2 * (u - v) ** 2), (x, centre), (order, operator))
+            for a, (operator, centre) in zip(f.coefficients[:, 0], atoms, strict=True)
         )
 
     with mp.workdps(40):
@@ -60,8 +61,8 @@ def test_distinct_rows_are_those_of_numpy(count):
     pool = np.column_stack([rng.integers(-3, 3, (900, 4)), rng.random((900, 9)), np.ones(900)])
     pool[::5, 1], pool[::3, 2:12] = np.inf, 0.5
     rows = pool[rng.integers(len(pool), size=count)]
-    for own in (rows, rows[:, ::-1], rows[:, :1], rows[:, -1:].repeat(2, axis=1)):
-        first, places = distinct_rows(own)
-        expected, inverse = np.unique(own, axis=0, return_inverse=True)
-        np.testing.assert_array_equal(own[first], expected)
+    for points in (rows, rows[:, ::-1], rows[:, :1], rows[:, -1:].repeat(2, axis=1)):
+        first, places = distinct_rows(points)
+        expected, inverse = np.unique(points, axis=0, return_inverse=True)
+        np.testing.assert_array_equal(points[first], expected)
         np.testing.assert_array_equal(places, inverse.ravel())

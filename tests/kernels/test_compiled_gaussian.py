@@ -21,7 +21,7 @@ def functionals(sizes, centre=0.0, spread=2.0, seed=0):
 def test_the_exponential_errs_by_two_last_places_at_most():
     x = np.concatenate([np.linspace(0, 24, 3001), np.geomspace(1e-9, 1, 200)])
     x = np.round(x * 2.0**21) / 2.0**21  # so that its square is exact
-    sets = ([(sk.partial(0), own[:, None])] for own in (np.zeros(1), x))
+    sets = ([(sk.partial(0), centres[:, None])] for centres in (np.zeros(1), x))
     (values,) = inner_products(sk.Gaussian(1.0), *sets)
     with mp.workdps(40):
         errors = [
@@ -42,14 +42,16 @@ def test_inner_products_are_those_of_numpy(centre, spread):
 @pytest.mark.parametrize("entries", [1 << 23, 100_000])
 def test_squares_are_those_of_the_whole_matrix(monkeypatch, entries):
     monkeypatch.setattr(_compiled_gaussian, "CALL_ENTRIES", entries)
-    own = functionals([700, 3, 400, 1])
-    a = np.random.default_rng(0).standard_normal((len(own), 3))
-    expected = np.diag(a.T @ own.gram(KERNEL, own) @ a)
-    np.testing.assert_allclose(compiled(KERNEL, own.groups).squares(own, a), expected, rtol=1e-12)
+    sections = functionals([700, 3, 400, 1])
+    a = np.random.default_rng(0).standard_normal((len(sections), 3))
+    expected = np.diag(a.T @ sections.gram(KERNEL, sections) @ a)
+    np.testing.assert_allclose(
+        compiled(KERNEL, sections.groups).squares(sections, a), expected, rtol=1e-12
+    )
 
 
 def test_other_kernels_and_sums_of_derivatives_are_left_to_numpy():
-    own, points = functionals([4]), np.zeros((1, 2))
-    assert compiled(sk.Matern(1.0), own.groups) is None
-    assert compiled(KERNEL + sk.Gaussian(1.0), own.groups) is None
+    sections, points = functionals([4]), np.zeros((1, 2))
+    assert compiled(sk.Matern(1.0), sections.groups) is None
+    assert compiled(KERNEL + sk.Gaussian(1.0), sections.groups) is None
     assert compiled(KERNEL, [(OPERATORS[0] + OPERATORS[1], points)]) is None

@@ -87,9 +87,9 @@ def test_a_ridge_system_agrees_with_its_dense_matrix(text, groups, most_dense, m
         kept, v = rng.permutation(len(ridges))[:count], rng.normal(size=(3, len(ridges)))
         expected = inv(inverse[np.ix_(kept, kept)])
         np.testing.assert_allclose(system.condensed(kept), expected, atol=1e-5)
-        for own in (v, v[0]):
-            np.testing.assert_allclose(system.solve(own), own @ inverse, atol=1e-6)
-            np.testing.assert_allclose(system.times(own), own @ matrix, atol=1e-5)
+        for vectors in (v, v[0]):
+            np.testing.assert_allclose(system.solve(vectors), vectors @ inverse, atol=1e-6)
+            np.testing.assert_allclose(system.times(vectors), vectors @ matrix, atol=1e-5)
     draws = system.draws(np.eye(len(ridges)))
     np.testing.assert_allclose(system.inverse_diagonal(), (draws**2).sum(axis=0))
     if groups != GROUPS or most_dense:  # in which two text columns may be coupled
@@ -131,11 +131,11 @@ def test_an_unseen_levels_curve_is_the_average_if_levels_are_centred_and_else_ze
 def test_no_result_depends_on_the_number_of_threads(small_turns):
     table, points = mixed_table(1000)
     design, weights = CompiledDesign(table, points, True), points[None, :, 1] ** 2
-    found = []
+    results = []
     for count in (1, 2, 3):
         with threadpool_limits(count):
-            found.append(design.moments(weights, weights))
-    np.testing.assert_equal(found[1:], found[:-1])
+            results.append(design.moments(weights, weights))
+    np.testing.assert_equal(results[1:], results[:-1])
 
 
 def test_a_sample_stands_for_all_points_and_takes_a_rare_level_whole():
@@ -144,12 +144,15 @@ def test_a_sample_stands_for_all_points_and_takes_a_rare_level_whole():
     points[points[:, 3] == 4, 3] = 0
     points[[17, 9000, 15_001], 3] = 4
     design, weights = CompiledDesign(table, points, True), np.exp(3 * points[:, 0])
-    rows, own = design.sample(weights, 2000)
+    rows, sampled_weights = design.sample(weights, 2000)
     assert len(rows) <= 2000
-    np.testing.assert_array_equal(own[points[rows, 3] == 4], weights[[17, 9000, 15_001]])
+    np.testing.assert_array_equal(
+        sampled_weights[points[rows, 3] == 4], weights[[17, 9000, 15_001]]
+    )
     ridge = 1e-9 * weights.sum() * np.eye(design.width)
     ratios = eigvalsh(
-        design.take(rows).grams(own[None])[0] + ridge, design.grams(weights[None])[0] + ridge
+        design.take(rows).grams(sampled_weights[None])[0] + ridge,
+        design.grams(weights[None])[0] + ridge,
     )
     assert 0.5 < ratios[0] <= ratios[-1] < 1.5
 

@@ -54,7 +54,7 @@ def test_a_table_shows_its_terms_by_importance_and_names_stay_text():
     axes[0].figure.canvas.draw()
     assert (axes[0].get_xlabel(), axes[0].get_ylabel()) == ("size", r"effect on \$_\$")
     bars = next(ax for ax in axes if ax.get_xlabel() == "town" and ax.patches)
-    assert [each.get_text() for each in bars.get_xticklabels()] == [
+    assert [label.get_text() for label in bars.get_xticklabels()] == [
         "east",
         "north",
         "south",

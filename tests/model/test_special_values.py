@@ -72,7 +72,7 @@ def test_a_strong_code_leaves_a_flat_curve_flat():
 def test_a_single_column():
     model = sk.ShapeConstrainedRidge([sk.Decreasing()], special_values={0: [99, -1, 7777]})
     model.fit(X.months.to_numpy(), Y)
-    means = [Y[own].mean() for own in (X.months == -1, X.months == 99, X.months.isna())]
+    means = [Y[rows].mean() for rows in (X.months == -1, X.months == 99, X.months.isna())]
     np.testing.assert_allclose(model.predict([-1, 99, np.nan]), means, atol=0.02)
     np.testing.assert_allclose(model.predict([98.999, 99.001]), 0.5 - 99 / 60, atol=0.1)
     assert model.predict([7777]) == pytest.approx(-0.5, abs=0.1)  # unseen: the curve's average
@@ -143,7 +143,7 @@ def test_a_plot_shows_them_beside_the_curve(band):
     model = sk.ShapeConstrainedRidge(special_values={"months": [99, -1]}).fit(X[["months"]], Y)
     ax = model.plot(band=band)
     (strip,) = ax.child_axes
-    assert [own.get_text() for own in strip.get_xticklabels()] == ["-1", "99", "missing"]
+    assert [label.get_text() for label in strip.get_xticklabels()] == ["-1", "99", "missing"]
     np.testing.assert_allclose(strip.lines[0].get_ydata(), model.predict(STATES[["months"]]))
     assert -10 < ax.get_xlim()[0] < ax.get_xlim()[1] < 130
 

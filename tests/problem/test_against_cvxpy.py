@@ -33,8 +33,8 @@ def joint_gram(sets):
     """Return the Gram matrix of {name: (points, order)}, and each name's rows."""
     ends = np.cumsum([len(points) for points, _ in sets.values()])
     rows = {
-        name: slice(end - len(own[0]), end)
-        for (name, own), end in zip(sets.items(), ends, strict=True)
+        name: slice(end - len(members[0]), end)
+        for (name, members), end in zip(sets.items(), ends, strict=True)
     }
     return np.block([[gram(*a, *b) for b in sets.values()] for a in sets.values()]), rows
 

@@ -13,7 +13,7 @@ def in_polars(frame):
         if column.dtype != "category":
             columns[name] = pl.from_pandas(column)
             continue
-        labels = [str(each) for each in column.cat.categories]
+        labels = [str(category) for category in column.cat.categories]
         entries = [labels[code] if code >= 0 else None for code in column.cat.codes]
         kind = pl.Enum(labels) if column.cat.ordered else pl.Categorical
         columns[name] = pl.Series(entries, dtype=kind)

@@ -43,7 +43,7 @@ FORMS = {
     "nullable": lambda f: f.convert_dtypes(),
     "objects": lambda f: f.astype(dict.fromkeys(["size", "age", "town", "is_new", "sold"], object)),
     "category": lambda f: f.astype({"town": "category"}),
-    "decimal": lambda f: f.assign(size=[decimal.Decimal(each) for each in f["size"]]),
+    "decimal": lambda f: f.assign(size=[decimal.Decimal(size) for size in f["size"]]),
     "columns reversed": lambda f: f[f.columns[::-1]],
 }
 
@@ -85,9 +85,11 @@ def test_order_weights_saving_and_refitting_keep_the_model(model, tmp_path):
 
 def test_an_unseen_level_is_the_average_of_the_others(model):
     shares = FRAME.town.value_counts(normalize=True, dropna=False)
-    each = [share * model.predict(FRAME.assign(town=town)) for town, share in shares.items()]
+    by_town = [share * model.predict(FRAME.assign(town=town)) for town, share in shares.items()]
     with pytest.warns(UserWarning, match="unseen levels, such as 'west', in 400 of 400 rows"):
-        np.testing.assert_allclose(model.predict(FRAME.assign(town="west")), sum(each), atol=1e-9)
+        np.testing.assert_allclose(
+            model.predict(FRAME.assign(town="west")), sum(by_town), atol=1e-9
+        )
 
 
 @pytest.mark.parametrize(
@@ -109,8 +111,8 @@ def test_a_changed_column_is_refused_at_prediction(model, change, message):
     ("cells", "message"),
     [
         *(
-            (own, "mostly numbers")
-            for own in (
+            (cells, "mostly numbers")
+            for cells in (
                 ["1,5", "2,25"],
                 ["12%", "7%"],
                 [1.5, 2.5, "n/a"],
@@ -120,8 +122,8 @@ def test_a_changed_column_is_refused_at_prediction(model, change, message):
             )
         ),
         *(
-            (own, "mostly dates")
-            for own in (
+            (cells, "mostly dates")
+            for cells in (
                 ["2020-01-05", "2021-11-30"],
                 ["5/1/2020", "30.11.21"],
                 ["Jan 5, 2020", "5 March 2021"],

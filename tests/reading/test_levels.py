@@ -42,10 +42,10 @@ def reopened(model, folder):
 def test_an_ordered_category_of_numbers_has_its_declared_order(library, tmp_path):
     model = Ridge([sk.Increasing()]).fit(library(FALLING), AGE)
     again = Ridge([sk.Increasing()], kernel=model.kernel_, lambda_f=model.lambda_f_)
-    for each in (*reopened(model, tmp_path), again.fit(library(FALLING), AGE)):
+    for twin in (*reopened(model, tmp_path), again.fit(library(FALLING), AGE)):
         for given in (library(FALLING[::10]), [3, 2, 1], np.array([3.0, 2.0, 1.0])):
-            np.testing.assert_allclose(each.predict(given), [4.5, 14.5, 24.5], atol=0.1)
-        assert each.verify().holds
+            np.testing.assert_allclose(twin.predict(given), [4.5, 14.5, 24.5], atol=0.1)
+        assert twin.verify().holds
 
 
 def test_an_ordered_category_of_dates_has_its_declared_order():
@@ -96,7 +96,7 @@ def test_a_shape_without_a_feature_passes_over_an_unordered_category(library, sh
     ],
 )
 def test_a_category_is_numbers_for_a_shape_that_names_it_or_a_given_kernel(shapes, settings):
-    models = [Ridge(shapes, **settings).fit(own, SALES) for own in (SHOPS, SHOPS.astype(float))]
+    models = [Ridge(shapes, **settings).fit(frame, SALES) for frame in (SHOPS, SHOPS.astype(float))]
     np.testing.assert_array_equal(models[0].predict(SHOPS), models[1].predict(SHOPS))
 
 
@@ -116,7 +116,7 @@ def test_a_category_is_numbers_for_a_shape_that_names_it_or_a_given_kernel(shape
 )
 def test_a_level_is_found_by_its_value(library, levels, respelled, tmp_path):
     for model in reopened(with_levels(levels, library), tmp_path):
-        for given in (library(at(respelled)), [[0.5, each] for each in respelled]):
+        for given in (library(at(respelled)), [[0.5, spelling] for spelling in respelled]):
             np.testing.assert_allclose(model.predict(given), [10.5, 30.5], atol=1e-3)
 
 
@@ -191,10 +191,10 @@ def test_no_rows_give_no_predictions(library):
 
 def test_chunks_may_have_dictionaries_of_their_own():
     model = with_levels(["a", "b", "c"])
-    parts = [pl.Series(own, dtype=pl.Categorical) for own in (["c", "a"], ["b"])]
+    parts = [pl.Series(part, dtype=pl.Categorical) for part in (["c", "a"], ["b"])]
     for chunks in (
-        [pa.array(own.to_list()).dictionary_encode() for own in parts],
-        [pa.table(own.to_frame("code"))["code"].chunk(0) for own in parts],
+        [pa.array(part.to_list()).dictionary_encode() for part in parts],
+        [pa.table(part.to_frame("code"))["code"].chunk(0) for part in parts],
     ):
         table = pa.table({"x": [0.5] * 3, "code": pa.chunked_array(chunks)})
         np.testing.assert_allclose(model.predict(table), [30.5, 10.5, 20.5], atol=1e-3)
@@ -219,9 +219,9 @@ def test_passes_through_takes_levels(library, labels, first, tmp_path):
     frame["town"] = ["north", "south"] * 30
     shapes = [sk.Increasing(), sk.PassesThrough([0, first, "south"], 1.0)]
     model = Ridge(shapes).fit(library(frame), X + np.tile(AGE, 2))
-    for each in reopened(model, tmp_path):
-        assert each.predict([[0, labels[0], "south"]]) == pytest.approx(1.0, abs=1e-6)
-        assert each.verify().holds
+    for twin in reopened(model, tmp_path):
+        assert twin.predict([[0, labels[0], "south"]]) == pytest.approx(1.0, abs=1e-6)
+        assert twin.verify().holds
 
 
 def test_passes_through_names_what_is_no_level():

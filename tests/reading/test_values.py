@@ -26,12 +26,12 @@ def test_a_fit_in_a_time_zone_refuses_dates_without_one(library, tmp_path):
     model.save(tmp_path / "model.json")
     noon = pd.DataFrame({"t": [pd.Timestamp("2024-06-02 12:00")]})
     in_paris = noon.t.dt.tz_localize("Asia/Tokyo").dt.tz_convert("Europe/Paris").to_frame()
-    for each in (model, sk.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
+    for twin in (model, sk.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
         for given in (library(in_paris), [in_paris.t[0].to_pydatetime()]):
-            assert each.predict(given) == pytest.approx(36.0, abs=0.01)
+            assert twin.predict(given) == pytest.approx(36.0, abs=0.01)
         for given in (library(noon), noon.to_numpy(), [datetime.date(2024, 6, 2)]):
             with pytest.raises(TypeError, match="without a time zone, but in the fit they had one"):
-                each.predict(given)
+                twin.predict(given)
 
 
 @every_library
@@ -86,7 +86,7 @@ def test_long_integers_that_differ_enough_are_numbers():
 
 def spelled(pattern):
     amounts = [f"{value:,.2f}" for value in (1500, 25, 310.5, 12000)]
-    return pd.DataFrame({"price": [pattern.format(each) for each in amounts] * 10})
+    return pd.DataFrame({"price": [pattern.format(amount) for amount in amounts] * 10})
 
 
 @every_library
@@ -112,7 +112,7 @@ def test_levels_may_hold_digits(levels):
 def test_many_numbers_with_one_unit_get_a_warning():
     weights = np.tile(np.arange(30) / 2, 2)
     with pytest.warns(UserWarning, match="numbers with a unit, such as '0.0 kg'"):
-        Ridge().fit([f"{each} kg" for each in weights], weights)
+        Ridge().fit([f"{weight} kg" for weight in weights], weights)
 
 
 @every_estimator
@@ -178,9 +178,9 @@ def test_an_empty_column_may_be_of_any_type_and_be_filled_later(library, nothing
     model = Ridge([sk.Concave()]).fit(padded, y)
     model.save(tmp_path / "model.json")
     refit = Ridge([sk.Concave()], kernel=model.kernel_, lambda_f=model.lambda_f_).fit(padded, y)
-    for each in (model, sk.load(tmp_path / "model.json"), refit):
+    for twin in (model, sk.load(tmp_path / "model.json"), refit):
         for given in (padded, X.assign(note="late"), X.assign(note=3.0)):
-            np.testing.assert_allclose(each.predict(given), expected, atol=1e-9)
+            np.testing.assert_allclose(twin.predict(given), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -206,7 +206,7 @@ def test_an_empty_column_changes_nothing_under_any_settings(n_columns, settings)
 
 def test_a_given_kernel_takes_an_empty_column():
     X, y = wide_table(2)
-    reports = [Ridge(**GIVEN).fit(own, y).report_ for own in (X, X.assign(note=np.nan))]
+    reports = [Ridge(**GIVEN).fit(frame, y).report_ for frame in (X, X.assign(note=np.nan))]
     assert reports[1].objective == pytest.approx(reports[0].objective, rel=1e-3)
 
 

@@ -32,13 +32,13 @@ def recorded(path):
 def test_a_saved_model_opens_whole_and_saves_again(path, tmp_path):
     model, expected = opened(path), recorded(path)
     model.save(tmp_path / "again.json")
-    for each in (model, sk.load(tmp_path / "again.json"), pickle.loads(pickle.dumps(model))):
-        np.testing.assert_allclose(outputs(each, expected["X"]), expected["predictions"], rtol=1e-8)
-        assert each.report_.objective == expected["objective"]
-        assert each.lambda_f_ == expected["lambda_f"]
-        assert each.feature_names_in_[0] == "a"
-        assert each.verify().holds
-        assert repr(clone(each)) == repr(each)
+    for twin in (model, sk.load(tmp_path / "again.json"), pickle.loads(pickle.dumps(model))):
+        np.testing.assert_allclose(outputs(twin, expected["X"]), expected["predictions"], rtol=1e-8)
+        assert twin.report_.objective == expected["objective"]
+        assert twin.lambda_f_ == expected["lambda_f"]
+        assert twin.feature_names_in_[0] == "a"
+        assert twin.verify().holds
+        assert repr(clone(twin)) == repr(twin)
 
 
 @open_gap
@@ -85,10 +85,13 @@ def test_released_calls_still_bind(folder):
     current = signatures()
     for name, old in json.loads((folder / "signatures.txt").read_text()).items():
         new = current[name]
-        positional = [each[0] for each in old if each[1].startswith("POSITIONAL")]
-        assert [each[:2] for each in new[: len(positional)]] == [
-            each[:2] for each in old[: len(positional)]
+        positional = [parameter[0] for parameter in old if parameter[1].startswith("POSITIONAL")]
+        assert [parameter[:2] for parameter in new[: len(positional)]] == [
+            parameter[:2] for parameter in old[: len(positional)]
         ], name
-        assert {each[0] for each in old} <= {each[0] for each in new}, name
-        required = [{each[0] for each in own if not each[2]} for own in (new, old)]
+        assert {parameter[0] for parameter in old} <= {parameter[0] for parameter in new}, name
+        required = [
+            {parameter[0] for parameter in signature if not parameter[2]}
+            for signature in (new, old)
+        ]
         assert required[0] <= required[1], name

@@ -159,24 +159,24 @@ def general_problem():
 
 def signatures():
     """Return each public callable's parameters as [name, kind, whether it has a default]."""
-    found = {}
+    by_name = {}
     for module in (sk, sk.ipm, sk.datasets):
         for name in module.__all__:
             value = getattr(module, name)
             members = {name: value}
             if inspect.isclass(value):
-                members |= {f"{name}.{key}": own for key, own in inspect.getmembers(value)}
-            for key, own in members.items():
-                is_ours = str(getattr(own, "__module__", "")).startswith("socpkern")
-                if "._" in key or not (is_ours and callable(own)):
+                members |= {f"{name}.{key}": member for key, member in inspect.getmembers(value)}
+            for key, member in members.items():
+                is_ours = str(getattr(member, "__module__", "")).startswith("socpkern")
+                if "._" in key or not (is_ours and callable(member)):
                     continue
-                is_error = inspect.isclass(own) and issubclass(own, Exception)
-                parameters = () if is_error else inspect.signature(own).parameters.values()
-                found[f"{module.__name__}.{key}"] = [
-                    [each.name, each.kind.name, each.default is not each.empty]
-                    for each in parameters
+                is_error = inspect.isclass(member) and issubclass(member, Exception)
+                parameters = () if is_error else inspect.signature(member).parameters.values()
+                by_name[f"{module.__name__}.{key}"] = [
+                    [parameter.name, parameter.kind.name, parameter.default is not parameter.empty]
+                    for parameter in parameters
                 ]
-    return found
+    return by_name
 
 
 def is_documented(name):
@@ -222,7 +222,7 @@ def main(folder):
         "predictions": solution.predict(PROBES),
     }
     (folder / "objects.pkl").write_bytes(pickle.dumps(objects, protocol=4))
-    public = {name: own for name, own in signatures().items() if is_documented(name)}
+    public = {name: signature for name, signature in signatures().items() if is_documented(name)}
     for name, entries in (("expected", expected), ("signatures", public)):
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
         (folder / f"{name}.txt").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -28,8 +28,8 @@ def test_its_columns_take_every_spelling_and_both_kinds_of_dates(tmp_path):
     model = sk.load(FOLDER / "coded.json")
     model.save(tmp_path / "model.json")
     pickled = pickle.loads((FOLDER / "coded.pickle").read_bytes())
-    for each in (model, pickled, sk.load(tmp_path / "model.json")):
-        np.testing.assert_array_equal(each.predict(respelled), model.predict(TABLE))
+    for twin in (model, pickled, sk.load(tmp_path / "model.json")):
+        np.testing.assert_array_equal(twin.predict(respelled), model.predict(TABLE))
 
 
 def test_levels_that_were_rounded_to_doubles_are_found(tmp_path):

@@ -27,7 +27,7 @@ def test_the_search_is_seeded_and_exposed(kind, settings, capsys):
     first, second = kind(verbose=1, **settings).fit(X, y), kind(**settings).fit(X[::-1], y[::-1])
     title = "cross-validation" if settings else "smoothness"
     bar = capsys.readouterr().err
-    shares = [int(each) for each in re.findall(r"(\d+)%", bar)]
+    shares = [int(share) for share in re.findall(r"(\d+)%", bar)]
     assert shares == sorted(shares) and shares[-2] < shares[-1] == 100
     assert bar.index(title) < bar.index("fit") and bar.count("\n") == 1
     results = first.cv_results_

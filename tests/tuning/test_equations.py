@@ -33,7 +33,9 @@ def test_the_score_is_the_joint_density_of_rows_and_equations():
     points, mix = np.vstack([X, equations.points]), np.eye(16, 17)
     mix[15, 15:] = np.sqrt(15) * equations.weights
     gram, seen = mix @ kernel(points, points) @ mix.T, np.append(y, np.sqrt(15) * 7.0)
-    laws = (multivariate_normal(cov=0.04 * (gram / (15 * own) + np.eye(16))) for own in RIDGES[:24])
+    laws = (
+        multivariate_normal(cov=0.04 * (gram / (15 * ridge) + np.eye(16))) for ridge in RIDGES[:24]
+    )
     expected = np.array([-2.0 * law.logpdf(seen) for law in laws])
     np.testing.assert_allclose(scores - scores[0], expected - expected[0], atol=1e-5)
 

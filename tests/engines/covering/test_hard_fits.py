@@ -99,7 +99,9 @@ def test_a_round_that_fails_leaves_the_earlier_fit(monkeypatch, failure):
 def test_a_lower_bound_above_a_proven_fit_is_an_error(monkeypatch):
     bound = _steps.lower_bound
     monkeypatch.setattr(
-        _steps, "lower_bound", lambda *given: (own := bound(*given))._replace(value=1.01 * own[0])
+        _steps,
+        "lower_bound",
+        lambda *given: (result := bound(*given))._replace(value=1.01 * result[0]),
     )
     with pytest.raises(sk.SolverError, match=r"lower bound .* exceeds the objective"):
         Ridge([sk.Increasing()], **GIVEN).fit(*wavy())

@@ -12,7 +12,9 @@ def noise(request):
     """A combination with random coefficients, and its Gram matrix."""
     rng, kernel = np.random.default_rng(0), request.param
     operators = sk.partial(0, 0), sk.partial(0, 1)
-    functionals = Functionals(tuple((own, rng.uniform(0, 3, (400, 2))) for own in operators))
+    functionals = Functionals(
+        tuple((operator, rng.uniform(0, 3, (400, 2))) for operator in operators)
+    )
     g = Expansion(kernel, functionals, rng.standard_normal((800, 2)))
     return g, functionals.gram(kernel, functionals)
 

@@ -37,8 +37,8 @@ def test_the_fit_is_finite_and_closes_its_gap(name, trend):
     predictions = solution.predict(1.0 * x)[:, 0]
     assert solution.report.status == "optimal"
     assert np.isfinite(predictions).all()
-    own = loss(1.0 * y, predictions).mean() + 1e-3 * solution.function().norm ** 2
-    assert solution.report.objective == pytest.approx(own, rel=1e-6, abs=1e-9)
+    objective = loss(1.0 * y, predictions).mean() + 1e-3 * solution.function().norm ** 2
+    assert solution.report.objective == pytest.approx(objective, rel=1e-6, abs=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(6))

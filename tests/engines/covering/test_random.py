@@ -145,10 +145,10 @@ def hard_case(seed):
     return sk.Problem(X, y, regularizer=sk.Regularizer(ridge), trend=trend, **given)
 
 
-def least_on_a_grid(solution, each):
-    grid = dense_grid(sk.Box(*each.on.bounds), 4000)
-    grid = grid[each.on.contains(grid)]
-    return (solution.derivative(grid, each.operator) @ each.W).min() - each.b_0
+def least_on_a_grid(solution, constraint):
+    grid = dense_grid(sk.Box(*constraint.on.bounds), 4000)
+    grid = grid[constraint.on.contains(grid)]
+    return (solution.derivative(grid, constraint.operator) @ constraint.W).min() - constraint.b_0
 
 
 @open_gap
@@ -158,7 +158,9 @@ def test_hard_problems_get_a_fit_with_true_shapes_and_true_bounds(seed):
     for gap_tol in (1e-3, 3e-2):
         solution = problem.solve(gap_tol=gap_tol, **BUDGETS)
         reports.append(solution.report)
-        for each in problem.constraints:
-            if isinstance(each, sk.Constraint):
-                assert least_on_a_grid(solution, each) >= -CONTACT * bool(reports[-1].touching)
+        for constraint in problem.constraints:
+            if isinstance(constraint, sk.Constraint):
+                assert least_on_a_grid(solution, constraint) >= -CONTACT * bool(
+                    reports[-1].touching
+                )
     assert max(r.lower_bound for r in reports) <= min(r.objective for r in reports) * (1 + 1e-9)

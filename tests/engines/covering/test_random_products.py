@@ -58,14 +58,16 @@ def product_case(seed):
     return sk.Problem(X, y, regularizer=ridge, **given)
 
 
-def least_found(solution, each, rng):
+def least_found(solution, constraint, rng):
     """Return the least surplus at the corners, and in a random search around the worst points."""
-    lower, upper = each.on.bounds
+    lower, upper = constraint.on.bounds
 
     def surplus(points):
-        values = solution.derivative(points, each.operator).reshape(len(points), -1) @ each.W
-        values -= 0.0 if each.f_0 is None else each.f_0(points)
-        return values - each.b_0
+        values = (
+            solution.derivative(points, constraint.operator).reshape(len(points), -1) @ constraint.W
+        )
+        values -= 0.0 if constraint.f_0 is None else constraint.f_0(points)
+        return values - constraint.b_0
 
     points = rng.uniform(1.3 * lower, 1.3 * upper, (2000, len(lower))).clip(lower, upper)
     points = np.vstack([points, *itertools.product(*zip(lower, upper, strict=True))])
@@ -83,6 +85,8 @@ def test_shapes_hold_and_no_bound_exceeds_another_fit(seed):
     for budgets in ({"gap_tol": 3e-3, "max_rank": 160}, {"gap_tol": 0.1, "max_points": 900}):
         solution = problem.solve(**{"max_points": 2000, "max_rank": 100} | budgets)
         reports.append(solution.report)
-        assert min(least_found(solution, each, rng) for each in problem.constraints) >= 0.0
+        assert (
+            min(least_found(solution, constraint, rng) for constraint in problem.constraints) >= 0.0
+        )
     assert not reports[0].covering_free
     assert max(r.lower_bound for r in reports) <= min(r.objective for r in reports) * (1 + 1e-9)

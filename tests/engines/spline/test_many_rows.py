@@ -72,10 +72,10 @@ def test_the_fit_does_not_depend_on_the_threads_or_on_the_rows_order(kind, given
     resize(monkeypatch, points=700, gram_entries=1, gram_points=200)
     monkeypatch.setattr(_hessian, "SAMPLING", _hessian.HessianSampling(5.0, 0.0))
     data = X, y, weights, offset = table(kind)
-    found = []
+    results = []
     for count in (1, 2, 3):
         with threadpool_limits(count):
-            found.append(fit(kind, given, data).predict(X))
-    np.testing.assert_array_equal(found[1:], found[:-1])
+            results.append(fit(kind, given, data).predict(X))
+    np.testing.assert_array_equal(results[1:], results[:-1])
     backwards = fit(kind, given, (X[::-1], y[::-1], weights[::-1], offset[::-1]))
-    np.testing.assert_allclose(backwards.predict(X), found[0], atol=1e-5)
+    np.testing.assert_allclose(backwards.predict(X), results[0], atol=1e-5)

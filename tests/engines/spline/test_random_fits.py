@@ -102,7 +102,7 @@ def test_a_table_has_its_shapes(seed):
     rows = pd.DataFrame({name: rng.choice(frame[name].to_numpy(), 4000) for name in frame})
     rows.loc[:300, "text"] = "unseen"
     steps = np.sort(rng.uniform(frame.a.min(), frame.a.max(), (2, 4000)), axis=0)
-    before, after = (model.derivative(rows.assign(a=own), 0).reshape(4000, -1) for own in steps)
+    before, after = (model.derivative(rows.assign(a=step), 0).reshape(4000, -1) for step in steps)
     assert (after - before).min() >= 0.0 and np.diff(before, axis=1).min(initial=0.0) >= 0.0
     if is_bounded:
         assert 0.0 <= model.predict(rows).min() <= model.predict(rows).max() <= 2 * size

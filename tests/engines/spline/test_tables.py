@@ -31,7 +31,7 @@ def wavy_table(pairs):
 def optimum_at_points(features, y, levels, shapes):
     """Return the optimum under  forms @ (mix · curves) ≥ floor,  by adding the violated rows."""
     x = cp.Variable((len(levels) or 1, features.shape[1]))
-    errors = [y - features @ own for own in x]
+    errors = [y - features @ coefficients for coefficients in x]
     losses = [cp.maximum(q * e, (q - 1) * e) for q, e in zip(levels, errors, strict=False)]
     objective = sum(map(cp.sum, losses or [cp.square(errors[0])])) / len(y)
     objective, rows = cp.Minimize(objective + RIDGE * cp.sum_squares(x[:, :-1])), []

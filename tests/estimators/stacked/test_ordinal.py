@@ -95,7 +95,9 @@ def test_a_declared_grade_without_rows_keeps_its_column(make):
 def test_only_the_order_of_the_grades_matters():
     X, y = linear_grades(rng(), 150, [-1.0, 1.0])
     falling = pd.Categorical(3 - y, [3, 2, 1], ordered=True)
-    fits = [sk.ShapeConstrainedOrdinal(SHAPES).fit(X, each) for each in (y, 0.5 * 9.0**y, falling)]
+    fits = [
+        sk.ShapeConstrainedOrdinal(SHAPES).fit(X, grades) for grades in (y, 0.5 * 9.0**y, falling)
+    ]
     assert [fit.classes_.tolist() for fit in fits] == [[0, 1, 2], [0.5, 4.5, 40.5], [3, 2, 1]]
     for fit in fits[1:]:
         np.testing.assert_array_equal(fit.predict_proba(X), fits[0].predict_proba(X))

@@ -61,7 +61,7 @@ CASES = {
 
 
 def lazily(rows):
-    return {name: partitioned(own) for name, own in rows.items()}
+    return {name: partitioned(values) for name, values in rows.items()}
 
 
 def assert_same_problem(ours, theirs):
@@ -86,7 +86,7 @@ def squared_norm(model):
     total = 0.0
     for term, block in zip(model.kernel_.terms, model._model.first_term.blocks, strict=True):
         loadings = functools.reduce(np.kron, term.loadings)
-        places = np.ravel_multi_index(term.picks, [own.shape[1] for own in term.loadings])
+        places = np.ravel_multi_index(term.picks, [loading.shape[1] for loading in term.loadings])
         raw = block.reshape(len(loadings), -1)
         total += np.sum(np.linalg.lstsq(term.scale * loadings[:, places], raw, rcond=1e-10)[0] ** 2)
     return total

@@ -29,7 +29,7 @@ SEEN = X.fillna({"size": 1.0})
 )
 def test_predictions_are_lazy_and_those_of_the_rows_in_memory(model, y, methods, passes):
     model.set_params(interactions=0).fit(X[FEW], y[FEW])
-    calls = [(own, {} if own == "predict_terms" else {"offset": Y / 9}) for own in methods]
+    calls = [(method, {} if method == "predict_terms" else {"offset": Y / 9}) for method in methods]
     calls += [("derivative", {"feature": "size"})]
     expected = [getattr(model, name)(SEEN, **given) for name, given in calls]
     frame, offset = partitioned(SEEN[SEEN.columns[::-1]]), {"offset": partitioned(Y / 9)}

@@ -96,7 +96,7 @@ def test_a_bad_value_names_its_partition_and_leaves_the_earlier_model(name, valu
     before, table = model.summary(), X.assign(y=np.exp(Y / 9), sample_weight=1.0, offset=0.0)
     table.loc[ROW, name] = value
     frame = partitioned(table)
-    rows = {own: frame[own] for own in ("y", "sample_weight", "offset")}
+    rows = {key: frame[key] for key in ("y", "sample_weight", "offset")}
     with pytest.raises(ValueError, match=f"^in partition 5, {message}"):
         model.fit(frame[list(X.columns)], **rows)
     assert model.summary() == before
