@@ -12,7 +12,6 @@ from socpkern._progress import advance
 from socpkern._types import TINY, Floats, Indices
 from socpkern.families._working import Regression
 from socpkern.kernels.splines._design import TableDesign
-from socpkern.kernels.splines._factors import Numbers
 from socpkern.kernels.splines._table import Table, Term
 from socpkern.tuning._evidence import RIDGES, least_residual
 from socpkern.tuning.terms._gram import RidgeFactors, TermGram
@@ -91,7 +90,7 @@ def _kind(table: Table, term: Term) -> str:
     A numeric column of two values is a straight line, and says nothing of how much curves bend.
     """
     factors = [table.factor(j) for j in term.inputs]
-    if len(factors) == 1 and isinstance(factors[0], Numbers) and factors[0].line is None:
+    if len(factors) == 1 and not factors[0].coding.levels and factors[0].line is None:
         return "slope"
     is_straight = all(factor.is_straight for factor in factors)
     return str((len(factors), term.level_axis is None, is_straight))
