@@ -11,17 +11,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack, qr, solve_triangular
 
 from socpkern._types import EPS, Floats, Indices
 from socpkern.ipm.native._lanes import accumulate, dot, fill, larger, scale
 from socpkern.ipm.native._linking import Struct, linked
 
 DEPENDENT = 1e-8  # a unit row this near to the active rows' span counts as lying in it
-# A guessed row must lie this far from the span of the others. The test is coarser than DEPENDENT,
-# because it is made on their Gram matrix.
-INDEPENDENT = 1e-5
-MAX_GUESSES = 30  # rounds in which rows with negative multipliers are dropped from a guess
 NEGLIGIBLE = 1e-9  # a row's coefficient in the active rows is zero below this share of its largest
 SWEEPS_PER_CALL = 4  # passes over all rows in one compiled call: Ctrl-C waits for the call
 MAX_CALLS = 500  # compiled calls in one solve
@@ -199,27 +194,6 @@ class LeastNorm:
         norms[norms == 0.0] = 1.0
         np.divide(rows, norms[:, None], out=self._rows[start : self._count])
         self._numbers[:, start : self._count] = bounds / norms, tolerances / norms, norms
-
-    def guess(self, active: Indices) -> None:
-        """Warm start, before the first solve: activate those rows that get positive multipliers."""
-        bounds, rows = self._numbers[0], self._rows[active]
-        gram = rows @ rows.T
-        for _ in range(MAX_GUESSES):
-            root, order, rank, _ = lapack.dpstrf(gram, tol=INDEPENDENT**2, lower=True)
-            order = order[:rank] - 1
-            multipliers = lapack.dpotrs(root[:rank, :rank], bounds[active[order]], lower=True)[0]
-            order = order[multipliers > 0.0]
-            active, gram = active[order], gram[np.ix_(order, order)]
-            if len(order) in (0, rank):
-                break
-        if len(active) < max(rank, 1):
-            return
-        basis, factor = qr(self._rows[active].T, mode="economic", check_finite=False)
-        coordinates = solve_triangular(factor, bounds[active], trans="T", check_finite=False)
-        self._state = state = _make_state(len(self.point), min(2 * rank, len(self.point) + 1))
-        state.basis[:rank], state.factor[:rank, :rank] = basis.T, factor.T
-        state.multipliers[:rank] = solve_triangular(factor, coordinates, check_finite=False)
-        state.point[:], state.active[:rank], state.size[0] = basis @ coordinates, active, rank
 
     def solve(self) -> Indices | None:
         """Return None, or rows that contradict each other."""

@@ -21,8 +21,6 @@ LEEWAY = 0.4
 MAX_ROUNDS = 2000  # of constraint generation
 MOST_ENTRIES = 1 << 22  # of the rows that one group adds in a round
 MAX_PASSES = 12  # of `project_exactly`, each of which starts again from the last one's rounding
-# From so many active rows on, a block factorisation beats taking them in one at a time.
-WORTH_A_GUESS = 50
 
 
 class ContradictionError(Exception):
@@ -94,8 +92,6 @@ def nearest(
                 )
         if len(taken) == count and not guess:
             break
-        if guess and len(taken) >= WORTH_A_GUESS:
-            solver.guess(np.arange(len(taken)))
         if (conflict := solver.solve()) is not None:
             order = list(taken)
             involved = sorted(order[row][:2] for row in conflict)
