@@ -38,7 +38,8 @@ class SearchLimits:
     tightening: float = 0.25
     # The share of the allowed gap for losses' slopes that are not quite the best for the bound.
     slopes: float = 0.05
-    imbalance: float = 0.005  # the share of it for slopes that leave an intercept a gradient
+    # A bound within this share of the allowed gap needs no better slopes.
+    close_bound: float = 0.7
     # So many more descents may improve the slopes, before a gap is blamed on the shapes.
     max_polishes: int = 6
     # After a descent that leaves this share of the gap, they go on under the rows at points.
@@ -113,7 +114,7 @@ class SplineSearch:
         descent, is_relaxed, last_gap = minimum.descent, False, math.inf
         for polishes in range(LIMITS.max_polishes + 1):
             value = self.minimiser.value(self.x)
-            gap = value - self._add_bound(minimum, descent)
+            gap = value - self._add_bound(minimum, descent, value)
             is_slow, last_gap = gap > LIMITS.slow_polish * last_gap, gap
             is_spent = (
                 polishes == LIMITS.max_polishes or descent.duals is None or (is_slow and is_relaxed)
@@ -124,13 +125,16 @@ class SplineSearch:
             descent = (self._polish_at_points if is_relaxed else self._polish)(minimum, descent)
         return value - self.certificate.lower
 
-    def _add_bound(self, minimum: Minimum, descent: Descent) -> float:
+    def _add_bound(self, minimum: Minimum, descent: Descent, value: float) -> float:
         losses = as_smooth(minimum.losses)
         if self.minimiser.statement.has_kinks:  # with no width, the conjugate is the exact loss's
             losses = [replace(loss, width=0.0) for loss in losses]  # type: ignore[type-var]
-        negligible = LIMITS.imbalance * self._allowed_gap
+        accuracy, goal = (
+            LIMITS.slopes * self._allowed_gap,
+            value - LIMITS.close_bound * self._allowed_gap,
+        )
         model = descent.quadratic, descent.hessian, descent.step.cut
-        bound = lower_bound(self.minimiser.objective, losses, *model, negligible)
+        bound = lower_bound(self.minimiser.objective, losses, *model, accuracy, goal)
         self._cuts.append(descent.step.cut)
         self._tolerate_contacts()
         self.certificate.add_bound(bound)

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -23,10 +24,20 @@ from socpkern.engines.spline.shapes._rows import Cut
 from socpkern.problem._smooth_losses import SmoothLoss
 from socpkern.problem._stream import Sums
 
-# An intercept without a ridge needs r = 0. What rounding leaves of it is charged as if the
-# intercept could be this many times its size.
-FREE_RANGE = 1e3
-OVERSHOOT = 2.0  # of the shift that rebalances bounded slopes, as some are clipped
+
+@dataclass(frozen=True)
+class DualSettings:
+    """How the slopes are improved."""
+
+    # An intercept without a ridge needs r = 0. What rounding leaves of it is charged as if the
+    # intercept could be this many times its size.
+    free_range: float = 1e3
+    most_passes: int = 8  # of iterative refinement, after a sampled Hessian or clipped slopes
+    least_gain: float = 1.5  # the factor by which a pass must shrink the loss, to be repeated
+    overshoot: float = 2.0  # of the shift that rebalances bounded slopes, as some are clipped
+
+
+DUAL = DualSettings()
 
 
 def lower_bound(
@@ -35,28 +46,37 @@ def lower_bound(
     quadratic: Quadratic,
     hessian: Hessian,
     cut: Cut,
-    negligible: float,
+    accuracy: float,
+    goal: float,
 ) -> float:
-    """Return the bound at the slopes that a Newton step on the Lagrangian predicts.
-
-    They are rebalanced if the charge for the intercepts would be more than `negligible`.
-    """
+    """Refine a model's slopes until they lose at most `accuracy`, or their bound reaches a goal."""
     rows, ridge, (normal, offset) = objective.rows, objective.ridge, cut
-    is_free, curvatures = ridge == 0.0, quadratic.curvatures
-    step = -hessian.solve(quadratic.gradient - normal)
-    reach = FREE_RANGE * (1.0 + np.abs(quadratic.position.x + step)[:, is_free])
-    slopes = rows.hold(partial(_turn, losses, step), quadratic.slopes, curvatures)
-    if is_free[-1] and objective.design.has_intercept:
-        totals, total_curvatures = rows.total(_weighted, slopes, curvatures)
-        surplus = totals - normal[:, -1]
-        if np.abs(surplus) @ reach[:, -1] > negligible:
-            slopes = _balanced(objective, losses, slopes, curvatures, surplus, total_curvatures)
-    sums, conjugate = rows.total(partial(_dual, losses), slopes, quadratic.position.predictions)
-    residual = sums - normal
-    charge = float((np.abs(residual[:, is_free]) * reach).sum())
-    penalty = float((residual[:, ~is_free] ** 2 / (4.0 * ridge[~is_free])).sum())
-    bound = offset - conjugate - penalty - charge
-    return bound if math.isfinite(bound) else -math.inf
+    is_free, best, last_loss = ridge == 0.0, -math.inf, math.inf
+    x, slopes, excess = quadratic.position.x, quadratic.slopes, quadratic.gradient - normal
+    for _ in range(DUAL.most_passes):
+        step = -hessian.solve(excess)
+        x, reach = x + step, DUAL.free_range * (1.0 + np.abs(x + step)[:, is_free])
+        slopes = rows.hold(partial(_turn, losses, step), slopes, quadratic.curvatures)
+        if is_free[-1] and objective.design.has_intercept:
+            totals, total_curvatures = rows.total(_weighted, slopes, quadratic.curvatures)
+            surplus = totals - normal[:, -1]
+            if np.abs(surplus) @ reach[:, -1] > 0.1 * accuracy:
+                slopes = _balanced(
+                    objective, losses, slopes, quadratic.curvatures, surplus, total_curvatures
+                )
+        sums, conjugate = rows.total(partial(_dual, losses), slopes, quadratic.position.predictions)
+        residual = sums - normal
+        charge = float((np.abs(residual[:, is_free]) * reach).sum())
+        penalty = float((residual[:, ~is_free] ** 2 / (4.0 * ridge[~is_free])).sum())
+        if math.isfinite(bound := offset - conjugate - penalty - charge):
+            best = max(best, bound)
+        # The slopes belong to x if this is zero. Otherwise the bound loses about `loss`.
+        excess = residual + 2.0 * ridge * x
+        loss = charge + float((excess[:, ~is_free] ** 2 / (4.0 * ridge[~is_free])).sum())
+        if best >= goal or not accuracy < loss < last_loss / DUAL.least_gain:
+            break
+        last_loss = loss
+    return best
 
 
 def _balanced(
@@ -74,7 +94,7 @@ def _balanced(
     rows, shifts = objective.rows, surplus / np.maximum(total_curvatures, TINY)
     if not losses[0].is_robust:  # no slope is clipped
         return rows.hold(partial(_subtract, losses, shifts), slopes, curvatures)
-    differences = rows.hold(partial(_shift, losses, OVERSHOOT * shifts), slopes, curvatures)
+    differences = rows.hold(partial(_shift, losses, DUAL.overshoot * shifts), slopes, curvatures)
     (removed,) = rows.total(_weighted, differences)
     shares = np.minimum(np.abs(surplus) / np.maximum(np.abs(removed), TINY), 1.0)
     return rows.hold(partial(_subtract, losses, shares), slopes, differences)
