@@ -199,11 +199,13 @@ def _early_error(distance: Distance, cost: float) -> float:
 
 
 def _first_tolerance(distance: Distance, is_cold: bool) -> Callable[[float], float]:
-    """Return the gap of a step's first solve, as a function of what the shapes cost."""
+    """Return the gap of a step's first solve, as a function of what the shapes cost.
+
+    The gain of a cold solve may be that of a whole descent without shapes, so it is no measure.
+    """
     return lambda cost: max(
         BUDGET.solver * distance.allowed_gap(cost),
-        _early_error(distance, cost),
-        is_cold * BUDGET.first_solve * cost,
+        BUDGET.first_solve * cost if is_cold else _early_error(distance, cost),
     )
 
 
