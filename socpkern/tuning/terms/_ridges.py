@@ -30,13 +30,13 @@ class WeightUpdates:
     # `sparsity` degrees of freedom draw each variance to zero.
     clear: float = 50.0
     sparsity: float = 0.2
-    # The updates end when the score changes by less than this for each degree of freedom, or by
-    # less than `least_tolerance`.
-    tolerance: float = 0.03
+    # The updates end when the score changes by less than `least_tolerance`. On a sampled Gram
+    # matrix, so much for each degree of freedom or for each point will do, whichever is less.
+    tolerance_per_freedom: float = 0.03
+    tolerance_per_point: float = 2e-4  # conjugate gradients may leave as much
     least_tolerance: float = 0.1
     same_weights: float = 0.15  # a sampled Gram matrix is kept until the weights change by so much
     most_steps: int = 30  # conjugate gradients take at most so many steps
-    left_per_point: float = 2e-4  # they end when they leave so much of the score for each point
     leftover: float = 0.1  # a step of conjugate gradients gains about this share of the last one
 
 
@@ -146,8 +146,9 @@ class TermRegression:
         self, working: Regression, ridges: Floats, start: TermFit | None, most: int = UPDATES.most
     ) -> TermFit:
         """Raise the marginal likelihood. `start` may be the fit of a table with fewer terms."""
+        by_points = 0.0 if self.is_exact else UPDATES.tolerance_per_point * len(working.weights)
         system = _System(self, ridges)
-        w, values, residual = self._solve(working, system, start)
+        w, values, residual = self._solve(working, system, start, by_points)
         first = fit = self._scored(working, system, w, values, residual)
         for _ in range(most - 1):
             # A change of the ridges moves the solution without a pass over the points.
@@ -157,8 +158,8 @@ class TermRegression:
             residual = residual - (descent * (w + step)).sum(axis=1)
             w = w + step
             fit = self._scored(working, system, w, values, residual)
-            tolerance = max(UPDATES.tolerance * fit.freedoms.sum(), UPDATES.least_tolerance)
-            if abs(last.score - fit.score) < tolerance:
+            tolerance = min(UPDATES.tolerance_per_freedom * fit.freedoms.sum(), by_points)
+            if abs(last.score - fit.score) < max(tolerance, UPDATES.least_tolerance):
                 break
         if fit is first:
             return fit
@@ -184,7 +185,7 @@ class TermRegression:
         return min(float(np.max(fit.precisions * (centred**2 @ weights))) / UPDATES.clear, 1.0)
 
     def _solve(
-        self, working: Regression, system: _System, start: TermFit | None
+        self, working: Regression, system: _System, start: TermFit | None, tolerance: float
     ) -> tuple[Floats, Floats, Floats]:
         """Return w, its values and its penalised mean square, by conjugate gradients.
 
@@ -212,7 +213,7 @@ class TermRegression:
             w, values = w + length[:, None] * direction, values + length[:, None] * change
             residual = self._residual(working, system, w, values)
             gain = np.mean(working.precision(residual) * length * decrement)
-            if self.is_exact or UPDATES.leftover * gain < UPDATES.left_per_point * len(values[0]):
+            if self.is_exact or UPDATES.leftover * gain < tolerance:
                 break
         return w, values, residual
 
