@@ -40,7 +40,7 @@ bench-all: bench
 	$(BIN)/python -m bench.partitioned --motor
 	$(BIN)/python -m bench.partitioned
 	$(BIN)/python -m bench.stacked.scaling
-	for name in dense_cones large curves table1 tables shapes levels many_inputs surfaces bands slowest turning verify reading export \
+	for name in dense_cones large arithmetic curves table1 tables shapes levels many_inputs surfaces bands slowest turning verify reading export \
 			stacked.accuracy stacked.simulations; do \
 		$(SERIAL) $(BIN)/python -m bench.$$name || exit 1; \
 	done
