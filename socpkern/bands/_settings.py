@@ -10,7 +10,7 @@ class Undersmoothing:
     share: float = 1 / 3  # a band's ridge is at most this share of the fit's
     plausible: float = 3.84  # the rise in −2 log marginal likelihood that ends a 95% interval
     # A column of two values cannot be smooth, so it gets only this share of the band's ridge.
-    flags: float = 0.03
+    flags: float = 1e-3
     # A simultaneous band must hold at this share of its ridge too, as any one bias spoils it.
     further: float = 0.07
     step: float = 3.0  # the ratio between neighbouring ridges that are tried

@@ -89,3 +89,16 @@ def test_isotonic_regression_is_scikit_learns():
     values += np.linspace(0, 2, 200)
     expected = isotonic_regression(values, sample_weight=weights)
     np.testing.assert_allclose(isotonic(values, weights), expected)
+
+
+def test_a_flag_that_the_fit_shrank_away_has_limits_that_reach_those_of_least_squares():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.random(400), rng.integers(0, 2, 400)])
+    y = 2.0 * X[:, 0] + 0.3 * X[:, 1] + rng.normal(size=400)
+    chosen = sk.ShapeConstrainedRidge(interactions=0).fit(X, y)
+    kernel = replace(chosen.kernel_, weights=(1.0, 0.01 * chosen.lambda_f_))
+    model = sk.ShapeConstrainedRidge(kernel=kernel, lambda_f=chosen.lambda_f_).fit(X, y)
+    fitted, lower, upper = model.contrast([[0.5, 1.0]], [0.5, 0.0])[0]
+    slope, error = np.linalg.lstsq(np.c_[X, np.ones(400)], y)[0][1], 2.0 / np.sqrt(400)
+    assert lower <= fitted < 0.1 * slope
+    assert upper == pytest.approx(slope + 1.96 * error, abs=error)
