@@ -279,3 +279,10 @@ def test_a_few_points_that_stand_for_many_rows_get_a_knot_at_each_value():
     zigzag = np.array([0, 1, 0, 2, 2, 0, 1, 3, 0, 0, 1.0])
     model = sk.ShapeConstrainedRidge().fit(X, zigzag[X[:, 0]] + X[:, 1] + rng.normal(0, 0.3, 5000))
     np.testing.assert_allclose(model.predict(X), zigzag[X[:, 0]] + X[:, 1], atol=0.06)
+
+
+def test_outer_centiles_stay_apart_where_rows_run_out():
+    age, bmi = load("growth_bmi")
+    levels = [0.004, 0.02, 0.09, 0.25, 0.5, 0.75, 0.91, 0.98, 0.996]
+    last = sk.JointQuantileRegressor(levels).fit(age, bmi).predict([age.max()])[0]
+    assert last[7] - last[6] > 0.5

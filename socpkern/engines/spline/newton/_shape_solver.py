@@ -187,8 +187,9 @@ class ShapeSolver:
         return is_finer or nearest.error > BUDGET.solver * allowed
 
     def _step(self, distance: Distance, nearest: NearestPoint, cut: Cut | None) -> Step:
+        """Return the step. Newton's method stops at its error, so an early step's is capped."""
         allowed = distance.allowed_gap(distance.cost(nearest.y))
-        return distance.step(nearest.y, cut, self._shapes.suits_interior * BUDGET.solver * allowed)
+        return distance.step(nearest.y, cut, min(nearest.error, BUDGET.solver * allowed))
 
 
 def _early_error(distance: Distance, cost: float) -> float:
