@@ -187,7 +187,11 @@ class ShapeSolver:
         return is_finer or nearest.error > BUDGET.solver * allowed
 
     def _step(self, distance: Distance, nearest: NearestPoint, cut: Cut | None) -> Step:
-        """Return the step. Newton's method stops at its error, so an early step's is capped."""
+        """Return the step, with the solve's duality gap as its error.
+
+        Newton's method stops once a step promises less than its error. The error is capped, so
+        that a loosely solved early step cannot end the descent.
+        """
         allowed = distance.allowed_gap(distance.cost(nearest.y))
         return distance.step(nearest.y, cut, min(nearest.error, BUDGET.solver * allowed))
 
