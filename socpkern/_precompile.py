@@ -5,7 +5,7 @@ import numpy as np
 from socpkern import ipm
 from socpkern.estimators._regressors import JointQuantileRegressor
 from socpkern.kernels._radial import Gaussian
-from socpkern.kernels.splines._design import CompiledDesign
+from socpkern.kernels.splines._design import SIZES, CompiledDesign
 from socpkern.kernels.splines._factors import Levels
 from socpkern.kernels.splines._table import Table
 from socpkern.model._shapes import Bounded, Convex
@@ -29,6 +29,8 @@ def precompile() -> None:
     JointQuantileRegressor([0.5], Convex()).fit([0, 1, 2, 3], [0, 2, 3, 3])
     JointQuantileRegressor([0.5], Bounded(upper=0.5), interactions=0).fit(X, [1, 0, 0, 1, 3])
     JointQuantileRegressor([0.5], Convex(), interactions=[(0, 1)]).fit(X, [1, 0, 0, 1, 3])
+    y = np.arange(2 * SIZES.many_levels + 2) // 2
+    JointQuantileRegressor([0.5], Bounded(upper=1.0)).fit([[f"level {k}"] for k in y], y)
     ipm.solve(None, [1.0], [[0.0], [-1.0]], [1.0, 0.0], soc=[2])
     table = Table((Levels(("a",), (1.0, 0.0), is_centred=False),), ((0,),), (1.0,))
     design = CompiledDesign(table, np.zeros((1, 1)), True)

@@ -9,13 +9,15 @@ The head of a cone less the norm of its tail is the least eigenvalue of the matr
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from socpkern._types import Floats
 from socpkern.ipm._cones import Cones
 from socpkern.ipm.native._blas import PLAIN, gemm
 from socpkern.ipm.native._lanes import fill
-from socpkern.ipm.native._linking import Struct, linked
+from socpkern.ipm.native._linking import Struct, function_type, linked
 from socpkern.ipm.stars._arms import (
     Arm,
     Mixture,
@@ -28,6 +30,10 @@ from socpkern.ipm.stars._arms import (
 
 ENTRIES = 3  # the distinct entries of a symmetric 2 × 2 matrix
 ENTRY_PAIRS = 6  # the pairs (k, l) of entries with k ≤ l
+
+GridProduct = Callable[[Any, Floats, Floats, Floats, Floats], None]
+GridAdjoint = Callable[[Any, float, Floats, Floats, Floats, Floats], None]
+GridGram = Callable[[Any, Cones, Floats, Floats], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +48,15 @@ class ConeGrid(Struct):
     # For each two entries k ≤ l, the products of a column of k's factor with one of l's.
     left_products: Floats  # (6, height, n_left²)
     right_products: Floats  # (6, length, n_right²)
+    # The three functions below. As fields, they are compiled only for a program that has a grid.
+    forward: GridProduct
+    adjoint: GridAdjoint
+    gram: GridGram
+
+
+function_type("GridProduct", "None", "ConeGrid", "Floats", "Floats", "Floats", "Floats")
+function_type("GridAdjoint", "None", "ConeGrid", "float", "Floats", "Floats", "Floats", "Floats")
+function_type("GridGram", "None", "ConeGrid", "Cones", "Floats", "Floats")
 
 
 @linked

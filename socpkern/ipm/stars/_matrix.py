@@ -20,39 +20,13 @@ from socpkern.ipm.native._blas import LOWER, PLAIN, TRANSPOSED, gemm, syrk
 from socpkern.ipm.native._lanes import accumulate, dot, fill, scale, total
 from socpkern.ipm.native._linking import Struct, linked
 from socpkern.ipm.stars._arms import Arm, Mixture, gather, multiply, scatter
-from socpkern.ipm.stars._arrow import (
-    Arrow,
-    add_to_arrow,
-    arrow_curvature,
-    eliminate_arrow,
-    start_arrow,
-    substitute_arrow,
-)
-from socpkern.ipm.stars._cone_grids import grid_gram
+from socpkern.ipm.stars._arrow import Arrow, add_to_arrow
 from socpkern.ipm.stars._rows import Star, Stars
-
-# Conjugate gradients on coupled arrows stop at this relative residual, or after so many steps.
-COUPLED_TOLERANCE, COUPLED_STEPS = 1e-8, 300
-
-
-@dataclass(frozen=True, eq=False)
-class Coupling(Struct):
-    """A sparse part of P that is left out of the factorisation, as it joins the arrows."""
-
-    size: int  # the number of variables without the floors
-    count: int  # the number of entries
-    rows: Indices
-    columns: Indices
-    values: Floats
-    work: Floats  # for the five vectors of conjugate gradients
 
 
 @dataclass(frozen=True, eq=False)
 class StarMatrix(Struct):
-    """P is a diagonal, plus dense blocks of one size, plus the arrows and their `coupling`.
-
-    It is zero on the floors.
-    """
+    """P is a diagonal plus dense blocks of one size, and is zero on the floors."""
 
     rows: Stars
     cones: Cones
@@ -63,17 +37,9 @@ class StarMatrix(Struct):
     starts: Indices  # each block's first variable
     blocks: Floats
     diagonal: Floats
-    n_arrows: int
-    arrows: tuple[Arrow, ...]
-    coupling: Coupling
+    arrows: tuple[Arrow, ...]  # which take the entries of their variables; see `_arrow_matrix.py`
     gram: Floats  # work space for a star's (count, count) matrix; only its upper triangle is used
     work: Floats
-
-
-@linked
-def _add_coupling(coupling: Coupling, x: Floats, out: Floats) -> None:
-    for entry in range(coupling.count):
-        out[coupling.rows[entry]] += coupling.values[entry] * x[coupling.columns[entry]]
 
 
 @linked
@@ -87,9 +53,6 @@ def star_curvature(matrix: StarMatrix, x: Floats, out: Floats) -> None:
         start, block = matrix.starts[q], matrix.blocks[q * width * width :]
         for i in range(width):
             out[start + i] += dot(width, block[i * width :], x[start:])
-    for index in range(matrix.n_arrows):
-        arrow_curvature(matrix.arrows[index], x, out)
-    _add_coupling(matrix.coupling, x, out)
 
 
 @linked
@@ -178,7 +141,7 @@ def _star_gram(star: Star, copy: int, weights: Floats, gram: Floats, work: Float
 
 
 @linked
-def _scatter_gram(matrix: StarMatrix, mixture: Mixture, copy: int, arrow: int) -> None:
+def scatter_gram(matrix: StarMatrix, mixture: Mixture, copy: int, arrow: int) -> None:
     """Add the matrix's `gram` on local variables to the upper triangle of that on all of them."""
     fan, values, origin = mixture.fan, matrix.envelope.values, matrix.envelope.origin
     sources, size = mixture.sources[copy * mixture.count * fan :], matrix.envelope.size
@@ -199,22 +162,8 @@ def _scatter_gram(matrix: StarMatrix, mixture: Mixture, copy: int, arrow: int) -
 
 
 @linked
-def _add_shared_floors(matrix: StarMatrix, star: Star, copy: int, weights: Floats) -> None:
-    """Add the entries of a star's shared floors. Its other variables are all in a block."""
-    mixture, entries = star.variables, star.count * star.variables.fan
-    for a in range(star.n_shared_floors):
-        floor, top = star.shared_floors[a], star.top[a * star.n_top :]
-        matrix.envelope.values[matrix.envelope.origin[floor] + floor] += weights[a]
-        for entry in range(entries):
-            value = -weights[a] * top[entry // mixture.fan] * mixture.mixing[entry]
-            add_to_arrow(
-                matrix.arrows[star.arrow], floor, mixture.sources[copy * entries + entry], value
-            )
-
-
-@linked
-def factorise_stars(matrix: StarMatrix, weights: Floats, boost: float) -> bool:
-    """Form the matrix, with its diagonal enlarged by the share `boost`, and factorise it."""
+def form_stars(matrix: StarMatrix, weights: Floats) -> None:
+    """Form the matrix, but for P's diagonal."""
     envelope, width = matrix.envelope, matrix.width
     values, origin = envelope.values, envelope.origin
     fill(envelope.n_values, 0.0, values)
@@ -222,71 +171,37 @@ def factorise_stars(matrix: StarMatrix, weights: Floats, boost: float) -> bool:
         for i in range(width):
             row, place = matrix.blocks[(q * width + i) * width + i :], matrix.starts[q] + i
             scale(width - i, 1.0, row, values[origin[place] + place :])
-    for index in range(matrix.n_arrows):
-        start_arrow(matrix.arrows[index])
     for index in range(matrix.rows.count):
         star = matrix.rows.stars[index]
         for copy in range(star.copies):
             _star_gram(
                 star, copy, weights[star.row + copy * star.n_rows :], matrix.gram, matrix.work
             )
-            _scatter_gram(matrix, star.variables, copy, star.arrow)
-            _add_shared_floors(matrix, star, copy, weights[star.row + copy * star.n_rows :])
+            scatter_gram(matrix, star.variables, copy, star.arrow)
     for index in range(matrix.rows.n_grids):
-        grid_gram(matrix.rows.grids[index], matrix.cones, matrix.gram, matrix.work)
-        _scatter_gram(matrix, matrix.rows.grids[index].variables, 0, -1)
-    for i in range(envelope.size):
+        grid = matrix.rows.grids[index]
+        grid.gram(grid, matrix.cones, matrix.gram, matrix.work)
+        scatter_gram(matrix, grid.variables, 0, -1)
+
+
+@linked
+def finish_diagonal(matrix: StarMatrix, boost: float) -> None:
+    """Add P's diagonal, and enlarge the sum by the share `boost`."""
+    values, origin = matrix.envelope.values, matrix.envelope.origin
+    for i in range(matrix.envelope.size):
         values[origin[i] + i] = (1.0 + boost) * (values[origin[i] + i] + matrix.diagonal[i])
-    for index in range(matrix.n_arrows):
-        if not eliminate_arrow(matrix.arrows[index], boost, matrix.gram):
-            return False
-        _scatter_gram(matrix, matrix.arrows[index].border, 0, -1)
-    return factorise(envelope)
 
 
 @linked
-def _substitute_factors(matrix: StarMatrix, x: Floats) -> None:
-    for index in range(matrix.n_arrows):
-        substitute_arrow(matrix.arrows[index], x, False)
-    substitute(matrix.envelope, x)
-    for index in range(matrix.n_arrows):
-        substitute_arrow(matrix.arrows[index], x, True)
+def factorise_stars(matrix: StarMatrix, weights: Floats, boost: float) -> bool:
+    """Form the matrix, with its diagonal enlarged by the share `boost`, and factorise it."""
+    form_stars(matrix, weights)
+    finish_diagonal(matrix, boost)
+    return factorise(matrix.envelope)
 
 
 @linked
-def _substitute_coupled(matrix: StarMatrix, x: Floats) -> None:
-    """Solve with the coupling too, by conjugate gradients that the factorised part M preconditions.
-
-    M times the direction follows from the residuals, so M itself is never applied. This runs inside
-    a compiled iteration, which cannot call the conjugate gradients that NumPy code uses.
-    """
-    n, residual = matrix.coupling.size, matrix.coupling.work
-    preconditioned, direction = residual[n:], residual[2 * n :]
-    M_direction, image = residual[3 * n :], residual[4 * n :]
-    scale(n, 1.0, x, residual)
-    fill(n, 0.0, x)
-    fill(2 * n, 0.0, direction)
-    square, goal = math.inf, 0.0
-    for step in range(COUPLED_STEPS):
-        scale(n, 1.0, residual, preconditioned)
-        _substitute_factors(matrix, preconditioned)
-        last, square = square, dot(n, residual, preconditioned)
-        goal = goal if step else COUPLED_TOLERANCE * COUPLED_TOLERANCE * square
-        if not square > goal:
-            break
-        ratio = square / last if step else 0.0
-        for i in range(n):
-            direction[i] = preconditioned[i] + ratio * direction[i]
-            M_direction[i] = residual[i] + ratio * M_direction[i]
-        scale(n, 1.0, M_direction, image)
-        _add_coupling(matrix.coupling, direction, image)
-        length = square / dot(n, direction, image)
-        accumulate(n, length, direction, x)
-        accumulate(n, -length, image, residual)
-
-
-@linked
-def _substitute_floors(star: Star, copy: int, x: Floats, y: Floats, is_back: bool) -> None:
+def _substitute_copy(star: Star, copy: int, x: Floats, y: Floats, is_back: bool) -> None:
     """Pass the floors' right sides on to y; or, once y is solved for, solve for them.
 
     With ρ the floors' part of x and  h = Σ_k ρ_k / m_k,  y's part gains  Σ_k ρ_k r̄_k − ω h g.
@@ -319,15 +234,17 @@ def _substitute_floors(star: Star, copy: int, x: Floats, y: Floats, is_back: boo
 
 
 @linked
+def substitute_floors(rows: Stars, x: Floats, is_back: bool) -> None:
+    """Eliminate all floors from x; or, once the other variables are solved for, solve for them."""
+    for index in range(rows.count):
+        star = rows.stars[index]
+        for copy in range(star.copies if star.n_arms else 0):
+            _substitute_copy(star, copy, x, rows.local, is_back)
+
+
+@linked
 def substitute_stars(matrix: StarMatrix, x: Floats) -> None:
     """Overwrite x with the matrix's inverse times x."""
-    # Eliminate the floors, solve for the other variables, and go back for the floors.
-    for is_back in range(2):
-        if is_back and matrix.coupling.count:
-            _substitute_coupled(matrix, x)
-        elif is_back:
-            _substitute_factors(matrix, x)
-        for index in range(matrix.rows.count):
-            star = matrix.rows.stars[index]
-            for copy in range(star.copies if star.n_arms else 0):
-                _substitute_floors(star, copy, x, matrix.rows.local, is_back > 0)
+    substitute_floors(matrix.rows, x, False)
+    substitute(matrix.envelope, x)
+    substitute_floors(matrix.rows, x, True)

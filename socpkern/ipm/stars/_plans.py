@@ -10,7 +10,7 @@ import numpy as np
 from socpkern._types import Floats, Indices
 from socpkern.ipm.stars._arms import Arm, Mixture
 from socpkern.ipm.stars._arrow import Arrow
-from socpkern.ipm.stars._cone_grids import ConeGrid
+from socpkern.ipm.stars._cone_grids import ConeGrid, grid_adjoint, grid_forward, grid_gram
 from socpkern.ipm.stars._rows import Star
 
 PANEL_ROWS = 128  # about so many features of one curve are eliminated from an arrow at a time
@@ -97,4 +97,5 @@ def make_grid(plan: GridPlan, row: int, cone: int) -> ConeGrid:
     lefts = np.array([one.left[:, :, None] * other.left[:, None] for one, other in pairs])
     rights = np.array([one.right.T[:, :, None] * other.right.T[:, None] for one, other in pairs])
     variables = Mixture(len(sources), sources.shape[1], sources, mixing)
-    return ConeGrid(len(entries[0].left), row, cone, variables, entries, lefts, rights)
+    functions = grid_forward, grid_adjoint, grid_gram
+    return ConeGrid(len(entries[0].left), row, cone, variables, entries, lefts, rights, *functions)

@@ -14,15 +14,16 @@ from socpkern.ipm._envelope import Envelope, make_envelope
 from socpkern.ipm._iteration import INACCURATE, IterateErrors, Units
 from socpkern.ipm._reduction import Reduced
 from socpkern.ipm._result import SolverSettings
+from socpkern.ipm.stars._arrow_matrix import (
+    ArrowMatrix,
+    Coupling,
+    curvature_with_arrows,
+    factorise_with_arrows,
+    substitute_with_arrows,
+)
 from socpkern.ipm.stars._cone_grids import ENTRIES, ENTRY_PAIRS, ConeGrid
 from socpkern.ipm.stars._correctors import Change, corrected_step
-from socpkern.ipm.stars._matrix import (
-    Coupling,
-    StarMatrix,
-    factorise_stars,
-    star_curvature,
-    substitute_stars,
-)
+from socpkern.ipm.stars._matrix import StarMatrix, factorise_stars, star_curvature, substitute_stars
 from socpkern.ipm.stars._plans import (
     ArrowPlan,
     GridPlan,
@@ -101,8 +102,8 @@ class StarSystem:
         self.rows = Stars(*parts, np.empty(most), np.empty(work_size))
         work = np.empty(most * most), self.rows.work
         stages_of_p = len(ends), width, starts, self.blocks, self.diagonal
-        arrows = len(self.arrows), tuple(self.arrows), self.coupling
-        self.matrix = StarMatrix(self.rows, cones, envelope, floor, *stages_of_p, *arrows, *work)
+        arrows = tuple(self.arrows)
+        self.matrix = StarMatrix(self.rows, cones, envelope, floor, *stages_of_p, arrows, *work)
         self.reduced = Reduced(
             n_core=floor,
             n_soft=0,
@@ -115,10 +116,10 @@ class StarSystem:
             rows=self.rows,
             forward=star_forward,
             adjoint=star_adjoint,
-            matrix=self.matrix,
-            curvature=star_curvature,
-            factorise=factorise_stars,
-            substitute=substitute_stars,
+            matrix=ArrowMatrix(self.matrix, len(arrows), self.coupling) if arrows else self.matrix,
+            curvature=curvature_with_arrows if arrows else star_curvature,
+            factorise=factorise_with_arrows if arrows else factorise_stars,
+            substitute=substitute_with_arrows if arrows else substitute_stars,
             weights=np.zeros(row),
             inverse_complement=np.zeros(0),
             change=np.zeros(floor),

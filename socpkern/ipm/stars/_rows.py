@@ -24,7 +24,7 @@ from socpkern._types import Floats, Indices
 from socpkern.ipm.native._lanes import accumulate, dot, fill, total
 from socpkern.ipm.native._linking import Struct, linked
 from socpkern.ipm.stars._arms import Arm, Mixture, add_arm_rows, add_arm_sums, gather, scatter
-from socpkern.ipm.stars._cone_grids import ConeGrid, grid_adjoint, grid_forward
+from socpkern.ipm.stars._cone_grids import ConeGrid
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,8 @@ def star_forward(rows: Stars, x: Floats, out: Floats) -> None:
         for copy in range(rows.stars[index].copies):
             _copy_forward(rows.stars[index], copy, x, out, rows.local, rows.work)
     for index in range(rows.n_grids):
-        grid_forward(rows.grids[index], x, out, rows.local, rows.work)
+        grid = rows.grids[index]
+        grid.forward(grid, x, out, rows.local, rows.work)
 
 
 @linked
@@ -124,4 +125,5 @@ def star_adjoint(rows: Stars, factor: float, z: Floats, out: Floats) -> None:
         for copy in range(rows.stars[index].copies):
             _copy_adjoint(rows.stars[index], copy, factor, z, out, rows.local, rows.work)
     for index in range(rows.n_grids):
-        grid_adjoint(rows.grids[index], factor, z, out, rows.local, rows.work)
+        grid = rows.grids[index]
+        grid.adjoint(grid, factor, z, out, rows.local, rows.work)
