@@ -123,9 +123,10 @@ def _through_internals(
     from numba.core.ccallback import CFunc
 
     from socpkern.ipm.native._cache import CodeCache
+    from socpkern.ipm.native._pipeline import ShortPipeline
 
     options = options | _INTERNAL_OPTIONS
-    native: Any = CFunc(function, (arguments, outcome), locals={}, options=options)
+    native: Any = CFunc(function, (arguments, outcome), {}, options, ShortPipeline)
     if __file__.endswith(".py"):  # without sources, nothing could tell that cached code is stale
         with contextlib.suppress(RuntimeError, OSError):
             native._cache = CodeCache(function, _source_digest())
