@@ -21,8 +21,9 @@ import pytest
 
 import socpkern as sk
 from bench.cases import MissingData, shared_file
+from bench.large import tuned_lightgbm
 from bench.real_data import ESTIMATORS
-from bench.tables import OBJECTIVES, as_categories
+from bench.tables import as_categories
 from bench.timing import ONE_THREAD, duration, least_of, print_table
 from tests.export.targets import TARGETS, assert_agrees, c_rows, compiled, predicted, run
 
@@ -63,32 +64,6 @@ def load(name):
     return about, X, y / weights if "exposure" in about else y, weights, train, test
 
 
-def fit_lightgbm(about, X, y, weights):
-    """Its depth and number of trees are chosen on the last fifth of the rows."""
-    import lightgbm
-
-    signs = dict.fromkeys(about["increasing"], 1) | dict.fromkeys(about["decreasing"], -1)
-    settings = {
-        "objective": OBJECTIVES[about["task"]],
-        "monotone_constraints": [signs.get(name, 0) for name in X],
-        "learning_rate": 0.1,
-        "num_threads": 1,
-        "verbose": -1,
-    }
-    cut, options = len(y) * 4 // 5, []
-    for depth in (2, 4, 6):
-        at_depth = settings | {"max_depth": depth, "num_leaves": 2**depth}
-        first = lightgbm.Dataset(X[:cut], y[:cut], weight=weights[:cut])
-        last = first.create_valid(X[cut:], y[cut:], weight=weights[cut:])
-        stop = [lightgbm.early_stopping(50, verbose=False)]
-        trial = lightgbm.train(at_depth, first, 2000, [last], callbacks=stop)
-        options.append(
-            (*trial.best_score["valid_0"].values(), trial.best_iteration, depth, at_depth)
-        )
-    _, trees, _, at_depth = min(options)
-    return lightgbm.train(at_depth, lightgbm.Dataset(X, y, weight=weights), trees)
-
-
 def seconds(function):
     """Return the least processor time of many runs."""
 
@@ -114,7 +89,8 @@ def measure(name):
     shapes += [sk.Decreasing(label) for label in about["decreasing"]]
     model = ESTIMATORS[about["task"]](shapes).fit(X.iloc[train], y[train], weights[train])
     coded = as_categories(X, X)
-    booster = fit_lightgbm(about, coded.iloc[train], y[train], weights[train])
+    signs = dict.fromkeys(about["increasing"], 1) | dict.fromkeys(about["decreasing"], -1)
+    booster = tuned_lightgbm(about["task"], signs, coded.iloc[train], y[train], weights[train])
     rows, coded = X.iloc[test[:TIMED_ROWS]], coded.iloc[test[:TIMED_ROWS]]
     differences = [largest_difference(target, model, rows[:CHECKED_ROWS]) for target in TARGETS]
 

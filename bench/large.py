@@ -166,40 +166,39 @@ def fit_table(name, save=None, like=None):
     }
 
 
-def fit_lightgbm(name):
-    """Its depth and trees are chosen on the last fifth of the training rows, and it is refitted."""
+def tuned_lightgbm(task, signs, X, y, weights):
+    """Its depth and trees are chosen on the last fifth of the rows, and it is refitted on all."""
     import lightgbm
 
-    table = LargeTable.load(name)
-    X = table.train.X
-    text = [column for column in X if not pd.api.types.is_numeric_dtype(X[column])]
-    categories = {column: pd.CategoricalDtype(sorted(X[column].unique())) for column in text}
     settings = {
-        "objective": OBJECTIVES[table.task],
-        "monotone_constraints": [table.signs.get(column, 0) for column in X],
+        "objective": OBJECTIVES[task],
+        "monotone_constraints": [signs.get(column, 0) for column in X],
         "learning_rate": 0.1,
         "num_threads": 1,
         "verbose": -1,
     }
+    cut, trials = int(0.8 * len(X)), []
+    first = lightgbm.Dataset(X[:cut], y[:cut], weight=weights[:cut])
+    last = first.create_valid(X[cut:], y[cut:], weight=weights[cut:])
+    for depth in (2, 4, 6):
+        at_depth = settings | {"max_depth": depth, "num_leaves": 2**depth}
+        stop = [lightgbm.early_stopping(50, verbose=False)]
+        trial = lightgbm.train(at_depth, first, 5000, [last], callbacks=stop)
+        trials.append((min(trial.best_score["valid_0"].values()), trial.best_iteration, at_depth))
+    _, trees, at_depth = min(trials, key=lambda trial: trial[0])
+    return lightgbm.train(at_depth, lightgbm.Dataset(X, y, weight=weights), trees)
 
-    def dataset(rows, **options):
-        return lightgbm.Dataset(rows.X.astype(categories), rows.y, weight=rows.weights, **options)
 
-    def tuned():
-        cut, trials = int(0.8 * len(X)), []
-        first = dataset(table.train.take(slice(cut)))
-        last = dataset(table.train.take(slice(cut, None)), reference=first)
-        for depth in (2, 4, 6):
-            at_depth = settings | {"max_depth": depth, "num_leaves": 2**depth}
-            stop = [lightgbm.early_stopping(50, verbose=False)]
-            trial = lightgbm.train(at_depth, first, 5000, [last], callbacks=stop)
-            trials.append(
-                (min(trial.best_score["valid_0"].values()), trial.best_iteration, at_depth)
-            )
-        _, trees, at_depth = min(trials, key=lambda trial: trial[0])
-        return lightgbm.train(at_depth, dataset(table.train), trees)
+def fit_lightgbm(name):
+    import lightgbm  # noqa: F401 (so that the import is not timed)
 
-    model, seconds = timed(tuned)
+    table = LargeTable.load(name)
+    X, y, weights = table.train
+    text = [column for column in X if not pd.api.types.is_numeric_dtype(X[column])]
+    categories = {column: pd.CategoricalDtype(sorted(X[column].unique())) for column in text}
+    model, seconds = timed(
+        lambda: tuned_lightgbm(table.task, table.signs, X.astype(categories), y, weights)
+    )
     means = model.predict(table.test.X.astype(categories))
     return {"seconds": seconds, "deviance": table.deviance(means)}
 
