@@ -18,7 +18,7 @@ from socpkern.engines.covering._settings import (
     TOLERANCES,
     within,
 )
-from socpkern.engines.covering.discretise._contacts import touching, with_collars
+from socpkern.engines.covering.discretise._contacts import touching, why_no_room, with_collars
 from socpkern.engines.covering.discretise._discretisation import Discretisation, first_plan
 from socpkern.engines.covering.discretise._plan import Plan, ShapeRows
 from socpkern.engines.covering.discretise._refinement import Guide
@@ -118,11 +118,13 @@ class Steps:
         is_complete = discretisation.is_finest and discretisation.rank < discretisation.rank_limit
         if is_proven or (is_infeasible and is_complete):
             raise InfeasibleError(f"no function of this kernel satisfies {names}")
-        raise SolverError(
-            f"the solver ended with status {status!r} at rank {discretisation.rank}. "
+        sentences = [
+            f"the solver ended with status {status!r} at rank {discretisation.rank}.",
+            why_no_room(self.statement),
             f"Check that {names or 'the constraints'} can all hold; if so, raise lambda_f, "
-            "lower rank_tol or raise max_rank"
-        )
+            "lower rank_tol or raise max_rank",
+        ]
+        raise SolverError(" ".join(filter(None, sentences)))
 
     def take_as_guide(self, relaxed: Solved) -> Guide:
         """Return what a relaxation says about the cells. Later rows of Hessians align with it."""
