@@ -37,9 +37,7 @@ class GaussianSearch:
     rank_tol: float = 1e-9  # the squared residual at which that basis's pivoted Cholesky stops
     pivot_points: int = 1000  # the pivots are sought among so many points
     search_points: int = 2000  # with more points, the bandwidths are sought on a subsample
-    least_ridge: float = 1e-8  # under a smaller ridge, rounding in the basis keeps the gap open
     points_per_bandwidth: float = 4.0  # a covering needs at least so many along each input
-    unequal_cost: float = 1.0  # added to the score for each doubling between two inputs' bandwidths
 
 
 GAUSSIAN = GaussianSearch()
@@ -63,13 +61,11 @@ class GaussianChooser:
         self.deviations = moments(self.points, samples.per_point(samples.weights))[1]
         self.task, self.groups = task, groups
         self.most_points = task.options.max_points if task.shapes and not groups else math.inf
-        n, d = self.points.shape
+        d = self.points.shape[1]
         self.n_free = bool(task.trend) * d + task.has_intercept
         self.scales = np.ones(1) if groups else self.deviations
-        narrowest = (
-            GAUSSIAN.narrowest[1] if groups else max(GAUSSIAN.narrowest[d - 1], n ** (-1 / d))
-        )
-        self.lowest = min(math.ceil(math.log2(narrowest)), GAUSSIAN.start)
+        # An additive kernel's terms have up to two inputs.
+        self.lowest = math.ceil(math.log2(GAUSSIAN.narrowest[1 if groups else d - 1]))
         self.best = (GAUSSIAN.start,) * len(self.scales)
 
     def make(self, bandwidths: Floats) -> Kernel:
@@ -84,10 +80,7 @@ class GaussianChooser:
         points = self.points[rows]
         bases, task = [leading_basis(kernel, points)], self.task
         design = basis_design(bases, points, bool(task.trend), task.has_intercept, SLAB)
-        spectra = Spectra(Moments(design, self.n_free, working))
-        cost = GAUSSIAN.unequal_cost * np.ptp(powers)
-        spectra.scores += np.where(GAUSSIAN.least_ridge > RIDGES, np.inf, cost)
-        return spectra
+        return Spectra(Moments(design, self.n_free, working))
 
     def _least_points(self, powers: tuple[int, ...]) -> float:
         """Return about how many points a covering needs at these bandwidths."""
