@@ -20,8 +20,6 @@ from socpkern.problem._samples import Samples
 
 TRAINS, RESTS = -1, -2
 N_FOLDS = 5
-HELD_OUT = 150  # few rows are dealt again, until about so many have been held out in all
-MAX_REPEATS = 4  # the rows are dealt at most so many times
 WORSE = 1.03  # a loss is past the best if it exceeds that by this factor
 PATIENCE = 2  # a path ends when so many losses in a row are past the best
 
@@ -81,9 +79,8 @@ class Folding:
 def _deal(n_rows: int, n_folds: int, rng: np.random.Generator) -> Indices:
     """Deal each run of the sorted rows in a random order, which spreads every fold over them."""
     n_folds = min(n_folds, n_rows)
-    repeats = 1 if n_folds == n_rows else min(max(HELD_OUT // n_rows, 1), MAX_REPEATS)
-    runs = np.tile(np.arange(n_folds), (repeats, -(-n_rows // n_folds), 1))
-    return rng.permuted(runs, axis=2).reshape(repeats, -1)[:, :n_rows]
+    runs = np.tile(np.arange(n_folds), (-(-n_rows // n_folds), 1))
+    return rng.permuted(runs, axis=1).reshape(1, -1)[:, :n_rows]
 
 
 def read_folds(
