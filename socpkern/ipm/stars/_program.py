@@ -38,6 +38,9 @@ LAST_GAP = 0.5  # the last steps aim at this share of the gap that is asked for
 # If a step longer than LONG_STEP leaves more than the share STALLED of the dual residual's cost,
 # that residual consists of rounding errors.
 LONG_STEP, STALLED = 0.9, 0.5
+# A solve gives up after JAMMED steps in a row that are shorter than SHORT_STEP and leave rows
+# violated. The caller can then start again from inside the rows.
+SHORT_STEP, JAMMED = 0.15, 3
 # The variables in a panel of the envelope. Narrower panels store fewer zeros, but multiply slower.
 PANEL = 48
 ROW_WORK = 1500  # multiplications that take as long as an iteration's passes over one row
@@ -191,12 +194,17 @@ class StarMethod(CompiledMethod):
             system.reduced, q, constant, units, SolverSettings(INACCURATE, INACCURATE), start
         )
         self.tolerance, self.dual_cost, self._last_dual_cost = tolerance, dual_cost, np.inf
+        self._short_steps = 0
         self._change = Change(np.empty(len(q)), np.empty(len(system.bounds)), np.zeros(len(q)))
 
     def _steps(self) -> tuple[int, float]:
         if self.state.hard.count:  # the centrality correctors are for linear rows
-            return super()._steps()
-        return 1, corrected_step(self.state, self._change)
+            length = super()._steps()[1]
+        else:
+            length = corrected_step(self.state, self._change)
+        is_short = length < SHORT_STEP and self._infeasibility() > 1.0
+        self._short_steps = self._short_steps + 1 if is_short else 0
+        return 1, length * (self._short_steps < JAMMED)
 
     def _infeasibility(self) -> float:
         """Return the largest share of a slack that its residual takes. Up to 1, rows are met."""
