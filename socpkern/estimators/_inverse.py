@@ -16,15 +16,17 @@ from socpkern.estimators._directions import proven_directions
 from socpkern.estimators.answers._data import Data, check_level
 from socpkern.estimators.answers._entries import as_times
 from socpkern.estimators.answers._intervals import Answering
+from socpkern.model._equalities import PassesThrough
 from socpkern.model._model import Model
+from socpkern.model._shapes import inequalities_of
 from socpkern.reading._input import read_all_but
 
 HALVINGS = 64  # the most steps of a bisection: more than a double has bits
 # The search for a band's crossing takes this many points a step, to this relative accuracy.
 SECTION_POINTS, SECTION_ACCURACY = 4000, 1e-10
 GROWTH = 16.0  # a bracket beyond the domain grows by this factor until it holds the value
-# A value this far beyond an end of the curve, in units of y or of its link, is taken to lie on it.
-# So the value that a `PassesThrough` asks of that end is found.
+# Pins and plateaus hold only to a tolerance. So a value counts as reached at a pin, a region's
+# start or an end of the domain, if the curve there is this near, in units of y or of its link.
 END_TOLERANCE = 1e-9
 
 
@@ -143,7 +145,7 @@ def _least_points(
 ) -> Floats:
     """Return (n, Q) codes of input j at which each curve first has the value of each row."""
     units, value, points = model.units, model.operator(0), points.copy()
-    codes = np.empty((len(points), units.n_curves))
+    codes, plateau_starts = np.empty((len(points), units.n_curves)), _plateau_starts(model, j)
 
     @np.errstate(over="ignore")  # far out on a line
     def curve(x: Floats, q: int, shift: float = 0.0) -> Floats:
@@ -165,8 +167,20 @@ def _least_points(
         test = partial(has_reached, q=q, wanted=wanted)
         low, high = _bracket(model, test, is_below, is_above, j, mode)
         is_missed = (is_below & test(low)) | (is_above & ~test(high))
+        for start in plateau_starts:
+            is_reached = curve(np.full(len(points), start), q, slack) >= wanted
+            high = np.where(is_reached, np.minimum(high, start), high)
         codes[:, q] = np.where(is_missed, np.nan, _bisect(test, low, high))
     return codes
+
+
+def _plateau_starts(model: Model, j: int) -> Floats:
+    """Return the pins and the regions' lower ends along input j, where a plateau can start."""
+    units, shapes = model.units, model.shapes
+    regions = (inequality.region for inequality in inequalities_of(shapes, units))
+    corners = [part.bounds[0] for region in regions for part in region.convex_parts(units.n_inputs)]
+    pins = [shape.pins(units)[0] for shape in shapes if isinstance(shape, PassesThrough)]
+    return np.unique(np.vstack([*corners, *pins])[:, j])
 
 
 def _bracket(

@@ -24,13 +24,23 @@ def test_it_finds_scipys_roots(settings, sign):
     assert isinstance(model.inverse(values[0]), float) and model.inverse([]).shape == (0,)
 
 
-def test_a_plateau_gives_its_start_and_a_pinned_end_is_found():
+@pytest.mark.parametrize("n", [50, 54, 58, 60])
+def test_a_plateau_gives_its_start_and_a_pinned_end_is_found(n):
     flat = sk.DerivativeBound(1, 0, 0, on=sk.Box(1, 2))
     sides = sk.Increasing(on=sk.Box(0, 1)), sk.Increasing(on=sk.Box(2, 4))
-    x = np.linspace(0, 4, 60)
+    x = np.linspace(0, 4, n)
     model = sk.ShapeConstrainedRidge([*sides, flat, sk.PassesThrough(0, 0)])
     model.fit(x, x - np.clip(x - 1, 0, 1))
     np.testing.assert_allclose(model.inverse([0, *model.predict([1.7])]), [0, 1], atol=1e-4)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_all_values_on_the_plateau_behind_a_pin_give_its_start(sign):
+    x = np.linspace(0, 4, 50)
+    shape = sk.Increasing() if sign > 0 else sk.Decreasing()
+    model = sk.ShapeConstrainedRidge([shape, sk.Bounded(-2, 2), sk.PassesThrough(2, 2 * sign)])
+    values = model.fit(x, sign * x).predict(np.linspace(2, 4, 41))
+    np.testing.assert_allclose(model.inverse(values), 2, atol=1e-3)
 
 
 def test_the_dose_of_half_the_effect_under_each_link():
