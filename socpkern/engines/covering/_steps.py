@@ -18,7 +18,12 @@ from socpkern.engines.covering._settings import (
     TOLERANCES,
     within,
 )
-from socpkern.engines.covering.discretise._contacts import touching, why_no_room, with_collars
+from socpkern.engines.covering.discretise._contacts import (
+    pinned,
+    touching,
+    why_no_room,
+    with_collars,
+)
 from socpkern.engines.covering.discretise._discretisation import Discretisation, first_plan
 from socpkern.engines.covering.discretise._plan import Plan, ShapeRows
 from socpkern.engines.covering.discretise._refinement import Guide
@@ -198,12 +203,16 @@ class Steps:
 
     @functools.cached_property
     def _first_margins(self) -> Floats:
-        """A margin against rounding for each inequality that a free bias lifts at little cost."""
-        statement = self.statement
+        """A margin against rounding for each inequality that a free bias lifts at little cost.
+
+        One that is pinned to its bound has no room for a margin.
+        """
+        statement, has_no_room = self.statement, pinned(self.statement)
         lower, upper, A, _ = statement.bias_set
         is_free = (np.isinf(lower) & np.isinf(upper) & ~A.any(axis=0)).tolist()
         sizes = [
             max([0.0, *[abs(weight) for p, weight in inequality.on_biases if is_free[p]]])
+            * (inequality not in has_no_room)
             for inequality in statement.inequalities
         ]
         return TOLERANCES.bias_margin * statement.unit * statement.inlier_share * np.array(sizes)

@@ -155,10 +155,14 @@ def test_a_constant_that_is_optimal_has_advice_unless_it_was_asked_for(start, wa
     assert (report.status, "Spline()" in advice(search, report)) == ("optimal", warns)
 
 
-def test_a_contact_that_needs_a_smoother_kernel_is_explained():
-    shapes = [sk.NonNegative(), sk.PassesThrough(0, 0)]
-    with pytest.warns(sk.GapWarning, match="NonNegative.* too few derivatives"):
-        ridge(shapes, sk.Laplacian(1.0), max_points=500, max_rank=100).fit(X, X)
+@pytest.mark.parametrize(
+    ("bound", "pin"), [(sk.NonNegative(), (0, 0)), (sk.Bounded(upper=5), (10, 5))], ids=str
+)
+def test_a_contact_that_needs_a_smoother_kernel_is_explained(bound, pin):
+    model = ridge([bound, sk.PassesThrough(*pin)], sk.Laplacian(1.0), max_points=500, max_rank=100)
+    with pytest.warns(sk.GapWarning, match=f"{type(bound).__name__}.* too few derivatives"):
+        model.fit(X, X)
+    assert model.verify().holds
 
 
 def test_a_contact_needs_a_box():

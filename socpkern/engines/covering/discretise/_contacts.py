@@ -108,13 +108,15 @@ def touching(statement: Statement) -> tuple[str, ...]:
     return tuple(dict.fromkeys(e.name for e in statement.inequalities if isinstance(e, Collar)))
 
 
+def pinned(statement: Statement) -> list[Inequality]:
+    """Return the inequalities that an equation holds at their bound, and that have no collars."""
+    return [e for e in statement.inequalities if _pinned_point(statement, e) is not None]
+
+
 def why_no_room(statement: Statement) -> str:
     """Explain the contacts that have no collars; empty if there are none."""
     space, pairs = statement.space, statement.opposed_pairs
-    uncollared = statement.opposed
-    uncollared = uncollared + [
-        e for e in statement.inequalities if _pinned_point(statement, e) is not None
-    ]
+    uncollared = statement.opposed + pinned(statement)
     if not uncollared:
         return ""
     names = " and ".join(dict.fromkeys(inequality.name for inequality in uncollared))
