@@ -16,7 +16,7 @@ from socpkern.estimators._directions import proven_directions
 from socpkern.estimators.answers._data import Data, check_level
 from socpkern.estimators.answers._entries import as_times
 from socpkern.estimators.answers._intervals import Answering
-from socpkern.model._equalities import PassesThrough
+from socpkern.model._equalities import pinned_points
 from socpkern.model._model import Model
 from socpkern.model._shapes import inequalities_of
 from socpkern.reading._input import read_all_but
@@ -179,8 +179,7 @@ def _plateau_starts(model: Model, j: int) -> Floats:
     units, shapes = model.units, model.shapes
     regions = (inequality.region for inequality in inequalities_of(shapes, units))
     corners = [part.bounds[0] for region in regions for part in region.convex_parts(units.n_inputs)]
-    pins = [shape.pins(units)[0] for shape in shapes if isinstance(shape, PassesThrough)]
-    return np.unique(np.vstack([*corners, *pins])[:, j])
+    return np.unique(np.vstack([*corners, pinned_points(shapes, units)])[:, j])
 
 
 def _bracket(

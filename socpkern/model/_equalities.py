@@ -1,6 +1,6 @@
 """The shapes that fix a value."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -137,3 +137,9 @@ class Integral(Shape):
             IntegralEquality(box, value, W=W, U=U, name=repr(self))
             for W, U in zip(np.eye(units.n_curves), units.intercepts, strict=True)
         ]
+
+
+def pinned_points(shapes: Iterable[Shape], units: UserUnits) -> Floats:
+    """Return the points of all `PassesThrough` among the shapes, one in each row."""
+    points = [shape.pins(units)[0] for shape in shapes if isinstance(shape, PassesThrough)]
+    return np.concatenate([np.zeros((0, units.n_inputs)), *points])

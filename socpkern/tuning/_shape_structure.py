@@ -12,7 +12,7 @@ from socpkern._types import Floats
 from socpkern.coverings._regions import Box, ConvexRegion
 from socpkern.kernels.splines._coarse import Flat
 from socpkern.kernels.splines._cubics import DEGREE
-from socpkern.model._equalities import Integral, PassesThrough
+from socpkern.model._equalities import Integral, PassesThrough, pinned_points
 from socpkern.model._shapes import Concave, Convex, NonCrossing, ShapeInequality
 from socpkern.model._task import Task
 from socpkern.model._turning import Turning
@@ -92,8 +92,7 @@ class ShapeStructure:
     def __init__(self, task: Task) -> None:
         self._task, self._inequalities = task, _inequalities(task)
         units, shapes = task.plain_units, task.shapes
-        pins = [shape.pins(units)[0] for shape in shapes if isinstance(shape, PassesThrough)]
-        self.pins = np.concatenate([np.zeros((0, units.n_inputs)), *pins])
+        self.pins = pinned_points(shapes, units)
         self.has_integral = any(isinstance(shape, Integral) for shape in shapes)
         #: The boxes in which two inequalities make an equality.
         self.opposed = list(opposed_inequalities(self._inequalities))

@@ -43,6 +43,16 @@ def test_all_values_on_the_plateau_behind_a_pin_give_its_start(sign):
     np.testing.assert_allclose(model.inverse(values), 2, atol=1e-3)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("n", [52, 56])
+def test_all_values_on_the_plateau_between_two_pins_give_its_start(n, sign):
+    x = np.linspace(0, 4, n)
+    shape = sk.Increasing() if sign > 0 else sk.Decreasing()
+    model = sk.ShapeConstrainedRidge([shape, sk.PassesThrough([1, 2], [sign, sign])])
+    values = model.fit(x, sign * (x - np.clip(x - 1, 0, 1))).predict(np.linspace(1, 2, 41))
+    np.testing.assert_allclose(model.inverse(values), 1, atol=1e-3)
+
+
 def test_the_dose_of_half_the_effect_under_each_link():
     dose = np.arange(10.0)
     killed = sk.ShapeConstrainedClassifier([sk.SShaped()]).fit(dose, expit(dose - 4), [500] * 10)
